@@ -1,0 +1,41 @@
+"""Offline reinforcement learning with linear features.
+
+The public interface is the names listed here and in the `__all__` of the modules listed here.
+"""
+
+from offline_linrl import envs, features, policies
+from offline_linrl._errors import FileError, InputError, OfflineLinRLError, OfflineLinRLWarning
+from offline_linrl._version import __version__
+from offline_linrl.agents._algorithms import LSVI, PEVI, VAPVI, LinPEVIADV, LinPEVIADVPlus
+from offline_linrl.agents._catalog import load_agent
+from offline_linrl.data._collect import collect
+from offline_linrl.data._dataset import Dataset
+from offline_linrl.data._loading import load_dataset
+from offline_linrl.evaluation._estimate import Estimate
+from offline_linrl.evaluation._exact import exact_value, optimal_value, suboptimality
+from offline_linrl.evaluation._rollout import evaluate
+
+__all__ = [
+    "LSVI",
+    "PEVI",
+    "VAPVI",
+    "Dataset",
+    "Estimate",
+    "FileError",
+    "InputError",
+    "LinPEVIADV",
+    "LinPEVIADVPlus",
+    "OfflineLinRLError",
+    "OfflineLinRLWarning",
+    "__version__",
+    "collect",
+    "envs",
+    "evaluate",
+    "exact_value",
+    "features",
+    "load_agent",
+    "load_dataset",
+    "optimal_value",
+    "policies",
+    "suboptimality",
+]

@@ -1,0 +1,4 @@
+from offline_linrl.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,89 @@
+"""Array helpers that know nothing of reinforcement learning."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+def compact(ids: Array, size: int) -> tuple[Array, Array]:
+    """The distinct values among `ids`, which lie in range(size), and each id's position among them."""
+    if size > 8 * len(ids) + 4096:
+        return np.unique(ids, return_inverse=True)
+    seen = np.zeros(size, bool)
+    seen[ids] = True
+    distinct = seen.nonzero()[0]
+    position = np.empty(size, np.intp)
+    position[distinct] = np.arange(len(distinct))
+    return distinct, position[ids]
+
+
+def distinct_rows(rows: Array) -> tuple[Array, Array]:
+    """Indices of one copy of each distinct row, and each row's position among those.
+
+    Real-valued rows are all taken as distinct if a sample of them shows no repeat.
+    """
+    n, width = rows.shape
+    everything = np.arange(n)
+    if n < 2:
+        return everything, everything
+    if rows.dtype.kind in "iub":
+        low = rows.min(axis=0).astype(np.int64)
+        spans = rows.max(axis=0).astype(np.float64) - low + 1
+        if np.log2(spans).sum() < 52:
+            strides = np.cumprod([1, *spans[:-1]]).astype(np.int64)
+            keys = rows[:, 0] - low[0] if width == 1 else (rows - low) @ strides
+            return _with_examples(compact(keys.astype(np.int64, copy=False), int(spans.prod()))[1])
+    direction = np.sqrt(np.arange(2.0, width + 2) + np.pi)
+    sample = rows[:: max(1, n // 4096)] @ direction
+    if len(np.unique(sample)) == len(sample):
+        return everything, everything
+    examples, position = _with_examples(np.unique(rows @ direction, return_inverse=True)[1])
+    if np.array_equal(rows[examples][position], rows):
+        return examples, position
+    return _with_examples(np.unique(rows, axis=0, return_inverse=True)[1].ravel())
+
+
+def _with_examples(position: Array) -> tuple[Array, Array]:
+    examples = np.empty(position.max() + 1, np.intp)
+    examples[position] = np.arange(len(position))
+    return examples, position
+
+
+def draw(probabilities: Array, rows: Array, rng: np.random.Generator) -> Array:
+    """One index from the distribution `probabilities[row]` for each of `rows`."""
+    n, width = probabilities.shape
+    if n > 4 * len(rows):
+        probabilities, rows, n = probabilities[rows], np.arange(len(rows)), len(rows)
+    cumulative = np.cumsum(probabilities, axis=1)
+    cumulative /= cumulative[:, -1:]
+    # Row i covers [i, i + 1), so one search serves all rows. The margin keeps a draw in its row.
+    cumulative += np.arange(n)[:, None]
+    uniform = rng.random(len(rows)) * (1 - 1e-9)
+    drawn: Array = np.searchsorted(cumulative.ravel(), uniform + rows, side="right") - rows * width
+    return drawn
+
+
+def scramble(ids: Array, salt: int = 0) -> Array:
+    """A well-mixed 64-bit hash of each id."""
+    mixed: Array = ids.astype(np.uint64) + np.uint64((salt * 0x9E3779B97F4A7C15 + 1) % 2**64)
+    for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+        mixed = (mixed ^ (mixed >> np.uint64(31))) * np.uint64(multiplier)
+    mixed ^= mixed >> np.uint64(31)
+    return mixed
+
+
+def ranges(starts: Array, lengths: Array) -> Array:
+    """range(start, start + length) for each start and length, end to end."""
+    before = np.cumsum(lengths) - lengths
+    result: Array = np.repeat(starts - before, lengths) + np.arange(lengths.sum())
+    return result
+
+
+def frozen(array: Array) -> Array:
+    """A read-only view."""
+    view = array.view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,8 @@
+"""Gymnasium's spaces as the mathematics sees them: states are rows of numbers, actions are indices."""
+
+from offline_linrl._spaces.actions import Actions
+from offline_linrl._spaces.codec import Codec
+from offline_linrl._spaces.labels import Labels
+from offline_linrl._spaces.spaces import Spaces, clocked
+
+__all__ = ["Actions", "Codec", "Labels", "Spaces", "clocked"]

@@ -1,0 +1,73 @@
+"""Spaces to and from JSON values."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import Space, spaces
+
+from offline_linrl._checks import integer
+from offline_linrl._spaces.labels import Labels
+
+_MAX_WIDTH = 10_000_000
+
+
+def describe(space: Any) -> dict[str, Any]:
+    if isinstance(space, Labels):
+        return {"type": "Labels", "labels": list(space.labels)}
+    if isinstance(space, spaces.Dict):
+        return {"type": "Dict", "spaces": [[key, describe(child)] for key, child in space.spaces.items()]}
+    if isinstance(space, spaces.Tuple):
+        return {"type": "Tuple", "spaces": [describe(child) for child in space.spaces]}
+    if isinstance(space, spaces.Discrete):
+        return {"type": "Discrete", "n": int(space.n), "start": int(space.start)}
+    if isinstance(space, spaces.MultiBinary):
+        return {"type": "MultiBinary", "n": np.asarray(space.n).tolist()}
+    dtype = space.dtype.name
+    if isinstance(space, spaces.MultiDiscrete):
+        return {
+            "type": "MultiDiscrete",
+            "nvec": space.nvec.tolist(),
+            "start": space.start.tolist(),
+            "dtype": dtype,
+        }
+    bounds = {"low": _bound(space.low), "high": _bound(space.high)}
+    return {"type": "Box", "shape": list(space.shape), "dtype": dtype, **bounds}
+
+
+def _bound(values: Any) -> list[Any]:
+    """Flat bounds, or one if all are equal. JSON has no infinity, so that is written as text."""
+    flat = values.ravel()
+    flat = flat[:1] if (flat == flat[0]).all() else flat
+    return [str(value) if abs(value) == np.inf else value for value in flat.tolist()]
+
+
+def restore(record: dict[str, Any]) -> Space[Any]:
+    match record["type"]:
+        case "Labels":
+            return Labels(record["labels"])
+        case "Dict":
+            return spaces.Dict([(key, restore(child)) for key, child in record["spaces"]])
+        case "Tuple":
+            return spaces.Tuple([restore(child) for child in record["spaces"]])
+        case "Discrete":
+            return spaces.Discrete(integer("n", record["n"]), start=record["start"])
+        case "MultiBinary":
+            _check_width(record["n"])
+            return spaces.MultiBinary(record["n"])
+        case "MultiDiscrete":
+            return spaces.MultiDiscrete(
+                record["nvec"], dtype=np.dtype(record["dtype"]).type, start=record["start"]
+            )
+        case "Box":
+            shape, dtype = tuple(record["shape"]), np.dtype(record["dtype"])
+            size = _check_width(shape)
+            low, high = (
+                np.broadcast_to(np.array(record[side], dtype), size).reshape(shape)
+                for side in ("low", "high")
+            )
+            return spaces.Box(low, high, shape, dtype.type)
+    raise ValueError(f"unknown space {record['type']!r}")
+
+
+def _check_width(shape: Any) -> int:
+    return integer("The size of an observation", int(np.prod(shape, dtype=float)), 1, _MAX_WIDTH)

@@ -1,0 +1,1 @@
+"""One backward pass, and the algorithms as short uses of it."""

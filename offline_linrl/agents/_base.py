@@ -1,0 +1,182 @@
+"""What all agents share: settings, the frame of `fit`, steps, and the agent file."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from offline_linrl import _checks, _rules
+from offline_linrl._arrays import Array
+from offline_linrl._errors import InputError
+from offline_linrl._files import PathLike
+from offline_linrl._spaces import Spaces
+from offline_linrl.agents._problem import Problem
+from offline_linrl.data import _hdf5
+from offline_linrl.data._dataset import Dataset
+from offline_linrl.data._header import Header
+from offline_linrl.data._loading import Data, as_dataset
+from offline_linrl.features import FeatureMap, _catalog
+from offline_linrl.features._states import States
+from offline_linrl.policies import Policy
+
+_REMEMBERED_EPISODES = 4096
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Agent:
+    """Settings go in the constructor; what `fit` learns ends in an underscore.
+
+    Attributes
+    ----------
+    features_ : FeatureMap
+        The features, fitted to the data.
+    horizon_ : int
+    """
+
+    features: FeatureMap | None = None
+    discount: float = 1.0
+    seed: int | None = None
+
+    _players: ClassVar[int] = 1
+
+    def __post_init__(self) -> None:
+        """Check the settings."""
+        self.features = _catalog.as_features(self.features)
+        self.discount = _checks.real("discount", self.discount, 0, 1)
+        self.seed = _checks.seed(self.seed)
+
+    def fit(self, dataset: Data) -> Self:
+        """Learn afresh from a dataset, the path of one, or a list of them. Returns the agent."""
+        return self._fit(dataset)
+
+    def save(self, path: PathLike) -> None:
+        """Write one HDF5 file with all that acting needs; `load_agent` opens it."""
+        header = self._fitted()
+        features, feature_arrays = _catalog.pack(self.features_, learned=True)
+        learned, arrays = self._pack()
+        kind = next(base for base in type(self).__mro__ if base.__module__.startswith("offline_linrl."))
+        settings = {
+            field.name: getattr(self, field.name) for field in fields(kind) if field.name != "features"
+        }
+        record = {"agent": kind.__name__, "settings": settings, "features_given": self.features is not None}
+        with _hdf5.writing(path, "agent") as file:
+            _hdf5.write_header(file, {**record, **header.record(), "features": features, "learned": learned})
+            _hdf5.write_group(file, "features", feature_arrays)
+            _hdf5.write_group(file, "model", arrays)
+            _hdf5.append(file, "episode_ids", self._seen)
+
+    def __repr__(self) -> str:
+        own = ((field, getattr(self, field.name)) for field in fields(self))
+        changed = (f"{field.name}={value!r}" for field, value in own if value != field.default)
+        return f"{type(self).__name__}({', '.join(changed)})"
+
+    def _fit(self, data: Data, **extra: Dataset | None) -> Self:
+        self.__post_init__()
+        dataset = as_dataset(data)
+        problem = Problem(dataset, self.features, self.discount)
+        self._learn(problem, **extra)
+        seen = np.zeros(0, np.uint64)
+        for chunk in (chunk for used in (dataset, *extra.values()) if used for chunk in used._chunks()):
+            seen = np.sort(np.concatenate([seen, chunk.ids]))[:_REMEMBERED_EPISODES]
+        self._adopt(dataset._header, problem.features, seen)
+        self._review(problem)
+        return self
+
+    def _adopt(self, header: Header, features: FeatureMap, seen: Array) -> None:
+        self._header: Header = replace(header, features=None)
+        self._seen = seen  # The smallest ids among the episodes fitted on, by which to notice their reuse.
+        self.features_: FeatureMap = features
+        self.horizon_: int = header.horizon
+        self._rng = np.random.default_rng(self.seed)
+
+    def _fitted(self) -> Header:
+        if not hasattr(self, "_header"):
+            raise InputError(f"This {type(self).__name__} has not been fitted. Call fit(dataset) first.")
+        return self._header
+
+    def _own_spaces(self) -> Spaces:
+        return self._fitted().spaces
+
+    def _needs_step(self) -> bool:
+        return self.horizon_ > 1
+
+    def _stage(self, step: int) -> int:
+        """The index of the estimate to use at a step."""
+        if step >= self.horizon_:
+            raise InputError(
+                f"The agent was fitted for steps 0 to {self.horizon_ - 1}, but step {step} was asked for. End "
+                f"episodes after {self.horizon_} steps (horizon={self.horizon_}), or fit on a longer horizon."
+            )
+        return step
+
+    def _rule(self, spaces: Spaces) -> _rules.Rule:
+        return _AgentRule(self)
+
+    @abstractmethod
+    def _learn(self, problem: Problem) -> None:
+        """Set the learned attributes, all at once at the end."""
+
+    def _review(self, problem: Problem) -> None:
+        """Warn of what looks wrong with the fit."""
+
+    @abstractmethod
+    def _probabilities(self, states: States, stage: int) -> Array:
+        """The (n, A) probabilities of the (joint) actions."""
+
+    @abstractmethod
+    def _pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        """What was learned, as JSON values and arrays."""
+
+    @abstractmethod
+    def _unpack(self, learned: dict[str, Any], arrays: dict[str, Array]) -> None:
+        """Take back what `_pack` gave."""
+
+
+class _AgentRule(_rules.Rule):
+    def __init__(self, agent: Agent) -> None:
+        super().__init__(agent._own_spaces())
+        self.agent = agent
+        self.horizon = agent.horizon_ if agent._needs_step() else None
+
+    def probabilities(self, states: States, step: int) -> Array:
+        return self.agent._probabilities(states.under(self.agent.features_), self.agent._stage(step))
+
+
+class SingleAgent(Agent, Policy):
+    """An agent that acts greedily on its action values."""
+
+    def act(self, obs: Any, *, step: int | None = None, mask: Any = None) -> Any:
+        """The action for one observation.
+
+        Parameters
+        ----------
+        step : int, optional
+            The number of actions already taken in this episode, unless the observation carries it.
+        mask : array of flags, optional
+            Which actions are legal.
+        """
+        states, step = self._read(obs, step, mask)
+        return self._header.spaces.label(self._choices(states, self._stage(step))[0])
+
+    def q_values(self, obs: Any, *, step: int | None = None) -> Array:
+        """The fitted value of each action, in the order of the action space. It is no guarantee."""
+        states, step = self._read(obs, step, None)
+        values: Array = self._q(states, self._stage(step))[0]
+        return values
+
+    def _read(self, obs: Any, step: int | None, mask: Any) -> tuple[States, int]:
+        states, step = super()._read(obs, step, mask)
+        states.features = self.features_
+        return states, step
+
+    def _probabilities(self, states: States, stage: int) -> Array:
+        return _rules.one_hot(self._choices(states, stage), self._header.spaces.n_actions)
+
+    @abstractmethod
+    def _q(self, states: States, stage: int) -> Array:
+        """The (n, A) action values."""
+
+    @abstractmethod
+    def _choices(self, states: States, stage: int) -> Array:
+        """The (n,) indices of the actions."""

@@ -1,0 +1,75 @@
+"""Agents by name, and from files."""
+
+import difflib
+import re
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from offline_linrl._errors import InputError
+from offline_linrl._files import PathLike, as_path
+from offline_linrl.agents._algorithms import LSVI, PEVI, VAPVI, LinPEVIADV, LinPEVIADVPlus
+from offline_linrl.agents._base import Agent
+from offline_linrl.data import _hdf5
+from offline_linrl.data._header import Header
+from offline_linrl.features import FeatureMap, FromFunction, _catalog
+from offline_linrl.features._states import States
+
+AGENTS: dict[str, type[Agent]] = {
+    kind.__name__: kind for kind in (LSVI, PEVI, LinPEVIADV, LinPEVIADVPlus, VAPVI)
+}
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[^a-z]", "", name.lower().replace("+", "plus"))
+
+
+def make_agent(name: str, settings: dict[str, Any]) -> Agent:
+    """An agent from its name, in any letter case and with or without the paper's hyphen."""
+    kinds = {_plain(key): kind for key, kind in AGENTS.items()}
+    if _plain(name) not in kinds:
+        close = difflib.get_close_matches(_plain(name), kinds, 1)
+        hint = f"Did you mean {kinds[close[0]].__name__}? " if close else ""
+        raise InputError(f"No agent is called {name!r}. {hint}The agents are {', '.join(AGENTS)}.")
+    kind = kinds[_plain(name)]
+    known = [field.name for field in fields(kind)]
+    for key in settings.keys() - set(known):
+        raise InputError(f"{kind.__name__} has no setting {key!r}. Its settings are {', '.join(known)}.")
+    return kind(**settings)
+
+
+def load_agent(path: PathLike, features: FeatureMap | None = None) -> Any:
+    """Open an agent file. Pass `features` only if the agent's features were a function: files hold no code."""
+    path, given = as_path(path), _catalog.as_features(features)
+    with _hdf5.reading(path, "agent") as reader:
+        record = reader.header()
+        header, arrays = Header.restore(record), reader.group("features")
+        stored = _catalog.unpack(record["features"], arrays)
+        agent = AGENTS[record["agent"]](**record["settings"])
+        agent._unpack(record["learned"], reader.group("model"))
+        seen, features_given = reader.array("episode_ids"), record["features_given"]
+        if stored is not None:
+            _complete(agent, header, _catalog.refit(stored, header.spaces, arrays), seen)
+    if stored is None:
+        if not isinstance(given, FromFunction):
+            raise InputError(
+                f"{path}: the agent's features were a function, which files do not hold. Pass it back: "
+                "load_agent(path, features=ol.features.FromFunction(...))."
+            )
+        fitted = _catalog.refit(given, header.spaces, arrays)
+        with _hdf5.reading(path, "agent"):
+            _complete(agent, header, fitted, seen)
+    elif given is not None and not _catalog.same_features(given, stored):
+        raise InputError(f"{path}: the agent was fitted with {stored!r}, not {given!r}. Leave out features=.")
+    agent.features = (stored or given) if features_given else None
+    return agent
+
+
+def _complete(agent: Agent, header: Header, features: FeatureMap, seen: Any) -> None:
+    """Make the agent ready to act, and try it at both ends of the horizon, so that a misfit shows now."""
+    agent._adopt(header, features, seen)
+    states = States(header.spaces.codec.low[None], None, features)
+    for step in (0, header.horizon - 1):
+        if not np.isclose(agent._probabilities(states, agent._stage(step)).sum(), 1):
+            raise ValueError("the model gives no probabilities")

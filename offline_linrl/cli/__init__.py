@@ -1,0 +1,53 @@
+"""The `offline-linrl` command."""
+
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+from offline_linrl._errors import OfflineLinRLError
+from offline_linrl._version import __version__
+from offline_linrl.cli import _agents, _data, _demo
+from offline_linrl.cli._output import complain
+
+__all__ = ["main"]
+
+_app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+for _command in (_demo.demo, _data.collect, _data.inspect, _agents.fit, _agents.evaluate):
+    _app.command(_command.__name__.rstrip("_"))(_command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"offline-linrl {__version__}")
+        raise typer.Exit
+
+
+@_app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Offline reinforcement learning with linear features. Start with `offline-linrl demo`."""
+
+
+def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
+    complain("warning", str(message))
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run the command line. A user's mistake gives one message and a non-zero status."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            _app(arguments, prog_name="offline-linrl")
+        except (OfflineLinRLError, OSError) as error:
+            complain("error", str(error))
+            sys.exit(1)
+        except MemoryError:
+            complain("error", "Out of memory. Use fewer features or less data at once.")
+            sys.exit(1)

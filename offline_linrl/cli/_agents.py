@@ -1,0 +1,119 @@
+"""Commands that fit agents and run them."""
+
+import time
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any
+
+import gymnasium as gym
+import typer
+
+import offline_linrl as ol
+from offline_linrl.agents._base import Agent
+from offline_linrl.agents._catalog import AGENTS, make_agent
+from offline_linrl.cli import _options as options
+from offline_linrl.cli._output import report
+from offline_linrl.data._loading import as_dataset
+from offline_linrl.envs._loading import make_env
+from offline_linrl.envs._task import Task
+
+
+def agent_facts(agent: Agent) -> dict[str, Any]:
+    return {
+        "agent": type(agent).__name__,
+        "features": repr(agent.features_),
+        "dimension": agent.features_.dimension,
+        "horizon": agent.horizon_,
+        "discount": agent.discount,
+        **agent._pack()[0],
+    }
+
+
+def fit(
+    datasets: Annotated[list[Path], typer.Argument(help="One or more dataset files.")],
+    output: options.Output,
+    agent: Annotated[str, typer.Option(help=f"One of {', '.join(AGENTS)}.")] = "LinPEVIADVPlus",
+    features: options.Features = None,
+    discount: options.Discount = 1.0,
+    bonus_scale: Annotated[
+        str | None, typer.Option(help='For the paper\'s agents: a number or "theory".')
+    ] = None,
+    radius: Annotated[float | None, typer.Option(help="The radius itself.")] = None,
+    ridge: Annotated[float | None, typer.Option(help="The ridge penalty.")] = None,
+    setting: Annotated[
+        list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Any other setting. Repeatable.")
+    ] = None,
+    seed: options.Seed = None,
+    force: options.Force = False,
+    as_json: options.Json = False,
+) -> None:
+    """Fit an agent on stored episodes and save it."""
+    options.check_output(output, force, *datasets)
+    named = {"bonus_scale": bonus_scale and options.literal(bonus_scale), "radius": radius, "ridge": ridge}
+    settings: dict[str, Any] = {"features": options.feature_map(features), "discount": discount, "seed": seed}
+    settings |= {name: value for name, value in named.items() if value is not None} | options.pairs(setting)
+    dataset = as_dataset(datasets)
+    start = time.perf_counter()
+    learner = make_agent(agent, settings).fit(dataset)
+    seconds = round(time.perf_counter() - start, 2)
+    learner.save(output)
+    report(
+        {"file": str(output), **agent_facts(learner), "episodes": dataset.n_episodes, "seconds": seconds},
+        as_json,
+    )
+
+
+def _environment(name: str | None, arguments: dict[str, Any], player: Any) -> Any:
+    """The environment named, or the registered one that the agent's data came from."""
+    origin = player._header.metadata if isinstance(player, Agent) else {}
+    remakeable = (
+        origin.get("env_remakeable") and origin.get("env_id") in gym.registry
+    )  # So nothing is imported.
+    if name is None and not remakeable:
+        raise ol.InputError(
+            "The policy does not name a registered environment. Give one after it: an id or a Python file."
+        )
+    if remakeable and name in (None, origin["env_id"]):
+        return make_env(origin["env_id"], {**origin["env_arguments"], **arguments})
+    return make_env(str(name), arguments)
+
+
+def evaluate(
+    policy: Annotated[str, typer.Argument(help='An agent file, "uniform", "behavior", or file.py:function.')],
+    env: Annotated[
+        str | None, typer.Argument(help=f"{options.ENV_HELP} By default, the one the data came from.")
+    ] = None,
+    episodes: options.Episodes = 1000,
+    horizon: options.Horizon = None,
+    arg: options.EnvArguments = None,
+    features: options.Features = None,
+    discount: options.Discount = 1.0,
+    confidence: options.Confidence = 0.95,
+    mean_rewards: Annotated[
+        bool, typer.Option("--mean-rewards", help="Count each reward at its true mean.")
+    ] = False,
+    seed: options.Seed = None,
+    as_json: options.Json = False,
+) -> None:
+    """Play a policy in an environment. Where the model is known, give exact values too."""
+    player = options.policy(policy, features)
+    made = _environment(env, options.pairs(arg), player)
+    task = Task(made)
+    if horizon is None and isinstance(player, Agent) and player._header.horizon_declared:
+        horizon = player.horizon_
+    common: dict[str, Any] = {"horizon": horizon, "discount": discount}
+    estimate = ol.evaluate(
+        player, made, episodes, seed=seed, confidence=confidence, mean_rewards=mean_rewards, **common
+    )
+    result: dict[str, Any] = {
+        "environment": task.name,
+        **(asdict(estimate) if as_json else {"mean_return": str(estimate)}),
+    }
+    if task.model is not None and task.horizon(horizon) and (player is None or hasattr(player, "_rule")):
+        value, optimum = ol.exact_value(player, made, **common), ol.optimal_value(made, **common)
+        result |= {
+            "exact_value": value,
+            "optimal_value": optimum,
+            "suboptimality": round(optimum - value, 12),
+        }
+    report(result, as_json)

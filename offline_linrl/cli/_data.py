@@ -1,0 +1,99 @@
+"""Commands that make and describe datasets."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+import offline_linrl as ol
+from offline_linrl.agents._base import Agent
+from offline_linrl.cli import _options as options
+from offline_linrl.cli._agents import agent_facts
+from offline_linrl.cli._output import report
+from offline_linrl.data import _hdf5
+from offline_linrl.data._loading import open_dataset
+from offline_linrl.envs._loading import make_env
+from offline_linrl.envs._task import Task
+
+
+def collect(
+    env: Annotated[str, typer.Argument(help=options.ENV_HELP)],
+    output: options.Output,
+    episodes: options.Episodes = 1000,
+    policy: Annotated[
+        str,
+        typer.Option(
+            help='"behavior" (the environment\'s own, else uniform), "uniform", an agent file, or file.py:function.'
+        ),
+    ] = "behavior",
+    epsilon: Annotated[
+        float, typer.Option(help="The chance of a uniform action instead of the policy's.")
+    ] = 0.0,
+    horizon: options.Horizon = None,
+    arg: options.EnvArguments = None,
+    features: options.Features = None,
+    seed: options.Seed = None,
+    force: options.Force = False,
+    as_json: options.Json = False,
+) -> None:
+    """Play episodes and store them. Ctrl-C keeps the finished ones."""
+    options.check_output(output, force, Path(policy))
+    made, player = make_env(env, options.pairs(arg)), options.policy(policy, features)
+    if epsilon:
+        player = ol.policies.EpsilonGreedy(
+            player or Task(made).behavior_policy or ol.policies.Uniform(), epsilon
+        )
+    dataset = ol.collect(made, episodes, policy=player, horizon=horizon, seed=seed, path=output)
+    report({"file": str(output), **outline(dataset)}, as_json)
+
+
+def outline(dataset: ol.Dataset) -> dict[str, Any]:
+    return {
+        "episodes": dataset.n_episodes,
+        "steps": dataset.n_steps,
+        "horizon": dataset.horizon,
+        "mean_return": float(dataset.returns.mean()),
+    }
+
+
+def _facts(dataset: ol.Dataset) -> dict[str, Any]:
+    terminated, masks, probabilities = 0, False, True
+    for chunk in dataset._chunks():
+        terminated += int(chunk.terminated.sum())
+        masks, probabilities = (
+            masks or chunk.masks is not None,
+            probabilities and chunk.probabilities is not None,
+        )
+
+    def spread(values: Any) -> dict[str, Any]:
+        return {"min": values.min().item(), "median": float(np.median(values)), "max": values.max().item()}
+
+    return {
+        **outline(dataset),
+        "returns": spread(dataset.returns),
+        "lengths": spread(dataset.lengths),
+        "endings": {"terminated": terminated, "truncated": dataset.n_episodes - terminated},
+        "reward_range": dataset.reward_range,
+        "observation_space": " ".join(str(dataset.observation_space).split()),
+        "action_space": str(dataset.action_space),
+        "features": None if dataset.features is None else repr(dataset.features),
+        "action_masks": masks,
+        "behavior_probabilities": probabilities,
+        **{key: value for key, value in dataset.metadata.items() if key != "env_remakeable"},
+    }
+
+
+def inspect(
+    file: Annotated[Path, typer.Argument(help="A dataset or an agent.")],
+    features: options.Features = None,
+    as_json: options.Json = False,
+) -> None:
+    """Describe a dataset or an agent, and verify its checksums."""
+    with _hdf5.reading(file) as reader:
+        kind = reader.kind()
+    if kind == "agent":
+        agent: Agent = ol.load_agent(file, options.feature_map(features))
+        report({"file": str(file), **agent_facts(agent)}, as_json)
+    else:
+        report({"file": str(file), **_facts(open_dataset(file))}, as_json)

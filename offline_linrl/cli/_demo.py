@@ -1,0 +1,73 @@
+"""The whole job in one command."""
+
+import tempfile
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+
+import offline_linrl as ol
+from offline_linrl.cli import _options as options
+from offline_linrl.cli._output import print_json, say, table
+
+_EPISODES = 5000
+
+
+def _fitted(kind: Any, dataset: ol.Dataset, folder: Path, seed: int | None) -> tuple[Any, float]:
+    """An agent that has been fitted, saved and loaded, and the seconds that its fit took."""
+    start = time.perf_counter()
+    agent = kind(seed=seed).fit(dataset)
+    seconds = round(time.perf_counter() - start, 2)
+    agent.save(folder / "agent.h5")
+    return ol.load_agent(folder / "agent.h5"), seconds
+
+
+def _single(folder: Path, seed: int | None) -> list[dict[str, Any]]:
+    env = gym.make("offline_linrl/TwoState-v0", horizon=20)
+    ol.collect(env, _EPISODES, seed=seed, path=folder / "run.h5")
+    dataset, optimum = ol.load_dataset(folder / "run.h5"), ol.optimal_value(env)
+
+    def row(name: str, policy: Any, seconds: float | None) -> dict[str, Any]:
+        played, value = (
+            ol.evaluate(policy, env, 1000, seed=None if seed is None else seed + 1),
+            ol.exact_value(policy, env),
+        )
+        scores = {"played": played.mean, "exact_value": value, "suboptimality": abs(optimum - value)}
+        return {
+            "policy": name,
+            **{key: round(score, 2) for key, score in scores.items()},
+            "fit_seconds": seconds,
+        }
+
+    kinds = (ol.PEVI, ol.LinPEVIADV, ol.LinPEVIADVPlus, ol.VAPVI, ol.LSVI)
+    rows = [
+        row("behavior policy", None, None),
+        *(row(kind.__name__, *_fitted(kind, dataset, folder, seed)) for kind in kinds),
+    ]
+    return [
+        *rows,
+        {
+            **dict.fromkeys(rows[0]),
+            "policy": "optimum",
+            "exact_value": round(optimum, 2),
+            "suboptimality": 0.0,
+        },
+    ]
+
+
+def demo(seed: options.Seed = 0, as_json: options.Json = False) -> None:
+    """Collect, store, fit and evaluate on the paper's simulated task. It leaves no files."""
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore", ol.OfflineLinRLWarning)  # The table shows what the large radii cost.
+        single = _single(Path(folder), seed)
+    if as_json:
+        print_json({"single_agent": single})
+        return
+    say(f"TwoState, the paper's task: {_EPISODES:,} simulated episodes of 20 steps, default settings.")
+    say()
+    table(single)
+    say()
+    say("Played is the mean return of 1,000 new episodes. Exact values come from the true model.")
+    say("This task's transitions are deterministic, so the smaller the bonus, the better the agent.")

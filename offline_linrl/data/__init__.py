@@ -1,0 +1,1 @@
+"""Datasets: collecting them, storing them and reading them back."""

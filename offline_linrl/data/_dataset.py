@@ -1,0 +1,237 @@
+"""The dataset that users hold."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+from gymnasium import Space
+from numpy.typing import ArrayLike
+
+from offline_linrl import _checks
+from offline_linrl._arrays import Array, frozen
+from offline_linrl._errors import InputError
+from offline_linrl._files import PathLike
+from offline_linrl.data import _format
+from offline_linrl.data._episodes import Episodes, concatenate
+from offline_linrl.data._from_arrays import assemble
+from offline_linrl.data._header import Header
+from offline_linrl.features import FeatureMap
+from offline_linrl.features._catalog import same_features
+
+Part: TypeAlias = Episodes | _format.StoredEpisodes
+
+_CHUNK_BYTES = 2**25
+
+
+class Dataset:
+    """Episodes of logged decisions. Make one with `collect`, `load_dataset` or `Dataset.from_arrays`.
+
+    The columns (`observations`, `actions`, `rewards`, ...) have one row a step, in episode order, and are
+    read-only. `first + second` joins two datasets of one task.
+    """
+
+    def __init__(self, header: Header, parts: Sequence[Part]) -> None:
+        self._header, self._parts = header, tuple(parts)
+
+    @classmethod
+    def from_arrays(
+        cls,
+        *,
+        observations: Any,
+        actions: ArrayLike,
+        rewards: ArrayLike,
+        next_observations: Any,
+        terminations: ArrayLike,
+        truncations: ArrayLike,
+        horizon: int | None = None,
+        observation_space: Space[Any] | None = None,
+        action_space: Space[Any] | None = None,
+        features: FeatureMap | None = None,
+        reward_range: tuple[float, float] | None = None,
+        action_masks: ArrayLike | None = None,
+        next_action_masks: ArrayLike | None = None,
+        behavior_probabilities: ArrayLike | None = None,
+    ) -> "Dataset":
+        """Make a dataset from columns with one row a step, in episode order. The columns are copied.
+
+        Parameters
+        ----------
+        terminations, truncations
+            An episode ends on a row with either flag; with both, it terminated. Rows after the last flag
+            form a truncated episode.
+        horizon
+            The most steps an episode can have. By default, the length of the longest.
+        observation_space, action_space
+            By default, whole-number observations are discrete, and the actions are those that were logged.
+        reward_range
+            By default, the smallest range that holds 0 and every logged reward.
+        action_masks, next_action_masks : (steps, A) flags
+            The legal actions before and after each step. Either is enough.
+        behavior_probabilities
+            The probability with which each logged action was chosen.
+        """
+        columns = {
+            "observations": observations,
+            "actions": actions,
+            "rewards": rewards,
+            "next_observations": next_observations,
+            "terminations": terminations,
+            "truncations": truncations,
+            "action_masks": action_masks,
+            "next_action_masks": next_action_masks,
+            "behavior_probabilities": behavior_probabilities,
+        }
+        header, episodes = assemble(columns, horizon, observation_space, action_space, features, reward_range)
+        return cls(header, [episodes])
+
+    @classmethod
+    def join(cls, datasets: Iterable["Dataset"]) -> "Dataset":
+        """All the episodes of several datasets that share their spaces and features, in order."""
+        members = list(datasets)
+        if not members or not all(isinstance(member, Dataset) for member in members):
+            raise InputError(f"join needs one or more datasets, but got {_checks.show(members)}.")
+        headers = [member._header for member in members]
+        widest = max(headers, key=lambda header: header.horizon)
+        features = next((header.features for header in headers if header.features is not None), None)
+        for number, header in enumerate(headers):
+            if not header.spaces.same_task(widest.spaces):
+                raise InputError(
+                    f"Datasets to join must share their spaces, but number {number} has {header.spaces} and "
+                    f"another has {widest.spaces}. Declare the same spaces for both."
+                )
+            if header.features is not None and not same_features(header.features, features):
+                raise InputError(
+                    f"Datasets to join must share their features, but number {number} has others."
+                )
+        joined = replace(
+            widest,
+            reward_range=(min(h.reward_range[0] for h in headers), max(h.reward_range[1] for h in headers)),
+            features=features,
+            metadata={
+                k: v for k, v in widest.metadata.items() if all(h.metadata.get(k) == v for h in headers)
+            },
+        )
+        return cls(joined, [part for member in members for part in member._parts])
+
+    def __add__(self, other: "Dataset") -> "Dataset":
+        return Dataset.join([self, other])
+
+    def split(self, fraction: float, seed: int | None = None) -> tuple["Dataset", "Dataset"]:
+        """Deal whole episodes at random into two datasets, the first with this fraction of them."""
+        count = round(_checks.real("fraction", fraction, 0, 1, strict=True) * self.n_episodes)
+        if self.n_episodes < 2:
+            raise InputError("Splitting needs at least 2 episodes, but the dataset has 1. Collect more.")
+        order = np.random.default_rng(_checks.seed(seed)).permutation(self.n_episodes)
+        first = order < min(max(count, 1), self.n_episodes - 1)
+        return self._subset(first), self._subset(~first)
+
+    def save(self, path: PathLike) -> None:
+        """Write one HDF5 file. An existing file is replaced only once the new one is complete."""
+        with _format.writer(path) as writer:
+            for chunk in self._chunks():
+                writer.add(chunk)
+            writer.finish(self._header)
+
+    @property
+    def n_episodes(self) -> int:
+        return sum(part.n_episodes for part in self._parts)
+
+    @property
+    def n_steps(self) -> int:
+        return sum(part.n_steps for part in self._parts)
+
+    @property
+    def horizon(self) -> int:
+        return self._header.horizon
+
+    @property
+    def reward_range(self) -> tuple[float, float]:
+        return self._header.reward_range
+
+    @property
+    def observation_space(self) -> Space[Any]:
+        return self._header.spaces.observation_space
+
+    @property
+    def action_space(self) -> Space[Any]:
+        return self._header.spaces.action_space
+
+    @property
+    def features(self) -> FeatureMap | None:
+        return self._header.features
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        """Where the data came from: environment id and arguments, behavior policy and seed, where known."""
+        return dict(self._header.metadata)
+
+    @cached_property
+    def lengths(self) -> Array:
+        """Each episode's number of steps."""
+        return frozen(np.concatenate([part.lengths for part in self._parts]))
+
+    @cached_property
+    def returns(self) -> Array:
+        """Each episode's sum of rewards."""
+        return self._gather(Episodes.returns)
+
+    @property
+    def observations(self) -> Any:
+        """An array, or a dict or tuple of arrays for a Dict or Tuple space."""
+        return self._observations(0)
+
+    @property
+    def next_observations(self) -> Any:
+        return self._observations(1)
+
+    @property
+    def actions(self) -> Array:
+        return self._gather(lambda chunk: self._header.spaces.labels(chunk.actions))
+
+    @property
+    def rewards(self) -> Array:
+        return self._gather(lambda chunk: chunk.rewards)
+
+    @property
+    def terminations(self) -> Array:
+        return self._gather(lambda chunk: chunk.at_ends(chunk.terminated))
+
+    @property
+    def truncations(self) -> Array:
+        return self._gather(lambda chunk: chunk.at_ends(~chunk.terminated))
+
+    @property
+    def action_masks(self) -> Array | None:
+        whole = self._whole()
+        return None if whole.masks is None else frozen(whole.masks[whole.origins()])
+
+    @property
+    def behavior_probabilities(self) -> Array | None:
+        probabilities = self._whole().probabilities
+        return None if probabilities is None else frozen(probabilities)
+
+    def __repr__(self) -> str:
+        return f"Dataset({self.n_episodes:,} episodes, {self.n_steps:,} steps, horizon {self.horizon})"
+
+    def _observations(self, ahead: int) -> Any:
+        states = self._gather(lambda chunk: chunk.states[chunk.origins() + ahead])
+        return self._header.spaces.observations(states, self._gather(Episodes.steps) + ahead)
+
+    def _gather(self, column: Callable[[Episodes], Array]) -> Array:
+        return frozen(np.concatenate([column(chunk) for chunk in self._chunks()]))
+
+    def _chunks(self, max_bytes: int = _CHUNK_BYTES) -> Iterator[Episodes]:
+        """All episodes in order, a bounded amount at a time."""
+        for part in self._parts:
+            yield from part.chunks(max(1, max_bytes * part.n_steps // part.nbytes))
+
+    def _whole(self) -> Episodes:
+        return concatenate([chunk for part in self._parts for chunk in part.chunks(2**62)])
+
+    def _subset(self, chosen: Array) -> "Dataset":
+        """The episodes whose flag is set."""
+        flags = np.split(chosen, np.cumsum([part.n_episodes for part in self._parts])[:-1])
+        pairs = zip(self._parts, flags, strict=True)
+        return Dataset(self._header, [part.take(np.flatnonzero(own)) for part, own in pairs if own.any()])

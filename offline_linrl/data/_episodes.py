@@ -1,0 +1,158 @@
+"""Episodes in memory, as flat columns."""
+
+import hashlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+
+from offline_linrl._arrays import Array, ranges, scramble
+from offline_linrl._errors import InputError
+from offline_linrl._spaces import Spaces
+
+
+@dataclass(frozen=True, eq=False)
+class Episodes:
+    """E whole episodes of N steps in all. Episode e has rows offsets[e] to offsets[e + 1].
+
+    `states` and `masks` have one more row an episode, so step i of the column starts from row i + e.
+    """
+
+    offsets: Array  # (E + 1,)
+    states: Array  # (N + E, width)
+    actions: Array  # (N,) joint indices
+    rewards: Array  # (N,)
+    terminated: Array  # (E,); the others were truncated
+    ids: Array  # (E,) uint64, which follow an episode through splits, joins and files
+    masks: Array | None = None  # (N + E, ΣA)
+    probabilities: Array | None = None  # (N,) of the action taken
+
+    @property
+    def n_episodes(self) -> int:
+        return len(self.terminated)
+
+    @property
+    def n_steps(self) -> int:
+        return len(self.rewards)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(getattr(getattr(self, field.name), "nbytes", 0) for field in fields(self))
+
+    @cached_property
+    def lengths(self) -> Array:
+        return np.diff(self.offsets)
+
+    def episode(self) -> Array:
+        """Each row's episode."""
+        return np.repeat(np.arange(self.n_episodes), self.lengths)
+
+    def steps(self) -> Array:
+        """Each row's step."""
+        return ranges(np.zeros_like(self.lengths), self.lengths)
+
+    def origins(self) -> Array:
+        """Each row's place in `states`; its next state comes just after."""
+        return np.arange(self.n_steps) + self.episode()
+
+    def firsts(self) -> Array:
+        """Each episode's first place in `states`."""
+        return self.offsets[:-1] + np.arange(self.n_episodes)
+
+    def at_ends(self, flags: Array) -> Array:
+        """(E,) flags, placed on each episode's last row."""
+        column = np.zeros(self.n_steps, bool)
+        column[self.offsets[1:] - 1] = flags
+        return column
+
+    def returns(self, discount: float = 1.0) -> Array:
+        rewards = self.rewards if discount == 1 else self.rewards * discount ** self.steps()
+        return np.add.reduceat(rewards, self.offsets[:-1])
+
+    def take(self, chosen: Array) -> "Episodes":
+        """The episodes with these indices."""
+        lengths = self.lengths[chosen]
+        rows, places = (
+            ranges(self.offsets[chosen], lengths),
+            ranges(self.offsets[chosen] + chosen, lengths + 1),
+        )
+        return self._select(offsets_of(lengths), chosen, rows, places)
+
+    def _select(
+        self, offsets: Array, chosen: Array | slice, rows: Array | slice, places: Array | slice
+    ) -> "Episodes":
+        return Episodes(
+            offsets,
+            self.states[places],
+            self.actions[rows],
+            self.rewards[rows],
+            self.terminated[chosen],
+            self.ids[chosen],
+            None if self.masks is None else self.masks[places],
+            None if self.probabilities is None else self.probabilities[rows],
+        )
+
+    def chunks(self, max_steps: int) -> Iterator["Episodes"]:
+        if self.n_steps <= max_steps:
+            yield self
+            return
+        for first, last in spans(self.offsets, max_steps):
+            start, stop = self.offsets[first], self.offsets[last]
+            offsets = self.offsets[first : last + 1] - start
+            yield self._select(
+                offsets, slice(first, last), slice(start, stop), slice(start + first, stop + last)
+            )
+
+    def check_masks(self, spaces: Spaces, first_episode: int = 0) -> None:
+        """Every logged action must have been legal, and so every state acted in must have a legal action."""
+        if self.masks is None:
+            return
+        origins = self.origins()
+        own = np.unravel_index(self.actions, spaces.shape)
+        for side, actions in zip(spaces.sides(self.masks), own, strict=True):
+            illegal = ~side[origins, actions]
+            if illegal.any():
+                row = int(illegal.argmax())
+                rule = "the logged action" if side[origins[row]].any() else "at least one action"
+                raise InputError(
+                    f"An action mask must allow {rule}, but the one in episode "
+                    f"{first_episode + self.episode()[row]}, step {self.steps()[row]} does not. Correct the mask."
+                )
+
+
+def offsets_of(lengths: Array) -> Array:
+    return np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
+
+
+def spans(offsets: Array, max_steps: int) -> Iterator[tuple[int, int]]:
+    """Runs of whole episodes, each of at most `max_steps` steps or else of one episode."""
+    first = 0
+    while first < len(offsets) - 1:
+        last = max(first + 1, int(np.searchsorted(offsets, offsets[first] + max_steps, side="right")) - 1)
+        yield first, last
+        first = last
+
+
+def concatenate(parts: Sequence[Episodes]) -> Episodes:
+    """Join episodes. Missing masks allow everything; probabilities are kept only if all parts have them."""
+    if len(parts) == 1:
+        return parts[0]
+    width = next((part.masks.shape[1] for part in parts if part.masks is not None), 0)
+    masks = [np.ones((len(part.states), width), bool) if part.masks is None else part.masks for part in parts]
+    probabilities = [part.probabilities for part in parts if part.probabilities is not None]
+    columns = ("states", "actions", "rewards", "terminated", "ids")
+    return Episodes(
+        offsets=offsets_of(np.concatenate([part.lengths for part in parts])),
+        **{name: np.concatenate([getattr(part, name) for part in parts]) for name in columns},
+        masks=np.concatenate(masks) if width else None,
+        probabilities=np.concatenate(probabilities) if len(probabilities) == len(parts) else None,
+    )
+
+
+def episode_ids(first: int, count: int, *origin: Array) -> Array:
+    """Ids for episodes `first` onward of the run or log that the `origin` arrays identify."""
+    digest = hashlib.blake2b(digest_size=8)
+    for array in origin:
+        digest.update(np.ascontiguousarray(array).data)
+    return scramble(np.arange(first, first + count), int.from_bytes(digest.digest()))

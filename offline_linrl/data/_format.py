@@ -1,0 +1,171 @@
+"""The dataset file, as docs/files.md describes it."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from offline_linrl import _checks
+from offline_linrl._arrays import Array
+from offline_linrl._errors import FileError
+from offline_linrl._files import PathLike
+from offline_linrl.data import _hdf5
+from offline_linrl.data._episodes import Episodes, spans
+from offline_linrl.data._header import Header
+from offline_linrl.features import _catalog
+
+_FILL_ROWS = 2**16
+
+
+class Writer:
+    """Streams episodes into an open file."""
+
+    def __init__(self, file: h5py.File) -> None:
+        self.file, self.n_steps, self.n_states = file, 0, 0
+
+    def add(self, episodes: Episodes) -> None:
+        file, first = self.file, not self.n_steps
+        columns = {
+            "episode_offsets": episodes.offsets if first else episodes.offsets[1:] + self.n_steps,
+            "observations": episodes.states,
+            "actions": episodes.actions.astype(np.int32, copy=False),
+            "rewards": episodes.rewards,
+            "terminated": episodes.terminated,
+            "truncated": ~episodes.terminated,
+            "episode_ids": episodes.ids,
+        }
+        if episodes.masks is not None:
+            if "action_masks" not in file:
+                self._allow_all(self.n_states, episodes.masks.shape[1])
+            columns["action_masks"] = episodes.masks
+        elif "action_masks" in file:
+            self._allow_all(len(episodes.states), file["action_masks"].shape[1])
+        if episodes.probabilities is None:
+            file.pop("behavior_probabilities", None)
+        elif first or "behavior_probabilities" in file:
+            columns["behavior_probabilities"] = episodes.probabilities
+        for name, rows in columns.items():
+            _hdf5.append(file, name, rows)
+        self.n_steps += episodes.n_steps
+        self.n_states += len(episodes.states)
+
+    def _allow_all(self, count: int, width: int) -> None:
+        for start in range(0, count, _FILL_ROWS):
+            _hdf5.append(self.file, "action_masks", np.ones((min(_FILL_ROWS, count - start), width), bool))
+
+    def finish(self, header: Header) -> None:
+        record, arrays = (
+            (None, {}) if header.features is None else _catalog.pack(header.features, learned=False)
+        )
+        _hdf5.write_group(self.file, "features", arrays)
+        _hdf5.write_header(self.file, {**header.record(), "features": record})
+
+
+@contextmanager
+def writer(path: PathLike) -> Iterator[Writer]:
+    with _hdf5.writing(path, "dataset") as file:
+        yield Writer(file)
+
+
+def _signature(path: Path) -> tuple[int, int] | None:
+    return (path.stat().st_size, path.stat().st_mtime_ns) if path.exists() else None
+
+
+class StoredEpisodes:
+    """The episodes of a file, or some of them, read a chunk at a time."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self._name = path.absolute(), path
+        self._signature = _signature(path)
+        self._kept: Array | None = None
+        with _hdf5.reading(path, "dataset") as reader:
+            record = reader.header()
+            stored = record["features"]
+            self.header = Header.restore(record, stored and _catalog.unpack(stored, reader.group("features")))
+            if stored and self.header.features is None:
+                self.header.metadata["features_not_stored"] = True
+            self._offsets = reader.array("episode_offsets").astype(np.int64, casting="same_kind")
+            self.lengths: Array = np.diff(self._offsets)
+            if self._offsets[0] or self.lengths.min() < 1 or self.lengths.max() > self.header.horizon:
+                raise ValueError("the episode offsets do not fit the horizon")
+            self.nbytes = sum(column.nbytes for column in self._columns(reader).values())
+
+    @property
+    def n_episodes(self) -> int:
+        return len(self.lengths)
+
+    @property
+    def n_steps(self) -> int:
+        return int(self.lengths.sum())
+
+    def _columns(self, reader: _hdf5.Reader) -> dict[str, h5py.Dataset]:
+        n, episodes, spaces = int(self._offsets[-1]), len(self._offsets) - 1, self.header.spaces
+        shapes = {
+            "observations": (n + episodes, spaces.codec.width),
+            "actions": (n,),
+            "rewards": (n,),
+            **dict.fromkeys(("terminated", "truncated", "episode_ids"), (episodes,)),
+        }
+        optional = {"action_masks": (n + episodes, sum(spaces.shape)), "behavior_probabilities": (n,)}
+        shapes |= {name: shape for name, shape in optional.items() if reader.node(name) is not None}
+        columns = {name: reader.column(name) for name in shapes}
+        for name, column in columns.items():
+            if column.shape != shapes[name]:
+                raise ValueError(f"{name} has shape {column.shape}, not {shapes[name]}")
+        return columns
+
+    def take(self, chosen: Array) -> "StoredEpisodes":
+        """The episodes with these ascending indices, still on disk."""
+        part = copy.copy(self)
+        part._kept = chosen if self._kept is None else self._kept[chosen]
+        part.lengths = self.lengths[chosen]
+        part.nbytes = self.nbytes * part.n_steps // self.n_steps
+        return part
+
+    def chunks(self, max_steps: int) -> Iterator[Episodes]:
+        for first, last in spans(self._offsets, max_steps):
+            if self._kept is None:
+                yield self._read(first, last)
+                continue
+            low, high = np.searchsorted(self._kept, [first, last])
+            if high > low:
+                yield self._read(first, last).take(self._kept[low:high] - first)
+
+    def _read(self, first: int, last: int) -> Episodes:
+        if _signature(self.path) != self._signature:
+            raise FileError(f"{self._name}: the file has changed or gone since it was opened. Load it again.")
+        start, stop = int(self._offsets[first]), int(self._offsets[last])
+        own, rows, places = slice(first, last), slice(start, stop), slice(start + first, stop + last)
+        with _hdf5.reading(self.path, "dataset") as reader:
+            columns = self._columns(reader)
+            masks, probabilities = columns.get("action_masks"), columns.get("behavior_probabilities")
+            episodes = Episodes(
+                self._offsets[first : last + 1] - start,
+                columns["observations"][places].astype(
+                    self.header.spaces.codec.dtype, casting="same_kind", copy=False
+                ),
+                columns["actions"][rows].astype(np.intp, casting="same_kind"),
+                columns["rewards"][rows].astype(np.float64, copy=False),
+                columns["terminated"][own].astype(bool, copy=False),
+                columns["episode_ids"][own].astype(np.uint64, copy=False),
+                None if masks is None else masks[places].astype(bool, copy=False),
+                None if probabilities is None else probabilities[rows].astype(np.float64, copy=False),
+            )
+            if not (episodes.terminated | columns["truncated"][own].astype(bool)).all():
+                raise ValueError("an episode has neither end flag")
+            self._check(episodes, first)
+        return episodes
+
+    def _check(self, episodes: Episodes, first: int) -> None:
+        spaces = self.header.spaces
+        spaces.codec.check(episodes.states)
+        _checks.finite("rewards", episodes.rewards)
+        if episodes.actions.min() < 0 or episodes.actions.max() >= spaces.n_actions:
+            raise ValueError("an action lies outside the action space")
+        chances = episodes.probabilities
+        if chances is not None and not (chances.min() > 0 and chances.max() <= 1 + 1e-9):
+            raise ValueError("a behavior probability lies outside (0, 1]")
+        episodes.check_masks(spaces, first)

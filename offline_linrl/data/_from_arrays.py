@@ -1,0 +1,267 @@
+"""From one row a step to checked episodes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from gymnasium import Space, spaces
+
+from offline_linrl import _checks
+from offline_linrl._arrays import Array
+from offline_linrl._errors import InputError
+from offline_linrl._spaces import Labels, Spaces, clocked
+from offline_linrl.data._episodes import Episodes, episode_ids, offsets_of
+from offline_linrl.data._header import Header, checked_range, widened
+from offline_linrl.features import Table
+from offline_linrl.features._catalog import as_features
+
+
+def assemble(
+    columns: dict[str, Any],
+    horizon: int | None,
+    observation_space: Space[Any] | None,
+    action_space: Space[Any] | None,
+    features: Any,
+    reward_range: Any,
+) -> tuple[Header, Episodes]:
+    """Check and copy the columns of `Dataset.from_arrays`."""
+    rewards = _column("rewards", columns["rewards"])
+    n = len(rewards)
+    if not n:
+        raise InputError("A dataset needs at least one step, but rewards is empty.")
+    terminations, truncations = (_flags(name, columns[name], n) for name in ("terminations", "truncations"))
+    ends = terminations | truncations
+    ends[-1] = True
+    lengths = np.diff(np.flatnonzero(ends), prepend=-1)
+    offsets = offsets_of(lengths)
+    longest = int(lengths.argmax())
+    if horizon is not None and lengths[longest] > _checks.horizon(horizon):
+        raise InputError(
+            f"No episode may be longer than the horizon, {horizon}, but episode {longest} (rows {offsets[longest]} "
+            f"to {offsets[longest + 1] - 1}) has {lengths[longest]} steps. Raise horizon, or mark where episodes end."
+        )
+    steps = _checks.horizon(horizon or lengths[longest])
+
+    features = as_features(features)
+    table = features.array.shape if isinstance(features, Table) else None
+    if observation_space is None:
+        observation_space = _guess_observations(
+            columns["observations"], columns["next_observations"], steps, table
+        )
+    own_actions = _action_columns(columns["actions"], action_space)
+    task = Spaces(observation_space, _action_spaces(own_actions, action_space, table))
+
+    (before, clock), (after, _) = (
+        task.read_batch(columns[name], name) for name in ("observations", "next_observations")
+    )
+    indices = [side.indices(values) for side, values in zip(task.actions, own_actions, strict=True)]
+    for name, values in (("observations", before), ("next_observations", after), ("actions", indices[0])):
+        _check_length(name, values, n)
+    states = _chain(before, after, ends, "observations")
+    actions = np.ravel_multi_index(tuple(indices), task.shape)
+    episodes = Episodes(
+        offsets,
+        states,
+        actions,
+        rewards,
+        terminations[ends],
+        episode_ids(0, len(lengths), states, actions, rewards),
+        _masks(columns["action_masks"], columns["next_action_masks"], ends, task),
+        _probabilities(columns["behavior_probabilities"], n),
+    )
+    if clock is not None:
+        check_clock(clock, episodes.steps())
+    episodes.check_masks(task)
+    check_last_masks(episodes, task, steps)
+    return Header(task, steps, horizon is not None, _reward_range(reward_range, rewards), features), episodes
+
+
+def check_clock(observed: Array, steps: Array) -> None:
+    wrong = observed.reshape(steps.shape) != steps
+    if wrong.any():
+        row = int(wrong.argmax())
+        raise InputError(
+            f'An observation\'s "step" must count from 0 in each episode, but row {row} has {observed[row]} '
+            f"where {steps[row]} belongs. Correct it, or give that entry another name."
+        )
+
+
+def check_last_masks(episodes: Episodes, task: Spaces, horizon: int) -> None:
+    """An episode cut off before the horizon ends in a live state, which needs a legal action too."""
+    if episodes.masks is not None:
+        live = ~episodes.terminated & (episodes.lengths < horizon)
+        task.live(episodes.masks[(episodes.firsts() + episodes.lengths)[live]])
+
+
+def _check_length(name: str, values: Array, n: int) -> None:
+    if len(values) != n:
+        raise InputError(
+            f"Every column needs one row a step, but {name} has {len(values)} rows and rewards has {n}."
+        )
+
+
+def _column(name: str, values: Any, n: int | None = None) -> Array:
+    column = _checks.numeric(name, values)
+    if column.ndim not in (1, 2) or column.size != len(column):
+        raise InputError(f"{name} must hold one number a step, but has shape {column.shape}.")
+    _check_length(name, column, len(column) if n is None else n)
+    return column.ravel()
+
+
+def _flags(name: str, values: Any, n: int) -> Array:
+    column = _column(name, values, n)
+    odd = (column != 0) & (column != 1)
+    if odd.any():
+        raise InputError(f"{name} must be true or false, but row {odd.argmax()} is {column[odd][0]:g}.")
+    return column.astype(bool)
+
+
+def _probabilities(values: Any, n: int) -> Array | None:
+    if values is None:
+        return None
+    column = _column("behavior_probabilities", values, n)
+    odd = (column <= 0) | (column > 1 + 1e-9)
+    if odd.any():
+        raise InputError(
+            f"behavior_probabilities must lie in (0, 1], but row {odd.argmax()} is {column[odd][0]:g}. Give the "
+            "probability with which the logged action was chosen."
+        )
+    return column
+
+
+def _reward_range(declared: Any, rewards: Array) -> tuple[float, float]:
+    if declared is None:
+        return widened(None, rewards.min(), rewards.max())
+    low, high = checked_range(declared)
+    slack = 1e-6 * max(abs(low), abs(high))
+    outside = (rewards < low - slack) | (rewards > high + slack)
+    if outside.any():
+        raise InputError(
+            f"Rewards must lie in reward_range, [{low:g}, {high:g}], but row {outside.argmax()} is "
+            f"{rewards[outside][0]:g}. Widen the range, or leave it out."
+        )
+    return low, high
+
+
+def _chain(before: Array, after: Array, ends: Array, name: str) -> Array:
+    """The T + 1 rows of each episode, from its T rows before and after each step."""
+    broken = (before[1:] != after[:-1]).any(axis=1) & ~ends[:-1]
+    if broken.any():
+        row = int(broken.argmax())
+        raise InputError(
+            f"Within an episode, next_{name} must equal the next row's {name}, but row {row} has "
+            f"{_checks.show(after[row])} and row {row + 1} has {_checks.show(before[row + 1])}. If an episode "
+            f"ends there, mark row {row} as terminated or truncated."
+        )
+    return np.insert(before, np.flatnonzero(ends) + 1, after[ends], axis=0)
+
+
+def _masks(before: Any, after: Any, ends: Array, task: Spaces) -> Array | None:
+    if before is None and after is None:
+        return None
+    shape = len(ends), sum(task.shape)
+    given = {"action_masks": before, "next_action_masks": after}
+    arrays: dict[str, Array] = {
+        name: _checks.numeric(name, value) != 0 for name, value in given.items() if value is not None
+    }
+    for name, array in arrays.items():
+        if array.shape != shape:
+            raise InputError(f"{name} must have shape (steps, actions) = {shape}, but has {array.shape}.")
+    if after is None:
+        return np.insert(arrays["action_masks"], np.flatnonzero(ends) + 1, True, axis=0)
+    following = arrays["next_action_masks"]
+    implied = np.roll(following | ends[:, None], 1, axis=0)
+    return _chain(arrays.get("action_masks", implied), following, ends, "action_masks")
+
+
+def _columnar(batch: Any) -> Any:
+    """A list of dicts as a dict of lists."""
+    if (
+        isinstance(batch, list | tuple | np.ndarray)
+        and np.ndim(batch)
+        and len(batch)
+        and isinstance(batch[0], Mapping)
+    ):
+        return {key: [item.get(key) for item in batch] for key in batch[0]}
+    return batch
+
+
+def _guess_observations(before: Any, after: Any, horizon: int, table: tuple[int, ...] | None) -> Space[Any]:
+    try:
+        before, after = _columnar(before), _columnar(after)
+        if not hasattr(before, "keys"):
+            return _guess_leaf(np.asarray(before), np.asarray(after), table)
+        if set(before.keys()) == {"state", "step"}:
+            return clocked(_guess_observations(before["state"], after["state"], horizon, table), horizon)
+        return spaces.Dict(
+            [(key, _guess_observations(before[key], after[key], horizon, None)) for key in before]
+        )
+    except InputError:
+        raise
+    except (TypeError, ValueError, KeyError, IndexError) as error:
+        raise InputError(
+            "observations and next_observations must be arrays of the same shape, or dicts of such arrays, "
+            f"with one row a step ({error}). For anything else, pass observation_space."
+        ) from error
+
+
+def _guess_leaf(before: Array, after: Array, table: tuple[int, ...] | None) -> Space[Any]:
+    values = np.concatenate([before, after])
+    if table is not None:
+        return spaces.Discrete(table[0])
+    if values.dtype.kind == "O" and not any(isinstance(value, str) for value in values.ravel()):
+        values = values.astype(np.float64)
+    if values.dtype.kind in "OUS" and values.ndim == 1:
+        return Labels.found_in(values)
+    if values.dtype.kind in "iub":
+        low = np.minimum(values.min(axis=0).astype(np.int64), 0)
+        count = values.max(axis=0).astype(np.int64) - low + 1
+        return (
+            spaces.Discrete(int(count), start=int(low))
+            if values.ndim == 1
+            else spaces.MultiDiscrete(count, start=low)
+        )
+    return spaces.Box(
+        -np.inf, np.inf, values.shape[1:], np.float32 if values.dtype == np.float32 else np.float64
+    )
+
+
+def _action_columns(actions: Any, space: Space[Any] | None) -> list[Array]:
+    """One column of actions for each player."""
+    values = np.asarray(actions, dtype=None if hasattr(actions, "dtype") else object)
+    if values.ndim == 0:
+        raise InputError(f"actions must hold one action a step, but is {_checks.show(actions)}.")
+    if space is not None and space.shape:
+        return [values]
+    if values.ndim > 1 and values.size != len(values):
+        raise InputError(f"actions must hold one action a step, but has shape {values.shape}.")
+    return [values.ravel()]
+
+
+def _action_spaces(
+    columns: list[Array], declared: Space[Any] | None, table: tuple[int, ...] | None
+) -> list[Space[Any]]:
+    if declared is not None:
+        return [declared]
+    if table is not None:
+        return [spaces.Discrete(n) for n in table[1:-1]]
+    return [guess_actions(values) for values in columns]
+
+
+def guess_actions(values: Array) -> Space[Any]:
+    """The set of the actions seen: Discrete if they are 0, 1, 2, ..., else Labels."""
+    if values.dtype.kind == "O" and not any(isinstance(value, str) for value in values):
+        values = np.array(values.tolist(), dtype=None if all(isinstance(v, int) for v in values) else float)
+    if values.dtype.kind == "f":
+        _checks.finite("actions", values)
+        fractional = values != np.round(values)
+        if fractional.any():
+            raise InputError(
+                f"Actions must be discrete, whole numbers or words, but row {fractional.argmax()} is "
+                f"{values[fractional][0]:g}. Correct it, or group continuous actions into a few, as "
+                "gymnasium.wrappers.DiscretizeAction does."
+            )
+        values = values.astype(np.int64)
+    labels = Labels.found_in(np.unique(values) if values.dtype.kind != "O" else values)
+    counting = values.dtype.kind in "iu" and labels.labels == tuple(range(labels.n))
+    return spaces.Discrete(labels.n) if counting else labels

@@ -1,0 +1,168 @@
+"""HDF5 as both file formats use it: checksummed, written whole or not at all, and safe to open."""
+
+import json
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from offline_linrl._arrays import Array
+from offline_linrl._errors import FileError
+from offline_linrl._files import PathLike, check_readable, replacing
+from offline_linrl._version import __version__
+
+VERSIONS = {"dataset": 1, "agent": 1}
+_PREFIX = "offline-linrl "
+_CHUNK_BYTES = 2**19
+_OTHER_KIND = {
+    "dataset": "is a dataset, not an agent. Open it with load_dataset, or fit an agent on it",
+    "agent": "is an agent, not a dataset. Open it with load_agent",
+}
+
+
+@contextmanager
+def writing(path: PathLike, kind: str) -> Iterator[h5py.File]:
+    # The 1.10 layout puts a checksum on all of HDF5's own structures.
+    with (
+        replacing(path) as temporary,
+        h5py.File(temporary, "w", libver=("v110", "v110"), locking=False) as file,
+    ):
+        file.attrs["format"] = np.bytes_(_PREFIX + kind)
+        file.attrs["format_version"] = VERSIONS[kind]
+        yield file
+
+
+def append(file: h5py.File, name: str, rows: Array) -> None:
+    """Add rows to an array, creating it if need be."""
+    if name not in file:
+        chunk, room = [], _CHUNK_BYTES // rows.itemsize
+        for size in reversed(rows.shape):
+            pieces = -(-max(size, 1) // max(room, 1))
+            chunk.append(-(-max(size, 1) // pieces))
+            room //= chunk[-1]
+        limits = (None, *(size or None for size in rows.shape[1:]))
+        file.create_dataset(name, data=rows, chunks=tuple(chunk[::-1]), maxshape=limits, fletcher32=True)
+    else:
+        column = file[name]
+        column.resize(len(column) + len(rows), axis=0)
+        column[len(column) - len(rows) :] = rows
+
+
+def write_group(file: h5py.File, group: str, arrays: dict[str, Array]) -> None:
+    for name, array in arrays.items():
+        append(file, f"{group}/{name}", array)
+
+
+def write_header(file: h5py.File, record: dict[str, Any]) -> None:
+    text = json.dumps({**record, "written_by": __version__}, allow_nan=False)
+    append(file, "header", np.frombuffer(text.encode(), np.uint8))
+
+
+class Reader:
+    """Hands out only arrays of plain numbers that lie in the file itself and are no larger than it."""
+
+    def __init__(self, file: h5py.File, path: Path, compressed: bool = False) -> None:
+        self.file, self.path = file, path
+        self._filters = {h5py.h5z.FILTER_FLETCHER32}
+        self._limit = path.stat().st_size
+        if compressed:  # Deflate shrinks data by at most about 1,000 times.
+            self._filters |= {h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_LZF}
+            self._limit *= 1100
+
+    def refuse(self, cause: str) -> FileError:
+        return FileError(f"{self.path}: {cause}.")
+
+    def node(self, name: str) -> Any:
+        """The group or array at a path, or None."""
+        node = self.file
+        for part in name.split("/"):
+            link = node.get(part, getlink=True) if isinstance(node, h5py.Group) else None
+            if link is None:
+                return None
+            if not isinstance(link, h5py.HardLink):
+                raise self.refuse(
+                    f"{name!r} is a link, and links are not followed. Store the data in the file"
+                )
+            node = node[part]
+        return node
+
+    def column(self, name: str) -> h5py.Dataset:
+        """An array, checked but not yet read."""
+        node = self.node(name)
+        if not isinstance(node, h5py.Dataset):
+            raise self.refuse(f"the array {name!r} is missing. Write or copy the file again")
+        if node.is_virtual or node.external:
+            raise self.refuse(
+                f"{name!r} is stored in other files, which are not opened. Store it in the file"
+            )
+        plist = node.id.get_create_plist()
+        filters = {plist.get_filter(i)[0] for i in range(plist.get_nfilters())}
+        if node.dtype.kind not in "iubf" or node.shape is None or not filters <= self._filters:
+            raise self.refuse(f"{name!r} must hold plain numbers, but has type {node.dtype} or is compressed")
+        declared = math.prod(node.shape) * node.dtype.itemsize
+        if declared > self._limit:
+            raise self.refuse(
+                f"{name!r} declares {declared:,} bytes, more than a file of {self.path.stat().st_size:,} bytes "
+                "can hold. Write or copy the file again"
+            )
+        return node
+
+    def array(self, name: str) -> Array:
+        return np.asarray(self.column(name)[()])
+
+    def group(self, name: str) -> dict[str, Array]:
+        return {key: self.array(f"{name}/{key}") for key in self.node(name) or ()}
+
+    def header(self) -> dict[str, Any]:
+        return dict(json.loads(self.array("header").tobytes()))
+
+    def kind(self) -> str | None:
+        """Which of our formats the file has, if any."""
+        name = self.file.attrs.get("format", "")
+        text = name.decode(errors="replace") if isinstance(name, bytes) else str(name)
+        return next((kind for kind in VERSIONS if text == _PREFIX + kind), None)
+
+    def require(self, kind: str) -> None:
+        found = self.kind()
+        if found != kind:
+            raise self.refuse(
+                _OTHER_KIND[found] if found else f"is an HDF5 file, but no offline-linrl {kind}"
+            )
+        version = int(self.file.attrs["format_version"])
+        if not 1 <= version <= VERSIONS[kind]:
+            raise self.refuse(
+                f"has format version {version}, but this release reads up to {VERSIONS[kind]}. Upgrade offline-linrl"
+            )
+
+
+@contextmanager
+def reading(path: Path, kind: str | None = None) -> Iterator[Reader]:
+    """Open one of our files, or with no `kind` anyone's. Whatever goes wrong inside becomes a FileError."""
+    check_readable(path)
+    try:
+        if not h5py.is_hdf5(path):
+            raise FileError(
+                f"{path}: is not an HDF5 file. For a table of decisions, use read_log or `import`."
+            )
+        with h5py.File(path, "r", locking=False) as file:
+            reader = Reader(file, path, compressed=kind is None)
+            if kind is not None:
+                reader.require(kind)
+            yield reader
+    except FileError:
+        raise
+    except PermissionError as error:
+        raise FileError(f"{path}: permission denied. Ask for read access.") from error
+    except Exception as error:  # h5py, json and Gymnasium each fail in their own way on damaged input.
+        cause = " ".join(str(error).split())[:300].rstrip(".")
+        if "truncated file" in cause:
+            cause = "it is cut short"
+        elif "filter returned failure" in cause or "checksum" in cause:
+            cause = "a checksum does not match"
+        elif isinstance(error, KeyError):
+            cause = f"{cause} is missing or unknown"
+        raise FileError(f"{path}: the file is damaged ({cause}). Write or copy it again.") from error

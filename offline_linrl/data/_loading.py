@@ -1,0 +1,43 @@
+"""Opening datasets."""
+
+import os
+from collections.abc import Sequence
+from typing import Any, TypeAlias
+
+from offline_linrl._checks import show
+from offline_linrl._errors import InputError
+from offline_linrl._files import PathLike, as_path
+from offline_linrl.data._dataset import Dataset
+from offline_linrl.data._format import StoredEpisodes
+
+Data: TypeAlias = Dataset | PathLike | Sequence[Dataset | PathLike]
+
+_LOAD_BYTES = 2**28
+
+
+def open_dataset(path: PathLike) -> Dataset:
+    """A dataset that stays on disk and is read a chunk at a time."""
+    stored = StoredEpisodes(as_path(path))
+    return Dataset(stored.header, [stored])
+
+
+def load_dataset(path: PathLike) -> Dataset:
+    """Open a dataset file. Up to 256 MB are read and checked at once; a larger file is read as it is used."""
+    dataset = open_dataset(path)
+    if sum(part.nbytes for part in dataset._parts) > _LOAD_BYTES:
+        return dataset
+    return Dataset(dataset._header, [dataset._whole()])
+
+
+def as_dataset(data: Any, name: str = "dataset") -> Dataset:
+    """Accept a dataset, the path of one, or a list of either."""
+    if isinstance(data, Dataset):
+        return data
+    if isinstance(data, str | os.PathLike):
+        return open_dataset(data)
+    if isinstance(data, list | tuple) and data:
+        return Dataset.join(as_dataset(item, name) for item in data)
+    raise InputError(
+        f"{name} must be a Dataset, a path or a list of them, but is {show(data)}. Make one with ol.collect, "
+        "ol.Dataset.from_arrays or ol.read_log."
+    )

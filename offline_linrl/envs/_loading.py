@@ -1,0 +1,79 @@
+"""Environments and other objects that a user names on the command line or in an experiment file."""
+
+import difflib
+import hashlib
+import importlib.util
+import inspect
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+import gymnasium as gym
+
+from offline_linrl._errors import FileError, InputError, OfflineLinRLError
+
+
+def names_file(name: str) -> bool:
+    return name.endswith(".py") or name.rpartition(":")[0].endswith(".py")
+
+
+def _run(path: Path) -> ModuleType:
+    if not path.is_file():
+        raise FileError(f"{path}: no such file. Check the path.")
+    name = f"_offline_linrl_user_{hashlib.sha256(bytes(path.resolve()) + path.read_bytes()).hexdigest()[:16]}"
+    if name not in sys.modules:
+        spec = importlib.util.spec_from_file_location(name, path)
+        if spec is None or spec.loader is None:
+            raise FileError(f"{path}: not a Python file.")
+        sys.modules[name] = importlib.util.module_from_spec(spec)
+        try:
+            spec.loader.exec_module(sys.modules[name])
+        except Exception as error:
+            del sys.modules[name]
+            raise InputError(f"{path} failed to run: {type(error).__name__}: {error}") from error
+    return sys.modules[name]
+
+
+def load_object(name: str, what: str, suits: Callable[[Any], bool]) -> Any:
+    """The object named by "file.py:Name", or the only one that suits among those the file defines."""
+    file, _, member = (name, "", "") if name.endswith(".py") else name.rpartition(":")
+    module = _run(Path(file))
+    own = {
+        key: value
+        for key, value in vars(module).items()
+        if getattr(value, "__module__", "") == module.__name__
+    }
+    if member and hasattr(module, member):
+        return getattr(module, member)
+    found = [key for key, value in own.items() if suits(value)]
+    if member or len(found) != 1:
+        problem = f"defines no {member!r}" if member else f"must define one {what}"
+        raise InputError(
+            f"{file} {problem}; it has {', '.join(found or own) or 'none'}. Name one as {file}:Name."
+        )
+    return own[found[0]]
+
+
+def make_env(name: str, arguments: dict[str, Any]) -> Any:
+    """Make an environment from a registered id or from "file.py[:Name]"."""
+    try:
+        if names_file(name):
+            maker = load_object(
+                name, "environment class", lambda x: inspect.isclass(x) and issubclass(x, gym.Env)
+            )
+            return maker(**arguments)
+        return gym.make(name, **arguments)
+    except OfflineLinRLError:
+        raise
+    except gym.error.UnregisteredEnv as error:
+        close = (
+            difflib.get_close_matches(name, gym.registry, 1)
+            or [key for key in gym.registry if name in key][:1]
+        )
+        hint = f"Did you mean {close[0]}?" if close else "Give a registered id or a Python file."
+        raise InputError(f"No environment is registered as {name!r}. {hint}") from error
+    except Exception as error:  # The constructor is the user's choice, and so are its arguments.
+        cause = str(error).partition(" was raised from")[0]
+        raise InputError(f"Cannot make {name} with the arguments {arguments}: {cause}") from error

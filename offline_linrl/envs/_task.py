@@ -1,0 +1,189 @@
+"""What can be learned about anyone's environment by looking at it."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import wrappers
+
+from offline_linrl import _checks
+from offline_linrl._errors import InputError
+from offline_linrl._spaces import Spaces
+from offline_linrl.envs._linear import ModelEnv
+from offline_linrl.envs._model import Model
+from offline_linrl.envs._tabular_model import TabularModel
+from offline_linrl.features import FeatureMap
+
+_SILENT = (wrappers.OrderEnforcing, wrappers.PassiveEnvChecker, wrappers.TimeLimit)
+_WATCHING = (
+    wrappers.RecordEpisodeStatistics,
+    wrappers.RenderCollection,
+    wrappers.HumanRendering,
+    wrappers.RecordVideo,
+)
+
+
+def _layers(env: Any) -> Iterator[Any]:
+    """The wrappers from the outside in, then the environment itself."""
+    while isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
+        yield env
+        env = env.env
+    yield env
+
+
+class Task:
+    """A Gymnasium environment, or a vector of them.
+
+    What the innermost environment declares (features, reward range, model) is believed only as far as the
+    wrappers around it leave that true.
+    """
+
+    def __init__(self, env: Any) -> None:
+        self.env: Any = env
+        if not isinstance(env, gym.Env | gym.vector.VectorEnv):
+            hint = f" Make one with gymnasium.make({env!r})." if isinstance(env, str) else ""
+            raise InputError(f"env must be a Gymnasium environment, but is {_checks.show(env)}.{hint}")
+        self.vector = isinstance(env, gym.vector.VectorEnv)
+        self.layers = list(_layers(env))
+        if self.vector:
+            self.spaces = Spaces(self.env.single_observation_space, [self.env.single_action_space])
+            self.layers += _first_copy(self.layers.pop())
+        else:
+            self.spaces = Spaces(env.observation_space, [env.action_space])
+        self.core = self.layers[-1]
+
+    def _only(self, kinds: tuple[type, ...]) -> bool:
+        return all(type(layer) in kinds for layer in self.layers[:-1])
+
+    def _declared(self, name: str, kind: Any = object) -> Any:
+        """An attribute about states and actions, from the outermost layer that sees them as we do."""
+        changers = (
+            gym.ObservationWrapper
+            | gym.ActionWrapper
+            | gym.vector.VectorObservationWrapper
+            | gym.vector.VectorActionWrapper
+        )
+        for layer in self.layers:
+            own = [
+                getattr(layer, f"single_{s}", getattr(layer, s, None))
+                for s in ("observation_space", "action_space")
+            ]
+            if isinstance(layer, changers) or own != [
+                self.spaces.observation_space,
+                self.spaces.action_space,
+            ]:
+                return None
+            value = getattr(layer, name, None)
+            if value is not None and isinstance(value, kind):
+                return value
+        return None
+
+    @property
+    def features(self) -> FeatureMap | None:
+        features: FeatureMap | None = self._declared("features", FeatureMap)
+        return features
+
+    @property
+    def behavior_policy(self) -> Any:
+        return self._declared("behavior_policy")
+
+    @property
+    def reward_range(self) -> tuple[float, float] | None:
+        declared = getattr(self.core, "reward_range", None)
+        if declared is None or not self._only(_SILENT + _WATCHING) or not all(map(math.isfinite, declared)):
+            return None
+        return float(declared[0]), float(declared[1])
+
+    def horizon(self, given: int | None = None) -> int | None:
+        """The smallest of the horizon given and the environment's own limits."""
+        limits = [getattr(self.core, "horizon", None), getattr(self.core, "max_episode_steps", None)]
+        limits += [layer._max_episode_steps for layer in self.layers if isinstance(layer, wrappers.TimeLimit)]
+        known = [int(limit) for limit in limits if isinstance(limit, int | np.integer) and limit > 0]
+        if given is not None:
+            known.append(_checks.horizon(given))
+        return _checks.horizon(min(known)) if known else None
+
+    @property
+    def batchable(self) -> bool:
+        """Whether sampling the model is the same as calling `step`."""
+        kind = type(self.core)
+        untouched = isinstance(self.core, ModelEnv) and (kind.step, kind.reset) == (
+            ModelEnv.step,
+            ModelEnv.reset,
+        )
+        return untouched and self._only(_SILENT) and self.core.render_mode != "human"
+
+    @cached_property
+    def model(self) -> Model | None:
+        if not self._only(_SILENT + _WATCHING) or getattr(self.core, "fickle_passenger", False):
+            return None  # Taxi's fickle passenger acts outside its table.
+        if isinstance(getattr(self.core, "model", None), Model):
+            model: Model = self.core.model
+            return model
+        if (
+            hasattr(self.core, "P")
+            and hasattr(self.core, "initial_state_distrib")
+            and self.spaces.codec.n_states
+        ):
+            masks = getattr(self.core, "action_mask", None)
+            return TabularModel(
+                self.core.P,
+                self.core.initial_state_distrib,
+                self.spaces.shape,
+                masks if callable(masks) else None,
+            )
+        return None
+
+    def known_model(self, purpose: str) -> Model:
+        if self.model is None:
+            raise InputError(
+                f"{purpose} needs the true model, which {self.name} does not expose, or which a wrapper may "
+                "have changed. Use ol.evaluate for rollouts, or give the environment `P` and "
+                "`initial_state_distrib` as Gymnasium's toy-text environments have."
+            )
+        return self.model
+
+    @property
+    def name(self) -> str:
+        spec = getattr(self.core, "spec", None)
+        return str(spec.id) if spec else type(self.core).__name__
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """The arguments that made the environment, as JSON values."""
+        spec = getattr(self.core, "spec", None)
+        arguments = {
+            key: _plain(value) for key, value in (spec.kwargs if spec else {}).items() if key != "render_mode"
+        }
+        for layer in self.layers:
+            if isinstance(layer, wrappers.TimeLimit):
+                arguments["max_episode_steps"] = layer._max_episode_steps
+        return arguments
+
+    @property
+    def remakeable(self) -> bool:
+        """Whether the name and the arguments describe the environment fully."""
+        return self._only(_SILENT + _WATCHING) and getattr(self.core, "spec", None) is not None
+
+
+def _first_copy(vector: Any) -> list[Any]:
+    """The layers of one environment in a vector, where they can be seen."""
+    if isinstance(vector, gym.vector.SyncVectorEnv):
+        return list(_layers(vector.envs[0]))
+    if isinstance(vector, gym.vector.AsyncVectorEnv):
+        copy = vector.env_fns[0]()
+        copy.close()
+        return list(_layers(copy))
+    return [vector]
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, list | tuple) and len(value) <= 1000:
+        return [_plain(item) for item in value]
+    simple = isinstance(value, str | int | None) or (isinstance(value, float) and math.isfinite(value))
+    return value if simple else f"<{type(value).__name__}>"

@@ -1,0 +1,1 @@
+"""How good a policy is: by rollouts, exactly, or from logged data."""

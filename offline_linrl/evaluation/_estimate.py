@@ -1,0 +1,40 @@
+"""An estimate with its interval."""
+
+import math
+from dataclasses import dataclass
+
+from offline_linrl._arrays import Array
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A mean return, with a two-sided interval that treats the episode as the unit."""
+
+    mean: float
+    lower: float
+    upper: float
+    confidence: float
+    standard_error: float
+    episodes: int
+
+    def __float__(self) -> float:
+        return self.mean
+
+    def __str__(self) -> str:
+        interval = f"{self.confidence * 100:g}% interval {self.lower:.4g} to {self.upper:.4g}"
+        return f"{self.mean:.4g} ({interval}, {self.episodes:,} episodes)"
+
+
+def quantile(level: float, samples: int) -> float:
+    """Student's t quantile for the mean of this many samples."""
+    from scipy.special import stdtrit
+
+    return float(stdtrit(samples - 1, level)) if samples > 1 else math.inf
+
+
+def mean_of(returns: Array, confidence: float) -> Estimate:
+    """The t interval for a mean. One sample gives an unbounded one."""
+    n, mean = len(returns), float(returns.mean())
+    error = float(returns.std(ddof=1)) / math.sqrt(n) if n > 1 else math.inf
+    margin = quantile((1 + confidence) / 2, n) * error
+    return Estimate(mean, mean - margin, mean + margin, confidence, error, n)

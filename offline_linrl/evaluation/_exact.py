@@ -1,0 +1,68 @@
+"""Exact values, by dynamic programming in the true model."""
+
+from typing import Any
+
+import numpy as np
+
+from offline_linrl import _checks
+from offline_linrl._arrays import Array
+from offline_linrl._errors import InputError
+from offline_linrl.data._collect import Run
+from offline_linrl.envs._task import Task
+from offline_linrl.features._states import States
+from offline_linrl.solvers._planning import Backup, best, plan
+
+
+class Planner:
+    """A policy in an environment whose model is known."""
+
+    def __init__(self, policy: Any, env: Any, horizon: int | None, discount: float) -> None:
+        run = Run(env if isinstance(env, Task) else Task(env), policy, horizon, None)
+        self.task, self.rule, self.spaces = run.task, run.rule, run.task.spaces
+        self.model = self.task.known_model("An exact value")
+        self.discount = _checks.real("discount", discount, 0, 1)
+        if run.horizon is None:
+            raise InputError(
+                f"An exact value needs a horizon, but {self.task.name} declares none. Pass horizon=."
+            )
+        self.horizon = run.horizon
+        codec, masks = self.spaces.codec, self.model.masks
+        if masks is not None:  # States with no legal action are never acted in.
+            masks = masks | ~self.spaces.allowed(masks).any(axis=1, keepdims=True)
+        self.states = States(
+            self.model._listed() if codec.n_states is None else codec.listed(), masks, keep=True
+        )
+        self.allowed = None if masks is None else self.spaces.allowed(masks)
+
+    def values(self, backup: Backup) -> Array:
+        """The (H + 1, S) values under a backup."""
+        return plan(self.model, self.horizon, backup, self.discount)
+
+    def start(self, backup: Backup) -> float:
+        """The value at the start of an episode."""
+        return float(self.model.initial @ self.values(backup)[0])
+
+    def optimal(self, step: int, q: Array) -> Array:
+        return best(q, self.allowed)
+
+    def following(self, step: int, q: Array) -> Array:
+        values: Array = np.vecdot(self.rule.probabilities(self.states, step), q)
+        return values
+
+
+def exact_value(policy: Any, env: Any, *, horizon: int | None = None, discount: float = 1.0) -> float:
+    """The expected return of a policy, or with None of the environment's behavior policy."""
+    planner = Planner(policy, env, horizon, discount)
+    return planner.start(planner.following)
+
+
+def optimal_value(env: Any, *, horizon: int | None = None, discount: float = 1.0) -> float:
+    """The highest expected return of any policy."""
+    planner = Planner(None, env, horizon, discount)
+    return planner.start(planner.optimal)
+
+
+def suboptimality(policy: Any, env: Any, *, horizon: int | None = None, discount: float = 1.0) -> float:
+    """V* − V^π, averaged over the first state."""
+    planner = Planner(policy, env, horizon, discount)
+    return max(0.0, planner.start(planner.optimal) - planner.start(planner.following))

@@ -1,0 +1,8 @@
+"""Feature maps: (state, action) -> R^d."""
+
+from offline_linrl.features._base import FeatureMap
+from offline_linrl.features._function import FromFunction
+from offline_linrl.features._onehot import OneHot
+from offline_linrl.features._table import Table
+
+__all__ = ["FeatureMap", "FromFunction", "OneHot", "Table"]

@@ -1,0 +1,106 @@
+"""What a feature map is."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from offline_linrl._arrays import Array
+from offline_linrl._checks import MAX_DENSE_DIMENSION, MAX_DIAGONAL_DIMENSION
+from offline_linrl._errors import InputError
+from offline_linrl._spaces import Spaces
+from offline_linrl.features._designs import Dense, Design
+
+Sample = Callable[[], Array]  # Gives (n, width) logged states, for the maps that learn from them.
+
+
+class FeatureMap(ABC):
+    """The base of all feature maps. To supply your own features, use `Table` or `FromFunction`.
+
+    An agent fits a copy of the map to its data and keeps it as `features_`. That copy has a `dimension`,
+    and `features_(state, action)` gives the vector φ.
+    """
+
+    _spaces: Spaces | None = None
+    _gram_shape: tuple[int, ...]
+    _learned: ClassVar[tuple[str, ...]] = ()  # Array attributes that `_learn` sets and files keep.
+
+    @property
+    def dimension(self) -> int:
+        """The number of features, d."""
+        self._require_fitted()
+        return int(np.prod(self._gram_shape[:2]))
+
+    def __call__(self, state: Any, *action: Any) -> Array:
+        """φ(state, action); for a game, φ(state, a, b)."""
+        spaces = self._require_fitted()
+        chosen = np.zeros((1, 1, spaces.n_actions))
+        chosen[0, 0, spaces.index(action[0] if len(action) == 1 else action)] = 1
+        vector: Array = self._design(spaces.read(state)[0]).moments(chosen)[0]
+        return vector
+
+    def __repr__(self) -> str:
+        settings = (
+            f"{key}=<{'×'.join(map(str, value.shape))}>"
+            if isinstance(value, np.ndarray)
+            else f"{key}={value!r}"
+            for key, value in self._settings().items()
+        )
+        return f"{type(self).__name__}({', '.join(settings)})"
+
+    def _require_fitted(self) -> Spaces:
+        if self._spaces is None:
+            raise InputError(f"{self!r} has not met any data yet. Use `agent.features_` after `fit`.")
+        return self._spaces
+
+    def _fit(self, spaces: Spaces, sample: Sample | dict[str, Array]) -> Self:
+        """A copy for these spaces, which learns from a sample or takes back what it once learned."""
+        fitted = copy.copy(self)
+        fitted._spaces = spaces
+        if callable(sample):
+            fitted._learn(spaces, sample)
+        else:
+            vars(fitted).update({name: sample[name] for name in self._learned})
+        fitted._gram_shape = fitted._shape(spaces)
+        side = fitted._gram_shape[-1]
+        limit = MAX_DIAGONAL_DIMENSION if len(fitted._gram_shape) == 1 else MAX_DENSE_DIMENSION
+        if side > limit:
+            raise InputError(
+                f"{type(self).__name__} may have at most {limit:,} features in one regression, but has "
+                f"{side:,}. Use fewer features; for a finite set of states, OneHot() needs no Gram matrix."
+            )
+        return fitted
+
+    def _settings(self) -> dict[str, Any]:
+        """The constructor's arguments."""
+        return {}
+
+    def _learn(self, spaces: Spaces, sample: Sample) -> None:  # noqa: B027
+        """Set the attributes named in `_learned`."""
+
+    @abstractmethod
+    def _shape(self, spaces: Spaces) -> tuple[int, ...]:
+        """Check that the map suits the spaces, and give the shape of its Gram matrix."""
+
+    @abstractmethod
+    def _design(self, states: Array, keep: bool = False) -> Design:
+        """The features of (n, width) states. With `keep`, they will be read many times."""
+
+
+class DenseMap(FeatureMap):
+    """A map with no structure to exploit."""
+
+    @abstractmethod
+    def _at(self, states: Array, actions: Array) -> Array:
+        """The (p, d) features of p states, each with the index of one action."""
+
+    def _across(self, states: Array) -> Array:
+        """The (n, A, d) features of every action."""
+        n, count = len(states), self._require_fitted().n_actions
+        return self._at(np.repeat(states, count, axis=0), np.tile(np.arange(count), n)).reshape(n, count, -1)
+
+    def _design(self, states: Array, keep: bool = False) -> Design:
+        shape = self._require_fitted().n_actions, self._gram_shape[-1]
+        return Dense(states, self._at, self._across, shape, keep)

@@ -1,0 +1,66 @@
+"""Which feature map to use by default, and how maps are written to files."""
+
+from typing import Any
+
+import numpy as np
+
+from offline_linrl._arrays import Array
+from offline_linrl._checks import show
+from offline_linrl._errors import InputError
+from offline_linrl._spaces import Spaces
+from offline_linrl.features._base import FeatureMap, Sample
+from offline_linrl.features._function import FromFunction
+from offline_linrl.features._onehot import OneHot
+from offline_linrl.features._table import Interpolated, Table
+
+_STORED: dict[str, type[FeatureMap]] = {kind.__name__: kind for kind in (Interpolated, OneHot, Table)}
+
+
+def as_features(features: Any) -> FeatureMap | None:
+    """Accept a feature map, an array for a `Table`, a function for `FromFunction`, or None."""
+    if features is None or isinstance(features, FeatureMap):
+        return features
+    if isinstance(features, np.ndarray):
+        return Table(features)
+    if callable(features) and not isinstance(features, type):
+        return FromFunction(features)
+    raise InputError(
+        f"features must be a feature map, such as ol.features.OneHot(), but is {show(features)}."
+    )
+
+
+def default_features(spaces: Spaces, sample: Sample) -> FeatureMap:
+    return OneHot()
+
+
+def pack(features: FeatureMap, *, learned: bool) -> tuple[dict[str, Any], dict[str, Array]]:
+    """A map as a JSON record and arrays, with or without what it learned from data."""
+    settings = features._settings()
+    arrays = {name: value for name, value in settings.items() if isinstance(value, np.ndarray)}
+    kind = next(base.__name__ for base in type(features).__mro__ if base in (*_STORED.values(), FromFunction))
+    record = {"type": kind, "settings": {name: settings[name] for name in settings if name not in arrays}}
+    if learned:
+        arrays |= {name.lstrip("_"): getattr(features, name) for name in features._learned}
+    return record, arrays
+
+
+def unpack(record: dict[str, Any], arrays: dict[str, Array]) -> FeatureMap | None:
+    """The unfitted map that `pack` wrote; None for a function, which files do not hold."""
+    if record["type"] == FromFunction.__name__:
+        return None
+    table = {"array": arrays["array"]} if "array" in arrays else {}
+    return _STORED[record["type"]](**record["settings"], **table)
+
+
+def refit(features: FeatureMap, spaces: Spaces, arrays: dict[str, Array]) -> FeatureMap:
+    """Give a map back what `pack` kept of its fit."""
+    return features._fit(spaces, {name: arrays[name.lstrip("_")] for name in features._learned})
+
+
+def same_features(first: FeatureMap | None, second: FeatureMap | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    if isinstance(first, FromFunction) and isinstance(second, FromFunction):
+        return first.function == second.function
+    (record, arrays), (other, others) = pack(first, learned=False), pack(second, learned=False)
+    return record == other and all(np.array_equal(arrays[name], others[name]) for name in arrays)

@@ -1,0 +1,278 @@
+"""The features of many states at once, in three forms that never build a (states × actions × d) array.
+
+A `Design` covers every action at n states; its `Pairs` cover p chosen (state, action) pairs. Weights come
+C at a time, as (C, d) arrays, so that several regressions share one pass over the features.
+
+========  ==============================  ===============
+Form      Features                        Gram matrix
+========  ==============================  ===============
+diagonal  one-hot                         (d,)
+block     ψ(state) in the action's block  (A, d/A, d/A)
+dense     any φ(state, action)            (1, d, d)
+========  ==============================  ===============
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from uuid import UUID, uuid4
+
+import numpy as np
+
+from offline_linrl._arrays import Array
+
+_CHUNK_FLOATS = 2**16  # Dense features are made in pieces that stay in the processor's cache.
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """A ridge-regularised Gram matrix Σ, held as a matrix W with Σ⁻¹ = WᵀW, in the Gram matrix's form."""
+
+    whitener: Array
+    ridge: float
+    token: UUID = field(default_factory=uuid4)  # Its identity, in any process.
+
+    def solve(self, moments: Array) -> Array:
+        """Σ⁻¹b for each row b of (C, d) moments."""
+        w = self.whitener
+        if w.ndim == 1:
+            diagonal: Array = moments * w**2
+            return diagonal
+        blocks = moments.reshape(len(moments), len(w), -1).swapaxes(0, 1)
+        solved: Array = ((blocks @ w.mT) @ w).swapaxes(0, 1).reshape(moments.shape)
+        return solved
+
+
+class Pairs(ABC):
+    """The features φ of p state-action pairs."""
+
+    nbytes = 0
+
+    @abstractmethod
+    def gram(self, weights: Array) -> Array:
+        """Σ weight·φφᵀ, from (p,) weights."""
+
+    @abstractmethod
+    def moments(self, targets: Array) -> Array:
+        """Σ target·φ: (C, p) to (C, d)."""
+
+    @abstractmethod
+    def predict(self, weights: Array) -> Array:
+        """φᵀw: (C, d) to (C, p)."""
+
+
+class Design(ABC):
+    """The features φ of all A actions at n states."""
+
+    nbytes = 0
+
+    @abstractmethod
+    def pairs(self, states: Array, actions: Array) -> Pairs:
+        """Chosen distinct pairs, by the index of the state and of the action."""
+
+    @abstractmethod
+    def predict(self, weights: Array) -> Array:
+        """φᵀw: (C, d) to (C, n, A)."""
+
+    @abstractmethod
+    def moments(self, targets: Array) -> Array:
+        """Σ target·φ: (C, n, A) to (C, d)."""
+
+    @abstractmethod
+    def width(self, factor: Factor) -> Array:
+        """sqrt(φᵀΣ⁻¹φ), of shape (n, A)."""
+
+    @abstractmethod
+    def norms(self) -> Array:
+        """φᵀφ, of a shape that broadcasts to (n, A)."""
+
+    def predict_with_width(self, weights: Array, factor: Factor) -> tuple[Array, Array]:
+        return self.predict(weights), self.width(factor)
+
+
+def _scatter(index: Array, targets: Array, size: int) -> Array:
+    return np.stack([np.bincount(index, row, size) for row in targets])
+
+
+class _DiagonalPairs(Pairs):
+    def __init__(self, index: Array, dimension: int) -> None:
+        self.index, self.dimension, self.nbytes = index, dimension, index.nbytes
+
+    def gram(self, weights: Array) -> Array:
+        return np.bincount(self.index, weights, self.dimension)
+
+    def moments(self, targets: Array) -> Array:
+        return _scatter(self.index, targets, self.dimension)
+
+    def predict(self, weights: Array) -> Array:
+        return weights.take(self.index, axis=1)
+
+
+class Diagonal(Design):
+    """One-hot features: state s and action a light coordinate a·S + s."""
+
+    def __init__(self, index: Array, n_states: int, n_actions: int) -> None:
+        self.index = np.arange(n_actions)[:, None] * n_states + index
+        self.dimension, self.nbytes = n_states * n_actions, self.index.nbytes
+
+    def pairs(self, states: Array, actions: Array) -> Pairs:
+        return _DiagonalPairs(self.index[actions, states], self.dimension)
+
+    def predict(self, weights: Array) -> Array:
+        return weights.take(self.index, axis=1).mT
+
+    def moments(self, targets: Array) -> Array:
+        return _scatter(self.index.ravel(), targets.mT.reshape(len(targets), -1), self.dimension)
+
+    def width(self, factor: Factor) -> Array:
+        return factor.whitener.take(self.index).T
+
+    def norms(self) -> Array:
+        return np.ones((1, 1))
+
+
+class _BlockPairs(Pairs):
+    def __init__(self, design: "Blocks", states: Array, actions: Array) -> None:
+        self.design, self.states, self.actions = design, states, actions
+        self.index = actions * len(design.matrix) + states
+        self.nbytes = self.index.nbytes
+
+    def gram(self, weights: Array) -> Array:
+        matrix = self.design.matrix
+        gram = np.zeros((self.design.n_actions, matrix.shape[1], matrix.shape[1]))
+        for action in np.unique(self.actions):
+            chosen = self.actions == action
+            rows = matrix[self.states[chosen]]
+            rows *= np.sqrt(weights[chosen])[:, None]
+            gram[action] = rows.T @ rows
+        return gram
+
+    def moments(self, targets: Array) -> Array:
+        spread = np.zeros((len(targets), self.design.n_actions, len(self.design.matrix)))
+        spread.reshape(len(targets), -1)[:, self.index] = targets
+        return self.design.moments(spread.mT)
+
+    def predict(self, weights: Array) -> Array:
+        values: Array = self.design.predict(weights).mT.reshape(len(weights), -1)
+        return values.take(self.index, axis=1)
+
+
+class Blocks(Design):
+    """An (n, m) matrix of state features, with m weights for each action."""
+
+    def __init__(self, matrix: Array, n_actions: int) -> None:
+        self.matrix, self.n_actions, self.nbytes = matrix, n_actions, matrix.nbytes
+
+    def pairs(self, states: Array, actions: Array) -> Pairs:
+        return _BlockPairs(self, states, actions)
+
+    def predict(self, weights: Array) -> Array:
+        n, m = self.matrix.shape
+        values: Array = (weights.reshape(-1, m) @ self.matrix.T).reshape(len(weights), self.n_actions, n).mT
+        return values
+
+    def moments(self, targets: Array) -> Array:
+        rows = targets.mT.reshape(len(targets) * self.n_actions, -1)
+        sums: Array = (rows @ self.matrix).reshape(len(targets), -1)
+        return sums
+
+    def width(self, factor: Factor) -> Array:
+        n, m = self.matrix.shape
+        squares: Array = np.empty((self.n_actions, n))
+        size = max(64, 4 * _CHUNK_FLOATS // (m * self.n_actions))
+        for start in range(0, n, size):
+            white = self.matrix[start : start + size] @ factor.whitener.mT
+            squares[:, start : start + size] = np.vecdot(white, white)
+        np.sqrt(squares, out=squares)
+        return squares.T
+
+    def norms(self) -> Array:
+        squares: Array = np.vecdot(self.matrix, self.matrix)[:, None]
+        return squares
+
+
+class _DensePairs(Pairs):
+    def __init__(self, matrix: Array) -> None:
+        self.matrix, self.nbytes = matrix, matrix.nbytes
+
+    def gram(self, weights: Array) -> Array:
+        rows = self.matrix if (weights == 1).all() else self.matrix * np.sqrt(weights)[:, None]
+        gram: Array = (rows.T @ rows)[None]
+        return gram
+
+    def moments(self, targets: Array) -> Array:
+        sums: Array = targets @ self.matrix
+        return sums
+
+    def predict(self, weights: Array) -> Array:
+        values: Array = weights @ self.matrix.T
+        return values
+
+
+class Dense(Design):
+    """Any features, made on demand: `at(states, actions)` gives (p, d) and `across(states)` (n, A, d).
+
+    They are kept if they are few or `keep` is set; the caller then bounds the number of states.
+    """
+
+    def __init__(
+        self,
+        states: Array,
+        at: Callable[[Array, Array], Array],
+        across: Callable[[Array], Array],
+        shape: tuple[int, int],
+        keep: bool,
+    ) -> None:
+        self.states, self.at, self.across = states, at, across
+        self.n_actions, self.dimension = shape
+        self.size = max(1, _CHUNK_FLOATS // (self.n_actions * self.dimension))
+        self.keep = keep or len(states) <= self.size
+        self.kept: dict[int, Array] = {}
+
+    def _chunks(self) -> Iterator[tuple[slice, Array]]:
+        """Slices of the states, each with its (states·A, d) features."""
+        for start in range(0, len(self.states), self.size):
+            span = slice(start, start + self.size)
+            features = self.kept.get(start)
+            if features is None:
+                features = self.across(self.states[span]).reshape(-1, self.dimension)
+                if self.keep:
+                    self.kept[start] = features
+                    self.nbytes += features.nbytes
+            yield span, features
+
+    def _map(self, count: int, function: Callable[[Array], Array]) -> Array:
+        """Apply a function from (rows, d) to (count, rows) everywhere, giving (count, n, A)."""
+        result = np.empty((count, len(self.states), self.n_actions))
+        for span, features in self._chunks():
+            result[:, span] = function(features).reshape(count, -1, self.n_actions)
+        return result
+
+    def pairs(self, states: Array, actions: Array) -> Pairs:
+        if len(self.states) <= self.size and self.kept:
+            return _DensePairs(self.kept[0][states * self.n_actions + actions])
+        return _DensePairs(self.at(self.states[states], actions))
+
+    def predict(self, weights: Array) -> Array:
+        return self._map(len(weights), lambda features: weights @ features.T)
+
+    def moments(self, targets: Array) -> Array:
+        sums = np.zeros((len(targets), self.dimension))
+        for span, features in self._chunks():
+            sums += targets[:, span].reshape(len(targets), -1) @ features
+        return sums
+
+    def width(self, factor: Factor) -> Array:
+        return self.predict_with_width(np.empty((0, self.dimension)), factor)[1]
+
+    def norms(self) -> Array:
+        squares: Array = self._map(1, lambda features: np.vecdot(features, features))[0]
+        return squares
+
+    def predict_with_width(self, weights: Array, factor: Factor) -> tuple[Array, Array]:
+        def both(features: Array) -> Array:
+            white = features @ factor.whitener[0].T
+            return np.concatenate([weights @ features.T, np.sqrt(np.vecdot(white, white))[None]])
+
+        result = self._map(len(weights) + 1, both)
+        return result[:-1], result[-1]

@@ -1,0 +1,35 @@
+"""Ridge regression from sums."""
+
+import numpy as np
+
+from offline_linrl._arrays import Array
+from offline_linrl._errors import InputError
+from offline_linrl.features._designs import Factor
+
+
+def factorise(gram: Array, ridge: float) -> Factor:
+    """Factorise Σ = gram + ridge·I, for a (d,) diagonal or (blocks, m, m) Gram matrix."""
+    if gram.ndim == 1:
+        return Factor(1 / np.sqrt(gram + ridge), ridge)
+    if not np.isfinite(gram).all():
+        raise InputError("The products of the features overflow. Scale the features to about 1.")
+    identity = np.eye(gram.shape[-1])
+    try:
+        return Factor(_invert_lower(np.linalg.cholesky(gram + ridge * identity)), ridge)
+    except np.linalg.LinAlgError:  # Rounding in large, dependent features has outweighed the ridge.
+        values, vectors = np.linalg.eigh(gram)
+        noise = values[:, -1:] * np.finfo(float).eps * len(identity)
+        return Factor(vectors.mT / np.sqrt(np.maximum(values, noise) + ridge)[:, :, None], ridge)
+
+
+def _invert_lower(lower: Array) -> Array:
+    """Invert triangular factors by halves. SciPy's routine would bring a second, competing BLAS pool."""
+    size = lower.shape[-1]
+    if size <= 32:
+        return np.linalg.inv(lower)
+    half = size // 2
+    inverse = np.zeros_like(lower)
+    top = inverse[:, :half, :half] = _invert_lower(lower[:, :half, :half])
+    bottom = inverse[:, half:, half:] = _invert_lower(lower[:, half:, half:])
+    inverse[:, half:, :half] = -bottom @ (lower[:, half:, :half] @ top)
+    return inverse

@@ -1,0 +1,67 @@
+from pathlib import Path
+
+import pytest
+
+from tests.helpers import ROOT
+
+TWO_STATE = "offline_linrl/TwoState-v0"
+
+
+def test_the_main_job(run):
+    assert run(f"collect {TWO_STATE} -n 3000 --arg horizon=5 --seed 0 -o run.h5 --json")["steps"] == 15_000
+    assert run("inspect run.h5 --json")["env_arguments"] == {"horizon": 5}
+    assert run("fit run.h5 -o agent.h5 --agent linpevi-adv+ --ridge 0.1 --json")["ridge"] == 0.1
+    assert "LinPEVIADVPlus" in run("inspect agent.h5")
+    result = run("evaluate agent.h5 --seed 0 --confidence 0.999 --json")
+    assert result["lower"] < result["exact_value"] < result["upper"]
+    assert result["suboptimality"] < 0.1
+
+
+def test_a_users_own_environment(run):
+    env = ROOT / "envs" / "inventory.py"
+    logged = run("collect -n 500 --seed 0 -o run.h5 --json", env)["mean_return"]
+    run("fit run.h5 -o agent.h5")
+    assert run("evaluate -n 50 --json agent.h5", env)["exact_value"] > logged
+    assert "Give one after it" in run("evaluate agent.h5", fails=True)
+
+
+def test_demo(run):
+    rows = {row["policy"]: row for row in run("demo --json")["single_agent"]}
+    assert (
+        rows["behavior policy"]["exact_value"]
+        < rows["LinPEVIADVPlus"]["exact_value"]
+        <= rows["optimum"]["exact_value"]
+    )
+    assert not list(Path().iterdir())
+
+
+def test_no_file_is_replaced_without_force(run):
+    Path("run.h5").write_text("old")
+    assert "--force" in run(f"collect {TWO_STATE} -o run.h5", fails=True)
+    assert Path("run.h5").read_text() == "old"
+    run(f"collect {TWO_STATE} -o run.h5 --force")
+    assert "also an input" in run("fit run.h5 -o run.h5 --force", fails=True)
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("collect TwoState-v0 -o x.h5", f"Did you mean {TWO_STATE}"),
+        (f"collect {TWO_STATE} -o x.h5 --arg colour=red", "colour"),
+        (f"collect {TWO_STATE} -o x.h5 --arg horizon=0", "horizon must be"),
+        (f"collect {TWO_STATE} -o x.h5 --arg horizon", "NAME=VALUE"),
+        (f"collect {TWO_STATE} -o absent/x.h5", "does not exist"),
+        ("collect absent.py -o x.h5", "no such file"),
+        ("inspect absent.h5", "no such file"),
+        ("fit run.h5 -o x.h5 --agent PEVY", "Did you mean PEVI"),
+        ("fit run.h5 -o x.h5 --agent PEVI --set steps=1", "no setting 'steps'"),
+        ("fit run.h5 -o x.h5 --agent PEVI --bonus-scale large", "theory"),
+        ("evaluate run.h5", "is a dataset, not an agent"),
+    ],
+)
+def test_mistakes_get_one_line(run, command, message):
+    run(f"collect {TWO_STATE} -n 5 -o run.h5")
+    error = run(command, fails=True)
+    assert message in error
+    assert error.count("\n") == 1
+    assert not Path("x.h5").exists()

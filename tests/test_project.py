@@ -1,0 +1,69 @@
+"""The docs' examples run, and the package keeps its layers."""
+
+import ast
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from offline_linrl.cli import main
+from tests.helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = [
+    "features",
+    "solvers",
+    "_rules",
+    "policies",
+    "envs",
+    "data",
+    "agents",
+    "evaluation",
+    "experiments",
+    "cli",
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_links_resolve(page, tmp_path, monkeypatch):
+    """Python blocks and `offline-linrl` commands run in order. A block that starts "# name.ext" is that file."""
+    text, names = page.read_text(), {"__name__": "__main__"}
+    shutil.copytree(ROOT / "envs", tmp_path / "envs")
+    shutil.copytree(ROOT / "datasets", tmp_path / "datasets", ignore=shutil.ignore_patterns("*.h5"))
+    monkeypatch.chdir(tmp_path)
+    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.S | re.M):
+        if file := re.match(r"# (\S+\.(toml|py))\n", code):
+            (tmp_path / file[1]).write_text(code)
+        elif language == "python":
+            exec(compile(code, str(page), "exec"), names)
+        elif language == "sh":
+            for line in re.findall(r"^offline-linrl (.*)", code.replace("\\\n", " "), re.M):
+                with pytest.raises(SystemExit) as stop:
+                    main(shlex.split(line, comments=True))
+                assert not stop.value.code, line
+    for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+def test_a_layer_imports_only_from_those_before_it():
+    package = ROOT / "offline_linrl"
+    for path in package.rglob("*.py"):
+        layer = path.relative_to(package).parts[0].removesuffix(".py")
+        if layer not in LAYERS:
+            continue
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("offline_linrl"):
+                used = set(node.module.split(".")[1:2] or [alias.name for alias in node.names])
+                assert not used & set(LAYERS[LAYERS.index(layer) + 1 :]), path
+                assert layer != "agents" or "envs" not in used, path
+
+
+def test_importing_loads_nothing_heavy():
+    code = "import sys, offline_linrl; print(*sys.modules)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    ).stdout.split()
+    assert not {"numba", "pandas", "matplotlib", "scipy", "dask", "typer", "rich"} & set(loaded)
