@@ -153,8 +153,8 @@ class _BlockPairs(Pairs):
         return self.design.moments(spread.mT)
 
     def predict(self, weights: Array) -> Array:
-        values: Array = self.design.predict(weights).mT.reshape(len(weights), -1)
-        return values.take(self.index, axis=1)
+        values: Array = self.design.predict(weights).mT.reshape(len(weights), -1).take(self.index, axis=1)
+        return values
 
 
 class Blocks(Design):

@@ -1,5 +1,6 @@
 """Files: what they keep, how they fail, and that released formats still open."""
 
+import json
 import re
 import subprocess
 import sys
@@ -11,7 +12,7 @@ import pytest
 
 import offline_linrl as ol
 from offline_linrl.data import _hdf5
-from tests.helpers import assert_same_data, from_episodes, make, q_table
+from tests.helpers import ROOT, assert_same_data, from_episodes, make, q_table
 
 DATA = ol.collect(make("TwoState", horizon=4), 50, seed=0)
 
