@@ -6,18 +6,30 @@ The public interface is the names listed here and in the `__all__` of the module
 from offline_linrl import envs, features, policies
 from offline_linrl._errors import FileError, InputError, OfflineLinRLError, OfflineLinRLWarning
 from offline_linrl._version import __version__
-from offline_linrl.agents._algorithms import LSVI, PEVI, VAPVI, LinPEVIADV, LinPEVIADVPlus
+from offline_linrl.agents._algorithms import (
+    LSVI,
+    PEVI,
+    PMVI,
+    VAPVI,
+    LinPEVIADV,
+    LinPEVIADVPlus,
+    LinPMVIADV,
+    LinPMVIADVPlus,
+)
 from offline_linrl.agents._catalog import load_agent
 from offline_linrl.data._collect import collect
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._loading import load_dataset
 from offline_linrl.evaluation._estimate import Estimate
 from offline_linrl.evaluation._exact import exact_value, optimal_value, suboptimality
+from offline_linrl.evaluation._games import best_response, duality_gap, exploitability, nash_value
 from offline_linrl.evaluation._rollout import evaluate
+from offline_linrl.solvers._matrix_games import solve_matrix_games
 
 __all__ = [
     "LSVI",
     "PEVI",
+    "PMVI",
     "VAPVI",
     "Dataset",
     "Estimate",
@@ -25,17 +37,24 @@ __all__ = [
     "InputError",
     "LinPEVIADV",
     "LinPEVIADVPlus",
+    "LinPMVIADV",
+    "LinPMVIADVPlus",
     "OfflineLinRLError",
     "OfflineLinRLWarning",
     "__version__",
+    "best_response",
     "collect",
+    "duality_gap",
     "envs",
     "evaluate",
     "exact_value",
+    "exploitability",
     "features",
     "load_agent",
     "load_dataset",
+    "nash_value",
     "optimal_value",
     "policies",
+    "solve_matrix_games",
     "suboptimality",
 ]

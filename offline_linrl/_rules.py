@@ -2,7 +2,7 @@
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from offline_linrl import _checks
 from offline_linrl._arrays import Array, draw
 from offline_linrl._errors import InputError
-from offline_linrl._spaces import Spaces
+from offline_linrl._spaces import Players, Spaces
 from offline_linrl.features._states import States
 
 _REPEATS = 12  # Calls by which to notice that a function acts at random.
@@ -56,6 +56,38 @@ class Rule(ABC):
         return restricted
 
 
+class Actor(ABC):
+    """What policies and agents share: reading one observation, and becoming a rule."""
+
+    _rng: np.random.Generator
+
+    def _read(self, obs: Any, step: int | None, mask: Any) -> tuple[States, int]:
+        spaces = self._own_spaces()
+        row, clock = spaces.read(obs)
+        return States(row, spaces.mask(obs, mask)), self._step(clock if step is None else step)
+
+    def _step(self, step: Any) -> int:
+        if step is not None:
+            return _checks.integer("step", step[()] if isinstance(step, np.ndarray) else step, 0)
+        if self._needs_step():
+            raise InputError(
+                f"{type(self).__name__} depends on the step, but the observation has none. Pass step=, the "
+                "number of actions already taken in this episode."
+            )
+        return 0
+
+    def _needs_step(self) -> bool:
+        return False
+
+    @abstractmethod
+    def _own_spaces(self) -> Spaces:
+        """The spaces in which the policy acts when it is called directly."""
+
+    @abstractmethod
+    def _rule(self, spaces: Spaces) -> Rule:
+        """The policy as a rule for these spaces, or else for its own."""
+
+
 def pick(probabilities: Array, rng: np.random.Generator) -> int:
     cumulative = probabilities.cumsum()
     return int(cumulative.searchsorted(rng.random() * cumulative[-1], side="right"))
@@ -98,21 +130,17 @@ def _with_context(function: Callable[..., Any]) -> Callable[[Any, int, Array | N
 
 
 class FunctionRule(Rule):
-    """A function from an observation to an action. Its probabilities are not known, so none are logged."""
+    """A function from an observation to an action. Its probabilities are not known, so none are logged.
+
+    It is played as it is, mask or no mask: some environments, such as Taxi, accept masked actions.
+    """
 
     def __init__(self, function: Callable[..., Any], spaces: Spaces) -> None:
         super().__init__(spaces)
         self.call = _with_context(function)
 
     def choose(self, observation: Any, mask: Array | None, step: int, rng: Any = None) -> tuple[int, float]:
-        action = self.spaces.index(self.call(observation, step, mask))
-        if mask is not None and not self.spaces.allowed(mask)[0, action]:
-            raise InputError(
-                f"A policy must obey the action mask, but chose {_checks.show(self.spaces.label(action))} at "
-                f"step {step} under the mask {_checks.show(mask[0].astype(int))}. Give the function a "
-                "`mask` parameter, or wrap it in ol.policies.EpsilonGreedy, which keeps to legal actions."
-            )
-        return action, np.nan
+        return self.spaces.index(self.call(observation, step, mask)), np.nan
 
     def _indices(self, rows: Array, masks: Array | None, step: int) -> Array:
         observe, index = self.spaces.observation, self.spaces.index
@@ -125,13 +153,7 @@ class FunctionRule(Rule):
     def sample(
         self, rows: Array, masks: Array | None, step: int, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        actions = [
-            self.choose(
-                self.spaces.observation(row, step), None if masks is None else masks[i : i + 1], step
-            )[0]
-            for i, row in enumerate(rows)
-        ]
-        return np.array(actions, np.intp), np.full(len(rows), np.nan)
+        return self._indices(rows, masks, step), np.full(len(rows), np.nan)
 
     def probabilities(self, states: States, step: int) -> Array:
         actions = self._indices(states.rows, states.masks, step)
@@ -143,7 +165,7 @@ class FunctionRule(Rule):
                 "observation. Pass an object with action_probabilities(obs), or ol.policies.EpsilonGreedy "
                 "around a deterministic function."
             )
-        return self.restrict(one_hot(actions, self.spaces.n_actions), states.masks)
+        return one_hot(actions, self.spaces.n_actions)
 
 
 class ProbabilityRule(Rule):
@@ -166,7 +188,7 @@ class ProbabilityRule(Rule):
             )
         table = table.reshape(len(states), self.spaces.n_actions)
         _checks.distributions("action_probabilities", table)
-        return self.restrict(table, masks)
+        return table
 
 
 class TranslatedRule(Rule):
@@ -203,6 +225,65 @@ class TranslatedRule(Rule):
         return probabilities
 
 
+class PairRule(Rule):
+    """Two players who choose independently, each with a policy of its own."""
+
+    def __init__(self, policies: Mapping[Any, Any], spaces: Spaces) -> None:
+        super().__init__(spaces)
+        if not spaces.game or policies.keys() != set(spaces.players.names):
+            wanted = f"one for each of {spaces.players.names}" if spaces.game else "a game"
+            raise InputError(
+                f"A dict of policies needs {wanted}, but has the keys {_checks.show(list(policies))}."
+            )
+        own = [policies[name] for name in spaces.players.names]
+        self.informed = [hasattr(policy, "_side_rule") for policy in own]  # These see the whole state.
+        self.sides: list[Rule] = [
+            policy._side_rule(spaces, side) if self.informed[side] else bind(policy, spaces.side(side))
+            for side, policy in enumerate(own)
+        ]
+        self.horizon = min((rule.horizon for rule in self.sides if rule.horizon), default=None)
+
+    def _view(self, side: int, rows: Array, masks: Array | None) -> tuple[Array, Array | None]:
+        if self.informed[side]:
+            return rows, masks
+        if self.spaces.players.paired:
+            width = self.sides[side].spaces.codec.width
+            rows = rows[:, -width:] if side else rows[:, :width]
+        return rows, None if masks is None else self.spaces.sides(masks)[side]
+
+    def probabilities(self, states: States, step: int) -> Array:
+        views = (States(*self._view(side, states.rows, states.masks)) for side in (0, 1))
+        return independent(
+            *(rule.probabilities(view, step) for rule, view in zip(self.sides, views, strict=True))
+        )
+
+    def sample(
+        self, rows: Array, masks: Array | None, step: int, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        (a, p), (b, q) = (
+            rule.sample(*self._view(side, rows, masks), step, rng) for side, rule in enumerate(self.sides)
+        )
+        return a * self.spaces.shape[1] + b, p * q
+
+    def choose(
+        self, observation: Any, mask: Array | None, step: int, rng: np.random.Generator
+    ) -> tuple[int, float]:
+        actions, probabilities = self.sample(self.spaces.read(observation)[0], mask, step, rng)
+        return int(actions[0]), probabilities[0]
+
+
+def independent(first: Array, second: Array) -> Array:
+    """(n, A) and (n, B) strategies as (n, A·B) joint probabilities."""
+    joint: Array = (first[:, :, None] * second[:, None, :]).reshape(len(first), -1)
+    return joint
+
+
+def marginal(joint: Array, spaces: Spaces, side: int) -> Array:
+    """One player's part of (n, A·B) joint probabilities."""
+    strategy: Array = joint.reshape(len(joint), *spaces.shape).sum(axis=2 - side)
+    return strategy
+
+
 def one_hot(actions: Array, n_actions: int) -> Array:
     return np.asarray(actions[..., None] == np.arange(n_actions), np.float64)
 
@@ -211,6 +292,12 @@ def bind(policy: Any, spaces: Spaces) -> Rule:
     """Tie any kind of policy to the spaces of a task."""
     if isinstance(policy, type):
         raise InputError(f"A policy must be an instance, but is the class {policy.__name__}. Call it first.")
+    if isinstance(policy, Mapping):
+        return PairRule(policy, spaces)
+    if spaces.game and hasattr(policy, "_side_rule"):
+        raise InputError(
+            "One player needs an opponent. Pass opponent=, or a dict with a policy for each player."
+        )
     if hasattr(policy, "_rule"):
         rule: Rule = policy._rule(spaces)
         return rule if rule.spaces.same_task(spaces) else TranslatedRule(rule, spaces)
@@ -227,4 +314,16 @@ def bind(policy: Any, spaces: Spaces) -> Rule:
 
 def describe(policy: Any) -> str:
     """A policy's name, free of memory addresses."""
+    if isinstance(policy, Mapping):
+        return ", ".join(f"{name}: {describe(own)}" for name, own in policy.items())
     return repr(policy) if hasattr(policy, "_rule") else getattr(policy, "__name__", type(policy).__name__)
+
+
+def players_of(policy: Any) -> Players | None:
+    """The players as the first game agent within a policy knows them."""
+    if isinstance(policy, Mapping):
+        return next(filter(None, map(players_of, policy.values())), None)
+    if hasattr(policy, "_known_players"):
+        players: Players | None = policy._known_players()
+        return players
+    return None

@@ -5,7 +5,6 @@ any object with `action_probabilities(obs)` or `act(obs)`. Functions and methods
 `step` or `mask` are given it.
 """
 
-from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
@@ -16,16 +15,14 @@ from numpy.typing import ArrayLike
 from offline_linrl import _checks, _rules
 from offline_linrl._arrays import Array, frozen
 from offline_linrl._errors import InputError
-from offline_linrl._spaces import Spaces
+from offline_linrl._spaces import Players, Spaces
 from offline_linrl.features._states import States
 
 __all__ = ["EpsilonGreedy", "Policy", "Table", "Uniform"]
 
 
-class Policy(ABC):
+class Policy(_rules.Actor):
     """A distribution over actions for each state and step. Steps count from 0."""
-
-    _rng: np.random.Generator
 
     def action_probabilities(self, obs: Any, *, step: int | None = None, mask: Any = None) -> Array:
         """The probability of each action, in the order of the action space."""
@@ -45,32 +42,6 @@ class Policy(ABC):
         """
         probabilities = self.action_probabilities(obs, step=step, mask=mask)
         return self._own_spaces().label(_rules.pick(probabilities, self._rng))
-
-    def _read(self, obs: Any, step: int | None, mask: Any) -> tuple[States, int]:
-        spaces = self._own_spaces()
-        row, clock = spaces.read(obs)
-        return States(row, spaces.mask(obs, mask)), self._step(clock if step is None else step)
-
-    def _step(self, step: Any) -> int:
-        if step is not None:
-            return _checks.integer("step", step[()] if isinstance(step, np.ndarray) else step, 0)
-        if self._needs_step():
-            raise InputError(
-                f"{type(self).__name__} depends on the step, but the observation has none. Pass step=, the "
-                "number of actions already taken in this episode."
-            )
-        return 0
-
-    def _needs_step(self) -> bool:
-        return False
-
-    @abstractmethod
-    def _own_spaces(self) -> Spaces:
-        """The spaces in which the policy acts when it is called directly."""
-
-    @abstractmethod
-    def _rule(self, spaces: Spaces) -> _rules.Rule:
-        """The policy as a rule for these spaces, or else for its own."""
 
 
 class Uniform(Policy):
@@ -133,6 +104,9 @@ class EpsilonGreedy(Policy):
     def __repr__(self) -> str:
         return f"EpsilonGreedy({_rules.describe(self.policy)}, epsilon={self.epsilon:g})"
 
+    def _known_players(self) -> Players | None:
+        return _rules.players_of(self.policy)
+
     def _inner(self) -> Policy:
         if not isinstance(self.policy, Policy):
             raise InputError(
@@ -175,7 +149,8 @@ class Table(Policy):
     ----------
     array : array
         Probabilities of shape (A,), the same in all states; (S, A); or (H, S, A). Or an integer array of
-        shape (S,), with the index of one action for each state.
+        shape (S,), with the index of one action for each state. In a game, give each player a table in a
+        dict; one table for both is over the joint actions a·B + b.
     """
 
     def __init__(self, array: ArrayLike, *, seed: int | None = None) -> None:

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
+import pettingzoo
 
 import offline_linrl as ol
 
@@ -11,7 +12,10 @@ ROOT = Path(__file__).parent.parent
 
 
 def make(name, **arguments):
-    return gym.make(f"offline_linrl/{name}-v0", **arguments)
+    key = f"offline_linrl/{name}-v0"
+    return (
+        gym.make(key, **arguments) if key in gym.registry else pettingzoo.make("parallel", key, **arguments)
+    )
 
 
 def columns(*episodes):

@@ -5,6 +5,7 @@ table (S, A, d), or (S, A, B, d) with actions as pairs.
 """
 
 import numpy as np
+from scipy.optimize import linprog
 
 
 def episodes_of(dataset):
@@ -23,6 +24,21 @@ def episodes_of(dataset):
 
 def maximum(q):
     return q.max()
+
+
+def game_value(q):
+    """max v such that x @ q ≥ v for a distribution x."""
+    a, b = q.shape
+    result = linprog(
+        [0] * a + [-1],
+        np.c_[-q.T, np.ones(b)],
+        np.zeros(b),
+        [[1] * a + [0]],
+        [1],
+        [(0, 1)] * a + [(None, None)],
+    )
+    assert result.success
+    return -result.fun
 
 
 def ridge(phi, data, h, lam, target, sigma2):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import Space, spaces
@@ -28,6 +28,37 @@ def _has_clock(space: Space[Any]) -> bool:
     return isinstance(step, spaces.Discrete) and bool(step.start == 0)
 
 
+class Players(NamedTuple):
+    """The two sides of a game, in the environment's order."""
+
+    names: tuple[Any, ...] = ("player_0", "player_1")
+    maximizer: int = 0
+    paired: bool = False  # The state is both players' observations; otherwise they observe the same.
+
+    def side(self, name: Any) -> int:
+        if name not in self.names:
+            raise InputError(
+                f"The players are {self.names[0]!r} and {self.names[1]!r}, but found {show(name)}."
+            )
+        return self.names.index(name)
+
+    def key(self, value: Any) -> bool:
+        """Whether a value is a dict with an entry for each player."""
+        return isinstance(value, Mapping) and all(name in value for name in self.names)
+
+
+def paired_space(first: Space[Any], second: Space[Any]) -> Space[Any]:
+    """The space of two players' observations. If both carry the step, it is kept once."""
+    if (
+        isinstance(first, spaces.Dict)
+        and isinstance(second, spaces.Dict)
+        and _has_clock(first)
+        and _has_clock(second)
+    ):
+        return spaces.Dict({"state": spaces.Tuple([first["state"], second["state"]]), "step": first["step"]})
+    return spaces.Tuple([first, second])
+
+
 class Spaces:
     """What is observed and what can be done.
 
@@ -39,9 +70,18 @@ class Spaces:
         For the state: the observation without its step, if it has one.
     shape : tuple of int
         The number of actions of each player.
+    players : Players
+        Meaningful only if `game`.
     """
 
-    def __init__(self, observation_space: Space[Any], action_spaces: Sequence[Space[Any]]) -> None:
+    def __init__(
+        self,
+        observation_space: Space[Any],
+        action_spaces: Sequence[Space[Any]],
+        players: Players | None = None,
+    ) -> None:
+        self.players = players or Players()
+        self.game = len(action_spaces) == 2
         self.observation_space = observation_space
         self.clocked = _has_clock(observation_space)
         self.codec = Codec(observation_space["state"] if self.clocked else observation_space)  # type: ignore[index]
@@ -57,18 +97,42 @@ class Spaces:
 
     def read(self, observation: Any) -> tuple[Array, int | None]:
         """The (1, width) state in an observation, and its step if it has one."""
+        if self.game:
+            observation = self._joint(observation)
         if self._carries_step(observation):
             return self.codec.encode(observation["state"]), observation["step"]
         return self.codec.encode(observation), None
 
     def read_batch(self, batch: Any, name: str = "observations") -> tuple[Array, Array | None]:
         """The (n, width) states in a batch of observations, and their steps if they have them."""
+        if self.game and isinstance(batch, list):
+            batch = [self._joint(item) for item in batch]
         if self._carries_step(batch):
             return self.codec.encode_batch(batch["state"], name), np.asarray(batch["step"])
         if not hasattr(batch, "keys") and len(batch) and self._carries_step(batch[0]):
             states = self.codec.encode_each([item["state"] for item in batch], name)
             return states, np.array([item["step"] for item in batch])
         return self.codec.encode_batch(batch, name), None
+
+    def _joint(self, observation: Any) -> Any:
+        """PettingZoo's dict of observations as one; anything else as it is."""
+        if not self.players.key(observation):
+            return observation
+        first, second = (observation[name] for name in self.players.names)
+        if not self.players.paired:
+            return first
+        return (
+            {"state": (first["state"], second["state"]), "step": first["step"]}
+            if self.clocked
+            else (first, second)
+        )
+
+    def side(self, side: int) -> "Spaces":
+        """One player's own observations and actions."""
+        space: Any = self.codec.space[side] if self.players.paired else self.codec.space  # type: ignore[index]
+        if self.clocked:
+            space = spaces.Dict({"state": space, "step": self.observation_space["step"]})  # type: ignore[index]
+        return Spaces(space, [self.actions[side].space])
 
     def _carries_step(self, observation: Any) -> bool:
         if not isinstance(observation, Mapping) or observation.keys() != {"state", "step"}:
@@ -77,9 +141,13 @@ class Spaces:
         return self.clocked or not (isinstance(space, spaces.Dict) and "step" in space.spaces)
 
     def observation(self, state: Array, step: int) -> Any:
-        """The observation of a (width,) state at a step."""
+        """The observation of a (width,) state at a step; for a game, PettingZoo's dict of them."""
         decoded = self.codec.decode(state)
-        return {"state": decoded, "step": step} if self.clocked else decoded
+        if not self.game:
+            return {"state": decoded, "step": step} if self.clocked else decoded
+        views = decoded if self.players.paired else (decoded, self.codec.decode(state))
+        own = ({"state": view, "step": step} if self.clocked else view for view in views)
+        return dict(zip(self.players.names, own, strict=True))
 
     def observations(self, states: Array, steps: Array) -> Any:
         decoded = self.codec.decode_batch(states)
@@ -102,6 +170,12 @@ class Spaces:
         """The joint index of an action; with two players, of a pair."""
         if len(self.actions) == 1:
             return self.actions[0].index(action)
+        if self.players.key(action):
+            action = [action[name] for name in self.players.names]
+        if not isinstance(action, list | tuple | np.ndarray) or len(action) != 2:
+            raise InputError(
+                f"A game needs an action for each of {self.players.names}, but found {show(action)}."
+            )
         return self.actions[0].index(action[0]) * self.shape[1] + self.actions[1].index(action[1])
 
     def sides(self, masks: Array) -> list[Array]:
@@ -113,14 +187,34 @@ class Spaces:
         if len(self.shape) == 1:
             return masks
         first, second = self.sides(masks)
-        joint: Array = (first[:, :, None] & second[:, None, :]).reshape(len(masks), -1)
+        joint: Array = (first[:, :, None] & second[:, None, :]).reshape(len(masks), self.n_actions)
         return joint
 
     def mask(self, observation: Any, given: Any) -> Array | None:
-        """One agent's (1, A) mask: the one given, else the observation's "action_mask", else None."""
-        if given is None and isinstance(observation, Mapping):
+        """A (1, ΣA) mask: the one given, else the observation's "action_mask", else None."""
+        if self.game and (given is None or isinstance(given, Mapping)):
+            given = self.joint_mask(observation, given or {})
+        elif given is None and isinstance(observation, Mapping):
             given = observation.get("action_mask")
         return None if given is None else self.live(self.flags(given))
+
+    def joint_mask(self, observations: Any, given: Mapping[Any, Any]) -> Array | None:
+        """Both players' masks end to end, from a dict of masks or else from their observations."""
+        for name in given:
+            self.players.side(name)
+        masks: list[Any] = []
+        for name, n in zip(self.players.names, self.shape, strict=True):
+            mask, own = given.get(name), observations[name] if self.players.key(observations) else None
+            masks.append(own.get("action_mask") if mask is None and isinstance(own, Mapping) else mask)
+            if masks[-1] is not None and np.shape(masks[-1]) != (n,):
+                raise InputError(
+                    f"The mask of {name!r} needs a flag for each of {n} actions, but is {show(masks[-1])}."
+                )
+        if all(mask is None for mask in masks):
+            return None
+        return np.concatenate(
+            [np.ones(n) if mask is None else mask for mask, n in zip(masks, self.shape, strict=True)]
+        )
 
     def flags(self, mask: Any) -> Array:
         """A mask as a new (1, ΣA) bool array."""
@@ -145,16 +239,25 @@ class Spaces:
         return {
             "observation_space": serial.describe(self.observation_space),
             "action_spaces": [serial.describe(actions.space) for actions in self.actions],
+            "players": self.players._asdict() if self.game else None,
         }
 
     @classmethod
     def restore(cls, record: dict[str, Any]) -> "Spaces":
         action_spaces = [serial.restore(part) for part in record["action_spaces"]]
-        return cls(serial.restore(record["observation_space"]), action_spaces)
+        players = record["players"] and Players(
+            tuple(record["players"]["names"]),
+            (0, 1)[record["players"]["maximizer"]],
+            record["players"]["paired"],
+        )
+        if len(action_spaces) != (len(players.names) if players else 1):
+            raise ValueError("the players do not match the action spaces")
+        return cls(serial.restore(record["observation_space"]), action_spaces, players)
 
     @cached_property
     def _identity(self) -> Any:
-        return serial.describe(self.codec.space), [serial.describe(actions.space) for actions in self.actions]
+        actions = [serial.describe(actions.space) for actions in self.actions]
+        return serial.describe(self.codec.space), actions, self.players[1:]
 
     def same_task(self, other: "Spaces") -> bool:
         """Whether states and actions are encoded alike, whatever the horizon."""

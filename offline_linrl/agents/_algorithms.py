@@ -8,7 +8,7 @@ from functools import partial
 
 from offline_linrl import _checks
 from offline_linrl.agents import _radii
-from offline_linrl.agents._paper import PaperSingleAgent, PlusAgent, WeightedAgent
+from offline_linrl.agents._paper import PaperGameAgent, PaperSingleAgent, PlusAgent, WeightedAgent
 from offline_linrl.agents._pessimism import Variance, variance_of
 from offline_linrl.agents._problem import Problem
 from offline_linrl.agents._source import deal
@@ -88,3 +88,24 @@ class VAPVI(WeightedAgent, PaperSingleAgent):
             return variance_of(problem, source, ridge, self.variance_offset)
 
         self._run(problem, source, _radii.bernstein, 1 / problem.horizon**2, variance)
+
+
+class PMVI(PaperGameAgent):
+    """Pessimistic minimax value iteration (Zhong et al., 2022): β = bonus_scale·d·H and λ = 1."""
+
+    def _learn(self, problem: Problem) -> None:
+        self._run(problem, problem.by_step(), _radii.uniform, default_ridge=1.0)
+
+
+class LinPMVIADV(PaperGameAgent):
+    """LinPMVI-ADV: PMVI with the smaller radius β = bonus_scale·√d·H. λ = 1."""
+
+    def _learn(self, problem: Problem) -> None:
+        self._run(problem, problem.by_step(), _radii.advantage, default_ridge=1.0)
+
+
+class LinPMVIADVPlus(PlusAgent, PaperGameAgent):
+    """LinPMVI-ADV+: each pass weighted by its own 1/σ², with β = bonus_scale·√d and λ = 1/H².
+
+    The paper's pseudocode leaves 1/σ² out of w; here it is in, as in the regression's definition.
+    """

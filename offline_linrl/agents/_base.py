@@ -24,7 +24,7 @@ _REMEMBERED_EPISODES = 4096
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class Agent:
+class Agent(_rules.Actor):
     """Settings go in the constructor; what `fit` learns ends in an underscore.
 
     Attributes
@@ -74,6 +74,13 @@ class Agent:
     def _fit(self, data: Data, **extra: Dataset | None) -> Self:
         self.__post_init__()
         dataset = as_dataset(data)
+        if len(dataset._header.spaces.shape) != self._players:
+            mismatch = (
+                "two-player games, but the dataset has one agent. Use an agent with PEVI"
+                if self._players == 2
+                else "one agent, but the dataset is a game's. Use an agent with PMVI"
+            )
+            raise InputError(f"{type(self).__name__} is for {mismatch} in its name.")
         problem = Problem(dataset, self.features, self.discount)
         self._learn(problem, **extra)
         seen = np.zeros(0, np.uint64)
@@ -97,6 +104,11 @@ class Agent:
 
     def _own_spaces(self) -> Spaces:
         return self._fitted().spaces
+
+    def _read(self, obs: Any, step: int | None, mask: Any) -> tuple[States, int]:
+        states, step = super()._read(obs, step, mask)
+        states.features = self.features_
+        return states, step
 
     def _needs_step(self) -> bool:
         return self.horizon_ > 1
@@ -164,11 +176,6 @@ class SingleAgent(Agent, Policy):
         states, step = self._read(obs, step, None)
         values: Array = self._q(states, self._stage(step))[0]
         return values
-
-    def _read(self, obs: Any, step: int | None, mask: Any) -> tuple[States, int]:
-        states, step = super()._read(obs, step, mask)
-        states.features = self.features_
-        return states, step
 
     def _probabilities(self, states: States, stage: int) -> Array:
         return _rules.one_hot(self._choices(states, stage), self._header.spaces.n_actions)

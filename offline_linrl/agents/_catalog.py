@@ -9,7 +9,16 @@ import numpy as np
 
 from offline_linrl._errors import InputError
 from offline_linrl._files import PathLike, as_path
-from offline_linrl.agents._algorithms import LSVI, PEVI, VAPVI, LinPEVIADV, LinPEVIADVPlus
+from offline_linrl.agents._algorithms import (
+    LSVI,
+    PEVI,
+    PMVI,
+    VAPVI,
+    LinPEVIADV,
+    LinPEVIADVPlus,
+    LinPMVIADV,
+    LinPMVIADVPlus,
+)
 from offline_linrl.agents._base import Agent
 from offline_linrl.data import _hdf5
 from offline_linrl.data._header import Header
@@ -17,7 +26,8 @@ from offline_linrl.features import FeatureMap, FromFunction, _catalog
 from offline_linrl.features._states import States
 
 AGENTS: dict[str, type[Agent]] = {
-    kind.__name__: kind for kind in (LSVI, PEVI, LinPEVIADV, LinPEVIADVPlus, VAPVI)
+    kind.__name__: kind
+    for kind in (LSVI, PEVI, LinPEVIADV, LinPEVIADVPlus, VAPVI, PMVI, LinPMVIADV, LinPMVIADVPlus)
 }
 
 

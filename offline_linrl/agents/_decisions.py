@@ -4,14 +4,38 @@ import numpy as np
 
 from offline_linrl._arrays import Array
 from offline_linrl.features._states import States
-from offline_linrl.solvers._planning import best
+from offline_linrl.solvers._planning import best, optimal_values, solve_games
 
 _ROUNDING = 1e-11
 
 
 def state_values(q: Array, states: States) -> Array:
-    """V = max_a Q over the legal actions: (C, n, A) to (C, n)."""
-    return best(q, states.allowed)
+    """V = max_a Q over the legal actions, or the matrix game's value: (C, n, A) to (C, n)."""
+    return optimal_values(q, states.masks, states.spaces)
+
+
+def strategy(q: Array, unclipped: Array, states: States, side: int) -> Array:
+    """One player's equilibrium strategies in (n, A·B) games.
+
+    Clipping leaves many equilibria. That of the unclipped game is taken wherever it is one of them.
+    """
+    spaces, masks = states.spaces, states.masks
+    values, strategies = solve_games(q, masks, spaces)
+    clipped = np.flatnonzero((q != unclipped).any(axis=1))
+    if len(clipped):
+        masks = None if masks is None else masks[clipped]
+        preferred = solve_games(unclipped[clipped], masks, spaces)[1][side]
+        sign = 1 if side == spaces.players.maximizer else -1
+        outcomes = np.einsum(
+            "nab,nb->na" if side else "nab,na->nb", q[clipped].reshape(-1, *spaces.shape), preferred
+        )
+        loss = best(
+            sign * (values[clipped, None] - outcomes),
+            None if masks is None else spaces.sides(masks)[1 - side],
+        )
+        safe = loss <= _ROUNDING * np.abs(q[clipped]).max(axis=1)
+        strategies[side][clipped[safe]] = preferred[safe]
+    return strategies[side]
 
 
 def greedy(allowed: Array | None, *preferences: Array) -> Array:

@@ -11,6 +11,7 @@ from offline_linrl._arrays import Array
 from offline_linrl._errors import InputError, warn
 from offline_linrl.agents import _pessimism, _radii
 from offline_linrl.agents._base import Agent, SingleAgent
+from offline_linrl.agents._game import GameAgent
 from offline_linrl.agents._pessimism import BoundedQ, Variance, independent_variance, pessimistic_pass
 from offline_linrl.agents._problem import Problem
 from offline_linrl.agents._source import Source, deal
@@ -190,3 +191,13 @@ class PaperSingleAgent(PaperAgent, SingleAgent):
     def _choices(self, states: States, stage: int) -> Array:
         choices: Array = self._passes[0][stage].choices(states)[0]
         return choices
+
+
+class PaperGameAgent(PaperAgent, GameAgent):
+    """The max player's strategy comes from the lower pass, and the min player's from the upper."""
+
+    def _strategy(self, states: States, stage: int, side: int) -> Array:
+        return self._passes[side != states.spaces.players.maximizer][stage].strategy(states, side)
+
+    def _bounds(self, states: States, stage: int) -> list[Array]:
+        return [stages[stage].values(states)[0] for stages in self._passes]

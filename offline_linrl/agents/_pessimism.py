@@ -14,7 +14,7 @@ import numpy as np
 from offline_linrl._arrays import Array
 from offline_linrl.agents._backward import Stage, backward_pass, bellman_targets, next_values, regress
 from offline_linrl.agents._blocks import Block
-from offline_linrl.agents._decisions import greedy, state_values
+from offline_linrl.agents._decisions import greedy, state_values, strategy
 from offline_linrl.agents._problem import Problem
 from offline_linrl.agents._source import Source
 from offline_linrl.features._designs import Factor
@@ -66,6 +66,11 @@ class BoundedQ:
     def values(self, states: States) -> Array:
         return state_values(self.q(states), states)
 
+    def strategy(self, states: States, side: int) -> Array:
+        """One player's equilibrium strategies, (n, own actions)."""
+        q, raw, _ = self._evaluate(states)
+        return strategy(q[0], raw[0], states, side)
+
     def choices(self, states: States) -> Array:
         """The greedy actions, (1, n). Ties go to an action with any support, then to the larger unclipped value."""
         q, raw, width = self._evaluate(states)
@@ -84,7 +89,10 @@ def pessimistic_pass(
             source, step, ridge, bellman_targets(following, problem.discount), variances
         )
         low, high = problem.bounds(step)
-        return BoundedQ(weights, factor, side * radius * problem.scale, low, high, low if low < 0 else np.nan)
+        # With rewards of one sign, a game keeps the paper's formula, and swapping the players mirrors it.
+        guarded = low < 0 < high if problem.spaces.game else low < 0
+        unsupported = (low if side < 0 else high) if guarded else np.nan
+        return BoundedQ(weights, factor, side * radius * problem.scale, low, high, unsupported)
 
     return backward_pass(problem.horizon, backup)
 

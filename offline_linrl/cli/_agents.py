@@ -5,17 +5,21 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
-import gymnasium as gym
 import typer
 
 import offline_linrl as ol
+from offline_linrl._rules import players_of
 from offline_linrl.agents._base import Agent
 from offline_linrl.agents._catalog import AGENTS, make_agent
+from offline_linrl.agents._game import GameAgent
 from offline_linrl.cli import _options as options
 from offline_linrl.cli._output import report
 from offline_linrl.data._loading import as_dataset
-from offline_linrl.envs._loading import make_env
-from offline_linrl.envs._task import Task
+from offline_linrl.envs._game_task import as_task
+from offline_linrl.envs._loading import make_env, names_file
+from offline_linrl.envs._registry import registered
+from offline_linrl.evaluation._exact import Planner
+from offline_linrl.evaluation._rollout import against
 
 
 def agent_facts(agent: Agent) -> dict[str, Any]:
@@ -32,7 +36,7 @@ def agent_facts(agent: Agent) -> dict[str, Any]:
 def fit(
     datasets: Annotated[list[Path], typer.Argument(help="One or more dataset files.")],
     output: options.Output,
-    agent: Annotated[str, typer.Option(help=f"One of {', '.join(AGENTS)}.")] = "LinPEVIADVPlus",
+    agent: Annotated[str | None, typer.Option(help=f"One of {', '.join(AGENTS)}.")] = None,
     features: options.Features = None,
     discount: options.Discount = 1.0,
     bonus_scale: Annotated[
@@ -54,7 +58,9 @@ def fit(
     settings |= {name: value for name, value in named.items() if value is not None} | options.pairs(setting)
     dataset = as_dataset(datasets)
     start = time.perf_counter()
-    learner = make_agent(agent, settings).fit(dataset)
+    learner = make_agent(agent or ("LinPMVIADVPlus" if dataset.players else "LinPEVIADVPlus"), settings).fit(
+        dataset
+    )
     seconds = round(time.perf_counter() - start, 2)
     learner.save(output)
     report(
@@ -67,7 +73,7 @@ def _environment(name: str | None, arguments: dict[str, Any], player: Any) -> An
     """The environment named, or the registered one that the agent's data came from."""
     origin = player._header.metadata if isinstance(player, Agent) else {}
     remakeable = (
-        origin.get("env_remakeable") and origin.get("env_id") in gym.registry
+        origin.get("env_remakeable") and origin.get("env_id") in registered()
     )  # So nothing is imported.
     if name is None and not remakeable:
         raise ol.InputError(
@@ -92,28 +98,63 @@ def evaluate(
     mean_rewards: Annotated[
         bool, typer.Option("--mean-rewards", help="Count each reward at its true mean.")
     ] = False,
+    opponent: Annotated[
+        str | None,
+        typer.Option(
+            help='In a game, who plays the other side: as for POLICY, or "best-response". By default, self-play.'
+        ),
+    ] = None,
+    side: Annotated[
+        str | None,
+        typer.Option("--player", help="With --opponent, the agent's side. By default, the maximiser."),
+    ] = None,
     seed: options.Seed = None,
     as_json: options.Json = False,
 ) -> None:
     """Play a policy in an environment. Where the model is known, give exact values too."""
     player = options.policy(policy, features)
     made = _environment(env, options.pairs(arg), player)
-    task = Task(made)
+    task = as_task(made)
     if horizon is None and isinstance(player, Agent) and player._header.horizon_declared:
         horizon = player.horizon_
     common: dict[str, Any] = {"horizon": horizon, "discount": discount}
+    playing = player if opponent is None else _match(player, side, opponent, made, common)
     estimate = ol.evaluate(
-        player, made, episodes, seed=seed, confidence=confidence, mean_rewards=mean_rewards, **common
+        playing, made, episodes, seed=seed, confidence=confidence, mean_rewards=mean_rewards, **common
     )
-    result: dict[str, Any] = {
-        "environment": task.name,
-        **(asdict(estimate) if as_json else {"mean_return": str(estimate)}),
-    }
-    if task.model is not None and task.horizon(horizon) and (player is None or hasattr(player, "_rule")):
-        value, optimum = ol.exact_value(player, made, **common), ol.optimal_value(made, **common)
-        result |= {
-            "exact_value": value,
-            "optimal_value": optimum,
-            "suboptimality": round(optimum - value, 12),
-        }
+    result: dict[str, Any] = {"environment": task.name}
+    if task.spaces.game:
+        result["return_of"] = task.spaces.players.names[(players_of(player) or task.spaces.players).maximizer]
+    result |= asdict(estimate) if as_json else {"mean_return": str(estimate)}
+    if (
+        task.model is not None
+        and task.horizon(horizon)
+        and not (names_file(policy) or names_file(opponent or ""))
+    ):
+        result["exact_value"] = ol.exact_value(playing, made, **common)
+        planner = Planner(player, made, **common)
+        optimum = planner.start(planner.optimal)
+        if task.spaces.game:
+            losses = {
+                name: round(loss, 12) for name, loss in ol.exploitability(player, made, **common).items()
+            }
+            result |= {"nash_value": optimum, "exploitability": losses, "duality_gap": sum(losses.values())}
+        else:
+            result |= {"optimal_value": optimum, "suboptimality": round(optimum - result["exact_value"], 12)}
     report(result, as_json)
+
+
+def _match(agent: Any, side: str | None, opponent: str, env: Any, common: dict[str, Any]) -> dict[Any, Any]:
+    """One side of a game agent against an opponent."""
+    if not isinstance(agent, GameAgent):
+        raise ol.InputError("--opponent needs a game agent as the policy. Fit one on a game's dataset.")
+    own = agent.players_[0] if side is None else side
+    player = agent.player(own)
+    if opponent == "behavior":
+        raise ol.InputError(
+            '--opponent must be an agent file, "uniform", "best-response" or file.py:function.'
+        )
+    if opponent == "best-response":
+        other = as_task(env).spaces.players.names[1 - agent._known_players().side(own)]
+        return against(player, ol.best_response(agent, env, other, **common), env)
+    return against(player, options.policy(opponent), env)

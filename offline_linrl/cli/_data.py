@@ -13,8 +13,8 @@ from offline_linrl.cli._agents import agent_facts
 from offline_linrl.cli._output import report
 from offline_linrl.data import _hdf5
 from offline_linrl.data._loading import open_dataset
+from offline_linrl.envs._game_task import as_task
 from offline_linrl.envs._loading import make_env
-from offline_linrl.envs._task import Task
 
 
 def collect(
@@ -31,6 +31,9 @@ def collect(
         float, typer.Option(help="The chance of a uniform action instead of the policy's.")
     ] = 0.0,
     horizon: options.Horizon = None,
+    maximizer: Annotated[
+        str | None, typer.Option(help="The player of a game who maximises. By default, the first.")
+    ] = None,
     arg: options.EnvArguments = None,
     features: options.Features = None,
     seed: options.Seed = None,
@@ -42,9 +45,11 @@ def collect(
     made, player = make_env(env, options.pairs(arg)), options.policy(policy, features)
     if epsilon:
         player = ol.policies.EpsilonGreedy(
-            player or Task(made).behavior_policy or ol.policies.Uniform(), epsilon
+            player or as_task(made).behavior_policy or ol.policies.Uniform(), epsilon
         )
-    dataset = ol.collect(made, episodes, policy=player, horizon=horizon, seed=seed, path=output)
+    dataset = ol.collect(
+        made, episodes, policy=player, horizon=horizon, seed=seed, path=output, maximizer=maximizer
+    )
     report({"file": str(output), **outline(dataset)}, as_json)
 
 
@@ -54,6 +59,7 @@ def outline(dataset: ol.Dataset) -> dict[str, Any]:
         "steps": dataset.n_steps,
         "horizon": dataset.horizon,
         "mean_return": float(dataset.returns.mean()),
+        **({"players": dataset.players, "maximizer": dataset.maximizer} if dataset.players else {}),
     }
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
+import pettingzoo
 
 import offline_linrl as ol
 from offline_linrl.cli import _options as options
@@ -57,13 +58,32 @@ def _single(folder: Path, seed: int | None) -> list[dict[str, Any]]:
     ]
 
 
+def _game(folder: Path, seed: int | None) -> list[dict[str, Any]]:
+    env = pettingzoo.make("parallel", "offline_linrl/RandomLinearGame-v0")
+    dataset = ol.collect(env, _EPISODES, seed=seed, path=folder / "game.h5")
+    ol.nash_value(env)  # Compiles the solver, which would else be timed with the first fit.
+
+    def row(name: str, policy: Any, seconds: float | None) -> dict[str, Any]:
+        return {
+            "strategies": name,
+            "duality_gap": round(ol.duality_gap(policy, env), 3),
+            "fit_seconds": seconds,
+        }
+
+    kinds = (ol.PMVI, ol.LinPMVIADV, ol.LinPMVIADVPlus)
+    return [
+        row("behavior policy", None, None),
+        *(row(kind.__name__, *_fitted(kind, dataset, folder, seed)) for kind in kinds),
+    ]
+
+
 def demo(seed: options.Seed = 0, as_json: options.Json = False) -> None:
-    """Collect, store, fit and evaluate on the paper's simulated task. It leaves no files."""
+    """Collect, store, fit and evaluate on the paper's task and on a game, both simulated. It leaves no files."""
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore", ol.OfflineLinRLWarning)  # The table shows what the large radii cost.
-        single = _single(Path(folder), seed)
+        single, game = _single(Path(folder), seed), _game(Path(folder), seed)
     if as_json:
-        print_json({"single_agent": single})
+        print_json({"single_agent": single, "game": game})
         return
     say(f"TwoState, the paper's task: {_EPISODES:,} simulated episodes of 20 steps, default settings.")
     say()
@@ -71,3 +91,9 @@ def demo(seed: options.Seed = 0, as_json: options.Json = False) -> None:
     say()
     say("Played is the mean return of 1,000 new episodes. Exact values come from the true model.")
     say("This task's transitions are deterministic, so the smaller the bonus, the better the agent.")
+    say()
+    say(f"A random zero-sum game: {_EPISODES:,} simulated episodes of 5 steps.")
+    say()
+    table(game)
+    say()
+    say("The duality gap is what best responses would gain against both sides. An equilibrium has 0.")

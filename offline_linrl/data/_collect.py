@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -19,8 +19,10 @@ from offline_linrl.data._episodes import Episodes, concatenate, episode_ids
 from offline_linrl.data._header import Header, widened
 from offline_linrl.data._loading import open_dataset
 from offline_linrl.data._rollouts import rollouts
+from offline_linrl.envs._game_task import ObservationsDifferError, as_task
 from offline_linrl.envs._simulator import Simulator
-from offline_linrl.envs._task import Task
+
+T = TypeVar("T")
 
 _WRITE_BYTES = 2**21
 _HOLD_BYTES = 2**26  # A larger run that goes to a file is not also kept in memory.
@@ -34,26 +36,30 @@ def collect(
     horizon: int | None = None,
     seed: int | None = None,
     path: PathLike | None = None,
+    maximizer: Any = None,
 ) -> Dataset:
     """Play episodes and return them. Ctrl-C stops early, with a warning, and keeps the finished episodes.
 
     Parameters
     ----------
     env
-        A Gymnasium environment with discrete actions, or a vector of them.
+        A Gymnasium environment with discrete actions, or a vector of them; or a two-player PettingZoo
+        parallel environment whose rewards sum to a constant.
     policy
         An agent, a function `obs -> action`, or one of `ol.policies`. By default the environment's
-        `behavior_policy`, else uniform.
+        `behavior_policy`, else uniform. For a game, also a dict with a policy for each player.
     horizon
         Truncate episodes after this many steps. By default, the environment's own limit.
     seed
         Fixes both the environment's and the policy's randomness.
     path
         Stream the episodes to this HDF5 file.
+    maximizer
+        The player of a game whose rewards are stored and maximised. By default, the first.
     """
-    run = Run(Task(env), policy, horizon, seed)
+    run = Run(env, policy, horizon, seed, maximizer)
     with progress("Collecting", _checks.integer("episodes", episodes)) as advance:
-        dataset = run.collect(episodes, path, advance, keep_on_interrupt=True)
+        dataset = run.attempt(lambda: run.collect(episodes, path, advance, keep_on_interrupt=True))
     if dataset.n_episodes < episodes:
         warn(f"Interrupted: kept the {dataset.n_episodes:,} finished episodes of {episodes:,}.")
     return dataset
@@ -114,13 +120,25 @@ class _Store:
 class Run:
     """A policy in an environment, ready to play."""
 
-    def __init__(self, task: Task, policy: Any, horizon: int | None, seed: int | None) -> None:
+    def __init__(
+        self, env: Any, policy: Any, horizon: int | None, seed: int | None, maximizer: Any = None
+    ) -> None:
+        self.task = task = as_task(env, maximizer, _rules.players_of(policy))
         if policy is None:
             policy = policies.Uniform() if task.behavior_policy is None else task.behavior_policy
-        self.task, self.policy, self.seed = task, policy, _checks.seed(seed)
+        self.policy = policy
         self.rule = _rules.bind(policy, task.spaces)
         self.horizon = task.horizon(horizon) or self.rule.horizon
-        self.sequence = np.random.SeedSequence(self.seed)
+        self.sequence = np.random.SeedSequence(_checks.seed(seed))
+
+    def attempt(self, work: Callable[[], T]) -> T:
+        """Do some playing. If a game's players turn out to observe different things, start again with both."""
+        try:
+            return work()
+        except ObservationsDifferError as error:
+            self.task = error.paired
+            self.rule = _rules.bind(self.policy, self.task.spaces)
+            return work()
 
     def episodes(
         self, count: int, advance: Callable[[int], None] = lambda amount: None

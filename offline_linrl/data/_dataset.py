@@ -53,6 +53,7 @@ class Dataset:
         action_masks: ArrayLike | None = None,
         next_action_masks: ArrayLike | None = None,
         behavior_probabilities: ArrayLike | None = None,
+        players: tuple[str, str] | None = None,
     ) -> "Dataset":
         """Make a dataset from columns with one row a step, in episode order. The columns are copied.
 
@@ -71,6 +72,9 @@ class Dataset:
             The legal actions before and after each step. Either is enough.
         behavior_probabilities
             The probability with which each logged action was chosen.
+        players
+            The names of a game's players, by default "player_0" and "player_1". A game's actions have two
+            columns, its masks are the players' end to end, and the rewards are the first player's, who maximises.
         """
         columns = {
             "observations": observations,
@@ -83,7 +87,9 @@ class Dataset:
             "next_action_masks": next_action_masks,
             "behavior_probabilities": behavior_probabilities,
         }
-        header, episodes = assemble(columns, horizon, observation_space, action_space, features, reward_range)
+        header, episodes = assemble(
+            columns, horizon, observation_space, action_space, features, reward_range, players
+        )
         return cls(header, [episodes])
 
     @classmethod
@@ -157,6 +163,16 @@ class Dataset:
     @property
     def action_space(self) -> Space[Any]:
         return self._header.spaces.action_space
+
+    @property
+    def players(self) -> tuple[Any, ...] | None:
+        """A game's players, in the order of the action columns."""
+        return self._header.spaces.players.names if self._header.spaces.game else None
+
+    @property
+    def maximizer(self) -> Any:
+        """The player of a game whose rewards are stored."""
+        return self.players and self.players[self._header.spaces.players.maximizer]
 
     @property
     def features(self) -> FeatureMap | None:

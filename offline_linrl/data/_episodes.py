@@ -105,20 +105,16 @@ class Episodes:
             )
 
     def check_masks(self, spaces: Spaces, first_episode: int = 0) -> None:
-        """Every logged action must have been legal, and so every state acted in must have a legal action."""
+        """Every state that was acted in must have a legal action."""
         if self.masks is None:
             return
-        origins = self.origins()
-        own = np.unravel_index(self.actions, spaces.shape)
-        for side, actions in zip(spaces.sides(self.masks), own, strict=True):
-            illegal = ~side[origins, actions]
-            if illegal.any():
-                row = int(illegal.argmax())
-                rule = "the logged action" if side[origins[row]].any() else "at least one action"
-                raise InputError(
-                    f"An action mask must allow {rule}, but the one in episode "
-                    f"{first_episode + self.episode()[row]}, step {self.steps()[row]} does not. Correct the mask."
-                )
+        stuck = ~spaces.allowed(self.masks[self.origins()]).any(axis=1)
+        if stuck.any():
+            row = int(stuck.argmax())
+            raise InputError(
+                "An action mask must allow at least one action, but the one in episode "
+                f"{first_episode + self.episode()[row]}, step {self.steps()[row]} does not. Correct the mask."
+            )
 
 
 def offsets_of(lengths: Array) -> Array:

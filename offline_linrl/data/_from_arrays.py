@@ -9,7 +9,7 @@ from gymnasium import Space, spaces
 from offline_linrl import _checks
 from offline_linrl._arrays import Array
 from offline_linrl._errors import InputError
-from offline_linrl._spaces import Labels, Spaces, clocked
+from offline_linrl._spaces import Labels, Players, Spaces, clocked
 from offline_linrl.data._episodes import Episodes, episode_ids, offsets_of
 from offline_linrl.data._header import Header, checked_range, widened
 from offline_linrl.features import Table
@@ -23,6 +23,7 @@ def assemble(
     action_space: Space[Any] | None,
     features: Any,
     reward_range: Any,
+    players: Any,
 ) -> tuple[Header, Episodes]:
     """Check and copy the columns of `Dataset.from_arrays`."""
     rewards = _column("rewards", columns["rewards"])
@@ -49,7 +50,7 @@ def assemble(
             columns["observations"], columns["next_observations"], steps, table
         )
     own_actions = _action_columns(columns["actions"], action_space)
-    task = Spaces(observation_space, _action_spaces(own_actions, action_space, table))
+    task = Spaces(observation_space, _action_spaces(own_actions, action_space, table), _players(players))
 
     (before, clock), (after, _) = (
         task.read_batch(columns[name], name) for name in ("observations", "next_observations")
@@ -231,10 +232,14 @@ def _action_columns(actions: Any, space: Space[Any] | None) -> list[Array]:
     values = np.asarray(actions, dtype=None if hasattr(actions, "dtype") else object)
     if values.ndim == 0:
         raise InputError(f"actions must hold one action a step, but is {_checks.show(actions)}.")
-    if space is not None and space.shape:
+    if isinstance(space, spaces.MultiDiscrete | spaces.MultiBinary | spaces.Box):
         return [values]
+    if values.ndim == 2 and values.shape[1] == 2:
+        return [values[:, 0], values[:, 1]]
     if values.ndim > 1 and values.size != len(values):
-        raise InputError(f"actions must hold one action a step, but has shape {values.shape}.")
+        raise InputError(
+            f"actions must hold one action a step, or two for a game, but has shape {values.shape}."
+        )
     return [values.ravel()]
 
 
@@ -242,10 +247,27 @@ def _action_spaces(
     columns: list[Array], declared: Space[Any] | None, table: tuple[int, ...] | None
 ) -> list[Space[Any]]:
     if declared is not None:
-        return [declared]
-    if table is not None:
-        return [spaces.Discrete(n) for n in table[1:-1]]
-    return [guess_actions(values) for values in columns]
+        found = list(declared.spaces) if isinstance(declared, spaces.Tuple) else [declared]
+    elif table is not None:
+        found = [spaces.Discrete(n) for n in table[1:-1]]
+    else:
+        found = [guess_actions(values) for values in columns]
+    if len(found) != len(columns):
+        raise InputError(
+            f"actions needs one column a player, but has {len(columns)} for the action spaces {found}. A game's "
+            "action_space is a Tuple of two spaces."
+        )
+    return found
+
+
+def _players(names: Any) -> Players:
+    if names is None:
+        return Players()
+    if not isinstance(names, list | tuple) or len(names) != 2:
+        raise InputError(
+            f"players must be the names of the max and the min player, but is {_checks.show(names)}."
+        )
+    return Players(Labels(names).labels)
 
 
 def guess_actions(values: Array) -> Space[Any]:

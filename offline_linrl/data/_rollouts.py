@@ -128,7 +128,7 @@ def _one_by_one(
     rng: np.random.Generator,
     advance: Callable[[int], None],
 ) -> Iterator[Episodes]:
-    task.env.action_space.seed(seed + 1)  # For policies that sample from it.
+    task.seed_actions(seed + 1)
     buffer = _Buffer()
     try:
         for episode in range(episodes):
@@ -192,7 +192,7 @@ class _ModelBatch:
 
     def step(self, step: int, running: Array, states: Array, actions: Array) -> _Step:
         following, rewards, terminated = self.model._sample(step, states, actions, self.rng)
-        return _Step(following, None, rewards, terminated, terminated)
+        return _Step(following, None, self.task.reward_sign * rewards + 0.0, terminated, terminated)
 
 
 class _VectorBatch:

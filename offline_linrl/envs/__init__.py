@@ -1,11 +1,9 @@
 """Environments that expose their features, their true model and a behavior policy."""
 
-import gymnasium as gym
-
+from offline_linrl.envs import _registry
 from offline_linrl.envs._linear import LinearMDP
+from offline_linrl.envs._linear_game import LinearGame
 
-__all__ = ["LinearMDP"]
+__all__ = ["LinearGame", "LinearMDP"]
 
-for _name in ("TwoState", "RandomLinear", "UnequalVariance", "ContinuousLinear"):
-    gym.register(f"offline_linrl/{_name}-v0", f"offline_linrl.envs._mdps:{_name}")
-gym.register("offline_linrl/LinearMDP-v0", "offline_linrl.envs:LinearMDP")
+_registry.register_all()

@@ -4,6 +4,7 @@ import difflib
 import hashlib
 import importlib.util
 import inspect
+import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -11,8 +12,10 @@ from types import ModuleType
 from typing import Any
 
 import gymnasium as gym
+import pettingzoo
 
 from offline_linrl._errors import FileError, InputError, OfflineLinRLError
+from offline_linrl.envs._registry import label, registered
 
 
 def names_file(name: str) -> bool:
@@ -60,17 +63,23 @@ def make_env(name: str, arguments: dict[str, Any]) -> Any:
     """Make an environment from a registered id or from "file.py[:Name]"."""
     try:
         if names_file(name):
-            maker = load_object(
-                name, "environment class", lambda x: inspect.isclass(x) and issubclass(x, gym.Env)
+            kinds = gym.Env, pettingzoo.ParallelEnv, pettingzoo.AECEnv
+            return load_object(
+                name, "environment class", lambda x: inspect.isclass(x) and issubclass(x, kinds)
+            )(**arguments)
+        game = re.sub(r"_v(?=\d+$)", "-v", name)
+        if game in pettingzoo.parallel_registry:
+            return label(pettingzoo.make("parallel", game, **arguments), game, arguments)
+        if game in pettingzoo.aec_registry:
+            raise InputError(
+                f"The players must move at the same time, but {name} is turn-based. Choose another game."
             )
-            return maker(**arguments)
         return gym.make(name, **arguments)
     except OfflineLinRLError:
         raise
     except gym.error.UnregisteredEnv as error:
-        close = (
-            difflib.get_close_matches(name, gym.registry, 1)
-            or [key for key in gym.registry if name in key][:1]
+        close = [key for key in registered() if name in key] or difflib.get_close_matches(
+            name, registered(), 1
         )
         hint = f"Did you mean {close[0]}?" if close else "Give a registered id or a Python file."
         raise InputError(f"No environment is registered as {name!r}. {hint}") from error

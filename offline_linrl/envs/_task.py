@@ -41,11 +41,16 @@ class Task:
     wrappers around it leave that true.
     """
 
+    _batched: Any = ModelEnv
+    reward_sign = 1.0  # Turns the model's rewards into the maximiser's.
+
     def __init__(self, env: Any) -> None:
         self.env: Any = env
         if not isinstance(env, gym.Env | gym.vector.VectorEnv):
             hint = f" Make one with gymnasium.make({env!r})." if isinstance(env, str) else ""
-            raise InputError(f"env must be a Gymnasium environment, but is {_checks.show(env)}.{hint}")
+            raise InputError(
+                f"env must be a Gymnasium or PettingZoo environment, but is {_checks.show(env)}.{hint}"
+            )
         self.vector = isinstance(env, gym.vector.VectorEnv)
         self.layers = list(_layers(env))
         if self.vector:
@@ -54,6 +59,10 @@ class Task:
         else:
             self.spaces = Spaces(env.observation_space, [env.action_space])
         self.core = self.layers[-1]
+
+    def seed_actions(self, seed: int) -> None:
+        """Seed the action space, for policies that sample from it."""
+        self.env.action_space.seed(seed)
 
     def _only(self, kinds: tuple[type, ...]) -> bool:
         return all(type(layer) in kinds for layer in self.layers[:-1])
@@ -99,7 +108,7 @@ class Task:
 
     def horizon(self, given: int | None = None) -> int | None:
         """The smallest of the horizon given and the environment's own limits."""
-        limits = [getattr(self.core, "horizon", None), getattr(self.core, "max_episode_steps", None)]
+        limits = [getattr(self.core, name, None) for name in ("horizon", "max_episode_steps", "max_cycles")]
         limits += [layer._max_episode_steps for layer in self.layers if isinstance(layer, wrappers.TimeLimit)]
         known = [int(limit) for limit in limits if isinstance(limit, int | np.integer) and limit > 0]
         if given is not None:
@@ -109,11 +118,8 @@ class Task:
     @property
     def batchable(self) -> bool:
         """Whether sampling the model is the same as calling `step`."""
-        kind = type(self.core)
-        untouched = isinstance(self.core, ModelEnv) and (kind.step, kind.reset) == (
-            ModelEnv.step,
-            ModelEnv.reset,
-        )
+        kind, base = type(self.core), self._batched
+        untouched = isinstance(self.core, base) and (kind.step, kind.reset) == (base.step, base.reset)
         return untouched and self._only(_SILENT) and self.core.render_mode != "human"
 
     @cached_property

@@ -4,20 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from offline_linrl import _checks
+from offline_linrl import _checks, _rules
 from offline_linrl._arrays import Array
 from offline_linrl._errors import InputError
 from offline_linrl.data._collect import Run
-from offline_linrl.envs._task import Task
 from offline_linrl.features._states import States
-from offline_linrl.solvers._planning import Backup, best, plan
+from offline_linrl.solvers._planning import Backup, optimal_values, plan
 
 
 class Planner:
     """A policy in an environment whose model is known."""
 
     def __init__(self, policy: Any, env: Any, horizon: int | None, discount: float) -> None:
-        run = Run(env if isinstance(env, Task) else Task(env), policy, horizon, None)
+        run = Run(env, policy, horizon, None)
         self.task, self.rule, self.spaces = run.task, run.rule, run.task.spaces
         self.model = self.task.known_model("An exact value")
         self.discount = _checks.real("discount", discount, 0, 1)
@@ -32,18 +31,31 @@ class Planner:
         self.states = States(
             self.model._listed() if codec.n_states is None else codec.listed(), masks, keep=True
         )
-        self.allowed = None if masks is None else self.spaces.allowed(masks)
 
     def values(self, backup: Backup) -> Array:
         """The (H + 1, S) values under a backup."""
-        return plan(self.model, self.horizon, backup, self.discount)
+        return plan(self.model, self.horizon, backup, self.discount, self.task.reward_sign)
 
     def start(self, backup: Backup) -> float:
         """The value at the start of an episode."""
         return float(self.model.initial @ self.values(backup)[0])
 
     def optimal(self, step: int, q: Array) -> Array:
-        return best(q, self.allowed)
+        return optimal_values(q, self.states.masks, self.spaces)
+
+    def replies(self, side: int, step: int, q: Array) -> Array:
+        """The (S, own actions) values of one player's actions against the policy's other side; NaN if illegal."""
+        other = _rules.marginal(self.rule.probabilities(self.states, step), self.spaces, 1 - side)
+        values: Array = np.einsum(
+            "sab,sa->sb" if side else "sab,sb->sa", q.reshape(-1, *self.spaces.shape), other
+        )
+        masks = self.states.masks
+        return values if masks is None else np.where(self.spaces.sides(masks)[side], values, np.nan)
+
+    def responding(self, side: int) -> Backup:
+        """The backup in which one player does its best against the policy's other side."""
+        pick = np.nanmax if side == self.spaces.players.maximizer else np.nanmin
+        return lambda step, q: pick(self.replies(side, step, q), axis=1)
 
     def following(self, step: int, q: Array) -> Array:
         values: Array = np.vecdot(self.rule.probabilities(self.states, step), q)
@@ -57,7 +69,7 @@ def exact_value(policy: Any, env: Any, *, horizon: int | None = None, discount: 
 
 
 def optimal_value(env: Any, *, horizon: int | None = None, discount: float = 1.0) -> float:
-    """The highest expected return of any policy."""
+    """The highest expected return of any policy; for a game, the Nash value."""
     planner = Planner(None, env, horizon, discount)
     return planner.start(planner.optimal)
 
@@ -65,4 +77,8 @@ def optimal_value(env: Any, *, horizon: int | None = None, discount: float = 1.0
 def suboptimality(policy: Any, env: Any, *, horizon: int | None = None, discount: float = 1.0) -> float:
     """V* − V^π, averaged over the first state."""
     planner = Planner(policy, env, horizon, discount)
+    if planner.spaces.game:
+        raise InputError(
+            f"suboptimality is for one agent, but {planner.task.name} is a game. Use duality_gap."
+        )
     return max(0.0, planner.start(planner.optimal) - planner.start(planner.following))

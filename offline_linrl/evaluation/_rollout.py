@@ -6,9 +6,13 @@ from typing import Any
 import numpy as np
 
 from offline_linrl import _checks
+from offline_linrl._arrays import Array
+from offline_linrl._errors import InputError
 from offline_linrl._progress import progress
+from offline_linrl.agents._game import GameAgent, Player
 from offline_linrl.data._collect import Run
 from offline_linrl.data._episodes import Episodes
+from offline_linrl.envs._game_task import as_task
 from offline_linrl.envs._task import Task
 from offline_linrl.evaluation._estimate import Estimate, mean_of
 
@@ -23,6 +27,7 @@ def evaluate(
     discount: float = 1.0,
     confidence: float = 0.95,
     mean_rewards: bool = False,
+    opponent: Any = None,
 ) -> Estimate:
     """The mean return of a policy over fresh episodes, with a t interval.
 
@@ -33,17 +38,39 @@ def evaluate(
     mean_rewards
         Count each reward at its mean under the true model, as the paper does. This removes the rewards' own
         noise, and needs an environment whose model is known.
+    opponent
+        In a game, the policy to play against `agent.player(name)`. A whole game agent plays itself. Either
+        way, the return is the maximiser's.
     """
     _checks.real("confidence", confidence, 0, 1, strict=True)
     _checks.real("discount", discount, 0, 1)
-    run = Run(Task(env), policy, horizon, seed)
+    run = Run(env, policy if opponent is None else against(policy, opponent, env), horizon, seed)
     if mean_rewards:
         run.task.known_model("mean_rewards")
     with progress("Evaluating", _checks.integer("episodes", episodes)) as advance:
-        chunks = (
-            _at_means(chunk, run.task) if mean_rewards else chunk for chunk in run.episodes(episodes, advance)
+
+        def returns() -> Array:
+            chunks = run.episodes(episodes, advance)
+            return np.concatenate(
+                [(_at_means(c, run.task) if mean_rewards else c).returns(discount) for c in chunks]
+            )
+
+        return mean_of(run.attempt(returns), confidence)
+
+
+def against(player: Any, opponent: Any, env: Any) -> dict[Any, Any]:
+    """A policy for each side of a game, from one player and its opponent."""
+    spaces = as_task(env).spaces
+    if not spaces.game or not isinstance(player, Player):
+        raise InputError(
+            "opponent= needs a game and one side of it, such as agent.player(name), but the policy is "
+            f"{_checks.show(player)}. Or pass a dict with a policy for each player."
         )
-        return mean_of(np.concatenate([chunk.returns(discount) for chunk in chunks]), confidence)
+    names, side = spaces.players.names, player._side
+    return {
+        names[side]: player,
+        names[1 - side]: Player(opponent, 1 - side) if isinstance(opponent, GameAgent) else opponent,
+    }
 
 
 def _at_means(chunk: Episodes, task: Task) -> Episodes:
@@ -53,5 +80,5 @@ def _at_means(chunk: Episodes, task: Task) -> Episodes:
     for step in range(chunk.lengths.max()):
         running = np.flatnonzero(chunk.lengths > step)
         rows = chunk.offsets[running] + step
-        rewards[rows] = model._means(step, states[rows + running], chunk.actions[rows])
+        rewards[rows] = task.reward_sign * model._means(step, states[rows + running], chunk.actions[rows])
     return replace(chunk, rewards=rewards)

@@ -6,6 +6,8 @@ from typing import Protocol
 import numpy as np
 
 from offline_linrl._arrays import Array
+from offline_linrl._spaces import Spaces
+from offline_linrl.solvers._matrix_games import equilibria
 
 
 class Dynamics(Protocol):
@@ -23,12 +25,12 @@ class Dynamics(Protocol):
 Backup = Callable[[int, Array], Array]  # From a step and its (S, A) action values to (S,) state values.
 
 
-def plan(model: Dynamics, horizon: int, backup: Backup, discount: float = 1.0) -> Array:
-    """V_t = backup(t, r_t + γ·P_t V_{t+1}) from V_H = 0, as an (H + 1, S) array."""
+def plan(model: Dynamics, horizon: int, backup: Backup, discount: float = 1.0, sign: float = 1.0) -> Array:
+    """V_t = backup(t, sign·r_t + γ·P_t V_{t+1}) from V_H = 0, as an (H + 1, S) array."""
     values = np.zeros((horizon + 1, len(model.initial)))
     for step in reversed(range(horizon)):
         values[step] = backup(
-            step, model.mean_rewards(step) + discount * model.expect(step, values[step + 1])
+            step, sign * model.mean_rewards(step) + discount * model.expect(step, values[step + 1])
         )
     return values
 
@@ -37,3 +39,19 @@ def best(q: Array, allowed: Array | None) -> Array:
     """The largest allowed value along the last axis."""
     values: Array = (q if allowed is None else np.where(allowed, q, -np.inf)).max(axis=-1)
     return values
+
+
+def solve_games(q: Array, masks: Array | None, spaces: Spaces) -> tuple[Array, list[Array]]:
+    """The values of (n, A·B) payoffs to the maximiser, and both strategies in the order of the players."""
+    sign = -1.0 if spaces.players.maximizer else 1.0
+    values, *strategies = equilibria((q if sign > 0 else -q).reshape(-1, *spaces.shape), masks)
+    return sign * values, strategies
+
+
+def optimal_values(q: Array, masks: Array | None, spaces: Spaces) -> Array:
+    """max_a Q over the legal actions, or the value of the matrix game: (..., n, A) to (..., n)."""
+    if not spaces.game:
+        return best(q, masks)
+    if masks is not None:
+        masks = np.tile(masks, (q.size // q.shape[-1] // len(masks), 1))
+    return solve_games(q, masks, spaces)[0].reshape(q.shape[:-1])

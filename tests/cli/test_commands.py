@@ -65,3 +65,21 @@ def test_mistakes_get_one_line(run, command, message):
     assert message in error
     assert error.count("\n") == 1
     assert not Path("x.h5").exists()
+
+
+def test_a_game(run):
+    env = ROOT / "envs" / "patrol.py"
+    assert run("collect -n 3000 --seed 0 -o run.h5 --json", env)["maximizer"] == "guard"
+    assert run("inspect run.h5 --json")["players"] == ["guard", "thief"]
+    assert "PMVI" in run("fit run.h5 -o agent.h5 --json")["agent"]
+    result = run("evaluate -n 20 --opponent best-response --player thief --json agent.h5", env)
+    assert result["exact_value"] == pytest.approx(result["nash_value"] + result["exploitability"]["thief"])
+    assert result["duality_gap"] < run("evaluate -n 20 --json behavior", env)["duality_gap"] / 4
+    assert "is a game's" in run("fit run.h5 -o x.h5 --agent PEVI", fails=True)
+    assert "turn-based" in run("collect classic/tictactoe_v3 -o x.h5", fails=True)
+
+
+def test_a_registered_game_is_made_again_for_evaluation(run):
+    run("collect classic/rps_v2 --arg max_cycles=3 -n 50 --maximizer player_1 -o run.h5")
+    run("fit run.h5 -o agent.h5")
+    assert run("evaluate agent.h5 -n 20 --opponent uniform --json")["return_of"] == "player_1"

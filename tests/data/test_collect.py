@@ -113,11 +113,6 @@ def test_wrappers_are_obeyed():
         (Scripted(2), {"episodes": 0}, "episodes must be"),
         (Scripted(2, reward=lambda count: np.nan), {}, "rewards must be finite"),
         (Scripted(2, info=lambda count: {"action_mask": [0, 0]}), {}, "at least one action"),
-        (
-            Scripted(2, info=lambda count: {"action_mask": [0, 1]}),
-            {"policy": lambda obs: 0},
-            "obey the action mask",
-        ),
     ],
 )
 def test_mistakes_leave_the_old_file_alone(env, settings, message, tmp_path):
@@ -126,3 +121,11 @@ def test_mistakes_leave_the_old_file_alone(env, settings, message, tmp_path):
     with pytest.raises(ol.InputError, match=message):
         ol.collect(env, **{"episodes": 3, **settings}, path=path)
     assert (path.read_text(), list(tmp_path.iterdir())) == ("old", [path])
+
+
+def test_a_function_may_play_a_masked_action_but_an_agent_does_not():
+    env = Scripted(2, info=lambda count: {"action_mask": [0, 1]})
+    data = ol.collect(env, 5, policy=lambda obs: 0)
+    assert not data.actions.any()
+    agent = ol.LSVI(features=lambda state, action: [1 - action, action]).fit(data)
+    assert ol.collect(env, 5, policy=agent).actions.all()

@@ -32,7 +32,6 @@ EPISODE = [(0, 0, 1, 1), (1, 1, 2, 2), (2, 0, 3, 0), "terminated"]
         ({"reward_range": (1, 0)}, r"\(lowest, highest\)"),
         ({"behavior_probabilities": [0.5, 0, 1]}, "row 1 is 0"),
         ({"action_masks": [[1, 1], [0, 0], [1, 1]]}, "at least one action, but the one in episode 0, step 1"),
-        ({"action_masks": [[1, 1], [1, 0], [1, 1]]}, "allow the logged action"),
         ({name: [] for name in columns(EPISODE)}, "at least one step"),
     ],
 )

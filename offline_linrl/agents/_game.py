@@ -1,0 +1,131 @@
+"""How a game agent acts, as a whole or as one player."""
+
+from abc import abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+
+from offline_linrl import _checks, _rules
+from offline_linrl._arrays import Array
+from offline_linrl._errors import InputError
+from offline_linrl._spaces import Players, Spaces
+from offline_linrl.agents._base import Agent
+from offline_linrl.features._states import States
+from offline_linrl.policies import Policy
+
+
+class GameAgent(Agent):
+    """A mixed strategy for each player of a zero-sum game.
+
+    Each method takes PettingZoo's dict of observations, or the state itself: the shared observation, or the
+    pair of them. `mask` is a dict with a mask for either player or both.
+    """
+
+    _players: ClassVar[int] = 2
+
+    @property
+    def players_(self) -> tuple[Any, Any]:
+        """The names of the max player and the min player."""
+        players = self._known_players()
+        return players.names[players.maximizer], players.names[1 - players.maximizer]
+
+    def act(self, observations: Any, *, step: int | None = None, mask: Any = None) -> dict[Any, Any]:
+        """An action for each player, drawn with the agent's own generator."""
+        states, step = self._read(observations, step, mask)
+        spaces, stage = self._own_spaces(), self._stage(step)
+        return {
+            name: spaces.actions[side].labels[_rules.pick(self._strategy(states, stage, side)[0], self._rng)]
+            for side, name in enumerate(spaces.players.names)
+        }
+
+    def strategies(self, obs: Any, *, step: int | None = None, mask: Any = None) -> tuple[Array, Array]:
+        """The max player's probabilities and the min player's."""
+        states, step = self._read(obs, step, mask)
+        side, stage = self._known_players().maximizer, self._stage(step)
+        return self._strategy(states, stage, side)[0], self._strategy(states, stage, 1 - side)[0]
+
+    def value_bounds(self, obs: Any, *, step: int | None = None, mask: Any = None) -> tuple[float, float]:
+        """The fitted lower and upper values of the game, to the max player. They are no guarantee."""
+        states, step = self._read(obs, step, mask)
+        lower, upper = self._bounds(states, self._stage(step))
+        return float(lower[0]), float(upper[0])
+
+    def player(self, name: Any) -> Policy:
+        """One side as a policy."""
+        return Player(self, self._known_players().side(name))
+
+    def _known_players(self) -> Players:
+        return self._own_spaces().players
+
+    def _probabilities(self, states: States, stage: int) -> Array:
+        return _rules.independent(self._strategy(states, stage, 0), self._strategy(states, stage, 1))
+
+    @abstractmethod
+    def _strategy(self, states: States, stage: int, side: int) -> Array:
+        """The (n, own actions) probabilities of the first player (0) or the second (1)."""
+
+    @abstractmethod
+    def _bounds(self, states: States, stage: int) -> list[Array]:
+        """The (n,) lower and upper values."""
+
+
+class Player(Policy):
+    """One side of a game agent. Where the players observe different things, it needs both observations."""
+
+    def __init__(self, agent: GameAgent, side: int) -> None:
+        self._agent, self._side, self._rng = agent, side, agent._rng
+        game = agent._own_spaces()
+        self._name = game.players.names[side]
+        self._spaces = Spaces(game.observation_space, [game.actions[side].space])
+
+    def __repr__(self) -> str:
+        return f"{self._agent!r}.player({self._name!r})"
+
+    def action_probabilities(self, obs: Any, *, step: int | None = None, mask: Any = None) -> Array:
+        players = self._known_players()
+        if players.paired and not (players.key(obs) or isinstance(obs, tuple | list) or self._spaces.clocked):
+            raise InputError(
+                "These players observe different things, and the strategy depends on both. Pass the dict of "
+                f"both observations, but found {_checks.show(obs)}."
+            )
+        own = mask if mask is None or isinstance(mask, dict) else {self._name: mask}
+        states, step = self._agent._read(obs, step, own)
+        probabilities: Array = self._agent._strategy(states, self._agent._stage(step), self._side)[0]
+        return probabilities
+
+    def _known_players(self) -> Players:
+        return self._agent._known_players()
+
+    def _own_spaces(self) -> Spaces:
+        return self._spaces
+
+    def _read(self, obs: Any, step: int | None, mask: Any) -> tuple[States, int]:
+        states, step = self._agent._read(obs, step, None)
+        return States(states.rows, self._spaces.mask(None, mask)), step
+
+    def _rule(self, spaces: Spaces) -> _rules.Rule:
+        return _PlayerRule(self, self._agent._own_spaces(), self._spaces)
+
+    def _side_rule(self, game: Spaces, side: int) -> _rules.Rule:
+        if side != self._side:
+            raise InputError(
+                f"{self!r} cannot play as {game.players.names[side]!r}. Ask the agent for that player."
+            )
+        return _PlayerRule(self, game, game.side(side))
+
+
+class _PlayerRule(_rules.Rule):
+    """Takes the game's states, with both masks or just the player's own."""
+
+    def __init__(self, player: Player, game: Spaces, spaces: Spaces) -> None:
+        super().__init__(spaces)
+        self.game, self.side = game, player._side
+        self.joint = _rules.bind(player._agent, game)
+        self.horizon = self.joint.horizon
+
+    def probabilities(self, states: States, step: int) -> Array:
+        if states.masks is not None and states.masks.shape[1] < sum(self.game.shape):
+            masks = np.ones((len(states), sum(self.game.shape)), bool)
+            self.game.sides(masks)[self.side][:] = states.masks
+            states = States(states.rows, masks)
+        return _rules.marginal(self.joint.probabilities(states, step), self.game, self.side)
