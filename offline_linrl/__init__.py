@@ -6,6 +6,7 @@ The public interface is the names listed here and in the `__all__` of the module
 from offline_linrl import envs, features, policies
 from offline_linrl._errors import FileError, InputError, OfflineLinRLError, OfflineLinRLWarning
 from offline_linrl._version import __version__
+from offline_linrl.agents._adaptive import AdaptivePEVI, AdaptivePMVI
 from offline_linrl.agents._algorithms import (
     LSVI,
     PEVI,
@@ -17,6 +18,7 @@ from offline_linrl.agents._algorithms import (
     LinPMVIADVPlus,
 )
 from offline_linrl.agents._catalog import load_agent
+from offline_linrl.agents._cloning import BehaviorCloning
 from offline_linrl.data._collect import collect
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._loading import load_dataset
@@ -31,6 +33,9 @@ __all__ = [
     "PEVI",
     "PMVI",
     "VAPVI",
+    "AdaptivePEVI",
+    "AdaptivePMVI",
+    "BehaviorCloning",
     "Dataset",
     "Estimate",
     "FileError",

@@ -46,6 +46,14 @@ def distinct_rows(rows: Array) -> tuple[Array, Array]:
     return _with_examples(np.unique(rows, axis=0, return_inverse=True)[1].ravel())
 
 
+def row_keys(rows: Array) -> Array:
+    """A 64-bit hash of each row's values."""
+    keys = np.zeros(len(rows), np.uint64)
+    for column in (rows.T + 0.0).astype(np.float64, order="C"):  # Adding 0.0 turns -0.0 into 0.0.
+        keys = scramble(keys ^ column.view(np.uint64))
+    return keys
+
+
 def _with_examples(position: Array) -> tuple[Array, Array]:
     examples = np.empty(position.max() + 1, np.intp)
     examples[position] = np.arange(len(position))

@@ -40,7 +40,7 @@ def next_values(block: Block, following: Stage | None, discount: float) -> Array
     """γ·V_{t+1} at the block's next states."""
     if following is None:
         return np.zeros((1, len(block.there)))
-    return block.remembered(following.token, lambda: discount * following.values(block.there))
+    return block.memo.recall("values", following.token, lambda: discount * following.values(block.there))
 
 
 def bellman_targets(following: Stage | None, discount: float) -> Callable[[Block], Array]:
@@ -79,3 +79,21 @@ def regress(
         return np.zeros((count, source.layout.features.dimension)), source.prior(ridge)
     factor = factorise(total[0], ridge)
     return factor.solve(total[1]), factor
+
+
+def pack_factors(factors: list[Factor]) -> dict[str, Array]:
+    """Factors as arrays, each distinct one once."""
+    distinct = {factor.token: factor for factor in factors}
+    number = {token: index for index, token in enumerate(distinct)}
+    return {
+        "whiteners": np.stack([factor.whitener for factor in distinct.values()]),
+        "ridges": np.array([factor.ridge for factor in distinct.values()]),
+        "whitener_index": np.array([number[factor.token] for factor in factors]),
+    }
+
+
+def unpack_factors(arrays: dict[str, Array]) -> list[Factor]:
+    distinct = [
+        Factor(w, float(ridge)) for w, ridge in zip(arrays["whiteners"], arrays["ridges"], strict=True)
+    ]
+    return [distinct[index] for index in arrays["whitener_index"]]

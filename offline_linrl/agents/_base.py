@@ -21,6 +21,7 @@ from offline_linrl.features._states import States
 from offline_linrl.policies import Policy
 
 _REMEMBERED_EPISODES = 4096
+_SIDES = ("lower_", "upper_")
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -39,6 +40,7 @@ class Agent(_rules.Actor):
     seed: int | None = None
 
     _players: ClassVar[int] = 1
+    _uses_dataset_features: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         """Check the settings."""
@@ -81,7 +83,7 @@ class Agent(_rules.Actor):
                 else "one agent, but the dataset is a game's. Use an agent with PMVI"
             )
             raise InputError(f"{type(self).__name__} is for {mismatch} in its name.")
-        problem = Problem(dataset, self.features, self.discount)
+        problem = Problem(dataset, self.features, self.discount, self._uses_dataset_features)
         self._learn(problem, **extra)
         seen = np.zeros(0, np.uint64)
         for chunk in (chunk for used in (dataset, *extra.values()) if used for chunk in used._chunks()):
@@ -143,6 +145,20 @@ class Agent(_rules.Actor):
     @abstractmethod
     def _unpack(self, learned: dict[str, Any], arrays: dict[str, Array]) -> None:
         """Take back what `_pack` gave."""
+
+
+def pack_sides(passes: list[dict[str, Array]]) -> dict[str, Array]:
+    """The arrays of the lower pass and, if there is one, of the upper pass, under one set of names."""
+    return {
+        side + name: array for side, own in zip(_SIDES, passes, strict=False) for name, array in own.items()
+    }
+
+
+def unpack_sides(arrays: dict[str, Array], count: int) -> list[dict[str, Array]]:
+    return [
+        {name.removeprefix(side): arrays[name] for name in arrays if name.startswith(side)}
+        for side in _SIDES[:count]
+    ]
 
 
 class _AgentRule(_rules.Rule):

@@ -1,18 +1,23 @@
 """Rows of a dataset, summed up so that a regression visits each distinct state and transition once."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from offline_linrl._arrays import Array, compact
+from offline_linrl._threads import slices
 from offline_linrl.data._episodes import Episodes
 from offline_linrl.features import FeatureMap
 from offline_linrl.features._designs import Pairs
-from offline_linrl.features._states import States
+from offline_linrl.features._states import Memo, States
+
+START = -1  # The "step" whose blocks lead from nowhere to the first states.
+UNITS = 4096  # Beyond this many episodes, several count as one unit in a standard error.
 
 _SHARED_PAIRS = 4096  # With no more state-action pairs than this, all steps share one table of states.
+_BODY, _CLOCKED = 0, 1  # The groups of pooled rows.
 
 
 class Transitions(NamedTuple):
@@ -22,6 +27,7 @@ class Transitions(NamedTuple):
     actions: Array
     rewards: Array
     there: Array
+    units: Array  # The row's episode, modulo UNITS; empty unless standard errors are wanted.
 
 
 class Block:
@@ -35,6 +41,8 @@ class Block:
         The states acted in and the states reached. They may be one table.
     states, actions, counts, rewards, squared_rewards : (p,) arrays
         Each pair's index in `here`, its action, and sums over its rows.
+    rows : Transitions or None
+        The rows themselves, with `here` as the index of the pair, if standard errors are wanted.
     """
 
     def __init__(self, here: States, there: States, rows: Transitions, repeats: bool) -> None:
@@ -50,20 +58,34 @@ class Block:
                 np.bincount(pair, rows.rewards**2),
             )
             keys, edge = compact((pair * len(there) + rows.there)[live], len(keys) * len(there))
-            self._from, self._to = np.divmod(keys, max(len(there), 1))
+            self._from, self._to = np.divmod(keys, len(there))
             self._flows = np.bincount(edge).astype(np.float64), np.bincount(edge, rows.rewards[live])
         else:
+            pair = np.arange(len(live))
             self.states, self.actions, self.counts = rows.here, rows.actions, np.ones(len(live))
             self.rewards, self.squared_rewards = rows.rewards, rows.rewards**2
             self._from, self._to = np.flatnonzero(live), rows.there[live]
             self._flows = self.counts[: len(self._from)], rows.rewards[live]
-        self.forget()
-
-    def forget(self) -> None:
-        """Drop all that can be computed again."""
+        # By next state, with termination last: the lowest reward on the way there, and minus the highest.
+        self._extremes = np.full((2, len(there) + 1), np.inf)
+        np.minimum.at(self._extremes[0], rows.there, rows.rewards)
+        np.minimum.at(self._extremes[1], rows.there, -rows.rewards)
+        self.rows = rows._replace(here=pair) if len(rows.units) else None
+        self.memo = Memo()
         self._pairs: Pairs | None = None
-        self._matrices: dict[int, Any] = {}
-        self._memo: tuple[Hashable, Array] | None = None
+
+    def forget(self, memo: bool = True) -> None:
+        """Drop the features, and perhaps all else that can be computed again."""
+        self._pairs = None
+        self.here.forget(memo)
+        self.there.forget(memo)
+        if memo:
+            self.memo.clear()
+
+    @property
+    def feature_bytes(self) -> int:
+        own = self.here.feature_bytes + (self._pairs.nbytes if self._pairs else 0)
+        return own if self.there is self.here else own + self.there.feature_bytes
 
     @property
     def pairs(self) -> Pairs:
@@ -72,28 +94,45 @@ class Block:
             self._pairs = self.here.design.pairs(self.states, self.actions)
         return self._pairs
 
-    def remembered(self, key: Hashable, compute: Callable[[], Array]) -> Array:
-        """The result of `compute`, kept for as long as the same key is asked for."""
-        if self._memo is None or self._memo[0] != key:
-            self._memo = key, compute()
-        return self._memo[1]
-
     def sum_next(self, values: Array, times_reward: bool = False) -> Array:
         """For each pair, the sum over its rows of V(x′), or of r·V(x′), with V = 0 after termination."""
-        if len(values) > 1 or self.here.keep:
+        if self.here.keep:
             return np.asarray(self._matrix(times_reward) @ values.T).T
-        return np.bincount(self._from, self._flows[times_reward] * values[0, self._to], len(self.counts))[
-            None
-        ]
+        flows = self._flows[times_reward]
+        return np.array(
+            [np.bincount(self._from, flows * row[self._to], len(self.counts)) for row in values], float
+        )
+
+    def arrivals(self, weights: Array) -> Array:
+        """The transpose of `sum_next`: for each next state, the sum of the (C, p) weights of the rows into it."""
+        if self.here.keep:
+            return np.asarray(self._matrix(False).T @ weights.T).T
+        flows = self._flows[0]
+        return np.array(
+            [np.bincount(self._to, flows * row[self._from], len(self.there)) for row in weights], float
+        )
+
+    def squared_targets(self, values: Array) -> Array:
+        """For each pair, the sum over its rows of (r + V(x′))²."""
+        squares: Array = self.squared_rewards + 2 * self.sum_next(values, True) + self.sum_next(values**2)
+        return squares
+
+    def least_target(self, values: Array, sign: int) -> Array:
+        """The (C,) least of sign·(r + V(x′)) over the rows."""
+        rewards = self._extremes[int(sign < 0)]
+        least: Array = np.minimum((rewards[:-1] + sign * values).min(axis=1), rewards[-1])
+        return least
 
     def _matrix(self, times_reward: bool) -> Any:
-        if times_reward not in self._matrices:
+        def build() -> Any:
             from scipy.sparse import csr_array
 
             starts = np.searchsorted(self._from, np.arange(len(self.counts) + 1))
-            shape = len(self.counts), len(self.there)
-            self._matrices[times_reward] = csr_array((self._flows[times_reward], self._to, starts), shape)
-        return self._matrices[times_reward]
+            return csr_array(
+                (self._flows[times_reward], self._to, starts), (len(self.counts), len(self.there))
+            )
+
+        return self.memo.recall(f"flows {times_reward}", None, build)
 
 
 @dataclass(frozen=True)
@@ -104,34 +143,84 @@ class Layout:
     ----------
     max_states
         The most states in a block.
+    pooled
+        Every step is served by the rows of all steps.
+    clock
+        The last step, if episodes there are marked as terminated only because time is up. Its rows would teach
+        a pooled regression that any step may end so; they serve the last step alone.
+    units
+        Keep each row's episode, and the first states, for standard errors.
     """
 
     features: FeatureMap
     max_states: int
+    pooled: bool = False
+    clock: int | None = None
+    units: bool = False
 
-    def blocks(self, chunk: Episodes, only_steps: Array | None) -> Iterator[tuple[int, Block]]:
-        """The blocks of some episodes, each with its step. `only_steps` keeps one step of each episode."""
+    def groups(self, step: int) -> tuple[int, ...]:
+        """The groups of blocks that serve a step."""
+        if not self.pooled or step == START:
+            return (step,)
+        return (_BODY, _CLOCKED) if step == self.clock else (_BODY,)
+
+    def blocks(self, chunk: Episodes, first: int, only_steps: Array | None) -> Iterator[tuple[int, Block]]:
+        """The blocks of episodes `first` onward, each with its group. `only_steps` keeps one step of each."""
         spaces, masks = self.features._require_fitted(), chunk.masks
         if masks is not None:  # A last state may allow nothing. Its value is never used, but must be finite.
             masks = masks | ~spaces.allowed(masks).any(axis=1, keepdims=True)
         table, position = States.distinct(chunk.states, masks)
-        table.features = self.features
-        repeats = len(table) < len(position)
-        origins = chunk.origins()
+        table.features, table.keep = self.features, self.pooled
+        repeats, origins = len(table) < len(position), chunk.origins()
         following = np.where(chunk.at_ends(chunk.terminated), -1, position[origins + 1])
-        everything = Transitions(position[origins], chunk.actions, chunk.rewards, following)
-        for step, rows in _by_step(chunk, only_steps):
-            size = chunk.n_steps if len(table) <= self.max_states else self.max_states
-            for start in range(0, len(rows), size):
-                own = Transitions(*(column[rows[start : start + size]] for column in everything))
-                if len(table) * spaces.n_actions <= _SHARED_PAIRS:
-                    yield step, Block(table, table, own, repeats)
-                else:
-                    (here, first), (there, second) = _narrow(table, own.here), _narrow(table, own.there)
-                    yield step, Block(here, there, own._replace(here=first, there=second), repeats)
+        units = (first + chunk.episode()) % UNITS if self.units else origins[:0]
+        everything = Transitions(position[origins], chunk.actions, chunk.rewards, following, units)
+        groups = self._pooled(chunk) if self.pooled else _by_step(chunk, only_steps)
+        for group, rows in groups:
+            for block in self._cut(table, _select(everything, rows), repeats):
+                yield group, block
+        if self.units:
+            starts = _select(everything, chunk.offsets[:-1])
+            for block in self._cut(
+                table, starts._replace(there=starts.here, rewards=0 * starts.rewards), repeats, True
+            ):
+                yield START, block
+
+    def _pooled(self, chunk: Episodes) -> Iterator[tuple[int, Array | slice]]:
+        if self.clock is None:
+            yield _BODY, slice(None)
+            return
+        last = chunk.steps() == self.clock
+        yield from ((_BODY, np.flatnonzero(~last)), (_CLOCKED, np.flatnonzero(last)))
+
+    def _cut(self, table: States, rows: Transitions, repeats: bool, narrow: bool = False) -> Iterator[Block]:
+        n = len(rows.here)
+        whole = len(table) <= self.max_states
+        shared = whole and (
+            len(table) * table.spaces.n_actions <= _SHARED_PAIRS or (self.pooled and not narrow)
+        )
+        for part in slices(n, n if whole else self.max_states):
+            own = _select(rows, part)
+            if shared:
+                yield Block(table, table, own, repeats)
+            elif self.pooled:
+                both, places = _narrow(table, np.concatenate([own.here, own.there]))
+                yield Block(
+                    both,
+                    both,
+                    own._replace(here=places[: len(own.here)], there=places[len(own.here) :]),
+                    repeats,
+                )
+            else:
+                (here, before), (there, after) = _narrow(table, own.here), _narrow(table, own.there)
+                yield Block(here, there, own._replace(here=before, there=after), repeats)
 
 
-def _by_step(chunk: Episodes, only_steps: Array | None) -> Iterator[tuple[int, Array]]:
+def _select(rows: Transitions, chosen: Array | slice) -> Transitions:
+    return Transitions(*(column[chosen] if len(column) else column for column in rows))
+
+
+def _by_step(chunk: Episodes, only_steps: Array | None) -> Iterator[tuple[int, Array | slice]]:
     running, shortest = np.arange(chunk.n_episodes), chunk.lengths.min()
     for step in range(chunk.lengths.max()):
         if step >= shortest:

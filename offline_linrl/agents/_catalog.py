@@ -9,6 +9,7 @@ import numpy as np
 
 from offline_linrl._errors import InputError
 from offline_linrl._files import PathLike, as_path
+from offline_linrl.agents._adaptive import AdaptivePEVI, AdaptivePMVI
 from offline_linrl.agents._algorithms import (
     LSVI,
     PEVI,
@@ -20,6 +21,7 @@ from offline_linrl.agents._algorithms import (
     LinPMVIADVPlus,
 )
 from offline_linrl.agents._base import Agent
+from offline_linrl.agents._cloning import BehaviorCloning
 from offline_linrl.data import _hdf5
 from offline_linrl.data._header import Header
 from offline_linrl.features import FeatureMap, FromFunction, _catalog
@@ -27,7 +29,19 @@ from offline_linrl.features._states import States
 
 AGENTS: dict[str, type[Agent]] = {
     kind.__name__: kind
-    for kind in (LSVI, PEVI, LinPEVIADV, LinPEVIADVPlus, VAPVI, PMVI, LinPMVIADV, LinPMVIADVPlus)
+    for kind in (
+        AdaptivePEVI,
+        AdaptivePMVI,
+        BehaviorCloning,
+        LSVI,
+        PEVI,
+        LinPEVIADV,
+        LinPEVIADVPlus,
+        VAPVI,
+        PMVI,
+        LinPMVIADV,
+        LinPMVIADVPlus,
+    )
 }
 
 

@@ -10,7 +10,7 @@ from offline_linrl import _checks
 from offline_linrl._arrays import Array
 from offline_linrl._errors import InputError, warn
 from offline_linrl.agents import _pessimism, _radii
-from offline_linrl.agents._base import Agent, SingleAgent
+from offline_linrl.agents._base import Agent, SingleAgent, pack_sides, unpack_sides
 from offline_linrl.agents._game import GameAgent
 from offline_linrl.agents._pessimism import BoundedQ, Variance, independent_variance, pessimistic_pass
 from offline_linrl.agents._problem import Problem
@@ -121,22 +121,12 @@ class PaperAgent(Agent):
             )
 
     def _pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        sides = zip(("lower", "upper"), self._passes, strict=False)
-        arrays = {
-            f"{side}_{name}": array
-            for side, stages in sides
-            for name, array in _pessimism.pack(stages).items()
-        }
+        arrays = pack_sides([_pessimism.pack(stages) for stages in self._passes])
         return {"radius": self.radius_, "ridge": self.ridge_}, arrays
 
     def _unpack(self, learned: dict[str, Any], arrays: dict[str, Array]) -> None:
         self.radius_, self.ridge_ = float(learned["radius"]), float(learned["ridge"])
-        self._passes = [
-            _pessimism.unpack(
-                {name.removeprefix(side): array for name, array in arrays.items() if name.startswith(side)}
-            )
-            for side in ("lower_", "upper_")[: self._players]
-        ]
+        self._passes = [_pessimism.unpack(own) for own in unpack_sides(arrays, self._players)]
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

@@ -12,15 +12,21 @@ from uuid import UUID, uuid4
 import numpy as np
 
 from offline_linrl._arrays import Array
-from offline_linrl.agents._backward import Stage, backward_pass, bellman_targets, next_values, regress
+from offline_linrl.agents._backward import (
+    Stage,
+    backward_pass,
+    bellman_targets,
+    next_values,
+    pack_factors,
+    regress,
+    unpack_factors,
+)
 from offline_linrl.agents._blocks import Block
 from offline_linrl.agents._decisions import greedy, state_values, strategy
 from offline_linrl.agents._problem import Problem
 from offline_linrl.agents._source import Source
 from offline_linrl.features._designs import Factor
 from offline_linrl.features._states import States
-
-_NO_SUPPORT = 1 - 1e-9
 
 # From a step and the estimate of the step after it, to a function that gives a block's σ².
 Variance: TypeAlias = Callable[[int, Stage | None], Callable[[Block], Array]]
@@ -47,11 +53,11 @@ class BoundedQ:
 
     def _evaluate(self, states: States) -> tuple[Array, Array, Array]:
         """Q, its unclipped value and the width."""
-        mean, width = states.predict_with_width(self.weights, self.factor)
+        mean, width = states.design.predict_with_width(self.weights, self.factor)
         raw = mean + self.bonus * width
         q = np.minimum(np.maximum(raw, self.low), self.high)
         if self.unsupported == self.unsupported:
-            q = np.where(states.unsupported(self.factor, width) > _NO_SUPPORT, self.unsupported, q)
+            q = np.where(states.unsupported(self.factor, width), self.unsupported, q)
         return q, raw, width
 
     def q(self, states: States) -> Array:
@@ -74,7 +80,7 @@ class BoundedQ:
     def choices(self, states: States) -> Array:
         """The greedy actions, (1, n). Ties go to an action with any support, then to the larger unclipped value."""
         q, raw, width = self._evaluate(states)
-        supported = (states.unsupported(self.factor, width) <= _NO_SUPPORT)[None]
+        supported = ~states.unsupported(self.factor, width)[None]
         return greedy(states.allowed, q, supported.astype(np.float64), raw)
 
 
@@ -129,20 +135,13 @@ def independent_variance(
 
 def pack(stages: list[BoundedQ]) -> dict[str, Array]:
     """The arrays of an agent file."""
-    factors = {stage.factor.token: stage.factor for stage in stages}
-    number = {token: index for index, token in enumerate(factors)}
     return {
         "weights": np.concatenate([stage.weights for stage in stages]),
-        "whiteners": np.stack([factor.whitener for factor in factors.values()]),
-        "ridges": np.array([factor.ridge for factor in factors.values()]),
-        "whitener_index": np.array([number[stage.factor.token] for stage in stages]),
         "scalars": np.array([(stage.bonus, stage.low, stage.high, stage.unsupported) for stage in stages]),
+        **pack_factors([stage.factor for stage in stages]),
     }
 
 
 def unpack(arrays: dict[str, Array]) -> list[BoundedQ]:
-    factors = [
-        Factor(w, float(ridge)) for w, ridge in zip(arrays["whiteners"], arrays["ridges"], strict=True)
-    ]
-    columns = zip(arrays["weights"], arrays["whitener_index"], arrays["scalars"].tolist(), strict=True)
-    return [BoundedQ(weights[None], factors[index], *scalars) for weights, index, scalars in columns]
+    columns = zip(arrays["weights"], unpack_factors(arrays), arrays["scalars"].tolist(), strict=True)
+    return [BoundedQ(weights[None], factor, *scalars) for weights, factor, scalars in columns]

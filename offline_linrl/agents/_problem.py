@@ -9,13 +9,14 @@ from offline_linrl import _checks
 from offline_linrl._arrays import Array
 from offline_linrl._errors import InputError, warn
 from offline_linrl.agents._blocks import Layout
+from offline_linrl.agents._sample import DatasetSample
 from offline_linrl.agents._source import Source
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.features import FeatureMap
+from offline_linrl.features._base import DenseMap
 from offline_linrl.features._catalog import default_features
 
-_SAMPLE_STATES = 50_000
-_BLOCK_FLOATS = 2**22
+_BLOCK_FLOATS = 2**23
 
 
 def return_bounds(reward_range: tuple[float, float], steps: int, discount: float) -> tuple[float, float]:
@@ -28,7 +29,9 @@ def return_bounds(reward_range: tuple[float, float], steps: int, discount: float
 class Problem:
     """Attributes: the `horizon` H, the `dimension` d, and `scale`, the largest absolute reward allowed."""
 
-    def __init__(self, dataset: Dataset, features: FeatureMap | None, discount: float) -> None:
+    def __init__(
+        self, dataset: Dataset, features: FeatureMap | None, discount: float, inherit: bool = True
+    ) -> None:
         self.dataset, self.discount = dataset, discount
         self.spaces, self.horizon, self.reward_range = (
             dataset._header.spaces,
@@ -36,47 +39,71 @@ class Problem:
             dataset.reward_range,
         )
         self.scale = max(map(abs, self.reward_range)) or 1.0
-        features = features or dataset.features
-        if features is None:
+        sample = DatasetSample(dataset)
+        if features is None and inherit:
+            features = dataset.features
             if dataset.metadata.get("features_not_stored"):
                 warn(
-                    "The dataset's features were a function, which files do not hold. Using the default "
-                    "features; pass features= to use yours."
+                    "The dataset's features were a function, which files do not hold. Using the default features; "
+                    "pass features= to use yours."
                 )
-            features = default_features(self.spaces, lambda: self.sample)
-        self.features = features._fit(self.spaces, lambda: self.sample)
+        self.features = (features or default_features(self.spaces, sample))._fit(self.spaces, sample)
         self.dimension = self.features.dimension
 
+    @property
+    def open_ended(self) -> bool:
+        """Whether the horizon is no deadline, but merely the length of one unusually long episode."""
+        declared = self.dataset._header.horizon_declared
+        return not declared and bool(np.mean(self.dataset.lengths == self.horizon) < 0.05)
+
     @cached_property
-    def sample(self) -> Array:
-        """States from all over the dataset."""
-        total = self.dataset.n_steps + self.dataset.n_episodes
-        if total <= _SAMPLE_STATES:
-            return np.concatenate([chunk.states for chunk in self.dataset._chunks()])
-        places = np.sort(np.random.default_rng(0).choice(total, _SAMPLE_STATES, replace=False))
-        parts = []
-        for chunk in self.dataset._chunks():
-            parts.append(chunk.states[places[(places >= 0) & (places < len(chunk.states))]])
-            places -= len(chunk.states)
-        return np.concatenate(parts)
+    def _clock(self) -> int | None:
+        """The last step, if many episodes reach it and all of those are marked as terminated there."""
+        if self.horizon == 1 or np.mean(self.dataset.lengths == self.horizon) < 0.05:
+            return None
+        ended = all(chunk.terminated[chunk.lengths == self.horizon].all() for chunk in self.dataset._chunks())
+        return self.horizon - 1 if ended else None
 
     def bounds(self, step: int) -> tuple[float, float]:
         """The lowest and highest return from this step on."""
         return return_bounds(self.reward_range, self.horizon - step, self.discount)
 
-    def by_step(self, dataset: Dataset | None = None, only_steps: Array | None = None) -> Source:
-        """The rows of the dataset, or of another of the same task, for one regression a step."""
+    def by_step(
+        self, dataset: Dataset | None = None, only_steps: Array | None = None, stages: int | None = None
+    ) -> Source:
+        return self.source(False, dataset, only_steps=only_steps, stages=stages)
+
+    def source(
+        self,
+        pooled: bool,
+        dataset: Dataset | None = None,
+        *,
+        units: bool = False,
+        only_steps: Array | None = None,
+        stages: int | None = None,
+    ) -> Source:
+        """The rows of the dataset, or of another of the same task. `stages` counts the steps that will be fitted."""
         dataset = dataset or self.dataset
-        if not dataset._header.spaces.same_task(self.spaces) or dataset.lengths.max() > self.horizon:
+        longest = int(dataset.lengths.max())
+        if not dataset._header.spaces.same_task(self.spaces) or longest > self.horizon:
             raise InputError(
-                f"Both datasets must come from one task, with {self.spaces} and horizon {self.horizon}, but one "
-                f"has {dataset._header.spaces} and horizon {dataset.horizon}. Declare the same for both."
+                f"Both datasets must come from one task, with {self.spaces} and horizon {self.horizon}, but one has "
+                f"{dataset._header.spaces} and horizon {dataset.horizon}. Declare the same for both."
             )
-        shape = self.features._gram_shape
+        shape, n_actions = self.features._gram_shape, self.spaces.n_actions
         _checks.model_size(
-            f"One regression on {self.dimension:,} features for each of {self.horizon:,} steps",
-            int(dataset.lengths.max()) * math.prod(shape) + self.horizon * self.dimension,
+            f"A fit of {self.dimension:,} features over {self.horizon:,} steps",
+            (stages or (1 if pooled else longest)) * math.prod(shape) + self.horizon * self.dimension,
             "Use fewer features, a shorter horizon, or an agent that pools the steps.",
         )
-        per_state = 4 * self.spaces.n_actions + (shape[-1] if len(shape) > 1 else 0)
-        return Source.of(dataset, Layout(self.features, max(1, _BLOCK_FLOATS // per_state)), only_steps)
+        held = (
+            0
+            if len(shape) == 1
+            else shape[-1] * (n_actions if pooled and isinstance(self.features, DenseMap) else 1)
+        )
+        max_states = max(1, _BLOCK_FLOATS // (4 * n_actions + held))
+        return Source(
+            dataset,
+            Layout(self.features, max_states, pooled, self._clock if pooled else None, units),
+            only_steps,
+        )

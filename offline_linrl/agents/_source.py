@@ -2,8 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
-from typing import TypeAlias
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -11,9 +11,22 @@ from offline_linrl._arrays import Array, scramble
 from offline_linrl.agents._blocks import Block, Layout
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.features._designs import Factor
+from offline_linrl.features._states import Memo
 from offline_linrl.solvers._ridge import factorise
 
-Sums: TypeAlias = tuple[Array, ...]
+Sums: TypeAlias = tuple[Any, ...]  # Arrays, numbers, or anything else that adds.
+
+_FEATURE_BYTES = 2**29
+
+
+@dataclass(frozen=True)
+class Least:
+    """Values that add up to their minimum."""
+
+    values: Array
+
+    def __add__(self, other: "Least") -> "Least":
+        return Least(np.minimum(self.values, other.values))
 
 
 def deal(n_episodes: int, hands: int, seed: int | None) -> Array:
@@ -31,39 +44,41 @@ def add_up(terms: Iterable[Sums | None]) -> Sums | None:
     return total
 
 
-@dataclass
 class Source:
-    """Blocks of rows, by step. All that an algorithm can do with them is to add up a function over them."""
+    """Blocks of rows. All that an algorithm can do with them is to add up a function over those of a step.
 
-    layout: Layout
-    n_episodes: int
-    blocks: dict[int, list[Block]]
-    _priors: dict[float, Factor] = field(default_factory=dict)
+    `only_steps` names, for each episode, the one step to take from it.
+    """
 
-    @classmethod
-    def of(cls, dataset: Dataset, layout: Layout, only_steps: Array | None = None) -> "Source":
-        """The rows of a dataset. `only_steps` names, for each episode, the one step to take from it."""
-        blocks, first = defaultdict(list), 0
+    def __init__(self, dataset: Dataset, layout: Layout, only_steps: Array | None = None) -> None:
+        self.layout, self.n_episodes, self.memo = layout, dataset.n_episodes, Memo()
+        self._blocks: dict[int, list[Block]] = defaultdict(list)
+        self._held: dict[int, int] = {}  # The bytes of features that each block holds on to.
+        first = 0
         for chunk in dataset._chunks():
             own = None if only_steps is None else only_steps[first : first + chunk.n_episodes]
-            for step, block in layout.blocks(chunk, own):
-                blocks[step].append(block)
+            for group, block in layout.blocks(chunk, first, own):
+                self._blocks[group].append(block)
             first += chunk.n_episodes
-        return cls(layout, dataset.n_episodes, blocks)
 
     def total(self, step: int, function: Callable[[Block], Sums]) -> Sums | None:
-        """The sum of a function over the blocks of a step; None if no episode reached it."""
-        return add_up(self._visit(block, function) for block in self.blocks.get(step, ()))
+        """The sum of a function over the blocks that serve a step; None if there are none."""
+        blocks = (block for group in self.layout.groups(step) for block in self._blocks.get(group, ()))
+        return add_up(self._visit(block, function) for block in blocks)
 
     def prior(self, ridge: float) -> Factor:
         """Σ = λI, one copy for all the steps that have no rows."""
-        if ridge not in self._priors:
-            self._priors[ridge] = factorise(np.zeros(self.layout.features._gram_shape), ridge)
-        return self._priors[ridge]
+        return self.memo.recall(
+            "prior", ridge, lambda: factorise(np.zeros(self.layout.features._gram_shape), ridge)
+        )
 
     def _visit(self, block: Block, function: Callable[[Block], Sums]) -> Sums:
         sums = function(block)
-        if block.here is not block.there:
-            for holder in (block, block.here, block.there):
-                holder.forget()
+        if self.layout.pooled:
+            self._held[id(block)] = block.feature_bytes
+            if sum(self._held.values()) > _FEATURE_BYTES:
+                block.forget(memo=False)
+                self._held[id(block)] = 0
+        elif block.here is not block.there:
+            block.forget()
         return sums

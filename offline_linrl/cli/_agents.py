@@ -36,7 +36,9 @@ def agent_facts(agent: Agent) -> dict[str, Any]:
 def fit(
     datasets: Annotated[list[Path], typer.Argument(help="One or more dataset files.")],
     output: options.Output,
-    agent: Annotated[str | None, typer.Option(help=f"One of {', '.join(AGENTS)}.")] = None,
+    agent: Annotated[
+        str | None, typer.Option(help=f"One of {', '.join(AGENTS)}. By default, the adaptive one.")
+    ] = None,
     features: options.Features = None,
     discount: options.Discount = 1.0,
     bonus_scale: Annotated[
@@ -58,7 +60,7 @@ def fit(
     settings |= {name: value for name, value in named.items() if value is not None} | options.pairs(setting)
     dataset = as_dataset(datasets)
     start = time.perf_counter()
-    learner = make_agent(agent or ("LinPMVIADVPlus" if dataset.players else "LinPEVIADVPlus"), settings).fit(
+    learner = make_agent(agent or ("AdaptivePMVI" if dataset.players else "AdaptivePEVI"), settings).fit(
         dataset
     )
     seconds = round(time.perf_counter() - start, 2)

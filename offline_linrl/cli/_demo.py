@@ -42,7 +42,15 @@ def _single(folder: Path, seed: int | None) -> list[dict[str, Any]]:
             "fit_seconds": seconds,
         }
 
-    kinds = (ol.PEVI, ol.LinPEVIADV, ol.LinPEVIADVPlus, ol.VAPVI, ol.LSVI)
+    kinds = (
+        ol.BehaviorCloning,
+        ol.PEVI,
+        ol.LinPEVIADV,
+        ol.LinPEVIADVPlus,
+        ol.VAPVI,
+        ol.LSVI,
+        ol.AdaptivePEVI,
+    )
     rows = [
         row("behavior policy", None, None),
         *(row(kind.__name__, *_fitted(kind, dataset, folder, seed)) for kind in kinds),
@@ -70,7 +78,7 @@ def _game(folder: Path, seed: int | None) -> list[dict[str, Any]]:
             "fit_seconds": seconds,
         }
 
-    kinds = (ol.PMVI, ol.LinPMVIADV, ol.LinPMVIADVPlus)
+    kinds = (ol.PMVI, ol.LinPMVIADV, ol.LinPMVIADVPlus, ol.AdaptivePMVI)
     return [
         row("behavior policy", None, None),
         *(row(kind.__name__, *_fitted(kind, dataset, folder, seed)) for kind in kinds),

@@ -15,9 +15,10 @@ from offline_linrl._spaces import Spaces
 from offline_linrl.envs._linear import ModelEnv
 from offline_linrl.envs._model import Model
 from offline_linrl.envs._tabular_model import TabularModel
+from offline_linrl.envs._wrappers import FEATURE_WRAPPERS
 from offline_linrl.features import FeatureMap
 
-_SILENT = (wrappers.OrderEnforcing, wrappers.PassiveEnvChecker, wrappers.TimeLimit)
+_SILENT = (wrappers.OrderEnforcing, wrappers.PassiveEnvChecker, wrappers.TimeLimit, *FEATURE_WRAPPERS)
 _WATCHING = (
     wrappers.RecordEpisodeStatistics,
     wrappers.RenderCollection,

@@ -3,6 +3,7 @@
 from offline_linrl.features._base import FeatureMap
 from offline_linrl.features._function import FromFunction
 from offline_linrl.features._onehot import OneHot
+from offline_linrl.features._smooth import Linear, Polynomial, RandomFourier
 from offline_linrl.features._table import Table
 
-__all__ = ["FeatureMap", "FromFunction", "OneHot", "Table"]
+__all__ = ["FeatureMap", "FromFunction", "Linear", "OneHot", "Polynomial", "RandomFourier", "Table"]

@@ -2,8 +2,8 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self
+from uuid import UUID, uuid4
 
 import numpy as np
 
@@ -13,7 +13,20 @@ from offline_linrl._errors import InputError
 from offline_linrl._spaces import Spaces
 from offline_linrl.features._designs import Dense, Design
 
-Sample = Callable[[], Array]  # Gives (n, width) logged states, for the maps that learn from them.
+
+class Sample(Protocol):
+    """The logged states, for the maps that learn from them."""
+
+    size: int  # The number of logged steps.
+
+    def states(self) -> Array:
+        """(n, width) states from all over the data."""
+
+    def distinct(self) -> Array:
+        """Every distinct state."""
+
+    def novelty(self) -> float:
+        """The share of `states` that occur only once there: about the chance that the next one is new."""
 
 
 class FeatureMap(ABC):
@@ -25,6 +38,8 @@ class FeatureMap(ABC):
 
     _spaces: Spaces | None = None
     _gram_shape: tuple[int, ...]
+    _token: UUID  # The identity of a fitted map, in any process.
+    _approximate: ClassVar[bool] = False  # A generic basis, not expected to make the task exactly linear.
     _learned: ClassVar[tuple[str, ...]] = ()  # Array attributes that `_learn` sets and files keep.
 
     @property
@@ -58,11 +73,11 @@ class FeatureMap(ABC):
     def _fit(self, spaces: Spaces, sample: Sample | dict[str, Array]) -> Self:
         """A copy for these spaces, which learns from a sample or takes back what it once learned."""
         fitted = copy.copy(self)
-        fitted._spaces = spaces
-        if callable(sample):
-            fitted._learn(spaces, sample)
-        else:
+        fitted._spaces, fitted._token = spaces, uuid4()
+        if isinstance(sample, dict):
             vars(fitted).update({name: sample[name] for name in self._learned})
+        else:
+            fitted._learn(spaces, sample)
         fitted._gram_shape = fitted._shape(spaces)
         side = fitted._gram_shape[-1]
         limit = MAX_DIAGONAL_DIMENSION if len(fitted._gram_shape) == 1 else MAX_DENSE_DIMENSION

@@ -11,9 +11,13 @@ from offline_linrl._spaces import Spaces
 from offline_linrl.features._base import FeatureMap, Sample
 from offline_linrl.features._function import FromFunction
 from offline_linrl.features._onehot import OneHot
+from offline_linrl.features._smooth import Linear, Polynomial, RandomFourier
 from offline_linrl.features._table import Interpolated, Table
 
-_STORED: dict[str, type[FeatureMap]] = {kind.__name__: kind for kind in (Interpolated, OneHot, Table)}
+_STORED: dict[str, type[FeatureMap]] = {
+    kind.__name__: kind for kind in (Interpolated, Linear, OneHot, Polynomial, RandomFourier, Table)
+}
+_FEW_STATES = 32
 
 
 def as_features(features: Any) -> FeatureMap | None:
@@ -30,7 +34,15 @@ def as_features(features: Any) -> FeatureMap | None:
 
 
 def default_features(spaces: Spaces, sample: Sample) -> FeatureMap:
-    return OneHot()
+    """One-hot where states recur often enough to be learned one by one; else random Fourier features."""
+    codec = spaces.codec
+    if codec.n_states is not None:
+        tabular = codec.width == 1 or codec.n_states <= _FEW_STATES or sample.novelty() < 0.05
+    elif codec.width == 1 and (sample.states() % 1 == 0).all():  # Probably the number of a state.
+        tabular = sample.novelty() < 0.05 or len(sample.distinct()) <= _FEW_STATES
+    else:
+        tabular = sample.novelty() < 0.01 and sample.size >= 30 * spaces.n_actions * len(sample.distinct())
+    return OneHot() if tabular else RandomFourier()
 
 
 def pack(features: FeatureMap, *, learned: bool) -> tuple[dict[str, Any], dict[str, Array]]:

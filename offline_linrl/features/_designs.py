@@ -160,21 +160,39 @@ class _BlockPairs(Pairs):
 class Blocks(Design):
     """An (n, m) matrix of state features, with m weights for each action."""
 
-    def __init__(self, matrix: Array, n_actions: int) -> None:
-        self.matrix, self.n_actions, self.nbytes = matrix, n_actions, matrix.nbytes
+    def __init__(self, matrix: Array, n_actions: int, keep: bool) -> None:
+        self.matrix, self.n_actions, self.keep, self.nbytes = matrix, n_actions, keep, matrix.nbytes
 
     def pairs(self, states: Array, actions: Array) -> Pairs:
         return _BlockPairs(self, states, actions)
 
     def predict(self, weights: Array) -> Array:
         n, m = self.matrix.shape
-        values: Array = (weights.reshape(-1, m) @ self.matrix.T).reshape(len(weights), self.n_actions, n).mT
-        return values
+        vectors = np.ascontiguousarray(weights).reshape(-1, m)
+        if self._streams(len(vectors)):
+            from offline_linrl.features._streaming import project
+
+            values = np.empty((len(vectors), n))
+            project(self.matrix, vectors, values, 0, n)
+        else:
+            values = vectors @ self.matrix.T
+        return values.reshape(len(weights), self.n_actions, n).mT
 
     def moments(self, targets: Array) -> Array:
-        rows = targets.mT.reshape(len(targets) * self.n_actions, -1)
-        sums: Array = (rows @ self.matrix).reshape(len(targets), -1)
-        return sums
+        n, m = self.matrix.shape
+        coefficients = np.ascontiguousarray(targets.mT).reshape(-1, n)
+        if self._streams(len(coefficients)):
+            from offline_linrl.features._streaming import accumulate
+
+            sums = np.zeros((len(coefficients), m))
+            accumulate(self.matrix, coefficients, sums, 0, n)
+        else:
+            sums = coefficients @ self.matrix
+        return sums.reshape(len(targets), -1)
+
+    def _streams(self, count: int) -> bool:
+        """Whether the compiled products are faster, and will be used often enough to repay loading them."""
+        return self.keep and count <= 16 and self.matrix.size >= 4 * _CHUNK_FLOATS
 
     def width(self, factor: Factor) -> Array:
         n, m = self.matrix.shape

@@ -46,7 +46,7 @@ class FromFunction(DenseMap):
 
     def _learn(self, spaces: Spaces, sample: Sample) -> None:
         """Keep a few outputs, by which to know the function again after loading."""
-        states = sample()
+        states = sample.states()
         self._probe_states = states[np.linspace(0, len(states) - 1, 8).astype(int)]
         self._probe = self._try_out(spaces)
 

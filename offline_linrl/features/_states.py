@@ -1,6 +1,7 @@
 """A set of states, with their features computed once."""
 
-from uuid import UUID
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -9,18 +10,30 @@ from offline_linrl._spaces import Spaces
 from offline_linrl.features._base import FeatureMap
 from offline_linrl.features._designs import Design, Factor
 
+T = TypeVar("T")
+
+
+class Memo(dict[str, tuple[Hashable, Any]]):
+    """Under each name, the last thing computed and the key that it was computed for."""
+
+    def recall(self, name: str, key: Hashable, compute: Callable[[], T]) -> T:
+        entry = self.get(name)
+        if entry is None or entry[0] != key:
+            entry = self[name] = key, compute()
+        value: T = entry[1]
+        return value
+
 
 class States:
-    """(n, width) states and their (n, ΣA) action masks, if any.
-
-    With `keep`, the states will be evaluated many times with one Gram matrix, so widths are remembered.
-    """
+    """(n, width) states and their (n, ΣA) action masks, if any. With `keep`, they will be read many times."""
 
     def __init__(
         self, rows: Array, masks: Array | None = None, features: FeatureMap | None = None, keep: bool = False
     ) -> None:
         self.rows, self.masks, self.features, self.keep = rows, masks, features, keep
-        self.forget()
+        self.memo = Memo()
+        self._design: Design | None = None
+        self._other: States | None = None
 
     @classmethod
     def distinct(cls, rows: Array, masks: Array | None) -> tuple["States", Array]:
@@ -34,27 +47,25 @@ class States:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def forget(self) -> None:
-        """Drop all that can be computed again."""
-        self._design: Design | None = None
-        self._width: tuple[UUID, Array] | None = None
-        self._norms: Array | None = None
-        self._other: States | None = None
+    def forget(self, memo: bool = True) -> None:
+        """Drop the features, and perhaps all else that can be computed again."""
+        self._design = None
+        if self._other is not None:
+            self._other.forget(memo)
+        if memo:
+            self.memo.clear()
 
     @property
-    def cached_bytes(self) -> int:
-        own = self._design.nbytes if self._design else 0
-        return (
-            own
-            + (self._width[1].nbytes if self._width else 0)
-            + (self._other.cached_bytes if self._other else 0)
+    def feature_bytes(self) -> int:
+        return (self._design.nbytes if self._design else 0) + (
+            self._other.feature_bytes if self._other else 0
         )
 
     def under(self, features: FeatureMap) -> "States":
         """The same states, seen through a feature map."""
-        if features is self.features:
+        if self.features is not None and features._token == self.features._token:
             return self
-        if self._other is None or self._other.features is not features:
+        if self._other is None or self._other._map()._token != features._token:
             self._other = States(self.rows, self.masks, features, self.keep)
         return self._other
 
@@ -78,18 +89,8 @@ class States:
             self._design = self._map()._design(self.rows, self.keep)
         return self._design
 
-    def predict_with_width(self, weights: Array, factor: Factor) -> tuple[Array, Array]:
-        """φᵀw, of shape (C, n, A), and sqrt(φᵀΣ⁻¹φ), of shape (n, A)."""
-        if self._width is not None and self._width[0] == factor.token:
-            return self.design.predict(weights), self._width[1]
-        values, width = self.design.predict_with_width(weights, factor)
-        if self.keep:
-            self._width = factor.token, width
-        return values, width
-
     def unsupported(self, factor: Factor, width: Array) -> Array:
-        """λφᵀΣ⁻¹φ / φᵀφ: from 0 where the data fixes the prediction to 1 where only the ridge does."""
-        if self._norms is None:
-            self._norms = np.maximum(self.design.norms(), np.finfo(float).tiny)
-        share: Array = factor.ridge * width**2 / self._norms
-        return share
+        """Flags of the pairs about which the data says nothing: there λφᵀΣ⁻¹φ is as large as φᵀφ."""
+        norms = self.memo.recall("norms", None, lambda: self.design.norms())
+        flags: Array = factor.ridge * width**2 > (1 - 1e-9) * norms
+        return flags

@@ -3,7 +3,7 @@
 import numpy as np
 
 from offline_linrl._arrays import Array
-from offline_linrl.solvers._compiled import kernel
+from offline_linrl._compiled import kernel
 
 _TINY = 1e-12
 

@@ -67,6 +67,13 @@ def test_mistakes_get_one_line(run, command, message):
     assert not Path("x.h5").exists()
 
 
+def test_named_features(run):
+    run("collect CartPole-v1 -n 20 --seed 0 -o run.h5")
+    result = run("fit run.h5 -o agent.h5 --features polynomial:degree=3 --json")
+    assert (result["agent"], result["dimension"], result["pool_steps"]) == ("AdaptivePEVI", 70, True)
+    assert "must be one of" in run("fit run.h5 -o x.h5 --features fancy", fails=True)
+
+
 def test_a_game(run):
     env = ROOT / "envs" / "patrol.py"
     assert run("collect -n 3000 --seed 0 -o run.h5 --json", env)["maximizer"] == "guard"

@@ -1,0 +1,104 @@
+"""The agents that choose their own settings."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from offline_linrl import _checks
+from offline_linrl._arrays import Array
+from offline_linrl.agents import _cautious
+from offline_linrl.agents._base import Agent, SingleAgent, pack_sides, unpack_sides
+from offline_linrl.agents._game import GameAgent
+from offline_linrl.agents._pooling import can_pool
+from offline_linrl.agents._problem import Problem
+from offline_linrl.agents._selection import Selection, candidates, select
+from offline_linrl.features._states import States
+
+_SIDES = {-1: "lower", 1: "upper"}
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class _AdaptiveAgent(Agent):
+    pool_steps: bool | Literal["auto"] = "auto"
+    caution: str = "auto"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.pool_steps = _checks.choice("pool_steps", self.pool_steps, ("auto", True, False))
+        _checks.choice("caution", self.caution, ("auto", "balanced", "imitative", "wary", "bold", "none"))
+
+    def _learn(self, problem: Problem) -> None:
+        pooled = can_pool(problem) if self.pool_steps == "auto" else bool(self.pool_steps)
+        sides = tuple(_SIDES)[: self._players]
+        if self.caution == "auto":
+            chosen = select(problem, pooled, sides, self.seed)
+        else:
+            options = {**candidates(problem), "none": _cautious.Caution()}
+            name = _checks.choice(f"For {type(self).__name__}, caution", self.caution, tuple(options))
+            chosen = [Selection(name, options[name], {}) for _ in sides]
+        source = problem.source(pooled)
+        pairs = list(zip(sides, chosen, strict=True))
+        self._passes = [_cautious.cautious_pass(problem, source, [own.caution], side) for side, own in pairs]
+        records = {_SIDES[side]: own.record() for side, own in pairs}
+        self.chosen_: dict[str, Any] = {
+            "pool_steps": pooled,
+            "open_ended": pooled and problem.open_ended,
+            **(records if self._players == 2 else records["lower"]),
+        }
+
+    def _needs_step(self) -> bool:
+        return super()._needs_step() and not self.chosen_["pool_steps"]
+
+    def _stage(self, step: int) -> int:
+        beyond = self.chosen_["pool_steps"] and (self.chosen_["open_ended"] or step >= self.horizon_)
+        return 0 if beyond else super()._stage(step)
+
+    def _pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        return self.chosen_, pack_sides([_cautious.pack(stages) for stages in self._passes])
+
+    def _unpack(self, learned: dict[str, Any], arrays: dict[str, Array]) -> None:
+        self.chosen_ = learned
+        self._passes = [
+            _cautious.unpack(own, side)
+            for side, own in zip(_SIDES, unpack_sides(arrays, self._players), strict=False)
+        ]
+
+
+class AdaptivePEVI(_AdaptiveAgent, SingleAgent):
+    """Pessimistic value iteration that takes its radius and weights from the data. The recommended agent.
+
+    Parameters
+    ----------
+    features, discount
+        As for every agent.
+    seed : int, optional
+        Fixes how episodes are held out.
+    pool_steps : "auto", True or False
+        Fit all steps on all rows, which is right if the dynamics do not depend on the step. "auto" tests that.
+    caution : str
+        "auto" chooses on held-out episodes. Or name a candidate: "balanced", "imitative" or "bold". "none"
+        applies no penalty.
+
+    Attributes
+    ----------
+    chosen_ : dict
+        Whether steps were pooled, the candidate and its settings, and every candidate's held-out value.
+    """
+
+    def _q(self, states: States, stage: int) -> Array:
+        values: Array = self._passes[0][stage].q(states)[0]
+        return values
+
+    def _choices(self, states: States, stage: int) -> Array:
+        choices: Array = self._passes[0][stage].choices(states)[0]
+        return choices
+
+
+class AdaptivePMVI(_AdaptiveAgent, GameAgent):
+    """`AdaptivePEVI` for games. Each player's pass chooses between the cautions "balanced" and "wary"."""
+
+    def _strategy(self, states: States, stage: int, side: int) -> Array:
+        strategy: Array = self._passes[side != states.spaces.players.maximizer][stage].policy(states)[0]
+        return strategy
+
+    def _bounds(self, states: States, stage: int) -> list[Array]:
+        return [stages[stage].values(states)[0] for stages in self._passes]

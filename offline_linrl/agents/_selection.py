@@ -1,0 +1,112 @@
+"""Choosing among cautions by their value on held-out episodes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from offline_linrl._arrays import Array
+from offline_linrl.agents._blocks import Block
+from offline_linrl.agents._cautious import Caution, cautious_pass
+from offline_linrl.agents._fqe import Target, fitted_q
+from offline_linrl.agents._problem import Problem
+from offline_linrl.agents._source import Source, Sums, deal
+from offline_linrl.agents._support import habits, support_of
+from offline_linrl.features._states import States
+
+# In each set, the first is the default. Approximate features err most where data is thin and gain from a
+# soft backup; with the others, the estimates are unbiased and only their noise needs guarding against.
+_EXACT = {
+    "balanced": Caution(radius=0.4, doubt=0.15),
+    "imitative": Caution(radius=1.0, doubt=0.3, lean=3.0),
+    "bold": Caution(),
+}
+_APPROXIMATE = {
+    "balanced": Caution(doubt=0.85, softness=0.15),
+    "imitative": Caution(doubt=0.3, lean=3.0, softness=0.15),
+    "bold": Caution(radius=0.5, doubt=0.03),
+}
+_GAME = {"balanced": Caution(radius=0.15, doubt=0.02), "wary": Caution(radius=1.0, doubt=0.2)}
+
+_MIN_EPISODES = 10
+_MAX_LOOK_AHEAD = 200  # Of the pooled passes that only serve to choose.
+_STATIONARY_FROM = 30  # From this horizon on, a pooled candidate is judged by its first step's policy.
+_MARGIN = 2.0  # Standard errors by which a candidate must beat the default.
+
+
+class Selection(NamedTuple):
+    name: str
+    caution: Caution
+    values: dict[str, float]  # Each candidate's held-out value; empty if there were too few episodes.
+
+    def record(self) -> dict[str, Any]:
+        return {"candidate": self.name, **self.caution._asdict(), "held_out_values": self.values}
+
+
+def candidates(problem: Problem) -> dict[str, Caution]:
+    return _GAME if problem.spaces.game else _APPROXIMATE if problem.features._approximate else _EXACT
+
+
+def select(problem: Problem, pooled: bool, sides: tuple[int, ...], seed: int | None) -> list[Selection]:
+    """For each side, the caution to use. Each half of the episodes scores the policies learned on the other."""
+    options, dataset = candidates(problem), problem.dataset
+    if dataset.n_episodes < _MIN_EPISODES:
+        return [Selection("balanced", options["balanced"], {}) for _ in sides]
+    first = deal(dataset.n_episodes, 2, seed) == 0
+    halves = [problem.source(pooled, dataset._subset(own), units=True) for own in (first, ~first)]
+    habit = "imitative" in options and _has_habit(halves[0])
+    names = [name for name in options if habit or name != "imitative"]
+    cautions = [options[name] for name in names]
+    selections = []
+    for side in sides:
+        scores = [_held_out(problem, train, test, cautions, side) for train, test in (halves, halves[::-1])]
+        values, influences = (scores[0][0] + scores[1][0]) / 2, np.hstack([scores[0][1], scores[1][1]]) / 2
+        gains = -side * (values - values[0])
+        errors = np.linalg.norm(influences - influences[0], axis=1) + 1e-9 * problem.scale
+        leads = np.where(np.arange(len(names)) == 0, 0, gains - _MARGIN * errors)
+        if habit:  # Logs with a clear habit are imitated unless that is shown to be worse.
+            index = names.index("imitative")
+            margin = 1 + 6 / np.sqrt(dataset.n_episodes)  # With few episodes, standard errors run small.
+            leads[index] = gains[index] + margin * errors[index]
+        best = int(leads.argmax())
+        selections.append(
+            Selection(names[best], cautions[best], dict(zip(names, values.tolist(), strict=True)))
+        )
+    return selections
+
+
+def _held_out(
+    problem: Problem, train: Source, test: Source, cautions: list[Caution], side: int
+) -> tuple[Array, Array]:
+    """The values on `test` of the policies learned on `train`, and the influences on them."""
+    pooled, spaces, approximate = train.layout.pooled, problem.spaces, problem.features._approximate
+    horizon = min(problem.horizon, _MAX_LOOK_AHEAD) if pooled else None
+    stages = cautious_pass(problem, train, cautions, side, horizon)
+    stationary = pooled and len(stages) >= _STATIONARY_FROM and train.layout.clock is None
+
+    def probabilities(states: States, step: int) -> Array:
+        return stages[0 if stationary else step].policy(states)
+
+    player = (spaces.players.maximizer if side < 0 else 1 - spaces.players.maximizer) if spaces.game else None
+    outside = np.full(len(cautions), side if approximate else 0)
+    result = fitted_q(
+        problem,
+        test,
+        Target(probabilities, outside, 0.3 if approximate else 1.0, player, stationary),
+        horizon,
+    )
+    return result.values, result.influences
+
+
+def _has_habit(source: Source) -> bool:
+    """Whether a state's commonest action takes much more than an even share of its rows."""
+    support = support_of(source, 0)
+
+    def sums(block: Block) -> Sums:
+        often = habits(block.here, support.factor, support.behavior)
+        even = (
+            1 / block.here.spaces.n_actions if block.here.masks is None else 1 / block.here.masks.sum(axis=1)
+        )
+        excess = often.max(axis=1) - even - 0.4 * (1 - even)
+        return (excess[block.states] @ block.counts,)
+
+    return bool((source.total(0, sums) or (0,))[0] > 0)

@@ -1,0 +1,162 @@
+"""Features of the state alone, ψ(state), with one block of weights for each action."""
+
+import itertools
+import math
+from abc import abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+
+from offline_linrl import _checks
+from offline_linrl._arrays import Array
+from offline_linrl._spaces import Labels, Spaces
+from offline_linrl.features._base import FeatureMap, Sample
+from offline_linrl.features._designs import Blocks, Design
+
+_MAX_LEVELS = 12  # A discrete column counts as a number if it has more values than this.
+_MAX_CATEGORIES = 1000
+
+
+class _StateMap(FeatureMap):
+    """Works on inputs z: numbers standardised by the data's mean and spread, and categories one-hot."""
+
+    _approximate = True
+    _learned: ClassVar[tuple[str, ...]] = ("_mean", "_spread", "_numbers", "_categories")
+    _mean: Array
+    _spread: Array
+    _numbers: Array  # The columns that are numbers and vary.
+    _categories: Array  # Rows of (column, value).
+
+    def _learn(self, spaces: Spaces, sample: Sample) -> None:
+        codec, states = spaces.codec, sample.states().astype(np.float64)
+        named = (codec.levels > 0) & (codec.levels <= _MAX_LEVELS)
+        for leaf in codec.leaves:
+            named[leaf.columns] |= isinstance(leaf.space, Labels)
+        size = np.abs(states).max(axis=0) + np.finfo(float).tiny  # Squares of huge values would overflow.
+        mean, spread = (states / size).mean(axis=0), (states / size).std(axis=0)
+        self._numbers = np.flatnonzero(~named & (spread > 1e-14))
+        self._mean, self._spread = (mean * size)[self._numbers], (spread * size)[self._numbers]
+        categories = []
+        for column in np.flatnonzero(named):
+            values, counts = np.unique(states[:, column], return_counts=True)
+            common = np.sort(values[np.argsort(-counts, kind="stable")[:_MAX_CATEGORIES]])
+            categories += [(column, value) for value in common if len(values) > 1]
+        self._categories = np.array(categories, np.int64).reshape(-1, 2)
+
+    @property
+    def _n_inputs(self) -> int:
+        return len(self._numbers) + len(self._categories)
+
+    @property
+    def _n_columns(self) -> int:
+        """The number of columns that vary, and at least 1."""
+        return max(1, len(self._numbers) + len(set(self._categories[:, 0].tolist())))
+
+    def _inputs(self, states: Array) -> Array:
+        numbers: Array = (states[:, self._numbers] - self._mean) / self._spread
+        if not len(self._categories):
+            return numbers
+        return np.hstack([numbers, states[:, self._categories[:, 0]] == self._categories[:, 1]])
+
+    def _shape(self, spaces: Spaces) -> tuple[int, ...]:
+        return spaces.n_actions, self._size(), self._size()
+
+    def _design(self, states: Array, keep: bool = False) -> Design:
+        return Blocks(self._expand(self._inputs(states)), self._gram_shape[0], keep)
+
+    @abstractmethod
+    def _size(self) -> int:
+        """The length of ψ."""
+
+    @abstractmethod
+    def _expand(self, inputs: Array) -> Array:
+        """ψ, of shape (n, size)."""
+
+
+class Polynomial(_StateMap):
+    """All products of up to `degree` standardised inputs, and a constant, for each action."""
+
+    def __init__(self, degree: int = 2) -> None:
+        self.degree = _checks.integer("degree", degree, 1, 20)
+
+    def _settings(self) -> dict[str, Any]:
+        return {"degree": self.degree}
+
+    def _size(self) -> int:
+        return math.comb(self._n_inputs + self.degree, self.degree)
+
+    def _expand(self, inputs: Array) -> Array:
+        scaled = inputs.T / math.sqrt(self._n_columns)
+        terms = [np.ones((1, len(inputs)))]
+        ending_by = terms * len(scaled)  # For each input, the last degree's terms that use no later input.
+        for _ in range(self.degree if len(scaled) else 0):
+            products = [earlier * row for earlier, row in zip(ending_by, scaled, strict=True)]
+            terms.append(np.vstack(products))
+            ending_by = [terms[-1][:end] for end in itertools.accumulate(map(len, products))]
+        return np.ascontiguousarray(np.vstack(terms).T)
+
+
+class Linear(Polynomial):
+    """The standardised inputs and a constant, for each action."""
+
+    def __init__(self) -> None:
+        super().__init__(1)
+
+    def _settings(self) -> dict[str, Any]:
+        return {}
+
+
+class RandomFourier(_StateMap):
+    """Sines and cosines that approximate a Gaussian kernel, with the inputs and a constant, for each action.
+
+    Parameters
+    ----------
+    n_features : int, optional
+        The number of sines and cosines. By default 200, or fewer if the data is small.
+    bandwidth : float, optional
+        The kernel's length, in standard deviations of the inputs. By default it grows with the number of
+        inputs, and as the features get fewer.
+    seed : int
+        Fixes the frequencies.
+    """
+
+    _learned = (*_StateMap._learned, "_frequencies")
+    _frequencies: Array
+
+    def __init__(self, n_features: int | None = None, bandwidth: float | None = None, seed: int = 0) -> None:
+        limit = _checks.MAX_DENSE_DIMENSION
+        self.n_features = None if n_features is None else _checks.integer("n_features", n_features, 2, limit)
+        self.bandwidth = None if bandwidth is None else _checks.real("bandwidth", bandwidth, strict=True)
+        self.seed = _checks.integer("seed", seed, 0)
+
+    def _settings(self) -> dict[str, Any]:
+        return {"n_features": self.n_features, "bandwidth": self.bandwidth, "seed": self.seed}
+
+    def _learn(self, spaces: Spaces, sample: Sample) -> None:
+        super()._learn(spaces, sample)
+        count = self.n_features or min(max(sample.size // (50 * spaces.n_actions), 8), 200)
+        k = self._n_columns
+        bandwidth = self.bandwidth or min(max(k / 4, 0.4), math.sqrt(k)) * (200 / count) ** (1 / max(k, 2))
+        shape = (count + 1) // 2, self._n_inputs
+        if 0 < self._n_inputs <= 16:  # In few dimensions, evenly spread frequencies beat independent ones.
+            from scipy.special import ndtri
+            from scipy.stats.qmc import Halton
+
+            normal = ndtri(Halton(shape[1], seed=self.seed).random(shape[0]))
+        else:
+            normal = np.random.default_rng(self.seed).standard_normal(shape)
+        self._frequencies = normal.T / bandwidth
+
+    def _size(self) -> int:
+        return 2 * int(self._frequencies.shape[1]) + 1 + self._n_inputs
+
+    def _expand(self, inputs: Array) -> Array:
+        inputs = 3 * np.arcsinh(inputs / 3)  # Draws in outliers, and leaves the bulk as it is.
+        angles, half = inputs @ self._frequencies, self._frequencies.shape[1]
+        features = np.empty((len(inputs), self._size()))
+        np.cos(angles, out=features[:, :half])
+        np.sin(angles, out=features[:, half : 2 * half])
+        features[:, : 2 * half] *= 1 / math.sqrt(half)
+        features[:, 2 * half] = 1
+        features[:, 2 * half + 1 :] = inputs / math.sqrt(self._n_columns)
+        return features

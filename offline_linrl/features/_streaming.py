@@ -1,0 +1,39 @@
+"""Products of a tall matrix with a few vectors, in one sequential read. BLAS takes several times as long for
+these shapes, because it repacks the matrix."""
+
+from offline_linrl._arrays import Array
+from offline_linrl._compiled import kernel
+
+_REORDER = {"reassoc", "contract"}
+
+
+@kernel(fastmath=_REORDER)
+def project(matrix: Array, vectors: Array, result: Array, start: int, stop: int) -> None:
+    """result[r, i] = vectors[r] · matrix[i], for the rows from start to stop."""
+    count, m = vectors.shape
+    for i in range(start, stop):
+        row = matrix[i]
+        for r in range(0, count - 1, 2):
+            first, second, a, b = vectors[r], vectors[r + 1], 0.0, 0.0
+            for j in range(m):
+                a += first[j] * row[j]
+                b += second[j] * row[j]
+            result[r, i], result[r + 1, i] = a, b
+        if count % 2:
+            first, a = vectors[count - 1], 0.0
+            for j in range(m):
+                a += first[j] * row[j]
+            result[count - 1, i] = a
+
+
+@kernel(fastmath=_REORDER)
+def accumulate(matrix: Array, coefficients: Array, sums: Array, start: int, stop: int) -> None:
+    """sums[r] += Σ_i coefficients[r, i]·matrix[i], for the rows from start to stop."""
+    count, m = sums.shape
+    for i in range(start, stop):
+        row = matrix[i]
+        for r in range(count):
+            coefficient, total = coefficients[r, i], sums[r]
+            if coefficient != 0:
+                for j in range(m):
+                    total[j] += coefficient * row[j]

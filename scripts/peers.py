@@ -1,0 +1,68 @@
+"""Runs d3rlpy and MushroomRL on our logs. They pin an old Gymnasium, so they live in an environment of their own:
+
+python -m venv peers && peers/bin/pip install d3rlpy mushroom-rl
+"""
+
+import os
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from tasks import Task
+
+import offline_linrl as ol
+from offline_linrl._spaces import Actions
+
+
+class Network:
+    """The greedy policy of a trained ReLU network. Like our agents, it keeps to the action mask."""
+
+    def __init__(self, result: dict[str, np.ndarray], n_states: int, labels: list) -> None:
+        self.result, self.n_states, self.labels = result, n_states, labels
+        self.layers = [result[f"layer{i}"] for i in range(sum(name.startswith("layer") for name in result))]
+        self.known: dict[int, np.ndarray] = {}
+
+    def values(self, inputs: np.ndarray) -> np.ndarray:
+        x = (inputs - self.result["mean"]) / self.result["spread"]
+        for weights, bias in zip(self.layers[:-2:2], self.layers[1:-2:2], strict=True):
+            x = np.maximum(weights @ x + bias, 0)
+        return self.layers[-2] @ x + self.layers[-1]
+
+    def act(self, obs: object, mask: np.ndarray | None) -> object:
+        if self.n_states and obs not in self.known:
+            self.known[obs] = self.values(np.arange(self.n_states) == obs)
+        q = self.known[obs] if self.n_states else self.values(obs)
+        return self.labels[np.argmax(q if mask is None else np.where(mask, q, -np.inf))]
+
+
+def run_peer(
+    python: str, method: str, task: Task, log: ol.Dataset, seed: int, threads: int | None = None
+) -> tuple[float, float]:
+    """The score and the seconds of training of "cql", "cql-tuned" or "fqi"."""
+    n_states = int(getattr(log.observation_space, "n", 0))
+    actions = Actions(log.action_space)
+    names = ("observations", "rewards", "next_observations", "terminations", "truncations")
+    with tempfile.TemporaryDirectory() as folder:
+        data, output = Path(folder, "data.npz"), Path(folder, "result.npz")
+        columns = {name: getattr(log, name) for name in names}
+        np.savez(
+            data, n_states=n_states, n_actions=actions.n, actions=actions.indices(log.actions), **columns
+        )
+        command = [
+            os.path.abspath(python),
+            Path(__file__).absolute().with_name("peer_worker.py"),
+            method,
+            data,
+            output,
+            str(seed),
+        ]
+        limit = {} if threads is None else {"OMP_NUM_THREADS": str(threads)}
+        finished = subprocess.run(command, cwd=folder, env=os.environ | limit, capture_output=True, text=True)
+        if finished.returncode:
+            raise SystemExit(finished.stderr)
+        result = dict(np.load(output))
+    score = (
+        float(result["score"]) if "score" in result else task.score(Network(result, n_states, actions.labels))
+    )
+    return score, float(result["seconds"])

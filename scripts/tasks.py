@@ -1,0 +1,121 @@
+"""The benchmark tasks: an environment, a way to log it, and a way to score a policy in it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+import offline_linrl as ol
+from offline_linrl.evaluation._exact import Planner
+
+
+def optimal_actions(env: gym.Env) -> np.ndarray:
+    """The (H, S) optimal actions."""
+    planner = Planner(None, env, None, 1.0)
+    values, model = planner.values(planner.optimal), planner.model
+    return np.array(
+        [(model.mean_rewards(t) + model.expect(t, v)).argmax(axis=1) for t, v in enumerate(values[1:])]
+    )
+
+
+def noisy(
+    choose: Callable[[Any], int], epsilon: float, n_actions: int, rng: np.random.Generator
+) -> Callable[[Any], int]:
+    """The noise ignores action masks."""
+    return lambda obs: int(rng.integers(n_actions)) if rng.random() < epsilon else int(choose(obs))
+
+
+def noisy_optimal(env: gym.Env, rng: np.random.Generator) -> Callable[[Any], int]:
+    return noisy(optimal_actions(env)[0].__getitem__, 0.3, env.action_space.n, rng)
+
+
+def uniform(env: gym.Env, rng: np.random.Generator) -> None:
+    return None
+
+
+def mostly_down(env: gym.Env, rng: np.random.Generator) -> Callable[[Any], int]:
+    return noisy(lambda obs: 1, 0.3, 4, rng)
+
+
+def along_velocity(env: gym.Env, rng: np.random.Generator) -> Callable[[Any], int]:
+    return noisy(lambda obs: 2 if obs[1] > 0 else 0, 0.5, 3, rng)
+
+
+def clinicians(env: gym.Env, rng: np.random.Generator) -> ol.policies.Table:
+    table = env.unwrapped.expert_policy
+    return ol.policies.Table(table + (table.sum(axis=1, keepdims=True) == 0) / table.shape[1])
+
+
+def sepsis() -> gym.Env:
+    """ICU-Sepsis (Choudhary, Gupta and Thomas, 2024), with its tables in the form that gives exact values."""
+    import icu_sepsis  # noqa: F401
+
+    core = gym.make("Sepsis/ICU-Sepsis-v2").unwrapped
+    chances, rewards = core.dynamics["tx_mat"], core.dynamics["r_mat"]
+    last = core.num_states - 3  # Death, survival and an absorbing state come last.
+    core.initial_state_distrib = core.dynamics["d_0"]
+    core.P = [
+        [
+            np.column_stack([p[to := np.flatnonzero(p)], to, r[to], to >= last])
+            for p, r in zip(*own, strict=True)
+        ]
+        for own in zip(chances, rewards, strict=True)
+    ]
+    return gym.wrappers.TimeLimit(core, 100)
+
+
+@dataclass(frozen=True)
+class Task:
+    title: str
+    make: Callable[[], gym.Env]
+    logger: Callable[[gym.Env, np.random.Generator], Any]
+    episodes: int
+    target: float | None = None
+    seeds: int = 10
+    exact: bool = True
+
+    @property
+    def env(self) -> gym.Env:
+        return _made(self.make)
+
+    def log(self, seed: int) -> ol.Dataset:
+        return ol.collect(
+            self.env, self.episodes, policy=self.logger(self.env, np.random.default_rng(seed)), seed=seed
+        )
+
+    def score(self, policy: Any, episodes: int = 100) -> float:
+        if self.exact:
+            return ol.exact_value(policy, self.env)
+        return ol.evaluate(policy, gym.make_vec(self.env.spec.id, episodes), episodes, seed=10**6).mean
+
+
+@cache
+def _made(make: Callable[[], gym.Env]) -> gym.Env:
+    return make()
+
+
+LAKE, LARGE_LAKE = partial(gym.make, "FrozenLake-v1"), partial(gym.make, "FrozenLake8x8-v1")
+TAXI = partial(gym.make, max(key for key in gym.registry if key.startswith("Taxi-")), is_rainy=True)
+TASKS = {
+    "lake-good": Task("FrozenLake, 100, noisy optimal", LAKE, noisy_optimal, 100, 0.72),
+    "lake-uniform": Task("FrozenLake, 1,000, uniform", LAKE, uniform, 1000, 0.72),
+    "lake-down": Task("FrozenLake, 1,000, mostly down", LAKE, mostly_down, 1000, 0.65),
+    "lake8": Task("FrozenLake8x8, 100, noisy optimal", LARGE_LAKE, noisy_optimal, 100, 0.87),
+    "taxi": Task("Rainy Taxi, 1,000, noisy optimal", TAXI, noisy_optimal, 1000, 3.7),
+    "sepsis": Task("ICU-Sepsis, 10,000, clinicians", sepsis, clinicians, 10_000, 0.82, seeds=5),
+    "cartpole": Task(
+        "CartPole, 1,000, uniform", partial(gym.make, "CartPole-v1"), uniform, 1000, 475, seeds=5, exact=False
+    ),
+    "mountaincar": Task(
+        "MountainCar, 200, along the velocity",
+        partial(gym.make, "MountainCar-v0"),
+        along_velocity,
+        200,
+        -112,
+        seeds=5,
+        exact=False,
+    ),
+}
