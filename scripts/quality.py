@@ -57,14 +57,14 @@ def peer_row(task: Task, python: str, seeds: int) -> list[str]:
         [run_peer(python, method, task, task.log(seed), seed, 1) for seed in range(seeds)]
         for method in ("cql", "cql-tuned")
     ]
-    return [f"{figure:.3g}" for own in runs for figure in np.mean(own, axis=0)]
+    return [f"{np.mean([score for score, _ in own]):.3g}" for own in runs]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tasks", nargs="*", default=list(TASKS))
     parser.add_argument("--peers", help="print the DiscreteCQL table instead, using this Python")
-    parser.add_argument("--peer-seeds", type=int, default=2)
+    parser.add_argument("--peer-seeds", type=int, default=1)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", ol.OfflineLinRLWarning)
     columns = [
@@ -79,7 +79,7 @@ def main() -> None:
         "Slowest fit, s",
     ]
     if arguments.peers:
-        columns = ["CQL, default", "Seconds", "CQL, tuned", "Seconds"]
+        columns = ["CQL, default", "CQL, tuned"]
     print("| Task, episodes, log |", " | ".join(columns), "|\n" + "|---" * (len(columns) + 1) + "|")
     for task in (TASKS[name] for name in arguments.tasks):
         cells = peer_row(task, arguments.peers, arguments.peer_seeds) if arguments.peers else row(task)

@@ -14,7 +14,7 @@ _MAX_STEPS, _MAX_APPROXIMATE_STEPS = 128, 10  # To test; each costs a factorisat
 _MIN_EPISODES = 5
 # The least bias that counts, as a share of a target's variance. Approximate features fit any one step a little
 # better than all steps, next states above all, even when nothing depends on the step.
-_MIN_EFFECT, _MIN_APPROXIMATE_EFFECTS = 0.002, np.array([0.02, *[0.1] * _PROBES])
+_MIN_EFFECT, _MIN_APPROXIMATE_EFFECTS = 0.002, np.array([0.02, *[0.05] * _PROBES])
 
 
 def can_pool(problem: Problem) -> bool:
@@ -42,7 +42,14 @@ def can_pool(problem: Problem) -> bool:
         )
 
     def sums(block: Block) -> Sums:
-        return block.pairs.gram(block.counts), block.pairs.moments(targets(block)[0]), block.counts.sum()
+        y, squares = targets(block)
+        return (
+            block.pairs.gram(block.counts),
+            block.pairs.moments(y),
+            block.counts.sum(),
+            y.sum(axis=1),
+            squares.sum(axis=1),
+        )
 
     # What follows the last step never matters, and is often marked as termination.
     inner = add_up(source.total(step, sums) for step in steps if step < problem.horizon - 1) or ()
@@ -50,12 +57,16 @@ def can_pool(problem: Problem) -> bool:
         add_up([inner, source.total(problem.horizon - 1, sums) if steps[-1] == problem.horizon - 1 else None])
         or ()
     )
-    fits = [
-        factorise(gram, slight_ridge(gram, rows, approximate)).solve(moments)
-        for gram, moments, rows in (whole, inner)
-    ]
-    pooled = np.vstack([fits[0][:1], fits[1][1:]])
 
+    def pool(gram: Array, moments: Array, rows: float, first: Array, second: Array) -> tuple[Array, Array]:
+        """The pooled weights, and whether each target varies. A constant one has only the ridge's bias to show."""
+        weights = factorise(gram, slight_ridge(gram, rows, approximate)).solve(moments)
+        return weights, second - first**2 / rows > 1e-12 * second
+
+    pooled, varies = (
+        np.concatenate([reward[:1], probes[1:]])
+        for reward, probes in zip(pool(*whole), pool(*inner), strict=True)
+    )
     lumpiness = (
         4 if len(problem.features._gram_shape) == 1 else 1
     )  # A few pairs may hold most of a table's noise.
@@ -89,5 +100,7 @@ def can_pool(problem: Problem) -> bool:
     bias, noise, squares, variance = each.sum(axis=0)
     throughout = bias > np.maximum(np.maximum(noise / 2, 3.5 * np.sqrt(2 * squares)), effect * variance)
     bias, noise, squares, variance = each.swapaxes(0, 1)
-    somewhere = bias > np.maximum(20 * noise, np.minimum(25 * effect, 0.5) * variance)
-    return not (throughout.any() or somewhere.any())
+    somewhere = bias > np.maximum(
+        20 * noise, np.minimum(25 * effect, 0.5) * np.maximum(variance, variance.mean(axis=0))
+    )
+    return not ((throughout | somewhere.any(axis=0)) & varies).any()

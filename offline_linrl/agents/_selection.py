@@ -65,7 +65,7 @@ def select(problem: Problem, pooled: bool, sides: tuple[int, ...], seed: int | N
         leads = np.where(np.arange(len(names)) == 0, 0, gains - _MARGIN * errors)
         if habit:  # Logs with a clear habit are imitated unless that is shown to be worse.
             index = names.index("imitative")
-            margin = 1 + 6 / np.sqrt(dataset.n_episodes)  # With few episodes, standard errors run small.
+            margin = 0.5 + 11 / np.sqrt(dataset.n_episodes)  # The less data, the more a habit is worth.
             leads[index] = gains[index] + margin * errors[index]
         best = int(leads.argmax())
         selections.append(
@@ -106,7 +106,7 @@ def _has_habit(source: Source) -> bool:
         even = (
             1 / block.here.spaces.n_actions if block.here.masks is None else 1 / block.here.masks.sum(axis=1)
         )
-        excess = often.max(axis=1) - even - 0.4 * (1 - even)
+        excess = often.max(axis=1) - even - (0.4 if support.behavior is None else 0.25) * (1 - even)
         return (excess[block.states] @ block.counts,)
 
     return bool((source.total(0, sums) or (0,))[0] > 0)
