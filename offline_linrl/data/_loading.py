@@ -4,10 +4,14 @@ import os
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
+import h5py
+
 from offline_linrl._checks import show
 from offline_linrl._errors import InputError
 from offline_linrl._files import PathLike, as_path
+from offline_linrl.data import _minari
 from offline_linrl.data._dataset import Dataset
+from offline_linrl.data._foreign import read_foreign
 from offline_linrl.data._format import StoredEpisodes
 
 Data: TypeAlias = Dataset | PathLike | Sequence[Dataset | PathLike]
@@ -15,14 +19,30 @@ Data: TypeAlias = Dataset | PathLike | Sequence[Dataset | PathLike]
 _LOAD_BYTES = 2**28
 
 
+def is_dataset(path: PathLike) -> bool:
+    """Whether a path is for `load_dataset` rather than for `read_log`."""
+    source = as_path(path)
+    if _minari.find(source) is not None or source.suffix.lower() in (".h5", ".hdf5"):
+        return True
+    return source.is_file() and bool(h5py.is_hdf5(source))
+
+
 def open_dataset(path: PathLike) -> Dataset:
-    """A dataset that stays on disk and is read a chunk at a time."""
-    stored = StoredEpisodes(as_path(path))
+    """A dataset that stays on disk and is read a chunk at a time. Other tools' formats are read whole."""
+    source = as_path(path)
+    if (folder := _minari.find(source)) is not None:
+        return _minari.read_minari(folder)
+    if (foreign := read_foreign(source)) is not None:
+        return foreign
+    stored = StoredEpisodes(source)
     return Dataset(stored.header, [stored])
 
 
 def load_dataset(path: PathLike) -> Dataset:
-    """Open a dataset file. Up to 256 MB are read and checked at once; a larger file is read as it is used."""
+    """Open a dataset file, a D4RL or d3rlpy file, or a Minari dataset by its folder or local id.
+
+    Of a dataset file, up to 256 MB are read and checked at once; a larger one is read as it is used.
+    """
     dataset = open_dataset(path)
     if sum(part.nbytes for part in dataset._parts) > _LOAD_BYTES:
         return dataset

@@ -1,0 +1,77 @@
+"""A table of new cases, as the states that an agent knows."""
+
+from typing import Any
+
+import numpy as np
+
+from offline_linrl._arrays import Array
+from offline_linrl._spaces import Codec, Labels
+from offline_linrl.data._cells import Cells
+from offline_linrl.data._tables import as_typed, listed, read_table
+
+_STEPS = ("step", "timestep", "time_step", "t")
+
+
+def read_cases(
+    source: Any,
+    codec: Codec,
+    *,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+) -> tuple[Any, Array, Array | None]:
+    """The table, its (n, width) states with -1 for an unknown label, and its (n,) steps if it has them."""
+    table = read_table(source, encoding=encoding, separator=separator, decimal=decimal)
+    states = np.empty((len(table.frame), codec.width))
+    names, used = codec.names, []
+    for leaf in codec.leaves:
+        for i in range(leaf.columns.start, leaf.columns.stop):
+            name = table.find(names[i]) or table.find(names[i].replace("observation", "state", 1))
+            if name is None:
+                raise table.error(
+                    f"the cases need the columns {listed(names)}, but {names[i]!r} is not among "
+                    f"{listed(table.names)}. Add or rename it."
+                )
+            used.append(name)
+            cells = Cells(table, name)
+            if isinstance(leaf.space, Labels):
+                states[:, i] = _positions(cells, leaf.space)
+                continue
+            states[:, i] = values = cells.numbers()
+            low, high = codec.low[i], codec.low[i] + codec.levels[i] - 1
+            odd = (values < low) | (values > high) | (values != np.round(values))
+            if codec.levels[i] and odd.any():
+                raise table.error(
+                    f"column {name!r} must hold whole numbers from {low} to {high}, but row "
+                    f"{table.rows[odd.argmax()]} is {values[odd][0]:g}. Correct it."
+                )
+    found = (table.find(usual) for usual in _STEPS)
+    step = next((name for name in found if name and name not in used), None)
+    steps = None
+    if step is not None:
+        values = Cells(table, step).numbers()
+        odd = (values < 0) | (values > 2**53) | (values != np.round(values))
+        if odd.any():
+            raise table.error(
+                f"steps must be whole numbers that count from 0, but row {table.rows[odd.argmax()]}, column "
+                f"{step!r} is {values[odd][0]:g}. Correct it."
+            )
+        steps = values.astype(np.int64)
+    return table.frame.map(as_typed) if table.separator else table.frame, states, steps
+
+
+def _positions(cells: Cells, space: Labels) -> Array:
+    """Text finds a label that is a number, and a number finds a label that is text."""
+    spelled = {str(label): index for label, index in space.position.items()}
+
+    def position(value: Any) -> int:
+        found = space.position.get(value, spelled.get(str(value), -1))
+        if found < 0 and isinstance(value, str):
+            try:
+                return space.position.get(float(value), -1)
+            except ValueError:
+                return -1
+        return found
+
+    distinct = cells.text if cells.native is None else cells.native.tolist()
+    return np.asarray(np.array([position(value) for value in distinct])[cells.codes])
