@@ -54,7 +54,7 @@ def with_log_options(command: Callable[..., None]) -> Callable[..., None]:
 
     parameters = [own for own in inspect.signature(command).parameters.values() if own.name != "log"]
     for name, (kind, text) in _LOG_OPTIONS.items():
-        annotation = Annotated[kind, typer.Option(help=text)]
+        annotation: Any = Annotated[kind, typer.Option(help=text)]
         parameters.append(
             inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
         )

@@ -28,7 +28,7 @@ def blanks(table: Table, name: str) -> Array:
     column = table.frame[name]
     if column.dtype.kind != "O":
         return np.asarray(column.isna())
-    return np.asarray(column.isna()) | np.array([isinstance(c, str) and not c.strip() for c in column], bool)
+    return np.asarray(column.isna() | np.array([isinstance(c, str) and not c.strip() for c in column], bool))
 
 
 class Cells:

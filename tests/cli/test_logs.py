@@ -1,0 +1,30 @@
+from pathlib import Path
+
+import offline_linrl as ol
+from tests.helpers import assert_same_data
+
+LOG = "Who,[red]x,y,action,reward\na,1,2,up,1\na,2,2,down,2\nb,1,3,up,4\n"
+
+
+def test_import_prints_the_guess_and_the_rule(run):
+    Path("log.csv").write_text(LOG)
+    assert "--episode" in run("import log.csv -o a.h5", fails=True)
+    out = run("import log.csv -o a.h5 --episode who")
+    assert "[red]x, y (guessed)" in out
+    assert "They are read as terminated" in out
+    assert "--force" in run("import log.csv -o a.h5 --episode who", fails=True)
+    result = run("import log.csv -o a.h5 --episode who --observations y,[red]x --horizon 4 --force --json")
+    assert (result["mean_return"], result["horizon"]) == (3.5, 4)
+    assert result["log"]["columns"]["observations"] == ["y", "[red]x"]
+    assert "is for tables" in run("import a.h5 -o b.h5 --reward r", fails=True)
+
+
+def test_export_and_import_again(run):
+    Path("log.csv").write_text(LOG)
+    run("import log.csv -o a.h5 --episode who")
+    for name in ("a.csv", "a.parquet", "a-v0"):
+        assert run(f"export a.h5 -o {name} --json")["steps"] == 3
+        assert "--force" in run(f"export a.h5 -o {name}", fails=True)
+        run(f"import {name} -o b.h5 --force")
+        assert_same_data(ol.load_dataset("b.h5"), ol.load_dataset("a.h5"))
+    assert "--format" in run("export a.h5 -o a.xlsx", fails=True)

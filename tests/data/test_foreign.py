@@ -1,0 +1,122 @@
+import json
+
+import gymnasium as gym
+import h5py
+import numpy as np
+import pytest
+
+import offline_linrl as ol
+from tests.helpers import assert_same_data
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+FLAT = {
+    "observations": np.arange(5.0)[:, None],
+    "actions": [0, 1, 0, 1, 1],
+    "rewards": [1.0, 2, 3, 4, 5],
+    "terminals": [0, 0, 1, 0, 0],
+}
+
+
+def saved(path, arrays):
+    with h5py.File(path, "w") as file:
+        file.update(arrays)
+    return path
+
+
+@pytest.fixture
+def minari(tmp_path, monkeypatch):
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    return pytest.importorskip("minari")
+
+
+def write_with(minari, storage="hdf5", actions=None):
+    from minari.data_collector import EpisodeBuffer
+
+    episode = EpisodeBuffer(
+        observations={"at": (np.array([0, 1, 2]), np.array([[0.5], [1.5], [2.5]], np.float32))},
+        actions=np.array([1, 0]),
+        rewards=[1.0, 2.0],
+        terminations=[False, False],
+        truncations=[False, True],
+        infos={"action_mask": np.array([[0, 1], [1, 1], [1, 0]], np.int8)},
+    )
+    seen = gym.spaces.Dict(at=gym.spaces.Tuple([gym.spaces.Discrete(3), gym.spaces.Box(0, 9, (1,))]))
+    minari.create_dataset_from_buffers(
+        "toy/walk-v0",
+        [episode],
+        env=gym.make("CartPole-v1", max_episode_steps=7),
+        observation_space=seen,
+        action_space=actions or gym.spaces.Discrete(2),
+        data_format=storage,
+    )
+
+
+@pytest.mark.parametrize("storage", ["hdf5", "arrow", "parquet"])
+def test_what_minari_writes(minari, tmp_path, storage):
+    write_with(minari, storage)
+    data = ol.load_dataset("toy/walk-v0")
+    assert data.next_observations["at"][1].tolist() == [[1.5], [2.5]]
+    assert (data.actions.tolist(), data.rewards.tolist(), data.horizon) == ([1, 0], [1, 2], 7)
+    assert data.truncations.tolist() == [False, True]
+    assert data.action_masks.tolist() == [[False, True], [True, True]]
+    assert_same_data(ol.load_dataset(tmp_path / "toy/walk-v0"), data)
+
+
+def test_minari_reads_an_export(minari, tmp_path):
+    data = ol.collect(gym.make("Taxi-v4" if "Taxi-v4" in gym.registry else "Taxi-v3"), 3, horizon=5, seed=0)
+    for _ in range(2):
+        ol.export_dataset(data, tmp_path / "taxi-v0")
+    episodes = list(minari.load_dataset("taxi-v0").iterate_episodes())
+    assert np.concatenate([e.observations[:-1] for e in episodes]).tolist() == data.observations.tolist()
+    assert np.concatenate([e.actions for e in episodes]).tolist() == data.actions.tolist()
+    again = ol.load_dataset("taxi-v0")
+    assert_same_data(again, data)
+    np.testing.assert_equal(again.action_masks, data.action_masks)
+    (tmp_path / "taxi-v0" / "notes.txt").write_text("mine")
+    with pytest.raises(ol.FileError, match="more than a Minari dataset"):
+        ol.export_dataset(data, tmp_path / "taxi-v0")
+
+
+def test_minari_refusals(minari, tmp_path):
+    with pytest.raises(ol.FileError, match="no Minari dataset of that id"):
+        ol.load_dataset("toy/walk-v0")
+    write_with(minari)
+    folder = tmp_path / "toy/walk-v0/data"
+    with h5py.File(folder / "main_data.hdf5", "a") as file:
+        del file["episode_0/rewards"]
+        file["episode_0/rewards"] = h5py.ExternalLink(saved(tmp_path / "other.h5", FLAT), "rewards")
+    with pytest.raises(ol.FileError, match="links are not followed"):
+        ol.load_dataset(folder)
+    metadata = json.loads((folder / "metadata.json").read_text())
+    del metadata["action_space"]
+    (folder / "metadata.json").write_text(json.dumps(metadata))
+    with pytest.raises(ol.FileError, match="must state both spaces"):
+        ol.load_dataset(folder)
+
+
+def test_continuous_actions_are_refused(minari, tmp_path):
+    write_with(minari, actions=gym.spaces.Box(0, 1, ()))
+    for source in ("toy/walk-v0", saved(tmp_path / "a.h5", FLAT | {"actions": np.full((5, 2), 0.5)})):
+        with pytest.raises(ol.InputError, match="DiscretizeAction"):
+            ol.load_dataset(source)
+
+
+def test_d4rl_with_next_observations_keeps_every_row(tmp_path):
+    more = {"next_observations": FLAT["observations"] + 1, "timeouts": [1, 0, 0, 0, 1]}
+    data = ol.load_dataset(saved(tmp_path / "a.h5", FLAT | more))
+    assert data.returns.tolist() == [1, 5, 9]
+    assert data.next_observations.ravel().tolist() == [1, 2, 3, 4, 5]
+
+
+def test_the_layouts_without_next_observations_agree(tmp_path):
+    by_episode = {"num_episodes": 2, "version": "2.1", "terminated_0": True, "terminated_1": False}
+    for name in ("observations", "actions", "rewards"):
+        values = np.reshape(FLAT[name], (5, 1))
+        by_episode |= {f"{name}_0": values[:3], f"{name}_1": values[3:]}
+    for arrays in (FLAT, FLAT | {"episode_terminals": [0, 0, 1, 0, 1]}, by_episode):
+        with pytest.warns(ol.OfflineLinRLWarning, match="rewards that sum to 5"):
+            data = ol.load_dataset(saved(tmp_path / "a.h5", arrays))
+        assert data.returns.tolist() == [6, 4]
+        assert data.next_observations.ravel().tolist() == [1, 2, 2, 4]
+        assert data.truncations.tolist() == [False, False, False, True]
