@@ -20,6 +20,7 @@ class Rule(ABC):
     """Chooses action indices at encoded states."""
 
     horizon: int | None = None  # The number of steps for which the rule is defined, if limited.
+    stationary = False  # Known to be the same at every step.
 
     def __init__(self, spaces: Spaces) -> None:
         self.spaces = spaces
@@ -94,6 +95,8 @@ def pick(probabilities: Array, rng: np.random.Generator) -> int:
 
 
 class UniformRule(Rule):
+    stationary = True
+
     def probabilities(self, states: States, step: int) -> Array:
         n = self.spaces.n_actions
         return self.restrict(np.full((len(states), n), 1 / n), states.masks)
@@ -115,8 +118,10 @@ class UniformRule(Rule):
         return int(options[int(rng.random() * len(options))]), 1 / len(options)
 
 
-def _with_context(function: Callable[..., Any]) -> Callable[[Any, int, Array | None], Any]:
-    """Pass `step=` and `mask=` to a function that has those parameters."""
+def _with_context(
+    function: Callable[..., Any], spaces: Spaces
+) -> tuple[Callable[[Any, int, Array | None], Any], bool]:
+    """Pass `step=` and `mask=` to a function that has those parameters; and say if it is blind to the step."""
     try:
         names = {"step", "mask"} & set(inspect.signature(function).parameters)
     except (TypeError, ValueError):
@@ -126,7 +131,8 @@ def _with_context(function: Callable[..., Any]) -> Callable[[Any, int, Array | N
         context = {"step": step, "mask": None if mask is None else mask[0].astype(np.int8)}
         return function(observation, **{name: context[name] for name in names})
 
-    return call if names else lambda observation, step, mask: function(observation)
+    blind = "step" not in names and not spaces.clocked
+    return call if names else lambda observation, step, mask: function(observation), blind
 
 
 class FunctionRule(Rule):
@@ -137,7 +143,7 @@ class FunctionRule(Rule):
 
     def __init__(self, function: Callable[..., Any], spaces: Spaces) -> None:
         super().__init__(spaces)
-        self.call = _with_context(function)
+        self.call, self.stationary = _with_context(function, spaces)
 
     def choose(self, observation: Any, mask: Array | None, step: int, rng: Any = None) -> tuple[int, float]:
         return self.spaces.index(self.call(observation, step, mask)), np.nan
@@ -173,7 +179,7 @@ class ProbabilityRule(Rule):
 
     def __init__(self, function: Callable[..., Any], spaces: Spaces) -> None:
         super().__init__(spaces)
-        self.call = _with_context(function)
+        self.call, self.stationary = _with_context(function, spaces)
 
     def probabilities(self, states: States, step: int) -> Array:
         masks = states.masks
@@ -196,7 +202,7 @@ class TranslatedRule(Rule):
 
     def __init__(self, inner: Rule, spaces: Spaces) -> None:
         super().__init__(spaces)
-        self.inner, self.horizon = inner, inner.horizon
+        self.inner, self.horizon, self.stationary = inner, inner.horizon, inner.stationary
         own = inner.spaces
         places = [
             np.array([target.find(label) for label in source.labels])
@@ -242,6 +248,7 @@ class PairRule(Rule):
             for side, policy in enumerate(own)
         ]
         self.horizon = min((rule.horizon for rule in self.sides if rule.horizon), default=None)
+        self.stationary = all(rule.stationary for rule in self.sides)
 
     def _view(self, side: int, rows: Array, masks: Array | None) -> tuple[Array, Array | None]:
         if self.informed[side]:
@@ -270,6 +277,22 @@ class PairRule(Rule):
     ) -> tuple[int, float]:
         actions, probabilities = self.sample(self.spaces.read(observation)[0], mask, step, rng)
         return int(actions[0]), probabilities[0]
+
+
+class MarginalRule(Rule):
+    """One player's part of a rule for both. It takes the game's states, with both masks or just its own."""
+
+    def __init__(self, joint: Rule, side: int) -> None:
+        self.game = joint.spaces
+        super().__init__(Spaces(self.game.observation_space, [self.game.actions[side].space]))
+        self.joint, self.side, self.horizon, self.stationary = joint, side, joint.horizon, joint.stationary
+
+    def probabilities(self, states: States, step: int) -> Array:
+        if states.masks is not None and states.masks.shape[1] < sum(self.game.shape):
+            masks = np.ones((len(states), sum(self.game.shape)), bool)
+            self.game.sides(masks)[self.side][:] = states.masks
+            states = States(states.rows, masks)
+        return marginal(self.joint.probabilities(states, step), self.game, self.side)
 
 
 def independent(first: Array, second: Array) -> Array:

@@ -24,6 +24,11 @@ __all__ = ["EpsilonGreedy", "Policy", "Table", "Uniform"]
 class Policy(_rules.Actor):
     """A distribution over actions for each state and step. Steps count from 0."""
 
+    @property
+    def _wrapped(self) -> Any:
+        """The policy that this one is built on, if any."""
+        return None
+
     def action_probabilities(self, obs: Any, *, step: int | None = None, mask: Any = None) -> Array:
         """The probability of each action, in the order of the action space."""
         states, step = self._read(obs, step, mask)
@@ -72,6 +77,7 @@ class _NoisyRule(_rules.Rule):
     def __init__(self, inner: _rules.Rule, epsilon: float) -> None:
         super().__init__(inner.spaces)
         self.inner, self.epsilon, self.horizon = inner, epsilon, inner.horizon
+        self.stationary = inner.stationary
         self.uniform = _rules.UniformRule(inner.spaces)
 
     def probabilities(self, states: States, step: int) -> Array:
@@ -104,6 +110,10 @@ class EpsilonGreedy(Policy):
     def __repr__(self) -> str:
         return f"EpsilonGreedy({_rules.describe(self.policy)}, epsilon={self.epsilon:g})"
 
+    @property
+    def _wrapped(self) -> Any:
+        return self.policy
+
     def _known_players(self) -> Players | None:
         return _rules.players_of(self.policy)
 
@@ -129,7 +139,7 @@ class _TableRule(_rules.Rule):
     def __init__(self, table: Array, spaces: Spaces, timed: bool) -> None:
         super().__init__(spaces)
         self.table = table
-        self.horizon = len(table) if timed else None
+        self.horizon, self.stationary = len(table) if timed else None, not timed
 
     def probabilities(self, states: States, step: int) -> Array:
         if self.horizon is not None and step >= self.horizon:

@@ -9,6 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 import offline_linrl as ol
+from offline_linrl.envs._game_task import as_task
 from offline_linrl.evaluation._exact import Planner
 
 
@@ -88,13 +89,19 @@ class Task:
 
     def score(self, policy: Any, episodes: int = 100) -> float:
         if self.exact:
-            return ol.exact_value(policy, self.env)
+            return ol.exact_value(policy, _with_model(self.make))
         return ol.evaluate(policy, gym.make_vec(self.env.spec.id, episodes), episodes, seed=10**6).mean
 
 
 @cache
 def _made(make: Callable[[], gym.Env]) -> gym.Env:
     return make()
+
+
+@cache
+def _with_model(make: Callable[[], gym.Env]) -> Any:
+    """Stands for the environment, and reads its model only once."""
+    return as_task(_made(make))
 
 
 LAKE, LARGE_LAKE = partial(gym.make, "FrozenLake-v1"), partial(gym.make, "FrozenLake8x8-v1")

@@ -216,6 +216,10 @@ class Codec:
         values = (part[0] for part in self._split(row[None]))
         return _assemble(self.space, (v.item() if isinstance(v, np.integer) else v for v in values))
 
+    def cells(self, row: Array) -> list[Any]:
+        """A (width,) row's values, one for each of `names`."""
+        return [value for part in self._split(row[None]) for value in part.ravel().tolist()]
+
     def decode_batch(self, rows: Array) -> Any:
         """Rows as an array, or as a dict or tuple of arrays, with a leading axis of rows."""
         return _assemble(self.space, self._split(rows))

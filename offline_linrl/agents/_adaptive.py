@@ -11,6 +11,7 @@ from offline_linrl.agents._game import GameAgent
 from offline_linrl.agents._pooling import can_pool
 from offline_linrl.agents._problem import Problem
 from offline_linrl.agents._selection import Selection, candidates, select
+from offline_linrl.agents._support import worth
 from offline_linrl.features._states import States
 
 _SIDES = {-1: "lower", 1: "upper"}
@@ -29,10 +30,12 @@ class _AdaptiveAgent(Agent):
     def _learn(self, problem: Problem) -> None:
         pooled = can_pool(problem) if self.pool_steps == "auto" else bool(self.pool_steps)
         sides = tuple(_SIDES)[: self._players]
+        options = self._options(
+            candidates(problem) | ({} if self.caution == "auto" else {"none": _cautious.Caution()})
+        )
         if self.caution == "auto":
-            chosen = select(problem, pooled, sides, self.seed)
+            chosen = select(problem, options, pooled, sides, self.seed)
         else:
-            options = {**candidates(problem), "none": _cautious.Caution()}
             name = _checks.choice(f"For {type(self).__name__}, caution", self.caution, tuple(options))
             chosen = [Selection(name, options[name], {}) for _ in sides]
         source = problem.source(pooled)
@@ -44,6 +47,15 @@ class _AdaptiveAgent(Agent):
             "open_ended": pooled and problem.open_ended,
             **(records if self._players == 2 else records["lower"]),
         }
+
+    def _options(self, cautions: dict[str, _cautious.Caution]) -> dict[str, _cautious.Caution]:
+        return cautions
+
+    def _stationary(self) -> bool:
+        return bool(self.chosen_["open_ended"])
+
+    def _counts(self, states: States, stage: int) -> Array:
+        return worth(states, self._passes[0][stage].counted)
 
     def _needs_step(self) -> bool:
         return super()._needs_step() and not self.chosen_["pool_steps"]
@@ -63,6 +75,7 @@ class _AdaptiveAgent(Agent):
         ]
 
 
+@dataclass(kw_only=True, eq=False, repr=False)
 class AdaptivePEVI(_AdaptiveAgent, SingleAgent):
     """Pessimistic value iteration that takes its radius and weights from the data. The recommended agent.
 
@@ -77,12 +90,23 @@ class AdaptivePEVI(_AdaptiveAgent, SingleAgent):
     caution : str
         "auto" chooses on held-out episodes. Or name a candidate: "balanced", "imitative" or "bold". "none"
         applies no penalty.
+    min_count : float
+        Choose only among actions with this many rows' worth of data, and the state's commonest action.
 
     Attributes
     ----------
     chosen_ : dict
         Whether steps were pooled, the candidate and its settings, and every candidate's held-out value.
     """
+
+    min_count: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.min_count = _checks.real("min_count", self.min_count)
+
+    def _options(self, cautions: dict[str, _cautious.Caution]) -> dict[str, _cautious.Caution]:
+        return {name: caution._replace(min_count=self.min_count) for name, caution in cautions.items()}
 
     def _q(self, states: States, stage: int) -> Array:
         values: Array = self._passes[0][stage].q(states)[0]

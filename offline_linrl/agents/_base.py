@@ -1,6 +1,7 @@
 """What all agents share: settings, the frame of `fit`, steps, and the agent file."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
@@ -51,6 +52,20 @@ class Agent(_rules.Actor):
     def fit(self, dataset: Data) -> Self:
         """Learn afresh from a dataset, the path of one, or a list of them. Returns the agent."""
         return self._fit(dataset)
+
+    def recommend(self, cases: Any, *, step: int | None = None) -> Any:
+        """Advice for a table of new cases: a data frame, or the path of a CSV, TSV or Parquet file.
+
+        Returns the table as a pandas data frame with more columns: `recommended_action` and each action's
+        pessimistic `value_<action>` (for a game, each player's probabilities and the value bounds); `support`,
+        the rows' worth of data behind the advice; and `covered`, which is false if that is less than one row. A
+        case with a category that the data never had gets no advice.
+
+        The step comes from `step=`, else from a column of that name.
+        """
+        from offline_linrl.agents._recommend import recommend
+
+        return recommend(self, cases, step)
 
     def save(self, path: PathLike) -> None:
         """Write one HDF5 file with all that acting needs; `load_agent` opens it."""
@@ -115,6 +130,10 @@ class Agent(_rules.Actor):
     def _needs_step(self) -> bool:
         return self.horizon_ > 1
 
+    def _stationary(self) -> bool:
+        """Whether the policy is the same at every step."""
+        return False
+
     def _stage(self, step: int) -> int:
         """The index of the estimate to use at a step."""
         if step >= self.horizon_:
@@ -139,12 +158,29 @@ class Agent(_rules.Actor):
         """The (n, A) probabilities of the (joint) actions."""
 
     @abstractmethod
+    def _counts(self, states: States, stage: int) -> Array:
+        """The (n, A) rows' worth of data behind each action value."""
+
+    @abstractmethod
+    def _advice(self, states: States, stage: int) -> dict[str, Array]:
+        """The columns of `recommend`."""
+
+    @abstractmethod
     def _pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """What was learned, as JSON values and arrays."""
 
     @abstractmethod
     def _unpack(self, learned: dict[str, Any], arrays: dict[str, Array]) -> None:
         """Take back what `_pack` gave."""
+
+
+def agents_in(policy: Any) -> list[Agent]:
+    """The agents that a policy is made of."""
+    if isinstance(policy, Mapping):
+        return [agent for part in policy.values() for agent in agents_in(part)]
+    if isinstance(policy, Agent):
+        return [policy]
+    return agents_in(policy._wrapped) if isinstance(policy, Policy) else []
 
 
 def pack_sides(passes: list[dict[str, Array]]) -> dict[str, Array]:
@@ -166,6 +202,7 @@ class _AgentRule(_rules.Rule):
         super().__init__(agent._own_spaces())
         self.agent = agent
         self.horizon = agent.horizon_ if agent._needs_step() else None
+        self.stationary = agent._stationary()
 
     def probabilities(self, states: States, step: int) -> Array:
         return self.agent._probabilities(states.under(self.agent.features_), self.agent._stage(step))
@@ -195,6 +232,14 @@ class SingleAgent(Agent, Policy):
 
     def _probabilities(self, states: States, stage: int) -> Array:
         return _rules.one_hot(self._choices(states, stage), self._header.spaces.n_actions)
+
+    def _advice(self, states: States, stage: int) -> dict[str, Array]:
+        labels, choices = self._header.spaces.actions[0].labels, self._choices(states, stage)
+        values = {
+            f"value_{label}": column for label, column in zip(labels, self._q(states, stage).T, strict=True)
+        }
+        actions = np.fromiter((labels[choice] for choice in choices), object, len(choices))
+        return {"recommended_action": actions, **values}
 
     @abstractmethod
     def _q(self, states: States, stage: int) -> Array:

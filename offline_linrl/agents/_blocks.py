@@ -41,8 +41,6 @@ class Block:
         The states acted in and the states reached. They may be one table.
     states, actions, counts, rewards, squared_rewards : (p,) arrays
         Each pair's index in `here`, its action, and sums over its rows.
-    rows : Transitions or None
-        The rows themselves, with `here` as the index of the pair, if standard errors are wanted.
     """
 
     def __init__(self, here: States, there: States, rows: Transitions, repeats: bool) -> None:
@@ -70,7 +68,7 @@ class Block:
         self._extremes = np.full((2, len(there) + 1), np.inf)
         np.minimum.at(self._extremes[0], rows.there, rows.rewards)
         np.minimum.at(self._extremes[1], rows.there, -rows.rewards)
-        self.rows = rows._replace(here=pair) if len(rows.units) else None
+        self._rows = rows._replace(here=pair) if len(rows.units) else None
         self.memo = Memo()
         self._pairs: Pairs | None = None
 
@@ -93,6 +91,12 @@ class Block:
         if self._pairs is None:
             self._pairs = self.here.design.pairs(self.states, self.actions)
         return self._pairs
+
+    def transitions(self) -> Transitions:
+        """The rows themselves, with `here` as the index of the pair."""
+        if self._rows is None:
+            raise RuntimeError("This block has not kept its units.")
+        return self._rows
 
     def sum_next(self, values: Array, times_reward: bool = False) -> Array:
         """For each pair, the sum over its rows of V(x′), or of r·V(x′), with V = 0 after termination."""

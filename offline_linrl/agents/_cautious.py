@@ -14,7 +14,16 @@ from offline_linrl.agents._blocks import Block
 from offline_linrl.agents._decisions import greedy, state_values, strategy
 from offline_linrl.agents._problem import Problem
 from offline_linrl.agents._source import Least, Source, Sums
-from offline_linrl.agents._support import Evidence, Support, evidence, habits, measure, support_of
+from offline_linrl.agents._support import (
+    Evidence,
+    Precision,
+    Support,
+    due,
+    evidence,
+    habits,
+    measure,
+    support_of,
+)
 from offline_linrl.features._designs import Factor
 from offline_linrl.features._states import States
 
@@ -40,12 +49,15 @@ class Caution(NamedTuple):
         Residual standard deviations to subtract for each factor e by which an action is rarer than the commonest.
     softness
         The weight of the logged behavior, against the best action, in the backup.
+    min_count
+        Actions with fewer rows' worth of data are chosen only if they are the state's commonest.
     """
 
     radius: float = 0.0
     doubt: float = 0.0
     lean: float = 0.0
     softness: float = 0.0
+    min_count: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +84,7 @@ class CautiousQ:
     counted: Factor
     weighted: Factor
     behavior: Array | None
+    action_counts: Array
     centre: Array
     worst: Array
     noise: Array
@@ -152,15 +165,20 @@ class CautiousQ:
 
     def _greedy(self, states: States, scores: Array, seen: Evidence) -> Array:
         def candidates() -> Array | None:
-            if not seen.unsupported.any():
+            least = self.cautions[0].min_count
+            if not least and not seen.unsupported.any():
                 return states.allowed
             legal = np.ones_like(seen.unsupported) if states.allowed is None else states.allowed
             known = legal & ~seen.unsupported
+            if least:
+                usual = greedy(legal, habits(states, self.counted, self.behavior))[:, None] == np.arange(
+                    legal.shape[1]
+                )
+                known &= usual | (seen.counts >= least)
             return np.where(known.any(axis=1, keepdims=True), known, legal)
 
-        return greedy(
-            states.memo.recall("candidates", self.counted.token, candidates), scores, seen.counts[None]
-        )
+        eligible = states.memo.recall("candidates", (self.counted.token, self.cautions), candidates)
+        return greedy(eligible, scores, seen.counts[None], self.action_counts)
 
     def choices(self, states: States) -> Array:
         """The (C, n) best actions; on a tie, the one with more data."""
@@ -185,7 +203,7 @@ class CautiousQ:
             return state_values(self.q(states), states)
         means, seen = self._means(states)
         scores = self._penalised(states, means, seen)
-        if scores is means:
+        if scores is means and not self.cautions[0].min_count:
             values = state_values(np.clip(means, self.low, self.high, out=means), states)
         else:
             chosen = self._greedy(states, scores, seen)[..., None]
@@ -200,7 +218,7 @@ class CautiousQ:
 
 
 class _Weighting(NamedTuple):
-    precision: Callable[[Block], Array] | None
+    precision: Precision | None
     support: Support
     shrinkage: Array
 
@@ -264,12 +282,9 @@ def cautious_pass(
         residual[residual <= 1e-8 * spread + 1e-13 * second] = 0  # That much is the ridge and rounding.
         noise = np.sqrt(residual / max(support.rows - support.freedom, 1))
 
-        # Pooled steps share their weights, which are renewed each time the look-ahead doubles.
         if layout.features._approximate or not noise.any():
             weighting = _Weighting(None, support, blank)
-        elif (
-            weighting is None or weighting.precision is None or not layout.pooled or ahead & (ahead - 1) == 0
-        ):
+        elif weighting is None or weighting.precision is None or due(source, step, ahead):
             weighting = _weigh(source, step, support, targets, weights, centre, noise)
         if (precision := weighting.precision) is not None:
             total = source.total(
@@ -277,7 +292,7 @@ def cautious_pass(
             )
             weights = weighting.support.solve(total[0], centre)[0] if total else weights
 
-        factors = support.factor, weighting.support.factor, support.behavior
+        factors = support.factor, weighting.support.factor, support.behavior, support.action_counts
         stage = CautiousQ(
             tuple(cautions), side, weights, *factors, centre, worst, noise, weighting.shrinkage, low, high
         )
@@ -352,6 +367,7 @@ def pack(stages: list[CautiousQ]) -> dict[str, Array]:
         "weights": np.concatenate([stage.weights for stage in distinct.values()]),
         "weight_index": np.array([number[stage.token] for stage in stages]),
         "scalars": np.array(scalars),
+        "action_counts": np.array([stage.action_counts for stage in distinct.values()]),
         **(
             {}
             if behaviors[0] is None
@@ -370,6 +386,10 @@ def unpack(arrays: dict[str, Array], side: int) -> list[CautiousQ]:
     ):
         centre, worst, noise, shrinkage = row[:4, None]
         behavior = arrays["behavior"][index][None] if "behavior" in arrays else None
-        model = arrays["weights"][index][None], counted, weighted, behavior, centre, worst, noise, shrinkage
-        stages.append(CautiousQ((caution,), side, *model, row[4], row[5], tokens[index]))
+        model = arrays["weights"][index][None], counted, weighted, behavior, arrays["action_counts"][index]
+        stages.append(
+            CautiousQ(
+                (caution,), side, *model, centre, worst, noise, shrinkage, row[4], row[5], tokens[index]
+            )
+        )
     return stages

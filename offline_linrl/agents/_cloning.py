@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 
 from offline_linrl._arrays import Array
+from offline_linrl.agents._backward import pack_factors, unpack_factors
 from offline_linrl.agents._base import SingleAgent
 from offline_linrl.agents._blocks import Block
 from offline_linrl.agents._decisions import greedy
 from offline_linrl.agents._problem import Problem
 from offline_linrl.agents._source import Sums
-from offline_linrl.agents._support import slight_ridge
+from offline_linrl.agents._support import slight_ridge, worth
 from offline_linrl.features._states import States
 from offline_linrl.solvers._ridge import factorise
 
@@ -40,10 +41,17 @@ class BehaviorCloning(SingleAgent):
 
         gram, moments, counts = problem.source(pooled=True).total(problem.horizon - 1, sums) or ()
         ridge = slight_ridge(gram, counts.sum() * n_actions, problem.features._approximate)
-        self._weights, self._counts = factorise(gram, ridge).solve(moments), counts
+        self._factor = factorise(gram, ridge)
+        self._weights, self._action_counts = self._factor.solve(moments), counts
 
     def _needs_step(self) -> bool:
         return False
+
+    def _stationary(self) -> bool:
+        return True
+
+    def _counts(self, states: States, stage: int) -> Array:
+        return worth(states, self._factor)
 
     def _stage(self, step: int) -> int:
         return 0
@@ -56,11 +64,19 @@ class BehaviorCloning(SingleAgent):
         """Among the actions ever logged, the likeliest; on a tie, the commonest overall."""
         scores = self._q(states, stage)
         return greedy(
-            states.allowed, np.broadcast_to(np.sign(self._counts), scores.shape), scores, self._counts
+            states.allowed,
+            np.broadcast_to(np.sign(self._action_counts), scores.shape),
+            scores,
+            self._action_counts,
         )
 
     def _pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        return {}, {"weights": self._weights, "action_counts": self._counts}
+        return {}, {
+            "weights": self._weights,
+            "action_counts": self._action_counts,
+            **pack_factors([self._factor]),
+        }
 
     def _unpack(self, learned: dict[str, Any], arrays: dict[str, Array]) -> None:
-        self._weights, self._counts = arrays["weights"], arrays["action_counts"]
+        self._weights, self._action_counts = arrays["weights"], arrays["action_counts"]
+        self._factor = unpack_factors(arrays)[0]

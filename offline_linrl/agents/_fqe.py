@@ -6,6 +6,7 @@ The estimate is a weighted sum of the logged rewards. The forward pass finds eac
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 from uuid import UUID, uuid4
 
@@ -14,9 +15,10 @@ import numpy as np
 from offline_linrl._arrays import Array
 from offline_linrl.agents._backward import backward_pass, next_values
 from offline_linrl.agents._blocks import START, UNITS, Block
+from offline_linrl.agents._pessimism import variance_of
 from offline_linrl.agents._problem import Problem
 from offline_linrl.agents._source import Source, Sums
-from offline_linrl.agents._support import Support, evidence, support_of
+from offline_linrl.agents._support import Precision, Support, due, evidence, measure, support_of
 from offline_linrl.features._states import States
 
 
@@ -27,12 +29,12 @@ class Target:
     Attributes
     ----------
     probabilities
-        From states and a step to (C, n, A) probabilities; with `player`, to that player's own.
+        From states and a step to (C or 1, n, A) probabilities; with `player`, to that player's own.
     outside : (C,) array
         What an action outside the data is worth: the lowest return (-1), the highest (+1), or the same as the
-        state's logged actions (0).
+        state's logged actions (0). A prediction worth n < 1 rows is outside with probability 1 − n.
     doubt
-        A prediction worth n rows counts as doubt/(n + doubt) outside the data.
+        Imaginary rows outside the data, added to every state and action.
     player
         In a game, the side that plays the policies. The other side replies as best it can.
     stationary
@@ -41,14 +43,14 @@ class Target:
 
     probabilities: Callable[[States, int], Array]
     outside: Array
-    doubt: float
+    doubt: float = 0.0
     player: int | None = None
     stationary: bool = False
     token: UUID = field(default_factory=uuid4)
 
 
 class _Blend(NamedTuple):
-    """V = Σ_a weights·Q + (1 − Σ_a weights)·fill."""
+    """V = Σ_a weights·Q + filled·fill."""
 
     weights: Array  # (C, n, A)
     filled: Array  # (C, n): 1 − Σ_a weights
@@ -56,45 +58,56 @@ class _Blend(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Stage:
+class PolicyQ:
+    """One step's action values under the target's policies."""
+
     target: Target
     step: int
-    support: Support
+    counted: Support
+    weighted: Support
+    precision: Precision
     weights: Array
     centre: Array
-    fill: Array
+    low: float
+    high: float
     token: UUID = field(default_factory=uuid4)
 
-    def _q(self, states: States) -> Array:
+    @property
+    def _fill(self) -> Array:
+        fill: Array = np.where(self.target.outside < 0, self.low, self.high) * (self.target.outside != 0)
+        return fill[:, None]
+
+    def q(self, states: States) -> Array:
         q = states.design.predict(self.weights)
         q += self.centre[:, None, None]
         return q
 
     def blend(self, states: States, q: Array | None = None) -> _Blend:
-        target, factor = self.target, self.support.factor
+        target, factor = self.target, self.counted.factor
 
         def compute() -> _Blend:
-            seen = evidence(states, factor, "held out")
-            known = ~seen.unsupported * seen.counts / (seen.counts + target.doubt)
+            seen, neutral = evidence(states, factor, "held out"), (target.outside == 0)[:, None, None]
+            known = (
+                ~seen.unsupported * np.minimum(seen.counts, 1) * seen.counts / (seen.counts + target.doubt)
+            )
             policy = target.probabilities(states, self.step)
             if target.player is not None:
-                values = self._q(states) if q is None else q
-                neutral = np.vecdot(values, seen.shares)[..., None]
-                fill = np.where(target.outside[:, None, None] == 0, neutral, self.fill[:, None, None])
+                values = self.q(states) if q is None else q
+                fill = np.where(neutral, np.vecdot(values, seen.shares)[..., None], self._fill[..., None])
                 policy = _with_best_reply(policy, known * values + (1 - known) * fill, states, target.player)
-            weights = policy * known
-            outside = 1 - weights.sum(axis=-1)
-            weights = weights + ((target.outside == 0)[:, None] * outside)[..., None] * seen.shares
-            return _Blend(weights, 1 - weights.sum(axis=-1), outside)
+            inside = policy * known
+            outside = np.broadcast_to(1 - inside.sum(axis=-1), (len(neutral), len(states)))
+            weights = inside + neutral * outside[..., None] * seen.shares
+            return _Blend(weights, ~neutral[..., 0] * outside, outside)
 
         fixed = target.stationary and target.player is None
         return states.memo.recall("blend", (target.token, factor.token) if fixed else self.token, compute)
 
     def values(self, states: States) -> Array:
-        q = self._q(states)
+        q = self.q(states)
         blend = self.blend(states, q)
-        values: Array = np.einsum("cna,cna->cn", blend.weights, q) + blend.filled * self.fill[:, None]
-        return values
+        values: Array = np.einsum("cna,cna->cn", blend.weights, q) + blend.filled * self._fill
+        return np.clip(values, self.low, self.high, out=values)
 
 
 def _with_best_reply(own: Array, q: Array, states: States, player: int) -> Array:
@@ -115,109 +128,129 @@ def _with_best_reply(own: Array, q: Array, states: States, player: int) -> Array
 class Evaluation(NamedTuple):
     values: Array  # (C,)
     influences: Array  # (C, units): the error of each value is about the sum of its row.
-    outside: (
-        Array  # (C,): the expected number of steps outside the data, until the policy is lost from sight.
+    outside: Array  # (steps, C): the (discounted) probability of acting outside the data at each step.
+    visits: (
+        Array  # (steps, C): that of acting at all. Unless `outside` is 0, a path that leaves is not followed.
     )
-    visits: Array  # (C,): the expected number of steps.
-    stages: list[_Stage]
+    stages: list[PolicyQ]
 
 
-def fitted_q(problem: Problem, source: Source, target: Target, horizon: int | None = None) -> Evaluation:
-    """Evaluate policies on a source that keeps its units. A pooled source may be given a shorter `horizon`."""
-    offset, discount, count = (
-        problem.horizon - (horizon or problem.horizon),
-        problem.discount,
-        len(target.outside),
-    )
+def fitted_q(
+    problem: Problem, source: Source, target: Target, horizon: int | None = None, weighted: bool = False
+) -> Evaluation:
+    """Evaluate policies on a source that keeps its units.
 
-    def following_values(block: Block, following: _Stage | None) -> Array:
-        values = next_values(block, following, discount)
-        return np.broadcast_to(
-            values if following is None else np.clip(values, *limits(following.step)),
-            (count, len(block.there)),
-        )
+    A pooled source may be given a shorter `horizon`. With `weighted`, this is VA-OPE (Min et al., 2021) with
+    η = σ_r = 1: rows are weighted by 1/(max(1, variance of the next value) + 1), in units of the reward scale.
+    """
+    horizon = horizon or problem.horizon
+    offset, discount, count = problem.horizon - horizon, problem.discount, len(target.outside)
 
-    def limits(step: int) -> tuple[float, float]:
-        low, high = problem.bounds(step + offset)
-        return discount * min(low, 0), discount * max(high, 0)
-
-    def backup(step: int, following: _Stage | None) -> _Stage:
-        support = support_of(source, step + offset)
+    def backup(step: int, following: PolicyQ | None) -> PolicyQ:
+        counted = support_of(source, step + offset)
+        support = counted
+        precision: Precision = _even
+        if weighted and following is not None and counted.rows:
+            support, precision = following.weighted, following.precision
+            if due(source, step + offset, horizon - step):
+                variances = variance_of(problem, source, counted.factor.ridge, 0.0)(step + offset, following)
+                precision = partial(_inverse, variances)
+                support = measure(source, step + offset, precision)
 
         def sums(block: Block) -> Sums:
-            y = block.rewards + block.sum_next(following_values(block, following))
+            y = (block.rewards + block.sum_next(next_values(block, following, discount))) * precision(block)
             return block.pairs.moments(y), y.sum(axis=1)
 
-        moments, total = source.total(step + offset, sums) or (
-            np.zeros((count, 1)) * support.ones,
-            np.zeros(count),
-        )
-        centre = support.centre(total / max(support.rows, 1))
-        low, high = problem.bounds(step + offset)
-        fill = np.where(target.outside < 0, low, high) * (target.outside != 0)
-        return _Stage(target, step, support, support.solve(moments, centre)[0], centre, fill)
-
-    stages = backward_pass(problem.horizon - offset, backup)
-    n_units, n_episodes = min(UNITS, source.n_episodes), source.n_episodes
-
-    def flow(block: Block, mass: Array, stage: _Stage | None) -> Sums:
-        """Where (C, len(there)) probabilities lead: the moments of the next pairs, and the mass outside and in all."""
-        if stage is None:
-            return 0.0, 0.0, 0.0
-        blend = stage.blend(block.there)
-        return (
-            block.there.design.moments(blend.weights * mass[..., None]),
-            np.vecdot(blend.outside, mass),
-            mass.sum(axis=1),
+        moments, total = source.total(step + offset, sums) or (support.ones, np.zeros(1))
+        centre = support.centre(total / (support.rows or 1)) * np.ones(count)
+        return PolicyQ(
+            target,
+            step,
+            counted,
+            support,
+            precision,
+            support.solve(moments, centre)[0],
+            centre,
+            *problem.bounds(step + offset),
         )
 
-    def by_unit(block: Block, terms: Callable[[Array, Array, Array], Array]) -> Array:
-        """Sums over each unit's rows of a function of their pair, reward and next state."""
-        if block.rows is None:
-            raise RuntimeError("This source has not kept its units.")
-        rows = block.rows
-        return np.array(
-            [np.bincount(rows.units, row, n_units) for row in terms(rows.here, rows.rewards, rows.there)]
-        )
+    return _forward_pass(source, backward_pass(horizon, backup), offset, discount)
+
+
+def _even(block: Block) -> Array:
+    return np.ones(1)
+
+
+def _inverse(variances: Precision, block: Block) -> Array:
+    precision: Array = 2 / (variances(block) + 1)
+    return precision
+
+
+def _forward_pass(source: Source, stages: list[PolicyQ], offset: int, discount: float) -> Evaluation:
+    n_episodes, count = source.n_episodes, len(stages[0].centre)
+    n_units = min(UNITS, n_episodes)
 
     def start(block: Block) -> Sums:
-        values = np.clip(stages[0].values(block.there), *problem.bounds(offset)) / n_episodes
+        values, rows = stages[0].values(block.there) / n_episodes, block.transitions()
         mass = block.arrivals(np.full((count, len(block.counts)), 1 / n_episodes))
-        return by_unit(block, lambda pair, reward, there: values[:, there]), *flow(block, mass, stages[0])
+        return _by_unit(rows.units, values[:, rows.there], n_units), *_flow(block, mass, stages[0])
 
-    influences, moments, outside, visits = source.total(START, start) or ()
-    values = influences.sum(axis=1)
-    influences = influences - values[:, None] * np.bincount(np.arange(n_episodes) % UNITS) / n_episodes
+    influences, moments, *shares = source.total(START, start) or ()
+    values, by_step = influences.sum(axis=1), [shares]
+    influences = influences - values[:, None] * unit_sizes(n_episodes) / n_episodes
     for stage, following in zip(stages, [*stages[1:], None], strict=True):
-        direction = stage.support.factor.solve(moments)
-
-        def advance(
-            block: Block,
-            stage: _Stage = stage,
-            following: _Stage | None = following,
-            direction: Array = direction,
-        ) -> Sums:
-            rho, fitted = np.split(block.pairs.predict(np.concatenate([direction, stage.weights])), 2)
-            ahead = np.pad(following_values(block, following), [(0, 0), (0, 1)])  # Index -1 is termination.
-            fitted = fitted + stage.centre[:, None]
-
-            def terms(pair: Array, reward: Array, there: Array) -> Array:
-                products: Array = rho.take(pair, axis=1) * (
-                    reward + ahead.take(there, axis=1) - fitted.take(pair, axis=1)
-                )
-                return products
-
-            return by_unit(block, terms), *flow(block, discount * block.arrivals(rho), following)
-
-        total = source.total(stage.step + offset, advance)
+        direction = stage.weighted.factor.solve(moments)
+        total = source.total(
+            stage.step + offset, partial(_advance, stage, following, direction, discount, n_units)
+        )
         if total is None:
             break
-        influences, moments, outside, visits = (
-            influences + total[0],
-            total[1],
-            outside + total[2],
-            visits + total[3],
-        )
-        if np.abs(total[3]).max() < 1e-6:
+        own, moments, *shares = total
+        influences = influences + own
+        if np.abs(shares[1]).max() < 1e-6:
             break
+        by_step.append(shares)
+    outside, visits = np.array(by_step).swapaxes(0, 1)
     return Evaluation(values, influences, outside, visits, stages)
+
+
+def unit_sizes(n_episodes: int) -> Array:
+    """The number of episodes in each unit."""
+    sizes: Array = (n_episodes - 1 - np.arange(min(UNITS, n_episodes))) // UNITS + 1
+    return sizes
+
+
+def _advance(
+    stage: PolicyQ, following: PolicyQ | None, direction: Array, discount: float, n_units: int, block: Block
+) -> Sums:
+    """One step's part of the influences, and where the policy goes next."""
+    rho, fitted = np.split(block.pairs.predict(np.concatenate([direction, stage.weights])), 2)
+    rho, rows = rho * stage.precision(block), block.transitions()
+    # A row pulls the fit toward itself. As in a jackknife, its residual is taken as if it had been left out.
+    counts = evidence(block.here, stage.counted.factor, "held out").counts[block.states, block.actions]
+    inflated = rho / (1 - 1 / np.maximum(counts, 2))
+    ahead = np.pad(next_values(block, following, discount), [(0, 0), (0, 1)])  # Index -1 is termination.
+    residuals = (
+        rows.rewards
+        + ahead.take(rows.there, axis=1)
+        - (fitted + stage.centre[:, None]).take(rows.here, axis=1)
+    )
+    return _by_unit(rows.units, inflated.take(rows.here, axis=1) * residuals, n_units), *_flow(
+        block, discount * block.arrivals(rho), following
+    )
+
+
+def _by_unit(units: Array, terms: Array, n_units: int) -> Array:
+    return np.array([np.bincount(units, row, n_units) for row in terms])
+
+
+def _flow(block: Block, mass: Array, stage: PolicyQ | None) -> Sums:
+    """From (C, len(there)) probabilities: the moments of the next pairs, and the mass outside and in all."""
+    if stage is None:
+        return 0.0, 0.0, 0.0
+    blend = stage.blend(block.there)
+    return (
+        block.there.design.moments(blend.weights * mass[..., None]),
+        np.vecdot(blend.outside, mass),
+        mass.sum(axis=1),
+    )

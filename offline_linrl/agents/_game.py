@@ -3,8 +3,6 @@
 from abc import abstractmethod
 from typing import Any, ClassVar
 
-import numpy as np
-
 from offline_linrl import _checks, _rules
 from offline_linrl._arrays import Array
 from offline_linrl._errors import InputError
@@ -60,6 +58,17 @@ class GameAgent(Agent):
     def _probabilities(self, states: States, stage: int) -> Array:
         return _rules.independent(self._strategy(states, stage, 0), self._strategy(states, stage, 1))
 
+    def _advice(self, states: States, stage: int) -> dict[str, Array]:
+        spaces = self._own_spaces()
+        columns = {
+            f"{name}_{label}": column
+            for side, name in enumerate(spaces.players.names)
+            for label, column in zip(
+                spaces.actions[side].labels, self._strategy(states, stage, side).T, strict=True
+            )
+        }
+        return columns | dict(zip(("value_lower", "value_upper"), self._bounds(states, stage), strict=True))
+
     @abstractmethod
     def _strategy(self, states: States, stage: int, side: int) -> Array:
         """The (n, own actions) probabilities of the first player (0) or the second (1)."""
@@ -77,6 +86,10 @@ class Player(Policy):
         game = agent._own_spaces()
         self._name = game.players.names[side]
         self._spaces = Spaces(game.observation_space, [game.actions[side].space])
+
+    @property
+    def _wrapped(self) -> Any:
+        return self._agent
 
     def __repr__(self) -> str:
         return f"{self._agent!r}.player({self._name!r})"
@@ -104,28 +117,11 @@ class Player(Policy):
         return States(states.rows, self._spaces.mask(None, mask)), step
 
     def _rule(self, spaces: Spaces) -> _rules.Rule:
-        return _PlayerRule(self, self._agent._own_spaces(), self._spaces)
+        return _rules.MarginalRule(self._agent._rule(spaces), self._side)
 
     def _side_rule(self, game: Spaces, side: int) -> _rules.Rule:
         if side != self._side:
             raise InputError(
                 f"{self!r} cannot play as {game.players.names[side]!r}. Ask the agent for that player."
             )
-        return _PlayerRule(self, game, game.side(side))
-
-
-class _PlayerRule(_rules.Rule):
-    """Takes the game's states, with both masks or just the player's own."""
-
-    def __init__(self, player: Player, game: Spaces, spaces: Spaces) -> None:
-        super().__init__(spaces)
-        self.game, self.side = game, player._side
-        self.joint = _rules.bind(player._agent, game)
-        self.horizon = self.joint.horizon
-
-    def probabilities(self, states: States, step: int) -> Array:
-        if states.masks is not None and states.masks.shape[1] < sum(self.game.shape):
-            masks = np.ones((len(states), sum(self.game.shape)), bool)
-            self.game.sides(masks)[self.side][:] = states.masks
-            states = States(states.rows, masks)
-        return _rules.marginal(self.joint.probabilities(states, step), self.game, self.side)
+        return _rules.MarginalRule(_rules.bind(self._agent, game), side)

@@ -15,6 +15,7 @@ from offline_linrl.agents._game import GameAgent
 from offline_linrl.agents._pessimism import BoundedQ, Variance, independent_variance, pessimistic_pass
 from offline_linrl.agents._problem import Problem
 from offline_linrl.agents._source import Source, deal
+from offline_linrl.agents._support import worth
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._loading import Data, as_dataset
 from offline_linrl.features._states import States
@@ -119,6 +120,9 @@ class PaperAgent(Agent):
                 f"{np.mean(flat):.0%} of the logged states, so {type(self).__name__} has learned little there. "
                 "Lower bonus_scale or radius, or collect more episodes."
             )
+
+    def _counts(self, states: States, stage: int) -> Array:
+        return worth(states, self._passes[0][stage].factor)
 
     def _pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
         arrays = pack_sides([_pessimism.pack(stages) for stages in self._passes])

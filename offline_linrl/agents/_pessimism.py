@@ -110,7 +110,7 @@ def variance_of(problem: Problem, source: Source, ridge: float, offset: float) -
 
     def at(step: int, following: Stage | None) -> Callable[[Block], Array]:
         def moments(block: Block) -> Array:
-            values = next_values(block, following, discount) / scale
+            values = next_values(block, following, discount)[:1] / scale
             return np.concatenate([block.sum_next(values), block.sum_next(values**2)])
 
         weights = regress(source, step, ridge, moments, count=2)[0]

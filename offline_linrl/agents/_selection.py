@@ -11,6 +11,7 @@ from offline_linrl.agents._fqe import Target, fitted_q
 from offline_linrl.agents._problem import Problem
 from offline_linrl.agents._source import Source, Sums, deal
 from offline_linrl.agents._support import habits, support_of
+from offline_linrl.features._base import DenseMap
 from offline_linrl.features._states import States
 
 # In each set, the first is the default. Approximate features err most where data is thin and gain from a
@@ -46,14 +47,17 @@ def candidates(problem: Problem) -> dict[str, Caution]:
     return _GAME if problem.spaces.game else _APPROXIMATE if problem.features._approximate else _EXACT
 
 
-def select(problem: Problem, pooled: bool, sides: tuple[int, ...], seed: int | None) -> list[Selection]:
+def select(
+    problem: Problem, options: dict[str, Caution], pooled: bool, sides: tuple[int, ...], seed: int | None
+) -> list[Selection]:
     """For each side, the caution to use. Each half of the episodes scores the policies learned on the other."""
-    options, dataset = candidates(problem), problem.dataset
+    dataset = problem.dataset
     if dataset.n_episodes < _MIN_EPISODES:
         return [Selection("balanced", options["balanced"], {}) for _ in sides]
     first = deal(dataset.n_episodes, 2, seed) == 0
     halves = [problem.source(pooled, dataset._subset(own), units=True) for own in (first, ~first)]
-    habit = "imitative" in options and _has_habit(halves[0])
+    # Features that tie actions together cannot tell how often each was taken.
+    habit = "imitative" in options and not isinstance(problem.features, DenseMap) and _has_habit(halves[0])
     names = [name for name in options if habit or name != "imitative"]
     cautions = [options[name] for name in names]
     selections = []

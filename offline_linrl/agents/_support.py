@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from offline_linrl.agents._source import Source, Sums
 from offline_linrl.features._designs import Factor
 from offline_linrl.features._states import States
 from offline_linrl.solvers._ridge import factorise
+
+Precision: TypeAlias = Callable[[Block], Array]  # The weight of each pair's rows.
 
 
 class Evidence(NamedTuple):
@@ -30,6 +32,12 @@ def evidence(states: States, factor: Factor, name: str = "evidence") -> Evidence
         return Evidence(counts, counts / counts.sum(axis=1, keepdims=True), states.unsupported(factor, width))
 
     return states.memo.recall(name, factor.token, compute)
+
+
+def worth(states: States, factor: Factor) -> Array:
+    """The (n, A) counts, with 0 where the data says nothing."""
+    seen = evidence(states, factor)
+    return np.where(seen.unsupported, 0.0, seen.counts)
 
 
 def habits(states: States, factor: Factor, behavior: Array | None) -> Array:
@@ -70,6 +78,7 @@ class Support:
     ones: Array
     has_constant: bool
     behavior: Array | None  # See `habits`.
+    action_counts: Array
 
     def centre(self, values: Array) -> Array:
         """The (C,) values if targets can be centred on them, else zeros."""
@@ -82,18 +91,26 @@ class Support:
         return weights, np.vecdot(weights, centred + self.factor.ridge * weights)
 
 
-def measure(source: Source, step: int, precision: Callable[[Block], Array] | None = None) -> Support:
+def measure(source: Source, step: int, precision: Precision | None = None) -> Support:
     """The support of a step, with each row weighted by its precision if one is given."""
+    n_actions = source.layout.features._require_fitted().n_actions
 
     def sums(block: Block) -> Sums:
         weights = block.counts if precision is None else block.counts * precision(block)
-        return block.pairs.gram(weights), block.pairs.moments(weights[None]), weights.sum()
+        return (
+            block.pairs.gram(weights),
+            block.pairs.moments(weights[None]),
+            np.bincount(block.actions, weights, n_actions),
+        )
 
     total, approximate = source.total(step, sums), source.layout.features._approximate
     if total is None:
         blank = np.zeros((1, source.layout.features.dimension))
-        return Support(source.prior(1.0), 0, 0, blank, True, blank if approximate else None)
-    gram, ones, rows = total
+        return Support(
+            source.prior(1.0), 0, 0, blank, True, blank if approximate else None, np.zeros(n_actions)
+        )
+    gram, ones, action_counts = total
+    rows = float(action_counts.sum())
     factor = factorise(gram, slight_ridge(gram, rows, approximate))
     freedom = ones.size - factor.ridge * np.vdot(factor.whitener, factor.whitener)
     weights = factor.solve(ones)
@@ -103,12 +120,17 @@ def measure(source: Source, step: int, precision: Callable[[Block], Array] | Non
         behavior = (
             factorise(gram.sum(axis=0, keepdims=True), 1.0).solve(ones.reshape(len(gram), -1)).reshape(1, -1)
         )
-    return Support(factor, rows, float(freedom), ones, bool(missed < 1e-3 * rows), behavior)
+    return Support(factor, rows, float(freedom), ones, bool(missed < 1e-3 * rows), behavior, action_counts)
 
 
 def support_of(source: Source, step: int) -> Support:
     """The unweighted support, measured once for all the steps that share their rows."""
     return source.memo.recall("support", source.layout.groups(step), lambda: measure(source, step))
+
+
+def due(source: Source, step: int, ahead: int) -> bool:
+    """Whether to renew the weights. Pooled steps share theirs until the look-ahead has doubled."""
+    return not source.layout.pooled or ahead & (ahead - 1) == 0 or source.layout.clock == step + 1
 
 
 def slight_ridge(gram: Array, rows: float, approximate: bool) -> float:

@@ -8,7 +8,7 @@ import typer
 
 from offline_linrl._errors import OfflineLinRLError
 from offline_linrl._version import __version__
-from offline_linrl.cli import _agents, _data, _demo
+from offline_linrl.cli import _agents, _data, _demo, _logs, _trust
 from offline_linrl.cli._output import complain
 
 __all__ = ["main"]
@@ -16,7 +16,18 @@ __all__ = ["main"]
 _app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for _command in (_demo.demo, _data.collect, _data.inspect, _agents.fit, _agents.evaluate):
+for _command in (
+    _demo.demo,
+    _data.collect,
+    _data.inspect,
+    _agents.fit,
+    _agents.evaluate,
+    _logs.import_,
+    _logs.export,
+    _trust.estimate,
+    _trust.improve,
+    _trust.recommend,
+):
     _app.command(_command.__name__.rstrip("_"))(_command)
 
 

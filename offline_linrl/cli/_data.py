@@ -1,5 +1,6 @@
 """Commands that make and describe datasets."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,9 +11,9 @@ import offline_linrl as ol
 from offline_linrl.agents._base import Agent
 from offline_linrl.cli import _options as options
 from offline_linrl.cli._agents import agent_facts
-from offline_linrl.cli._output import report
+from offline_linrl.cli._output import print_json, report, say, table
 from offline_linrl.data import _hdf5
-from offline_linrl.data._loading import open_dataset
+from offline_linrl.data._loading import as_dataset
 from offline_linrl.envs._game_task import as_task
 from offline_linrl.envs._loading import make_env
 
@@ -92,14 +93,41 @@ def _facts(dataset: ol.Dataset) -> dict[str, Any]:
 
 def inspect(
     file: Annotated[Path, typer.Argument(help="A dataset or an agent.")],
+    policy: Annotated[
+        str | None, typer.Option(help="Also say how well the dataset covers this policy.")
+    ] = None,
     features: options.Features = None,
+    coverage: Annotated[bool, typer.Option(help="Include a dataset's coverage.")] = True,
     as_json: options.Json = False,
 ) -> None:
-    """Describe a dataset or an agent, and verify its checksums."""
-    with _hdf5.reading(file) as reader:
-        kind = reader.kind()
-    if kind == "agent":
+    """Describe a dataset and its coverage, or an agent, and verify the checksums."""
+    if _is_agent(file):
         agent: Agent = ol.load_agent(file, options.feature_map(features))
         report({"file": str(file), **agent_facts(agent)}, as_json)
-    else:
-        report({"file": str(file), **_facts(open_dataset(file))}, as_json)
+        return
+    dataset = as_dataset(file)
+    facts = {"file": str(file), **_facts(dataset)}
+    found = None
+    if coverage:
+        found = ol.coverage(
+            dataset, policy and options.policy(policy), features=options.feature_map(features)
+        )
+    if as_json:
+        print_json({**facts, "coverage": found and asdict(found)})
+        return
+    notes = facts.pop("log", {}).get("notes")
+    report({**facts, "notes": " ".join(notes)} if notes else facts, as_json)
+    if found is not None:
+        say()
+        say(f"Coverage, with {found.dimension:,} features:")
+        table(found._rows())
+        say()
+        for line in found.advice:
+            say(line)
+
+
+def _is_agent(file: Path) -> bool:
+    if not file.is_file():
+        return False
+    with _hdf5.reading(file) as reader:
+        return reader.kind() == "agent"

@@ -1,8 +1,11 @@
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
-from tests.helpers import ROOT
+import offline_linrl as ol
+from tests.helpers import ROOT, assert_same_data
 
 TWO_STATE = "offline_linrl/TwoState-v0"
 
@@ -90,3 +93,29 @@ def test_a_registered_game_is_made_again_for_evaluation(run):
     run("collect classic/rps_v2 --arg max_cycles=3 -n 50 --maximizer player_1 -o run.h5")
     run("fit run.h5 -o agent.h5")
     assert run("evaluate agent.h5 -n 20 --opponent uniform --json")["return_of"] == "player_1"
+
+
+def test_from_a_table_to_a_verdict_and_advice(run):
+    log = ROOT / "datasets" / "inventory.csv"
+    assert run("improve --json", log)["improves"]
+    assert "--force" in run("improve", log, fails=True)
+    assert "Better than the logged policy" in Path("inventory-agent.html").read_text()
+    run("import -o run.h5", log)
+    assert run("inspect run.h5 --policy inventory-agent.h5 --json")["coverage"]["outside"] < 0.01
+    estimates = [run(f"estimate uniform run.h5 --json --method {method}") for method in ("fqe", "dr")]
+    assert estimates[0]["lower"] < estimates[1]["upper"]
+    Path("cases.csv").write_text("shop,stock\n[red]a,0\n=b,99\n")
+    assert [row["covered"] for row in run("recommend inventory-agent.h5 cases.csv --json")] == [True, False]
+    assert "[red]a" in run("recommend inventory-agent.h5 cases.csv")
+    assert run("recommend inventory-agent.h5 cases.csv -o advice.csv --json")["not_covered"] == 1
+    assert "\n=b" not in Path("advice.csv").read_text()
+
+
+def test_the_sample_log_is_what_its_script_makes(tmp_path):
+    subprocess.run(
+        [sys.executable, ROOT / "datasets" / "make_inventory.py", tmp_path / "log.csv"], check=True
+    )
+    made, shipped = (
+        ol.read_log(path) for path in (tmp_path / "log.csv", ROOT / "datasets" / "inventory.csv")
+    )
+    assert_same_data(made, shipped)

@@ -1,0 +1,45 @@
+"""An agent's advice for a table of cases."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from offline_linrl._threads import slices
+from offline_linrl.agents._base import Agent
+from offline_linrl.data._cases import read_cases
+from offline_linrl.features._states import States
+
+_ROWS = 2**14
+
+
+def recommend(agent: Agent, cases: Any, step: int | None) -> Any:
+    codec = agent._own_spaces().codec
+    frame, rows, steps = read_cases(cases, codec)
+    if step is not None or steps is None:
+        steps = np.full(len(rows), agent._step(step))
+    named = [
+        column
+        for leaf in codec.leaves
+        if hasattr(leaf.space, "labels")
+        for column in range(codec.width)[leaf.columns]
+    ]
+    known: Any = (rows[:, named] >= 0).all(axis=1)
+    rows = np.where(known[:, None], rows, codec.low)
+    codec.check(rows, "The cases")
+    parts = []
+    for own_step in np.unique(steps).tolist():
+        stage, chosen = agent._stage(agent._step(own_step)), np.flatnonzero(steps == own_step)
+        for part in slices(len(chosen), _ROWS):
+            states = States(rows[chosen[part]], None, agent.features_)
+            played = agent._probabilities(states, stage) > 0
+            support = np.where(played, agent._counts(states, stage), np.inf).min(axis=1)
+            parts.append(
+                pd.DataFrame({**agent._advice(states, stage), "support": support.round(1)}, chosen[part])
+            )
+    advice = pd.concat(parts).sort_index()
+    advice.loc[~known, :] = None
+    advice["support"] = advice["support"].fillna(0.0)
+    advice["covered"] = advice["support"] >= 1
+    earlier = {name: f"{name}_given" for name in advice.columns if name in frame.columns}
+    return pd.concat([frame.rename(columns=earlier), advice.set_axis(frame.index)], axis=1)

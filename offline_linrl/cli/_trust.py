@@ -1,0 +1,151 @@
+"""Commands that judge a policy from logged data, and put it to use."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import offline_linrl as ol
+from offline_linrl.agents._base import Agent
+from offline_linrl.cli import _options as options
+from offline_linrl.cli._logs import SOURCE_HELP, print_reading, read, with_log_options
+from offline_linrl.cli._output import print_json, report, say, table
+from offline_linrl.data._loading import as_dataset
+from offline_linrl.evaluation._offpolicy import METHODS
+
+_SHOWN = 30
+
+
+def estimate(
+    policy: Annotated[str, typer.Argument(help='An agent file, "uniform", or file.py:function.')],
+    datasets: Annotated[list[Path], typer.Argument(help="Episodes that the policy was not fitted on.")],
+    method: Annotated[str, typer.Option(help=f"One of {', '.join(METHODS)}.")] = "fqe",
+    features: options.Features = None,
+    discount: options.Discount = 1.0,
+    confidence: options.Confidence = 0.95,
+    as_json: options.Json = False,
+) -> None:
+    """Estimate a policy's value from logged episodes, without an environment."""
+    given = options.feature_map(features)
+    player = options.policy(policy, features if isinstance(given, ol.features.FromFunction) else None)
+    if player is None:
+        raise ol.InputError(
+            "The behavior policy's value is the mean return, which `inspect` shows. Name another policy."
+        )
+    dataset = as_dataset(datasets)
+    result = ol.estimate_value(
+        player, dataset, confidence=confidence, method=method, features=given, discount=discount
+    )
+    logged = {"logged_mean_return": float(dataset._gather(lambda chunk: chunk.returns(discount)).mean())}
+    shown = {
+        "estimate": str(result),
+        "method": method,
+        **({"guarantees": result.guarantees} if result.guarantees else {}),
+    }
+    report((asdict(result) if as_json else shown) | logged, as_json)
+
+
+@with_log_options
+def improve(
+    source: Annotated[str, typer.Argument(help=SOURCE_HELP)],
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "--out", "-o", help="The agent file. By default, named after the log."),
+    ] = None,
+    page: Annotated[
+        Path | None, typer.Option("--report", help="The HTML report. By default, named after the agent file.")
+    ] = None,
+    keep_to_log: Annotated[
+        bool, typer.Option("--keep-to-log", help="Keep to the logged behavior where the data is thin.")
+    ] = False,
+    holdout: Annotated[float, typer.Option(help="The share of episodes kept for the test.")] = 0.5,
+    features: options.Features = None,
+    discount: options.Discount = 1.0,
+    confidence: options.Confidence = 0.95,
+    seed: options.Seed = None,
+    force: options.Force = False,
+    as_json: options.Json = False,
+    *,
+    log: dict[str, Any],
+) -> None:
+    """Learn a policy from a log, and say whether it is better than the logged one."""
+    output = output or Path(f"{Path(source).stem}-agent.h5")
+    page = page or output.with_suffix(".html")
+    if output.resolve() == page.resolve():
+        raise ol.InputError(
+            f"The agent and the report need different files, but both are {output}. Rename one."
+        )
+    for path in (output, page):
+        options.check_output(path, force, Path(source))
+    dataset = read(source, log)
+    if not as_json:
+        print_reading(dataset)
+    settings: dict[str, Any] = {
+        "confidence": confidence,
+        "seed": seed,
+        "discount": discount,
+        "holdout": holdout,
+    }
+    result = ol.improve(dataset, features=options.feature_map(features), keep_to_log=keep_to_log, **settings)
+    result.agent.save(output)
+    result.save_report(page)
+    estimates, files = (
+        {"logged": result.logged, "estimate": result.estimate, "gain": result.gain},
+        {"agent": str(output), "report": str(page)},
+    )
+    if as_json:
+        verdict = {"improves": result.improves, "verdict": result.verdict, "reason": result.reason}
+        print_json(
+            {
+                **verdict,
+                **{name: asdict(own) for name, own in estimates.items()},
+                **files,
+                "log": dataset.metadata.get("log"),
+            }
+        )
+        return
+    say(result.verdict)
+    say(result.reason)
+    say()
+    report({"logged policy": str(result.logged), "new agent": str(result.estimate), **files}, as_json)
+    say()
+    say("This assumes that the observations hold all that drove the decisions. The report lists the rest.")
+
+
+def recommend(
+    agent: Annotated[Path, typer.Argument(help="An agent file.")],
+    cases: Annotated[
+        Path, typer.Argument(help="A CSV, TSV or Parquet file with the log's observation columns.")
+    ],
+    output: Annotated[
+        Path | None, typer.Option("--output", "--out", "-o", help="Write the table here.")
+    ] = None,
+    step: Annotated[
+        int | None, typer.Option(help="The step of all cases, unless the table has a step column.")
+    ] = None,
+    features: options.Features = None,
+    force: options.Force = False,
+    as_json: options.Json = False,
+) -> None:
+    """Recommend an action for each row of a table of new cases."""
+    from offline_linrl.data._tables import write_table
+
+    if output is not None:
+        options.check_output(output, force, agent, cases)
+    adviser: Agent = ol.load_agent(agent, options.feature_map(features))
+    advice = adviser.recommend(cases, step=step)
+    if output is not None:
+        write_table(advice, output)
+        report(
+            {"file": str(output), "cases": len(advice), "not_covered": int((~advice["covered"]).sum())},
+            as_json,
+        )
+        return
+    rows = advice.astype(object).where(advice.notna(), None).to_dict("records")
+    if as_json:
+        print_json(rows)
+    else:
+        table(rows[:_SHOWN])
+        if len(rows) > _SHOWN:
+            say(f"… and {len(rows) - _SHOWN:,} more. Pass -o FILE to get them all.")

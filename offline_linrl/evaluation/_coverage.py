@@ -1,0 +1,203 @@
+"""What a dataset can and cannot teach."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from offline_linrl import _rules
+from offline_linrl._arrays import Array
+from offline_linrl._checks import show
+from offline_linrl._text import printable
+from offline_linrl.agents._blocks import Block
+from offline_linrl.agents._problem import Problem
+from offline_linrl.agents._source import Sums
+from offline_linrl.agents._support import evidence, support_of
+from offline_linrl.data._loading import Data, as_dataset
+from offline_linrl.evaluation._fitted import Judge, reading_of
+from offline_linrl.features import FeatureMap
+
+_FEW_EPISODES = 10
+_THIN = 5  # Rows' worth of data behind a state and action.
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """The arrays have one entry for each step, up to the last that any episode reached.
+
+    Attributes
+    ----------
+    episodes : (steps,) array
+        How many episodes reach each step.
+    rank, kappa : (steps,) arrays
+        The rank of the mean of φφᵀ, and its smallest eigenvalue on its span. The paper's κ is the least of
+        these if the rank is always `dimension`, and else 0.
+    action_counts : (steps, A) array
+        In the order of `actions`. A game's actions are pairs.
+    unsupported_actions : list of lists
+        The actions never logged at each step.
+    choice : float
+        The share of logged decisions at which another legal action also has at least 5 rows' worth of data.
+    outside : float or None
+        If a policy was given, the share of its steps that lie outside the data.
+    outside_by_step : (steps,) array or None
+        The probability that it acts outside the data at each step.
+    advice : list of str
+    """
+
+    dimension: int
+    actions: list[Any]
+    episodes: Array
+    rank: Array
+    kappa: Array
+    action_counts: Array
+    unsupported_actions: list[list[Any]]
+    choice: float
+    outside: float | None
+    outside_by_step: Array | None
+    advice: list[str]
+
+    def _rows(self, most: int = 10) -> list[dict[str, Any]]:
+        """A table of at most so many steps, evenly spread."""
+        rows = []
+        for step in np.unique(np.linspace(0, len(self.episodes) - 1, most).round().astype(int)).tolist():
+            counts, unsupported = self.action_counts[step].tolist(), self.unsupported_actions[step]
+            row = {
+                "step": step,
+                "episodes": int(self.episodes[step]),
+                "rank": int(self.rank[step]),
+                "kappa": float(f"{self.kappa[step]:.2g}"),
+                "action_counts": " ".join(map(str, counts))
+                if len(counts) <= 8
+                else f"{min(counts)} to {max(counts)}",
+                "never_logged": ", ".join(map(str, unsupported))
+                if len(unsupported) <= 3
+                else f"{len(unsupported)} actions",
+            }
+            rows.append(
+                row
+                if self.outside_by_step is None
+                else {**row, "policy_outside": f"{self.outside_by_step[step]:.1%}"}
+            )
+        return rows
+
+    def __str__(self) -> str:
+        rows = self._rows()
+        cells = [
+            [key.replace("_", " ") for key in rows[0]],
+            *([printable(str(v)) for v in row.values()] for row in rows),
+        ]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = [
+            "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in cells
+        ]
+        return "\n".join([*lines, "", *self.advice])
+
+
+def coverage(dataset: Data, policy: Any = None, *, features: FeatureMap | None = None) -> Coverage:
+    """How well the data covers each step and action, and a policy if one is given, with advice."""
+    return covered_by(Judge(as_dataset(dataset), policy, features, 1.0, "auto"), policy)
+
+
+def spectrum(gram: Array) -> tuple[int, float]:
+    """The rank of a Gram matrix in any form, and its smallest eigenvalue on its span."""
+    values = gram if gram.ndim == 1 else np.linalg.eigvalsh(gram).ravel()
+    kept = values[values > values.max() * 1e-12]
+    return len(kept), float(kept.min()) if len(kept) else 0.0
+
+
+def covered_by(judge: Judge, policy: Any) -> Coverage:
+    problem, spaces = judge.problem, judge.problem.spaces
+    source, n_actions = problem.by_step(stages=1), spaces.n_actions
+
+    def sums(block: Block) -> Sums:
+        return block.pairs.gram(block.counts), np.bincount(block.actions, block.counts, n_actions)
+
+    spectra, counts = [], []
+    for step in range(int(problem.dataset.lengths.max())):
+        gram, taken = source.total(step, sums) or ()
+        spectra.append(spectrum(gram / taken.sum()))
+        counts.append(taken.astype(np.int64))
+    rank, kappa = (np.array(column) for column in zip(*spectra, strict=True))
+    action_counts = np.array(counts)
+    actions = [
+        np.asarray(label).tolist() if isinstance(label, np.ndarray) else label
+        for label in map(spaces.label, range(n_actions))
+    ]
+    outside = by_step = None
+    if policy is not None:
+        result = judge.evaluate(_rules.bind(policy, spaces))
+        outside = reading_of(result).outside
+        by_step = np.clip(np.pad(result.outside[:, 0], (0, len(counts)))[: len(counts)], 0, 1)
+    unsupported = [[actions[index] for index in np.flatnonzero(row == 0)] for row in action_counts]
+    episodes, choice = action_counts.sum(axis=1), _choice(problem)
+    found = Coverage(
+        problem.dimension,
+        actions,
+        episodes,
+        rank,
+        kappa,
+        action_counts,
+        unsupported,
+        choice,
+        outside,
+        by_step,
+        [],
+    )
+    found.advice.extend(_advice(found, problem))
+    return found
+
+
+def _choice(problem: Problem) -> float:
+    source, last = problem.source(pooled=True), problem.horizon - 1
+    factor = support_of(source, last).factor
+
+    def sums(block: Block) -> Sums:
+        enough = evidence(block.here, factor).counts >= _THIN
+        if block.here.allowed is not None:
+            enough &= block.here.allowed
+        others = enough.sum(axis=1)[block.states] - enough[block.states, block.actions]
+        return ((others > 0) @ block.counts,)
+
+    return float((source.total(last, sums) or (0,))[0] / problem.dataset.n_steps)
+
+
+def _advice(found: Coverage, problem: Problem) -> list[str]:
+    advice = []
+    never = [
+        action
+        for action, total in zip(found.actions, found.action_counts.sum(axis=0), strict=True)
+        if not total
+    ]
+    if never:
+        advice.append(
+            f"{len(never):,} of {len(found.actions):,} actions were never logged: {show(never)}. Unless the features "
+            "relate them to other actions, nothing can be learned about them."
+        )
+    if found.choice < 0.5:
+        advice.append(
+            f"Only {found.choice:.0%} of the logged decisions have an alternative with enough data to compare. "
+            "Expect little more than imitation; log more episodes, with more exploration."
+        )
+    thin_from = int(np.count_nonzero(found.episodes >= _FEW_EPISODES))
+    if thin_from == 0:
+        advice.append(f"There are only {found.episodes[0]} episodes. Any estimate from so few is fragile.")
+    elif thin_from < problem.horizon:
+        advice.append(
+            f"Fewer than {_FEW_EPISODES} episodes reach step {thin_from} of {problem.horizon}. The paper's agents, "
+            "which fit each step alone, cannot learn the later steps; the adaptive agents can pool them."
+        )
+    if found.rank.max() < found.dimension:
+        advice.append(
+            f"At its best step the data spans {found.rank.max():,} of {found.dimension:,} feature directions, so the "
+            "paper's κ is 0 and its theorems do not apply as stated. "
+            "That is harmless if a good policy stays within them."
+        )
+    if found.outside is not None:
+        advice.append(
+            f"{found.outside:.1%} of the policy's steps lie outside the data. Its value there is unknown, which "
+            "widens any estimate. Log that policy's actions, or keep closer to the log."
+            if found.outside >= 5e-4
+            else "The data covers the policy's path."
+        )
+    return advice or ["Every action is logged, and most decisions have alternatives to compare."]

@@ -1,0 +1,145 @@
+import os
+import re
+import shutil
+import subprocess
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+import pytest
+
+import offline_linrl as ol
+from tests.helpers import from_episodes, make
+
+LAKE = gym.make("FrozenLake-v1")
+GOOD = ol.policies.Table([0, 3, 3, 3, 0, 0, 0, 0, 3, 1, 0, 0, 0, 2, 1, 0])
+ODD = ["=SUM(A1)", "<script>document.title='ran'</script>", "[red]$\\frac{$"]
+
+
+def odd_log(n=300):
+    rng = np.random.default_rng(0)
+    ward, action = rng.choice(["<b>east</b>", "west"], n), rng.choice(3, n, p=[0.6, 0.2, 0.2])
+    reward = (action == 1 + (ward == "west")) + rng.normal(0, 0.1, n)
+    return pd.DataFrame(
+        {"episode": np.arange(n), "step": 0, "ward": ward, "action": np.array(ODD)[action], "reward": reward}
+    )
+
+
+def test_a_noisy_log_is_improved_and_the_bound_is_the_returned_agents():
+    data = ol.collect(LAKE, 600, policy=ol.policies.EpsilonGreedy(GOOD, 0.3), seed=0)
+    result = ol.improve(data, seed=3)
+    assert result.improves
+    assert result.verdict == "Better than the logged policy at 95% confidence."
+    assert result.logged.upper < result.estimate.lower < ol.exact_value(result.agent, LAKE)
+    held_out = data.split(0.5, seed=3)[0]
+    assert ol.estimate_value(result.agent, held_out) == result.estimate
+    assert result.logged.mean == pytest.approx(held_out.returns.mean())
+
+
+@pytest.mark.parametrize("horizon", [100, 25], ids=["whole", "some cut short"])
+def test_a_good_log_is_not_shown_to_be_improved(horizon):
+    data = ol.collect(LAKE, 200, policy=GOOD, seed=0) + ol.collect(
+        LAKE, 400, policy=GOOD, seed=1, horizon=horizon
+    )
+    result = ol.improve(data)
+    assert (result.improves, result.verdict) == (False, "Improvement not shown.")
+    assert result.logged.lower < ol.exact_value(GOOD, LAKE) < result.logged.upper
+
+
+def test_few_episodes_show_nothing():
+    episodes = [[(0, action, action, 0), "terminated"] for action in (0, 1)]
+    result = ol.improve(from_episodes(*episodes * 10))
+    assert not result.improves
+    assert "Only 10 episodes" in result.reason
+    with pytest.raises(ol.InputError, match="at least 4 episodes"):
+        ol.improve(from_episodes(*episodes))
+
+
+def test_keeping_to_the_log_avoids_thin_actions():
+    common = [[(0, 0, 0.2, 0), "terminated"], [(0, 1, 0.6, 0), "terminated"]] * 100
+    data = from_episodes(*common, *[[(0, 2, 1.0, 0), "terminated"]] * 10)
+    assert [ol.improve(data, keep_to_log=keep).agent.act(0) for keep in (False, True)] == [2, 1]
+
+
+def test_a_game(tmp_path):
+    env = make("RandomLinearGame")
+    result = ol.improve(
+        ol.collect(
+            env,
+            3000,
+            policy={"player_0": ol.policies.Table([0.7, 0.1, 0.1, 0.1]), "player_1": ol.policies.Uniform()},
+            seed=0,
+        )
+    )
+    assert result.estimate.lower < ol.nash_value(env) - ol.exploitability(result.agent, env)["player_0"]
+    result.save_report(tmp_path / "report.html")
+    assert "against a best reply" in (tmp_path / "report.html").read_text()
+
+
+@pytest.fixture(scope="module")
+def report(tmp_path_factory):
+    path = tmp_path_factory.mktemp("report") / "report.html"
+    ol.improve(ol.read_log(odd_log())).save_report(path)
+    return path
+
+
+def test_the_report_is_self_contained_and_keeps_labels_as_text(report):
+    page = report.read_text()
+    assert "<script" not in page
+    assert "&lt;b&gt;east&lt;/b&gt;" in page
+    assert [source[:10] for source in re.findall(r'(?:src|href)="(.*?)"', page)] == ["data:image"] * 3
+    for assumption in ("observations hold all", "features fit", "asymptotic"):
+        assert assumption in page
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+def test_the_report_in_a_browser(report, tmp_path):
+    flags = [
+        "--headless",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-background-networking",
+    ]
+    flags += ["--disable-component-update", "--disable-sync", f"--user-data-dir={tmp_path / 'profile'}"]
+    flags += ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
+
+    def browse(*more):
+        command = ["chromium", *flags, *more, report.as_uri()]
+        return subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout
+
+    page = browse("--dump-dom")
+    browse("--window-size=900,900", f"--screenshot={tmp_path / 'page.png'}")
+    assert "<title>Better than the logged policy at 95% confidence.</title>" in page
+    assert "<b>" not in page
+    pixels = pytest.importorskip("matplotlib.image").imread(tmp_path / "page.png")[..., :3]
+    assert (
+        np.abs(pixels - [0, 0x72 / 255, 0xB2 / 255]).max(axis=-1) < 0.02
+    ).sum() > 20  # The plot was drawn.
+
+
+@pytest.mark.parametrize("kind", [ol.AdaptivePEVI, ol.LinPEVIADVPlus, ol.BehaviorCloning])
+def test_recommendations(kind):
+    agent = kind().fit(ol.read_log(odd_log()))
+    advice = agent.recommend(
+        pd.DataFrame({"id": [7, 8, 9], "Ward": ["west", "north", "<b>east</b>"]}, index=[5, 3, 1])
+    )
+    assert (advice["id"].tolist(), advice.index.tolist()) == ([7, 8, 9], [5, 3, 1])
+    assert advice["covered"].tolist() == [True, False, True]
+    assert advice["recommended_action"].isna().tolist() == [False, True, False]
+    assert (
+        advice["recommended_action"][5]
+        == agent.act({"ward": "west"})
+        == ODD[0 if kind is ol.BehaviorCloning else 2]
+    )
+    np.testing.assert_allclose(
+        advice.filter(like="value_").iloc[0].astype(float), agent.q_values({"ward": "west"})
+    )
+
+
+def test_a_case_far_from_the_data_is_flagged():
+    rng = np.random.default_rng(0)
+    log = odd_log(2000).assign(ward=rng.normal(size=2000))
+    assert ol.AdaptivePEVI().fit(ol.read_log(log)).recommend(pd.DataFrame({"ward": [0.1, 40]}))[
+        "covered"
+    ].tolist() == [True, False]
