@@ -1,6 +1,7 @@
 """A table's cells as numbers, labels, flags or times. Each distinct cell is read once."""
 
 import re
+import unicodedata
 import warnings
 from collections import Counter
 from contextlib import suppress
@@ -56,7 +57,9 @@ class Cells:
         elif distinct.dtype.kind in "iubf":
             self.native = np.asarray(distinct.to_numpy(getattr(distinct.dtype, "numpy_dtype", None)))
         else:
-            self.text = list(map(as_typed if table.separator else str, distinct.tolist()))
+            self.text = list(map(str.strip if table.separator else str, distinct.tolist()))
+            if table.separator and "'" in "".join(self.text):
+                self.text = list(map(as_typed, self.text))
         missing = self.codes < 0
         if "" in self.text:
             missing |= np.array([not cell for cell in self.text])[self.codes]
@@ -170,7 +173,7 @@ class Cells:
             return np.asarray(np.array([int(float(cell)) for cell in self.text], object)[self.codes])
         spellings: dict[str, str] = {}
         for cell in self.text:
-            other = spellings.setdefault(cell.strip().casefold(), cell)
+            other = spellings.setdefault(unicodedata.normalize("NFKC", cell).strip(" .").casefold(), cell)
             if other != cell:
                 warn(
                     f"Column {self.names[0]!r} has both {other!r} and {cell!r}. They are kept as two labels."

@@ -20,8 +20,9 @@ class Endings(NamedTuple):
 def close(ends: Array, terminated: Array, unknown: Array, rewards: Array, horizon: int) -> Endings:
     """Settle the last rows (`ends`) whose next observation is `unknown`.
 
-    A row that terminates or reaches the horizon needs none. Any other has no target to learn from, so it serves
-    as the final observation of an episode that is truncated one step earlier.
+    A row that terminates needs none. One at the horizon is marked as terminated, as nothing after it counts and
+    an agent that pools steps must not learn from an invented state. Any other has no target to learn from, so it
+    serves as the final observation of an episode that is truncated one step earlier.
     """
     rows, last = np.arange(len(ends)), np.flatnonzero(ends)
     lengths = np.diff(last, prepend=-1)
@@ -35,16 +36,19 @@ def close(ends: Array, terminated: Array, unknown: Array, rewards: Array, horizo
             "observations, or let the last rows terminate."
         )
     notes, loss = [], None
+    terminated = terminated.copy()
+    terminated[last[open_ & ~short]] = True
     if full := int((open_ & ~short).sum()):
         notes.append(
             f"Episodes truncated at the horizon with no next observation: {full:,}. Their last rewards are kept, "
-            "and their last observations are repeated as the final ones."
+            "and they are stored as terminated, since nothing counts beyond the horizon."
         )
     if short.any():
+        single = int((lengths[short] == 1).sum())
         loss = (
             f"Episodes truncated before the horizon with no next observation: {short.sum():,}. The last row of each "
-            f"serves only as its final observation, which leaves out {short.sum():,} actions, rewards that sum to "
-            f"{rewards[spent].sum():g}, and {(lengths[short] == 1).sum():,} one-row episodes. Give next "
+            f"serves only as its final observation, which leaves out its action and reward (rewards that sum to "
+            f"{rewards[spent].sum():g}){f' and all of the {single:,} with one row' if single else ''}. Give next "
             "observations to keep them."
         )
         notes.append(loss)

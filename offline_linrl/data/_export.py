@@ -62,6 +62,9 @@ def _frame(dataset: Dataset) -> Any:
     parts = [part.reshape(len(part), -1).T for part in task.codec._split(episodes.states)]
     for name, values in zip(task.codec.names, (column for part in parts for column in part), strict=True):
         while is_no_observation(name) or plain(name) in ("action", "reward", *map(plain, columns)):
+            warn(
+                f"The observation {name!r} is named like another part of a log, so it is 'observed_{name}_value'."
+            )
             name = f"observed_{name}_value"
         values = values.astype(np.float64) if values.dtype.kind == "f" else values
         columns[name], following[f"next_{name}"] = values[origins], values[origins + 1]

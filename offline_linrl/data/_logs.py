@@ -182,7 +182,7 @@ def _arrange(table: Table, parts: dict[str, str], flagged: Array, notes: list[st
     else:
         gaps, inside = np.diff(moments[order]), ~ends[:-1]
         refuse(inside & (gaps == 0), "a step may not be repeated in an episode", "Remove or renumber one.")
-        if counted and plain(parts["step"]) not in ("time", "timestamp"):
+        if counted and plain(parts["step"]) not in ("time", "timestamp", "date", "datetime"):
             remedy = "Add the missing rows, or name the column timestamp if it tells the time."
             refuse(inside & (gaps > 1), "an episode's step numbers may have no gap", remedy)
             firsts = moments[order][np.roll(ends, 1)]

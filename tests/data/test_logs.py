@@ -111,6 +111,13 @@ def test_numbers_and_codes(read):
         read(text.replace(",3,", ",0.5,"))
 
 
+def test_doubtful_text_is_reported(read):
+    with pytest.warns(ol.OfflineLinRLWarning, match="read as cp1252, which gives 'café'"):
+        read(CLEAN, "cp1252")
+    with pytest.warns(ol.OfflineLinRLWarning, match="both 'Wait.' and 'wait'"):
+        assert read(CLEAN.replace("wait", "Wait.", 1)).action_space.n == 3
+
+
 def test_ambiguous_numbers_and_dates_are_refused(read):
     text = "episode;x;action;reward\n0;1;a;1,234\n"
     with pytest.raises(ol.InputError, match="decimals or thousands, but row 2, column 'reward'"):
@@ -124,10 +131,12 @@ def test_the_last_row_rule():
     table = frame().drop(columns="done")
     with pytest.warns(ol.OfflineLinRLWarning, match="no end flag: 2. They are read as terminated"):
         assert ol.read_log(table).terminations.sum() == 2
-    with pytest.warns(ol.OfflineLinRLWarning, match="leaves out 1 actions, rewards that sum to 3"):
+    with pytest.warns(ol.OfflineLinRLWarning, match="before the horizon.*: 1.*rewards that sum to 3"):
         cut = ol.read_log(table, last_row="truncated")
     assert cut.rewards.tolist() == [0.25, -1, 2, 0.5]
-    assert cut.truncations.tolist() == [False, False, True, True]
+    assert cut.terminations.tolist() == [False, False, True, False]
+    assert cut.truncations.tolist() == [False, False, False, True]
+    assert "stored as terminated" in cut.metadata["log"]["notes"][1]
     assert cut.next_observations["stock"][-1] == 1.5
 
 
