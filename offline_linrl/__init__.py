@@ -3,7 +3,7 @@
 The public interface is the names listed here and in the `__all__` of the modules listed here.
 """
 
-from offline_linrl import envs, features, policies
+from offline_linrl import envs, experiments, features, policies, theory
 from offline_linrl._errors import FileError, InputError, OfflineLinRLError, OfflineLinRLWarning
 from offline_linrl._version import __version__
 from offline_linrl.agents._adaptive import AdaptivePEVI, AdaptivePMVI
@@ -60,6 +60,7 @@ __all__ = [
     "estimate_value",
     "evaluate",
     "exact_value",
+    "experiments",
     "exploitability",
     "export_dataset",
     "features",
@@ -72,4 +73,5 @@ __all__ = [
     "read_log",
     "solve_matrix_games",
     "suboptimality",
+    "theory",
 ]

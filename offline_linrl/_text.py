@@ -1,8 +1,12 @@
-"""Users' text and numbers, made fit to print."""
+"""Users' text and numbers, read from a command line or made fit to print."""
 
+import ast
+import json
 import math
 import re
 from typing import Any
+
+from offline_linrl._errors import InputError
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
@@ -33,3 +37,23 @@ def cell(value: Any) -> str:
     if isinstance(value, list | tuple):
         return ", ".join(map(cell, value)) or "-"
     return printable(str(value))
+
+
+def pairs(texts: list[str] | None) -> dict[str, Any]:
+    """NAME=VALUE texts. A value is read as JSON or as a Python literal if it is one, and else stays text."""
+    result = {}
+    for text in texts or ():
+        name, equals, value = text.partition("=")
+        if not equals or not name:
+            raise InputError(f"Expected NAME=VALUE, such as horizon=20, but found {text!r}.")
+        result[name.strip().replace("-", "_")] = parse_value(value)
+    return result
+
+
+def parse_value(text: str) -> Any:
+    for parse in (json.loads, ast.literal_eval):
+        try:
+            return parse(text)
+        except (ValueError, SyntaxError):
+            continue
+    return text

@@ -22,6 +22,7 @@ LAYERS = [
     "data",
     "agents",
     "evaluation",
+    "theory",
     "experiments",
     "cli",
 ]

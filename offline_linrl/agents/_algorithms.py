@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from offline_linrl import _checks
+from offline_linrl._spaces import Spaces
 from offline_linrl.agents import _radii
 from offline_linrl.agents._paper import PaperGameAgent, PaperSingleAgent, PlusAgent, WeightedAgent
 from offline_linrl.agents._pessimism import Variance, variance_of
@@ -35,12 +36,15 @@ class PEVI(PaperSingleAgent):
         super().__post_init__()
         self.split_steps = _checks.flag("split_steps", self.split_steps)
 
-    def _learn(self, problem: Problem) -> None:
-        only_steps = None
+    def _check_fit(self, spaces: Spaces, episodes: int, horizon: int | None) -> None:
+        super()._check_fit(spaces, episodes, horizon)
         if self.split_steps:
-            episodes = problem.dataset.n_episodes
-            _checks.integer("With split_steps, the number of episodes", episodes, problem.horizon)
-            only_steps = deal(episodes, problem.horizon, self.seed)
+            _checks.integer("With split_steps, the number of episodes", episodes, horizon or 1)
+
+    def _learn(self, problem: Problem) -> None:
+        only_steps = (
+            deal(problem.dataset.n_episodes, problem.horizon, self.seed) if self.split_steps else None
+        )
         self._run(problem, problem.by_step(only_steps=only_steps), _radii.uniform, default_ridge=1.0)
 
 

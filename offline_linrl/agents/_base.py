@@ -91,13 +91,11 @@ class Agent(_rules.Actor):
     def _fit(self, data: Data, **extra: Dataset | None) -> Self:
         self.__post_init__()
         dataset = as_dataset(data)
-        if len(dataset._header.spaces.shape) != self._players:
-            mismatch = (
-                "two-player games, but the dataset has one agent. Use an agent with PEVI"
-                if self._players == 2
-                else "one agent, but the dataset is a game's. Use an agent with PMVI"
-            )
-            raise InputError(f"{type(self).__name__} is for {mismatch} in its name.")
+        self._check_fit(
+            dataset._header.spaces,
+            sum(used.n_episodes for used in (dataset, *extra.values()) if used),
+            dataset.horizon,
+        )
         problem = Problem(dataset, self.features, self.discount, self._uses_dataset_features)
         self._learn(problem, **extra)
         seen = np.zeros(0, np.uint64)
@@ -106,6 +104,16 @@ class Agent(_rules.Actor):
         self._adopt(dataset._header, problem.features, seen)
         self._review(problem)
         return self
+
+    def _check_fit(self, spaces: Spaces, episodes: int, horizon: int | None) -> None:
+        """Refuse data that this agent cannot learn from."""
+        if len(spaces.shape) != self._players:
+            mismatch = (
+                "two-player games, but the data has one agent. Use an agent with PEVI"
+                if self._players == 2
+                else "one agent, but the data is a game's. Use an agent with PMVI"
+            )
+            raise InputError(f"{type(self).__name__} is for {mismatch} in its name.")
 
     def _adopt(self, header: Header, features: FeatureMap, seen: Array) -> None:
         self._header: Header = replace(header, features=None)

@@ -49,17 +49,25 @@ def _plain(name: str) -> str:
     return re.sub(r"[^a-z]", "", name.lower().replace("+", "plus"))
 
 
-def make_agent(name: str, settings: dict[str, Any]) -> Agent:
-    """An agent from its name, in any letter case and with or without the paper's hyphen."""
+def agent_class(name: str) -> type[Agent]:
+    """An agent's class from its name, in any letter case and with or without the paper's hyphen."""
     kinds = {_plain(key): kind for key, kind in AGENTS.items()}
     if _plain(name) not in kinds:
         close = difflib.get_close_matches(_plain(name), kinds, 1)
         hint = f"Did you mean {kinds[close[0]].__name__}? " if close else ""
         raise InputError(f"No agent is called {name!r}. {hint}The agents are {', '.join(AGENTS)}.")
-    kind = kinds[_plain(name)]
+    return kinds[_plain(name)]
+
+
+def check_settings(kind: type[Agent], settings: dict[str, Any]) -> None:
     known = [field.name for field in fields(kind)]
     for key in settings.keys() - set(known):
         raise InputError(f"{kind.__name__} has no setting {key!r}. Its settings are {', '.join(known)}.")
+
+
+def make_agent(name: str, settings: dict[str, Any]) -> Agent:
+    kind = agent_class(name)
+    check_settings(kind, settings)
     return kind(**settings)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from offline_linrl import _checks
 from offline_linrl._arrays import Array
 from offline_linrl._errors import InputError, warn
+from offline_linrl._spaces import Spaces
 from offline_linrl.agents import _pessimism, _radii
 from offline_linrl.agents._base import Agent, SingleAgent, pack_sides, unpack_sides
 from offline_linrl.agents._game import GameAgent
@@ -152,6 +153,14 @@ class PlusAgent(WeightedAgent):
         independent = None if variance_data is None else as_dataset(variance_data, "variance_data")
         return self._fit(dataset, variance_data=independent)
 
+    def _check_fit(self, spaces: Spaces, episodes: int, horizon: int | None) -> None:
+        super()._check_fit(spaces, episodes, horizon)
+        if episodes < 2:
+            raise InputError(
+                f"{type(self).__name__} splits the episodes in two, so it needs at least 2, but there is 1. "
+                "Collect more, or pass variance_data=."
+            )
+
     def _learn(self, problem: Problem, variance_data: Dataset | None = None) -> None:
         main, other = self._halves(problem, variance_data)
         pilot_ridge = self.ridge or 1.0
@@ -168,11 +177,6 @@ class PlusAgent(WeightedAgent):
         dataset = problem.dataset
         if variance_data is not None:
             return problem.by_step(), problem.by_step(variance_data)
-        if dataset.n_episodes < 2:
-            raise InputError(
-                f"{type(self).__name__} splits the episodes in two, so it needs at least 2, but the dataset has "
-                "1. Collect more, or pass variance_data=."
-            )
         first = deal(dataset.n_episodes, 2, self.seed) == 0
         return problem.by_step(dataset._subset(first)), problem.by_step(dataset._subset(~first))
 

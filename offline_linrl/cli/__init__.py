@@ -8,7 +8,7 @@ import typer
 
 from offline_linrl._errors import OfflineLinRLError
 from offline_linrl._version import __version__
-from offline_linrl.cli import _agents, _data, _demo, _logs, _trust
+from offline_linrl.cli import _agents, _data, _demo, _experiment, _logs, _trust
 from offline_linrl.cli._output import complain
 
 __all__ = ["main"]
@@ -27,6 +27,7 @@ for _command in (
     _trust.estimate,
     _trust.improve,
     _trust.recommend,
+    _experiment.experiment,
 ):
     _app.command(_command.__name__.rstrip("_"))(_command)
 

@@ -9,6 +9,7 @@ import typer
 
 import offline_linrl as ol
 from offline_linrl._rules import players_of
+from offline_linrl._text import pairs, parse_value
 from offline_linrl.agents._base import Agent
 from offline_linrl.agents._catalog import AGENTS, make_agent
 from offline_linrl.agents._game import GameAgent
@@ -55,9 +56,9 @@ def fit(
 ) -> None:
     """Fit an agent on stored episodes and save it."""
     options.check_output(output, force, *datasets)
-    named = {"bonus_scale": bonus_scale and options.literal(bonus_scale), "radius": radius, "ridge": ridge}
+    named = {"bonus_scale": bonus_scale and parse_value(bonus_scale), "radius": radius, "ridge": ridge}
     settings: dict[str, Any] = {"features": options.feature_map(features), "discount": discount, "seed": seed}
-    settings |= {name: value for name, value in named.items() if value is not None} | options.pairs(setting)
+    settings |= {name: value for name, value in named.items() if value is not None} | pairs(setting)
     dataset = as_dataset(datasets)
     start = time.perf_counter()
     learner = make_agent(agent or ("AdaptivePMVI" if dataset.players else "AdaptivePEVI"), settings).fit(
@@ -115,7 +116,7 @@ def evaluate(
 ) -> None:
     """Play a policy in an environment. Where the model is known, give exact values too."""
     player = options.policy(policy, features)
-    made = _environment(env, options.pairs(arg), player)
+    made = _environment(env, pairs(arg), player)
     task = as_task(made)
     if horizon is None and isinstance(player, Agent) and player._header.horizon_declared:
         horizon = player.horizon_

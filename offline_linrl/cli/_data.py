@@ -8,6 +8,7 @@ import numpy as np
 import typer
 
 import offline_linrl as ol
+from offline_linrl._text import pairs
 from offline_linrl.agents._base import Agent
 from offline_linrl.cli import _options as options
 from offline_linrl.cli._agents import agent_facts
@@ -43,7 +44,7 @@ def collect(
 ) -> None:
     """Play episodes and store them. Ctrl-C keeps the finished ones."""
     options.check_output(output, force, Path(policy))
-    made, player = make_env(env, options.pairs(arg)), options.policy(policy, features)
+    made, player = make_env(env, pairs(arg)), options.policy(policy, features)
     if epsilon:
         player = ol.policies.EpsilonGreedy(
             player or as_task(made).behavior_policy or ol.policies.Uniform(), epsilon

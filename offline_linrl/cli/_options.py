@@ -1,18 +1,16 @@
 """Options that several commands share, and how their text is read."""
 
-import ast
-import json
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from offline_linrl import features, policies
-from offline_linrl._errors import FileError, InputError
+from offline_linrl._errors import FileError
 from offline_linrl._files import check_writable
 from offline_linrl.agents._catalog import load_agent
 from offline_linrl.envs._loading import load_object, names_file
-from offline_linrl.features._catalog import as_features
+from offline_linrl.features._catalog import as_features, named_features
 
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Force = Annotated[bool, typer.Option("--force", help="Replace the output if it exists.")]
@@ -33,26 +31,6 @@ Features = Annotated[
 ENV_HELP = "A registered id, or a Python file that defines the environment (file.py or file.py:Name)."
 
 
-def pairs(texts: list[str] | None) -> dict[str, Any]:
-    """NAME=VALUE texts. A value is read as JSON or as a Python literal if it is one, and else stays text."""
-    result = {}
-    for text in texts or ():
-        name, equals, value = text.partition("=")
-        if not equals or not name:
-            raise InputError(f"Expected NAME=VALUE, such as horizon=20, but found {text!r}.")
-        result[name.strip().replace("-", "_")] = literal(value)
-    return result
-
-
-def literal(text: str) -> Any:
-    for parse in (json.loads, ast.literal_eval):
-        try:
-            return parse(text)
-        except (ValueError, SyntaxError):
-            continue
-    return text
-
-
 def check_output(path: Path, force: bool, *inputs: Path) -> None:
     check_writable(path)
     if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
@@ -66,20 +44,7 @@ def feature_map(text: str | None) -> features.FeatureMap | None:
         return None
     if names_file(text):
         return as_features(load_object(text, "function", callable))
-    kinds = {
-        name.lower(): getattr(features, name)
-        for name in features.__all__
-        if name not in ("FeatureMap", "FromFunction", "Table")
-    }
-    name, _, arguments = text.partition(":")
-    kind = kinds.get(name.lower().replace("-", "").replace("_", ""))
-    if kind is None:
-        raise InputError(f"--features must be one of {', '.join(kinds)}, or file.py:name, but is {text!r}.")
-    try:
-        made: features.FeatureMap = kind(**pairs(arguments.split(",") if arguments else None))
-    except TypeError as error:
-        raise InputError(f"Cannot make the features {text!r}: {error}") from error
-    return made
+    return named_features(text)
 
 
 def policy(text: str, features_text: str | None = None) -> Any:

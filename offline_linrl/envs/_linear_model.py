@@ -109,6 +109,11 @@ class LinearModel(Model):
         means: Array = (features @ self.reward_weights[step])[position]
         return means
 
+    def _expect_at(self, step: int, values: Array, states: Array, actions: Array) -> Array:
+        features, position = self._pair_features(states, actions)
+        expected: Array = (features @ (self.measures[step] @ values))[position]
+        return expected
+
     def _sample(
         self, step: int, states: Array, actions: Array, rng: np.random.Generator
     ) -> tuple[Array, Array, Array]:

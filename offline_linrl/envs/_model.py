@@ -56,6 +56,11 @@ class Model(ABC):
         means: Array = self.mean_rewards(step)[states[:, 0], actions]
         return means
 
+    def _expect_at(self, step: int, values: Array, states: Array, actions: Array) -> Array:
+        """`expect` for each of (n, 1) states with its action."""
+        expected: Array = self.expect(step, values)[states[:, 0], actions]
+        return expected
+
     @abstractmethod
     def _sample(
         self, step: int, states: Array, actions: Array, rng: np.random.Generator

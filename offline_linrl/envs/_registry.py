@@ -11,11 +11,13 @@ import pettingzoo
 _MDPS = {
     "_linear": ["LinearMDP"],
     "_mdps": ["TwoState", "RandomLinear", "UnequalVariance", "ContinuousLinear"],
+    "_lower_bound": ["LowerBound"],
 }
 _GAMES = {
     "_linear_game": ["LinearGame"],
     "_games": ["RandomLinearGame", "UnequalVarianceGame", "ContinuousLinearGame"],
     "_soccer": ["Soccer"],
+    "_lower_bound": ["LowerBoundGame"],
 }
 
 

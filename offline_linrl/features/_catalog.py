@@ -8,6 +8,7 @@ from offline_linrl._arrays import Array
 from offline_linrl._checks import show
 from offline_linrl._errors import InputError
 from offline_linrl._spaces import Spaces
+from offline_linrl._text import pairs
 from offline_linrl.features._base import FeatureMap, Sample
 from offline_linrl.features._function import FromFunction
 from offline_linrl.features._onehot import OneHot
@@ -31,6 +32,20 @@ def as_features(features: Any) -> FeatureMap | None:
     raise InputError(
         f"features must be a feature map, such as ol.features.OneHot(), but is {show(features)}."
     )
+
+
+def named_features(text: str) -> FeatureMap:
+    """A map from text such as "onehot" or "polynomial:degree=3"."""
+    kinds = {kind.__name__.lower(): kind for kind in (Linear, OneHot, Polynomial, RandomFourier)}
+    name, _, arguments = text.partition(":")
+    kind = kinds.get(name.lower().replace("-", "").replace("_", ""))
+    if kind is None:
+        raise InputError(f"Named features must be one of {', '.join(kinds)}, but found {text!r}.")
+    try:
+        made: FeatureMap = kind(**pairs(arguments.split(",") if arguments else None))
+    except TypeError as error:
+        raise InputError(f"Cannot make the features {text!r}: {error}") from error
+    return made
 
 
 def default_features(spaces: Spaces, sample: Sample) -> FeatureMap:

@@ -1,0 +1,47 @@
+"""Finished trials, one JSON line each, so that an interrupted experiment can go on."""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+
+from offline_linrl._errors import FileError
+from offline_linrl._files import replacing
+from offline_linrl.experiments._trials import Outcome, Trial
+
+OUTPUTS = ("results.csv", "plot.png", "plot.svg")
+
+
+def _lines(outcomes: Iterable[Outcome]) -> str:
+    return "".join(json.dumps(outcome) + "\n" for outcome in outcomes)
+
+
+class Journal:
+    def __init__(self, folder: Path, fingerprint: str, force: bool) -> None:
+        self.path = folder / "trials.jsonl"
+        self.done: dict[Trial, Outcome] = {}
+        if folder.exists() and not folder.is_dir():
+            raise FileError(f"{folder}: is a file, but the results need a folder. Give another name.")
+        head = json.dumps({"experiment": fingerprint})
+        lines = self.path.read_text(errors="replace").splitlines() if self.path.exists() and not force else []
+        if (
+            not force
+            and lines[:1] != [head]
+            and any((folder / name).exists() for name in (self.path.name, *OUTPUTS))
+        ):
+            raise FileError(
+                f"{folder}: holds the results of another experiment, or of another version of this one. Pass --force "
+                "(force=True) to start afresh, or give another folder."
+            )
+        for line in lines[1:]:
+            try:
+                trial, metric, values = json.loads(line)
+                self.done[Trial(*trial)] = Outcome(Trial(*trial), metric, values)
+            except (ValueError, TypeError):  # A line cut short by the interruption.
+                continue
+        folder.mkdir(parents=True, exist_ok=True)
+        with replacing(self.path) as temporary:
+            temporary.write_text(f"{head}\n{_lines(self.done.values())}")
+
+    def add(self, outcomes: list[Outcome]) -> None:
+        with self.path.open("a") as file:
+            file.write(_lines(outcomes))

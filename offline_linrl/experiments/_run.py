@@ -1,0 +1,105 @@
+"""Running an experiment."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from offline_linrl import _checks, _threads
+from offline_linrl._files import PathLike, as_path, replacing
+from offline_linrl._progress import progress
+from offline_linrl.experiments._journal import OUTPUTS, Journal
+from offline_linrl.experiments._spec import RESERVED, Spec, read_spec
+from offline_linrl.experiments._trials import Outcome, Trial, run_trials
+
+_MAX_BATCH = 20
+
+
+def run(
+    experiment: PathLike | Mapping[str, Any],
+    output: PathLike | None = None,
+    *,
+    workers: int | None = None,
+    force: bool = False,
+) -> Any:
+    """Run every agent on the same datasets, for each environment, episode count and trial.
+
+    Parameters
+    ----------
+    experiment
+        The path of a TOML file, or a dict of the same shape, in which environments and agents may also be classes
+        or functions that make them.
+    output
+        A folder for results.csv, plot.png and plot.svg. Finished trials are kept there, so the same call goes on
+        after an interruption.
+    workers
+        The number of processes; by default one a core. It does not change the results.
+    force
+        Start afresh, even if the folder holds other results.
+
+    Returns
+    -------
+    A pandas data frame with one row for each environment, agent, episode count and trial.
+    """
+    return run_spec(read_spec(experiment), output, workers, force)
+
+
+def run_spec(spec: Spec, output: PathLike | None, workers: int | None, force: bool) -> Any:
+    workers = _threads.cores() if workers is None else _checks.integer("workers", workers)
+    journal = None if output is None else Journal(as_path(output), spec.fingerprint(), force)
+    done = journal.done if journal else {}
+    trials = [
+        Trial(environment, count, number)
+        for environment in range(len(spec.environments))
+        for count in spec.episodes
+        for number in range(spec.trials)
+    ]
+    left = [trial for trial in trials if trial not in done]
+    size = max(1, min(_MAX_BATCH, len(left) // (16 * workers)))
+    by_environment = (
+        [trial for trial in left if trial.environment == own] for own in range(len(spec.environments))
+    )
+    batches = [own[part] for own in by_environment for part in _threads.slices(len(own), size)]
+    with progress("Trials", len(trials)) as advance:
+        advance(len(trials) - len(left))
+        for outcomes in _execute(spec, batches, workers):
+            if journal:
+                journal.add(outcomes)
+            done.update((outcome.trial, outcome) for outcome in outcomes)
+            advance(len(outcomes))
+    results = _tidy(spec, [done[trial] for trial in trials])
+    if output is not None:
+        _write(spec, results, as_path(output))
+    return results
+
+
+def _execute(spec: Spec, batches: list[list[Trial]], workers: int) -> Iterator[list[Outcome]]:
+    from joblib import Parallel, delayed
+
+    parallel = Parallel(max(1, min(workers, len(batches))), return_as="generator_unordered", batch_size=1)
+    yield from parallel(delayed(run_trials)(spec, batch) for batch in batches)
+
+
+def _tidy(spec: Spec, outcomes: list[Outcome]) -> Any:
+    import pandas as pd
+
+    rows = []
+    for (index, episodes, number), metric, values in outcomes:
+        environment = spec.environments[index]
+        for agent, value in zip(spec.agents, values, strict=True):
+            cells = environment.label, agent.label, episodes, number, metric, value
+            point = {
+                key: own if isinstance(own, int | float | str) else str(own)
+                for key, own in (environment.point | agent.point).items()
+            }
+            rows.append(dict(zip(RESERVED, cells, strict=True)) | point)
+    return pd.DataFrame(rows, columns=[*RESERVED[:2], *spec.swept, *RESERVED[2:]])
+
+
+def _write(spec: Spec, results: Any, folder: Path) -> None:
+    from offline_linrl.data._tables import write_table
+    from offline_linrl.experiments._plots import plot
+
+    write_table(results, folder / OUTPUTS[0])
+    for name, content in zip(OUTPUTS[1:], plot(spec, results), strict=True):
+        with replacing(folder / name) as temporary:
+            temporary.write_bytes(content)

@@ -1,0 +1,246 @@
+"""An experiment's description, read and checked before any work starts."""
+
+import difflib
+import hashlib
+import inspect
+import itertools
+import json
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from offline_linrl import _checks
+from offline_linrl._errors import InputError, OfflineLinRLError
+from offline_linrl._files import as_path, check_readable
+from offline_linrl._version import __version__
+from offline_linrl.agents._base import Agent
+from offline_linrl.agents._catalog import agent_class, check_settings
+from offline_linrl.envs._game_task import as_task
+from offline_linrl.envs._loading import load_object, make_env, names_file
+from offline_linrl.envs._task import Task
+from offline_linrl.features._catalog import named_features
+
+RESERVED = ("environment", "agent", "episodes", "trial", "metric", "value")
+_PLACEHOLDERS = ("$episodes", "$trial")
+_DEFAULTS = {
+    "title": "",
+    "trials": 10,
+    "seed": 0,
+    "x": "episodes",
+    "band": "std",
+    "log_y": False,
+    "evaluation_episodes": 100,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Variant:
+    """One environment or agent, at one point of its sweep. `maker` is a name, or a callable."""
+
+    label: str
+    maker: Any
+    arguments: dict[str, Any]
+    point: dict[str, Any]
+
+    def identity(self) -> str:
+        """What it is, whatever it is called and wherever its file lies."""
+        name = self.maker if isinstance(self.maker, str) else _name(self.maker)
+        return json.dumps(
+            [Path(name).name if names_file(name) else name, self.arguments], sort_keys=True, default=_name
+        )
+
+    @property
+    def varies(self) -> bool:
+        """Whether it is made anew for each trial."""
+        return any(isinstance(value, str) and value in _PLACEHOLDERS for value in self.arguments.values())
+
+    def _filled(self, episodes: int, trial: int) -> dict[str, Any]:
+        values = dict(zip(_PLACEHOLDERS, (episodes, trial), strict=True))
+        return {
+            key: values.get(value, value) if isinstance(value, str) else value
+            for key, value in self.arguments.items()
+        }
+
+    def task(self, episodes: int, trial: int) -> Task:
+        arguments = self._filled(episodes, trial)
+        return as_task(
+            make_env(self.maker, arguments) if isinstance(self.maker, str) else self.maker(**arguments)
+        )
+
+    def agent(self, episodes: int, trial: int, seed: int) -> Any:
+        settings, kind = self._filled(episodes, trial), self.maker
+        if isinstance(kind, str):
+            kind = (
+                load_object(kind, "class with `fit`", lambda x: hasattr(x, "fit"))
+                if names_file(kind)
+                else agent_class(kind)
+            )
+        if inspect.isclass(kind) and issubclass(kind, Agent) and kind.__module__.startswith("offline_linrl."):
+            check_settings(kind, settings)
+        if isinstance(settings.get("features"), str):
+            settings["features"] = named_features(settings["features"])
+        return kind(**({"seed": seed} if "seed" in inspect.signature(kind).parameters else {}) | settings)
+
+
+def _name(thing: Any) -> str:
+    return str(getattr(thing, "__qualname__", None) or repr(thing))
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    environments: list[Variant]
+    agents: list[Variant]
+    episodes: list[int]
+    title: str
+    trials: int
+    seed: int
+    x: str
+    band: str
+    log_y: bool
+    evaluation_episodes: int
+
+    @property
+    def swept(self) -> list[str]:
+        return list(
+            dict.fromkeys(key for variant in (*self.environments, *self.agents) for key in variant.point)
+        )
+
+    def fingerprint(self) -> str:
+        """Of all that decides a trial's result. Labels, plots and the number of trials do not."""
+        variants = (*self.environments, *self.agents)
+        files = [
+            Path(own.maker.partition(".py")[0] + ".py")
+            for own in variants
+            if isinstance(own.maker, str) and names_file(own.maker)
+        ]
+        facts = [
+            __version__,
+            self.seed,
+            self.evaluation_episodes,
+            len(self.agents),
+            *(own.identity() for own in variants),
+        ]
+        return hashlib.sha256(
+            json.dumps(facts).encode() + b"".join(file.read_bytes() for file in files if file.is_file())
+        ).hexdigest()
+
+
+@contextmanager
+def _within(place: str) -> Iterator[None]:
+    """Say where a mistake is."""
+    try:
+        yield
+    except (OfflineLinRLError, TypeError) as error:
+        raise InputError(f"{place}: {error}") from error
+
+
+def _check_keys(table: Any, required: tuple[str, ...], optional: tuple[str, ...]) -> None:
+    if not isinstance(table, Mapping):
+        raise InputError(f"Expected a table with {', '.join(required)}, but found {_checks.show(table)}.")
+    for key in table:
+        if key not in required + optional:
+            close = difflib.get_close_matches(str(key), required + optional, 1)
+            hint = (
+                f"Did you mean {close[0]!r}?" if close else f"The keys are {', '.join(required + optional)}."
+            )
+            raise InputError(f"Unknown key {key!r}. {hint}")
+    for key in required:
+        if key not in table:
+            raise InputError(f"The key {key!r} is missing. Add it.")
+
+
+def _listed(name: str, values: Any) -> list[Any]:
+    if not isinstance(values, list | tuple | range) or not values:
+        raise InputError(f"{name} must be a list of one or more values, but is {_checks.show(values)}.")
+    if len(set(map(repr, values))) < len(values):
+        raise InputError(f"{name} must not repeat a value, but is {_checks.show(values)}.")
+    return list(values)
+
+
+def _variants(entries: Any, section: str, name_key: str, values_key: str, folder: Path) -> list[Variant]:
+    variants: list[Variant] = []
+    for number, entry in enumerate(_listed(section, entries), 1):
+        with _within(f"{section}, entry {number}"):
+            entry = entry if isinstance(entry, Mapping) else {name_key: entry}
+            _check_keys(entry, (name_key,), ("label", values_key, "sweep"))
+            maker, fixed, sweep = entry[name_key], entry.get(values_key, {}), entry.get("sweep", {})
+            if not (isinstance(maker, str) or callable(maker)) or not all(
+                isinstance(t, Mapping) for t in (fixed, sweep)
+            ):
+                raise InputError(
+                    f"{name_key} must be a name or a class, and {values_key} and sweep must be tables, "
+                    f"but found {_checks.show(entry)}."
+                )
+            for key in sweep.keys() & {*RESERVED, *fixed}:
+                raise InputError(
+                    f"{key!r} cannot be swept: it is a column of the results, or also in {values_key}."
+                )
+            label = str(
+                entry.get(
+                    "label", maker.removeprefix("offline_linrl/") if isinstance(maker, str) else _name(maker)
+                )
+            )
+            if any(label == earlier.label for earlier in variants):
+                raise InputError(f"Two entries are labelled {label!r}. Give each its own label.")
+            maker = str(folder / maker) if isinstance(maker, str) and names_file(maker) else maker
+            for values in itertools.product(*(_listed(f"sweep.{key}", own) for key, own in sweep.items())):
+                point = dict(zip(sweep, values, strict=True))
+                variants.append(Variant(label, maker, {**fixed, **point}, point))
+    return variants
+
+
+def read_spec(source: Any) -> Spec:
+    """From the path of a TOML file, or a dict of the same shape. Every environment and agent is made once."""
+    if isinstance(source, Mapping):
+        return _checked(source, Path())
+    path = as_path(source)
+    check_readable(path)
+    with _within(str(path)):
+        try:
+            return _checked(tomllib.loads(path.read_text("utf-8-sig")), path.absolute().parent)
+        except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+            raise InputError(f"This is not valid TOML in UTF-8 ({error}).") from error
+
+
+def _checked(table: Mapping[str, Any], folder: Path) -> Spec:
+    _check_keys(table, ("environments", "agents", "episodes"), tuple(_DEFAULTS))
+    own = {**_DEFAULTS, **table}
+    counts = own["episodes"]
+    spec = Spec(
+        _variants(own["environments"], "environments", "id", "arguments", folder),
+        _variants(own["agents"], "agents", "name", "settings", folder),
+        [
+            _checks.integer("episodes", count)
+            for count in _listed("episodes", [counts] if isinstance(counts, int) else counts)
+        ],
+        str(own["title"]),
+        _checks.integer("trials", own["trials"]),
+        _checks.integer("seed", own["seed"], 0),
+        own["x"],
+        _checks.choice("band", own["band"], ("std", "sem")),
+        _checks.flag("log_y", own["log_y"]),
+        _checks.integer("evaluation_episodes", own["evaluation_episodes"]),
+    )
+    _checks.choice("x", spec.x, ("episodes", *spec.swept))
+    for key in {key for v in spec.environments for key in v.point} & {
+        key for v in spec.agents for key in v.point
+    }:
+        raise InputError(f"{key!r} is swept for both an environment and an agent. Sweep it for only one.")
+    agents = []
+    for variant in spec.agents:
+        with _within(f"agent {variant.label!r}"):
+            agents.append(variant.agent(spec.episodes[0], 0, 0))
+            if not hasattr(agents[-1], "fit"):
+                raise InputError("An agent needs a method fit(dataset).")
+    for variant in spec.environments:
+        with _within(f"environment {variant.label!r}"):
+            tasks = [
+                variant.task(count, 0) for count in (spec.episodes if variant.varies else spec.episodes[:1])
+            ]
+            for agent in agents:
+                if isinstance(agent, Agent):
+                    agent._check_fit(tasks[0].spaces, min(spec.episodes), tasks[0].horizon())
+    return spec
