@@ -1,26 +1,76 @@
-"""Spreading work that releases the GIL over the cores."""
+"""Spreading work that releases the GIL over the cores.
+
+We use as many threads as BLAS is allowed, and hold BLAS to one while they run. So OPENBLAS_NUM_THREADS,
+threadpoolctl and the limits that joblib and Dask set all apply to us too.
+"""
 
 import os
+import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cache
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+_busy = threading.Lock()
 
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def slices(n: int, size: int) -> list[slice]:
-    """range(n) in equal pieces of at most about `size`."""
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """A forked process has none of its parent's threads, so each process has its own pool."""
+    return ThreadPoolExecutor(cores(), "offline-linrl")
+
+
+def width() -> int:
+    """How many threads to use."""
+    return int(min([cores(), *(library.num_threads for library in _blas().lib_controllers)]))
+
+
+def slices(n: int, size: int, even: bool = False) -> list[slice]:
+    """range(n) in equal pieces of at most about `size`; with `even`, in one piece or an even number."""
     count = -(-n // max(size, 1))
+    count += even and 1 < count < n and count % 2
     return [slice(n * i // count, n * (i + 1) // count) for i in range(count)]
 
 
 def each(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    if len(items) < 2 or cores() < 2:
+    """The function's results, in order. A call from within another runs in its own thread alone."""
+    count = min(len(items), width()) if len(items) > 1 else 1
+    if count < 2 or not _busy.acquire(blocking=False):
         return [function(item) for item in items]
-    with ThreadPoolExecutor(min(cores(), len(items))) as pool:
-        return list(pool.map(function, items))
+    results: list[Any] = [None] * len(items)
+    left = iter(range(len(items)))
+
+    def work() -> None:
+        try:
+            for index in left:
+                results[index] = function(items[index])
+        finally:
+            for _ in left:  # After an error or Ctrl-C, the other threads find nothing more to do.
+                pass
+
+    try:
+        with _blas().limit(limits=1):
+            helpers = [_pool(os.getpid()).submit(work) for _ in range(count - 1)]
+            try:
+                work()
+            finally:
+                wait(helpers)
+        for helper in helpers:
+            helper.result()
+    finally:
+        _busy.release()
+    return results

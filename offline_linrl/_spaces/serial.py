@@ -42,6 +42,7 @@ def _bound(values: Any) -> list[Any]:
 
 
 def restore(record: dict[str, Any]) -> Space[Any]:
+    integer("The size of an observation", _width(record), 1, _MAX_WIDTH)
     match record["type"]:
         case "Labels":
             return Labels(record["labels"])
@@ -52,7 +53,6 @@ def restore(record: dict[str, Any]) -> Space[Any]:
         case "Discrete":
             return spaces.Discrete(integer("n", record["n"]), start=record["start"])
         case "MultiBinary":
-            _check_width(record["n"])
             return spaces.MultiBinary(record["n"])
         case "MultiDiscrete":
             return spaces.MultiDiscrete(
@@ -60,7 +60,7 @@ def restore(record: dict[str, Any]) -> Space[Any]:
             )
         case "Box":
             shape, dtype = tuple(record["shape"]), np.dtype(record["dtype"])
-            size = _check_width(shape)
+            size = _width(record)
             low, high = (
                 np.broadcast_to(np.array(record[side], dtype), size).reshape(shape)
                 for side in ("low", "high")
@@ -69,5 +69,9 @@ def restore(record: dict[str, Any]) -> Space[Any]:
     raise ValueError(f"unknown space {record['type']!r}")
 
 
-def _check_width(shape: Any) -> int:
-    return integer("The size of an observation", int(np.prod(shape, dtype=float)), 1, _MAX_WIDTH)
+def _width(record: dict[str, Any]) -> int:
+    """How many numbers a space declares, found before any array is made."""
+    if record["type"] in ("Dict", "Tuple"):
+        return sum(_width(child[1] if record["type"] == "Dict" else child) for child in record["spaces"])
+    shape: Any = {"Box": record.get("shape"), "MultiBinary": record.get("n")}.get(record["type"], ())
+    return abs(int(np.prod(np.array(shape, np.float64))))

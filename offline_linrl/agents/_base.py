@@ -12,6 +12,7 @@ from offline_linrl._arrays import Array
 from offline_linrl._errors import InputError
 from offline_linrl._files import PathLike
 from offline_linrl._spaces import Spaces
+from offline_linrl._threads import slices
 from offline_linrl.agents._problem import Problem
 from offline_linrl.data import _hdf5
 from offline_linrl.data._dataset import Dataset
@@ -22,6 +23,7 @@ from offline_linrl.features._states import States
 from offline_linrl.policies import Policy
 
 _REMEMBERED_EPISODES = 4096
+_BATCH_ROWS = 2**13
 _SIDES = ("lower_", "upper_")
 
 
@@ -49,9 +51,18 @@ class Agent(_rules.Actor):
         self.discount = _checks.real("discount", self.discount, 0, 1)
         self.seed = _checks.seed(self.seed)
 
-    def fit(self, dataset: Data) -> Self:
-        """Learn afresh from a dataset, the path of one, or a list of them. Returns the agent."""
-        return self._fit(dataset)
+    def fit(self, dataset: Data, *, memory_limit: int | str | None = None, client: Any = None) -> Self:
+        """Learn afresh from a dataset, the path of one, or a list of them. Returns the agent.
+
+        Parameters
+        ----------
+        memory_limit
+            Roughly the most memory for rows and their features, in bytes or as text such as "4GB". By default
+            1 GiB. Files are read in blocks, and rows beyond the limit wait in a temporary file.
+        client
+            A `dask.distributed.Client` whose workers are to hold the rows.
+        """
+        return self._fit(dataset, memory_limit, client)
 
     def recommend(self, cases: Any, *, step: int | None = None) -> Any:
         """Advice for a table of new cases: a data frame, or the path of a CSV, TSV or Parquet file.
@@ -88,7 +99,7 @@ class Agent(_rules.Actor):
         changed = (f"{field.name}={value!r}" for field, value in own if value != field.default)
         return f"{type(self).__name__}({', '.join(changed)})"
 
-    def _fit(self, data: Data, **extra: Dataset | None) -> Self:
+    def _fit(self, data: Data, memory_limit: int | str | None, client: Any, **extra: Dataset | None) -> Self:
         self.__post_init__()
         dataset = as_dataset(data)
         self._check_fit(
@@ -96,11 +107,19 @@ class Agent(_rules.Actor):
             sum(used.n_episodes for used in (dataset, *extra.values()) if used),
             dataset.horizon,
         )
-        problem = Problem(dataset, self.features, self.discount, self._uses_dataset_features)
+        problem = Problem(
+            dataset,
+            self.features,
+            self.discount,
+            self._uses_dataset_features,
+            memory_limit=memory_limit,
+            client=client,
+        )
         self._learn(problem, **extra)
         seen = np.zeros(0, np.uint64)
-        for chunk in (chunk for used in (dataset, *extra.values()) if used for chunk in used._chunks()):
-            seen = np.sort(np.concatenate([seen, chunk.ids]))[:_REMEMBERED_EPISODES]
+        for part in (part for used in (dataset, *extra.values()) if used for part in used._parts):
+            ids = np.concatenate([seen, part.ids])
+            seen = np.sort(np.partition(ids, min(len(ids), _REMEMBERED_EPISODES) - 1)[:_REMEMBERED_EPISODES])
         self._adopt(dataset._header, problem.features, seen)
         self._review(problem)
         return self
@@ -137,6 +156,32 @@ class Agent(_rules.Actor):
 
     def _needs_step(self) -> bool:
         return self.horizon_ > 1
+
+    def _act_batch(self, observations: Any, step: Any, masks: Any) -> Array:
+        """A (joint) action index for each of many observations."""
+        spaces = self._own_spaces()
+        rows, clock = spaces.read_batch(observations)
+        given = clock if step is None else step
+        steps = np.asarray(self._step(None) if given is None else given)
+        flags = None if masks is None else _checks.numeric("masks", masks) != 0
+        if steps.shape not in ((), (len(rows),)) or (
+            flags is not None and flags.shape != (len(rows), sum(spaces.shape))
+        ):
+            raise InputError(
+                f"For {len(rows)} observations, step must be one number or {len(rows)}, and masks must have shape "
+                f"{(len(rows), sum(spaces.shape))}, but their shapes are {steps.shape} and {np.shape(masks)}."
+            )
+        rule, actions = self._rule(spaces), np.empty(len(rows), np.intp)
+        for own in np.unique(steps).tolist():
+            chosen = np.flatnonzero(np.broadcast_to(steps == own, len(rows)))
+            for part in (chosen[span] for span in slices(len(chosen), _BATCH_ROWS)):
+                actions[part] = rule.sample(
+                    rows[part],
+                    None if flags is None else spaces.live(flags[part]),
+                    self._step(own),
+                    self._rng,
+                )[0]
+        return actions
 
     def _stationary(self) -> bool:
         """Whether the policy is the same at every step."""
@@ -231,6 +276,13 @@ class SingleAgent(Agent, Policy):
         """
         states, step = self._read(obs, step, mask)
         return self._header.spaces.label(self._choices(states, self._stage(step))[0])
+
+    def act_batch(self, observations: Any, *, step: Any = None, masks: Any = None) -> Array:
+        """An array of actions for n observations: a sequence of them, or a vector environment's batch.
+
+        `step` is one step or n of them, and `masks` is (n, A).
+        """
+        return self._own_spaces().labels(self._act_batch(observations, step, masks))
 
     def q_values(self, obs: Any, *, step: int | None = None) -> Array:
         """The fitted value of each action, in the order of the action space. It is no guarantee."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from offline_linrl._arrays import Array, compact
+from offline_linrl._arrays import Array, compact, size_of
 from offline_linrl._threads import slices
 from offline_linrl.data._episodes import Episodes
 from offline_linrl.features import FeatureMap
@@ -72,18 +72,25 @@ class Block:
         self.memo = Memo()
         self._pairs: Pairs | None = None
 
-    def forget(self, memo: bool = True) -> None:
-        """Drop the features, and perhaps all else that can be computed again."""
+    def forget(self) -> None:
+        """Drop all that can be computed again."""
         self._pairs = None
-        self.here.forget(memo)
-        self.there.forget(memo)
-        if memo:
-            self.memo.clear()
+        self.here.forget()
+        self.there.forget()
+        self.memo.clear()
 
     @property
-    def feature_bytes(self) -> int:
-        own = self.here.feature_bytes + (self._pairs.nbytes if self._pairs else 0)
-        return own if self.there is self.here else own + self.there.feature_bytes
+    def nbytes(self) -> int:
+        tables = (self.here,) if self.there is self.here else (self.here, self.there)
+        own = self.states, self.actions, self.counts, self.rewards, self.squared_rewards, self._from, self._to
+        return 1000 + size_of(
+            (own, self._flows, self._extremes, self._rows, [(t.rows, t.masks) for t in tables])
+        )
+
+    @property
+    def cached_bytes(self) -> int:
+        own = self.memo.nbytes + self.here.cached_bytes + size_of(self._pairs)
+        return own if self.there is self.here else own + self.there.cached_bytes
 
     @property
     def pairs(self) -> Pairs:
@@ -145,8 +152,8 @@ class Layout:
 
     Attributes
     ----------
-    max_states
-        The most states in a block.
+    state_floats, block_floats
+        How many numbers a state takes while its block is worked on, and how many a block may take.
     pooled
         Every step is served by the rows of all steps.
     clock
@@ -157,7 +164,8 @@ class Layout:
     """
 
     features: FeatureMap
-    max_states: int
+    state_floats: int
+    block_floats: int
     pooled: bool = False
     clock: int | None = None
     units: bool = False
@@ -199,11 +207,12 @@ class Layout:
 
     def _cut(self, table: States, rows: Transitions, repeats: bool, narrow: bool = False) -> Iterator[Block]:
         n = len(rows.here)
-        whole = len(table) <= self.max_states
+        most = max(2, self.block_floats // self.state_floats)
+        whole = len(table) <= most
         shared = whole and (
             len(table) * table.spaces.n_actions <= _SHARED_PAIRS or (self.pooled and not narrow)
         )
-        for part in slices(n, n if whole else self.max_states):
+        for part in slices(n, n if whole else most, even=True):
             own = _select(rows, part)
             if shared:
                 yield Block(table, table, own, repeats)

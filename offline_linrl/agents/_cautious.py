@@ -229,6 +229,7 @@ def cautious_pass(
     """The backward pass for several cautions at once. A pooled pass may be given a shorter `horizon`."""
     horizon = horizon or problem.horizon
     offset, count, layout = problem.horizon - horizon, len(cautions), source.layout
+    discount = problem.discount
     weighting: _Weighting | None = None
     settled = False
 
@@ -244,18 +245,14 @@ def cautious_pass(
             """Each pair's sums of y and of y²."""
 
             def compute() -> tuple[Array, Array]:
-                values = np.broadcast_to(
-                    next_values(block, following, problem.discount), (count, len(block.there))
-                )
+                values = np.broadcast_to(next_values(block, following, discount), (count, len(block.there)))
                 return block.rewards + block.sum_next(values), block.squared_targets(values)
 
             return block.memo.recall("targets", (following and following.token) or count, compute)
 
         def sums(block: Block) -> Sums:
             y, squares = targets(block)
-            least = block.least_target(next_values(block, following, problem.discount), -side) + np.zeros(
-                count
-            )
+            least = block.least_target(next_values(block, following, discount), -side) + np.zeros(count)
             return (
                 block.pairs.moments(y),
                 y.sum(axis=1),

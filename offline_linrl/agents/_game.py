@@ -3,6 +3,8 @@
 from abc import abstractmethod
 from typing import Any, ClassVar
 
+import numpy as np
+
 from offline_linrl import _checks, _rules
 from offline_linrl._arrays import Array
 from offline_linrl._errors import InputError
@@ -34,6 +36,18 @@ class GameAgent(Agent):
         return {
             name: spaces.actions[side].labels[_rules.pick(self._strategy(states, stage, side)[0], self._rng)]
             for side, name in enumerate(spaces.players.names)
+        }
+
+    def act_batch(self, observations: Any, *, step: Any = None, masks: Any = None) -> dict[Any, Array]:
+        """An array of actions for each player, for a list of n observations or a batch of n states.
+
+        `step` is one step or n of them, and `masks` is (n, A + B), the players' end to end.
+        """
+        spaces = self._own_spaces()
+        own = np.unravel_index(self._act_batch(observations, step, masks), spaces.shape)
+        return {
+            name: actions.array[part]
+            for name, actions, part in zip(spaces.players.names, spaces.actions, own, strict=True)
         }
 
     def strategies(self, obs: Any, *, step: int | None = None, mask: Any = None) -> tuple[Array, Array]:

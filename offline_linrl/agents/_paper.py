@@ -104,7 +104,7 @@ class PaperAgent(Agent):
     def _review(self, problem: Problem) -> None:
         if not self.radius_ or problem.reward_range[0] == problem.reward_range[1]:
             return
-        chunk = next(problem.dataset._chunks())
+        chunk = next(problem.dataset._chunks(2**20))
         rows_until = np.cumsum(np.cumsum(np.bincount(chunk.lengths)[:0:-1])[::-1])
         flat = []
         for step in np.searchsorted(
@@ -148,10 +148,17 @@ class WeightedAgent(PaperAgent):
 class PlusAgent(WeightedAgent):
     """LinPEVI-ADV+ and LinPMVI-ADV+, which differ only in the number of passes."""
 
-    def fit(self, dataset: Data, *, variance_data: Data | None = None) -> Self:
-        """Learn afresh. The variances come from `variance_data`, or else from half of the episodes."""
+    def fit(
+        self,
+        dataset: Data,
+        *,
+        variance_data: Data | None = None,
+        memory_limit: int | str | None = None,
+        client: Any = None,
+    ) -> Self:
+        """As for every agent. The variances come from `variance_data`, or else from half of the episodes."""
         independent = None if variance_data is None else as_dataset(variance_data, "variance_data")
-        return self._fit(dataset, variance_data=independent)
+        return self._fit(dataset, memory_limit, client, variance_data=independent)
 
     def _check_fit(self, spaces: Spaces, episodes: int, horizon: int | None) -> None:
         super()._check_fit(spaces, episodes, horizon)

@@ -5,7 +5,7 @@ import numpy as np
 from offline_linrl._arrays import Array
 from offline_linrl.agents._blocks import Block
 from offline_linrl.agents._problem import Problem
-from offline_linrl.agents._source import Sums, add_up
+from offline_linrl.agents._shard import Sums, add_up
 from offline_linrl.agents._support import evidence, measure, slight_ridge
 from offline_linrl.solvers._ridge import factorise
 

@@ -2,21 +2,22 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from offline_linrl import _checks
 from offline_linrl._arrays import Array
 from offline_linrl._errors import InputError, warn
+from offline_linrl._memory import DEFAULT_LIMIT, Budget, parse_limit, physical
 from offline_linrl.agents._blocks import Layout
 from offline_linrl.agents._sample import DatasetSample
 from offline_linrl.agents._source import Source
 from offline_linrl.data._dataset import Dataset
+from offline_linrl.data._episodes import Episodes
 from offline_linrl.features import FeatureMap
 from offline_linrl.features._base import DenseMap
 from offline_linrl.features._catalog import default_features
-
-_BLOCK_FLOATS = 2**23
 
 
 def return_bounds(reward_range: tuple[float, float], steps: int, discount: float) -> tuple[float, float]:
@@ -30,7 +31,14 @@ class Problem:
     """Attributes: the `horizon` H, the `dimension` d, and `scale`, the largest absolute reward allowed."""
 
     def __init__(
-        self, dataset: Dataset, features: FeatureMap | None, discount: float, inherit: bool = True
+        self,
+        dataset: Dataset,
+        features: FeatureMap | None,
+        discount: float,
+        inherit: bool = True,
+        *,
+        memory_limit: int | str | None = None,
+        client: Any = None,
     ) -> None:
         self.dataset, self.discount = dataset, discount
         self.spaces, self.horizon, self.reward_range = (
@@ -48,7 +56,19 @@ class Problem:
                     "pass features= to use yours."
                 )
         self.features = (features or default_features(self.spaces, sample))._fit(self.spaces, sample)
-        self.dimension = self.features.dimension
+        self.dimension, self.client = self.features.dimension, client
+        # With no limit given, data that is in memory may keep the features of its states there too.
+        roomy = (
+            memory_limit is None
+            and self.features._approximate
+            and all(isinstance(p, Episodes) for p in dataset._parts)
+        )
+        self.budget = Budget(
+            DEFAULT_LIMIT if memory_limit is None else parse_limit(memory_limit), roomy * physical() // 4
+        )
+
+    def __reduce__(self) -> Any:
+        raise TypeError("a function of blocks must not refer to the whole dataset")
 
     @property
     def open_ended(self) -> bool:
@@ -61,7 +81,7 @@ class Problem:
         """The last step, if many episodes reach it and all of those are marked as terminated there."""
         if self.horizon == 1 or np.mean(self.dataset.lengths == self.horizon) < 0.05:
             return None
-        ended = all(chunk.terminated[chunk.lengths == self.horizon].all() for chunk in self.dataset._chunks())
+        ended = self.dataset._endings[self.dataset.lengths == self.horizon].all()
         return self.horizon - 1 if ended else None
 
     def bounds(self, step: int) -> tuple[float, float]:
@@ -101,9 +121,12 @@ class Problem:
             if len(shape) == 1
             else shape[-1] * (n_actions if pooled and isinstance(self.features, DenseMap) else 1)
         )
-        max_states = max(1, _BLOCK_FLOATS // (4 * n_actions + held))
-        return Source(
-            dataset,
-            Layout(self.features, max_states, pooled, self._clock if pooled else None, units),
-            only_steps,
+        layout = Layout(
+            self.features,
+            8 * n_actions + held,
+            self.budget.block_floats,
+            pooled,
+            self._clock if pooled else None,
+            units,
         )
+        return Source(dataset, layout, self.budget, self.client, only_steps)

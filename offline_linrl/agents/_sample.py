@@ -9,6 +9,7 @@ from offline_linrl.data._dataset import Dataset
 
 _SAMPLE_VALUES = 2**22
 _SAMPLE_STATES = 50_000
+_SCANNED_STEPS, _RUNS = 2_000_000, 16
 
 
 class DatasetSample:
@@ -17,13 +18,25 @@ class DatasetSample:
 
     @cached_property
     def _states(self) -> Array:
-        total = self.dataset.n_steps + self.dataset.n_episodes
-        wanted = min(_SAMPLE_STATES, max(100, _SAMPLE_VALUES // self.dataset._header.spaces.codec.width))
-        if total <= wanted:
-            return np.concatenate([chunk.states for chunk in self.dataset._chunks()])
-        places = np.unique(np.random.default_rng(0).integers(total, size=wanted))
+        dataset, wanted = (
+            self.dataset,
+            min(_SAMPLE_STATES, max(100, _SAMPLE_VALUES // self.dataset._header.spaces.codec.width)),
+        )
+        if (
+            dataset.n_steps > _SCANNED_STEPS and dataset.n_episodes > _RUNS
+        ):  # Read only evenly spread runs of episodes.
+            period = dataset.n_episodes // _RUNS
+            dataset = dataset._subset(
+                np.resize(np.arange(period) <= period * _SCANNED_STEPS // dataset.n_steps, dataset.n_episodes)
+            )
+        total = dataset.n_steps + dataset.n_episodes
+        places = (
+            np.arange(total)
+            if total <= wanted
+            else np.unique(np.random.default_rng(0).integers(total, size=wanted))
+        )
         parts = []
-        for chunk in self.dataset._chunks():
+        for chunk in dataset._chunks():
             parts.append(chunk.states[places[(places >= 0) & (places < len(chunk.states))]])
             places -= len(chunk.states)
         return np.concatenate(parts)

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import offline_linrl as ol
+from offline_linrl._cluster import connect
 from offline_linrl._rules import players_of
 from offline_linrl._text import pairs, parse_value
 from offline_linrl.agents._base import Agent
@@ -51,6 +52,8 @@ def fit(
         list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Any other setting. Repeatable.")
     ] = None,
     seed: options.Seed = None,
+    memory_limit: options.MemoryLimit = None,
+    scheduler: options.Scheduler = None,
     force: options.Force = False,
     as_json: options.Json = False,
 ) -> None:
@@ -60,11 +63,11 @@ def fit(
     settings: dict[str, Any] = {"features": options.feature_map(features), "discount": discount, "seed": seed}
     settings |= {name: value for name, value in named.items() if value is not None} | pairs(setting)
     dataset = as_dataset(datasets)
-    start = time.perf_counter()
-    learner = make_agent(agent or ("AdaptivePMVI" if dataset.players else "AdaptivePEVI"), settings).fit(
-        dataset
-    )
-    seconds = round(time.perf_counter() - start, 2)
+    learner = make_agent(agent or ("AdaptivePMVI" if dataset.players else "AdaptivePEVI"), settings)
+    with connect(scheduler) as client:
+        start = time.perf_counter()
+        learner.fit(dataset, memory_limit=memory_limit, client=client)
+        seconds = round(time.perf_counter() - start, 2)
     learner.save(output)
     report(
         {"file": str(output), **agent_facts(learner), "episodes": dataset.n_episodes, "seconds": seconds},

@@ -8,6 +8,7 @@ import numpy as np
 import typer
 
 import offline_linrl as ol
+from offline_linrl._cluster import connect
 from offline_linrl._text import pairs
 from offline_linrl.agents._base import Agent
 from offline_linrl.cli import _options as options
@@ -39,6 +40,7 @@ def collect(
     arg: options.EnvArguments = None,
     features: options.Features = None,
     seed: options.Seed = None,
+    scheduler: options.Scheduler = None,
     force: options.Force = False,
     as_json: options.Json = False,
 ) -> None:
@@ -49,9 +51,17 @@ def collect(
         player = ol.policies.EpsilonGreedy(
             player or as_task(made).behavior_policy or ol.policies.Uniform(), epsilon
         )
-    dataset = ol.collect(
-        made, episodes, policy=player, horizon=horizon, seed=seed, path=output, maximizer=maximizer
-    )
+    with connect(scheduler) as client:
+        dataset = ol.collect(
+            made,
+            episodes,
+            policy=player,
+            horizon=horizon,
+            seed=seed,
+            path=output,
+            maximizer=maximizer,
+            client=client,
+        )
     report({"file": str(output), **outline(dataset)}, as_json)
 
 

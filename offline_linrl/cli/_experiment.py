@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from offline_linrl._cluster import connect
 from offline_linrl.cli import _options as options
 from offline_linrl.cli._output import complain, print_json, say, table
 from offline_linrl.experiments._journal import OUTPUTS
@@ -21,12 +22,14 @@ def experiment(
     force: Annotated[
         bool, typer.Option("--force", help="Start afresh, replacing what is in the folder.")
     ] = False,
+    scheduler: options.Scheduler = None,
     as_json: options.Json = False,
 ) -> None:
     """Run every agent on the same datasets; write a CSV and plots. Run it again to go on after an interruption."""
     spec, folder = read_spec(file), output or Path("results", file.stem)
     try:
-        results = run_spec(spec, folder, workers, force)
+        with connect(scheduler) as client:
+            results = run_spec(spec, folder, workers, force, client)
     except KeyboardInterrupt:
         complain("interrupted", f"The finished trials are kept in {folder}. Run the same command to go on.")
         raise typer.Exit(130) from None

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,7 +13,7 @@ from offline_linrl._errors import InputError
 from offline_linrl._text import cell
 from offline_linrl.cli import _options as options
 from offline_linrl.cli._data import outline
-from offline_linrl.cli._output import report, say
+from offline_linrl.cli._output import complain, report, say
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._export import check_folder, chosen_format, export_dataset
 from offline_linrl.data._loading import is_dataset, load_dataset
@@ -66,7 +67,12 @@ def with_log_options(command: Callable[..., None]) -> Callable[..., None]:
 def read(source: str | Path, log: dict[str, Any]) -> Dataset:
     """A log, or any dataset that `load_dataset` opens."""
     if not is_dataset(source):
-        return read_log(source, **log)
+        with warnings.catch_warnings(record=True) as caught:
+            dataset = read_log(source, **log)
+        for warning in caught:  # The notes are printed with the result.
+            if not any(note in str(warning.message) for note in dataset.metadata["log"]["notes"]):
+                complain("warning", str(warning.message))
+        return dataset
     if log:
         option = next(iter(log)).replace("_", "-")
         raise InputError(f"--{option} is for tables, but {source} is a dataset. Leave it out.")

@@ -28,6 +28,13 @@ Features = Annotated[
     str | None, typer.Option("--features", help="A feature map: its name, or file.py:name for your own.")
 ]
 
+MemoryLimit = Annotated[
+    str | None, typer.Option(help="The most memory for rows and features, such as 4GB. By default, 1GiB.")
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Spread the work over this Dask scheduler's cluster.")
+]
+
 ENV_HELP = "A registered id, or a Python file that defines the environment (file.py or file.py:Name)."
 
 

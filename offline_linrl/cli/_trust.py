@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 import offline_linrl as ol
+from offline_linrl._cluster import connect
 from offline_linrl.agents._base import Agent
 from offline_linrl.cli import _options as options
 from offline_linrl.cli._logs import SOURCE_HELP, print_reading, read, with_log_options
@@ -24,6 +25,8 @@ def estimate(
     features: options.Features = None,
     discount: options.Discount = 1.0,
     confidence: options.Confidence = 0.95,
+    memory_limit: options.MemoryLimit = None,
+    scheduler: options.Scheduler = None,
     as_json: options.Json = False,
 ) -> None:
     """Estimate a policy's value from logged episodes, without an environment."""
@@ -34,9 +37,14 @@ def estimate(
             "The behavior policy's value is the mean return, which `inspect` shows. Name another policy."
         )
     dataset = as_dataset(datasets)
-    result = ol.estimate_value(
-        player, dataset, confidence=confidence, method=method, features=given, discount=discount
-    )
+    settings: dict[str, Any] = {
+        "confidence": confidence,
+        "method": method,
+        "features": given,
+        "discount": discount,
+    }
+    with connect(scheduler) as client:
+        result = ol.estimate_value(player, dataset, memory_limit=memory_limit, client=client, **settings)
     logged = {"logged_mean_return": float(dataset._gather(lambda chunk: chunk.returns(discount)).mean())}
     shown = {
         "estimate": str(result),
@@ -63,6 +71,8 @@ def improve(
     features: options.Features = None,
     discount: options.Discount = 1.0,
     confidence: options.Confidence = 0.95,
+    memory_limit: options.MemoryLimit = None,
+    scheduler: options.Scheduler = None,
     seed: options.Seed = None,
     force: options.Force = False,
     as_json: options.Json = False,
@@ -87,9 +97,15 @@ def improve(
         "discount": discount,
         "holdout": holdout,
     }
-    result = ol.improve(dataset, features=options.feature_map(features), keep_to_log=keep_to_log, **settings)
-    result.agent.save(output)
-    result.save_report(page)
+    settings |= {
+        "features": options.feature_map(features),
+        "keep_to_log": keep_to_log,
+        "memory_limit": memory_limit,
+    }
+    with connect(scheduler) as client:
+        result = ol.improve(dataset, client=client, **settings)
+        result.agent.save(output)
+        result.save_report(page)
     estimates, files = (
         {"logged": result.logged, "estimate": result.estimate, "gain": result.gain},
         {"agent": str(output), "report": str(page)},

@@ -5,11 +5,12 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
-from offline_linrl import _checks, _rules, policies
+from offline_linrl import _checks, _cluster, _rules, policies
 from offline_linrl._errors import warn
 from offline_linrl._files import PathLike
 from offline_linrl._progress import progress
@@ -18,9 +19,10 @@ from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._episodes import Episodes, concatenate, episode_ids
 from offline_linrl.data._header import Header, widened
 from offline_linrl.data._loading import open_dataset
-from offline_linrl.data._rollouts import rollouts
-from offline_linrl.envs._game_task import ObservationsDifferError, as_task
+from offline_linrl.data._rollouts import rollouts, segments
+from offline_linrl.envs._game_task import ObservationsDifferError, as_task, paired
 from offline_linrl.envs._simulator import Simulator
+from offline_linrl.envs._task import Task
 
 T = TypeVar("T")
 
@@ -37,6 +39,7 @@ def collect(
     seed: int | None = None,
     path: PathLike | None = None,
     maximizer: Any = None,
+    client: Any = None,
 ) -> Dataset:
     """Play episodes and return them. Ctrl-C stops early, with a warning, and keeps the finished episodes.
 
@@ -56,8 +59,10 @@ def collect(
         Stream the episodes to this HDF5 file.
     maximizer
         The player of a game whose rewards are stored and maximised. By default, the first.
+    client
+        A `dask.distributed.Client` whose workers are to play, each on a copy of the environment and the policy.
     """
-    run = Run(env, policy, horizon, seed, maximizer)
+    run = Run(env, policy, horizon, seed, maximizer, client)
     with progress("Collecting", _checks.integer("episodes", episodes)) as advance:
         dataset = run.attempt(lambda: run.collect(episodes, path, advance, keep_on_interrupt=True))
     if dataset.n_episodes < episodes:
@@ -117,16 +122,28 @@ class _Store:
         self.unwritten, self.written_bytes = [], self.nbytes
 
 
+def _play(
+    task: Task, rule: _rules.Rule, horizon: int | None, seed: np.random.SeedSequence, segment: tuple[int, int]
+) -> Episodes:
+    return concatenate(list(rollouts(task, rule, segment, horizon, seed, lambda amount: None)))
+
+
 class Run:
     """A policy in an environment, ready to play."""
 
     def __init__(
-        self, env: Any, policy: Any, horizon: int | None, seed: int | None, maximizer: Any = None
+        self,
+        env: Any,
+        policy: Any,
+        horizon: int | None,
+        seed: int | None,
+        maximizer: Any = None,
+        client: Any = None,
     ) -> None:
         self.task = task = as_task(env, maximizer, _rules.players_of(policy))
         if policy is None:
             policy = policies.Uniform() if task.behavior_policy is None else task.behavior_policy
-        self.policy = policy
+        self.policy, self.client = policy, client
         self.rule = _rules.bind(policy, task.spaces)
         self.horizon = task.horizon(horizon) or self.rule.horizon
         self.sequence = np.random.SeedSequence(_checks.seed(seed))
@@ -135,15 +152,24 @@ class Run:
         """Do some playing. If a game's players turn out to observe different things, start again with both."""
         try:
             return work()
-        except ObservationsDifferError as error:
-            self.task = error.paired
+        except ObservationsDifferError:
+            self.task = paired(self.task)
             self.rule = _rules.bind(self.policy, self.task.spaces)
             return work()
 
     def episodes(
         self, count: int, advance: Callable[[int], None] = lambda amount: None
     ) -> Iterator[Episodes]:
-        return rollouts(self.task, self.rule, count, self.horizon, self.sequence, advance)
+        parts = segments(self.task, count, self.horizon)
+        if self.client is None:
+            for segment in parts:
+                yield from rollouts(self.task, self.rule, segment, self.horizon, self.sequence, advance)
+            return
+        for episodes in _cluster.in_order(
+            self.client, partial(_play, self.task, self.rule, self.horizon, self.sequence), parts
+        ):
+            yield episodes
+            advance(episodes.n_episodes)
 
     def collect(
         self,

@@ -22,7 +22,7 @@ from offline_linrl.features._catalog import same_features
 
 Part: TypeAlias = Episodes | _format.StoredEpisodes
 
-_CHUNK_BYTES = 2**25
+_CHUNK_BYTES = 2**23
 
 
 class Dataset:
@@ -230,6 +230,11 @@ class Dataset:
 
     def __repr__(self) -> str:
         return f"Dataset({self.n_episodes:,} episodes, {self.n_steps:,} steps, horizon {self.horizon})"
+
+    @cached_property
+    def _endings(self) -> Array:
+        """Whether each episode terminated."""
+        return np.concatenate([part.terminated for part in self._parts])
 
     def _observations(self, ahead: int) -> Any:
         states = self._gather(lambda chunk: chunk.states[chunk.origins() + ahead])

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 import h5py
@@ -80,7 +80,8 @@ class StoredEpisodes:
     def __init__(self, path: Path) -> None:
         self.path, self._name = path.absolute(), path
         self._signature = _signature(path)
-        self._kept: Array | None = None
+        self._kept: Array | None = None  # Counted from `_base`, the first episode in `_offsets`.
+        self._base = 0
         with _hdf5.reading(path, "dataset") as reader:
             record = reader.header()
             stored = record["features"]
@@ -91,6 +92,7 @@ class StoredEpisodes:
             self.lengths: Array = np.diff(self._offsets)
             if self._offsets[0] or self.lengths.min() < 1 or self.lengths.max() > self.header.horizon:
                 raise ValueError("the episode offsets do not fit the horizon")
+            self._size = int(self._offsets[-1]), len(self.lengths)
             self.nbytes = sum(column.nbytes for column in self._columns(reader).values())
 
     @property
@@ -102,7 +104,7 @@ class StoredEpisodes:
         return int(self.lengths.sum())
 
     def _columns(self, reader: _hdf5.Reader) -> dict[str, h5py.Dataset]:
-        n, episodes, spaces = int(self._offsets[-1]), len(self._offsets) - 1, self.header.spaces
+        (n, episodes), spaces = self._size, self.header.spaces
         shapes = {
             "observations": (n + episodes, spaces.codec.width),
             "actions": (n,),
@@ -120,9 +122,11 @@ class StoredEpisodes:
     def take(self, chosen: Array) -> "StoredEpisodes":
         """The episodes with these ascending indices, still on disk."""
         part = copy.copy(self)
-        part._kept = chosen if self._kept is None else self._kept[chosen]
+        kept = chosen if self._kept is None else self._kept[chosen]
+        part._offsets, part._base = self._offsets[kept[0] : kept[-1] + 2], self._base + int(kept[0])
+        part._kept = None if len(kept) == len(part._offsets) - 1 else kept - kept[0]
         part.lengths = self.lengths[chosen]
-        part.nbytes = self.nbytes * part.n_steps // self.n_steps
+        part.nbytes = max(1, self.nbytes * part.n_steps // self.n_steps)
         return part
 
     def chunks(self, max_steps: int) -> Iterator[Episodes]:
@@ -134,16 +138,36 @@ class StoredEpisodes:
             if high > low:
                 yield self._read(first, last).take(self._kept[low:high] - first)
 
-    def _read(self, first: int, last: int) -> Episodes:
+    @property
+    def ids(self) -> Array:
+        return self._by_episode("episode_ids").astype(np.uint64, copy=False)
+
+    @property
+    def terminated(self) -> Array:
+        return self._by_episode("terminated").astype(bool, copy=False)
+
+    def _by_episode(self, name: str) -> Array:
+        with self._reading() as reader:
+            values: Array = reader.column(name)[self._base : self._base + len(self._offsets) - 1]
+        return values if self._kept is None else values[self._kept]
+
+    def _reading(self) -> AbstractContextManager[_hdf5.Reader]:
         if _signature(self.path) != self._signature:
-            raise FileError(f"{self._name}: the file has changed or gone since it was opened. Load it again.")
-        start, stop = int(self._offsets[first]), int(self._offsets[last])
+            raise FileError(
+                f"{self._name}: the file has changed since it was opened, or is not at this path on this machine. "
+                "Load it again; on a cluster, put it where every worker sees it."
+            )
+        return _hdf5.reading(self.path, "dataset")
+
+    def _read(self, first: int, last: int) -> Episodes:
+        offsets = self._offsets[first : last + 1]
+        start, stop, first, last = int(offsets[0]), int(offsets[-1]), first + self._base, last + self._base
         own, rows, places = slice(first, last), slice(start, stop), slice(start + first, stop + last)
-        with _hdf5.reading(self.path, "dataset") as reader:
+        with self._reading() as reader:
             columns = self._columns(reader)
             masks, probabilities = columns.get("action_masks"), columns.get("behavior_probabilities")
             episodes = Episodes(
-                self._offsets[first : last + 1] - start,
+                offsets - start,
                 columns["observations"][places].astype(
                     self.header.spaces.codec.dtype, casting="same_kind", copy=False
                 ),

@@ -103,7 +103,8 @@ class Reader:
         filters = {plist.get_filter(i)[0] for i in range(plist.get_nfilters())}
         if node.dtype.kind not in "iubf" or node.shape is None or not filters <= self._filters:
             raise self.refuse(f"{name!r} must hold plain numbers, but has type {node.dtype} or is compressed")
-        declared = math.prod(node.shape) * node.dtype.itemsize
+        chunk = math.prod(node.chunks or ()) * node.dtype.itemsize  # Reading any of a chunk takes all of it.
+        declared = max(math.prod(node.shape) * node.dtype.itemsize, chunk if chunk > 4 * _CHUNK_BYTES else 0)
         if declared > self._limit:
             raise self.refuse(
                 f"{name!r} declares {declared:,} bytes, more than a file of {self.path.stat().st_size:,} bytes "

@@ -18,24 +18,33 @@ from offline_linrl.envs._task import Task
 _PATIENCE = 10_000  # Steps after which an episode with no known horizon counts as endless.
 _BUFFER_VALUES = 2**21
 _BATCH_STEPS = 2**18
+_SEGMENT_EPISODES = 1000
+
+
+def segments(task: Task, episodes: int, horizon: int | None) -> list[tuple[int, int]]:
+    """The number and size of each run of episodes that has a seed of its own, and so can be played anywhere."""
+    size = max(1, _BATCH_STEPS // horizon) if task.batchable and horizon else _SEGMENT_EPISODES
+    return list(enumerate(min(size, episodes - done) for done in range(0, episodes, size)))
 
 
 def rollouts(
     task: Task,
     rule: Rule,
-    episodes: int,
+    segment: tuple[int, int],
     horizon: int | None,
     seed: np.random.SeedSequence,
     advance: Callable[[int], None],
 ) -> Iterator[Episodes]:
-    """Yield `episodes` whole episodes, some at a time, and tell `advance` of each as it ends.
+    """Yield a segment's episodes, some at a time, and tell `advance` of each as it ends.
 
     On Ctrl-C, the finished episodes are yielded before the interrupt is passed on.
     """
-    env_seed, policy_seed = (int(value) for value in seed.generate_state(2))
+    number, episodes = segment
+    own = np.random.SeedSequence(seed.entropy, spawn_key=(number,) if number else ())
+    env_seed, policy_seed = (int(value) for value in own.generate_state(2))
     rng = np.random.default_rng(policy_seed)
     if task.batchable and horizon is not None:
-        size = max(1, _BATCH_STEPS // horizon)
+        size = episodes
         batch: _ModelBatch | _VectorBatch = _ModelBatch(task, env_seed)
     elif task.vector:
         size, batch = task.env.num_envs, _VectorBatch(task, env_seed)

@@ -16,10 +16,12 @@ from offline_linrl.envs._task import Task
 
 
 class ObservationsDifferError(Exception):
-    """The players were taken to observe the same, but do not. `paired` is the task that keeps both."""
+    """The players were taken to observe the same, but do not."""
 
-    def __init__(self, paired: "GameTask") -> None:
-        self.paired = paired
+
+def paired(task: Any) -> Task:
+    """The same game, with both players' observations as its state."""
+    return GameTask(task.game, None, task.spaces.players._replace(paired=True))
 
 
 def as_task(env: Any, maximizer: Any = None, known: Players | None = None) -> Task:
@@ -111,7 +113,7 @@ class _Joint:
         first, second = self.seen.values()
         players = self.spaces.players
         if not (players.paired or first is second or data_equivalence(first, second, exact=True)):
-            raise ObservationsDifferError(GameTask(self.game, None, players._replace(paired=True)))
+            raise ObservationsDifferError
         mask = self.spaces.joint_mask(
             self.seen, {name: infos.get(name, {}).get("action_mask") for name in self.names}
         )

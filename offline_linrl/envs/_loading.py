@@ -11,6 +11,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+import cloudpickle
 import gymnasium as gym
 import pettingzoo
 
@@ -36,6 +37,7 @@ def _run(path: Path) -> ModuleType:
         except Exception as error:
             del sys.modules[name]
             raise InputError(f"{path} failed to run: {type(error).__name__}: {error}") from error
+        cloudpickle.register_pickle_by_value(sys.modules[name])  # Other processes cannot import it.
     return sys.modules[name]
 
 

@@ -94,9 +94,17 @@ class Coverage:
         return "\n".join([*lines, "", *self.advice])
 
 
-def coverage(dataset: Data, policy: Any = None, *, features: FeatureMap | None = None) -> Coverage:
+def coverage(
+    dataset: Data,
+    policy: Any = None,
+    *,
+    features: FeatureMap | None = None,
+    memory_limit: int | str | None = None,
+) -> Coverage:
     """How well the data covers each step and action, and a policy if one is given, with advice."""
-    return covered_by(Judge(as_dataset(dataset), policy, features, 1.0, "auto"), policy)
+    return covered_by(
+        Judge(as_dataset(dataset), policy, features, 1.0, "auto", memory_limit=memory_limit), policy
+    )
 
 
 def spectrum(gram: Array) -> tuple[int, float]:

@@ -37,11 +37,12 @@ class Judge:
     """Uses `features`, else those that the policy's agent was given, else the dataset's, else the default."""
 
     def __init__(
-        self, dataset: Dataset, policy: Any, features: Any, discount: float, pool_steps: Any
+        self, dataset: Dataset, policy: Any, features: Any, discount: float, pool_steps: Any, **resources: Any
     ) -> None:
         own = (agent.features for agent in agents_in(policy) if agent._uses_dataset_features)
         features = as_features(features) or next(own, None)
-        self.problem = Problem(dataset, features, _checks.real("discount", discount, 0, 1))
+        self.problem = Problem(dataset, features, _checks.real("discount", discount, 0, 1), **resources)
+        self.resources = resources
         self._pool_steps = _checks.choice("pool_steps", pool_steps, ("auto", True, False))
 
     @cached_property
@@ -75,7 +76,7 @@ class Judge:
 def warn_of_reuse(policy: Any, dataset: Dataset) -> None:
     for agent in agents_in(policy):
         agent._fitted()
-        if any(np.isin(chunk.ids, agent._seen).any() for chunk in dataset._chunks()):
+        if any(np.isin(part.ids, agent._seen).any() for part in dataset._parts):
             warn(
                 "The agent was fitted on some of these episodes, so this estimate is too hopeful and its interval "
                 "is not valid. Score it on episodes held out with dataset.split(...), or use ol.improve."

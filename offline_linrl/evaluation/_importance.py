@@ -36,7 +36,7 @@ def _states(chunk: Episodes, places: Array) -> tuple[States, Array]:
 
 def _walk(problem: Problem, dataset: Dataset, rule: Rule, model: list[PolicyQ] | None) -> Iterator[_Step]:
     first = 0
-    for chunk in dataset._chunks():
+    for chunk in dataset._chunks(problem.budget.chunk_bytes):
         if chunk.probabilities is None:
             raise InputError(
                 "Importance sampling needs the probability of each logged action, but the dataset has none. Use "

@@ -83,6 +83,8 @@ def improve(
     discount: float = 1.0,
     holdout: float = 0.5,
     keep_to_log: bool = False,
+    memory_limit: int | str | None = None,
+    client: Any = None,
 ) -> Improvement:
     """Fit an adaptive agent on some episodes, and test on the others whether it beats the logged policy.
 
@@ -98,6 +100,8 @@ def improve(
     keep_to_log
         Choose only among actions with at least 20 rows' worth of data, and else do what the log does most. The
         policy then rarely leaves the held-out data, so the bound is useful on sparse logs.
+    memory_limit, client
+        As for `fit`.
     """
     _checks.real("confidence", confidence, 0, 1, strict=True)
     data = as_dataset(dataset)
@@ -114,9 +118,10 @@ def improve(
                 "keep_to_log is for one agent: in a game, the opponent need not keep to it. Leave it out."
             )
         settings["min_count"] = _MIN_COUNT
-    agent: Any = (AdaptivePMVI if data.players else AdaptivePEVI)(**settings).fit(train)
+    resources: dict[str, Any] = {"memory_limit": memory_limit, "client": client}
+    agent: Any = (AdaptivePMVI if data.players else AdaptivePEVI)(**settings).fit(train, **resources)
 
-    judge = Judge(test, agent, None, discount, "auto" if agent.chosen_["pool_steps"] else False)
+    judge = Judge(test, agent, None, discount, "auto" if agent.chosen_["pool_steps"] else False, **resources)
     new, old = read(judge, agent.player(data.maximizer) if data.players else agent, "fqe"), _logged(judge)
     worst_against_best = [0, 2, 1]
     difference = Reading(
@@ -143,7 +148,7 @@ def _plain(estimate: Estimate) -> Estimate:
 def _logged(judge: Judge) -> Reading:
     """The mean return; or if episodes were cut short, which understates it, the fitted value of the log's habits."""
     problem, dataset = judge.problem, judge.problem.dataset
-    if all((chunk.terminated | (chunk.lengths == problem.horizon)).all() for chunk in dataset._chunks()):
+    if (dataset._endings | (dataset.lengths == problem.horizon)).all():
         returns = judge.returns
         influences = np.bincount(np.arange(len(returns)) % UNITS, returns - returns.mean()) / len(returns)
         return Reading(np.full(3, returns.mean()), np.tile(influences, (3, 1)), 0.0)
@@ -154,6 +159,7 @@ def _logged(judge: Judge) -> Reading:
             default_features(problem.spaces, DatasetSample(dataset)),
             problem.discount,
             judge.pooled,
+            **judge.resources,
         )
         problem = judge.problem
     supports = [support_of(judge.source, step) for step in range(problem.horizon)]

@@ -102,6 +102,8 @@ def estimate_value(
     features: FeatureMap | None = None,
     discount: float = 1.0,
     pool_steps: bool | str = "auto",
+    memory_limit: int | str | None = None,
+    client: Any = None,
 ) -> OffPolicyEstimate:
     """A policy's expected return over the dataset's horizon, with a two-sided interval, without an environment.
 
@@ -121,6 +123,8 @@ def estimate_value(
         By default those given to the agent, else the dataset's, else the default for its spaces.
     pool_steps
         As for `AdaptivePEVI`.
+    memory_limit, client
+        As for `fit`. Importance weights are always computed in this process.
     """
     _checks.real("confidence", confidence, 0, 1, strict=True)
     data = as_dataset(dataset)
@@ -131,7 +135,7 @@ def estimate_value(
     if data.n_episodes < 2:
         raise InputError("An interval needs at least 2 episodes, but the dataset has 1. Collect more.")
     warn_of_reuse(policy, data)
-    judge = Judge(data, policy, features, discount, pool_steps)
+    judge = Judge(data, policy, features, discount, pool_steps, memory_limit=memory_limit, client=client)
     estimate = summarise(judge.problem, read(judge, policy, method), confidence, method)
     if not spaces.game or isinstance(policy, Player):
         return estimate

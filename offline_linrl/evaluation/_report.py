@@ -140,7 +140,7 @@ def write_report(result: "Improvement", path: PathLike) -> None:
     problem, test = judge.problem, judge.problem.dataset
     estimates = {"Logged policy": result.logged}
     if not problem.spaces.game:
-        cloning = read(judge, BehaviorCloning().fit(result._train), "fqe")
+        cloning = read(judge, BehaviorCloning().fit(result._train, **judge.resources), "fqe")
         estimates["Its commonest action"] = summarise(problem, cloning, confidence, "fqe")
     estimates["New agent, against a best reply" if problem.spaces.game else "New agent"] = result.estimate
     rows = [

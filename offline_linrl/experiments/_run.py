@@ -1,10 +1,11 @@
 """Running an experiment."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from offline_linrl import _checks, _threads
+from offline_linrl import _checks, _cluster, _threads
 from offline_linrl._files import PathLike, as_path, replacing
 from offline_linrl._progress import progress
 from offline_linrl.experiments._journal import OUTPUTS, Journal
@@ -20,6 +21,7 @@ def run(
     *,
     workers: int | None = None,
     force: bool = False,
+    client: Any = None,
 ) -> Any:
     """Run every agent on the same datasets, for each environment, episode count and trial.
 
@@ -35,16 +37,19 @@ def run(
         The number of processes; by default one a core. It does not change the results.
     force
         Start afresh, even if the folder holds other results.
+    client
+        A `dask.distributed.Client` whose workers are to run the trials.
 
     Returns
     -------
     A pandas data frame with one row for each environment, agent, episode count and trial.
     """
-    return run_spec(read_spec(experiment), output, workers, force)
+    return run_spec(read_spec(experiment), output, workers, force, client)
 
 
-def run_spec(spec: Spec, output: PathLike | None, workers: int | None, force: bool) -> Any:
+def run_spec(spec: Spec, output: PathLike | None, workers: int | None, force: bool, client: Any) -> Any:
     workers = _threads.cores() if workers is None else _checks.integer("workers", workers)
+    workers = workers if client is None else len(_cluster.workers(client))
     journal = None if output is None else Journal(as_path(output), spec.fingerprint(), force)
     done = journal.done if journal else {}
     trials = [
@@ -61,7 +66,7 @@ def run_spec(spec: Spec, output: PathLike | None, workers: int | None, force: bo
     batches = [own[part] for own in by_environment for part in _threads.slices(len(own), size)]
     with progress("Trials", len(trials)) as advance:
         advance(len(trials) - len(left))
-        for outcomes in _execute(spec, batches, workers):
+        for outcomes in _execute(spec, batches, workers, client):
             if journal:
                 journal.add(outcomes)
             done.update((outcome.trial, outcome) for outcome in outcomes)
@@ -72,7 +77,10 @@ def run_spec(spec: Spec, output: PathLike | None, workers: int | None, force: bo
     return results
 
 
-def _execute(spec: Spec, batches: list[list[Trial]], workers: int) -> Iterator[list[Outcome]]:
+def _execute(spec: Spec, batches: list[list[Trial]], workers: int, client: Any) -> Iterator[list[Outcome]]:
+    if client is not None:
+        yield from _cluster.in_order(client, partial(run_trials, spec), batches)
+        return
     from joblib import Parallel, delayed
 
     parallel = Parallel(max(1, min(workers, len(batches))), return_as="generator_unordered", batch_size=1)

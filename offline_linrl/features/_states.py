@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from offline_linrl._arrays import Array, distinct_rows
+from offline_linrl._arrays import Array, distinct_rows, size_of
 from offline_linrl._spaces import Spaces
 from offline_linrl.features._base import FeatureMap
 from offline_linrl.features._designs import Design, Factor
@@ -15,6 +15,10 @@ T = TypeVar("T")
 
 class Memo(dict[str, tuple[Hashable, Any]]):
     """Under each name, the last thing computed and the key that it was computed for."""
+
+    @property
+    def nbytes(self) -> int:
+        return sum(size_of(value) for _, value in self.values())
 
     def recall(self, name: str, key: Hashable, compute: Callable[[], T]) -> T:
         entry = self.get(name)
@@ -47,18 +51,17 @@ class States:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def forget(self, memo: bool = True) -> None:
-        """Drop the features, and perhaps all else that can be computed again."""
-        self._design = None
-        if self._other is not None:
-            self._other.forget(memo)
-        if memo:
-            self.memo.clear()
+    def forget(self) -> None:
+        """Drop all that can be computed again."""
+        self._design = self._other = None
+        self.memo.clear()
 
     @property
-    def feature_bytes(self) -> int:
-        return (self._design.nbytes if self._design else 0) + (
-            self._other.feature_bytes if self._other else 0
+    def cached_bytes(self) -> int:
+        return (
+            self.memo.nbytes
+            + size_of(self._design)
+            + (self._other.cached_bytes if self._other is not None else 0)
         )
 
     def under(self, features: FeatureMap) -> "States":

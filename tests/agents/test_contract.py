@@ -138,3 +138,18 @@ def test_discounting_prefers_the_earlier_reward(kind):
     now, later = [(0, 0, 0.6, 2), "terminated"], [(0, 1, 0, 1), (1, 0, 1, 2), "terminated"]
     data = from_episodes(*[now, later] * 400)
     assert [kind(discount=discount).fit(data).act(0, step=0) for discount in (0.3, 1)] == [0, 1]
+
+
+@every_agent
+def test_a_batch_acts_as_each_observation_does(kind):
+    agent, rng = kind().fit(DATA), np.random.default_rng(0)
+    states, steps, masks = (
+        rng.integers(6, size=40),
+        rng.integers(5, size=40),
+        np.eye(3)[rng.integers(3, size=40)] == 0,
+    )
+    expected = [agent.act(s, step=t, mask=m) for s, t, m in zip(states, steps, masks, strict=True)]
+    assert agent.act_batch({"state": states, "step": steps}, masks=masks).tolist() == expected
+    assert agent.act_batch(states, step=2).tolist() == [agent.act(at(s, 2)) for s in states]
+    with pytest.raises(ol.InputError, match="step must be one number or 40"):
+        agent.act_batch(states, step=[0, 1])

@@ -149,3 +149,10 @@ def test_agents_and_datasets_must_agree_on_the_players():
         ol.PEVI().fit(DATA)
     with pytest.raises(ol.InputError, match="for two-player games"):
         ol.PMVI().fit(ol.collect(make("TwoState"), 3))
+
+
+def test_a_batch_draws_from_the_strategies():
+    agent = ol.LinPMVIADVPlus(seed=0).fit(DATA)
+    draws = agent.act_batch(np.ones(4000, int), step=0)
+    for own, strategy in zip(draws.values(), agent.strategies(at(1, 0)), strict=True):
+        np.testing.assert_allclose(np.bincount(own, minlength=len(strategy)) / 4000, strategy, atol=0.03)

@@ -1,0 +1,263 @@
+"""Past memory, past one machine, and past the limits."""
+
+import os
+import signal
+import subprocess
+import sys
+import tracemalloc
+
+import gymnasium as gym
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from threadpoolctl import threadpool_limits
+
+import offline_linrl as ol
+from offline_linrl.agents import _shard, _source
+from offline_linrl.agents._catalog import AGENTS
+from offline_linrl.cli import main
+from offline_linrl.envs._loading import make_env
+from offline_linrl.evaluation._offpolicy import METHODS
+from tests.helpers import ROOT, assert_same_data, make
+
+WORLDS = {
+    "dense": (make("ContinuousLinear", horizon=4), 1200),
+    "one-hot": (gym.make("Taxi-v4" if "Taxi-v4" in gym.registry else "Taxi-v3", max_episode_steps=6), 600),
+    "blocks": (gym.make("CartPole-v1", max_episode_steps=12), 300),
+    "game": (make("ContinuousLinearGame", n_actions=3, horizon=3), 1200),
+}
+CASES = [
+    (name, kind) for name in WORLDS for kind in AGENTS.values() if (kind._players == 2) == (name == "game")
+]
+
+
+@pytest.fixture(scope="module")
+def files(tmp_path_factory):
+    """For each world, its dataset as two files."""
+    folder, paths = tmp_path_factory.mktemp("data"), {}
+    for name, (env, episodes) in WORLDS.items():
+        paths[name] = [folder / f"{name}{seed}.h5" for seed in (0, 1)]
+        for seed, path in enumerate(paths[name]):
+            ol.collect(env, episodes // 2, seed=seed, path=path)
+    return paths
+
+
+def in_memory(paths):
+    joined = ol.Dataset.join(map(ol.load_dataset, paths))
+    return ol.Dataset(joined._header, [joined._whole()])
+
+
+def values(agent, paths):
+    data = ol.load_dataset(paths[0])
+    states = data.observations["state"] if isinstance(data.observations, dict) else data.observations
+    read = agent.value_bounds if data.players else agent.q_values
+    return np.array([read(state, step=step) for state in states[:30] for step in (0, data.horizon - 1)])
+
+
+@pytest.mark.parametrize(("name", "kind"), CASES, ids=lambda own: getattr(own, "__name__", own))
+def test_a_small_memory_limit_changes_nothing(name, kind, files, monkeypatch):
+    spilled, put = [], _shard._Spill.put
+    monkeypatch.setattr(_shard._Spill, "put", lambda self, block: spilled.append(1) or put(self, block))
+    expected = values(kind().fit(in_memory(files[name])), files[name])
+    assert not spilled
+    np.testing.assert_allclose(
+        values(kind().fit(files[name], memory_limit="1MiB"), files[name]), expected, rtol=1e-8, atol=1e-8
+    )
+    assert spilled or name == "one-hot"
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_estimates_under_a_small_limit(method, files):
+    policy = ol.policies.Table([0.4, 0.3, 0.1, 0.1, 0.1])
+    whole, limited = (
+        ol.estimate_value(policy, data, method=method, memory_limit=limit)
+        for data, limit in ((in_memory(files["dense"]), None), (files["dense"], 2**20))
+    )
+    assert (limited.mean, limited.lower, limited.upper) == pytest.approx(
+        (whole.mean, whole.lower, whole.upper), abs=1e-8
+    )
+
+
+def test_memory_does_not_grow_with_the_file(tmp_path):
+    ol.collect(make("ContinuousLinear", horizon=20), 40_000, seed=0, path=tmp_path / "run.h5")
+    tracemalloc.start()
+    ol.LinPEVIADV().fit(tmp_path / "run.h5", memory_limit="16MB")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < (tmp_path / "run.h5").stat().st_size
+
+
+@pytest.mark.parametrize("kind", [ol.AdaptivePEVI, ol.VAPVI])
+def test_threads_change_nothing(kind, tmp_path, monkeypatch):
+    monkeypatch.setattr(_shard, "_THREADED_FLOATS", 1)
+    ol.collect(gym.make("CartPole-v1", max_episode_steps=8), 1000, seed=0, path=tmp_path / "run.h5")
+    results = []
+    for threads in (1, 2):
+        with threadpool_limits(threads):
+            results.append(
+                values(kind().fit(tmp_path / "run.h5", memory_limit="16MB"), [tmp_path / "run.h5"])
+            )
+    np.testing.assert_allclose(*results, atol=1e-8)
+
+
+@pytest.fixture(scope="module")
+def client():
+    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(processes=True, **settings) as cluster, Client(cluster) as client:
+        yield client
+
+
+ON_CLUSTER = [
+    ("dense", ol.LinPEVIADVPlus),
+    ("dense", ol.AdaptivePEVI),
+    ("dense", ol.VAPVI),
+    ("one-hot", ol.AdaptivePEVI),
+]
+ON_CLUSTER += [
+    ("blocks", ol.AdaptivePEVI),
+    ("blocks", ol.BehaviorCloning),
+    ("game", ol.AdaptivePMVI),
+    ("game", ol.PMVI),
+]
+
+
+@pytest.mark.xdist_group("cluster")
+class TestCluster:
+    @pytest.mark.parametrize(("name", "kind"), ON_CLUSTER, ids=lambda own: getattr(own, "__name__", own))
+    def test_a_fit_equals_the_single_process_one(self, name, kind, files, client):
+        spread, alone = kind().fit(files[name], client=client), kind().fit(in_memory(files[name]))
+        np.testing.assert_allclose(values(spread, files[name]), values(alone, files[name]), rtol=0, atol=1e-8)
+
+    @pytest.mark.parametrize("on_disk", [True, False])
+    def test_a_worker_killed_in_the_middle(self, on_disk, files, client, monkeypatch):
+        data, total, killed = (
+            files["dense"] if on_disk else in_memory(files["dense"]),
+            _source.Source.total,
+            [],
+        )
+        expected = values(ol.PEVI().fit(data), files["dense"])
+
+        def sabotaged(self, step, function):
+            if step == 1 and not killed:
+                holder = client.who_has(self._shards[:1])[self._shards[0].key][0]
+                killed.append(client.run(os.getpid, workers=[holder])[holder])
+                os.kill(killed[0], signal.SIGKILL)
+            return total(self, step, function)
+
+        monkeypatch.setattr(_source.Source, "total", sabotaged)
+        np.testing.assert_allclose(
+            values(ol.PEVI().fit(data, client=client), files["dense"]), expected, rtol=0, atol=1e-8
+        )
+        assert killed
+        client.wait_for_workers(2)
+
+    def test_what_travels_does_not_grow_with_the_data(self, client, tmp_path, monkeypatch):
+        sizes, packed = [], _source._cluster.packed
+        monkeypatch.setattr(
+            _source._cluster, "packed", lambda function: sizes.append(len(code := packed(function))) or code
+        )
+        ol.collect(make("ContinuousLinear", horizon=50), 4000, seed=0, path=tmp_path / "run.h5")
+        ol.PEVI().fit(tmp_path / "run.h5", client=client)
+        assert max(sizes[2:]) < 10_000
+        assert sum(sizes) < (tmp_path / "run.h5").stat().st_size / 10
+
+    @pytest.mark.parametrize(
+        ("name", "arguments", "episodes"),
+        [
+            ("offline_linrl/TwoState-v0", {}, 30_000),
+            (str(ROOT / "envs" / "inventory.py"), {"horizon": 2}, 2100),
+            ("classic/rps_v2", {"max_cycles": 1}, 1100),
+        ],
+        ids=["batched", "own file", "game"],
+    )
+    def test_collection(self, name, arguments, episodes, client, tmp_path):
+        spread = ol.collect(
+            make_env(name, arguments), episodes, seed=0, path=tmp_path / "run.h5", client=client
+        )
+        assert_same_data(spread, ol.collect(make_env(name, arguments), episodes, seed=0))
+
+    def test_experiments_and_estimates(self, client, files):
+        spec = {
+            "environments": ["offline_linrl/RandomLinear-v0"],
+            "agents": ["VAPVI"],
+            "episodes": 20,
+            "trials": 5,
+        }
+        pd.testing.assert_frame_equal(
+            ol.experiments.run(spec, client=client), ol.experiments.run(spec, workers=1)
+        )
+        spread, alone = (ol.improve(files["dense"], client=own) for own in (client, None))
+        assert spread.gain.lower == pytest.approx(alone.gain.lower, abs=1e-8)
+
+    def test_the_command_line(self, client, files, tmp_path):
+        with pytest.raises(SystemExit) as stop:
+            main(
+                [
+                    "fit",
+                    *map(str, files["dense"]),
+                    "--agent",
+                    "PEVI",
+                    "-o",
+                    str(tmp_path / "agent.h5"),
+                    "--scheduler",
+                    client.scheduler.address,
+                ]
+            )
+        assert not stop.value.code
+        np.testing.assert_allclose(
+            values(ol.load_agent(tmp_path / "agent.h5"), files["dense"]),
+            values(ol.PEVI().fit(files["dense"]), files["dense"]),
+            atol=1e-8,
+        )
+
+
+def test_bad_resources(files):
+    for resources, message in [
+        ({"memory_limit": "lots"}, "such as"),
+        ({"memory_limit": 500}, "at least 1 MiB"),
+        ({"client": "here"}, "distributed.Client"),
+    ]:
+        with pytest.raises(ol.InputError, match=message):
+            ol.PEVI().fit(files["dense"], **resources)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="caps the address space")
+def test_sizes_past_the_limits_are_refused_under_a_cap_on_memory(files, tmp_path):
+    vast = tmp_path / "vast.h5"
+    vast.write_bytes(files["dense"][0].read_bytes())
+    with h5py.File(vast, "r+") as file:
+        file["episode_offsets"].resize((2**37,))
+    code = """
+import resource, sys
+import gymnasium as gym, numpy as np, offline_linrl as ol
+resource.setrlimit(resource.RLIMIT_AS, (2**31, 2**31))
+data = ol.collect(gym.make("CartPole-v1"), 5, seed=0)
+wide = gym.make("FrozenLake-v1").unwrapped
+wide.action_space = gym.spaces.Discrete(10**9)
+for attempt in [
+    lambda: ol.LSVI(features=lambda x, a: np.ones(100_000)).fit(data),
+    lambda: ol.LSVI(features=ol.features.RandomFourier(9000)).fit(ol.collect(gym.make("MountainCar-v0"), 1)),
+    lambda: ol.load_dataset(sys.argv[1]),
+    lambda: ol.collect(wide, 1),
+    lambda: ol.collect(gym.make("CartPole-v1"), 1, horizon=10**12),
+    lambda: gym.make("offline_linrl/RandomLinear-v0", n_states=10**9),
+]:
+    try:
+        attempt()
+    except ol.OfflineLinRLError as error:
+        print(error)
+"""
+    lines = subprocess.run(
+        [sys.executable, "-c", code, vast], capture_output=True, text=True, check=True
+    ).stdout.splitlines()
+    remedies = [
+        "Use fewer features",
+        "pools the steps",
+        "declares 1,099,511,627,776 bytes",
+        "coarser",
+        "from 1 to 1,000,000",
+        "smaller sizes",
+    ]
+    assert [remedy in line for remedy, line in zip(remedies, lines, strict=True)] == [True] * 6
