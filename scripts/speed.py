@@ -2,7 +2,8 @@
 
 python scripts/speed.py [NAME ...] [--peers peers/bin/python]
 
-It needs `pip install quantecon icu-sepsis` and the `dev` extra. For --peers, see peers.py. "scale" writes 3 GB.
+It needs `pip install quantecon icu-sepsis "minari[create]"` and the `dev` extra.
+For --peers, see peers.py. "scale" writes 3 GB.
 """
 
 import argparse
@@ -91,19 +92,14 @@ def dense(_):
         gym.make("offline_linrl/ContinuousLinear-v0", dimension=64, n_actions=10, horizon=20), 50_000, seed=0
     )
     rng = np.random.default_rng(0)
-    rows, whitener, targets, product = (
-        rng.random((50_000, 64)),
-        rng.random((64, 65)),
-        rng.random(50_000),
-        np.empty((50_000, 65)),
-    )
+    rows, whitener, product = rng.random((64, 2000)), rng.random((64, 64)), np.empty((64, 2000))
 
     def products():
-        """For each step: the Gram matrix and the moments, then each action's widths and values."""
-        for step in range(20):
-            rows.T @ rows, targets @ rows
+        """In pieces that stay in the cache, which is the fastest way: Σφφᵀ and Σφy, then Wφ and wᵀφ for all actions."""
+        for step, _ in np.ndindex(20, 50_000 // 2000):
+            rows @ rows.T, rows @ rows[0]
             for _ in range(10 if step else 0):
-                np.matmul(rows, whitener, out=product)
+                np.matmul(whitener, rows, out=product), whitener[0] @ rows
 
     ours, floor = medians(lambda: ol.LinPEVIADV().fit(data), products)
     yield (

@@ -229,7 +229,10 @@ def cautious_pass(
     """The backward pass for several cautions at once. A pooled pass may be given a shorter `horizon`."""
     horizon = horizon or problem.horizon
     offset, count, layout = problem.horizon - horizon, len(cautions), source.layout
-    discount = problem.discount
+    discount, approximate = problem.discount, layout.features._approximate
+    noisy = not approximate or any(
+        caution.radius or caution.lean for caution in cautions
+    )  # Else σ is not used.
     weighting: _Weighting | None = None
     settled = False
 
@@ -246,7 +249,9 @@ def cautious_pass(
 
             def compute() -> tuple[Array, Array]:
                 values = np.broadcast_to(next_values(block, following, discount), (count, len(block.there)))
-                return block.rewards + block.sum_next(values), block.squared_targets(values)
+                return block.rewards + block.sum_next(values), block.squared_targets(
+                    values
+                ) if noisy else np.zeros((count, 1))
 
             return block.memo.recall("targets", (following and following.token) or count, compute)
 
@@ -275,11 +280,13 @@ def cautious_pass(
         centre = support.centre(worst)
         weights, explained = support.solve(moments, centre)
         spread = second - 2 * centre * first + centre**2 * support.rows
-        residual = spread - explained
-        residual[residual <= 1e-8 * spread + 1e-13 * second] = 0  # That much is the ridge and rounding.
+        residual = (spread - explained) * noisy
+        residual[residual <= 1e-8 * np.abs(spread) + 1e-13 * second] = (
+            0  # That much is the ridge and rounding.
+        )
         noise = np.sqrt(residual / max(support.rows - support.freedom, 1))
 
-        if layout.features._approximate or not noise.any():
+        if approximate or not noise.any():
             weighting = _Weighting(None, support, blank)
         elif weighting is None or weighting.precision is None or due(source, step, ahead):
             weighting = _weigh(source, step, support, targets, weights, centre, noise)

@@ -6,7 +6,7 @@ The estimate is a weighted sum of the logged rewards. The forward pass finds eac
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 from uuid import UUID, uuid4
 
@@ -125,14 +125,40 @@ def _with_best_reply(own: Array, q: Array, states: States, player: int) -> Array
     return joint
 
 
-class Evaluation(NamedTuple):
-    values: Array  # (C,)
+class Flow(NamedTuple):
     influences: Array  # (C, units): the error of each value is about the sum of its row.
     outside: Array  # (steps, C): the (discounted) probability of acting outside the data at each step.
     visits: (
         Array  # (steps, C): that of acting at all. Unless `outside` is 0, a path that leaves is not followed.
     )
-    stages: list[PolicyQ]
+
+
+class Evaluation:
+    """The (C,) `values` of the backward pass; and `flow`, which runs the forward pass when first asked for."""
+
+    def __init__(self, source: Source, stages: list[PolicyQ], offset: int, discount: float) -> None:
+        self.source, self.stages, self.offset, self.discount = source, stages, offset, discount
+        self._start = source.total(START, partial(_start, stages[0], source.n_episodes)) or ()
+        self.values: Array = self._start[0].sum(axis=1)
+
+    @cached_property
+    def flow(self) -> Flow:
+        (influences, moments, *shares), n_episodes = self._start, self.source.n_episodes
+        by_step, sizes = [shares], np.bincount(np.arange(n_episodes) % UNITS)
+        influences = influences - self.values[:, None] * sizes / n_episodes
+        for stage, following in zip(self.stages, [*self.stages[1:], None], strict=True):
+            advance = partial(
+                _advance, stage, following, stage.weighted.factor.solve(moments), self.discount, len(sizes)
+            )
+            total = self.source.total(stage.step + self.offset, advance)
+            if total is None:
+                break
+            own, moments, *shares = total
+            influences = influences + own
+            if np.abs(shares[1]).max() < 1e-6:
+                break
+            by_step.append(shares)
+        return Flow(influences, *np.array(by_step).swapaxes(0, 1))
 
 
 def fitted_q(
@@ -174,7 +200,7 @@ def fitted_q(
             *problem.bounds(step + offset),
         )
 
-    return _forward_pass(source, backward_pass(horizon, backup), offset, discount)
+    return Evaluation(source, backward_pass(horizon, backup), offset, discount)
 
 
 def _even(block: Block) -> Array:
@@ -186,38 +212,11 @@ def _inverse(variances: Precision, block: Block) -> Array:
     return precision
 
 
-def _forward_pass(source: Source, stages: list[PolicyQ], offset: int, discount: float) -> Evaluation:
-    n_episodes, count = source.n_episodes, len(stages[0].centre)
-    n_units = min(UNITS, n_episodes)
-
-    def start(block: Block) -> Sums:
-        values, rows = stages[0].values(block.there) / n_episodes, block.transitions()
-        mass = block.arrivals(np.full((count, len(block.counts)), 1 / n_episodes))
-        return _by_unit(rows.units, values[:, rows.there], n_units), *_flow(block, mass, stages[0])
-
-    influences, moments, *shares = source.total(START, start) or ()
-    values, by_step = influences.sum(axis=1), [shares]
-    influences = influences - values[:, None] * unit_sizes(n_episodes) / n_episodes
-    for stage, following in zip(stages, [*stages[1:], None], strict=True):
-        direction = stage.weighted.factor.solve(moments)
-        total = source.total(
-            stage.step + offset, partial(_advance, stage, following, direction, discount, n_units)
-        )
-        if total is None:
-            break
-        own, moments, *shares = total
-        influences = influences + own
-        if np.abs(shares[1]).max() < 1e-6:
-            break
-        by_step.append(shares)
-    outside, visits = np.array(by_step).swapaxes(0, 1)
-    return Evaluation(values, influences, outside, visits, stages)
-
-
-def unit_sizes(n_episodes: int) -> Array:
-    """The number of episodes in each unit."""
-    sizes: Array = (n_episodes - 1 - np.arange(min(UNITS, n_episodes))) // UNITS + 1
-    return sizes
+def _start(stage: PolicyQ, n_episodes: int, block: Block) -> Sums:
+    """Each unit's part of the mean first value, and where the policy goes first."""
+    values, rows = stage.values(block.there) / n_episodes, block.transitions()
+    mass = block.arrivals(np.full((len(values), len(block.counts)), 1 / n_episodes))
+    return _by_unit(rows.units, values[:, rows.there], min(UNITS, n_episodes)), *_flow(block, mass, stage)
 
 
 def _advance(

@@ -7,7 +7,7 @@ import numpy as np
 from offline_linrl._arrays import Array
 from offline_linrl.agents._blocks import Block
 from offline_linrl.agents._cautious import Caution, cautious_pass
-from offline_linrl.agents._fqe import Target, fitted_q
+from offline_linrl.agents._fqe import Evaluation, Target, fitted_q
 from offline_linrl.agents._problem import Problem
 from offline_linrl.agents._source import Source, Sums, deal
 from offline_linrl.agents._support import habits, support_of
@@ -29,7 +29,7 @@ _APPROXIMATE = {
 _GAME = {"balanced": Caution(radius=0.15, doubt=0.02), "wary": Caution(radius=1.0, doubt=0.2)}
 
 _MIN_EPISODES = 10
-_MAX_LOOK_AHEAD = 200  # Of the pooled passes that only serve to choose.
+_MAX_LOOK_AHEAD = 200  # Of pooled passes that only serve to choose; if approximate, also two mean episodes.
 _STATIONARY_FROM = 30  # From this horizon on, a pooled candidate is judged by its first step's policy.
 _MARGIN = 2.0  # Standard errors by which a candidate must beat the default.
 
@@ -63,10 +63,13 @@ def select(
     selections = []
     for side in sides:
         scores = [_held_out(problem, train, test, cautions, side) for train, test in (halves, halves[::-1])]
-        values, influences = (scores[0][0] + scores[1][0]) / 2, np.hstack([scores[0][1], scores[1][1]]) / 2
+        values = (scores[0].values + scores[1].values) / 2
         gains = -side * (values - values[0])
-        errors = np.linalg.norm(influences - influences[0], axis=1) + 1e-9 * problem.scale
-        leads = np.where(np.arange(len(names)) == 0, 0, gains - _MARGIN * errors)
+        leads = gains
+        if habit or gains.max() > 0:
+            influences = np.hstack([score.flow.influences for score in scores]) / 2
+            errors = np.linalg.norm(influences - influences[0], axis=1) + 1e-9 * problem.scale
+            leads = np.where(np.arange(len(names)) == 0, 0, gains - _MARGIN * errors)
         if habit:  # Logs with a clear habit are imitated unless that is shown to be worse.
             index = names.index("imitative")
             margin = 0.5 + 11 / np.sqrt(dataset.n_episodes)  # The less data, the more a habit is worth.
@@ -80,10 +83,13 @@ def select(
 
 def _held_out(
     problem: Problem, train: Source, test: Source, cautions: list[Caution], side: int
-) -> tuple[Array, Array]:
-    """The values on `test` of the policies learned on `train`, and the influences on them."""
+) -> Evaluation:
+    """The values on `test` of the policies learned on `train`."""
     pooled, spaces, approximate = train.layout.pooled, problem.spaces, problem.features._approximate
-    horizon = min(problem.horizon, _MAX_LOOK_AHEAD) if pooled else None
+    reach = (
+        max(_STATIONARY_FROM, round(2 * problem.dataset.lengths.mean())) if approximate else _MAX_LOOK_AHEAD
+    )
+    horizon = min(problem.horizon, _MAX_LOOK_AHEAD, reach) if pooled else None
     stages = cautious_pass(problem, train, cautions, side, horizon)
     stationary = pooled and len(stages) >= _STATIONARY_FROM and train.layout.clock is None
 
@@ -92,13 +98,12 @@ def _held_out(
 
     player = (spaces.players.maximizer if side < 0 else 1 - spaces.players.maximizer) if spaces.game else None
     outside = np.full(len(cautions), side if approximate else 0)
-    result = fitted_q(
+    return fitted_q(
         problem,
         test,
         Target(probabilities, outside, 0.3 if approximate else 1.0, player, stationary),
         horizon,
     )
-    return result.values, result.influences
 
 
 def _has_habit(source: Source) -> bool:

@@ -136,7 +136,7 @@ def covered_by(judge: Judge, policy: Any) -> Coverage:
     if policy is not None:
         result = judge.evaluate(_rules.bind(policy, spaces))
         outside = reading_of(result).outside
-        by_step = np.clip(np.pad(result.outside[:, 0], (0, len(counts)))[: len(counts)], 0, 1)
+        by_step = np.clip(np.pad(result.flow.outside[:, 0], (0, len(counts)))[: len(counts)], 0, 1)
     unsupported = [[actions[index] for index in np.flatnonzero(row == 0)] for row in action_counts]
     episodes, choice = action_counts.sum(axis=1), _choice(problem)
     found = Coverage(

@@ -29,8 +29,8 @@ class Reading(NamedTuple):
 
 
 def reading_of(result: Evaluation) -> Reading:
-    share = result.outside[:, 0].sum() / max(result.visits[:, 0].sum(), 1e-12)
-    return Reading(result.values, result.influences, float(np.clip(share, 0, 1).round(9)))
+    share = result.flow.outside[:, 0].sum() / max(result.flow.visits[:, 0].sum(), 1e-12)
+    return Reading(result.values, result.flow.influences, float(np.clip(share, 0, 1).round(9)))
 
 
 class Judge:

@@ -20,13 +20,14 @@ from uuid import UUID, uuid4
 import numpy as np
 
 from offline_linrl._arrays import Array
+from offline_linrl._threads import slices
 
 _CHUNK_FLOATS = 2**16  # Dense features are made in pieces that stay in the processor's cache.
 
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """A ridge-regularised Gram matrix Σ, held as a matrix W with Σ⁻¹ = WᵀW, in the Gram matrix's form."""
+    """A ridge-regularised Gram matrix Σ, held as a lower-triangular W with Σ⁻¹ = WᵀW, in the Gram matrix's form."""
 
     whitener: Array
     ridge: float
@@ -41,6 +42,21 @@ class Factor:
         blocks = moments.reshape(len(moments), len(w), -1).swapaxes(0, 1)
         solved: Array = ((blocks @ w.mT) @ w).swapaxes(0, 1).reshape(moments.shape)
         return solved
+
+
+def _widths(whitener: Array, features: Array) -> Array:
+    """‖Wφ‖ for (..., m, m) whiteners and (n, m) features, as (..., n). Most of the zeros in W are skipped."""
+    m = features.shape[1]
+    if len(features) < 16 or m < 64:
+        white = whitener @ features.T
+    else:
+        white = np.empty((*whitener.shape[:-1], len(features)))
+        for panel in slices(m, max(32, m // 4 + 1)):
+            np.matmul(
+                whitener[..., panel, : panel.stop], features[:, : panel.stop].T, out=white[..., panel, :]
+            )
+    widths: Array = np.sqrt(np.einsum("...ij,...ij->...j", white, white))
+    return widths
 
 
 class Pairs(ABC):
@@ -196,13 +212,11 @@ class Blocks(Design):
 
     def width(self, factor: Factor) -> Array:
         n, m = self.matrix.shape
-        squares: Array = np.empty((self.n_actions, n))
-        size = max(64, 4 * _CHUNK_FLOATS // (m * self.n_actions))
-        for start in range(0, n, size):
-            white = self.matrix[start : start + size] @ factor.whitener.mT
-            squares[:, start : start + size] = np.vecdot(white, white)
-        np.sqrt(squares, out=squares)
-        return squares.T
+        parts = slices(n, max(256, 2 * _CHUNK_FLOATS // (m * self.n_actions)))
+        widths: Array = np.concatenate(
+            [_widths(factor.whitener, self.matrix[part]) for part in parts], axis=1
+        )
+        return widths.T
 
     def norms(self) -> Array:
         squares: Array = np.vecdot(self.matrix, self.matrix)[:, None]
@@ -289,8 +303,7 @@ class Dense(Design):
 
     def predict_with_width(self, weights: Array, factor: Factor) -> tuple[Array, Array]:
         def both(features: Array) -> Array:
-            white = features @ factor.whitener[0].T
-            return np.concatenate([weights @ features.T, np.sqrt(np.vecdot(white, white))[None]])
+            return np.concatenate([weights @ features.T, _widths(factor.whitener, features)])
 
         result = self._map(len(weights) + 1, both)
         return result[:-1], result[-1]

@@ -19,14 +19,15 @@ def factorise(gram: Array, ridge: float) -> Factor:
     except np.linalg.LinAlgError:  # Rounding in large, dependent features has outweighed the ridge.
         values, vectors = np.linalg.eigh(gram)
         noise = values[:, -1:] * np.finfo(float).eps * len(identity)
-        return Factor(vectors.mT / np.sqrt(np.maximum(values, noise) + ridge)[:, :, None], ridge)
+        whitener = vectors.mT / np.sqrt(np.maximum(values, noise) + ridge)[:, :, None]
+        return Factor(np.linalg.qr(whitener[..., ::-1]).R[..., ::-1, ::-1].copy(), ridge)
 
 
 def _invert_lower(lower: Array) -> Array:
     """Invert triangular factors by halves. SciPy's routine would bring a second, competing BLAS pool."""
     size = lower.shape[-1]
     if size <= 32:
-        return np.linalg.inv(lower)
+        return np.linalg.inv(lower) * np.tri(size)
     half = size // 2
     inverse = np.zeros_like(lower)
     top = inverse[:, :half, :half] = _invert_lower(lower[:, :half, :half])
