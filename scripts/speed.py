@@ -176,16 +176,15 @@ def files(_):
 def acting(_):
     data = ol.collect(gym.make("CartPole-v1"), 1000, seed=0, horizon=20)
     states = data.observations[:2000]
-    table = gym.make("offline_linrl/RandomLinear-v0", dimension=200)
+    dense = ol.collect(gym.make("offline_linrl/ContinuousLinear-v0", dimension=200), 1000, seed=0)
+    points = dense.observations["state"][:2000]
     cases = {
-        "`AdaptivePEVI`, 200 Fourier features an action": (
+        "`AdaptivePEVI`, CartPole, 200 Fourier features": (
             ol.AdaptivePEVI(features=ol.features.RandomFourier(200)).fit(data),
             states,
         ),
-        "`LinPEVIADVPlus`, dense d = 200, 5 actions": (
-            ol.LinPEVIADVPlus().fit(ol.collect(table, 1000, seed=0)),
-            np.arange(2000) % 20,
-        ),
+        "`LinPEVIADVPlus`, dense d = 200, 5 actions": (ol.LinPEVIADVPlus().fit(dense), points),
+        "`AdaptivePEVI`, the same": (ol.AdaptivePEVI().fit(dense), points),
     }
     for name, (agent, own) in cases.items():
         one, many = medians(

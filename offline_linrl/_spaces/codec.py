@@ -92,6 +92,9 @@ class Codec:
         self.dtype = np.result_type(*(leaf.space.dtype or np.int64 for leaf in self.leaves))
         self.labelled = any(isinstance(leaf.space, Labels) for leaf in self.leaves)
         self._discrete = np.flatnonzero(self.levels)
+        self._plain_range = (
+            range(space.start, space.start + space.n) if isinstance(space, spaces.Discrete) else None
+        )
 
     @property
     def n_states(self) -> int | None:
@@ -123,6 +126,12 @@ class Codec:
 
     def encode(self, observation: Any) -> Array:
         """One observation as a (1, width) array."""
+        if (
+            self._plain_range is not None
+            and isinstance(observation, int | np.integer)
+            and int(observation) in self._plain_range
+        ):
+            return np.array([[observation]], np.float64)
         row = np.empty((1, self.width))
         try:
             for path, space, columns in self.leaves:

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import NamedTuple
 from uuid import UUID, uuid4
 
 import numpy as np
 
-from offline_linrl._arrays import Array
+from offline_linrl._arrays import Array, frozen
 from offline_linrl._rules import one_hot
 from offline_linrl.agents._backward import backward_pass, next_values, pack_factors, unpack_factors
 from offline_linrl.agents._blocks import Block
@@ -60,6 +61,12 @@ class Caution(NamedTuple):
     min_count: float = 0.0
 
 
+@lru_cache(maxsize=64)
+def _columns(cautions: tuple[Caution, ...]) -> dict[str, Array]:
+    """Each setting of C cautions as a (C, 1, 1) array."""
+    return dict(zip(Caution._fields, frozen(np.array(cautions, float).T[..., None, None]), strict=True))
+
+
 @dataclass(frozen=True, eq=False)
 class CautiousQ:
     """One step's action values under C cautions. Each array has C rows; `side` is -1 for lower values, +1 for upper.
@@ -75,7 +82,9 @@ class CautiousQ:
     noise : (C,) array
         The pooled standard deviation of the residuals.
     shrinkage : (C,) array
-        Imaginary rows at the state's mean value, added to every action.
+        Imaginary rows added to every action, at the state's mean value plus the action's effect.
+    effects : (C, A) array
+        How much better than its state's mean each action is, over all states.
     """
 
     cautions: tuple[Caution, ...]
@@ -89,12 +98,13 @@ class CautiousQ:
     worst: Array
     noise: Array
     shrinkage: Array
+    effects: Array
     low: float
     high: float
     token: UUID = field(default_factory=uuid4)
 
     def _column(self, name: str) -> Array:
-        return np.array([getattr(caution, name) for caution in self.cautions])[:, None, None]
+        return _columns(self.cautions)[name]
 
     def _means(self, states: States) -> tuple[Array, Evidence]:
         """The (C, n, A) estimates, pulled toward the state's mean and toward the worst value."""
@@ -113,7 +123,9 @@ class CautiousQ:
         excess = states.design.predict(self.weights)
         excess += self.centre[:, None, None] - worst
         if self.shrinkage.any():
-            excess += shrinkage / seen.counts * np.vecdot(excess, seen.shares)[..., None]
+            excess += (
+                shrinkage / seen.counts * (np.vecdot(excess, seen.shares)[..., None] + self.effects[:, None])
+            )
 
         def trust() -> Array:
             kept: Array = ~seen.unsupported / (1 + (shrinkage + self._column("doubt")) / seen.counts)
@@ -221,6 +233,7 @@ class _Weighting(NamedTuple):
     precision: Precision | None
     support: Support
     shrinkage: Array
+    effects: Array
 
 
 def cautious_pass(
@@ -287,7 +300,7 @@ def cautious_pass(
         noise = np.sqrt(residual / max(support.rows - support.freedom, 1))
 
         if approximate or not noise.any():
-            weighting = _Weighting(None, support, blank)
+            weighting = _Weighting(None, support, blank, blank[:, None] * support.action_counts)
         elif weighting is None or weighting.precision is None or due(source, step, ahead):
             weighting = _weigh(source, step, support, targets, weights, centre, noise)
         if (precision := weighting.precision) is not None:
@@ -298,7 +311,17 @@ def cautious_pass(
 
         factors = support.factor, weighting.support.factor, support.behavior, support.action_counts
         stage = CautiousQ(
-            tuple(cautions), side, weights, *factors, centre, worst, noise, weighting.shrinkage, low, high
+            tuple(cautions),
+            side,
+            weights,
+            *factors,
+            centre,
+            worst,
+            noise,
+            weighting.shrinkage,
+            weighting.effects,
+            low,
+            high,
         )
         if layout.pooled and following is not None and ahead > 2:
             change = max(np.abs(weights - following.weights).max(), np.abs(worst - following.worst).max())
@@ -332,7 +355,12 @@ def _weigh(
         counts, shares = seen.counts[block.states, block.actions], seen.shares[block.states, block.actions]
         advantage = (q[:, block.states, block.actions] - np.vecdot(q, seen.shares)[:, block.states]) / scale
         spread = (advantage**2 - (1 - shares) / counts) @ block.counts
-        return block.pairs.moments(z_squares), spread, (1 - shares) @ block.counts
+        by_action = np.vstack([advantage, 1 - shares]) * block.counts
+        return (
+            block.pairs.moments(z_squares),
+            spread,
+            np.array([np.bincount(block.actions, row, q.shape[-1]) for row in by_action]),
+        )
 
     total = source.total(step, sums) or ()
     z_weights = np.vstack([factor.solve(total[0]), (weights - rewards) / scale])
@@ -349,15 +377,14 @@ def _weigh(
 
         return block.memo.recall("precision", token, compute)
 
-    least = _GAME_SHRINKAGE if source.layout.features._require_fitted().game else 0
+    advantages, comparisons = total[2][:-1], total[2][-1]
     between = np.maximum(
-        total[1] / max(total[2], 1e-12), _SHRINKAGE / _MAX_SHRINKAGE
-    )  # In units of the noise.
-    return _Weighting(
-        precision,
-        measure(source, step, precision),
-        np.where(noise > 0, np.maximum(_SHRINKAGE / between, least), 0),
-    )
+        total[1] / max(comparisons.sum(), 1e-12), _SHRINKAGE / _MAX_SHRINKAGE
+    )  # In units of σ².
+    least = _GAME_SHRINKAGE if source.layout.features._require_fitted().game else 0
+    shrinkage = np.where(noise > 0, np.maximum(_SHRINKAGE / between, least), 0)
+    effects = noise[:, None] * advantages / (comparisons + 1 / between[:, None])
+    return _Weighting(precision, measure(source, step, precision), shrinkage, effects)
 
 
 def pack(stages: list[CautiousQ]) -> dict[str, Array]:
@@ -371,6 +398,7 @@ def pack(stages: list[CautiousQ]) -> dict[str, Array]:
         "weights": np.concatenate([stage.weights for stage in distinct.values()]),
         "weight_index": np.array([number[stage.token] for stage in stages]),
         "scalars": np.array(scalars),
+        "effects": np.concatenate([stage.effects for stage in distinct.values()]),
         "action_counts": np.array([stage.action_counts for stage in distinct.values()]),
         **(
             {}
@@ -393,7 +421,17 @@ def unpack(arrays: dict[str, Array], side: int) -> list[CautiousQ]:
         model = arrays["weights"][index][None], counted, weighted, behavior, arrays["action_counts"][index]
         stages.append(
             CautiousQ(
-                (caution,), side, *model, centre, worst, noise, shrinkage, row[4], row[5], tokens[index]
+                (caution,),
+                side,
+                *model,
+                centre,
+                worst,
+                noise,
+                shrinkage,
+                arrays["effects"][index][None],
+                row[4],
+                row[5],
+                tokens[index],
             )
         )
     return stages

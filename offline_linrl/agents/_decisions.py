@@ -50,4 +50,5 @@ def greedy(allowed: Array | None, *preferences: Array) -> Array:
         running = values >= top - _ROUNDING * np.abs(top)
         if np.count_nonzero(running) == top.size:
             break
-    return np.argmax(running, axis=-1)  # type: ignore[arg-type, no-any-return]
+    chosen: Array = np.asarray(running).argmax(axis=-1)
+    return chosen

@@ -77,7 +77,8 @@ def _signature(path: Path) -> tuple[int, int] | None:
 class StoredEpisodes:
     """The episodes of a file, or some of them, read a chunk at a time."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, load_bytes: int = 0) -> None:
+        """A file of no more than `load_bytes` is also read at once, into `loaded`."""
         self.path, self._name = path.absolute(), path
         self._signature = _signature(path)
         self._kept: Array | None = None  # Counted from `_base`, the first episode in `_offsets`.
@@ -93,7 +94,9 @@ class StoredEpisodes:
             if self._offsets[0] or self.lengths.min() < 1 or self.lengths.max() > self.header.horizon:
                 raise ValueError("the episode offsets do not fit the horizon")
             self._size = int(self._offsets[-1]), len(self.lengths)
-            self.nbytes = sum(column.nbytes for column in self._columns(reader).values())
+            columns = self._columns(reader)
+            self.nbytes = sum(column.nbytes for column in columns.values())
+            self.loaded = self._episodes(columns, 0, self.n_episodes) if self.nbytes <= load_bytes else None
 
     @property
     def n_episodes(self) -> int:
@@ -160,27 +163,29 @@ class StoredEpisodes:
         return _hdf5.reading(self.path, "dataset")
 
     def _read(self, first: int, last: int) -> Episodes:
+        with self._reading() as reader:
+            return self._episodes(self._columns(reader), first, last)
+
+    def _episodes(self, columns: dict[str, h5py.Dataset], first: int, last: int) -> Episodes:
         offsets = self._offsets[first : last + 1]
         start, stop, first, last = int(offsets[0]), int(offsets[-1]), first + self._base, last + self._base
         own, rows, places = slice(first, last), slice(start, stop), slice(start + first, stop + last)
-        with self._reading() as reader:
-            columns = self._columns(reader)
-            masks, probabilities = columns.get("action_masks"), columns.get("behavior_probabilities")
-            episodes = Episodes(
-                offsets - start,
-                columns["observations"][places].astype(
-                    self.header.spaces.codec.dtype, casting="same_kind", copy=False
-                ),
-                columns["actions"][rows].astype(np.intp, casting="same_kind"),
-                columns["rewards"][rows].astype(np.float64, copy=False),
-                columns["terminated"][own].astype(bool, copy=False),
-                columns["episode_ids"][own].astype(np.uint64, copy=False),
-                None if masks is None else masks[places].astype(bool, copy=False),
-                None if probabilities is None else probabilities[rows].astype(np.float64, copy=False),
-            )
-            if not (episodes.terminated | columns["truncated"][own].astype(bool)).all():
-                raise ValueError("an episode has neither end flag")
-            self._check(episodes, first)
+        masks, probabilities = columns.get("action_masks"), columns.get("behavior_probabilities")
+        episodes = Episodes(
+            offsets - start,
+            columns["observations"][places].astype(
+                self.header.spaces.codec.dtype, casting="same_kind", copy=False
+            ),
+            columns["actions"][rows].astype(np.intp, casting="same_kind"),
+            columns["rewards"][rows].astype(np.float64, copy=False),
+            columns["terminated"][own].astype(bool, copy=False),
+            columns["episode_ids"][own].astype(np.uint64, copy=False),
+            None if masks is None else masks[places].astype(bool, copy=False),
+            None if probabilities is None else probabilities[rows].astype(np.float64, copy=False),
+        )
+        if not (episodes.terminated | columns["truncated"][own].astype(bool)).all():
+            raise ValueError("an episode has neither end flag")
+        self._check(episodes, first)
         return episodes
 
     def _check(self, episodes: Episodes, first: int) -> None:

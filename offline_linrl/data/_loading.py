@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import h5py
 
 from offline_linrl._checks import show
-from offline_linrl._errors import InputError
+from offline_linrl._errors import FileError, InputError
 from offline_linrl._files import PathLike, as_path
 from offline_linrl.data import _minari
 from offline_linrl.data._dataset import Dataset
@@ -27,15 +27,18 @@ def is_dataset(path: PathLike) -> bool:
     return source.is_file() and bool(h5py.is_hdf5(source))
 
 
-def open_dataset(path: PathLike) -> Dataset:
-    """A dataset that stays on disk and is read a chunk at a time. Other tools' formats are read whole."""
+def open_dataset(path: PathLike, load_bytes: int = 0) -> Dataset:
+    """A dataset that stays on disk if it is larger than `load_bytes`. Other tools' formats are read whole."""
     source = as_path(path)
     if (folder := _minari.find(source)) is not None:
         return _minari.read_minari(folder)
-    if (foreign := read_foreign(source)) is not None:
+    try:
+        stored = StoredEpisodes(source, load_bytes)
+    except FileError:
+        if (foreign := read_foreign(source)) is None:
+            raise
         return foreign
-    stored = StoredEpisodes(source)
-    return Dataset(stored.header, [stored])
+    return Dataset(stored.header, [stored.loaded or stored])
 
 
 def load_dataset(path: PathLike) -> Dataset:
@@ -43,10 +46,7 @@ def load_dataset(path: PathLike) -> Dataset:
 
     Of a dataset file, up to 256 MB are read and checked at once; a larger one is read as it is used.
     """
-    dataset = open_dataset(path)
-    if sum(part.nbytes for part in dataset._parts) > _LOAD_BYTES:
-        return dataset
-    return Dataset(dataset._header, [dataset._whole()])
+    return open_dataset(path, _LOAD_BYTES)
 
 
 def as_dataset(data: Any, name: str = "dataset") -> Dataset:

@@ -48,14 +48,16 @@ def _widths(whitener: Array, features: Array) -> Array:
     """‖Wφ‖ for (..., m, m) whiteners and (n, m) features, as (..., n). Most of the zeros in W are skipped."""
     m = features.shape[1]
     if len(features) < 16 or m < 64:
-        white = whitener @ features.T
+        white = features @ whitener.mT
+        squares = np.vecdot(white, white)
     else:
         white = np.empty((*whitener.shape[:-1], len(features)))
         for panel in slices(m, max(32, m // 4 + 1)):
             np.matmul(
                 whitener[..., panel, : panel.stop], features[:, : panel.stop].T, out=white[..., panel, :]
             )
-    widths: Array = np.sqrt(np.einsum("...ij,...ij->...j", white, white))
+        squares = np.einsum("...ij,...ij->...j", white, white)
+    widths: Array = np.sqrt(squares)
     return widths
 
 
@@ -261,20 +263,24 @@ class Dense(Design):
         self.keep = keep or len(states) <= self.size
         self.kept: dict[int, Array] = {}
 
+    def _chunk(self, start: int) -> Array:
+        """The (states·A, d) features of the states from `start` on."""
+        features = self.kept.get(start)
+        if features is None:
+            features = self.across(self.states[start : start + self.size]).reshape(-1, self.dimension)
+            if self.keep:
+                self.kept[start] = features
+                self.nbytes += features.nbytes
+        return features
+
     def _chunks(self) -> Iterator[tuple[slice, Array]]:
-        """Slices of the states, each with its (states·A, d) features."""
         for start in range(0, len(self.states), self.size):
-            span = slice(start, start + self.size)
-            features = self.kept.get(start)
-            if features is None:
-                features = self.across(self.states[span]).reshape(-1, self.dimension)
-                if self.keep:
-                    self.kept[start] = features
-                    self.nbytes += features.nbytes
-            yield span, features
+            yield slice(start, start + self.size), self._chunk(start)
 
     def _map(self, count: int, function: Callable[[Array], Array]) -> Array:
         """Apply a function from (rows, d) to (count, rows) everywhere, giving (count, n, A)."""
+        if len(self.states) <= self.size:
+            return function(self._chunk(0)).reshape(count, -1, self.n_actions)
         result = np.empty((count, len(self.states), self.n_actions))
         for span, features in self._chunks():
             result[:, span] = function(features).reshape(count, -1, self.n_actions)
@@ -295,7 +301,8 @@ class Dense(Design):
         return sums
 
     def width(self, factor: Factor) -> Array:
-        return self.predict_with_width(np.empty((0, self.dimension)), factor)[1]
+        widths: Array = self._map(1, lambda features: _widths(factor.whitener, features))[0]
+        return widths
 
     def norms(self) -> Array:
         squares: Array = self._map(1, lambda features: np.vecdot(features, features))[0]

@@ -79,7 +79,7 @@ class Interpolated(_ArrayMap):
         return super()._shape(spaces)
 
     def _locate(self, states: Array) -> tuple[Array, Array]:
-        position = np.clip(states[:, 0], 0, 1) * (len(self.array) - 1)
+        position = np.minimum(np.maximum(states[:, 0], 0), 1) * (len(self.array) - 1)
         knot = np.minimum(position.astype(np.intp), len(self.array) - 2)
         return knot, position - knot
 
