@@ -1,20 +1,21 @@
 """The agents that choose their own settings."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from offline_linrl import _checks
 from offline_linrl._arrays import Array
-from offline_linrl.agents import _cautious
-from offline_linrl.agents._base import Agent, SingleAgent, pack_sides, unpack_sides
-from offline_linrl.agents._game import GameAgent
+from offline_linrl.agents import _cautious_q
+from offline_linrl.agents._base import Agent
+from offline_linrl.agents._cautious import cautious_pass
+from offline_linrl.agents._cautious_q import Caution
 from offline_linrl.agents._pooling import can_pool
 from offline_linrl.agents._problem import Problem
 from offline_linrl.agents._selection import Selection, candidates, select
+from offline_linrl.agents._staged import SIDES, StagedGameAgent, StagedSingleAgent, pack_sides, unpack_sides
 from offline_linrl.agents._support import worth
 from offline_linrl.features._states import States
-
-_SIDES = {-1: "lower", 1: "upper"}
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -29,10 +30,8 @@ class _AdaptiveAgent(Agent):
 
     def _learn(self, problem: Problem) -> None:
         pooled = can_pool(problem) if self.pool_steps == "auto" else bool(self.pool_steps)
-        sides = tuple(_SIDES)[: self._players]
-        options = self._options(
-            candidates(problem) | ({} if self.caution == "auto" else {"none": _cautious.Caution()})
-        )
+        sides = tuple(SIDES)[: self._players]
+        options = self._options(candidates(problem) | ({} if self.caution == "auto" else {"none": Caution()}))
         if self.caution == "auto":
             chosen = select(problem, options, pooled, sides, self.seed)
         else:
@@ -40,15 +39,17 @@ class _AdaptiveAgent(Agent):
             chosen = [Selection(name, options[name], {}) for _ in sides]
         source = problem.source(pooled)
         pairs = list(zip(sides, chosen, strict=True))
-        self._passes = [_cautious.cautious_pass(problem, source, [own.caution], side) for side, own in pairs]
-        records = {_SIDES[side]: own.record() for side, own in pairs}
+        self._passes: Sequence[Sequence[Any]] = [
+            cautious_pass(problem, source, [own.caution], side) for side, own in pairs
+        ]
+        records = {SIDES[side]: own.record() for side, own in pairs}
         self.chosen_: dict[str, Any] = {
             "pool_steps": pooled,
             "open_ended": pooled and problem.open_ended,
             **(records if self._players == 2 else records["lower"]),
         }
 
-    def _options(self, cautions: dict[str, _cautious.Caution]) -> dict[str, _cautious.Caution]:
+    def _options(self, cautions: dict[str, Caution]) -> dict[str, Caution]:
         return cautions
 
     def _stationary(self) -> bool:
@@ -65,18 +66,15 @@ class _AdaptiveAgent(Agent):
         return 0 if beyond else super()._stage(step)
 
     def _pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        return self.chosen_, pack_sides([_cautious.pack(stages) for stages in self._passes])
+        return self.chosen_, pack_sides([_cautious_q.pack(stages) for stages in self._passes])
 
     def _unpack(self, learned: dict[str, Any], arrays: dict[str, Array]) -> None:
         self.chosen_ = learned
-        self._passes = [
-            _cautious.unpack(own, side)
-            for side, own in zip(_SIDES, unpack_sides(arrays, self._players), strict=False)
-        ]
+        self._passes = [_cautious_q.unpack(own, side) for side, own in unpack_sides(arrays, self._players)]
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class AdaptivePEVI(_AdaptiveAgent, SingleAgent):
+class AdaptivePEVI(_AdaptiveAgent, StagedSingleAgent):
     """Pessimistic value iteration that takes its radius and weights from the data. The recommended agent.
 
     Parameters
@@ -105,24 +103,9 @@ class AdaptivePEVI(_AdaptiveAgent, SingleAgent):
         super().__post_init__()
         self.min_count = _checks.real("min_count", self.min_count)
 
-    def _options(self, cautions: dict[str, _cautious.Caution]) -> dict[str, _cautious.Caution]:
+    def _options(self, cautions: dict[str, Caution]) -> dict[str, Caution]:
         return {name: caution._replace(min_count=self.min_count) for name, caution in cautions.items()}
 
-    def _q(self, states: States, stage: int) -> Array:
-        values: Array = self._passes[0][stage].q(states)[0]
-        return values
 
-    def _choices(self, states: States, stage: int) -> Array:
-        choices: Array = self._passes[0][stage].choices(states)[0]
-        return choices
-
-
-class AdaptivePMVI(_AdaptiveAgent, GameAgent):
+class AdaptivePMVI(_AdaptiveAgent, StagedGameAgent):
     """`AdaptivePEVI` for games. Each player's pass chooses between the cautions "balanced" and "wary"."""
-
-    def _strategy(self, states: States, stage: int, side: int) -> Array:
-        strategy: Array = self._passes[side != states.spaces.players.maximizer][stage].policy(states)[0]
-        return strategy
-
-    def _bounds(self, states: States, stage: int) -> list[Array]:
-        return [stages[stage].values(states)[0] for stages in self._passes]

@@ -24,7 +24,6 @@ from offline_linrl.policies import Policy
 
 _REMEMBERED_EPISODES = 4096
 _BATCH_ROWS = 2**13
-_SIDES = ("lower_", "upper_")
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -234,20 +233,6 @@ def agents_in(policy: Any) -> list[Agent]:
     if isinstance(policy, Agent):
         return [policy]
     return agents_in(policy._wrapped) if isinstance(policy, Policy) else []
-
-
-def pack_sides(passes: list[dict[str, Array]]) -> dict[str, Array]:
-    """The arrays of the lower pass and, if there is one, of the upper pass, under one set of names."""
-    return {
-        side + name: array for side, own in zip(_SIDES, passes, strict=False) for name, array in own.items()
-    }
-
-
-def unpack_sides(arrays: dict[str, Array], count: int) -> list[dict[str, Array]]:
-    return [
-        {name.removeprefix(side): arrays[name] for name in arrays if name.startswith(side)}
-        for side in _SIDES[:count]
-    ]
 
 
 class _AgentRule(_rules.Rule):

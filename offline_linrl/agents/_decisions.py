@@ -3,6 +3,7 @@
 import numpy as np
 
 from offline_linrl._arrays import Array
+from offline_linrl._spaces import Spaces
 from offline_linrl.features._states import States
 from offline_linrl.solvers._planning import best, optimal_values, solve_games
 
@@ -12,6 +13,12 @@ _ROUNDING = 1e-11
 def state_values(q: Array, states: States) -> Array:
     """V = max_a Q over the legal actions, or the matrix game's value: (C, n, A) to (C, n)."""
     return optimal_values(q, states.masks, states.spaces)
+
+
+def served(spaces: Spaces, side: int) -> int:
+    """The player whose strategy comes from a pass: the maximiser from the lower (-1), the other from the upper."""
+    maximizer = spaces.players.maximizer
+    return maximizer if side < 0 else 1 - maximizer
 
 
 def strategy(q: Array, unclipped: Array, states: States, side: int) -> Array:

@@ -1,6 +1,6 @@
 """The settings and the checks that the paper's agents share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Self, TypeAlias
 
@@ -11,11 +11,11 @@ from offline_linrl._arrays import Array
 from offline_linrl._errors import InputError, warn
 from offline_linrl._spaces import Spaces
 from offline_linrl.agents import _pessimism, _radii
-from offline_linrl.agents._base import Agent, SingleAgent, pack_sides, unpack_sides
-from offline_linrl.agents._game import GameAgent
-from offline_linrl.agents._pessimism import BoundedQ, Variance, independent_variance, pessimistic_pass
+from offline_linrl.agents._base import Agent
+from offline_linrl.agents._pessimism import Variance, independent_variance, pessimistic_pass
 from offline_linrl.agents._problem import Problem
 from offline_linrl.agents._source import Source, deal
+from offline_linrl.agents._staged import SIDES, StagedGameAgent, StagedSingleAgent, pack_sides, unpack_sides
 from offline_linrl.agents._support import worth
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._loading import Data, as_dataset
@@ -92,11 +92,11 @@ class PaperAgent(Agent):
         """
         ridge = self.ridge or default_ridge
         radius = self._scaled(formula, problem, source, ridge) if self.radius is None else self.radius
-        self._passes: list[list[BoundedQ]] = [
+        self._passes: Sequence[Sequence[Any]] = [
             pessimistic_pass(
                 problem, source, side, radius, ridge, variance(side, ridge) if variance else None
             )
-            for side in (-1, 1)[: self._players]
+            for side in list(SIDES)[: self._players]
         ]
         self.radius_: float = radius
         self.ridge_: float = ridge
@@ -131,7 +131,7 @@ class PaperAgent(Agent):
 
     def _unpack(self, learned: dict[str, Any], arrays: dict[str, Array]) -> None:
         self.radius_, self.ridge_ = float(learned["radius"]), float(learned["ridge"])
-        self._passes = [_pessimism.unpack(own) for own in unpack_sides(arrays, self._players)]
+        self._passes = [_pessimism.unpack(own, side) for side, own in unpack_sides(arrays, self._players)]
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -188,21 +188,9 @@ class PlusAgent(WeightedAgent):
         return problem.by_step(dataset._subset(first)), problem.by_step(dataset._subset(~first))
 
 
-class PaperSingleAgent(PaperAgent, SingleAgent):
-    def _q(self, states: States, stage: int) -> Array:
-        values: Array = self._passes[0][stage].q(states)[0]
-        return values
-
-    def _choices(self, states: States, stage: int) -> Array:
-        choices: Array = self._passes[0][stage].choices(states)[0]
-        return choices
+class PaperSingleAgent(PaperAgent, StagedSingleAgent):
+    pass
 
 
-class PaperGameAgent(PaperAgent, GameAgent):
-    """The max player's strategy comes from the lower pass, and the min player's from the upper."""
-
-    def _strategy(self, states: States, stage: int, side: int) -> Array:
-        return self._passes[side != states.spaces.players.maximizer][stage].strategy(states, side)
-
-    def _bounds(self, states: States, stage: int) -> list[Array]:
-        return [stages[stage].values(states)[0] for stages in self._passes]
+class PaperGameAgent(PaperAgent, StagedGameAgent):
+    pass

@@ -4,7 +4,7 @@ The paper's rewards lie in [0, 1]. Here rewards keep their units: the radius is 
 scale and variances are divided by its square, which is the same as dividing the rewards by it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias
 from uuid import UUID, uuid4
@@ -22,7 +22,7 @@ from offline_linrl.agents._backward import (
     unpack_factors,
 )
 from offline_linrl.agents._blocks import Block
-from offline_linrl.agents._decisions import greedy, state_values, strategy
+from offline_linrl.agents._decisions import greedy, served, state_values, strategy
 from offline_linrl.agents._problem import Problem
 from offline_linrl.agents._source import Source
 from offline_linrl.features._designs import Factor
@@ -43,6 +43,7 @@ class BoundedQ:
         ridge gives such a pair 0, which is the worst value only if no reward is negative.
     """
 
+    side: int
     weights: Array
     factor: Factor
     bonus: float
@@ -72,10 +73,10 @@ class BoundedQ:
     def values(self, states: States) -> Array:
         return state_values(self.q(states), states)
 
-    def strategy(self, states: States, side: int) -> Array:
-        """One player's equilibrium strategies, (n, own actions)."""
+    def policy(self, states: States) -> Array:
+        """The (1, n, own actions) equilibrium strategies of the player that this pass serves."""
         q, raw, _ = self._evaluate(states)
-        return strategy(q[0], raw[0], states, side)
+        return strategy(q[0], raw[0], states, served(states.spaces, self.side))[None]
 
     def choices(self, states: States) -> Array:
         """The greedy actions, (1, n). Ties go to an action with any support, then to the larger unclipped value."""
@@ -98,7 +99,7 @@ def pessimistic_pass(
         # With rewards of one sign, a game keeps the paper's formula, and swapping the players mirrors it.
         guarded = low < 0 < high if problem.spaces.game else low < 0
         unsupported = (low if side < 0 else high) if guarded else np.nan
-        return BoundedQ(weights, factor, side * radius * problem.scale, low, high, unsupported)
+        return BoundedQ(side, weights, factor, side * radius * problem.scale, low, high, unsupported)
 
     return backward_pass(problem.horizon, backup)
 
@@ -133,7 +134,7 @@ def independent_variance(
     return lambda step, _: estimate(step, following[step])
 
 
-def pack(stages: list[BoundedQ]) -> dict[str, Array]:
+def pack(stages: Sequence[BoundedQ]) -> dict[str, Array]:
     """The arrays of an agent file."""
     return {
         "weights": np.concatenate([stage.weights for stage in stages]),
@@ -142,6 +143,6 @@ def pack(stages: list[BoundedQ]) -> dict[str, Array]:
     }
 
 
-def unpack(arrays: dict[str, Array]) -> list[BoundedQ]:
+def unpack(arrays: dict[str, Array], side: int) -> list[BoundedQ]:
     columns = zip(arrays["weights"], unpack_factors(arrays), arrays["scalars"].tolist(), strict=True)
-    return [BoundedQ(weights[None], factor, *scalars) for weights, factor, scalars in columns]
+    return [BoundedQ(side, weights[None], factor, *scalars) for weights, factor, scalars in columns]

@@ -6,7 +6,9 @@ import numpy as np
 
 from offline_linrl._arrays import Array
 from offline_linrl.agents._blocks import Block
-from offline_linrl.agents._cautious import Caution, cautious_pass
+from offline_linrl.agents._cautious import cautious_pass
+from offline_linrl.agents._cautious_q import Caution
+from offline_linrl.agents._decisions import served
 from offline_linrl.agents._fqe import Evaluation, Target, fitted_q
 from offline_linrl.agents._problem import Problem
 from offline_linrl.agents._source import Source, Sums, deal
@@ -96,7 +98,7 @@ def _held_out(
     def probabilities(states: States, step: int) -> Array:
         return stages[0 if stationary else step].policy(states)
 
-    player = (spaces.players.maximizer if side < 0 else 1 - spaces.players.maximizer) if spaces.game else None
+    player = served(spaces, side) if spaces.game else None
     outside = np.full(len(cautions), side if approximate else 0)
     return fitted_q(
         problem,

@@ -16,7 +16,7 @@ from offline_linrl.data._cells import Cells, blanks
 from offline_linrl.data._columns import Columns, assign
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._endings import close
-from offline_linrl.data._from_arrays import guess_actions
+from offline_linrl.data._guessing import guess_actions
 from offline_linrl.data._tables import Table, listed, plain, read_table
 
 
