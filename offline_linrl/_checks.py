@@ -1,5 +1,6 @@
 """Checks of arguments, and the limits on sizes."""
 
+import inspect
 import math
 import numbers
 import reprlib
@@ -103,3 +104,16 @@ def model_size(what: str, floats: int, remedy: str) -> None:
             f"{what} would take {8 * floats / 2**30:,.0f} GiB; the limit is {MAX_MODEL_BYTES // 2**30} GiB. "
             f"{remedy}"
         )
+
+
+def accepts(function: Any, *arguments: Any, **keywords: Any) -> bool:
+    """Whether a function can be called with these arguments, as far as its signature tells."""
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        return True
+    try:
+        signature.bind(*arguments, **keywords)
+    except TypeError:
+        return False
+    return True

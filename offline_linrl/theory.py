@@ -194,6 +194,8 @@ def instance_bound(dataset: Data, env: Any, *, ridge: float | None = None) -> fl
 class _Listed:
     """An environment's own states, for a feature map to learn from."""
 
+    sequential = True
+
     def __init__(self, states: States) -> None:
         self.rows, self.size = states.rows, len(states)
 

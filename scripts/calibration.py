@@ -6,6 +6,7 @@ It needs `pip install icu-sepsis`.
 """
 
 import argparse
+import math
 import os
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -43,15 +44,38 @@ CASES = {
     "inventory": Case(
         "Inventory, 200, its shopkeeper", str(Path(__file__).parents[1] / "envs/inventory.py"), 200
     ),
+    "threshold": Case("Treating the sick, to no effect, 2,000", "threshold", 2000),
     "sepsis": Case("ICU-Sepsis, 10,000, clinicians", "sepsis", 10_000, runs=10),
     "sepsis-kept": Case("The same with `keep_to_log`", "sepsis", 10_000, runs=10, keep_to_log=True),
     "cartpole": Case("CartPole, 1,000, uniform", "cartpole", 1000, runs=5),
 }
 
 
+class Threshold(gym.Env):
+    """One decision on three numbers. The sick do worse and are mostly treated, but treatment changes nothing."""
+
+    observation_space, action_space, horizon = (
+        gym.spaces.Box(-np.inf, np.inf, (3,), float),
+        gym.spaces.Discrete(2),
+        1,
+    )
+    behavior_policy = ol.policies.EpsilonGreedy(lambda obs: int(obs[0] > 0.5), 0.2)
+    value = -3 * math.erfc(0.5 / math.sqrt(2)) / 2
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.state = self.np_random.normal(size=3)
+        return self.state, {}
+
+    def step(self, action):
+        return self.state, self.np_random.normal(-3.0 * (self.state[0] > 0.5), 0.5), True, False, {}
+
+
 @cache
 def world(case: Case) -> Any:
     """The case's environment. A tabular one is sampled from its own table, in batches, which is much faster."""
+    if case.source == "threshold":
+        return as_task(Threshold())
     if case.source not in TASKS:
         return as_task(make_env(case.source, {}))
     original = as_task(TASKS[case.source].env)
@@ -70,7 +94,9 @@ def run(case: Case, seed: int) -> tuple[float, ...]:
     warnings.simplefilter("ignore", ol.OfflineLinRLWarning)
     env = world(case)
     result = ol.improve(ol.collect(env, case.episodes, seed=seed), seed=seed, keep_to_log=case.keep_to_log)
-    if env.model is None:
+    if case.source == "threshold":
+        truth = Threshold.value
+    elif env.model is None:
         truth = ol.evaluate(result.agent, gym.make_vec(env.name, 200), 200, seed=10**6).mean
     else:
         truth = ol.exact_value(result.agent, env)

@@ -3,7 +3,7 @@
 python scripts/speed.py [NAME ...] [--peers peers/bin/python]
 
 It needs `pip install quantecon icu-sepsis "minari[create]"` and the `dev` extra.
-For --peers, see peers.py. "scale" writes 3 GB.
+For --peers, see peers.py. "scale" needs 8 GB of temporary files.
 """
 
 import argparse
@@ -262,7 +262,7 @@ def scale(_):
         f"5M steps: {collected[0][1]:.0f} MB",
         "constant memory",
     )
-    for kind, repeats in (("LinPEVIADV", 3), ("AdaptivePEVI", 1)):
+    for kind, repeats in (("LinPEVIADV", 3), ("LinPEVIADVPlus", 1)):
         few, many = (
             np.median([in_new_process(f"ol.{kind}().fit(r'{path}')") for _ in range(repeats)], axis=0)
             for path in (small, large)

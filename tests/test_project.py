@@ -67,4 +67,4 @@ def test_importing_loads_nothing_heavy():
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()
-    assert not {"numba", "pandas", "matplotlib", "scipy", "dask", "typer", "rich"} & set(loaded)
+    assert not {"numba", "pandas", "matplotlib", "scipy", "sklearn", "dask", "typer", "rich"} & set(loaded)

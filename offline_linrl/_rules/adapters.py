@@ -25,6 +25,11 @@ def _with_context(
     except (TypeError, ValueError):
         names = set()
 
+    if not _checks.accepts(function, None, **dict.fromkeys(names)):
+        raise InputError(
+            f"A policy must take (obs), and may take step and mask, but takes {inspect.signature(function)}."
+        )
+
     def call(observation: Any, step: int, mask: Array | None) -> Any:
         context = {"step": step, "mask": None if mask is None else mask[0].astype(np.int8)}
         return function(observation, **{name: context[name] for name in names})

@@ -19,7 +19,8 @@ def bind(policy: Any, spaces: Spaces) -> Rule:
         return _pair(policy, spaces)
     if spaces.game and hasattr(policy, "_side_rule"):
         raise InputError(
-            "One player needs an opponent. Pass opponent=, or a dict with a policy for each player."
+            "One player is not enough here. Pass the whole agent, or a dict with a policy for each player; "
+            "evaluate also takes opponent=."
         )
     if hasattr(policy, "_rule"):
         rule: Rule = policy._rule(spaces)

@@ -243,7 +243,9 @@ class Codec:
             )
 
     def _misfit(self, value: Any, name: str = "An observation") -> InputError:
-        return InputError(f"{name} must be finite and lie in {self.space}, but found {show(value)}.")
+        with_info = isinstance(value, tuple) and len(value) == 2 and isinstance(value[1], dict)
+        hint = " reset() returns (observation, info): pass the first." if with_info else ""
+        return InputError(f"{name} must be finite and lie in {self.space}, but found {show(value)}.{hint}")
 
 
 def _assemble(space: Space[Any], values: Iterator[Any]) -> Any:

@@ -219,9 +219,9 @@ class Spaces:
     def flags(self, mask: Any) -> Array:
         """A mask as a new (1, ΣA) bool array."""
         flags = np.array(mask)
-        if flags.shape != (sum(self.shape),) or flags.dtype.kind not in "iubf":
+        if flags.shape != (sum(self.shape),) or flags.dtype.kind not in "iubf" or flags.max() > 1:
             raise InputError(
-                f"An action mask needs one flag for each of {sum(self.shape)} actions, but is {show(mask)}."
+                f"An action mask needs one flag, 0 or 1, for each of {sum(self.shape)} actions, but is {show(mask)}."
             )
         return flags.astype(bool, copy=False)[None]
 

@@ -94,7 +94,8 @@ class AdaptivePEVI(_AdaptiveAgent, StagedSingleAgent):
     Attributes
     ----------
     chosen_ : dict
-        Whether steps were pooled, the candidate and its settings, and every candidate's held-out value.
+        Whether steps were pooled, the candidate and its settings, and each candidate's held-out score. The scores
+        are pessimistic and only rank the candidates; for a value, use `estimate_value`.
     """
 
     min_count: float = 0.0

@@ -44,6 +44,16 @@ class Agent(_rules.Actor):
     _players: ClassVar[int] = 1
     _uses_dataset_features: ClassVar[bool] = True
 
+    def __new__(cls, *arguments: Any, **settings: Any) -> Self:
+        known = [field.name for field in fields(cls)]
+        if cls.__module__.startswith("offline_linrl.") and (arguments or not settings.keys() <= set(known)):
+            unknown = next(
+                (f"has no setting {key!r}" for key in settings if key not in known),
+                "takes settings by name only",
+            )
+            raise InputError(f"{cls.__name__} {unknown}. Its settings are {', '.join(known)}.")
+        return super().__new__(cls)
+
     def __post_init__(self) -> None:
         """Check the settings."""
         self.features = _catalog.as_features(self.features)
@@ -71,7 +81,7 @@ class Agent(_rules.Actor):
         the rows' worth of data behind the advice; and `covered`, which is false if that is less than one row. A
         case with a category that the data never had gets no advice.
 
-        The step comes from `step=`, else from a column of that name.
+        The step comes from `step=`, which counts from 0, else from a column named and numbered as in the log.
         """
         from offline_linrl.agents._recommend import recommend
 

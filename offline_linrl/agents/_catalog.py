@@ -2,7 +2,6 @@
 
 import difflib
 import re
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -57,18 +56,6 @@ def agent_class(name: str) -> type[Agent]:
         hint = f"Did you mean {kinds[close[0]].__name__}? " if close else ""
         raise InputError(f"No agent is called {name!r}. {hint}The agents are {', '.join(AGENTS)}.")
     return kinds[_plain(name)]
-
-
-def check_settings(kind: type[Agent], settings: dict[str, Any]) -> None:
-    known = [field.name for field in fields(kind)]
-    for key in settings.keys() - set(known):
-        raise InputError(f"{kind.__name__} has no setting {key!r}. Its settings are {', '.join(known)}.")
-
-
-def make_agent(name: str, settings: dict[str, Any]) -> Agent:
-    kind = agent_class(name)
-    check_settings(kind, settings)
-    return kind(**settings)
 
 
 def load_agent(path: PathLike, features: FeatureMap | None = None) -> Any:

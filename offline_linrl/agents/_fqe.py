@@ -2,6 +2,9 @@
 
 The estimate is a weighted sum of the logged rewards. The forward pass finds each row's weight ρ; the sum of
 ρ·(residual) over an episode is that episode's influence on the estimate, and the influences give the variance.
+
+With a model of the logged policy μ, ρ is replaced by (the state's weight)·π/μ, and the sum of ρ·(residual) is added
+to the estimate. That is doubly robust at each step, without multiplying ratios over the steps.
 """
 
 from collections.abc import Callable
@@ -17,9 +20,12 @@ from offline_linrl.agents._backward import backward_pass, next_values
 from offline_linrl.agents._blocks import START, UNITS, Block
 from offline_linrl.agents._pessimism import variance_of
 from offline_linrl.agents._problem import Problem
+from offline_linrl.agents._propensity import Propensity
 from offline_linrl.agents._source import Source, Sums
 from offline_linrl.agents._support import Precision, Support, due, evidence, measure, support_of
 from offline_linrl.features._states import States
+
+_RAREST = 1e-4  # The propensity of an action that the model's sample of rows missed.
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +45,8 @@ class Target:
         In a game, the side that plays the policies. The other side replies as best it can.
     stationary
         The probabilities are the same at every step.
+    propensity
+        A model of the logged policy, for approximate features.
     """
 
     probabilities: Callable[[States, int], Array]
@@ -46,6 +54,7 @@ class Target:
     doubt: float = 0.0
     player: int | None = None
     stationary: bool = False
+    propensity: Propensity | None = None
     token: UUID = field(default_factory=uuid4)
 
 
@@ -90,6 +99,8 @@ class PolicyQ:
             known = (
                 ~seen.unsupported * np.minimum(seen.counts, 1) * seen.counts / (seen.counts + target.doubt)
             )
+            if target.propensity is not None:
+                known *= target.propensity.at(states)[1]
             policy = target.probabilities(states, self.step)
             if target.player is not None:
                 values = self.q(states) if q is None else q
@@ -97,7 +108,8 @@ class PolicyQ:
                 policy = _with_best_reply(policy, known * values + (1 - known) * fill, states, target.player)
             inside = policy * known
             outside = np.broadcast_to(1 - inside.sum(axis=-1), (len(neutral), len(states)))
-            weights = inside + neutral * outside[..., None] * seen.shares
+            logged = seen.shares if target.propensity is None else target.propensity.at(states)[0]
+            weights = inside + neutral * outside[..., None] * logged
             return _Blend(weights, ~neutral[..., 0] * outside, outside)
 
         fixed = target.stationary and target.player is None
@@ -126,6 +138,7 @@ def _with_best_reply(own: Array, q: Array, states: States, player: int) -> Array
 
 
 class Flow(NamedTuple):
+    values: Array  # (C,): those of the backward pass, corrected if there is a propensity model.
     influences: Array  # (C, units): the error of each value is about the sum of its row.
     outside: Array  # (steps, C): the (discounted) probability of acting outside the data at each step.
     visits: (
@@ -147,9 +160,7 @@ class Evaluation:
         by_step, sizes = [shares], np.bincount(np.arange(n_episodes) % UNITS)
         influences = influences - self.values[:, None] * sizes / n_episodes
         for stage, following in zip(self.stages, [*self.stages[1:], None], strict=True):
-            advance = partial(
-                _advance, stage, following, stage.weighted.factor.solve(moments), self.discount, len(sizes)
-            )
+            advance = partial(_advance, stage, following, moments, self.discount, len(sizes))
             total = self.source.total(stage.step + self.offset, advance)
             if total is None:
                 break
@@ -158,7 +169,12 @@ class Evaluation:
             if np.abs(shares[1]).max() < 1e-6:
                 break
             by_step.append(shares)
-        return Flow(influences, *np.array(by_step).swapaxes(0, 1))
+        correction = influences.sum(axis=1) * (self.stages[0].target.propensity is not None)
+        return Flow(
+            self.values + correction,
+            influences - correction[:, None] * sizes / n_episodes,
+            *np.array(by_step).swapaxes(0, 1),
+        )
 
 
 def fitted_q(
@@ -220,14 +236,26 @@ def _start(stage: PolicyQ, n_episodes: int, block: Block) -> Sums:
 
 
 def _advance(
-    stage: PolicyQ, following: PolicyQ | None, direction: Array, discount: float, n_units: int, block: Block
+    stage: PolicyQ, following: PolicyQ | None, moments: Array, discount: float, n_units: int, block: Block
 ) -> Sums:
     """One step's part of the influences, and where the policy goes next."""
-    rho, fitted = np.split(block.pairs.predict(np.concatenate([direction, stage.weights])), 2)
+    count, pair = len(stage.weights), (block.states, block.actions)
+    rho, fitted = np.split(
+        block.pairs.predict(np.concatenate([stage.weighted.factor.solve(moments[:count]), stage.weights])), 2
+    )
     rho, rows = rho * stage.precision(block), block.transitions()
+    inflated, propensity, of_states = rho, stage.target.propensity, stage.counted.of_states
+    if propensity is not None and of_states is not None:
+        size = of_states.whitener.shape[-1]
+        by_state = np.pad(of_states.solve(moments[count:, :size]), [(0, 0), (0, moments.shape[1] - size)])
+        ratios = stage.blend(block.here).weights[:, *pair] / np.maximum(
+            propensity.at(block.here)[0][pair], _RAREST
+        )
+        inflated = block.here.design.predict(by_state)[:, block.states, 0] * ratios
     # A row pulls the fit toward itself. As in a jackknife, its residual is taken as if it had been left out.
-    counts = evidence(block.here, stage.counted.factor, "held out").counts[block.states, block.actions]
-    inflated = rho / (1 - 1 / np.maximum(counts, 2))
+    inflated = inflated / (
+        1 - 1 / np.maximum(evidence(block.here, stage.counted.factor, "held out").counts[pair], 2)
+    )
     ahead = np.pad(next_values(block, following, discount), [(0, 0), (0, 1)])  # Index -1 is termination.
     residuals = (
         rows.rewards
@@ -248,8 +276,9 @@ def _flow(block: Block, mass: Array, stage: PolicyQ | None) -> Sums:
     if stage is None:
         return 0.0, 0.0, 0.0
     blend = stage.blend(block.there)
-    return (
-        block.there.design.moments(blend.weights * mass[..., None]),
-        np.vecdot(blend.outside, mass),
-        mass.sum(axis=1),
-    )
+    spread = blend.weights * mass[..., None]
+    if (
+        stage.target.propensity is not None
+    ):  # Then the moments of the states too, in the first action's block.
+        spread = np.concatenate([spread, mass[..., None] * (np.arange(spread.shape[-1]) == 0)])
+    return block.there.design.moments(spread), np.vecdot(blend.outside, mass), mass.sum(axis=1)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from offline_linrl._errors import warn
 from offline_linrl._threads import slices
 from offline_linrl.agents._base import Agent
 from offline_linrl.data._cases import read_cases
@@ -15,7 +16,17 @@ _ROWS = 2**14
 
 def recommend(agent: Agent, cases: Any, step: int | None) -> Any:
     codec = agent._own_spaces().codec
-    frame, rows, steps = read_cases(cases, codec)
+    frame, rows, steps = read_cases(cases, codec, agent._header.metadata.get("log", {}))
+    if (
+        step is None
+        and steps is None
+        and agent.horizon_ > 1
+        and not (agent._needs_step() or agent._stationary())
+    ):
+        warn(
+            f"The cases have no step column, so the advice is for the first of {agent.horizon_} steps. Near the "
+            "end of an episode it may differ: add the column, or pass step= (--step), which counts from 0."
+        )
     if step is not None or steps is None:
         steps = np.full(len(rows), agent._step(step))
     named = [

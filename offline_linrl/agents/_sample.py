@@ -14,42 +14,47 @@ _SCANNED_STEPS, _RUNS = 2_000_000, 16
 
 class DatasetSample:
     def __init__(self, dataset: Dataset) -> None:
-        self.dataset, self.size = dataset, dataset.n_steps
+        self.dataset, self.size, self.sequential = dataset, dataset.n_steps, dataset.horizon > 1
+
+    def decisions(self) -> tuple[Array, Array]:
+        """States that were acted in, from all over the data, and the actions taken there."""
+        return self._drawn[:2]
 
     @cached_property
-    def _states(self) -> Array:
-        dataset, wanted = (
-            self.dataset,
-            min(_SAMPLE_STATES, max(100, _SAMPLE_VALUES // self.dataset._header.spaces.codec.width)),
-        )
+    def _drawn(self) -> tuple[Array, Array, Array]:
+        """The decisions, and the last states of the episodes that they end."""
+        dataset = self.dataset
+        wanted = min(_SAMPLE_STATES, max(100, _SAMPLE_VALUES // dataset._header.spaces.codec.width))
         if (
             dataset.n_steps > _SCANNED_STEPS and dataset.n_episodes > _RUNS
-        ):  # Read only evenly spread runs of episodes.
+        ):  # Read only a few runs of episodes.
             period = dataset.n_episodes // _RUNS
-            dataset = dataset._subset(
-                np.resize(np.arange(period) <= period * _SCANNED_STEPS // dataset.n_steps, dataset.n_episodes)
-            )
-        total = dataset.n_steps + dataset.n_episodes
-        places = (
+            run = np.arange(period) <= period * _SCANNED_STEPS // dataset.n_steps
+            dataset = dataset._subset(np.resize(run, dataset.n_episodes))
+        total = dataset.n_steps
+        rows = (
             np.arange(total)
             if total <= wanted
             else np.unique(np.random.default_rng(0).integers(total, size=wanted))
         )
-        parts = []
+        states, actions, last = [], [], []
         for chunk in dataset._chunks():
-            parts.append(chunk.states[places[(places >= 0) & (places < len(chunk.states))]])
-            places -= len(chunk.states)
-        return np.concatenate(parts)
+            own = rows[(rows >= 0) & (rows < chunk.n_steps)]
+            states.append(chunk.states[chunk.origins()[own]])
+            actions.append(chunk.actions[own])
+            last.append(chunk.states[chunk.origins()[own[np.isin(own + 1, chunk.offsets)]] + 1])
+            rows -= chunk.n_steps
+        return np.concatenate(states), np.concatenate(actions), np.concatenate(last)
 
     def states(self) -> Array:
-        return self._states
+        return np.concatenate(self._drawn[::2])
 
     def novelty(self) -> float:
-        counts = np.unique(row_keys(self._states), return_counts=True)[1]
+        counts = np.unique(row_keys(self._drawn[0]), return_counts=True)[1]
         return float(np.count_nonzero(counts == 1) / counts.sum())
 
     def distinct(self) -> Array:
-        known = self._states[:0]
+        known = self.states()[:0]
         for chunk in self.dataset._chunks():
             known = np.concatenate([known, chunk.states])
             known = known[np.unique(row_keys(known), return_index=True)[1]]

@@ -11,6 +11,7 @@ from offline_linrl.agents._cautious_q import Caution
 from offline_linrl.agents._decisions import served
 from offline_linrl.agents._fqe import Evaluation, Target, fitted_q
 from offline_linrl.agents._problem import Problem
+from offline_linrl.agents._propensity import Propensity
 from offline_linrl.agents._source import Source, Sums, deal
 from offline_linrl.agents._support import habits, support_of
 from offline_linrl.features._base import DenseMap
@@ -42,7 +43,7 @@ class Selection(NamedTuple):
     values: dict[str, float]  # Each candidate's held-out value; empty if there were too few episodes.
 
     def record(self) -> dict[str, Any]:
-        return {"candidate": self.name, **self.caution._asdict(), "held_out_values": self.values}
+        return {"candidate": self.name, **self.caution._asdict(), "held_out_scores": self.values}
 
 
 def candidates(problem: Problem) -> dict[str, Caution]:
@@ -62,10 +63,16 @@ def select(
     habit = "imitative" in options and not isinstance(problem.features, DenseMap) and _has_habit(halves[0])
     names = [name for name in options if habit or name != "imitative"]
     cautions = [options[name] for name in names]
+    # Only a log that chose by the state can mislead approximate features about the actions it rarely took.
+    propensity = Propensity(dataset) if habit and problem.features._approximate else None
     selections = []
     for side in sides:
-        scores = [_held_out(problem, train, test, cautions, side) for train, test in (halves, halves[::-1])]
-        values = (scores[0].values + scores[1].values) / 2
+        scores = [
+            _held_out(problem, train, test, cautions, side, propensity)
+            for train, test in (halves, halves[::-1])
+        ]
+        values = np.mean([score.flow.values if propensity else score.values for score in scores], axis=0)
+        values = np.clip(values, *problem.bounds(0))
         gains = -side * (values - values[0])
         leads = gains
         if habit or gains.max() > 0:
@@ -84,7 +91,12 @@ def select(
 
 
 def _held_out(
-    problem: Problem, train: Source, test: Source, cautions: list[Caution], side: int
+    problem: Problem,
+    train: Source,
+    test: Source,
+    cautions: list[Caution],
+    side: int,
+    propensity: Propensity | None,
 ) -> Evaluation:
     """The values on `test` of the policies learned on `train`."""
     pooled, spaces, approximate = train.layout.pooled, problem.spaces, problem.features._approximate
@@ -103,7 +115,7 @@ def _held_out(
     return fitted_q(
         problem,
         test,
-        Target(probabilities, outside, 0.3 if approximate else 1.0, player, stationary),
+        Target(probabilities, outside, 0.3 if approximate else 1.0, player, stationary, propensity),
         horizon,
     )
 

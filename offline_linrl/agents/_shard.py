@@ -94,6 +94,7 @@ class Shard:
         self.layout, self.budget = layout, budget
         self._slots: dict[int, list[_Slot]] | None = None
         self._spill: _Spill | None = None
+        self._step = 0  # The last one asked for. Its blocks keep their features until another is.
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Shard, self._recipe
@@ -124,6 +125,12 @@ class Shard:
         if self._slots is None:
             self._slots = self._load()
 
+        if not self.layout.pooled and step != self._step:
+            for slot in self._slots.get(self._step, ()):
+                if slot.block is not None and slot.block.here is not slot.block.there:
+                    self._release(slot, slot.block)
+            self._step = step
+
         def visit(slot: _Slot) -> Sums:
             if slot.block is None and self._spill is not None:
                 return function(self._spill.get(slot.place))
@@ -143,16 +150,17 @@ class Shard:
     def _visit(self, slot: _Slot, function: Callable[[Block], Sums]) -> Sums:
         block: Any = slot.block
         sums = function(block)
-        if self.layout.pooled or block.here is block.there:
-            size = block.cached_bytes if self.layout.pooled else block.nbytes
-            if not self.budget.features.take(size - slot.cached):
-                block.forget()
-                self.budget.features.take(-slot.cached)
-                size = 0
+        size = block.cached_bytes if self.layout.pooled or block.here is not block.there else block.nbytes
+        if self.budget.features.take(size - slot.cached):
             slot.cached = size
         else:
-            block.forget()
+            self._release(slot, block)
         return sums
+
+    def _release(self, slot: _Slot, block: Block) -> None:
+        block.forget()
+        self.budget.features.take(-slot.cached)
+        slot.cached = 0
 
 
 def _give_back(budget: Budget, held: int, slots: dict[int, list[_Slot]]) -> None:

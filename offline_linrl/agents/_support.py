@@ -79,6 +79,7 @@ class Support:
     has_constant: bool
     behavior: Array | None  # See `habits`.
     action_counts: Array
+    of_states: Factor | None = None  # For state features: their Gram matrix over the rows of all actions.
 
     def centre(self, values: Array) -> Array:
         """The (C,) values if targets can be centred on them, else zeros."""
@@ -115,12 +116,13 @@ def measure(source: Source, step: int, precision: Precision | None = None) -> Su
     freedom = ones.size - factor.ridge * np.vdot(factor.whitener, factor.whitener)
     weights = factor.solve(ones)
     missed = rows - np.vdot(weights, ones + factor.ridge * weights)
-    behavior = None
-    if approximate:  # Regress each action's indicator on the state's features, over the rows of all actions.
-        behavior = (
-            factorise(gram.sum(axis=0, keepdims=True), 1.0).solve(ones.reshape(len(gram), -1)).reshape(1, -1)
-        )
-    return Support(factor, rows, float(freedom), ones, bool(missed < 1e-3 * rows), behavior, action_counts)
+    behavior = of_states = None
+    if approximate:  # Regress each action's indicator on the state's features.
+        of_states = factorise(gram.sum(axis=0, keepdims=True), 1.0)
+        behavior = of_states.solve(ones.reshape(len(gram), -1)).reshape(1, -1)
+    return Support(
+        factor, rows, float(freedom), ones, bool(missed < 1e-3 * rows), behavior, action_counts, of_states
+    )
 
 
 def support_of(source: Source, step: int) -> Support:

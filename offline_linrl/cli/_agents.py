@@ -12,7 +12,7 @@ from offline_linrl._cluster import connect
 from offline_linrl._rules import players_of
 from offline_linrl._text import pairs, parse_value
 from offline_linrl.agents._base import Agent
-from offline_linrl.agents._catalog import AGENTS, make_agent
+from offline_linrl.agents._catalog import AGENTS, agent_class
 from offline_linrl.agents._game import GameAgent
 from offline_linrl.cli import _options as options
 from offline_linrl.cli._output import report
@@ -63,7 +63,7 @@ def fit(
     settings: dict[str, Any] = {"features": options.feature_map(features), "discount": discount, "seed": seed}
     settings |= {name: value for name, value in named.items() if value is not None} | pairs(setting)
     dataset = as_dataset(datasets)
-    learner = make_agent(agent or ("AdaptivePMVI" if dataset.players else "AdaptivePEVI"), settings)
+    learner = agent_class(agent or ("AdaptivePMVI" if dataset.players else "AdaptivePEVI"))(**settings)
     with connect(scheduler) as client:
         start = time.perf_counter()
         learner.fit(dataset, memory_limit=memory_limit, client=client)

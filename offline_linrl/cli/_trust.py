@@ -126,7 +126,7 @@ def improve(
     say()
     report({"logged policy": str(result.logged), "new agent": str(result.estimate), **files}, as_json)
     say()
-    say("This assumes that the observations hold all that drove the decisions. The report lists the rest.")
+    say("This assumes that the observations hold all that drove the decisions, and that the features fit.")
 
 
 def recommend(

@@ -12,16 +12,12 @@ from offline_linrl.data._tables import as_typed, listed, read_table
 _STEPS = ("step", "timestep", "time_step", "t")
 
 
-def read_cases(
-    source: Any,
-    codec: Codec,
-    *,
-    encoding: str | None = None,
-    separator: str | None = None,
-    decimal: str | None = None,
-) -> tuple[Any, Array, Array | None]:
-    """The table, its (n, width) states with -1 for an unknown label, and its (n,) steps if it has them."""
-    table = read_table(source, encoding=encoding, separator=separator, decimal=decimal)
+def read_cases(source: Any, codec: Codec, log: dict[str, Any]) -> tuple[Any, Array, Array | None]:
+    """The table, its (n, width) states with -1 for an unknown label, and its (n,) steps if it has them.
+
+    `log` is what `read_log` recorded. Steps are named and numbered as they were there, and returned from 0.
+    """
+    table = read_table(source)
     states = np.empty((len(table.frame), codec.width))
     names, used = codec.names, []
     for leaf in codec.leaves:
@@ -45,18 +41,19 @@ def read_cases(
                     f"column {name!r} must hold whole numbers from {low} to {high}, but row "
                     f"{table.rows[odd.argmax()]} is {values[odd][0]:g}. Correct it."
                 )
-    found = (table.find(usual) for usual in _STEPS)
-    step = next((name for name in found if name and name not in used), None)
+    first = log.get("first_step")
+    step = None if first is None else table.find(log["columns"]["step"])
+    step = step or next((name for name in map(table.find, _STEPS) if name and name not in used), None)
     steps = None
     if step is not None:
         values = Cells(table, step).numbers()
-        odd = (values < 0) | (values > 2**53) | (values != np.round(values))
+        odd = (values < (first or 0)) | (values > 2**53) | (values != np.round(values))
         if odd.any():
             raise table.error(
-                f"steps must be whole numbers that count from 0, but row {table.rows[odd.argmax()]}, column "
+                f"steps must be whole numbers that count from {first or 0}, but row {table.rows[odd.argmax()]}, column "
                 f"{step!r} is {values[odd][0]:g}. Correct it."
             )
-        steps = values.astype(np.int64)
+        steps = values.astype(np.int64) - (first or 0)
     return table.frame.map(as_typed) if table.separator else table.frame, states, steps
 
 

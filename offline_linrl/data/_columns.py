@@ -103,7 +103,8 @@ def assign(
     for part in ("action", "reward"):
         if part not in parts:
             raise table.error(
-                f"a log needs a column for the {part}, but none of {listed(table.names)} has such a name. "
+                f"a log needs a column for the {part}, but none of {listed([n for n in table.names if n not in seen])} "
+                "has such a name. "
                 f"Name it with {part}= (--{part})."
             )
     free = [name for name in table.names if name not in (*parts.values(), *after)]

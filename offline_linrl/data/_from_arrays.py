@@ -102,6 +102,8 @@ def _check_length(name: str, values: Array, n: int) -> None:
 
 
 def _column(name: str, values: Any, n: int | None = None) -> Array:
+    if values is None:
+        raise InputError(f"{name} must hold one value a step, but is None. For flags never set, pass zeros.")
     column = _checks.numeric(name, values)
     if column.ndim not in (1, 2) or column.size != len(column):
         raise InputError(f"{name} must hold one number a step, but has shape {column.shape}.")

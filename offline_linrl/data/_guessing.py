@@ -27,7 +27,7 @@ def _columnar(batch: Any) -> Any:
 def guess_observations(before: Any, after: Any, horizon: int, table: tuple[int, ...] | None) -> Space[Any]:
     try:
         before, after = _columnar(before), _columnar(after)
-        if not hasattr(before, "keys"):
+        if not hasattr(before, "keys") or getattr(before, "ndim", 0) == 1:  # A pandas column has keys too.
             return _guess_leaf(np.asarray(before), np.asarray(after), table)
         if set(before.keys()) == {"state", "step"}:
             return clocked(guess_observations(before["state"], after["state"], horizon, table), horizon)

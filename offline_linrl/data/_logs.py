@@ -1,5 +1,6 @@
 """From a table with one row a decision to a dataset."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -85,7 +86,7 @@ def read_log(
 
     rewards = Cells(table, parts["reward"]).numbers()
     stops, cuts = _flags(table, parts)
-    order, ends = _arrange(table, parts, stops | cuts, notes)
+    order, ends, first_step = _arrange(table, parts, stops | cuts, notes, horizon)
     steps = _horizon(table, order, ends, horizon)
     stops = _terminations(columns, ends, stops[order], cuts[order], last_row, notes)
     before, after, unknown = _observations(table, columns, order, ends)
@@ -128,6 +129,7 @@ def read_log(
         "categorical": [name for name, values in before.items() if values.dtype == object],
         "unused": columns.unused,
         "rows": len(order),
+        "first_step": first_step,
         "notes": notes,
     }
     header = replace(dataset._header, horizon_declared=horizon is not None, metadata={"log": record})
@@ -149,11 +151,16 @@ def _flags(table: Table, parts: dict[str, str]) -> tuple[Array, Array]:
     return stops, cuts
 
 
-def _arrange(table: Table, parts: dict[str, str], flagged: Array, notes: list[str]) -> tuple[Array, Array]:
-    """The rows in episode order, and which of them, in that order, end an episode."""
+def _arrange(
+    table: Table, parts: dict[str, str], flagged: Array, notes: list[str], horizon: int | None
+) -> tuple[Array, Array, int | None]:
+    """The rows in episode order, which of them in that order end an episode, and the number of a first step."""
+    first_step = None
     moments, counted = Cells(table, parts["step"]).moments() if "step" in parts else (None, False)
     if "episode" in parts:
         episodes = Cells(table, parts["episode"]).ranks()
+    elif horizon == 1:
+        episodes = np.arange(len(table.rows))
     elif moments is not None or {"terminated", "truncated"} & set(parts):
         starts = flagged[:-1] if moments is None else flagged[:-1] | (moments[1:] < moments[:-1])
         episodes = np.cumsum(np.append(False, starts))
@@ -161,7 +168,8 @@ def _arrange(table: Table, parts: dict[str, str], flagged: Array, notes: list[st
     else:
         raise table.error(
             f"a log must show where its episodes end, but none of {listed(table.names)} is named like an episode, "
-            "a step or an end flag. Name one with episode= (--episode)."
+            "a step or an end flag. Name one with episode= (--episode); or if each row is a case of its own, "
+            "set horizon=1 (--horizon 1)."
         )
     order = np.argsort(episodes, kind="stable") if moments is None else np.lexsort((moments, episodes))
     ends = np.append(np.diff(episodes[order]) != 0, True)
@@ -181,11 +189,17 @@ def _arrange(table: Table, parts: dict[str, str], flagged: Array, notes: list[st
         notes.append("With no step column, each episode's rows are taken in the table's order.")
     else:
         gaps, inside = np.diff(moments[order]), ~ends[:-1]
-        refuse(inside & (gaps == 0), "a step may not be repeated in an episode", "Remove or renumber one.")
+        remedy = (
+            "Remove or renumber one."
+            if "episode" in parts
+            else "Name the episode column with episode= (--episode)."
+        )
+        refuse(inside & (gaps == 0), "a step may not be repeated in an episode", remedy)
         if counted and plain(parts["step"]) not in ("time", "timestamp", "date", "datetime"):
             remedy = "Add the missing rows, or name the column timestamp if it tells the time."
             refuse(inside & (gaps > 1), "an episode's step numbers may have no gap", remedy)
             firsts = moments[order][np.roll(ends, 1)]
+            first_step = int(firsts.min())
             if late := int((firsts > firsts.min()).sum()):
                 note = f"Episodes that start after step {firsts.min():g}: {late:,}. Each is counted from its first row."
                 _assume(notes, note)
@@ -194,7 +208,7 @@ def _arrange(table: Table, parts: dict[str, str], flagged: Array, notes: list[st
         "no row may follow an end flag in its episode",
         "Clear the flag on the first, or give the later rows their own episode.",
     )
-    return order, ends
+    return order, ends, first_step
 
 
 def _shown(value: Any) -> str:
@@ -218,7 +232,7 @@ def _terminations(
     unflagged = ends & ~stops & ~cuts
     told = "terminated" in columns.parts
     chosen = rule or ("truncated" if told or columns.following else "terminated")
-    if unflagged.any():
+    if unflagged.any() and not (ends.all() and chosen == "terminated"):  # One-step episodes need no rule.
         note = f"Episodes whose last row has no end flag: {unflagged.sum():,}. They are read as {chosen}."
         other = "truncated" if chosen == "terminated" else "terminated"
         if rule or told:
@@ -272,6 +286,11 @@ def _probabilities(table: Table, name: str | None) -> Array | None:
 
 def _space(name: str, before: Array, after: Array) -> Space[Any]:
     if before.dtype != object:
+        if re.search(r"(^|_)(id|no|number)$", plain(name)) and len(np.unique(before)) > 20:
+            warn(
+                f"Column {name!r} is read as a quantity, but is named like an id. "
+                "If it is one, leave it out of observations."
+            )
         return spaces.Box(-np.inf, np.inf, (), np.float64)
     labels = Labels.found_in(np.concatenate([before, after]))
     if labels.n > max(20, len(before) / 2):

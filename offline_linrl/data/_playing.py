@@ -11,7 +11,7 @@ from offline_linrl._errors import InputError
 from offline_linrl._rules import Rule
 from offline_linrl.data._episodes import Episodes, offsets_of
 from offline_linrl.data._from_arrays import check_clock, check_last_masks
-from offline_linrl.envs._task import Task
+from offline_linrl.envs._task import OLD_GYM, Task
 
 PATIENCE = 10_000  # Steps after which an episode with no known horizon counts as endless.
 _BUFFER_VALUES = 2**21
@@ -123,7 +123,10 @@ def _play(
     observations, choices, rewards = buffer.observations, buffer.choices, buffer.rewards
     label = spaces.actions[0].labels.__getitem__ if len(spaces.shape) == 1 else spaces.label
     limit = horizon or PATIENCE
-    observation, info = task.env.reset(seed=seed)
+    result = task.env.reset(seed=seed)
+    if not (isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[1], Mapping | None)):
+        raise InputError(f"{OLD_GYM} But reset returned {_checks.show(result)}.")
+    observation, info = result
     step, terminated, truncated = 0, False, False
     while True:
         plain = type(observation) is np.ndarray
@@ -134,7 +137,11 @@ def _play(
         if terminated or truncated or step == limit:
             break
         choice = choose(observation, mask if mask is None else spaces.live(mask), step, rng)
-        observation, reward, terminated, truncated, info = advance(label(choice[0]))
+        result = advance(label(choice[0]))
+        try:
+            observation, reward, terminated, truncated, info = result
+        except (TypeError, ValueError):
+            raise InputError(f"{OLD_GYM} But step returned {_checks.show(result)}.") from None
         choices.append(choice)
         rewards.append(reward if type(reward) is float else _snapshot(reward))
         step += 1

@@ -27,6 +27,12 @@ _WATCHING = (
 )
 
 
+OLD_GYM = (
+    "An environment must follow Gymnasium: reset(seed=, options=) returns (observation, info), and step(action) "
+    "returns (observation, reward, terminated, truncated, info)."
+)
+
+
 def _layers(env: Any) -> Iterator[Any]:
     """The wrappers from the outside in, then the environment itself."""
     while isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
@@ -60,6 +66,8 @@ class Task:
         else:
             self.spaces = Spaces(env.observation_space, [env.action_space])
         self.core = self.layers[-1]
+        if not _checks.accepts(self.core.reset, seed=None):
+            raise InputError(f"{OLD_GYM} But the reset of {self.name} takes no seed.")
 
     def seed_actions(self, seed: int) -> None:
         """Seed the action space, for policies that sample from it."""

@@ -12,6 +12,7 @@ from offline_linrl.agents._base import agents_in
 from offline_linrl.agents._fqe import Evaluation, Target, fitted_q
 from offline_linrl.agents._pooling import can_pool
 from offline_linrl.agents._problem import Problem
+from offline_linrl.agents._propensity import Propensity
 from offline_linrl.agents._source import Source
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.features._catalog import as_features
@@ -30,7 +31,7 @@ class Reading(NamedTuple):
 
 def reading_of(result: Evaluation) -> Reading:
     share = result.flow.outside[:, 0].sum() / max(result.flow.visits[:, 0].sum(), 1e-12)
-    return Reading(result.values, result.flow.influences, float(np.clip(share, 0, 1).round(9)))
+    return Reading(result.flow.values, result.flow.influences, float(np.clip(share, 0, 1).round(9)))
 
 
 class Judge:
@@ -45,6 +46,11 @@ class Judge:
         self.resources = resources
         self._pool_steps = _checks.choice("pool_steps", pool_steps, ("auto", True, False))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy starts afresh, in its own process."""
+        problem = self.problem
+        return Judge, (problem.dataset, None, problem.features, problem.discount, self._pool_steps)
+
     @cached_property
     def pooled(self) -> bool:
         return can_pool(self.problem) if self._pool_steps == "auto" else bool(self._pool_steps)
@@ -52,6 +58,10 @@ class Judge:
     @cached_property
     def source(self) -> Source:
         return self.problem.source(self.pooled, units=True)
+
+    @cached_property
+    def propensity(self) -> Propensity | None:
+        return Propensity(self.problem.dataset) if self.problem.features._approximate else None
 
     @cached_property
     def returns(self) -> Array:
@@ -69,7 +79,9 @@ class Judge:
         def probabilities(states: States, step: int) -> Array:
             return rule.probabilities(states, step)[None]
 
-        target = Target(probabilities, _FILLS, player=player, stationary=rule.stationary)
+        target = Target(
+            probabilities, _FILLS, player=player, stationary=rule.stationary, propensity=self.propensity
+        )
         return fitted_q(self.problem, source or self.source, target, weighted=weighted)
 
 

@@ -32,7 +32,8 @@ ASSUMPTIONS = (
     "The observations hold all that drove the logged decisions. If those who decided saw more, the effect of an action "
     "is confused with what they saw, and no amount of data repairs that.",
     "The features fit: the value of an action is linear in them. With one-hot features this holds whenever the "
-    "observation is a full state; with generic smooth features it is only approximate, and that error is not counted.",
+    "observation is a full state; with generic smooth features it is only approximate. A model "
+    "of the logged decisions then corrects for the misfit, and what remains is not counted.",
     "The interval is asymptotic, with episodes independent of each other. It can be too narrow when episodes are few "
     "or rewards are rare.",
     "The future is like the log, and rewards stay within the range seen or declared.",
@@ -107,7 +108,13 @@ def improve(
     data = as_dataset(dataset)
     if data.n_episodes < 4:
         raise InputError(
-            f"improve needs at least 4 episodes to split, but the dataset has {data.n_episodes}. Log more."
+            f"improve needs at least 4 episodes to split, but the dataset has {data.n_episodes}. Log more; or if "
+            "each row of a table is "
+            "a case of its own, read it with horizon=1 (--horizon 1)."
+        )
+    if data._header.spaces.n_actions == 1:
+        raise InputError(
+            f"improve needs a choice, but the only action is {data._header.spaces.label(0)!r}. Log others too."
         )
     share = max(_checks.real("holdout", holdout, 0, 1, strict=True), 2 / data.n_episodes)
     test, train = data.split(share, seed=_checks.seed(seed) or 0)
@@ -162,10 +169,11 @@ def _logged(judge: Judge) -> Reading:
             **judge.resources,
         )
         problem = judge.problem
+    propensity = judge.propensity
     supports = [support_of(judge.source, step) for step in range(problem.horizon)]
 
     def probabilities(states: States, step: int) -> Array:
-        return habits(states, supports[step].factor, supports[step].behavior)[None]
+        return (propensity.at(states)[0] if propensity else habits(states, supports[step].factor, None))[None]
 
     return reading_of(fitted_q(problem, judge.source, Target(probabilities, np.array([0, -1, 1]))))
 

@@ -17,7 +17,7 @@ from offline_linrl._errors import InputError, OfflineLinRLError
 from offline_linrl._files import as_path, check_readable
 from offline_linrl._version import __version__
 from offline_linrl.agents._base import Agent
-from offline_linrl.agents._catalog import agent_class, check_settings
+from offline_linrl.agents._catalog import agent_class
 from offline_linrl.envs._game_task import as_task
 from offline_linrl.envs._loading import load_object, make_env, names_file
 from offline_linrl.envs._task import Task
@@ -78,8 +78,6 @@ class Variant:
                 if names_file(kind)
                 else agent_class(kind)
             )
-        if inspect.isclass(kind) and issubclass(kind, Agent) and kind.__module__.startswith("offline_linrl."):
-            check_settings(kind, settings)
         if isinstance(settings.get("features"), str):
             settings["features"] = named_features(settings["features"])
         return kind(**({"seed": seed} if "seed" in inspect.signature(kind).parameters else {}) | settings)

@@ -18,6 +18,7 @@ class Sample(Protocol):
     """The logged states, for the maps that learn from them."""
 
     size: int  # The number of logged steps.
+    sequential: bool  # Whether episodes can have more than one.
 
     def states(self) -> Array:
         """(n, width) states from all over the data."""
@@ -26,7 +27,7 @@ class Sample(Protocol):
         """Every distinct state."""
 
     def novelty(self) -> float:
-        """The share of `states` that occur only once there: about the chance that the next one is new."""
+        """The share of sampled decisions whose state occurs only once: about the chance that the next one is new."""
 
 
 class FeatureMap(ABC):
@@ -70,7 +71,7 @@ class FeatureMap(ABC):
             raise InputError(f"{self!r} has not met any data yet. Use `agent.features_` after `fit`.")
         return self._spaces
 
-    def _fit(self, spaces: Spaces, sample: Sample | dict[str, Array]) -> Self:
+    def _fit(self, spaces: Spaces, sample: Sample | dict[str, Array], checked: bool = True) -> Self:
         """A copy for these spaces, which learns from a sample or takes back what it once learned."""
         fitted = copy.copy(self)
         fitted._spaces, fitted._token = spaces, uuid4()
@@ -81,7 +82,7 @@ class FeatureMap(ABC):
         fitted._gram_shape = fitted._shape(spaces)
         side = fitted._gram_shape[-1]
         limit = MAX_DIAGONAL_DIMENSION if len(fitted._gram_shape) == 1 else MAX_DENSE_DIMENSION
-        if side > limit:
+        if checked and side > limit:
             raise InputError(
                 f"{type(self).__name__} may have at most {limit:,} features in one regression, but has "
                 f"{side:,}. Use fewer features; for a finite set of states, OneHot() needs no Gram matrix."

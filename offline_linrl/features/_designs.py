@@ -262,6 +262,7 @@ class Dense(Design):
         self.size = max(1, _CHUNK_FLOATS // (self.n_actions * self.dimension))
         self.keep = keep or len(states) <= self.size
         self.kept: dict[int, Array] = {}
+        self._norms: Array | None = None
 
     def _chunk(self, start: int) -> Array:
         """The (states·A, d) features of the states from `start` on."""
@@ -301,12 +302,16 @@ class Dense(Design):
         return sums
 
     def width(self, factor: Factor) -> Array:
-        widths: Array = self._map(1, lambda features: _widths(factor.whitener, features))[0]
-        return widths
+        def both(features: Array) -> Array:  # The norms are nearly always wanted next.
+            return np.concatenate([_widths(factor.whitener, features), np.vecdot(features, features)[None]])
+
+        widths, self._norms = self._map(2, both)
+        return np.asarray(widths)
 
     def norms(self) -> Array:
-        squares: Array = self._map(1, lambda features: np.vecdot(features, features))[0]
-        return squares
+        if self._norms is None:
+            self._norms = self._map(1, lambda features: np.vecdot(features, features))[0]
+        return self._norms
 
     def predict_with_width(self, weights: Array, factor: Factor) -> tuple[Array, Array]:
         def both(features: Array) -> Array:

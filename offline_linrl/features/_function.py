@@ -1,5 +1,6 @@
 """Features computed by a user's function."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -46,6 +47,9 @@ class FromFunction(DenseMap):
 
     def _learn(self, spaces: Spaces, sample: Sample) -> None:
         """Keep a few outputs, by which to know the function again after loading."""
+        if not _checks.accepts(self.function, None, *spaces.shape):
+            wanted = "(state, a, b)" if spaces.game else "(state, action)"
+            raise InputError(f"{self!r} must take {wanted}, but takes {inspect.signature(self.function)}.")
         states = sample.states()
         self._probe_states = states[np.linspace(0, len(states) - 1, 8).astype(int)]
         self._probe = self._try_out(spaces)

@@ -15,6 +15,7 @@ from offline_linrl.features._designs import Blocks, Design
 
 _MAX_LEVELS = 12  # A discrete column counts as a number if it has more values than this.
 _MAX_CATEGORIES = 1000
+_MAX_LINEAR = 1000  # RandomFourier includes the inputs themselves only if they are no more than this.
 
 
 class _StateMap(FeatureMap):
@@ -148,7 +149,9 @@ class RandomFourier(_StateMap):
         self._frequencies = normal.T / bandwidth
 
     def _size(self) -> int:
-        return 2 * int(self._frequencies.shape[1]) + 1 + self._n_inputs
+        return (
+            2 * int(self._frequencies.shape[1]) + 1 + (self._n_inputs if self._n_inputs <= _MAX_LINEAR else 0)
+        )
 
     def _expand(self, inputs: Array) -> Array:
         inputs = 3 * np.arcsinh(inputs / 3)  # Draws in outliers, and leaves the bulk as it is.
@@ -158,5 +161,5 @@ class RandomFourier(_StateMap):
         np.sin(angles, out=features[:, half : 2 * half])
         features[:, : 2 * half] *= 1 / math.sqrt(half)
         features[:, 2 * half] = 1
-        features[:, 2 * half + 1 :] = inputs / math.sqrt(self._n_columns)
+        features[:, 2 * half + 1 :] = inputs[:, : self._size() - 2 * half - 1] / math.sqrt(self._n_columns)
         return features

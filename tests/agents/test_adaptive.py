@@ -64,7 +64,7 @@ def test_a_habit_is_imitated_unless_it_is_bad(policy, episodes, imitates, floor)
     ]
     assert np.median([agent.chosen_["candidate"] == "imitative" for agent in agents]) == imitates
     assert np.mean([ol.exact_value(agent, LAKE) for agent in agents]) > floor
-    assert agents[0].chosen_["held_out_values"].keys() == {"balanced", "imitative", "bold"}
+    assert agents[0].chosen_["held_out_scores"].keys() == {"balanced", "imitative", "bold"}
 
 
 def test_a_deterministic_task_with_large_penalties():

@@ -43,6 +43,8 @@ def test_acting(kind):
         (lambda: agent.act(6, step=0), r"Discrete\(6\)"),
         (lambda: agent.act(0, step=0, mask=[0, 0, 0]), "at least one action"),
         (lambda: agent.act(0, step=0, mask=[1, 1]), "each of 3 actions"),
+        (lambda: agent.act(0, step=0, mask=[0, 1, 2]), "0 or 1"),
+        (lambda: agent.act(ENV.reset()), "pass the first"),
         (lambda: kind().act(0, step=0), "Call fit"),
         (lambda: kind().fit(np.zeros(3)), "must be a Dataset"),
     ]:

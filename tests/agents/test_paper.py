@@ -154,6 +154,7 @@ def test_a_flattening_bonus_warns_and_ties_go_to_the_larger_unclipped_value():
         ({"ridge": 0}, "ridge must be a finite number above 0"),
         ({"discount": 1.5}, "between 0 and 1"),
         ({"radius": float("nan")}, "radius must be"),
+        ({"gamma": 0.9}, "PEVI has no setting 'gamma'. Its settings are features, discount"),
         ({"seed": -1}, "seed must be a whole number"),
         ({"features": "onehot"}, "must be a feature map"),
     ],

@@ -110,6 +110,7 @@ def test_wrappers_are_obeyed():
         ("CartPole-v1", {}, "gymnasium.make"),
         (Scripted(2), {"policy": lambda obs: 2}, r"Discrete\(2\), but found 2"),
         (Scripted(2), {"policy": "greedy"}, "A policy must be"),
+        (Scripted(2), {"policy": lambda obs, extra: 0}, r"must take \(obs\)"),
         (Scripted(2), {"episodes": 0}, "episodes must be"),
         (Scripted(2, reward=lambda count: np.nan), {}, "rewards must be finite"),
         (Scripted(2, info=lambda count: {"action_mask": [0, 0]}), {}, "at least one action"),
@@ -129,3 +130,16 @@ def test_a_function_may_play_a_masked_action_but_an_agent_does_not():
     assert not data.actions.any()
     agent = ol.LSVI(features=lambda state, action: [1 - action, action]).fit(data)
     assert ol.collect(env, 5, policy=agent).actions.all()
+
+
+@pytest.mark.parametrize(
+    "methods",
+    [
+        {"reset": lambda self: 0},
+        {"reset": lambda self, seed=None: np.zeros(1)},
+        {"step": lambda self, action: (np.zeros(1), 0, True, {})},
+    ],
+)
+def test_an_environment_for_the_old_gym_is_told_what_to_return(methods):
+    with pytest.raises(ol.InputError, match="must follow Gymnasium"):
+        ol.collect(type("Old", (Scripted,), methods)(2), 1)

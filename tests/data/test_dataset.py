@@ -1,5 +1,6 @@
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -24,6 +25,7 @@ EPISODE = [(0, 0, 1, 1), (1, 1, 2, 2), (2, 0, 3, 0), "terminated"]
         ({"actions": [0, 0.5, 1]}, "row 1 is 0.5.*DiscretizeAction"),
         ({"terminations": [0, np.nan, 1]}, "terminations must be finite, but row 1"),
         ({"truncations": [0, 2, 1]}, "true or false, but row 1 is 2"),
+        ({"truncations": None}, "pass zeros"),
         ({"actions": [0, 1]}, "actions has 2 rows and rewards has 3"),
         ({"next_observations": [1, 0, 0]}, "mark row 1 as terminated or truncated"),
         ({"action_space": gym.spaces.Discrete(1)}, r"Discrete\(1\), but row 1"),
@@ -77,3 +79,14 @@ def test_observations_with_a_step_may_come_as_a_list_of_dicts():
     assert_same_data(rebuilt(data, observation_space=None, **listed), data)
     with pytest.raises(ol.InputError, match="must count from 0"):
         rebuilt(data, observations=data.observations | {"step": np.ones(12, int)})
+
+
+def test_observations_may_be_a_data_frame_of_mixed_columns():
+    frame = pd.DataFrame({"dose": [0.5, 1.5, 2.5, 0.0], "ward": list("abab")})
+    data = ol.Dataset.from_arrays(
+        **{**columns(EPISODE), "observations": frame[:3], "next_observations": frame[1:]}
+    )
+    assert (data.observations["dose"].tolist(), data.next_observations["ward"].tolist()) == (
+        [0.5, 1.5, 2.5],
+        list("bab"),
+    )

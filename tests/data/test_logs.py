@@ -191,9 +191,9 @@ def test_written_text_is_inert(tmp_path):
 def test_cases(read, tmp_path):
     codec = read(CLEAN)._header.spaces.codec
     (tmp_path / "cases.csv").write_text("Name;SHOP;Stock;Step\nAda;None;2,5;1\nBo;new;1;0\n")
-    table, states, steps = read_cases(tmp_path / "cases.csv", codec)
+    table, states, steps = read_cases(tmp_path / "cases.csv", codec, {})
     assert table["Name"].tolist() == ["Ada", "Bo"]
     assert states.tolist() == [[2.5, 1], [1, -1]]
     assert steps.tolist() == [1, 0]
     with pytest.raises(ol.InputError, match="'shop' is not among"):
-        read_cases(pd.DataFrame({"stock": [1]}), codec)
+        read_cases(pd.DataFrame({"stock": [1]}), codec, {})

@@ -1,4 +1,5 @@
 import os
+import pickle
 import re
 import shutil
 import subprocess
@@ -143,3 +144,66 @@ def test_a_case_far_from_the_data_is_flagged():
     assert ol.AdaptivePEVI().fit(ol.read_log(log)).recommend(pd.DataFrame({"ward": [0.1, 40]}))[
         "covered"
     ].tolist() == [True, False]
+
+
+def threshold_log(seed, treated, effect):
+    """The sick do worse, and are treated more often. Smooth features cannot fit the jump."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(2000, 3))
+    sick = x[:, 0] > 0.5
+    action = rng.random(2000) < np.where(sick, treated, 1 - treated)
+    reward = -3.0 * sick + action * effect(x, sick) + rng.normal(0, 0.5, 2000)
+    return ol.read_log(pd.DataFrame(x).add_prefix("x").assign(action=action * 1, reward=reward), horizon=1)
+
+
+@pytest.mark.parametrize(
+    ("treated", "effect", "improvable"),
+    [
+        (0.9, lambda x, sick: 0, False),
+        (1.0, lambda x, sick: 2 * sick - 1, False),
+        (0.8, lambda x, sick: x[:, 1], True),
+    ],
+    ids=["no effect", "already optimal", "a real effect"],
+)
+def test_a_log_that_chose_by_a_threshold_does_not_mislead(treated, effect, improvable):
+    results = [ol.improve(threshold_log(seed, treated, effect)) for seed in range(8)]
+    shown = sum(result.improves for result in results)
+    assert shown >= 6 if improvable else shown == 0
+    if treated == 0.9:  # Every policy is worth −3·P(x > 0.5).
+        assert np.mean([result.estimate.mean for result in results]) == pytest.approx(-0.926, abs=0.1)
+
+
+def test_a_result_can_be_copied(tmp_path):
+    result = ol.improve(ol.read_log(odd_log()))
+    copy = pickle.loads(pickle.dumps(result))
+    copy.save_report(tmp_path / "report.html")
+    assert (copy.estimate, copy.agent.act({"ward": "west"})) == (result.estimate, ODD[2])
+
+
+def test_cases_number_their_steps_as_the_log_did():
+    log = (
+        odd_log(1500)
+        .assign(episode=np.arange(1500) // 3, period=np.arange(1500) % 3 + 1)
+        .drop(columns="step")
+    )
+    agent = ol.AdaptivePEVI().fit(
+        ol.read_log(log.assign(reward=1.0 * (log["action"] == np.array(ODD)[log["period"] - 1])))
+    )
+    assert (
+        agent.recommend(pd.DataFrame({"ward": "west", "period": [1, 2, 3]}))["recommended_action"].tolist()
+        == ODD
+    )
+    with pytest.raises(ol.InputError, match="count from 1"):
+        agent.recommend(pd.DataFrame({"ward": ["west"], "period": [0]}))
+    with pytest.warns(ol.OfflineLinRLWarning, match="no step column"):
+        ol.AdaptivePEVI(pool_steps=True).fit(ol.read_log(log)).recommend(pd.DataFrame({"ward": ["west"]}))
+
+
+def test_one_whole_number_covariate_is_a_quantity():
+    rng = np.random.default_rng(0)
+    log = pd.DataFrame({"age": rng.integers(18, 80, 600), "action": rng.choice(["a", "b"], 600)})
+    result = ol.improve(
+        ol.read_log(log.assign(reward=(log["action"] == "a") + rng.normal(size=600)), horizon=1)
+    )
+    assert result.improves
+    assert np.mean(result.agent.act_batch({"age": np.arange(18, 80)}) == "a") > 0.9

@@ -154,6 +154,7 @@ def test_a_batched_function_equals_a_plain_one():
         (lambda x, a: 1.0, "numbers for each state"),
         (FromFunction(lambda x, a: [1.0], dimension=2), "must return 2 numbers"),
         (OneHot(), "states that recur"),
+        (lambda x: [1.0], r"must take \(state, action\)"),
         (ol.features.Table(np.ones((3, 2, 1))), "has 3 states"),
         (Polynomial(20), "at most 10,000 features"),
     ],
