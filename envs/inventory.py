@@ -41,9 +41,7 @@ class Inventory(gym.Env[int, int]):
 
         # Optional: features. Demand acts on the stock after delivery, so these make the task exactly linear,
         # with 13 features in place of 66 state-action pairs.
-        self.features = ol.features.Table(
-            [[self.describe(stock, order) for order in orders] for stock in stocks]
-        )
+        self.features = ol.features.Table([[self.describe(stock, order) for order in orders] for stock in stocks])
 
         # Optional: what `collect` plays by default. This shopkeeper tops up to 3, and often improvises.
         habit = ol.policies.Table([min(max(3 - stock, 0), MAX_ORDER) for stock in stocks])
@@ -52,10 +50,7 @@ class Inventory(gym.Env[int, int]):
         # Optional: the true model, as Gymnasium's toy-text environments give it. It allows exact values.
         self.initial_state_distrib = np.full(capacity + 1, 1 / (capacity + 1))
         self.P = [
-            [
-                [(p, *self.outcome(stock, order, k), False) for k, p in enumerate(self.demand)]
-                for order in orders
-            ]
+            [[(p, *self.outcome(stock, order, k), False) for k, p in enumerate(self.demand)] for order in orders]
             for stock in stocks
         ]
 
@@ -70,9 +65,7 @@ class Inventory(gym.Env[int, int]):
         costs = UNIT_COST * order + ORDER_FEE * (order > 0) + HOLDING_COST * (shelf - sold)
         return shelf - sold, PRICE * sold - costs
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[int, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[int, dict[str, Any]]:
         super().reset(seed=seed)
         self.stock, self.day = int(self.np_random.integers(self.capacity + 1)), 0
         return self.stock, {}
@@ -84,6 +77,4 @@ class Inventory(gym.Env[int, int]):
         return self.stock, profit, False, self.day >= self.horizon, {}
 
     def render(self) -> str | None:
-        return (
-            f"day {self.day:2} |{'#' * self.stock:{self.capacity}}|" if self.render_mode == "ansi" else None
-        )
+        return f"day {self.day:2} |{'#' * self.stock:{self.capacity}}|" if self.render_mode == "ansi" else None

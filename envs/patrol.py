@@ -38,9 +38,7 @@ class Patrol(ParallelEnv):
 
         # Optional: features. Only the guard's new site and the raided site matter.
         pairs = np.eye(n * n).reshape(n, n, -1)
-        self.features = ol.features.Table(
-            [[pairs[(site + move - 1) % n] for move in range(3)] for site in range(n)]
-        )
+        self.features = ol.features.Table([[pairs[(site + move - 1) % n] for move in range(3)] for site in range(n)])
 
         # Optional: the true model, with the first player's rewards. It allows exact duality gaps.
         self.initial_state_distrib = np.full(n, 1 / n)

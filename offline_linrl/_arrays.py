@@ -101,6 +101,4 @@ def size_of(thing: Any) -> int:
     """The bytes of the arrays in an array, a sparse matrix, or nested tuples and lists of them."""
     if isinstance(thing, tuple | list):
         return sum(map(size_of, thing))
-    return int(
-        thing.nbytes if hasattr(thing, "nbytes") else 2 * thing.data.nbytes if hasattr(thing, "indptr") else 0
-    )
+    return int(thing.nbytes if hasattr(thing, "nbytes") else 2 * thing.data.nbytes if hasattr(thing, "indptr") else 0)

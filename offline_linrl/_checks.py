@@ -101,8 +101,7 @@ def distributions(name: str, array: Array, tolerance: float = 1e-6) -> None:
 def model_size(what: str, floats: int, remedy: str) -> None:
     if 8 * floats > MAX_MODEL_BYTES:
         raise InputError(
-            f"{what} would take {8 * floats / 2**30:,.0f} GiB; the limit is {MAX_MODEL_BYTES // 2**30} GiB. "
-            f"{remedy}"
+            f"{what} would take {8 * floats / 2**30:,.0f} GiB; the limit is {MAX_MODEL_BYTES // 2**30} GiB. {remedy}"
         )
 
 

@@ -21,9 +21,7 @@ def as_path(path: Any) -> Path:
 
 def check_readable(path: Path) -> None:
     if not path.is_file():
-        raise FileError(
-            f"{path}: {'is a folder, not a file' if path.is_dir() else 'no such file'}. Check the path."
-        )
+        raise FileError(f"{path}: {'is a folder, not a file' if path.is_dir() else 'no such file'}. Check the path.")
     if not path.stat().st_size:
         raise FileError(f"{path}: the file is empty. Write or copy it again.")
 
@@ -54,9 +52,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
         if isinstance(error, OfflineLinRLError):
             raise
         cause = os.strerror(error.errno) if error.errno else " ".join(str(error).split())
-        raise FileError(
-            f"{target}: could not be written ({cause}). Any earlier file is unchanged."
-        ) from error
+        raise FileError(f"{target}: could not be written ({cause}). Any earlier file is unchanged.") from error
     finally:
         if temporary.exists():
             temporary.unlink()

@@ -84,15 +84,11 @@ class _NoisyRule(_rules.Rule):
         noise = self.uniform.probabilities(states, step)
         return (1 - self.epsilon) * self.inner.probabilities(states, step) + self.epsilon * noise
 
-    def choose(
-        self, observation: Any, mask: Array | None, step: int, rng: np.random.Generator
-    ) -> tuple[int, float]:
+    def choose(self, observation: Any, mask: Array | None, step: int, rng: np.random.Generator) -> tuple[int, float]:
         if mask is not None or not isinstance(self.inner, _rules.FunctionRule):
             return super().choose(observation, mask, step, rng)
         greedy = self.inner.choose(observation, None, step)[0]
-        action = (
-            self.uniform.choose(observation, None, step, rng)[0] if rng.random() < self.epsilon else greedy
-        )
+        action = self.uniform.choose(observation, None, step, rng)[0] if rng.random() < self.epsilon else greedy
         return action, (1 - self.epsilon) * (action == greedy) + self.epsilon / self.spaces.n_actions
 
 
@@ -143,9 +139,7 @@ class _TableRule(_rules.Rule):
 
     def probabilities(self, states: States, step: int) -> Array:
         if self.horizon is not None and step >= self.horizon:
-            raise InputError(
-                f"The policy's table covers {self.horizon} steps, but step {step} was asked for."
-            )
+            raise InputError(f"The policy's table covers {self.horizon} steps, but step {step} was asked for.")
         table = self.table if self.horizon is None else self.table[step]
         if table.ndim == 1:
             return self.restrict(np.broadcast_to(table, (len(states), len(table))), states.masks)
@@ -166,9 +160,7 @@ class Table(Policy):
     def __init__(self, array: ArrayLike, *, seed: int | None = None) -> None:
         table = _checks.numeric("A policy's table", array)
         if table.ndim not in (1, 2, 3) or not table.size:
-            raise InputError(
-                f"A policy's table must have shape (A,), (S, A) or (H, S, A), but has {table.shape}."
-            )
+            raise InputError(f"A policy's table must have shape (A,), (S, A) or (H, S, A), but has {table.shape}.")
         self._listed = table.ndim == 1 and np.asarray(array).dtype.kind in "iu"
         if self._listed:
             _checks.integer("An action's index", int(table.min()), 0)
@@ -199,9 +191,7 @@ class Table(Policy):
         table = self.array
         if self._listed and table.shape[-1] < spaces.n_actions:
             table = np.pad(table, [(0, 0), (0, spaces.n_actions - table.shape[-1])])
-        if table.shape[-1] != spaces.n_actions or (
-            table.ndim > 1 and table.shape[-2] != spaces.codec.n_states
-        ):
+        if table.shape[-1] != spaces.n_actions or (table.ndim > 1 and table.shape[-2] != spaces.codec.n_states):
             raise InputError(
                 f"The policy's table has shape {table.shape}, but the task has {spaces}. Give one row for "
                 "each state and one column for each action."

@@ -122,16 +122,12 @@ def certificate(agent: Any, env: Any) -> Certificate:
     covered, ratio = bool(ratio <= 1), float(ratio)
     if not planner.spaces.game:
         value = planner.start(planner.following)
-        return Certificate(
-            covered, ratio, fitted[0], value, max(0.0, planner.start(planner.optimal) - value), bound
-        )
+        return Certificate(covered, ratio, fitted[0], value, max(0.0, planner.start(planner.optimal) - value), bound)
     upper, lower = (planner.start(planner.responding(side)) for side in _sides(planner))
     return Certificate(covered, ratio, fitted[0], lower, max(0.0, upper - lower), bound, fitted[1], upper)
 
 
-def _weighted_grams(
-    dataset: Data, env: Any, ridge: float | None
-) -> tuple[Problem, Planner, list[Array], float]:
+def _weighted_grams(dataset: Data, env: Any, ridge: float | None) -> tuple[Problem, Planner, list[Array], float]:
     """Σ φφᵀ/max(1, Var V*) for each step, with rewards scaled to at most 1 in size; and λ."""
     problem = Problem(as_dataset(dataset), None, 1.0)
     planner = Planner(None, env, problem.horizon, 1.0)
@@ -143,11 +139,7 @@ def _weighted_grams(
         raise InputError(
             f"The dataset has {problem.spaces} and horizon {problem.horizon}; pass the environment it came from."
         )
-    optimal, source, codec = (
-        planner.values(planner.optimal) / problem.scale,
-        problem.by_step(),
-        problem.spaces.codec,
-    )
+    optimal, source, codec = (planner.values(planner.optimal) / problem.scale, problem.by_step(), problem.spaces.codec)
 
     def gram(step: int) -> Array:
         def sums(block: Block) -> Sums:
@@ -169,9 +161,7 @@ def optimal_covariance(dataset: Data, env: Any, *, ridge: float | None = None) -
     from scipy.linalg import block_diag
 
     problem, _, grams, ridge = _weighted_grams(dataset, env, ridge)
-    _checks.model_size(
-        "Σ*", problem.horizon * problem.dimension**2, "instance_bound does without the full matrices."
-    )
+    _checks.model_size("Σ*", problem.horizon * problem.dimension**2, "instance_bound does without the full matrices.")
     dense: Array = np.array([np.diag(gram) if gram.ndim == 1 else block_diag(*gram) for gram in grams])
     return dense + ridge * np.eye(problem.dimension)
 
@@ -213,9 +203,7 @@ def _spectra(env: Any, policy: Any, horizon: int | None) -> tuple[int, list[tupl
     planner = Planner(policy, env, horizon, 1.0)
     features = (planner.task.features or OneHot())._fit(planner.spaces, _Listed(planner.states))
     n_actions, reached, spectra = planner.spaces.n_actions, planner.model.initial, []
-    pairs = planner.states.under(features).design.pairs(
-        *np.divmod(np.arange(len(reached) * n_actions), n_actions)
-    )
+    pairs = planner.states.under(features).design.pairs(*np.divmod(np.arange(len(reached) * n_actions), n_actions))
     for step in range(planner.horizon):
         occupancy = np.maximum(reached, 0)[:, None] * planner.rule.probabilities(planner.states, step)
         spectra.append(spectrum(pairs.gram(occupancy.ravel())))

@@ -41,9 +41,7 @@ CASES = {
     "lake8": Case("FrozenLake8x8, 500, noisy optimal", "lake8", 500),
     "taxi": Case("Rainy Taxi, 1,000, noisy optimal", "taxi", 1000),
     "random": Case("RandomLinear, 1,000, uniform", "offline_linrl/RandomLinear-v0", 1000),
-    "inventory": Case(
-        "Inventory, 200, its shopkeeper", str(Path(__file__).parents[1] / "envs/inventory.py"), 200
-    ),
+    "inventory": Case("Inventory, 200, its shopkeeper", str(Path(__file__).parents[1] / "envs/inventory.py"), 200),
     "threshold": Case("Treating the sick, to no effect, 2,000", "threshold", 2000),
     "sepsis": Case("ICU-Sepsis, 10,000, clinicians", "sepsis", 10_000, runs=10),
     "sepsis-kept": Case("The same with `keep_to_log`", "sepsis", 10_000, runs=10, keep_to_log=True),
@@ -54,11 +52,7 @@ CASES = {
 class Threshold(gym.Env):
     """One decision on three numbers. The sick do worse and are mostly treated, but treatment changes nothing."""
 
-    observation_space, action_space, horizon = (
-        gym.spaces.Box(-np.inf, np.inf, (3,), float),
-        gym.spaces.Discrete(2),
-        1,
-    )
+    observation_space, action_space, horizon = (gym.spaces.Box(-np.inf, np.inf, (3,), float), gym.spaces.Discrete(2), 1)
     behavior_policy = ol.policies.EpsilonGreedy(lambda obs: int(obs[0] > 0.5), 0.2)
     value = -3 * math.erfc(0.5 / math.sqrt(2)) / 2
 
@@ -128,9 +122,7 @@ def main() -> None:
             shares, medians = results[:, :2].mean(axis=0), np.median(results[:, 2:], axis=0)
             print(
                 "|",
-                " | ".join(
-                    [case.title, str(runs), *(f"{s:.1%}" for s in shares), *(f"{m:.3g}" for m in medians)]
-                ),
+                " | ".join([case.title, str(runs), *(f"{s:.1%}" for s in shares), *(f"{m:.3g}" for m in medians)]),
                 "|",
                 flush=True,
             )

@@ -36,9 +36,7 @@ def cql(data, method, seed):
     )
     agent = d3rlpy.algos.DiscreteCQLConfig(**CQL_SETTINGS[method]).create()
     start = time.perf_counter()
-    agent.fit(
-        dataset, UPDATES, UPDATES, logger_adapter=d3rlpy.logging.NoopAdapterFactory(), show_progress=False
-    )
+    agent.fit(dataset, UPDATES, UPDATES, logger_adapter=d3rlpy.logging.NoopAdapterFactory(), show_progress=False)
     seconds = time.perf_counter() - start
     layers = [tensor.detach().numpy() for tensor in agent.impl.q_function[0].parameters()]
     return {
@@ -61,16 +59,9 @@ def fqi(data, method, seed):
     info = MDPInfo(spaces.Box(-np.inf, np.inf, (4,)), spaces.Discrete(2), 0.99, 500)
     trees = {"n_estimators": 50, "min_samples_split": 5, "min_samples_leaf": 2, "random_state": seed}
     agent = FQI(
-        info,
-        EpsGreedy(0.0),
-        ExtraTreesRegressor,
-        50,
-        {"input_shape": (4,), "n_actions": 2, **trees},
-        quiet=True,
+        info, EpsGreedy(0.0), ExtraTreesRegressor, 50, {"input_shape": (4,), "n_actions": 2, **trees}, quiet=True
     )
-    columns = [
-        data[name] for name in ("observations", "actions", "rewards", "next_observations", "terminations")
-    ]
+    columns = [data[name] for name in ("observations", "actions", "rewards", "next_observations", "terminations")]
     columns[1] = columns[1][:, None]
     start = time.perf_counter()
     agent.fit(list(zip(*columns, data["terminations"] | data["truncations"], strict=True)))
@@ -78,9 +69,7 @@ def fqi(data, method, seed):
     env = gym.make_vec("CartPole-v1", 100)
     states, alive, returns = env.reset(seed=10**6)[0], np.ones(100, bool), np.zeros(100)
     while alive.any():
-        states, rewards, terminated, truncated, _ = env.step(
-            agent.approximator.predict(states).argmax(axis=1)
-        )
+        states, rewards, terminated, truncated, _ = env.step(agent.approximator.predict(states).argmax(axis=1))
         returns += alive * rewards
         alive &= ~(terminated | truncated)
     return {"seconds": seconds, "score": returns.mean()}

@@ -46,9 +46,7 @@ def run_peer(
     with tempfile.TemporaryDirectory() as folder:
         data, output = Path(folder, "data.npz"), Path(folder, "result.npz")
         columns = {name: getattr(log, name) for name in names}
-        np.savez(
-            data, n_states=n_states, n_actions=actions.n, actions=actions.indices(log.actions), **columns
-        )
+        np.savez(data, n_states=n_states, n_actions=actions.n, actions=actions.indices(log.actions), **columns)
         command = [
             os.path.abspath(python),
             Path(__file__).absolute().with_name("peer_worker.py"),
@@ -62,7 +60,5 @@ def run_peer(
         if finished.returncode:
             raise SystemExit(finished.stderr)
         result = dict(np.load(output))
-    score = (
-        float(result["score"]) if "score" in result else task.score(Network(result, n_states, actions.labels))
-    )
+    score = float(result["score"]) if "score" in result else task.score(Network(result, n_states, actions.labels))
     return score, float(result["seconds"])

@@ -19,9 +19,7 @@ FIGURES = ROOT / "docs" / "figures"
 def exponents(means, keys):
     """The least-squares exponents of a power law in the keys."""
     logs = np.log(means[keys].to_numpy(float))
-    return np.linalg.lstsq(np.column_stack([logs, np.ones(len(logs))]), np.log(means["value"]))[0][:-1].round(
-        2
-    )
+    return np.linalg.lstsq(np.column_stack([logs, np.ones(len(logs))]), np.log(means["value"]))[0][:-1].round(2)
 
 
 def rates(name, results):
@@ -39,9 +37,7 @@ def rates(name, results):
         ends = np.array([rate.min(), rate.max()])
         axes.loglog(ends, ends * np.median(means["value"] / rate), "--", color=COLOURS[7], label="Slope 1")
         axes.set(
-            xlabel="$d^{1.5} H / \\sqrt{K}$",
-            ylabel=results["metric"][0].capitalize(),
-            title=results["environment"][0],
+            xlabel="$d^{1.5} H / \\sqrt{K}$", ylabel=results["metric"][0].capitalize(), title=results["environment"][0]
         )
         axes.legend()
         (FIGURES / f"{name}.png").write_bytes(render(drawing, "png"))
@@ -60,11 +56,7 @@ def main():
         keys = [key for key in results.columns if key not in ("agent", "trial", "metric", "value")]
         print(results.pivot_table("value", keys, "agent", sort=False).round(3).to_string())
         if file.stem == "games":
-            late = (
-                results[results["episodes"] >= 1000]
-                .groupby(["environment", "agent", "episodes"])["value"]
-                .mean()
-            )
+            late = results[results["episodes"] >= 1000].groupby(["environment", "agent", "episodes"])["value"].mean()
             for key, own in late.reset_index().groupby(["environment", "agent"]):
                 print("exponent in K from 1,000 on:", *key, exponents(own, ["episodes"]))
 

@@ -55,10 +55,7 @@ def in_new_process(code, **variables):
         "print(json.dumps([time.perf_counter() - start, int(peak.split()[1]) * 1.024 / 1000]))"
     )
     output = subprocess.run(
-        [sys.executable, "-W", "ignore", "-c", script],
-        env=os.environ | variables,
-        stdout=subprocess.PIPE,
-        check=True,
+        [sys.executable, "-W", "ignore", "-c", script], env=os.environ | variables, stdout=subprocess.PIPE, check=True
     )
     return json.loads(output.stdout)
 
@@ -66,12 +63,7 @@ def in_new_process(code, **variables):
 def by_linprog(game):
     a, b = game.shape
     return linprog(
-        [0] * a + [-1],
-        np.c_[-game.T, np.ones(b)],
-        np.zeros(b),
-        [[1] * a + [0]],
-        [1],
-        [(0, 1)] * a + [(None, None)],
+        [0] * a + [-1], np.c_[-game.T, np.ones(b)], np.zeros(b), [[1] * a + [0]], [1], [(0, 1)] * a + [(None, None)]
     )
 
 
@@ -130,8 +122,7 @@ def adaptive(peers):
         (ours,) = medians(lambda agent=agent, data=data: agent.fit(data), repeats=3)
         runs = {method: run_peer(peers, method, task, data, 0) for method in methods if peers}
         beside = "; ".join(
-            f"{method}: {show(own)} ({own / ours:.0f}×), return {score:.3g}"
-            for method, (score, own) in runs.items()
+            f"{method}: {show(own)} ({own / ours:.0f}×), return {score:.3g}" for method, (score, own) in runs.items()
         )
         yield (
             f"`AdaptivePEVI` with its selection: {task.title.split(',')[0]}",
@@ -188,8 +179,7 @@ def acting(_):
     }
     for name, (agent, own) in cases.items():
         one, many = medians(
-            lambda a=agent, own=own: [a.act(x, step=0) for x in own],
-            lambda a=agent, own=own: a.act_batch(own, step=0),
+            lambda a=agent, own=own: [a.act(x, step=0) for x in own], lambda a=agent, own=own: a.act_batch(own, step=0)
         )
         yield f"`act`: {name}", f"{show(one / 2000)}; {show(many / 2000)} in a batch", "", "under 100 µs"
 
@@ -204,20 +194,14 @@ def games(_):
         lambda: list(map(by_linprog, payoffs[:200])),
     )
     _, x, y = ol.solve_matrix_games(payoffs)
-    gap = (
-        np.einsum("nab,nb->na", payoffs, y).max(axis=1) - np.einsum("na,nab->nb", x, payoffs).min(axis=1)
-    ).max()
+    gap = (np.einsum("nab,nb->na", payoffs, y).max(axis=1) - np.einsum("na,nab->nb", x, payoffs).min(axis=1)).max()
     beside = f"`linprog`, from a sample: {500 * sample / ours:,.0f}×; QuantEcon: {quantecon / ours:.0f}×"
     yield "100,000 random 5×5 matrix games", f"{show(ours)}, largest gap {gap:.0e}", beside, "1,000× and 4×"
-    compiling = in_new_process(
-        "ol.solve_matrix_games([[[0, 1], [1, 0]]])", NUMBA_CACHE_DIR=str(FOLDER / "numba")
-    )[0]
+    compiling = in_new_process("ol.solve_matrix_games([[[0, 1], [1, 0]]])", NUMBA_CACHE_DIR=str(FOLDER / "numba"))[0]
     yield "Its first compile", show(compiling), "", "under 5 s"
     data = ol.collect(pettingzoo.make("parallel", "offline_linrl/ContinuousLinearGame-v0"), 20_000, seed=0)
     (ours,) = medians(lambda: ol.LinPMVIADVPlus().fit(data))
-    theirs = ours + sample / 200 * 2 * 1.5 * (
-        data.n_steps - data.n_episodes
-    )  # Two sides; D′ is solved twice, D once.
+    theirs = ours + sample / 200 * 2 * 1.5 * (data.n_steps - data.n_episodes)  # Two sides; D′ is solved twice, D once.
     yield (
         "`LinPMVIADVPlus`: continuous states, 5×5 actions, 100,000 steps",
         show(ours),
@@ -243,8 +227,7 @@ def logs(_):
     }
     pd.DataFrame({**columns, "reward": rng.random(n)}).to_csv(FOLDER / "log.csv", index=False)
     seconds, megabytes = np.median(
-        [in_new_process(f"ol.read_log(r'{FOLDER}/log.csv').save(r'{FOLDER}/log.h5')") for _ in range(3)],
-        axis=0,
+        [in_new_process(f"ol.read_log(r'{FOLDER}/log.csv').save(r'{FOLDER}/log.h5')") for _ in range(3)], axis=0
     )
     yield "Importing a CSV of 1M rows and 8 columns", f"{show(seconds)}, {megabytes:.0f} MB", "", "10 s, 1 GB"
 
@@ -268,17 +251,10 @@ def scale(_):
             for path in (small, large)
         )
         beside = f"5M steps: {show(few[0])} ({many[0] / few[0]:.1f}×)"
-        yield (
-            f"Fitting `{kind}` on that file",
-            f"{show(many[0])}, {many[1]:.0f} MB",
-            beside,
-            "1 GB; at most 11×",
-        )
+        yield (f"Fitting `{kind}` on that file", f"{show(many[0])}, {many[1]:.0f} MB", beside, "1 GB; at most 11×")
 
 
-BENCHMARKS = {
-    own.__name__: own for own in (basics, dense, pooled, adaptive, files, acting, games, logs, scale)
-}
+BENCHMARKS = {own.__name__: own for own in (basics, dense, pooled, adaptive, files, acting, games, logs, scale)}
 
 
 def main():

@@ -17,9 +17,7 @@ def optimal_actions(env: gym.Env) -> np.ndarray:
     """The (H, S) optimal actions."""
     planner = Planner(None, env, None, 1.0)
     values, model = planner.values(planner.optimal), planner.model
-    return np.array(
-        [(model.mean_rewards(t) + model.expect(t, v)).argmax(axis=1) for t, v in enumerate(values[1:])]
-    )
+    return np.array([(model.mean_rewards(t) + model.expect(t, v)).argmax(axis=1) for t, v in enumerate(values[1:])])
 
 
 def noisy(
@@ -59,10 +57,7 @@ def sepsis() -> gym.Env:
     last = core.num_states - 3  # Death, survival and an absorbing state come last.
     core.initial_state_distrib = core.dynamics["d_0"]
     core.P = [
-        [
-            np.column_stack([p[to := np.flatnonzero(p)], to, r[to], to >= last])
-            for p, r in zip(*own, strict=True)
-        ]
+        [np.column_stack([p[to := np.flatnonzero(p)], to, r[to], to >= last]) for p, r in zip(*own, strict=True)]
         for own in zip(chances, rewards, strict=True)
     ]
     return gym.wrappers.TimeLimit(core, 100)
@@ -83,9 +78,7 @@ class Task:
         return _made(self.make)
 
     def log(self, seed: int) -> ol.Dataset:
-        return ol.collect(
-            self.env, self.episodes, policy=self.logger(self.env, np.random.default_rng(seed)), seed=seed
-        )
+        return ol.collect(self.env, self.episodes, policy=self.logger(self.env, np.random.default_rng(seed)), seed=seed)
 
     def score(self, policy: Any, episodes: int = 100) -> float:
         if self.exact:

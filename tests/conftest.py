@@ -9,12 +9,7 @@ from hypothesis import HealthCheck, settings
 import offline_linrl as ol
 
 settings.register_profile(
-    "quick",
-    max_examples=30,
-    derandomize=True,
-    deadline=None,
-    database=None,
-    suppress_health_check=list(HealthCheck),
+    "quick", max_examples=30, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("quick")
 

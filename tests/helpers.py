@@ -13,16 +13,12 @@ ROOT = Path(__file__).parent.parent
 
 def make(name, **arguments):
     key = f"offline_linrl/{name}-v0"
-    return (
-        gym.make(key, **arguments) if key in gym.registry else pettingzoo.make("parallel", key, **arguments)
-    )
+    return gym.make(key, **arguments) if key in gym.registry else pettingzoo.make("parallel", key, **arguments)
 
 
 def columns(*episodes):
     """Columns from episodes, each a list of (state, action, reward, next state) and then how it ended."""
-    rows = [
-        (*row, end if i == len(steps) - 1 else "") for *steps, end in episodes for i, row in enumerate(steps)
-    ]
+    rows = [(*row, end if i == len(steps) - 1 else "") for *steps, end in episodes for i, row in enumerate(steps)]
     states, actions, rewards, following, ends = zip(*rows, strict=True)
     return {
         "observations": np.array(states),
@@ -44,9 +40,7 @@ def columns_of(dataset):
 
 
 def rebuilt(dataset, **changes):
-    settings = {
-        name: getattr(dataset, name) for name in ("horizon", "observation_space", "action_space", "features")
-    }
+    settings = {name: getattr(dataset, name) for name in ("horizon", "observation_space", "action_space", "features")}
     return ol.Dataset.from_arrays(**{**columns_of(dataset), **settings, **changes})
 
 

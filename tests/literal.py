@@ -11,13 +11,7 @@ from scipy.optimize import linprog
 def episodes_of(dataset):
     actions = [tuple(a) if np.ndim(a) else (a,) for a in dataset.actions]
     rows = list(
-        zip(
-            dataset.observations["state"],
-            actions,
-            dataset.rewards,
-            dataset.next_observations["state"],
-            strict=True,
-        )
+        zip(dataset.observations["state"], actions, dataset.rewards, dataset.next_observations["state"], strict=True)
     )
     return [rows[i : i + dataset.horizon] for i in range(0, len(rows), dataset.horizon)]
 
@@ -30,12 +24,7 @@ def game_value(q):
     """max v such that x @ q ≥ v for a distribution x."""
     a, b = q.shape
     result = linprog(
-        [0] * a + [-1],
-        np.c_[-q.T, np.ones(b)],
-        np.zeros(b),
-        [[1] * a + [0]],
-        [1],
-        [(0, 1)] * a + [(None, None)],
+        [0] * a + [-1], np.c_[-q.T, np.ones(b)], np.zeros(b), [[1] * a + [0]], [1], [(0, 1)] * a + [(None, None)]
     )
     assert result.success
     return -result.fun

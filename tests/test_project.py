@@ -64,7 +64,5 @@ def test_a_layer_imports_only_from_those_before_it():
 
 def test_importing_loads_nothing_heavy():
     code = "import sys, offline_linrl; print(*sys.modules)"
-    loaded = subprocess.run(
-        [sys.executable, "-c", code], capture_output=True, text=True, check=True
-    ).stdout.split()
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert not {"numba", "pandas", "matplotlib", "scipy", "sklearn", "dask", "typer", "rich"} & set(loaded)

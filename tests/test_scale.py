@@ -28,9 +28,7 @@ WORLDS = {
     "blocks": (gym.make("CartPole-v1", max_episode_steps=12), 300),
     "game": (make("ContinuousLinearGame", n_actions=3, horizon=3), 1200),
 }
-CASES = [
-    (name, kind) for name in WORLDS for kind in AGENTS.values() if (kind._players == 2) == (name == "game")
-]
+CASES = [(name, kind) for name in WORLDS for kind in AGENTS.values() if (kind._players == 2) == (name == "game")]
 
 
 @pytest.fixture(scope="module")
@@ -96,9 +94,7 @@ def test_threads_change_nothing(kind, tmp_path, monkeypatch):
     results = []
     for threads in (1, 2):
         with threadpool_limits(threads):
-            results.append(
-                values(kind().fit(tmp_path / "run.h5", memory_limit="16MB"), [tmp_path / "run.h5"])
-            )
+            results.append(values(kind().fit(tmp_path / "run.h5", memory_limit="16MB"), [tmp_path / "run.h5"]))
     np.testing.assert_allclose(*results, atol=1e-8)
 
 
@@ -132,11 +128,7 @@ class TestCluster:
 
     @pytest.mark.parametrize("on_disk", [True, False])
     def test_a_worker_killed_in_the_middle(self, on_disk, files, client, monkeypatch):
-        data, total, killed = (
-            files["dense"] if on_disk else in_memory(files["dense"]),
-            _source.Source.total,
-            [],
-        )
+        data, total, killed = (files["dense"] if on_disk else in_memory(files["dense"]), _source.Source.total, [])
         expected = values(ol.PEVI().fit(data), files["dense"])
 
         def sabotaged(self, step, function):
@@ -173,21 +165,12 @@ class TestCluster:
         ids=["batched", "own file", "game"],
     )
     def test_collection(self, name, arguments, episodes, client, tmp_path):
-        spread = ol.collect(
-            make_env(name, arguments), episodes, seed=0, path=tmp_path / "run.h5", client=client
-        )
+        spread = ol.collect(make_env(name, arguments), episodes, seed=0, path=tmp_path / "run.h5", client=client)
         assert_same_data(spread, ol.collect(make_env(name, arguments), episodes, seed=0))
 
     def test_experiments_and_estimates(self, client, files):
-        spec = {
-            "environments": ["offline_linrl/RandomLinear-v0"],
-            "agents": ["VAPVI"],
-            "episodes": 20,
-            "trials": 5,
-        }
-        pd.testing.assert_frame_equal(
-            ol.experiments.run(spec, client=client), ol.experiments.run(spec, workers=1)
-        )
+        spec = {"environments": ["offline_linrl/RandomLinear-v0"], "agents": ["VAPVI"], "episodes": 20, "trials": 5}
+        pd.testing.assert_frame_equal(ol.experiments.run(spec, client=client), ol.experiments.run(spec, workers=1))
         spread, alone = (ol.improve(files["dense"], client=own) for own in (client, None))
         assert spread.gain.lower == pytest.approx(alone.gain.lower, abs=1e-8)
 

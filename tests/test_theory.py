@@ -46,9 +46,7 @@ def test_a_covering_bonus_gives_pessimism_and_the_bound(kind, name, seed, episod
 def test_the_same_for_games(kind, name, seed, episodes):
     env = make(name, horizon=3, instance_seed=seed)
     found = smallest_covering(kind, ol.collect(env, episodes, seed=seed), env)
-    assert (
-        found.fitted_value - 1e-9 <= found.true_value <= found.true_upper + 1e-9 <= found.fitted_upper + 2e-9
-    )
+    assert found.fitted_value - 1e-9 <= found.true_value <= found.true_upper + 1e-9 <= found.fitted_upper + 2e-9
     assert found.loss <= found.fitted_upper - found.fitted_value + 1e-9 <= found.bound + 2e-9
 
 
@@ -61,24 +59,16 @@ def test_the_same_for_games(kind, name, seed, episodes):
 def test_the_theorys_radius_covers_in_enough_trials(agent):
     env = make("RandomLinear" if agent._players == 1 else "RandomLinearGame", horizon=3)
     assert (
-        np.mean(
-            [
-                theory.certificate(agent.fit(ol.collect(env, 500, seed=seed)), env).covered
-                for seed in range(20)
-            ]
-        )
+        np.mean([theory.certificate(agent.fit(ol.collect(env, 500, seed=seed)), env).covered for seed in range(20)])
         >= 0.9
     )
 
 
-@pytest.mark.parametrize(
-    ("kind", "name"), [(ol.LinPEVIADV, "RandomLinear"), (ol.LinPMVIADV, "RandomLinearGame")]
-)
+@pytest.mark.parametrize(("kind", "name"), [(ol.LinPEVIADV, "RandomLinear"), (ol.LinPMVIADV, "RandomLinearGame")])
 def test_too_small_a_radius_fails_the_check_and_its_conclusions(kind, name):
     env = make(name)
     runs = [
-        theory.certificate(kind(radius=1e-3, ridge=1e-3).fit(ol.collect(env, 100, seed=seed)), env)
-        for seed in range(5)
+        theory.certificate(kind(radius=1e-3, ridge=1e-3).fit(ol.collect(env, 100, seed=seed)), env) for seed in range(5)
     ]
     assert not any(run.covered for run in runs)
     assert all(run.loss > run.bound for run in runs)

@@ -16,9 +16,7 @@ from offline_linrl.features._states import States
 _REPEATS = 12  # Calls by which to notice that a function acts at random.
 
 
-def _with_context(
-    function: Callable[..., Any], spaces: Spaces
-) -> tuple[Callable[[Any, int, Array | None], Any], bool]:
+def _with_context(function: Callable[..., Any], spaces: Spaces) -> tuple[Callable[[Any, int, Array | None], Any], bool]:
     """Pass `step=` and `mask=` to a function that has those parameters; and say if it is blind to the step."""
     try:
         names = {"step", "mask"} & set(inspect.signature(function).parameters)
@@ -55,13 +53,10 @@ class FunctionRule(Rule):
         observe, index = self.spaces.observation, self.spaces.index
         each = (None if masks is None else masks[i : i + 1] for i in range(len(rows)))
         return np.array(
-            [index(self.call(observe(row, step), step, mask)) for row, mask in zip(rows, each, strict=True)],
-            np.intp,
+            [index(self.call(observe(row, step), step, mask)) for row, mask in zip(rows, each, strict=True)], np.intp
         )
 
-    def sample(
-        self, rows: Array, masks: Array | None, step: int, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
+    def sample(self, rows: Array, masks: Array | None, step: int, rng: np.random.Generator) -> tuple[Array, Array]:
         return self._indices(rows, masks, step), np.full(len(rows), np.nan)
 
     def probabilities(self, states: States, step: int) -> Array:
@@ -111,14 +106,8 @@ class TranslatedRule(Rule):
             np.array([target.find(label) for label in source.labels])
             for source, target in zip(own.actions, spaces.actions, strict=False)
         ]
-        if (
-            len(own.shape) != len(spaces.shape)
-            or own.codec.width != spaces.codec.width
-            or min(map(min, places)) < 0
-        ):
-            raise InputError(
-                f"The policy was made for {own}, but this task has {spaces}. Use one made for this task."
-            )
+        if len(own.shape) != len(spaces.shape) or own.codec.width != spaces.codec.width or min(map(min, places)) < 0:
+            raise InputError(f"The policy was made for {own}, but this task has {spaces}. Use one made for this task.")
         self.joint = np.ravel_multi_index(np.ix_(*places), spaces.shape).ravel()
         self.mask_columns = np.concatenate([p + sum(spaces.shape[:i]) for i, p in enumerate(places)])
 

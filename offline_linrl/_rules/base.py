@@ -25,18 +25,14 @@ class Rule(ABC):
     def probabilities(self, states: States, step: int) -> Array:
         """The (n, A) probabilities of the (joint) actions."""
 
-    def sample(
-        self, rows: Array, masks: Array | None, step: int, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
+    def sample(self, rows: Array, masks: Array | None, step: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """An action for each of (n, width) states, and its probability, which is NaN if unknown."""
         states, position = States.distinct(rows, masks)
         probabilities = self.probabilities(states, step)
         actions = draw(probabilities, position, rng)
         return actions, probabilities[position, actions]
 
-    def choose(
-        self, observation: Any, mask: Array | None, step: int, rng: np.random.Generator
-    ) -> tuple[int, float]:
+    def choose(self, observation: Any, mask: Array | None, step: int, rng: np.random.Generator) -> tuple[int, float]:
         """`sample` for one raw observation and its (1, ΣA) mask."""
         probabilities = self.probabilities(States(self.spaces.read(observation)[0], mask), step)[0]
         action = pick(probabilities, rng)
@@ -101,17 +97,13 @@ class UniformRule(Rule):
         n = self.spaces.n_actions
         return self.restrict(np.full((len(states), n), 1 / n), states.masks)
 
-    def sample(
-        self, rows: Array, masks: Array | None, step: int, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
+    def sample(self, rows: Array, masks: Array | None, step: int, rng: np.random.Generator) -> tuple[Array, Array]:
         if masks is not None:
             return super().sample(rows, masks, step, rng)
         n = self.spaces.n_actions
         return rng.integers(n, size=len(rows)), np.full(len(rows), 1 / n)
 
-    def choose(
-        self, observation: Any, mask: Array | None, step: int, rng: np.random.Generator
-    ) -> tuple[int, float]:
+    def choose(self, observation: Any, mask: Array | None, step: int, rng: np.random.Generator) -> tuple[int, float]:
         if mask is None:
             return int(rng.random() * self.spaces.n_actions), 1 / self.spaces.n_actions
         options = self.spaces.allowed(mask)[0].nonzero()[0]

@@ -39,9 +39,7 @@ def bind(policy: Any, spaces: Spaces) -> Rule:
 def _pair(policies: Mapping[Any, Any], spaces: Spaces) -> Rule:
     if not spaces.game or policies.keys() != set(spaces.players.names):
         wanted = f"one for each of {spaces.players.names}" if spaces.game else "a game"
-        raise InputError(
-            f"A dict of policies needs {wanted}, but has the keys {_checks.show(list(policies))}."
-        )
+        raise InputError(f"A dict of policies needs {wanted}, but has the keys {_checks.show(list(policies))}.")
     own = [policies[name] for name in spaces.players.names]
     informed = [hasattr(policy, "_side_rule") for policy in own]
     sides = [

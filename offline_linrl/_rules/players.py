@@ -29,21 +29,15 @@ class PairRule(Rule):
 
     def probabilities(self, states: States, step: int) -> Array:
         views = (States(*self._view(side, states.rows, states.masks)) for side in (0, 1))
-        return independent(
-            *(rule.probabilities(view, step) for rule, view in zip(self.sides, views, strict=True))
-        )
+        return independent(*(rule.probabilities(view, step) for rule, view in zip(self.sides, views, strict=True)))
 
-    def sample(
-        self, rows: Array, masks: Array | None, step: int, rng: np.random.Generator
-    ) -> tuple[Array, Array]:
+    def sample(self, rows: Array, masks: Array | None, step: int, rng: np.random.Generator) -> tuple[Array, Array]:
         (a, p), (b, q) = (
             rule.sample(*self._view(side, rows, masks), step, rng) for side, rule in enumerate(self.sides)
         )
         return a * self.spaces.shape[1] + b, p * q
 
-    def choose(
-        self, observation: Any, mask: Array | None, step: int, rng: np.random.Generator
-    ) -> tuple[int, float]:
+    def choose(self, observation: Any, mask: Array | None, step: int, rng: np.random.Generator) -> tuple[int, float]:
         actions, probabilities = self.sample(self.spaces.read(observation)[0], mask, step, rng)
         return int(actions[0]), probabilities[0]
 

@@ -92,9 +92,7 @@ class Codec:
         self.dtype = np.result_type(*(leaf.space.dtype or np.int64 for leaf in self.leaves))
         self.labelled = any(isinstance(leaf.space, Labels) for leaf in self.leaves)
         self._discrete = np.flatnonzero(self.levels)
-        self._plain_range = (
-            range(space.start, space.start + space.n) if isinstance(space, spaces.Discrete) else None
-        )
+        self._plain_range = range(space.start, space.start + space.n) if isinstance(space, spaces.Discrete) else None
 
     @property
     def n_states(self) -> int | None:
@@ -115,9 +113,7 @@ class Codec:
         """The number of each discrete state, the last column counting fastest."""
         if self.width == 1:
             return rows[:, 0].astype(np.intp) - int(self.low[0])
-        return np.asarray(
-            np.ravel_multi_index(tuple((rows.astype(np.int64) - self.low).T), tuple(self.levels))
-        )
+        return np.asarray(np.ravel_multi_index(tuple((rows.astype(np.int64) - self.low).T), tuple(self.levels)))
 
     def listed(self) -> Array:
         """Every state of a discrete space, in the order of `index`."""
@@ -148,8 +144,7 @@ class Codec:
         """A sequence of observations as an (n, width) array."""
         try:
             parts = [
-                [_part(item, leaf.path) for item in observations] if leaf.path else observations
-                for leaf in self.leaves
+                [_part(item, leaf.path) for item in observations] if leaf.path else observations for leaf in self.leaves
             ]
         except (TypeError, ValueError, KeyError, IndexError) as error:
             raise self._misfit(observations[0], name) from error
@@ -182,9 +177,7 @@ class Codec:
             except (TypeError, ValueError) as error:
                 raise self._misfit(part, name) from error
         if len({len(column) for column in columns}) > 1:
-            raise InputError(
-                f"The parts of {name} must be equally long, but have {list(map(len, columns))} rows."
-            )
+            raise InputError(f"The parts of {name} must be equally long, but have {list(map(len, columns))} rows.")
         rows = columns[0] if len(columns) == 1 else np.hstack(columns)
         self.check(rows, name)
         return rows.astype(self.dtype)
@@ -236,11 +229,7 @@ class Codec:
     def _split(self, rows: Array) -> Iterator[Array]:
         for _, space, columns in self.leaves:
             values = rows[:, columns].reshape(len(rows), *space.shape)
-            yield (
-                space.array()[values.astype(np.intp)]
-                if isinstance(space, Labels)
-                else values.astype(space.dtype)
-            )
+            yield (space.array()[values.astype(np.intp)] if isinstance(space, Labels) else values.astype(space.dtype))
 
     def _misfit(self, value: Any, name: str = "An observation") -> InputError:
         with_info = isinstance(value, tuple) and len(value) == 2 and isinstance(value[1], dict)

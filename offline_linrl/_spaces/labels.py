@@ -28,9 +28,7 @@ class Labels(gym.Space[Any]):
     def found_in(cls, values: Any) -> "Labels":
         """The distinct values, sorted, numbers before words."""
         distinct = set(np.asarray(values, dtype=object).ravel().tolist())
-        return cls(
-            sorted(distinct, key=lambda x: (0, x, "") if isinstance(x, int | float) else (1, 0, str(x)))
-        )
+        return cls(sorted(distinct, key=lambda x: (0, x, "") if isinstance(x, int | float) else (1, 0, str(x))))
 
     def indices(self, values: Any) -> Array:
         """The position of each value, and -1 for any that is no label."""

@@ -24,12 +24,7 @@ def describe(space: Any) -> dict[str, Any]:
         return {"type": "MultiBinary", "n": np.asarray(space.n).tolist()}
     dtype = space.dtype.name
     if isinstance(space, spaces.MultiDiscrete):
-        return {
-            "type": "MultiDiscrete",
-            "nvec": space.nvec.tolist(),
-            "start": space.start.tolist(),
-            "dtype": dtype,
-        }
+        return {"type": "MultiDiscrete", "nvec": space.nvec.tolist(), "start": space.start.tolist(), "dtype": dtype}
     bounds = {"low": _bound(space.low), "high": _bound(space.high)}
     return {"type": "Box", "shape": list(space.shape), "dtype": dtype, **bounds}
 
@@ -55,15 +50,12 @@ def restore(record: dict[str, Any]) -> Space[Any]:
         case "MultiBinary":
             return spaces.MultiBinary(record["n"])
         case "MultiDiscrete":
-            return spaces.MultiDiscrete(
-                record["nvec"], dtype=np.dtype(record["dtype"]).type, start=record["start"]
-            )
+            return spaces.MultiDiscrete(record["nvec"], dtype=np.dtype(record["dtype"]).type, start=record["start"])
         case "Box":
             shape, dtype = tuple(record["shape"]), np.dtype(record["dtype"])
             size = _width(record)
             low, high = (
-                np.broadcast_to(np.array(record[side], dtype), size).reshape(shape)
-                for side in ("low", "high")
+                np.broadcast_to(np.array(record[side], dtype), size).reshape(shape) for side in ("low", "high")
             )
             return spaces.Box(low, high, shape, dtype.type)
     raise ValueError(f"unknown space {record['type']!r}")

@@ -37,9 +37,7 @@ class Players(NamedTuple):
 
     def side(self, name: Any) -> int:
         if name not in self.names:
-            raise InputError(
-                f"The players are {self.names[0]!r} and {self.names[1]!r}, but found {show(name)}."
-            )
+            raise InputError(f"The players are {self.names[0]!r} and {self.names[1]!r}, but found {show(name)}.")
         return self.names.index(name)
 
     def key(self, value: Any) -> bool:
@@ -49,12 +47,7 @@ class Players(NamedTuple):
 
 def paired_space(first: Space[Any], second: Space[Any]) -> Space[Any]:
     """The space of two players' observations. If both carry the step, it is kept once."""
-    if (
-        isinstance(first, spaces.Dict)
-        and isinstance(second, spaces.Dict)
-        and _has_clock(first)
-        and _has_clock(second)
-    ):
+    if isinstance(first, spaces.Dict) and isinstance(second, spaces.Dict) and _has_clock(first) and _has_clock(second):
         return spaces.Dict({"state": spaces.Tuple([first["state"], second["state"]]), "step": first["step"]})
     return spaces.Tuple([first, second])
 
@@ -75,10 +68,7 @@ class Spaces:
     """
 
     def __init__(
-        self,
-        observation_space: Space[Any],
-        action_spaces: Sequence[Space[Any]],
-        players: Players | None = None,
+        self, observation_space: Space[Any], action_spaces: Sequence[Space[Any]], players: Players | None = None
     ) -> None:
         self.players = players or Players()
         self.game = len(action_spaces) == 2
@@ -121,11 +111,7 @@ class Spaces:
         first, second = (observation[name] for name in self.players.names)
         if not self.players.paired:
             return first
-        return (
-            {"state": (first["state"], second["state"]), "step": first["step"]}
-            if self.clocked
-            else (first, second)
-        )
+        return {"state": (first["state"], second["state"]), "step": first["step"]} if self.clocked else (first, second)
 
     def side(self, side: int) -> "Spaces":
         """One player's own observations and actions."""
@@ -173,9 +159,7 @@ class Spaces:
         if self.players.key(action):
             action = [action[name] for name in self.players.names]
         if not isinstance(action, list | tuple | np.ndarray) or len(action) != 2:
-            raise InputError(
-                f"A game needs an action for each of {self.players.names}, but found {show(action)}."
-            )
+            raise InputError(f"A game needs an action for each of {self.players.names}, but found {show(action)}.")
         return self.actions[0].index(action[0]) * self.shape[1] + self.actions[1].index(action[1])
 
     def sides(self, masks: Array) -> list[Array]:
@@ -212,9 +196,7 @@ class Spaces:
                 )
         if all(mask is None for mask in masks):
             return None
-        return np.concatenate(
-            [np.ones(n) if mask is None else mask for mask, n in zip(masks, self.shape, strict=True)]
-        )
+        return np.concatenate([np.ones(n) if mask is None else mask for mask, n in zip(masks, self.shape, strict=True)])
 
     def flags(self, mask: Any) -> Array:
         """A mask as a new (1, ΣA) bool array."""
@@ -246,9 +228,7 @@ class Spaces:
     def restore(cls, record: dict[str, Any]) -> "Spaces":
         action_spaces = [serial.restore(part) for part in record["action_spaces"]]
         players = record["players"] and Players(
-            tuple(record["players"]["names"]),
-            (0, 1)[record["players"]["maximizer"]],
-            record["players"]["paired"],
+            tuple(record["players"]["names"]), (0, 1)[record["players"]["maximizer"]], record["players"]["paired"]
         )
         if len(action_spaces) != (len(players.names) if players else 1):
             raise ValueError("the players do not match the action spaces")

@@ -42,9 +42,7 @@ class PEVI(PaperSingleAgent):
             _checks.integer("With split_steps, the number of episodes", episodes, horizon or 1)
 
     def _learn(self, problem: Problem) -> None:
-        only_steps = (
-            deal(problem.dataset.n_episodes, problem.horizon, self.seed) if self.split_steps else None
-        )
+        only_steps = deal(problem.dataset.n_episodes, problem.horizon, self.seed) if self.split_steps else None
         self._run(problem, problem.by_step(only_steps=only_steps), _radii.uniform, default_ridge=1.0)
 
 

@@ -93,7 +93,5 @@ def pack_factors(factors: list[Factor]) -> dict[str, Array]:
 
 
 def unpack_factors(arrays: dict[str, Array]) -> list[Factor]:
-    distinct = [
-        Factor(w, float(ridge)) for w, ridge in zip(arrays["whiteners"], arrays["ridges"], strict=True)
-    ]
+    distinct = [Factor(w, float(ridge)) for w, ridge in zip(arrays["whiteners"], arrays["ridges"], strict=True)]
     return [distinct[index] for index in arrays["whitener_index"]]

@@ -48,8 +48,7 @@ class Agent(_rules.Actor):
         known = [field.name for field in fields(cls)]
         if cls.__module__.startswith("offline_linrl.") and (arguments or not settings.keys() <= set(known)):
             unknown = next(
-                (f"has no setting {key!r}" for key in settings if key not in known),
-                "takes settings by name only",
+                (f"has no setting {key!r}" for key in settings if key not in known), "takes settings by name only"
             )
             raise InputError(f"{cls.__name__} {unknown}. Its settings are {', '.join(known)}.")
         return super().__new__(cls)
@@ -93,9 +92,7 @@ class Agent(_rules.Actor):
         features, feature_arrays = _catalog.pack(self.features_, learned=True)
         learned, arrays = self._pack()
         kind = next(base for base in type(self).__mro__ if base.__module__.startswith("offline_linrl."))
-        settings = {
-            field.name: getattr(self, field.name) for field in fields(kind) if field.name != "features"
-        }
+        settings = {field.name: getattr(self, field.name) for field in fields(kind) if field.name != "features"}
         record = {"agent": kind.__name__, "settings": settings, "features_given": self.features is not None}
         with _hdf5.writing(path, "agent") as file:
             _hdf5.write_header(file, {**record, **header.record(), "features": features, "learned": learned})
@@ -112,17 +109,10 @@ class Agent(_rules.Actor):
         self.__post_init__()
         dataset = as_dataset(data)
         self._check_fit(
-            dataset._header.spaces,
-            sum(used.n_episodes for used in (dataset, *extra.values()) if used),
-            dataset.horizon,
+            dataset._header.spaces, sum(used.n_episodes for used in (dataset, *extra.values()) if used), dataset.horizon
         )
         problem = Problem(
-            dataset,
-            self.features,
-            self.discount,
-            self._uses_dataset_features,
-            memory_limit=memory_limit,
-            client=client,
+            dataset, self.features, self.discount, self._uses_dataset_features, memory_limit=memory_limit, client=client
         )
         self._learn(problem, **extra)
         seen = np.zeros(0, np.uint64)
@@ -185,10 +175,7 @@ class Agent(_rules.Actor):
             chosen = np.flatnonzero(np.broadcast_to(steps == own, len(rows)))
             for part in (chosen[span] for span in slices(len(chosen), _BATCH_ROWS)):
                 actions[part] = rule.sample(
-                    rows[part],
-                    None if flags is None else spaces.live(flags[part]),
-                    self._step(own),
-                    self._rng,
+                    rows[part], None if flags is None else spaces.live(flags[part]), self._step(own), self._rng
                 )[0]
         return actions
 
@@ -290,9 +277,7 @@ class SingleAgent(Agent, Policy):
 
     def _advice(self, states: States, stage: int) -> dict[str, Array]:
         labels, choices = self._header.spaces.actions[0].labels, self._choices(states, stage)
-        values = {
-            f"value_{label}": column for label, column in zip(labels, self._q(states, stage).T, strict=True)
-        }
+        values = {f"value_{label}": column for label, column in zip(labels, self._q(states, stage).T, strict=True)}
         actions = np.fromiter((labels[choice] for choice in choices), object, len(choices))
         return {"recommended_action": actions, **values}
 

@@ -51,10 +51,7 @@ class Block:
             keys, pair = compact(rows.here * n_actions + rows.actions, len(here) * n_actions)
             self.states, self.actions = np.divmod(keys, n_actions)
             self.counts = np.bincount(pair).astype(np.float64)
-            self.rewards, self.squared_rewards = (
-                np.bincount(pair, rows.rewards),
-                np.bincount(pair, rows.rewards**2),
-            )
+            self.rewards, self.squared_rewards = (np.bincount(pair, rows.rewards), np.bincount(pair, rows.rewards**2))
             keys, edge = compact((pair * len(there) + rows.there)[live], len(keys) * len(there))
             self._from, self._to = np.divmod(keys, len(there))
             self._flows = np.bincount(edge).astype(np.float64), np.bincount(edge, rows.rewards[live])
@@ -83,9 +80,7 @@ class Block:
     def nbytes(self) -> int:
         tables = (self.here,) if self.there is self.here else (self.here, self.there)
         own = self.states, self.actions, self.counts, self.rewards, self.squared_rewards, self._from, self._to
-        return 1000 + size_of(
-            (own, self._flows, self._extremes, self._rows, [(t.rows, t.masks) for t in tables])
-        )
+        return 1000 + size_of((own, self._flows, self._extremes, self._rows, [(t.rows, t.masks) for t in tables]))
 
     @property
     def cached_bytes(self) -> int:
@@ -110,18 +105,14 @@ class Block:
         if self.here.keep:
             return np.asarray(self._matrix(times_reward) @ values.T).T
         flows = self._flows[times_reward]
-        return np.array(
-            [np.bincount(self._from, flows * row[self._to], len(self.counts)) for row in values], float
-        )
+        return np.array([np.bincount(self._from, flows * row[self._to], len(self.counts)) for row in values], float)
 
     def arrivals(self, weights: Array) -> Array:
         """The transpose of `sum_next`: for each next state, the sum of the (C, p) weights of the rows into it."""
         if self.here.keep:
             return np.asarray(self._matrix(False).T @ weights.T).T
         flows = self._flows[0]
-        return np.array(
-            [np.bincount(self._to, flows * row[self._from], len(self.there)) for row in weights], float
-        )
+        return np.array([np.bincount(self._to, flows * row[self._from], len(self.there)) for row in weights], float)
 
     def squared_targets(self, values: Array) -> Array:
         """For each pair, the sum over its rows of (r + V(x′))²."""
@@ -139,9 +130,7 @@ class Block:
             from scipy.sparse import csr_array
 
             starts = np.searchsorted(self._from, np.arange(len(self.counts) + 1))
-            return csr_array(
-                (self._flows[times_reward], self._to, starts), (len(self.counts), len(self.there))
-            )
+            return csr_array((self._flows[times_reward], self._to, starts), (len(self.counts), len(self.there)))
 
         return self.memo.recall(f"flows {times_reward}", None, build)
 
@@ -209,9 +198,7 @@ class Layout:
         n = len(rows.here)
         most = max(2, self.block_floats // self.state_floats)
         whole = len(table) <= most
-        shared = whole and (
-            len(table) * table.spaces.n_actions <= _SHARED_PAIRS or (self.pooled and not narrow)
-        )
+        shared = whole and (len(table) * table.spaces.n_actions <= _SHARED_PAIRS or (self.pooled and not narrow))
         for part in slices(n, n if whole else most, even=True):
             own = _select(rows, part)
             if shared:
@@ -219,10 +206,7 @@ class Layout:
             elif self.pooled:
                 both, places = _narrow(table, np.concatenate([own.here, own.there]))
                 yield Block(
-                    both,
-                    both,
-                    own._replace(here=places[: len(own.here)], there=places[len(own.here) :]),
-                    repeats,
+                    both, both, own._replace(here=places[: len(own.here)], there=places[len(own.here) :]), repeats
                 )
             else:
                 (here, before), (there, after) = _narrow(table, own.here), _narrow(table, own.there)

@@ -12,13 +12,11 @@ from offline_linrl._arrays import Array, frozen
 from offline_linrl._rules import one_hot
 from offline_linrl.agents._backward import pack_factors, unpack_factors
 from offline_linrl.agents._decisions import greedy, served, state_values, strategy
-from offline_linrl.agents._support import (
-    Evidence,
-    evidence,
-    habits,
-)
+from offline_linrl.agents._support import Evidence, evidence, habits
 from offline_linrl.features._designs import Factor
 from offline_linrl.features._states import States
+
+_HABIT_ROWS = 100  # Frequencies are smoothed as if from at most this many rows, which bounds the lean.
 
 
 class Caution(NamedTuple):
@@ -93,31 +91,21 @@ class CautiousQ:
     def _means(self, states: States) -> tuple[Array, Evidence]:
         """The (C, n, A) estimates, pulled toward the state's mean and toward the worst value."""
         seen = evidence(states, self.counted)
-        if (
-            states.spaces.game
-        ):  # One unseen reply would condemn a whole row, so only unseen rows count as unknown.
-            replies = 2 - served(states.spaces, self.side)
+        if states.spaces.game:  # One unseen reply would condemn a whole row, so only unseen rows count as unknown.
             grid = seen.unsupported.reshape(-1, *states.spaces.shape)
-            seen = seen._replace(
-                unsupported=np.broadcast_to(grid.all(axis=replies, keepdims=True), grid.shape).reshape(
-                    len(grid), -1
-                )
-            )
+            unseen = grid.all(axis=2 - served(states.spaces, self.side), keepdims=True)
+            seen = seen._replace(unsupported=np.broadcast_to(unseen, grid.shape).reshape(len(grid), -1))
         worst, shrinkage = self.worst[:, None, None], self.shrinkage[:, None, None]
         excess = states.design.predict(self.weights)
         excess += self.centre[:, None, None] - worst
         if self.shrinkage.any():
-            excess += (
-                shrinkage / seen.counts * (np.vecdot(excess, seen.shares)[..., None] + self.effects[:, None])
-            )
+            excess += shrinkage / seen.counts * (np.vecdot(excess, seen.shares)[..., None] + self.effects[:, None])
 
         def trust() -> Array:
             kept: Array = ~seen.unsupported / (1 + (shrinkage + self._column("doubt")) / seen.counts)
             return kept
 
-        excess *= states.memo.recall(
-            "trust", (self.counted.token, self.cautions, self.shrinkage.tobytes()), trust
-        )
+        excess *= states.memo.recall("trust", (self.counted.token, self.cautions, self.shrinkage.tobytes()), trust)
         excess += worst
         return excess, seen
 
@@ -127,24 +115,17 @@ class CautiousQ:
 
         def unit_penalty() -> Array:
             counts = (
-                seen.counts
-                if self.weighted is self.counted
-                else evidence(states, self.weighted, "weighted").counts
+                seen.counts if self.weighted is self.counted else evidence(states, self.weighted, "weighted").counts
             )
             penalty: Array = self._column("radius") / np.sqrt(counts + self.shrinkage[:, None, None])
             if any(caution.lean for caution in self.cautions):
-                often = (
-                    habits(states, self.counted, self.behavior)
-                    * np.minimum(seen.counts.sum(axis=1, keepdims=True), 100)
-                    + 0.5
-                )
+                rows = np.minimum(seen.counts.sum(axis=1, keepdims=True), _HABIT_ROWS)
+                often = habits(states, self.counted, self.behavior) * rows + 0.5
                 penalty += self._column("lean") * np.log(often.max(axis=1, keepdims=True) / often)
             return penalty
 
         key = self.weighted.token, self.cautions, self.shrinkage.tobytes()
-        scores: Array = means + self.side * self.noise[:, None, None] * states.memo.recall(
-            "penalty", key, unit_penalty
-        )
+        scores: Array = means + self.side * self.noise[:, None, None] * states.memo.recall("penalty", key, unit_penalty)
         return scores
 
     def q(self, states: States) -> Array:
@@ -167,9 +148,7 @@ class CautiousQ:
             legal = np.ones_like(seen.unsupported) if states.allowed is None else states.allowed
             known = legal & ~seen.unsupported
             if least:
-                usual = greedy(legal, habits(states, self.counted, self.behavior))[:, None] == np.arange(
-                    legal.shape[1]
-                )
+                usual = greedy(legal, habits(states, self.counted, self.behavior))[:, None] == np.arange(legal.shape[1])
                 known &= usual | (seen.counts >= least)
             return np.where(known.any(axis=1, keepdims=True), known, legal)
 
@@ -203,13 +182,9 @@ class CautiousQ:
             values = state_values(np.clip(means, self.low, self.high, out=means), states)
         else:
             chosen = self._greedy(states, scores, seen)[..., None]
-            values = np.take_along_axis(np.clip(means, self.low, self.high, out=means), chosen, axis=-1)[
-                ..., 0
-            ]
+            values = np.take_along_axis(np.clip(means, self.low, self.high, out=means), chosen, axis=-1)[..., 0]
         if any(caution.softness for caution in self.cautions):
-            values += self._column("softness")[..., 0] * (
-                np.einsum("cna,na->cn", means, seen.shares) - values
-            )
+            values += self._column("softness")[..., 0] * (np.einsum("cna,na->cn", means, seen.shares) - values)
         return values
 
 
@@ -226,11 +201,7 @@ def pack(stages: Sequence[CautiousQ]) -> dict[str, Array]:
         "scalars": np.array(scalars),
         "effects": np.concatenate([stage.effects for stage in distinct.values()]),
         "action_counts": np.array([stage.action_counts for stage in distinct.values()]),
-        **(
-            {}
-            if behaviors[0] is None
-            else {"behavior": np.concatenate([w for w in behaviors if w is not None])}
-        ),
+        **({} if behaviors[0] is None else {"behavior": np.concatenate([w for w in behaviors if w is not None])}),
         **pack_factors([factor for stage in stages for factor in (stage.counted, stage.weighted)]),
     }
 
@@ -245,19 +216,6 @@ def unpack(arrays: dict[str, Array], side: int) -> list[CautiousQ]:
         centre, worst, noise, shrinkage = row[:4, None]
         behavior = arrays["behavior"][index][None] if "behavior" in arrays else None
         model = arrays["weights"][index][None], counted, weighted, behavior, arrays["action_counts"][index]
-        stages.append(
-            CautiousQ(
-                (caution,),
-                side,
-                *model,
-                centre,
-                worst,
-                noise,
-                shrinkage,
-                arrays["effects"][index][None],
-                row[4],
-                row[5],
-                tokens[index],
-            )
-        )
+        priors = centre, worst, noise, shrinkage, arrays["effects"][index][None]
+        stages.append(CautiousQ((caution,), side, *model, *priors, row[4], row[5], tokens[index]))
     return stages

@@ -33,11 +33,7 @@ class BehaviorCloning(SingleAgent):
             visits = np.bincount(block.states, block.counts, len(block.here))
             states, actions = np.divmod(np.arange(len(visits) * n_actions), n_actions)
             gram = block.here.design.pairs(states, actions).gram(visits[states])
-            return (
-                gram,
-                block.pairs.moments(block.counts[None]),
-                np.bincount(block.actions, block.counts, n_actions),
-            )
+            return (gram, block.pairs.moments(block.counts[None]), np.bincount(block.actions, block.counts, n_actions))
 
         gram, moments, counts = problem.source(pooled=True).total(problem.horizon - 1, sums) or ()
         ridge = slight_ridge(gram, counts.sum() * n_actions, problem.features._approximate)
@@ -64,18 +60,11 @@ class BehaviorCloning(SingleAgent):
         """Among the actions ever logged, the likeliest; on a tie, the commonest overall."""
         scores = self._q(states, stage)
         return greedy(
-            states.allowed,
-            np.broadcast_to(np.sign(self._action_counts), scores.shape),
-            scores,
-            self._action_counts,
+            states.allowed, np.broadcast_to(np.sign(self._action_counts), scores.shape), scores, self._action_counts
         )
 
     def _pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        return {}, {
-            "weights": self._weights,
-            "action_counts": self._action_counts,
-            **pack_factors([self._factor]),
-        }
+        return {}, {"weights": self._weights, "action_counts": self._action_counts, **pack_factors([self._factor])}
 
     def _unpack(self, learned: dict[str, Any], arrays: dict[str, Array]) -> None:
         self._weights, self._action_counts = arrays["weights"], arrays["action_counts"]

@@ -96,9 +96,7 @@ class PolicyQ:
 
         def compute() -> _Blend:
             seen, neutral = evidence(states, factor, "held out"), (target.outside == 0)[:, None, None]
-            known = (
-                ~seen.unsupported * np.minimum(seen.counts, 1) * seen.counts / (seen.counts + target.doubt)
-            )
+            known = ~seen.unsupported * np.minimum(seen.counts, 1) * seen.counts / (seen.counts + target.doubt)
             if target.propensity is not None:
                 known *= target.propensity.at(states)[1]
             policy = target.probabilities(states, self.step)
@@ -141,9 +139,7 @@ class Flow(NamedTuple):
     values: Array  # (C,): those of the backward pass, corrected if there is a propensity model.
     influences: Array  # (C, units): the error of each value is about the sum of its row.
     outside: Array  # (steps, C): the (discounted) probability of acting outside the data at each step.
-    visits: (
-        Array  # (steps, C): that of acting at all. Unless `outside` is 0, a path that leaves is not followed.
-    )
+    visits: Array  # (steps, C): that of acting at all. Unless `outside` is 0, a path that leaves is not followed.
 
 
 class Evaluation:
@@ -248,20 +244,12 @@ def _advance(
     if propensity is not None and of_states is not None:
         size = of_states.whitener.shape[-1]
         by_state = np.pad(of_states.solve(moments[count:, :size]), [(0, 0), (0, moments.shape[1] - size)])
-        ratios = stage.blend(block.here).weights[:, *pair] / np.maximum(
-            propensity.at(block.here)[0][pair], _RAREST
-        )
+        ratios = stage.blend(block.here).weights[:, *pair] / np.maximum(propensity.at(block.here)[0][pair], _RAREST)
         inflated = block.here.design.predict(by_state)[:, block.states, 0] * ratios
     # A row pulls the fit toward itself. As in a jackknife, its residual is taken as if it had been left out.
-    inflated = inflated / (
-        1 - 1 / np.maximum(evidence(block.here, stage.counted.factor, "held out").counts[pair], 2)
-    )
+    inflated = inflated / (1 - 1 / np.maximum(evidence(block.here, stage.counted.factor, "held out").counts[pair], 2))
     ahead = np.pad(next_values(block, following, discount), [(0, 0), (0, 1)])  # Index -1 is termination.
-    residuals = (
-        rows.rewards
-        + ahead.take(rows.there, axis=1)
-        - (fitted + stage.centre[:, None]).take(rows.here, axis=1)
-    )
+    residuals = rows.rewards + ahead.take(rows.there, axis=1) - (fitted + stage.centre[:, None]).take(rows.here, axis=1)
     return _by_unit(rows.units, inflated.take(rows.here, axis=1) * residuals, n_units), *_flow(
         block, discount * block.arrivals(rho), following
     )
@@ -277,8 +265,6 @@ def _flow(block: Block, mass: Array, stage: PolicyQ | None) -> Sums:
         return 0.0, 0.0, 0.0
     blend = stage.blend(block.there)
     spread = blend.weights * mass[..., None]
-    if (
-        stage.target.propensity is not None
-    ):  # Then the moments of the states too, in the first action's block.
+    if stage.target.propensity is not None:  # Then the moments of the states too, in the first action's block.
         spread = np.concatenate([spread, mass[..., None] * (np.arange(spread.shape[-1]) == 0)])
     return block.there.design.moments(spread), np.vecdot(blend.outside, mass), mass.sum(axis=1)

@@ -77,9 +77,7 @@ class GameAgent(Agent):
         columns = {
             f"{name}_{label}": column
             for side, name in enumerate(spaces.players.names)
-            for label, column in zip(
-                spaces.actions[side].labels, self._strategy(states, stage, side).T, strict=True
-            )
+            for label, column in zip(spaces.actions[side].labels, self._strategy(states, stage, side).T, strict=True)
         }
         return columns | dict(zip(("value_lower", "value_upper"), self._bounds(states, stage), strict=True))
 
@@ -135,7 +133,5 @@ class Player(Policy):
 
     def _side_rule(self, game: Spaces, side: int) -> _rules.Rule:
         if side != self._side:
-            raise InputError(
-                f"{self!r} cannot play as {game.players.names[side]!r}. Ask the agent for that player."
-            )
+            raise InputError(f"{self!r} cannot play as {game.players.names[side]!r}. Ask the agent for that player.")
         return _rules.MarginalRule(_rules.bind(self._agent, game), side)

@@ -72,9 +72,7 @@ class PaperAgent(Agent):
     def _scaled(self, formula: Formula, problem: Problem, source: Source, ridge: float) -> float:
         """The radius that `bonus_scale` asks for. A game's two passes share δ."""
         radius = formula(
-            _radii.Sizes(
-                problem.dimension, problem.horizon, source.n_episodes, ridge, self.delta / self._players
-            )
+            _radii.Sizes(problem.dimension, problem.horizon, source.n_episodes, ridge, self.delta / self._players)
         )
         return radius.theory if isinstance(self.bonus_scale, str) else self.bonus_scale * radius.order
 
@@ -93,9 +91,7 @@ class PaperAgent(Agent):
         ridge = self.ridge or default_ridge
         radius = self._scaled(formula, problem, source, ridge) if self.radius is None else self.radius
         self._passes: Sequence[Sequence[Any]] = [
-            pessimistic_pass(
-                problem, source, side, radius, ridge, variance(side, ridge) if variance else None
-            )
+            pessimistic_pass(problem, source, side, radius, ridge, variance(side, ridge) if variance else None)
             for side in list(SIDES)[: self._players]
         ]
         self.radius_: float = radius
@@ -107,9 +103,7 @@ class PaperAgent(Agent):
         chunk = next(problem.dataset._chunks(2**20))
         rows_until = np.cumsum(np.cumsum(np.bincount(chunk.lengths)[:0:-1])[::-1])
         flat = []
-        for step in np.searchsorted(
-            rows_until, (np.arange(_REVIEWED_STEPS) + 0.5) / _REVIEWED_STEPS * chunk.n_steps
-        ):
+        for step in np.searchsorted(rows_until, (np.arange(_REVIEWED_STEPS) + 0.5) / _REVIEWED_STEPS * chunk.n_steps):
             places = chunk.firsts()[chunk.lengths > step][:_REVIEWED_ROWS] + step
             masks = None if chunk.masks is None else chunk.masks[places]
             states, position = States.distinct(chunk.states[places], masks)

@@ -92,9 +92,7 @@ def pessimistic_pass(
 
     def backup(step: int, following: BoundedQ | None) -> BoundedQ:
         variances = None if variance is None else variance(step, following)
-        weights, factor = regress(
-            source, step, ridge, bellman_targets(following, problem.discount), variances
-        )
+        weights, factor = regress(source, step, ridge, bellman_targets(following, problem.discount), variances)
         low, high = problem.bounds(step)
         # With rewards of one sign, a game keeps the paper's formula, and swapping the players mirrors it.
         guarded = low < 0 < high if problem.spaces.game else low < 0

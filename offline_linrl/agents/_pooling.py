@@ -28,9 +28,9 @@ def can_pool(problem: Problem) -> bool:
     if usable < 2 or usable < problem.horizon / 4:  # Step by step, most of the horizon would have no data.
         return True
     approximate = problem.features._approximate
-    steps = np.unique(
-        np.linspace(0, usable - 1, _MAX_APPROXIMATE_STEPS if approximate else _MAX_STEPS).round()
-    ).astype(int)
+    steps = np.unique(np.linspace(0, usable - 1, _MAX_APPROXIMATE_STEPS if approximate else _MAX_STEPS).round()).astype(
+        int
+    )
     source = problem.by_step(stages=len(steps))
     directions = np.random.default_rng(0).standard_normal((_PROBES, problem.dimension))
 
@@ -53,10 +53,7 @@ def can_pool(problem: Problem) -> bool:
 
     # What follows the last step never matters, and is often marked as termination.
     inner = add_up(source.total(step, sums) for step in steps if step < problem.horizon - 1) or ()
-    whole = (
-        add_up([inner, source.total(problem.horizon - 1, sums) if steps[-1] == problem.horizon - 1 else None])
-        or ()
-    )
+    whole = add_up([inner, source.total(problem.horizon - 1, sums) if steps[-1] == problem.horizon - 1 else None]) or ()
 
     def pool(gram: Array, moments: Array, rows: float, first: Array, second: Array) -> tuple[Array, Array]:
         """The pooled weights, and whether each target varies. A constant one has only the ridge's bias to show."""
@@ -64,12 +61,9 @@ def can_pool(problem: Problem) -> bool:
         return weights, second - first**2 / rows > 1e-12 * second
 
     pooled, varies = (
-        np.concatenate([reward[:1], probes[1:]])
-        for reward, probes in zip(pool(*whole), pool(*inner), strict=True)
+        np.concatenate([reward[:1], probes[1:]]) for reward, probes in zip(pool(*whole), pool(*inner), strict=True)
     )
-    lumpiness = (
-        4 if len(problem.features._gram_shape) == 1 else 1
-    )  # A few pairs may hold most of a table's noise.
+    lumpiness = 4 if len(problem.features._gram_shape) == 1 else 1  # A few pairs may hold most of a table's noise.
 
     def compare(step: int) -> Array:
         """For each target: the bias, the noise, the noise's square over its degrees of freedom, and the variance."""
@@ -89,9 +83,7 @@ def can_pool(problem: Problem) -> bool:
         moments, noise, first, second = source.total(step, residuals) or ()
         explained = np.vecdot(support.factor.solve(moments), moments)
         variance = np.maximum(second - first**2 / support.rows, 1e-9 * second)
-        result = np.array(
-            [explained - noise, noise, noise**2 / max(support.freedom / lumpiness, 1), variance]
-        )
+        result = np.array([explained - noise, noise, noise**2 / max(support.freedom / lumpiness, 1), variance])
         result[:, 1:] *= step < problem.horizon - 1
         return result
 

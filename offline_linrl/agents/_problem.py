@@ -41,11 +41,7 @@ class Problem:
         client: Any = None,
     ) -> None:
         self.dataset, self.discount = dataset, discount
-        self.spaces, self.horizon, self.reward_range = (
-            dataset._header.spaces,
-            dataset.horizon,
-            dataset.reward_range,
-        )
+        self.spaces, self.horizon, self.reward_range = (dataset._header.spaces, dataset.horizon, dataset.reward_range)
         self.scale = max(map(abs, self.reward_range)) or 1.0
         sample = DatasetSample(dataset)
         if features is None and inherit:
@@ -59,9 +55,7 @@ class Problem:
         self.dimension, self.client = self.features.dimension, client
         # With no limit given, data that is in memory may keep the features of its states there too.
         roomy = (
-            memory_limit is None
-            and self.features._approximate
-            and all(isinstance(p, Episodes) for p in dataset._parts)
+            memory_limit is None and self.features._approximate and all(isinstance(p, Episodes) for p in dataset._parts)
         )
         self.budget = Budget(
             DEFAULT_LIMIT if memory_limit is None else parse_limit(memory_limit), roomy * physical() // 4
@@ -117,9 +111,7 @@ class Problem:
             "Use fewer features, a shorter horizon, or an agent that pools the steps.",
         )
         held = (
-            0
-            if len(shape) == 1
-            else shape[-1] * (n_actions if pooled and isinstance(self.features, DenseMap) else 1)
+            0 if len(shape) == 1 else shape[-1] * (n_actions if pooled and isinstance(self.features, DenseMap) else 1)
         )
         layout = Layout(
             self.features,

@@ -37,9 +37,7 @@ class Propensity:
         # A cut must gain more than the best of many cuts would by chance.
         chance = (1 - shares @ shares) * (1 + 12 / math.sqrt(max(int(np.count_nonzero(shares)) - 1, 1))) / n
         self._tree = DecisionTreeClassifier(
-            min_samples_leaf=max(20, 4 * np.count_nonzero(shares)),
-            min_impurity_decrease=chance,
-            random_state=0,
+            min_samples_leaf=max(20, 4 * np.count_nonzero(shares)), min_impurity_decrease=chance, random_state=0
         )
         leaves = self._tree.fit(self._columns(states), actions).apply(self._columns(states))
         self._counts = np.zeros((self._tree.tree_.node_count, spaces.n_actions))

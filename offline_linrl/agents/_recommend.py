@@ -17,12 +17,7 @@ _ROWS = 2**14
 def recommend(agent: Agent, cases: Any, step: int | None) -> Any:
     codec = agent._own_spaces().codec
     frame, rows, steps = read_cases(cases, codec, agent._header.metadata.get("log", {}))
-    if (
-        step is None
-        and steps is None
-        and agent.horizon_ > 1
-        and not (agent._needs_step() or agent._stationary())
-    ):
+    if step is None and steps is None and agent.horizon_ > 1 and not (agent._needs_step() or agent._stationary()):
         warn(
             f"The cases have no step column, so the advice is for the first of {agent.horizon_} steps. Near the "
             "end of an episode it may differ: add the column, or pass step= (--step), which counts from 0."
@@ -30,10 +25,7 @@ def recommend(agent: Agent, cases: Any, step: int | None) -> Any:
     if step is not None or steps is None:
         steps = np.full(len(rows), agent._step(step))
     named = [
-        column
-        for leaf in codec.leaves
-        if hasattr(leaf.space, "labels")
-        for column in range(codec.width)[leaf.columns]
+        column for leaf in codec.leaves if hasattr(leaf.space, "labels") for column in range(codec.width)[leaf.columns]
     ]
     known: Any = (rows[:, named] >= 0).all(axis=1)
     rows = np.where(known[:, None], rows, codec.low)
@@ -45,9 +37,7 @@ def recommend(agent: Agent, cases: Any, step: int | None) -> Any:
             states = States(rows[chosen[part]], None, agent.features_)
             played = agent._probabilities(states, stage) > 0
             support = np.where(played, agent._counts(states, stage), np.inf).min(axis=1)
-            parts.append(
-                pd.DataFrame({**agent._advice(states, stage), "support": support.round(1)}, chosen[part])
-            )
+            parts.append(pd.DataFrame({**agent._advice(states, stage), "support": support.round(1)}, chosen[part]))
     advice = pd.concat(parts).sort_index()
     advice.loc[~known, :] = None
     advice["support"] = advice["support"].fillna(0.0)

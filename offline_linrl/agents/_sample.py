@@ -25,18 +25,12 @@ class DatasetSample:
         """The decisions, and the last states of the episodes that they end."""
         dataset = self.dataset
         wanted = min(_SAMPLE_STATES, max(100, _SAMPLE_VALUES // dataset._header.spaces.codec.width))
-        if (
-            dataset.n_steps > _SCANNED_STEPS and dataset.n_episodes > _RUNS
-        ):  # Read only a few runs of episodes.
+        if dataset.n_steps > _SCANNED_STEPS and dataset.n_episodes > _RUNS:  # Read only a few runs of episodes.
             period = dataset.n_episodes // _RUNS
             run = np.arange(period) <= period * _SCANNED_STEPS // dataset.n_steps
             dataset = dataset._subset(np.resize(run, dataset.n_episodes))
         total = dataset.n_steps
-        rows = (
-            np.arange(total)
-            if total <= wanted
-            else np.unique(np.random.default_rng(0).integers(total, size=wanted))
-        )
+        rows = np.arange(total) if total <= wanted else np.unique(np.random.default_rng(0).integers(total, size=wanted))
         states, actions, last = [], [], []
         for chunk in dataset._chunks():
             own = rows[(rows >= 0) & (rows < chunk.n_steps)]

@@ -40,7 +40,7 @@ _MARGIN = 2.0  # Standard errors by which a candidate must beat the default.
 class Selection(NamedTuple):
     name: str
     caution: Caution
-    values: dict[str, float]  # Each candidate's held-out value; empty if there were too few episodes.
+    values: dict[str, float]  # Each candidate's held-out score; empty if there were too few episodes.
 
     def record(self) -> dict[str, Any]:
         return {"candidate": self.name, **self.caution._asdict(), "held_out_scores": self.values}
@@ -67,10 +67,7 @@ def select(
     propensity = Propensity(dataset) if habit and problem.features._approximate else None
     selections = []
     for side in sides:
-        scores = [
-            _held_out(problem, train, test, cautions, side, propensity)
-            for train, test in (halves, halves[::-1])
-        ]
+        scores = [_held_out(problem, train, test, cautions, side, propensity) for train, test in (halves, halves[::-1])]
         values = np.mean([score.flow.values if propensity else score.values for score in scores], axis=0)
         values = np.clip(values, *problem.bounds(0))
         gains = -side * (values - values[0])
@@ -84,25 +81,16 @@ def select(
             margin = 0.5 + 11 / np.sqrt(dataset.n_episodes)  # The less data, the more a habit is worth.
             leads[index] = gains[index] + margin * errors[index]
         best = int(leads.argmax())
-        selections.append(
-            Selection(names[best], cautions[best], dict(zip(names, values.tolist(), strict=True)))
-        )
+        selections.append(Selection(names[best], cautions[best], dict(zip(names, values.tolist(), strict=True))))
     return selections
 
 
 def _held_out(
-    problem: Problem,
-    train: Source,
-    test: Source,
-    cautions: list[Caution],
-    side: int,
-    propensity: Propensity | None,
+    problem: Problem, train: Source, test: Source, cautions: list[Caution], side: int, propensity: Propensity | None
 ) -> Evaluation:
     """The values on `test` of the policies learned on `train`."""
     pooled, spaces, approximate = train.layout.pooled, problem.spaces, problem.features._approximate
-    reach = (
-        max(_STATIONARY_FROM, round(2 * problem.dataset.lengths.mean())) if approximate else _MAX_LOOK_AHEAD
-    )
+    reach = max(_STATIONARY_FROM, round(2 * problem.dataset.lengths.mean())) if approximate else _MAX_LOOK_AHEAD
     horizon = min(problem.horizon, _MAX_LOOK_AHEAD, reach) if pooled else None
     stages = cautious_pass(problem, train, cautions, side, horizon)
     stationary = pooled and len(stages) >= _STATIONARY_FROM and train.layout.clock is None
@@ -126,9 +114,7 @@ def _has_habit(source: Source) -> bool:
 
     def sums(block: Block) -> Sums:
         often = habits(block.here, support.factor, support.behavior)
-        even = (
-            1 / block.here.spaces.n_actions if block.here.masks is None else 1 / block.here.masks.sum(axis=1)
-        )
+        even = 1 / block.here.spaces.n_actions if block.here.masks is None else 1 / block.here.masks.sum(axis=1)
         excess = often.max(axis=1) - even - (0.4 if support.behavior is None else 0.25) * (1 - even)
         return (excess[block.states] @ block.counts,)
 

@@ -20,9 +20,7 @@ from offline_linrl.features import FromFunction
 
 Sums: TypeAlias = tuple[Any, ...]  # Arrays, numbers, or anything else that adds.
 
-_THREADED_FLOATS = (
-    2**17
-)  # Lighter blocks spend their time in Python, where threads only get in each other's way.
+_THREADED_FLOATS = 2**17  # Lighter blocks spend their time in Python, where threads only get in each other's way.
 _BLOCKS_AT_ONCE = 16
 
 
@@ -87,9 +85,7 @@ class Shard:
         For each episode, the one step to take from it.
     """
 
-    def __init__(
-        self, dataset: Dataset, first: int, layout: Layout, budget: Budget, only_steps: Array | None
-    ) -> None:
+    def __init__(self, dataset: Dataset, first: int, layout: Layout, budget: Budget, only_steps: Array | None) -> None:
         self._recipe = dataset, first, layout, budget, only_steps
         self.layout, self.budget = layout, budget
         self._slots: dict[int, list[_Slot]] | None = None
@@ -139,9 +135,7 @@ class Shard:
         total = None
         for group in self.layout.groups(step):  # Two groups may share their states, so they take turns.
             slots = self._slots.get(group, [])
-            threaded = (
-                len(slots) > 1 and slots[0].heavy and not isinstance(self.layout.features, FromFunction)
-            )
+            threaded = len(slots) > 1 and slots[0].heavy and not isinstance(self.layout.features, FromFunction)
             for start in range(0, len(slots), _BLOCKS_AT_ONCE):
                 some = slots[start : start + _BLOCKS_AT_ONCE]
                 total = add_up([total, *(_threads.each(visit, some) if threaded else map(visit, some))])

@@ -18,7 +18,7 @@ from offline_linrl.features._designs import Factor
 from offline_linrl.features._states import Memo
 from offline_linrl.solvers._ridge import factorise
 
-__all__ = ["Least", "Source", "Sums", "add_up", "deal"]
+__all__ = ["Least", "Source", "Sums", "deal"]
 
 
 @dataclass(frozen=True)
@@ -34,9 +34,7 @@ class Least:
 def deal(n_episodes: int, hands: int, seed: int | None) -> Array:
     """Give each episode to one of several equal hands, whatever pattern the order of the episodes has."""
     shifts = scramble(np.arange(-(-n_episodes // hands)), seed or 0) % np.uint64(hands)
-    hand: Array = (shifts.astype(np.int32)[:, None] + np.arange(hands, dtype=np.int32)).ravel()[
-        :n_episodes
-    ] % hands
+    hand: Array = (shifts.astype(np.int32)[:, None] + np.arange(hands, dtype=np.int32)).ravel()[:n_episodes] % hands
     return hand
 
 
@@ -46,23 +44,17 @@ class Source:
     With a Dask client, each worker holds one shard. Dask knows how each was made, and makes a lost one again.
     """
 
-    def __init__(
-        self, dataset: Dataset, layout: Layout, budget: Budget, client: Any, only_steps: Array | None
-    ) -> None:
+    def __init__(self, dataset: Dataset, layout: Layout, budget: Budget, client: Any, only_steps: Array | None) -> None:
         self.layout, self.n_episodes, self.memo, self._client = layout, dataset.n_episodes, Memo(), client
         if client is None:
             self._shards: list[Any] = [Shard(dataset, 0, layout, budget, only_steps)]
             return
         workers, self._shards = _cluster.workers(client), []
-        for worker, part in zip(
-            workers, slices(self.n_episodes, -(-self.n_episodes // len(workers))), strict=False
-        ):
+        for worker, part in zip(workers, slices(self.n_episodes, -(-self.n_episodes // len(workers))), strict=False):
             chosen = np.zeros(self.n_episodes, bool)
             chosen[part] = True
             own = None if only_steps is None else only_steps[part]
-            recipe = _cluster.packed(
-                partial(_WeightyShard, dataset._subset(chosen), part.start, layout, budget, own)
-            )
+            recipe = _cluster.packed(partial(_WeightyShard, dataset._subset(chosen), part.start, layout, budget, own))
             self._shards.append(
                 client.submit(_cluster.call, recipe, pure=False, workers=[worker], allow_other_workers=True)
             )
@@ -77,16 +69,12 @@ class Source:
             return total
         code = _cluster.packed(partial(Shard.total, step=step, function=function))
         return add_up(
-            self._client.gather(
-                [self._client.submit(_cluster.call, code, shard, pure=False) for shard in self._shards]
-            )
+            self._client.gather([self._client.submit(_cluster.call, code, shard, pure=False) for shard in self._shards])
         )
 
     def prior(self, ridge: float) -> Factor:
         """Σ = λI, one copy for all the steps that have no rows."""
-        return self.memo.recall(
-            "prior", ridge, lambda: factorise(np.zeros(self.layout.features._gram_shape), ridge)
-        )
+        return self.memo.recall("prior", ridge, lambda: factorise(np.zeros(self.layout.features._gram_shape), ridge))
 
 
 class _WeightyShard(Shard):

@@ -38,9 +38,7 @@ class StagedGameAgent(GameAgent):
 
 def pack_sides(passes: list[dict[str, Array]]) -> dict[str, Array]:
     """The arrays of each pass, under one set of names."""
-    return {
-        f"{side}_{name}": own[name] for side, own in zip(SIDES.values(), passes, strict=False) for name in own
-    }
+    return {f"{side}_{name}": own[name] for side, own in zip(SIDES.values(), passes, strict=False) for name in own}
 
 
 def unpack_sides(arrays: dict[str, Array], count: int) -> list[tuple[int, dict[str, Array]]]:

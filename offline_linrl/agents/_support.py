@@ -107,9 +107,7 @@ def measure(source: Source, step: int, precision: Precision | None = None) -> Su
     total, approximate = source.total(step, sums), source.layout.features._approximate
     if total is None:
         blank = np.zeros((1, source.layout.features.dimension))
-        return Support(
-            source.prior(1.0), 0, 0, blank, True, blank if approximate else None, np.zeros(n_actions)
-        )
+        return Support(source.prior(1.0), 0, 0, blank, True, blank if approximate else None, np.zeros(n_actions))
     gram, ones, action_counts = total
     rows = float(action_counts.sum())
     factor = factorise(gram, slight_ridge(gram, rows, approximate))
@@ -120,9 +118,7 @@ def measure(source: Source, step: int, precision: Precision | None = None) -> Su
     if approximate:  # Regress each action's indicator on the state's features.
         of_states = factorise(gram.sum(axis=0, keepdims=True), 1.0)
         behavior = of_states.solve(ones.reshape(len(gram), -1)).reshape(1, -1)
-    return Support(
-        factor, rows, float(freedom), ones, bool(missed < 1e-3 * rows), behavior, action_counts, of_states
-    )
+    return Support(factor, rows, float(freedom), ones, bool(missed < 1e-3 * rows), behavior, action_counts, of_states)
 
 
 def support_of(source: Source, step: int) -> Support:

@@ -9,12 +9,7 @@ import numpy as np
 from offline_linrl._arrays import Array
 from offline_linrl.agents._blocks import Block
 from offline_linrl.agents._source import Source, Sums
-from offline_linrl.agents._support import (
-    Precision,
-    Support,
-    evidence,
-    measure,
-)
+from offline_linrl.agents._support import Precision, Support, evidence, measure
 
 _VARIANCE_PRIOR = 2.0  # Rows' worth of pull from a local variance toward the pooled one.
 _VARIANCE_FLOOR = 0.005  # As a share of the pooled variance. Its inverse is the ceiling.
@@ -41,9 +36,7 @@ def weigh(
 ) -> Weighting:
     """From the residuals of the plain regression: each row's precision, and how much a state's actions differ."""
     factor, scale = support.factor, np.where(noise > 0, noise, np.inf)[:, None]
-    rewards = factor.solve(
-        (source.total(step, lambda block: (block.pairs.moments(block.rewards[None]),)) or ())[0]
-    )
+    rewards = factor.solve((source.total(step, lambda block: (block.pairs.moments(block.rewards[None]),)) or ())[0])
 
     # In a linear MDP, z = y − E[r] has its mean and its mean square linear in φ. Its variance is that of y.
     def sums(block: Block) -> Sums:
@@ -77,9 +70,7 @@ def weigh(
         return block.memo.recall("precision", token, compute)
 
     advantages, comparisons = total[2][:-1], total[2][-1]
-    between = np.maximum(
-        total[1] / max(comparisons.sum(), 1e-12), _SHRINKAGE / _MAX_SHRINKAGE
-    )  # In units of σ².
+    between = np.maximum(total[1] / max(comparisons.sum(), 1e-12), _SHRINKAGE / _MAX_SHRINKAGE)  # In units of σ².
     least = _GAME_SHRINKAGE if source.layout.features._require_fitted().game else 0
     shrinkage = np.where(noise > 0, np.maximum(_SHRINKAGE / between, least), 0)
     effects = noise[:, None] * advantages / (comparisons + 1 / between[:, None])

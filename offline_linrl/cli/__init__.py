@@ -13,9 +13,7 @@ from offline_linrl.cli._output import complain
 
 __all__ = ["main"]
 
-_app = typer.Typer(
-    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
-)
+_app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (
     _demo.demo,
     _data.collect,

@@ -43,9 +43,7 @@ def fit(
     ] = None,
     features: options.Features = None,
     discount: options.Discount = 1.0,
-    bonus_scale: Annotated[
-        str | None, typer.Option(help='For the paper\'s agents: a number or "theory".')
-    ] = None,
+    bonus_scale: Annotated[str | None, typer.Option(help='For the paper\'s agents: a number or "theory".')] = None,
     radius: Annotated[float | None, typer.Option(help="The radius itself.")] = None,
     ridge: Annotated[float | None, typer.Option(help="The ridge penalty.")] = None,
     setting: Annotated[
@@ -69,18 +67,13 @@ def fit(
         learner.fit(dataset, memory_limit=memory_limit, client=client)
         seconds = round(time.perf_counter() - start, 2)
     learner.save(output)
-    report(
-        {"file": str(output), **agent_facts(learner), "episodes": dataset.n_episodes, "seconds": seconds},
-        as_json,
-    )
+    report({"file": str(output), **agent_facts(learner), "episodes": dataset.n_episodes, "seconds": seconds}, as_json)
 
 
 def _environment(name: str | None, arguments: dict[str, Any], player: Any) -> Any:
     """The environment named, or the registered one that the agent's data came from."""
     origin = player._header.metadata if isinstance(player, Agent) else {}
-    remakeable = (
-        origin.get("env_remakeable") and origin.get("env_id") in registered()
-    )  # So nothing is imported.
+    remakeable = origin.get("env_remakeable") and origin.get("env_id") in registered()  # So nothing is imported.
     if name is None and not remakeable:
         raise ol.InputError(
             "The policy does not name a registered environment. Give one after it: an id or a Python file."
@@ -101,9 +94,7 @@ def evaluate(
     features: options.Features = None,
     discount: options.Discount = 1.0,
     confidence: options.Confidence = 0.95,
-    mean_rewards: Annotated[
-        bool, typer.Option("--mean-rewards", help="Count each reward at its true mean.")
-    ] = False,
+    mean_rewards: Annotated[bool, typer.Option("--mean-rewards", help="Count each reward at its true mean.")] = False,
     opponent: Annotated[
         str | None,
         typer.Option(
@@ -111,8 +102,7 @@ def evaluate(
         ),
     ] = None,
     side: Annotated[
-        str | None,
-        typer.Option("--player", help="With --opponent, the agent's side. By default, the maximiser."),
+        str | None, typer.Option("--player", help="With --opponent, the agent's side. By default, the maximiser.")
     ] = None,
     seed: options.Seed = None,
     as_json: options.Json = False,
@@ -132,18 +122,12 @@ def evaluate(
     if task.spaces.game:
         result["return_of"] = task.spaces.players.names[(players_of(player) or task.spaces.players).maximizer]
     result |= asdict(estimate) if as_json else {"mean_return": str(estimate)}
-    if (
-        task.model is not None
-        and task.horizon(horizon)
-        and not (names_file(policy) or names_file(opponent or ""))
-    ):
+    if task.model is not None and task.horizon(horizon) and not (names_file(policy) or names_file(opponent or "")):
         result["exact_value"] = ol.exact_value(playing, made, **common)
         planner = Planner(player, made, **common)
         optimum = planner.start(planner.optimal)
         if task.spaces.game:
-            losses = {
-                name: round(loss, 12) for name, loss in ol.exploitability(player, made, **common).items()
-            }
+            losses = {name: round(loss, 12) for name, loss in ol.exploitability(player, made, **common).items()}
             result |= {"nash_value": optimum, "exploitability": losses, "duality_gap": sum(losses.values())}
         else:
             result |= {"optimal_value": optimum, "suboptimality": round(optimum - result["exact_value"], 12)}
@@ -157,9 +141,7 @@ def _match(agent: Any, side: str | None, opponent: str, env: Any, common: dict[s
     own = agent.players_[0] if side is None else side
     player = agent.player(own)
     if opponent == "behavior":
-        raise ol.InputError(
-            '--opponent must be an agent file, "uniform", "best-response" or file.py:function.'
-        )
+        raise ol.InputError('--opponent must be an agent file, "uniform", "best-response" or file.py:function.')
     if opponent == "best-response":
         other = as_task(env).spaces.players.names[1 - agent._known_players().side(own)]
         return against(player, ol.best_response(agent, env, other, **common), env)

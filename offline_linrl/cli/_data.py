@@ -30,9 +30,7 @@ def collect(
             help='"behavior" (the environment\'s own, else uniform), "uniform", an agent file, or file.py:function.'
         ),
     ] = "behavior",
-    epsilon: Annotated[
-        float, typer.Option(help="The chance of a uniform action instead of the policy's.")
-    ] = 0.0,
+    epsilon: Annotated[float, typer.Option(help="The chance of a uniform action instead of the policy's.")] = 0.0,
     horizon: options.Horizon = None,
     maximizer: Annotated[
         str | None, typer.Option(help="The player of a game who maximises. By default, the first.")
@@ -48,19 +46,10 @@ def collect(
     options.check_output(output, force, Path(policy))
     made, player = make_env(env, pairs(arg)), options.policy(policy, features)
     if epsilon:
-        player = ol.policies.EpsilonGreedy(
-            player or as_task(made).behavior_policy or ol.policies.Uniform(), epsilon
-        )
+        player = ol.policies.EpsilonGreedy(player or as_task(made).behavior_policy or ol.policies.Uniform(), epsilon)
     with connect(scheduler) as client:
         dataset = ol.collect(
-            made,
-            episodes,
-            policy=player,
-            horizon=horizon,
-            seed=seed,
-            path=output,
-            maximizer=maximizer,
-            client=client,
+            made, episodes, policy=player, horizon=horizon, seed=seed, path=output, maximizer=maximizer, client=client
         )
     report({"file": str(output), **outline(dataset)}, as_json)
 
@@ -79,10 +68,7 @@ def _facts(dataset: ol.Dataset) -> dict[str, Any]:
     terminated, masks, probabilities = 0, False, True
     for chunk in dataset._chunks():
         terminated += int(chunk.terminated.sum())
-        masks, probabilities = (
-            masks or chunk.masks is not None,
-            probabilities and chunk.probabilities is not None,
-        )
+        masks, probabilities = (masks or chunk.masks is not None, probabilities and chunk.probabilities is not None)
 
     def spread(values: Any) -> dict[str, Any]:
         return {"min": values.min().item(), "median": float(np.median(values)), "max": values.max().item()}
@@ -104,9 +90,7 @@ def _facts(dataset: ol.Dataset) -> dict[str, Any]:
 
 def inspect(
     file: Annotated[Path, typer.Argument(help="A dataset or an agent.")],
-    policy: Annotated[
-        str | None, typer.Option(help="Also say how well the dataset covers this policy.")
-    ] = None,
+    policy: Annotated[str | None, typer.Option(help="Also say how well the dataset covers this policy.")] = None,
     features: options.Features = None,
     coverage: Annotated[bool, typer.Option(help="Include a dataset's coverage.")] = True,
     as_json: options.Json = False,
@@ -120,9 +104,7 @@ def inspect(
     facts = {"file": str(file), **_facts(dataset)}
     found = None
     if coverage:
-        found = ol.coverage(
-            dataset, policy and options.policy(policy), features=options.feature_map(features)
-        )
+        found = ol.coverage(dataset, policy and options.policy(policy), features=options.feature_map(features))
     if as_json:
         print_json({**facts, "coverage": found and asdict(found)})
         return

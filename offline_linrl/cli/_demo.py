@@ -36,33 +36,16 @@ def _single(folder: Path, seed: int | None) -> list[dict[str, Any]]:
             ol.exact_value(policy, env),
         )
         scores = {"played": played.mean, "exact_value": value, "suboptimality": abs(optimum - value)}
-        return {
-            "policy": name,
-            **{key: round(score, 2) for key, score in scores.items()},
-            "fit_seconds": seconds,
-        }
+        return {"policy": name, **{key: round(score, 2) for key, score in scores.items()}, "fit_seconds": seconds}
 
-    kinds = (
-        ol.BehaviorCloning,
-        ol.PEVI,
-        ol.LinPEVIADV,
-        ol.LinPEVIADVPlus,
-        ol.VAPVI,
-        ol.LSVI,
-        ol.AdaptivePEVI,
-    )
+    kinds = (ol.BehaviorCloning, ol.PEVI, ol.LinPEVIADV, ol.LinPEVIADVPlus, ol.VAPVI, ol.LSVI, ol.AdaptivePEVI)
     rows = [
         row("behavior policy", None, None),
         *(row(kind.__name__, *_fitted(kind, dataset, folder, seed)) for kind in kinds),
     ]
     return [
         *rows,
-        {
-            **dict.fromkeys(rows[0]),
-            "policy": "optimum",
-            "exact_value": round(optimum, 2),
-            "suboptimality": 0.0,
-        },
+        {**dict.fromkeys(rows[0]), "policy": "optimum", "exact_value": round(optimum, 2), "suboptimality": 0.0},
     ]
 
 
@@ -72,11 +55,7 @@ def _game(folder: Path, seed: int | None) -> list[dict[str, Any]]:
     ol.nash_value(env)  # Compiles the solver, which would else be timed with the first fit.
 
     def row(name: str, policy: Any, seconds: float | None) -> dict[str, Any]:
-        return {
-            "strategies": name,
-            "duality_gap": round(ol.duality_gap(policy, env), 3),
-            "fit_seconds": seconds,
-        }
+        return {"strategies": name, "duality_gap": round(ol.duality_gap(policy, env), 3), "fit_seconds": seconds}
 
     kinds = (ol.PMVI, ol.LinPMVIADV, ol.LinPMVIADVPlus, ol.AdaptivePMVI)
     return [

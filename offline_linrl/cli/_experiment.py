@@ -19,9 +19,7 @@ def experiment(
         Path | None, typer.Option("--output", "--out", "-o", help="The folder. By default, results/NAME.")
     ] = None,
     workers: Annotated[int | None, typer.Option(help="How many processes. By default, one a core.")] = None,
-    force: Annotated[
-        bool, typer.Option("--force", help="Start afresh, replacing what is in the folder.")
-    ] = False,
+    force: Annotated[bool, typer.Option("--force", help="Start afresh, replacing what is in the folder.")] = False,
     scheduler: options.Scheduler = None,
     as_json: options.Json = False,
 ) -> None:

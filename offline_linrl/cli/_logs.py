@@ -25,10 +25,7 @@ _ONE, _SEVERAL = str | None, list[str] | None
 _LOG_OPTIONS: dict[str, tuple[Any, str]] = {
     "episode": (_ONE, "The column of episode ids."),
     "step": (_ONE, "The column of step numbers or times."),
-    "observations": (
-        _SEVERAL,
-        "The observation columns, with commas between. By default, all that are left.",
-    ),
+    "observations": (_SEVERAL, "The observation columns, with commas between. By default, all that are left."),
     "action": (_ONE, "The column of actions."),
     "reward": (_ONE, "The column of rewards."),
     "terminated": (_ONE, "The column that flags an episode's true end."),
@@ -56,9 +53,7 @@ def with_log_options(command: Callable[..., None]) -> Callable[..., None]:
     parameters = [own for own in inspect.signature(command).parameters.values() if own.name != "log"]
     for name, (kind, text) in _LOG_OPTIONS.items():
         annotation: Any = Annotated[kind, typer.Option(help=text)]
-        parameters.append(
-            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
-        )
+        parameters.append(inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation))
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run

@@ -21,8 +21,7 @@ Confidence = Annotated[float, typer.Option(help="The level of the interval.")]
 Episodes = Annotated[int, typer.Option("--episodes", "-n", help="How many episodes to play.")]
 Output = Annotated[Path, typer.Option("--output", "--out", "-o", help="The file to write.")]
 EnvArguments = Annotated[
-    list[str] | None,
-    typer.Option("--arg", metavar="NAME=VALUE", help="An argument of the environment. Repeatable."),
+    list[str] | None, typer.Option("--arg", metavar="NAME=VALUE", help="An argument of the environment. Repeatable.")
 ]
 Features = Annotated[
     str | None, typer.Option("--features", help="A feature map: its name, or file.py:name for your own.")

@@ -21,9 +21,7 @@ def _console() -> Console:
 
 
 def complain(kind: str, message: str) -> None:
-    plain = (
-        re.sub(r"\x1b\[[0-9;]*m", "", message) if kind == "warning" else message
-    )  # Gymnasium colours its own.
+    plain = re.sub(r"\x1b\[[0-9;]*m", "", message) if kind == "warning" else message  # Gymnasium colours its own.
     print(f"{kind}: {printable(plain)}", file=sys.stderr)
 
 
@@ -54,9 +52,7 @@ def report(result: dict[str, Any], as_json: bool) -> None:
     grid.add_column(style="bold", no_wrap=True)
     grid.add_column(overflow="fold")
     for key, value in result.items():
-        grid.add_row(
-            Text(printable(key.replace("_", " "))), Text(str(value) if key == "seed" else cell(value))
-        )
+        grid.add_row(Text(printable(key.replace("_", " "))), Text(str(value) if key == "seed" else cell(value)))
     _print(grid)
 
 
@@ -64,9 +60,7 @@ def table(rows: Sequence[dict[str, Any]]) -> None:
     grid = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
     for key in rows[0]:
         numeric = any(isinstance(row[key], int | float) for row in rows)
-        grid.add_column(
-            Text(printable(key.replace("_", " "))), justify="right" if numeric else "left", overflow="fold"
-        )
+        grid.add_column(Text(printable(key.replace("_", " "))), justify="right" if numeric else "left", overflow="fold")
     for row in rows:
         grid.add_row(*(Text(cell(value)) for value in row.values()))
     _print(grid)

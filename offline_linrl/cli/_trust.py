@@ -37,12 +37,7 @@ def estimate(
             "The behavior policy's value is the mean return, which `inspect` shows. Name another policy."
         )
     dataset = as_dataset(datasets)
-    settings: dict[str, Any] = {
-        "confidence": confidence,
-        "method": method,
-        "features": given,
-        "discount": discount,
-    }
+    settings: dict[str, Any] = {"confidence": confidence, "method": method, "features": given, "discount": discount}
     with connect(scheduler) as client:
         result = ol.estimate_value(player, dataset, memory_limit=memory_limit, client=client, **settings)
     logged = {"logged_mean_return": float(dataset._gather(lambda chunk: chunk.returns(discount)).mean())}
@@ -58,8 +53,7 @@ def estimate(
 def improve(
     source: Annotated[str, typer.Argument(help=SOURCE_HELP)],
     output: Annotated[
-        Path | None,
-        typer.Option("--output", "--out", "-o", help="The agent file. By default, named after the log."),
+        Path | None, typer.Option("--output", "--out", "-o", help="The agent file. By default, named after the log.")
     ] = None,
     page: Annotated[
         Path | None, typer.Option("--report", help="The HTML report. By default, named after the agent file.")
@@ -83,25 +77,14 @@ def improve(
     output = output or Path(f"{Path(source).stem}-agent.h5")
     page = page or output.with_suffix(".html")
     if output.resolve() == page.resolve():
-        raise ol.InputError(
-            f"The agent and the report need different files, but both are {output}. Rename one."
-        )
+        raise ol.InputError(f"The agent and the report need different files, but both are {output}. Rename one.")
     for path in (output, page):
         options.check_output(path, force, Path(source))
     dataset = read(source, log)
     if not as_json:
         print_reading(dataset)
-    settings: dict[str, Any] = {
-        "confidence": confidence,
-        "seed": seed,
-        "discount": discount,
-        "holdout": holdout,
-    }
-    settings |= {
-        "features": options.feature_map(features),
-        "keep_to_log": keep_to_log,
-        "memory_limit": memory_limit,
-    }
+    settings: dict[str, Any] = {"confidence": confidence, "seed": seed, "discount": discount, "holdout": holdout}
+    settings |= {"features": options.feature_map(features), "keep_to_log": keep_to_log, "memory_limit": memory_limit}
     with connect(scheduler) as client:
         result = ol.improve(dataset, client=client, **settings)
         result.agent.save(output)
@@ -131,15 +114,9 @@ def improve(
 
 def recommend(
     agent: Annotated[Path, typer.Argument(help="An agent file.")],
-    cases: Annotated[
-        Path, typer.Argument(help="A CSV, TSV or Parquet file with the log's observation columns.")
-    ],
-    output: Annotated[
-        Path | None, typer.Option("--output", "--out", "-o", help="Write the table here.")
-    ] = None,
-    step: Annotated[
-        int | None, typer.Option(help="The step of all cases, unless the table has a step column.")
-    ] = None,
+    cases: Annotated[Path, typer.Argument(help="A CSV, TSV or Parquet file with the log's observation columns.")],
+    output: Annotated[Path | None, typer.Option("--output", "--out", "-o", help="Write the table here.")] = None,
+    step: Annotated[int | None, typer.Option(help="The step of all cases, unless the table has a step column.")] = None,
     features: options.Features = None,
     force: options.Force = False,
     as_json: options.Json = False,
@@ -153,10 +130,7 @@ def recommend(
     advice = adviser.recommend(cases, step=step)
     if output is not None:
         write_table(advice, output)
-        report(
-            {"file": str(output), "cases": len(advice), "not_covered": int((~advice["covered"]).sum())},
-            as_json,
-        )
+        report({"file": str(output), "cases": len(advice), "not_covered": int((~advice["covered"]).sum())}, as_json)
         return
     rows = advice.astype(object).where(advice.notna(), None).to_dict("records")
     if as_json:

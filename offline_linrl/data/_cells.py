@@ -94,8 +94,7 @@ class Cells:
             if votes:
                 return votes.most_common(1)[0][0]
         doubtful = [
-            bool(_UNDECIDED.fullmatch(cell)) and ("," in cell or self.table.separator == ";")
-            for cell in self.text
+            bool(_UNDECIDED.fullmatch(cell)) and ("," in cell or self.table.separator == ";") for cell in self.text
         ]
         if any(doubtful):
             rule = "a number must show whether its mark is for decimals or thousands"
@@ -131,9 +130,7 @@ class Cells:
 
     def _finite(self, values: Array, remedy: str) -> Array:
         if not np.isfinite(values).all():
-            raise self.error(
-                ~np.isfinite(values), "a column of numbers must hold finite numbers only", remedy
-            )
+            raise self.error(~np.isfinite(values), "a column of numbers must hold finite numbers only", remedy)
         return np.asarray(values[self.codes])
 
     def numbers(self) -> Array:
@@ -175,9 +172,7 @@ class Cells:
         for cell in self.text:
             other = spellings.setdefault(unicodedata.normalize("NFKC", cell).strip(" .").casefold(), cell)
             if other != cell:
-                warn(
-                    f"Column {self.names[0]!r} has both {other!r} and {cell!r}. They are kept as two labels."
-                )
+                warn(f"Column {self.names[0]!r} has both {other!r} and {cell!r}. They are kept as two labels.")
                 break
         return self.words()
 
@@ -218,9 +213,7 @@ class Cells:
         """Values to sort steps by, and whether they count steps rather than tell the time."""
         if self.native is not None and self.native.dtype.kind in "iu":
             values = self.native.astype(np.int64)
-        elif self.text and all(
-            cell.isdecimal() and len(cell) < 20 and int(cell) < 2**63 for cell in self.text
-        ):
+        elif self.text and all(cell.isdecimal() and len(cell) < 20 and int(cell) < 2**63 for cell in self.text):
             values = np.array([int(cell) for cell in self.text])
         else:
             values = self._parsed({})

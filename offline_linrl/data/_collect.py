@@ -132,13 +132,7 @@ class Run:
     """A policy in an environment, ready to play."""
 
     def __init__(
-        self,
-        env: Any,
-        policy: Any,
-        horizon: int | None,
-        seed: int | None,
-        maximizer: Any = None,
-        client: Any = None,
+        self, env: Any, policy: Any, horizon: int | None, seed: int | None, maximizer: Any = None, client: Any = None
     ) -> None:
         self.task = task = as_task(env, maximizer, _rules.players_of(policy))
         if policy is None:
@@ -157,9 +151,7 @@ class Run:
             self.rule = _rules.bind(self.policy, self.task.spaces)
             return work()
 
-    def episodes(
-        self, count: int, advance: Callable[[int], None] = lambda amount: None
-    ) -> Iterator[Episodes]:
+    def episodes(self, count: int, advance: Callable[[int], None] = lambda amount: None) -> Iterator[Episodes]:
         parts = segments(self.task, count, self.horizon)
         if self.client is None:
             for segment in parts:
@@ -197,9 +189,8 @@ class Run:
 
     def _header(self, store: _Store) -> Header:
         task, reward_range = self.task, self.task.reward_range
-        if reward_range is None or not isinstance(
-            task.core, Simulator
-        ):  # Ours declare the range of the means.
+        # Our environments declare the range of the mean rewards, which noise may exceed.
+        if reward_range is None or not isinstance(task.core, Simulator):
             reward_range = widened(reward_range, store.low, store.high)
         metadata = {
             "env_id": task.name,

@@ -60,25 +60,16 @@ def _several(table: Table, argument: str, names: Any) -> list[str]:
         raise InputError(f"{argument} must be a list of column names, but is {show(names)}.")
     found: list[str] = []
     for name in () if names is None else names:
-        found += (
-            _several(table, argument, name)
-            if "," in str(name) and not table.find(name)
-            else [table.require(name)]
-        )
+        found += _several(table, argument, name) if "," in str(name) and not table.find(name) else [table.require(name)]
     if len(set(found)) < len(found):
         raise InputError(f"{argument} must name each column once, but is {show(found)}.")
     return found
 
 
-def assign(
-    table: Table, given: dict[str, Any], observations: Any, following: Any, categorical: Any
-) -> Columns:
+def assign(table: Table, given: dict[str, Any], observations: Any, following: Any, categorical: Any) -> Columns:
     """Find the columns that were named, and guess the others."""
     parts = {part: table.require(name) for part, name in given.items() if name is not None}
-    seen, after = (
-        _several(table, "observations", observations),
-        _several(table, "next_observations", following),
-    )
+    seen, after = (_several(table, "observations", observations), _several(table, "next_observations", following))
     for name in parts.values():
         roles = [part for part, column in parts.items() if column == name]
         if name in seen and roles not in (["step"], ["episode"]):

@@ -87,9 +87,7 @@ class Dataset:
             "next_action_masks": next_action_masks,
             "behavior_probabilities": behavior_probabilities,
         }
-        header, episodes = assemble(
-            columns, horizon, observation_space, action_space, features, reward_range, players
-        )
+        header, episodes = assemble(columns, horizon, observation_space, action_space, features, reward_range, players)
         return cls(header, [episodes])
 
     @classmethod
@@ -108,16 +106,12 @@ class Dataset:
                     f"another has {widest.spaces}. Declare the same spaces for both."
                 )
             if header.features is not None and not same_features(header.features, features):
-                raise InputError(
-                    f"Datasets to join must share their features, but number {number} has others."
-                )
+                raise InputError(f"Datasets to join must share their features, but number {number} has others.")
         joined = replace(
             widest,
             reward_range=(min(h.reward_range[0] for h in headers), max(h.reward_range[1] for h in headers)),
             features=features,
-            metadata={
-                k: v for k, v in widest.metadata.items() if all(h.metadata.get(k) == v for h in headers)
-            },
+            metadata={k: v for k, v in widest.metadata.items() if all(h.metadata.get(k) == v for h in headers)},
         )
         return cls(joined, [part for member in members for part in member._parts])
 

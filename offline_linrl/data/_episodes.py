@@ -73,15 +73,10 @@ class Episodes:
     def take(self, chosen: Array) -> "Episodes":
         """The episodes with these indices."""
         lengths = self.lengths[chosen]
-        rows, places = (
-            ranges(self.offsets[chosen], lengths),
-            ranges(self.offsets[chosen] + chosen, lengths + 1),
-        )
+        rows, places = (ranges(self.offsets[chosen], lengths), ranges(self.offsets[chosen] + chosen, lengths + 1))
         return self._select(offsets_of(lengths), chosen, rows, places)
 
-    def _select(
-        self, offsets: Array, chosen: Array | slice, rows: Array | slice, places: Array | slice
-    ) -> "Episodes":
+    def _select(self, offsets: Array, chosen: Array | slice, rows: Array | slice, places: Array | slice) -> "Episodes":
         return Episodes(
             offsets,
             self.states[places],
@@ -100,9 +95,7 @@ class Episodes:
         for first, last in spans(self.offsets, max_steps):
             start, stop = self.offsets[first], self.offsets[last]
             offsets = self.offsets[first : last + 1] - start
-            yield self._select(
-                offsets, slice(first, last), slice(start, stop), slice(start + first, stop + last)
-            )
+            yield self._select(offsets, slice(first, last), slice(start, stop), slice(start + first, stop + last))
 
     def check_masks(self, spaces: Spaces, first_episode: int = 0) -> None:
         """Every state that was acted in must have a legal action."""

@@ -54,17 +54,13 @@ def _frame(dataset: Dataset) -> Any:
 
     task, episodes = dataset._header.spaces, dataset._whole()
     if any(side.array.ndim > 1 for side in task.actions):
-        raise InputError(
-            f"A table holds one action a cell, but the actions are {task.action_space}. Use Minari."
-        )
+        raise InputError(f"A table holds one action a cell, but the actions are {task.action_space}. Use Minari.")
     columns = {"episode": episodes.episode(), "step": episodes.steps()}
     following, origins = {}, episodes.origins()
     parts = [part.reshape(len(part), -1).T for part in task.codec._split(episodes.states)]
     for name, values in zip(task.codec.names, (column for part in parts for column in part), strict=True):
         while is_no_observation(name) or plain(name) in ("action", "reward", *map(plain, columns)):
-            warn(
-                f"The observation {name!r} is named like another part of a log, so it is 'observed_{name}_value'."
-            )
+            warn(f"The observation {name!r} is named like another part of a log, so it is 'observed_{name}_value'.")
             name = f"observed_{name}_value"
         values = values.astype(np.float64) if values.dtype.kind == "f" else values
         columns[name], following[f"next_{name}"] = values[origins], values[origins + 1]
@@ -164,16 +160,12 @@ def _write_minari(dataset: Dataset, path: Path) -> None:
         buffers = _buffers(dataset, Codec(seen), Codec(acted))
         storage.update_episodes(EpisodeBuffer(id=i, **columns) for i, columns in enumerate(buffers))
         record = json.dumps(dataset._header.record())
-        storage.update_metadata(
-            {"dataset_id": name, "minari_version": minari.__version__, _minari.OWN_KEY: record}
-        )
+        storage.update_metadata({"dataset_id": name, "minari_version": minari.__version__, _minari.OWN_KEY: record})
         if target.exists():
             target.rename(old)
         new.rename(target)
     except OSError as error:
-        raise FileError(
-            f"{path}: could not be written ({error}). Any earlier dataset is unchanged."
-        ) from error
+        raise FileError(f"{path}: could not be written ({error}). Any earlier dataset is unchanged.") from error
     finally:
         if old.exists() and not target.exists():
             old.rename(target)

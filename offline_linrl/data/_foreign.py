@@ -59,9 +59,7 @@ def _assemble(columns: dict[str, Array], layout: str) -> Dataset:
     for name, values in columns.items():
         wide = name not in ("observations", "next_observations", "actions") and values.size != n
         if not n or not values.ndim or len(values) != n or wide:
-            raise InputError(
-                f"Every array needs one row for each of {n} rewards, but {name} is {values.shape}."
-            )
+            raise InputError(f"Every array needs one row for each of {n} rewards, but {name} is {values.shape}.")
         _checks.finite(name, values)
     actions, rewards = columns["actions"], columns["rewards"].ravel()
     if actions.size != n:

@@ -57,9 +57,7 @@ class Writer:
             _hdf5.append(self.file, "action_masks", np.ones((min(_FILL_ROWS, count - start), width), bool))
 
     def finish(self, header: Header) -> None:
-        record, arrays = (
-            (None, {}) if header.features is None else _catalog.pack(header.features, learned=False)
-        )
+        record, arrays = (None, {}) if header.features is None else _catalog.pack(header.features, learned=False)
         _hdf5.write_group(self.file, "features", arrays)
         _hdf5.write_header(self.file, {**header.record(), "features": record})
 
@@ -173,9 +171,7 @@ class StoredEpisodes:
         masks, probabilities = columns.get("action_masks"), columns.get("behavior_probabilities")
         episodes = Episodes(
             offsets - start,
-            columns["observations"][places].astype(
-                self.header.spaces.codec.dtype, casting="same_kind", copy=False
-            ),
+            columns["observations"][places].astype(self.header.spaces.codec.dtype, casting="same_kind", copy=False),
             columns["actions"][rows].astype(np.intp, casting="same_kind"),
             columns["rewards"][rows].astype(np.float64, copy=False),
             columns["terminated"][own].astype(bool, copy=False),

@@ -46,9 +46,7 @@ def assemble(
     features = as_features(features)
     table = features.array.shape if isinstance(features, Table) else None
     if observation_space is None:
-        observation_space = guess_observations(
-            columns["observations"], columns["next_observations"], steps, table
-        )
+        observation_space = guess_observations(columns["observations"], columns["next_observations"], steps, table)
     own_actions = _action_columns(columns["actions"], action_space)
     task = Spaces(observation_space, _action_spaces(own_actions, action_space, table), _players(players))
 
@@ -96,9 +94,7 @@ def check_last_masks(episodes: Episodes, task: Spaces, horizon: int) -> None:
 
 def _check_length(name: str, values: Array, n: int) -> None:
     if len(values) != n:
-        raise InputError(
-            f"Every column needs one row a step, but {name} has {len(values)} rows and rewards has {n}."
-        )
+        raise InputError(f"Every column needs one row a step, but {name} has {len(values)} rows and rewards has {n}.")
 
 
 def _column(name: str, values: Any, n: int | None = None) -> Array:
@@ -187,9 +183,7 @@ def _action_columns(actions: Any, space: Space[Any] | None) -> list[Array]:
     if values.ndim == 2 and values.shape[1] == 2:
         return [values[:, 0], values[:, 1]]
     if values.ndim > 1 and values.size != len(values):
-        raise InputError(
-            f"actions must hold one action a step, or two for a game, but has shape {values.shape}."
-        )
+        raise InputError(f"actions must hold one action a step, or two for a game, but has shape {values.shape}.")
     return [values.ravel()]
 
 
@@ -214,7 +208,5 @@ def _players(names: Any) -> Players:
     if names is None:
         return Players()
     if not isinstance(names, list | tuple) or len(names) != 2:
-        raise InputError(
-            f"players must be the names of the max and the min player, but is {_checks.show(names)}."
-        )
+        raise InputError(f"players must be the names of the max and the min player, but is {_checks.show(names)}.")
     return Players(Labels(names).labels)

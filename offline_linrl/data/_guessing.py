@@ -14,12 +14,7 @@ from offline_linrl._spaces import Labels, clocked
 
 def _columnar(batch: Any) -> Any:
     """A list of dicts as a dict of lists."""
-    if (
-        isinstance(batch, list | tuple | np.ndarray)
-        and np.ndim(batch)
-        and len(batch)
-        and isinstance(batch[0], Mapping)
-    ):
+    if isinstance(batch, list | tuple | np.ndarray) and np.ndim(batch) and len(batch) and isinstance(batch[0], Mapping):
         return {key: [item.get(key) for item in batch] for key in batch[0]}
     return batch
 
@@ -31,9 +26,7 @@ def guess_observations(before: Any, after: Any, horizon: int, table: tuple[int, 
             return _guess_leaf(np.asarray(before), np.asarray(after), table)
         if set(before.keys()) == {"state", "step"}:
             return clocked(guess_observations(before["state"], after["state"], horizon, table), horizon)
-        return spaces.Dict(
-            [(key, guess_observations(before[key], after[key], horizon, None)) for key in before]
-        )
+        return spaces.Dict([(key, guess_observations(before[key], after[key], horizon, None)) for key in before])
     except InputError:
         raise
     except (TypeError, ValueError, KeyError, IndexError) as error:
@@ -55,13 +48,9 @@ def _guess_leaf(before: Array, after: Array, table: tuple[int, ...] | None) -> S
         low = np.minimum(values.min(axis=0).astype(np.int64), 0)
         count = values.max(axis=0).astype(np.int64) - low + 1
         return (
-            spaces.Discrete(int(count), start=int(low))
-            if values.ndim == 1
-            else spaces.MultiDiscrete(count, start=low)
+            spaces.Discrete(int(count), start=int(low)) if values.ndim == 1 else spaces.MultiDiscrete(count, start=low)
         )
-    return spaces.Box(
-        -np.inf, np.inf, values.shape[1:], np.float32 if values.dtype == np.float32 else np.float64
-    )
+    return spaces.Box(-np.inf, np.inf, values.shape[1:], np.float32 if values.dtype == np.float32 else np.float64)
 
 
 def guess_actions(values: Array) -> Space[Any]:

@@ -27,10 +27,7 @@ _OTHER_KIND = {
 @contextmanager
 def writing(path: PathLike, kind: str) -> Iterator[h5py.File]:
     # The 1.10 layout puts a checksum on all of HDF5's own structures.
-    with (
-        replacing(path) as temporary,
-        h5py.File(temporary, "w", libver=("v110", "v110"), locking=False) as file,
-    ):
+    with replacing(path) as temporary, h5py.File(temporary, "w", libver=("v110", "v110"), locking=False) as file:
         file.attrs["format"] = np.bytes_(_PREFIX + kind)
         file.attrs["format_version"] = VERSIONS[kind]
         yield file
@@ -84,9 +81,7 @@ class Reader:
             if link is None:
                 return None
             if not isinstance(link, h5py.HardLink):
-                raise self.refuse(
-                    f"{name!r} is a link, and links are not followed. Store the data in the file"
-                )
+                raise self.refuse(f"{name!r} is a link, and links are not followed. Store the data in the file")
             node = node[part]
         return node
 
@@ -96,9 +91,7 @@ class Reader:
         if not isinstance(node, h5py.Dataset):
             raise self.refuse(f"the array {name!r} is missing. Write or copy the file again")
         if node.is_virtual or node.external:
-            raise self.refuse(
-                f"{name!r} is stored in other files, which are not opened. Store it in the file"
-            )
+            raise self.refuse(f"{name!r} is stored in other files, which are not opened. Store it in the file")
         plist = node.id.get_create_plist()
         filters = {plist.get_filter(i)[0] for i in range(plist.get_nfilters())}
         if node.dtype.kind not in "iubf" or node.shape is None or not filters <= self._filters:
@@ -130,9 +123,7 @@ class Reader:
     def require(self, kind: str) -> None:
         found = self.kind()
         if found != kind:
-            raise self.refuse(
-                _OTHER_KIND[found] if found else f"is an HDF5 file, but no offline-linrl {kind}"
-            )
+            raise self.refuse(_OTHER_KIND[found] if found else f"is an HDF5 file, but no offline-linrl {kind}")
         version = int(self.file.attrs["format_version"])
         if not 1 <= version <= VERSIONS[kind]:
             raise self.refuse(
@@ -146,9 +137,7 @@ def reading(path: Path, kind: str | None = None) -> Iterator[Reader]:
     check_readable(path)
     try:
         if not h5py.is_hdf5(path):
-            raise FileError(
-                f"{path}: is not an HDF5 file. For a table of decisions, use read_log or `import`."
-            )
+            raise FileError(f"{path}: is not an HDF5 file. For a table of decisions, use read_log or `import`.")
         with h5py.File(path, "r", locking=False) as file:
             reader = Reader(file, path, compressed=kind is None)
             if kind is not None:

@@ -85,9 +85,7 @@ class VectorBatch:
         own = (np.asarray(column)[running] for column in (rewards, terminated, ended))
         return _Step(states[running], None if masks is None else masks[running], *own)
 
-    def _restore_finals(
-        self, states: Array, masks: Array | None, ended: Array, infos: dict[str, Any]
-    ) -> Array | None:
+    def _restore_finals(self, states: Array, masks: Array | None, ended: Array, infos: dict[str, Any]) -> Array | None:
         """Put each last observation back in place of the first of the next episode."""
         spaces, last = self.task.spaces, infos.get("final_info", {})
         for copy in np.flatnonzero(ended):
@@ -108,9 +106,7 @@ def in_lockstep(
     running, lengths, terminated = np.arange(n), np.zeros(n, np.int64), np.zeros(n, bool)
     seen, done = [(running, states, masks)], []
     for step in range(horizon or PATIENCE):
-        actions, probabilities = rule.sample(
-            states, masks if masks is None else spaces.live(masks), step, rng
-        )
+        actions, probabilities = rule.sample(states, masks if masks is None else spaces.live(masks), step, rng)
         result = batch.step(step, running, states, actions)
         states, masks = result.states, result.masks
         seen.append((running, states, masks))

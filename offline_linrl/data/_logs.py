@@ -98,8 +98,7 @@ def read_log(
 
     players = [parts[part] for part in ("action", "second_action") if part in parts]
     actions = [
-        Cells(table, name).labels() if name in columns.categorical else Cells(table, name).actions()
-        for name in players
+        Cells(table, name).labels() if name in columns.categorical else Cells(table, name).actions() for name in players
     ]
     sides = [Labels.found_in(own) if own.dtype == object else guess_actions(own) for own in actions]
     probabilities = _probabilities(table, parts.get("behavior_probability"))
@@ -108,9 +107,7 @@ def read_log(
     dataset = Dataset.from_arrays(
         observations={name: values[endings.kept] for name, values in before.items()},
         next_observations={name: values[endings.kept] for name, values in after.items()},
-        actions=actions[0][kept]
-        if len(sides) == 1
-        else np.stack([a[kept].astype(object) for a in actions], 1),
+        actions=actions[0][kept] if len(sides) == 1 else np.stack([a[kept].astype(object) for a in actions], 1),
         rewards=rewards[kept],
         terminations=endings.terminations,
         truncations=endings.truncations,
@@ -190,9 +187,7 @@ def _arrange(
     else:
         gaps, inside = np.diff(moments[order]), ~ends[:-1]
         remedy = (
-            "Remove or renumber one."
-            if "episode" in parts
-            else "Name the episode column with episode= (--episode)."
+            "Remove or renumber one." if "episode" in parts else "Name the episode column with episode= (--episode)."
         )
         refuse(inside & (gaps == 0), "a step may not be repeated in an episode", remedy)
         if counted and plain(parts["step"]) not in ("time", "timestamp", "date", "datetime"):

@@ -53,9 +53,7 @@ def read_minari(folder: Path) -> Dataset:
         raise
     except Exception as error:  # json, Arrow and Gymnasium each fail in their own way on damaged input.
         cause = f"{error} is missing" if isinstance(error, KeyError) else " ".join(str(error).split())[:300]
-        raise FileError(
-            f"{folder}: the Minari dataset is damaged ({cause}). Write or copy it again."
-        ) from error
+        raise FileError(f"{folder}: the Minari dataset is damaged ({cause}). Write or copy it again.") from error
 
 
 def _space(record: dict[str, Any]) -> Space[Any]:
@@ -105,11 +103,7 @@ def _read(folder: Path) -> Dataset:
         observation_space=task.observation_space,
         action_space=task.action_space,
     )
-    origin = {
-        "imported_from": "Minari",
-        "minari_id": metadata.get("dataset_id"),
-        "minari_env": spec.get("id"),
-    }
+    origin = {"imported_from": "Minari", "minari_id": metadata.get("dataset_id"), "minari_env": spec.get("id")}
     header = replace(own or dataset._header, metadata={k: str(v) for k, v in origin.items() if v})
     return Dataset(header, dataset._parts)
 
@@ -127,9 +121,7 @@ def _episode(fetch: Fetch, observed: Codec, chosen: Codec) -> dict[str, Array]:
             part.size != count * (leaf.columns.stop - leaf.columns.start)
             for part, leaf in zip(parts, codec.leaves, strict=True)
         ):
-            raise InputError(
-                f"An episode's {name} must be {count} rows in {codec.space}, not compressed images."
-            )
+            raise InputError(f"An episode's {name} must be {count} rows in {codec.space}, not compressed images.")
         return np.hstack([part.reshape(count, -1) for part in parts])
 
     rewards = array("rewards").ravel()
@@ -176,9 +168,7 @@ def _episodes(folder: Path, metadata: dict[str, Any]) -> Iterator[Fetch]:
 
 
 def _from_hdf5(reader: _hdf5.Reader, episode: int, keys: tuple[Any, ...]) -> Array | None:
-    name = "/".join(
-        [f"episode_{episode}", *(key if isinstance(key, str) else f"_index_{key}" for key in keys)]
-    )
+    name = "/".join([f"episode_{episode}", *(key if isinstance(key, str) else f"_index_{key}" for key in keys)])
     return None if reader.node(name) is None else reader.array(name)
 
 

@@ -61,9 +61,7 @@ class _Buffer:
     def episodes(self, task: Task, horizon: int | None) -> Episodes:
         lengths, terminated = (np.array(column) for column in zip(*self.finished, strict=True))
         n, count = int(lengths.sum()), len(lengths)
-        states, clock = task.spaces.read_batch(
-            self.observations[: n + count], "The environment's observations"
-        )
+        states, clock = task.spaces.read_batch(self.observations[: n + count], "The environment's observations")
         masks = np.ones((n + count, sum(task.spaces.shape)), bool) if self.masks else None
         if masks is not None:
             for place, mask in self.masks.items():
@@ -71,9 +69,7 @@ class _Buffer:
         actions, probabilities = zip(*self.choices[:n], strict=True)
         rewards = _checks.numeric("The environment's rewards", self.rewards[:n])
         if rewards.size != n:
-            raise InputError(
-                f"A reward must be one number, but the environment gave {_checks.show(self.rewards[0])}."
-            )
+            raise InputError(f"A reward must be one number, but the environment gave {_checks.show(self.rewards[0])}.")
         episodes = Episodes(
             offsets_of(lengths),
             states,

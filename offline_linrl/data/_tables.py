@@ -147,9 +147,7 @@ def _as_utf8(data: bytes, path: Path, encoding: str | None) -> tuple[bytes, list
     try:
         text = data.decode(encoding)
     except (UnicodeError, LookupError, TypeError) as error:
-        raise FileError(
-            f"{path}: cannot be read as {encoding} ({error}). Set encoding (--encoding)."
-        ) from error
+        raise FileError(f"{path}: cannot be read as {encoding} ({error}). Set encoding (--encoding).") from error
     if "\0" in text:
         raise FileError(f"{path}: holds zero bytes, so it is not text. Save it as CSV or Parquet.")
     return text.lstrip("\ufeff").rstrip("\x1a").encode(), notes
@@ -181,9 +179,7 @@ def _layout(data: bytes, separator: str) -> tuple[int, int]:
     return min(usual, filled[header]) if rows else 0, header
 
 
-def _from_text(
-    data: bytes, path: Path, separator: str | None, decimal: str | None, notes: list[str]
-) -> Table:
+def _from_text(data: bytes, path: Path, separator: str | None, decimal: str | None, notes: list[str]) -> Table:
     import pandas as pd
 
     separator = "\t" if separator in ("\\t", "tab") else separator

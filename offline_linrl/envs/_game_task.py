@@ -55,9 +55,7 @@ class GameTask(Task):
             )
         names = list(getattr(game, "possible_agents", ()))
         if len(names) != 2:
-            raise InputError(
-                f"A game must have two players, but {self.name} has {len(names)}: {show(names)}."
-            )
+            raise InputError(f"A game must have two players, but {self.name} has {len(names)}: {show(names)}.")
         players = Players(Labels(names).labels)
         views = [game.observation_space(name) for name in names]
         players = players._replace(
@@ -93,9 +91,7 @@ class GameTask(Task):
     @property
     def reward_range(self) -> tuple[float, float] | None:
         declared = super().reward_range
-        return (
-            declared if declared is None or self.reward_sign > 0 else (-declared[1] + 0.0, -declared[0] + 0.0)
-        )
+        return declared if declared is None or self.reward_sign > 0 else (-declared[1] + 0.0, -declared[0] + 0.0)
 
 
 class _Joint:
@@ -106,17 +102,13 @@ class _Joint:
         self.total: float | None = None
         self.seen: dict[Any, Any] = {}
 
-    def _observe(
-        self, observations: Mapping[Any, Any], infos: Mapping[Any, Any]
-    ) -> tuple[Any, dict[str, Any]]:
+    def _observe(self, observations: Mapping[Any, Any], infos: Mapping[Any, Any]) -> tuple[Any, dict[str, Any]]:
         self.seen = {name: observations.get(name, self.seen.get(name)) for name in self.names}
         first, second = self.seen.values()
         players = self.spaces.players
         if not (players.paired or first is second or data_equivalence(first, second, exact=True)):
             raise ObservationsDifferError
-        mask = self.spaces.joint_mask(
-            self.seen, {name: infos.get(name, {}).get("action_mask") for name in self.names}
-        )
+        mask = self.spaces.joint_mask(self.seen, {name: infos.get(name, {}).get("action_mask") for name in self.names})
         return self.seen, {} if mask is None else {"action_mask": mask}
 
     def reset(self, seed: int | None) -> tuple[Any, dict[str, Any]]:

@@ -29,9 +29,7 @@ class RandomLinearGame(LinearGame):
         stationary: bool = False,
         render_mode: str | None = None,
     ) -> None:
-        instance = _instances.random_linear(
-            n_states, _pair(n_actions), dimension, horizon, instance_seed, stationary
-        )
+        instance = _instances.random_linear(n_states, _pair(n_actions), dimension, horizon, instance_seed, stationary)
         super().__init__(*instance, reward_noise="bernoulli", render_mode=render_mode)
 
 

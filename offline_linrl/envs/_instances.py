@@ -17,14 +17,10 @@ class Instance(NamedTuple):
     initial: Array
 
 
-def _generator(
-    seed: int, horizon: int, n_states: int, actions: tuple[int, ...], d: int
-) -> np.random.Generator:
+def _generator(seed: int, horizon: int, n_states: int, actions: tuple[int, ...], d: int) -> np.random.Generator:
     """Check the sizes, and give the generator that fixes the instance."""
     n_actions = math.prod(_checks.integer("n_actions", n, 1, _checks.MAX_ACTIONS) for n in actions)
-    size = _checks.integer("n_states", n_states) * _checks.integer(
-        "dimension", d, 1, _checks.MAX_DENSE_DIMENSION
-    )
+    size = _checks.integer("n_states", n_states) * _checks.integer("dimension", d, 1, _checks.MAX_DENSE_DIMENSION)
     _checks.model_size("This model", size * (n_actions + _checks.horizon(horizon)), "Choose smaller sizes.")
     return np.random.default_rng(_checks.integer("instance_seed", seed, 0))
 
@@ -68,9 +64,7 @@ def unequal_variance(actions: tuple[int, ...], horizon: int, seed: int) -> tuple
     """
     rng = _generator(seed, horizon, 6, actions, 6)
     safe = actions[0] // 2
-    ordinary = np.broadcast_to(
-        np.arange(safe).reshape(safe, *[1] * (len(actions) - 1)), (4, safe, *actions[1:])
-    )
+    ordinary = np.broadcast_to(np.arange(safe).reshape(safe, *[1] * (len(actions) - 1)), (4, safe, *actions[1:]))
     vertices = np.eye(6)[rng.permuted(ordinary, axis=1)]
     features = np.empty((6, *actions, 6))
     features[:4] = np.concatenate([vertices, vertices / 2 + [0, 0, 0, 0, 0.25, 0.25]], axis=1)

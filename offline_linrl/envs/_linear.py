@@ -27,9 +27,7 @@ class ModelEnv(Simulator, gym.Env[Any, Any]):
         self.observation_space = self._spaces.observation_space
         self.action_space = self._spaces.action_space
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Any, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
         self._begin(self.np_random)
         return self._observe(), {}

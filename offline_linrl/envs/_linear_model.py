@@ -81,9 +81,7 @@ class LinearModel(Model):
         if low > -1e-9 and high < 1 + 1e-9:
             return 0.0, 1.0
         if self.reward_noise == "bernoulli":
-            raise InputError(
-                f"Bernoulli rewards need means in [0, 1], but they span [{low:.6g}, {high:.6g}]."
-            )
+            raise InputError(f"Bernoulli rewards need means in [0, 1], but they span [{low:.6g}, {high:.6g}].")
         return min(low, 0.0), max(high, 0.0)
 
     def mean_rewards(self, step: int) -> Array:
@@ -114,9 +112,7 @@ class LinearModel(Model):
         expected: Array = (features @ (self.measures[step] @ values))[position]
         return expected
 
-    def _sample(
-        self, step: int, states: Array, actions: Array, rng: np.random.Generator
-    ) -> tuple[Array, Array, Array]:
+    def _sample(self, step: int, states: Array, actions: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         features, position = self._pair_features(states, actions)
         rewards = (features @ self.reward_weights[step])[position]
         if self.reward_noise == "bernoulli":
@@ -131,15 +127,9 @@ class LinearModel(Model):
             return draw(np.maximum(features @ measure, 0), position, rng)[:, None]
         if self._mixture:  # Draw a feature, then a state from its measure: no (pairs × states) array.
             masses = measure.sum(axis=1)
-            return draw(measure + (masses == 0)[:, None], draw(features * masses, position, rng), rng)[
-                :, None
-            ]
-        pieces = np.array_split(
-            position, min(len(position), 1 + len(position) * measure.shape[1] // _CHUNK_FLOATS)
-        )
-        drawn = [
-            draw(np.maximum(features[piece] @ measure, 0), np.arange(len(piece)), rng) for piece in pieces
-        ]
+            return draw(measure + (masses == 0)[:, None], draw(features * masses, position, rng), rng)[:, None]
+        pieces = np.array_split(position, min(len(position), 1 + len(position) * measure.shape[1] // _CHUNK_FLOATS))
+        drawn = [draw(np.maximum(features[piece] @ measure, 0), np.arange(len(piece)), rng) for piece in pieces]
         return np.concatenate(drawn)[:, None]
 
 

@@ -45,19 +45,13 @@ def load_object(name: str, what: str, suits: Callable[[Any], bool]) -> Any:
     """The object named by "file.py:Name", or the only one that suits among those the file defines."""
     file, _, member = (name, "", "") if name.endswith(".py") else name.rpartition(":")
     module = _run(Path(file))
-    own = {
-        key: value
-        for key, value in vars(module).items()
-        if getattr(value, "__module__", "") == module.__name__
-    }
+    own = {key: value for key, value in vars(module).items() if getattr(value, "__module__", "") == module.__name__}
     if member and hasattr(module, member):
         return getattr(module, member)
     found = [key for key, value in own.items() if suits(value)]
     if member or len(found) != 1:
         problem = f"defines no {member!r}" if member else f"must define one {what}"
-        raise InputError(
-            f"{file} {problem}; it has {', '.join(found or own) or 'none'}. Name one as {file}:Name."
-        )
+        raise InputError(f"{file} {problem}; it has {', '.join(found or own) or 'none'}. Name one as {file}:Name.")
     return own[found[0]]
 
 
@@ -66,23 +60,19 @@ def make_env(name: str, arguments: dict[str, Any]) -> Any:
     try:
         if names_file(name):
             kinds = gym.Env, pettingzoo.ParallelEnv, pettingzoo.AECEnv
-            return load_object(
-                name, "environment class", lambda x: inspect.isclass(x) and issubclass(x, kinds)
-            )(**arguments)
+            return load_object(name, "environment class", lambda x: inspect.isclass(x) and issubclass(x, kinds))(
+                **arguments
+            )
         game = re.sub(r"_v(?=\d+$)", "-v", name)
         if game in pettingzoo.parallel_registry:
             return label(pettingzoo.make("parallel", game, **arguments), game, arguments)
         if game in pettingzoo.aec_registry:
-            raise InputError(
-                f"The players must move at the same time, but {name} is turn-based. Choose another game."
-            )
+            raise InputError(f"The players must move at the same time, but {name} is turn-based. Choose another game.")
         return gym.make(name, **arguments)
     except OfflineLinRLError:
         raise
     except gym.error.UnregisteredEnv as error:
-        close = [key for key in registered() if name in key] or difflib.get_close_matches(
-            name, registered(), 1
-        )
+        close = [key for key in registered() if name in key] or difflib.get_close_matches(name, registered(), 1)
         hint = f"Did you mean {close[0]}?" if close else "Give a registered id or a Python file."
         raise InputError(f"No environment is registered as {name!r}. {hint}") from error
     except Exception as error:  # The constructor is the user's choice, and so are its arguments.

@@ -27,9 +27,7 @@ def _instance(
     if episodes is not None:
         if zeta is not None:
             raise InputError("Give zeta, or episodes to scale it as in the proof, but not both.")
-        zeta = d / (
-            2 * math.sqrt(_checks.integer(f"For dimension {d}, episodes", episodes, math.ceil(3 * d**3 / 4)))
-        )
+        zeta = d / (2 * math.sqrt(_checks.integer(f"For dimension {d}, episodes", episodes, math.ceil(3 * d**3 / 4))))
     zeta = largest if zeta is None else _checks.real("zeta", zeta, 0, largest * (1 + 1e-12))
     signs = np.random.default_rng(_checks.integer("instance_seed", seed, 0)).choice(
         [-1, 1], (_checks.horizon(horizon), d - 2)
@@ -74,10 +72,7 @@ class LowerBound(LinearMDP):
     ) -> None:
         instance, behavior, self.zeta = _instance(1, dimension, horizon, zeta, episodes, instance_seed)
         super().__init__(
-            *instance,
-            behavior_policy=policies.Table(behavior),
-            reward_noise="gaussian",
-            render_mode=render_mode,
+            *instance, behavior_policy=policies.Table(behavior), reward_noise="gaussian", render_mode=render_mode
         )
 
 
@@ -96,6 +91,4 @@ class LowerBoundGame(LinearGame):
         instance, first, self.zeta = _instance(2, dimension, horizon, zeta, episodes, instance_seed)
         second = 1.0 * (np.arange(len(first)) == len(first) // 2)
         behavior = {"player_0": policies.Table(first), "player_1": policies.Table(second)}
-        super().__init__(
-            *instance, behavior_policy=behavior, reward_noise="gaussian", render_mode=render_mode
-        )
+        super().__init__(*instance, behavior_policy=behavior, reward_noise="gaussian", render_mode=render_mode)

@@ -16,11 +16,7 @@ class TwoState(LinearMDP):
     """
 
     def __init__(
-        self,
-        horizon: int = 20,
-        instance_seed: int = 0,
-        signed_bits: bool = False,
-        render_mode: str | None = None,
+        self, horizon: int = 20, instance_seed: int = 0, signed_bits: bool = False, render_mode: str | None = None
     ) -> None:
         super().__init__(
             *_instances.two_state(horizon, instance_seed, signed_bits),
@@ -43,9 +39,7 @@ class RandomLinear(LinearMDP):
         stationary: bool = False,
         render_mode: str | None = None,
     ) -> None:
-        instance = _instances.random_linear(
-            n_states, (n_actions,), dimension, horizon, instance_seed, stationary
-        )
+        instance = _instances.random_linear(n_states, (n_actions,), dimension, horizon, instance_seed, stationary)
         super().__init__(*instance, reward_noise="bernoulli", render_mode=render_mode)
 
 

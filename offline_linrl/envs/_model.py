@@ -62,7 +62,5 @@ class Model(ABC):
         return expected
 
     @abstractmethod
-    def _sample(
-        self, step: int, states: Array, actions: Array, rng: np.random.Generator
-    ) -> tuple[Array, Array, Array]:
+    def _sample(self, step: int, states: Array, actions: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         """Next states, rewards and termination flags."""

@@ -53,9 +53,7 @@ def _eager(position: Position, player: int) -> int:
     row, column = position[:2][player]
     goal = min(max(row, _GOAL_ROWS[0]), _GOAL_ROWS[1]), _GOAL_COLUMNS[player]
     target = goal if position[2] == player else position[:2][1 - player]
-    return int(
-        np.argmin([abs(row + down - target[0]) + abs(column + right - target[1]) for down, right in _MOVES])
-    )
+    return int(np.argmin([abs(row + down - target[0]) + abs(column + right - target[1]) for down, right in _MOVES]))
 
 
 class Soccer(ModelGame):
@@ -67,9 +65,7 @@ class Soccer(ModelGame):
 
     def __init__(self, horizon: int = 20, render_mode: str | None = None) -> None:
         behavior = {
-            f"player_{player}": policies.EpsilonGreedy(
-                policies.Table([_eager(p, player) for p in _POSITIONS]), 0.7
-            )
+            f"player_{player}": policies.EpsilonGreedy(policies.Table([_eager(p, player) for p in _POSITIONS]), 0.7)
             for player in (0, 1)
         }
         super().__init__(_model(), horizon, OneHot(), behavior, render_mode)
@@ -80,8 +76,6 @@ class Soccer(ModelGame):
         lines = []
         for row in range(_ROWS):
             edge = ":" if row in _GOAL_ROWS else "|"
-            lines.append(
-                f"{edge} {' '.join(marks.get((row, column), '. ') for column in range(_COLUMNS))}{edge}"
-            )
+            lines.append(f"{edge} {' '.join(marks.get((row, column), '. ') for column in range(_COLUMNS))}{edge}")
         border = "+" + "-" * 3 * _COLUMNS + "+"
         return "\n".join([border, *lines, border, "A attacks left, B right; * has the ball"])

@@ -25,11 +25,7 @@ class TabularModel(Model):
     """
 
     def __init__(
-        self,
-        outcomes: Any,
-        initial: Any,
-        shape: tuple[int, ...],
-        action_mask: Callable[[int], Any] | None = None,
+        self, outcomes: Any, initial: Any, shape: tuple[int, ...], action_mask: Callable[[int], Any] | None = None
     ) -> None:
         self.shape = shape
         self.initial = _checks.numeric("initial_state_distrib", initial)
@@ -67,13 +63,9 @@ class TabularModel(Model):
         return expected
 
     def advance(self, step: int, occupancy: Array) -> Array:
-        return np.bincount(
-            self._next.ravel(), (occupancy[..., None] * self._onward).ravel(), len(self.initial)
-        )
+        return np.bincount(self._next.ravel(), (occupancy[..., None] * self._onward).ravel(), len(self.initial))
 
-    def _sample(
-        self, step: int, states: Array, actions: Array, rng: np.random.Generator
-    ) -> tuple[Array, Array, Array]:
+    def _sample(self, step: int, states: Array, actions: Array, rng: np.random.Generator) -> tuple[Array, Array, Array]:
         chances = self._chances.reshape(-1, self._chances.shape[-1])
         outcome = states[:, 0], actions, draw(chances, states[:, 0] * self._chances.shape[1] + actions, rng)
         return self._next[outcome][:, None], self._rewards[outcome], self._ends[outcome]

@@ -19,12 +19,7 @@ from offline_linrl.envs._wrappers import FEATURE_WRAPPERS
 from offline_linrl.features import FeatureMap
 
 _SILENT = (wrappers.OrderEnforcing, wrappers.PassiveEnvChecker, wrappers.TimeLimit, *FEATURE_WRAPPERS)
-_WATCHING = (
-    wrappers.RecordEpisodeStatistics,
-    wrappers.RenderCollection,
-    wrappers.HumanRendering,
-    wrappers.RecordVideo,
-)
+_WATCHING = (wrappers.RecordEpisodeStatistics, wrappers.RenderCollection, wrappers.HumanRendering, wrappers.RecordVideo)
 
 
 OLD_GYM = (
@@ -55,9 +50,7 @@ class Task:
         self.env: Any = env
         if not isinstance(env, gym.Env | gym.vector.VectorEnv):
             hint = f" Make one with gymnasium.make({env!r})." if isinstance(env, str) else ""
-            raise InputError(
-                f"env must be a Gymnasium or PettingZoo environment, but is {_checks.show(env)}.{hint}"
-            )
+            raise InputError(f"env must be a Gymnasium or PettingZoo environment, but is {_checks.show(env)}.{hint}")
         self.vector = isinstance(env, gym.vector.VectorEnv)
         self.layers = list(_layers(env))
         if self.vector:
@@ -86,13 +79,9 @@ class Task:
         )
         for layer in self.layers:
             own = [
-                getattr(layer, f"single_{s}", getattr(layer, s, None))
-                for s in ("observation_space", "action_space")
+                getattr(layer, f"single_{s}", getattr(layer, s, None)) for s in ("observation_space", "action_space")
             ]
-            if isinstance(layer, changers) or own != [
-                self.spaces.observation_space,
-                self.spaces.action_space,
-            ]:
+            if isinstance(layer, changers) or own != [self.spaces.observation_space, self.spaces.action_space]:
                 return None
             value = getattr(layer, name, None)
             if value is not None and isinstance(value, kind):
@@ -138,17 +127,10 @@ class Task:
         if isinstance(getattr(self.core, "model", None), Model):
             model: Model = self.core.model
             return model
-        if (
-            hasattr(self.core, "P")
-            and hasattr(self.core, "initial_state_distrib")
-            and self.spaces.codec.n_states
-        ):
+        if hasattr(self.core, "P") and hasattr(self.core, "initial_state_distrib") and self.spaces.codec.n_states:
             masks = getattr(self.core, "action_mask", None)
             return TabularModel(
-                self.core.P,
-                self.core.initial_state_distrib,
-                self.spaces.shape,
-                masks if callable(masks) else None,
+                self.core.P, self.core.initial_state_distrib, self.spaces.shape, masks if callable(masks) else None
             )
         return None
 
@@ -170,9 +152,7 @@ class Task:
     def arguments(self) -> dict[str, Any]:
         """The arguments that made the environment, as JSON values."""
         spec = getattr(self.core, "spec", None)
-        arguments = {
-            key: _plain(value) for key, value in (spec.kwargs if spec else {}).items() if key != "render_mode"
-        }
+        arguments = {key: _plain(value) for key, value in (spec.kwargs if spec else {}).items() if key != "render_mode"}
         for layer in self.layers:
             if isinstance(layer, wrappers.TimeLimit):
                 arguments["max_episode_steps"] = layer._max_episode_steps

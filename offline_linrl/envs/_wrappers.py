@@ -36,9 +36,7 @@ FEATURE_WRAPPERS = (_Single, _Vector, _Game)
 
 def with_features(env: Any, features: FeatureMap) -> Any:
     """Wrap a Gymnasium or PettingZoo environment so that it exposes `features`, which `collect` then stores."""
-    for kind, wrapper in zip(
-        (gym.Env, gym.vector.VectorEnv, pettingzoo.ParallelEnv), FEATURE_WRAPPERS, strict=True
-    ):
+    for kind, wrapper in zip((gym.Env, gym.vector.VectorEnv, pettingzoo.ParallelEnv), FEATURE_WRAPPERS, strict=True):
         if isinstance(env, kind):
             return wrapper(env, as_features(features))
     raise InputError(f"env must be a Gymnasium or PettingZoo parallel environment, but is {show(env)}.")

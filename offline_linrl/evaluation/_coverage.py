@@ -67,17 +67,13 @@ class Coverage:
                 "episodes": int(self.episodes[step]),
                 "rank": int(self.rank[step]),
                 "kappa": float(f"{self.kappa[step]:.2g}"),
-                "action_counts": " ".join(map(str, counts))
-                if len(counts) <= 8
-                else f"{min(counts)} to {max(counts)}",
+                "action_counts": " ".join(map(str, counts)) if len(counts) <= 8 else f"{min(counts)} to {max(counts)}",
                 "never_logged": ", ".join(map(str, unsupported))
                 if len(unsupported) <= 3
                 else f"{len(unsupported)} actions",
             }
             rows.append(
-                row
-                if self.outside_by_step is None
-                else {**row, "policy_outside": f"{self.outside_by_step[step]:.1%}"}
+                row if self.outside_by_step is None else {**row, "policy_outside": f"{self.outside_by_step[step]:.1%}"}
             )
         return rows
 
@@ -88,23 +84,15 @@ class Coverage:
             *([printable(str(v)) for v in row.values()] for row in rows),
         ]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        lines = [
-            "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in cells
-        ]
+        lines = ["  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in cells]
         return "\n".join([*lines, "", *self.advice])
 
 
 def coverage(
-    dataset: Data,
-    policy: Any = None,
-    *,
-    features: FeatureMap | None = None,
-    memory_limit: int | str | None = None,
+    dataset: Data, policy: Any = None, *, features: FeatureMap | None = None, memory_limit: int | str | None = None
 ) -> Coverage:
     """How well the data covers each step and action, and a policy if one is given, with advice."""
-    return covered_by(
-        Judge(as_dataset(dataset), policy, features, 1.0, "auto", memory_limit=memory_limit), policy
-    )
+    return covered_by(Judge(as_dataset(dataset), policy, features, 1.0, "auto", memory_limit=memory_limit), policy)
 
 
 def spectrum(gram: Array) -> tuple[int, float]:
@@ -140,17 +128,7 @@ def covered_by(judge: Judge, policy: Any) -> Coverage:
     unsupported = [[actions[index] for index in np.flatnonzero(row == 0)] for row in action_counts]
     episodes, choice = action_counts.sum(axis=1), _choice(problem)
     found = Coverage(
-        problem.dimension,
-        actions,
-        episodes,
-        rank,
-        kappa,
-        action_counts,
-        unsupported,
-        choice,
-        outside,
-        by_step,
-        [],
+        problem.dimension, actions, episodes, rank, kappa, action_counts, unsupported, choice, outside, by_step, []
     )
     found.advice.extend(_advice(found, problem))
     return found
@@ -172,11 +150,7 @@ def _choice(problem: Problem) -> float:
 
 def _advice(found: Coverage, problem: Problem) -> list[str]:
     advice = []
-    never = [
-        action
-        for action, total in zip(found.actions, found.action_counts.sum(axis=0), strict=True)
-        if not total
-    ]
+    never = [action for action, total in zip(found.actions, found.action_counts.sum(axis=0), strict=True) if not total]
     if never:
         advice.append(
             f"{len(never):,} of {len(found.actions):,} actions were never logged: {show(never)}. Unless the features "

@@ -35,9 +35,7 @@ def departures(policy: Any, dataset: Dataset) -> Departures:
         running = np.flatnonzero(chunk.lengths > step)
         rows = chunk.offsets[running] + step
         own = position[rows + running]
-        chosen = rule.probabilities(
-            States(table.rows[own], None if table.masks is None else table.masks[own]), step
-        )
+        chosen = rule.probabilities(States(table.rows[own], None if table.masks is None else table.masks[own]), step)
         np.add.at(counts, logged[rows], chosen)
         np.add.at(new, own, chosen)
         np.add.at(old, (own, logged[rows]), 1)

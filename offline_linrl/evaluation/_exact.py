@@ -21,16 +21,12 @@ class Planner:
         self.model = self.task.known_model("An exact value")
         self.discount = _checks.real("discount", discount, 0, 1)
         if run.horizon is None:
-            raise InputError(
-                f"An exact value needs a horizon, but {self.task.name} declares none. Pass horizon=."
-            )
+            raise InputError(f"An exact value needs a horizon, but {self.task.name} declares none. Pass horizon=.")
         self.horizon = run.horizon
         codec, masks = self.spaces.codec, self.model.masks
         if masks is not None:  # States with no legal action are never acted in.
             masks = masks | ~self.spaces.allowed(masks).any(axis=1, keepdims=True)
-        self.states = States(
-            self.model._listed() if codec.n_states is None else codec.listed(), masks, keep=True
-        )
+        self.states = States(self.model._listed() if codec.n_states is None else codec.listed(), masks, keep=True)
 
     def values(self, backup: Backup) -> Array:
         """The (H + 1, S) values under a backup."""
@@ -46,9 +42,7 @@ class Planner:
     def replies(self, side: int, step: int, q: Array) -> Array:
         """The (S, own actions) values of one player's actions against the policy's other side; NaN if illegal."""
         other = _rules.marginal(self.rule.probabilities(self.states, step), self.spaces, 1 - side)
-        values: Array = np.einsum(
-            "sab,sa->sb" if side else "sab,sb->sa", q.reshape(-1, *self.spaces.shape), other
-        )
+        values: Array = np.einsum("sab,sa->sb" if side else "sab,sb->sa", q.reshape(-1, *self.spaces.shape), other)
         masks = self.states.masks
         return values if masks is None else np.where(self.spaces.sides(masks)[side], values, np.nan)
 
@@ -78,7 +72,5 @@ def suboptimality(policy: Any, env: Any, *, horizon: int | None = None, discount
     """V* − V^π, averaged over the first state."""
     planner = Planner(policy, env, horizon, discount)
     if planner.spaces.game:
-        raise InputError(
-            f"suboptimality is for one agent, but {planner.task.name} is a game. Use duality_gap."
-        )
+        raise InputError(f"suboptimality is for one agent, but {planner.task.name} is a game. Use duality_gap.")
     return max(0.0, planner.start(planner.optimal) - planner.start(planner.following))

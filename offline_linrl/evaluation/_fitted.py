@@ -68,20 +68,14 @@ class Judge:
         return self.problem.dataset._gather(lambda chunk: chunk.returns(self.problem.discount))
 
     def evaluate(
-        self,
-        rule: _rules.Rule,
-        player: int | None = None,
-        weighted: bool = False,
-        source: Source | None = None,
+        self, rule: _rules.Rule, player: int | None = None, weighted: bool = False, source: Source | None = None
     ) -> Evaluation:
         """With `player`, the rule gives that player's own probabilities, and the other replies as best it can."""
 
         def probabilities(states: States, step: int) -> Array:
             return rule.probabilities(states, step)[None]
 
-        target = Target(
-            probabilities, _FILLS, player=player, stationary=rule.stationary, propensity=self.propensity
-        )
+        target = Target(probabilities, _FILLS, player=player, stationary=rule.stationary, propensity=self.propensity)
         return fitted_q(self.problem, source or self.source, target, weighted=weighted)
 
 

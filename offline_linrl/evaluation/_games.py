@@ -33,14 +33,10 @@ def duality_gap(agent: Any, env: Any, *, horizon: int | None = None, discount: f
     """V^{*,ν} − V^{π,*}: what best responses would gain against both sides together. 0 at an equilibrium."""
     planner = _planner(agent, env, horizon, discount)
     maximizer = planner.spaces.players.maximizer
-    return max(
-        0.0, planner.start(planner.responding(maximizer)) - planner.start(planner.responding(1 - maximizer))
-    )
+    return max(0.0, planner.start(planner.responding(maximizer)) - planner.start(planner.responding(1 - maximizer)))
 
 
-def exploitability(
-    agent: Any, env: Any, *, horizon: int | None = None, discount: float = 1.0
-) -> dict[Any, float]:
+def exploitability(agent: Any, env: Any, *, horizon: int | None = None, discount: float = 1.0) -> dict[Any, float]:
     """For each player, how much worse than the Nash value it does against a best response."""
     planner = _planner(agent, env, horizon, discount)
     value, names = planner.start(planner.optimal), planner.spaces.players.names
@@ -78,9 +74,7 @@ class _Response(policies.Policy, _rules.Rule):
     def probabilities(self, states: States, step: int) -> Array:
         codec, cells = self.spaces.codec, self.actions.shape[1]
         index = (
-            codec.index(states.rows)
-            if codec.n_states
-            else np.minimum(states.rows[:, 0] * cells, cells - 1).astype(int)
+            codec.index(states.rows) if codec.n_states else np.minimum(states.rows[:, 0] * cells, cells - 1).astype(int)
         )
         chosen = self.actions[_checks.integer("step", step, 0, len(self.actions) - 1), index]
         return self.restrict(_rules.one_hot(chosen, self.spaces.n_actions), states.masks)

@@ -45,20 +45,12 @@ def _walk(problem: Problem, dataset: Dataset, rule: Rule, model: list[PolicyQ] |
         units, weights = (first + np.arange(chunk.n_episodes)) % UNITS, np.ones(chunk.n_episodes)
         first += chunk.n_episodes
         for step in range(problem.horizon):
-            weights = weights * (
-                (chunk.lengths > step) | chunk.terminated
-            )  # A truncated one is lost from sight.
-            running, terms, values = (
-                np.flatnonzero((chunk.lengths > step) & (weights > 0)),
-                0 * weights,
-                0 * weights,
-            )
+            weights = weights * ((chunk.lengths > step) | chunk.terminated)  # A truncated one is lost from sight.
+            running, terms, values = (np.flatnonzero((chunk.lengths > step) & (weights > 0)), 0 * weights, 0 * weights)
             if len(running):
                 rows = chunk.offsets[running] + step
                 (states, position), actions = _states(chunk, rows + running), chunk.actions[rows]
-                weights[running] *= (
-                    rule.probabilities(states, step)[position, actions] / chunk.probabilities[rows]
-                )
+                weights[running] *= rule.probabilities(states, step)[position, actions] / chunk.probabilities[rows]
                 terms[running] = chunk.rewards[rows]
                 if model is not None:
                     states = states.under(problem.features)
@@ -68,8 +60,7 @@ def _walk(problem: Problem, dataset: Dataset, rule: Rule, model: list[PolicyQ] |
                     if step + 1 < problem.horizon and len(onward):
                         states, position = _states(chunk, chunk.offsets[onward] + onward + step + 1)
                         terms[onward] += (
-                            problem.discount
-                            * model[step + 1].values(states.under(problem.features))[0, position]
+                            problem.discount * model[step + 1].values(states.under(problem.features))[0, position]
                         )
             yield _Step(step, units, weights, terms, values)
 
@@ -87,9 +78,7 @@ def _weighted_sum(
     influences = np.zeros(min(UNITS, n))
     for own in _walk(problem, dataset, rule, model):
         terms = discounts[own.step] * own.weights / totals[own.step] * (own.terms - means[own.step])
-        influences += np.bincount(
-            own.units, terms + (own.step == 0) * (own.first_values - start) / n, len(influences)
-        )
+        influences += np.bincount(own.units, terms + (own.step == 0) * (own.first_values - start) / n, len(influences))
     # The weights should average 1. What they lack belongs to paths that the log does not hold.
     missing = np.where(
         sums[0] ** 2 < min(_MIN_EFFECTIVE_EPISODES, n - 0.5) * sums[1], 1, np.maximum(1 - sums[0] / n, 0)
@@ -101,9 +90,7 @@ def importance_sampling(problem: Problem, rule: Rule) -> Reading:
     value, influences, means, missing = _weighted_sum(problem, problem.dataset, rule, None)
     at_stake = missing * problem.discount ** np.arange(problem.horizon)
     low, high = min(problem.reward_range[0], 0), max(problem.reward_range[1], 0)
-    values = value + np.array(
-        [0, at_stake @ np.minimum(low - means, 0), at_stake @ np.maximum(high - means, 0)]
-    )
+    values = value + np.array([0, at_stake @ np.minimum(low - means, 0), at_stake @ np.maximum(high - means, 0)])
     return Reading(values, np.tile(influences, (3, 1)), float(missing.mean()))
 
 
@@ -123,7 +110,5 @@ def doubly_robust(judge: Judge, rule: Rule) -> Reading:
         readings.append(Reading(value + fitted.values - fitted.values[0], both, fitted.outside))
     one, two = readings
     return Reading(
-        (one.values + two.values) / 2,
-        np.hstack([one.influences, two.influences]) / 2,
-        (one.outside + two.outside) / 2,
+        (one.values + two.values) / 2, np.hstack([one.influences, two.influences]) / 2, (one.outside + two.outside) / 2
     )

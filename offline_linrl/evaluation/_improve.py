@@ -121,9 +121,7 @@ def improve(
     settings: dict[str, Any] = {"features": features, "discount": discount, "seed": seed}
     if _checks.flag("keep_to_log", keep_to_log):
         if data.players:
-            raise InputError(
-                "keep_to_log is for one agent: in a game, the opponent need not keep to it. Leave it out."
-            )
+            raise InputError("keep_to_log is for one agent: in a game, the opponent need not keep to it. Leave it out.")
         settings["min_count"] = _MIN_COUNT
     resources: dict[str, Any] = {"memory_limit": memory_limit, "client": client}
     agent: Any = (AdaptivePMVI if data.players else AdaptivePEVI)(**settings).fit(train, **resources)
@@ -132,16 +130,12 @@ def improve(
     new, old = read(judge, agent.player(data.maximizer) if data.players else agent, "fqe"), _logged(judge)
     worst_against_best = [0, 2, 1]
     difference = Reading(
-        new.values - old.values[worst_against_best],
-        new.influences - old.influences[worst_against_best],
-        new.outside,
+        new.values - old.values[worst_against_best], new.influences - old.influences[worst_against_best], new.outside
     )
     gain = interval(difference, test.n_episodes, confidence, "fqe")
     improves = gain.lower > 1e-6 * judge.problem.scale and test.n_episodes >= _MIN_HELD_OUT
     verdict = (
-        f"Better than the logged policy at {confidence * 100:g}% confidence."
-        if improves
-        else "Improvement not shown."
+        f"Better than the logged policy at {confidence * 100:g}% confidence." if improves else "Improvement not shown."
     )
     estimate, logged = (summarise(judge.problem, reading, confidence, "fqe") for reading in (new, old))
     reason = _reason(gain, improves, keep_to_log or bool(data.players))
@@ -183,9 +177,7 @@ def _reason(gain: OffPolicyEstimate, improves: bool, kept_to_log: bool) -> str:
     if improves:
         return f"{found}, and at least {number(gain.lower)}."
     if gain.episodes < _MIN_HELD_OUT:
-        return (
-            f"Only {gain.episodes} episodes could be held out, and the test needs {_MIN_HELD_OUT}. Log more."
-        )
+        return f"Only {gain.episodes} episodes could be held out, and the test needs {_MIN_HELD_OUT}. Log more."
     if gain.mean <= 1e-3 * gain.standard_error + 1e-9:
         return f"{found}. The logged policy may already be as good as this data can show."
     noise = gain.standard_error * quantile((1 + gain.confidence) / 2, gain.episodes)
@@ -196,9 +188,5 @@ def _reason(gain: OffPolicyEstimate, improves: bool, kept_to_log: bool) -> str:
             f"return, the gain could be {number(gain.lower)}. {remedy}"
         )
     factor = max((noise / gain.mean) ** 2, 1.5)
-    more = (
-        f"About {factor:.2g} times as many episodes might settle it."
-        if factor < 100
-        else "Any gain is small."
-    )
+    more = f"About {factor:.2g} times as many episodes might settle it." if factor < 100 else "Any gain is small."
     return f"{found}, but it could be as low as {number(gain.lower)}. {more}"

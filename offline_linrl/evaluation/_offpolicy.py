@@ -43,20 +43,14 @@ class OffPolicyEstimate(Estimate):
 
 
 def interval(
-    reading: Reading,
-    episodes: int,
-    confidence: float,
-    method: str,
-    bounds: tuple[float, float] = (-np.inf, np.inf),
+    reading: Reading, episodes: int, confidence: float, method: str, bounds: tuple[float, float] = (-np.inf, np.inf)
 ) -> OffPolicyEstimate:
     """The t interval around a reading, from its worst case to its best."""
     units = min(episodes, UNITS)
     errors = np.linalg.norm(reading.influences, axis=1) * np.sqrt(units / max(units - 1, 1))
     t = quantile((1 + confidence) / 2, units)
     # Rare outcomes skew the estimate. Johnson's (1978) correction is applied only where it widens the interval.
-    skews = (
-        (2 * t**2 + 1) / 6 * (reading.influences**3).sum(axis=1) / np.maximum(errors**2, np.finfo(float).tiny)
-    )
+    skews = (2 * t**2 + 1) / 6 * (reading.influences**3).sum(axis=1) / np.maximum(errors**2, np.finfo(float).tiny)
     lows, highs = (
         reading.values - t * errors + np.minimum(skews, 0),
         reading.values + t * errors + np.maximum(skews, 0),
@@ -64,14 +58,7 @@ def interval(
     ends = np.clip([lows[:2].min(), highs[::2].max()], *bounds)
     mean = float(np.clip(reading.values[0], *bounds))
     return OffPolicyEstimate(
-        mean,
-        float(ends.min()),
-        float(ends.max()),
-        confidence,
-        float(errors[0]),
-        episodes,
-        method,
-        reading.outside,
+        mean, float(ends.min()), float(ends.max()), confidence, float(errors[0]), episodes, method, reading.outside
     )
 
 
@@ -129,9 +116,7 @@ def estimate_value(
     _checks.real("confidence", confidence, 0, 1, strict=True)
     data = as_dataset(dataset)
     spaces = data._header.spaces
-    _checks.choice(
-        "For a game, method" if spaces.game else "method", method, METHODS[:2] if spaces.game else METHODS
-    )
+    _checks.choice("For a game, method" if spaces.game else "method", method, METHODS[:2] if spaces.game else METHODS)
     if data.n_episodes < 2:
         raise InputError("An interval needs at least 2 episodes, but the dataset has 1. Collect more.")
     warn_of_reuse(policy, data)

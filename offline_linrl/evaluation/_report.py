@@ -41,9 +41,7 @@ def _text(value: Any) -> str:
 
 def _table(rows: list[dict[str, Any]]) -> str:
     head = "".join(f"<th>{_text(key)}</th>" for key in rows[0])
-    body = "".join(
-        f"<tr>{''.join(f'<td>{_text(value)}</td>' for value in row.values())}</tr>" for row in rows
-    )
+    body = "".join(f"<tr>{''.join(f'<td>{_text(value)}</td>' for value in row.values())}</tr>" for row in rows)
     return f"<table><tr>{head}</tr>{body}</table>"
 
 
@@ -89,8 +87,7 @@ def _coverage(found: Coverage) -> str:
         actions.barh(range(len(shown)), totals[shown], color=COLOURS[0])
         actions.set_yticks(range(len(shown)), [literal(found.actions[index], 14) for index in shown])
         actions.set(
-            title="Logged actions" if len(shown) == len(totals) else "Commonest logged actions",
-            xlabel="Decisions",
+            title="Logged actions" if len(shown) == len(totals) else "Commonest logged actions", xlabel="Decisions"
         )
         actions.invert_yaxis()
         outside.bar(steps, found.outside_by_step, width=1, color=COLOURS[3])
@@ -98,9 +95,7 @@ def _coverage(found: Coverage) -> str:
         outside.yaxis.set_major_formatter(PercentFormatter(1))
         for axes in (reached, actions, outside):
             axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
-        return _image(
-            drawing, "Episodes by step, logged actions, and the chance that the agent acts outside the data"
-        )
+        return _image(drawing, "Episodes by step, logged actions, and the chance that the agent acts outside the data")
 
 
 def _departures(found: Departures) -> str:
@@ -116,19 +111,9 @@ def _departures(found: Departures) -> str:
         for (row, column), share in np.ndenumerate(shares):
             if share >= 0.005:
                 colour = "white" if share > 0.6 * shares.max() else "black"
-                axes.text(
-                    column + 0.5,
-                    row + 0.5,
-                    f"{share:.0%}",
-                    ha="center",
-                    va="center",
-                    color=colour,
-                    fontsize=9,
-                )
+                axes.text(column + 0.5, row + 0.5, f"{share:.0%}", ha="center", va="center", color=colour, fontsize=9)
         long = max(map(len, labels)) > 3
-        axes.set_xticks(
-            np.arange(len(shown)) + 0.5, labels, rotation=45 * long, ha="right" if long else "center"
-        )
+        axes.set_xticks(np.arange(len(shown)) + 0.5, labels, rotation=45 * long, ha="right" if long else "center")
         axes.set_yticks(np.arange(len(shown)) + 0.5, labels)
         axes.set(xlabel="The agent's action", ylabel="The logged action", ylim=(len(shown), 0))
         axes.grid(False)

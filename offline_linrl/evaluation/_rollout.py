@@ -51,9 +51,7 @@ def evaluate(
 
         def returns() -> Array:
             chunks = run.episodes(episodes, advance)
-            return np.concatenate(
-                [(_at_means(c, run.task) if mean_rewards else c).returns(discount) for c in chunks]
-            )
+            return np.concatenate([(_at_means(c, run.task) if mean_rewards else c).returns(discount) for c in chunks])
 
         return mean_of(run.attempt(returns), confidence)
 

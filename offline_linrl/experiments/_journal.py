@@ -23,11 +23,7 @@ class Journal:
             raise FileError(f"{folder}: is a file, but the results need a folder. Give another name.")
         head = json.dumps({"experiment": fingerprint})
         lines = self.path.read_text(errors="replace").splitlines() if self.path.exists() and not force else []
-        if (
-            not force
-            and lines[:1] != [head]
-            and any((folder / name).exists() for name in (self.path.name, *OUTPUTS))
-        ):
+        if not force and lines[:1] != [head] and any((folder / name).exists() for name in (self.path.name, *OUTPUTS)):
             raise FileError(
                 f"{folder}: holds the results of another experiment, or of another version of this one. Pass --force "
                 "(force=True) to start afresh, or give another folder."

@@ -18,9 +18,7 @@ def _titled(results: Any, first: str, keys: list[str]) -> Any:
     """Each row's label, with its values of the keys."""
     names = results[first].astype(str)
     for key in keys:
-        names = names + results[key].map(
-            lambda value, key=key: "" if pd.isna(value) else f", {key} = {cell(value)}"
-        )
+        names = names + results[key].map(lambda value, key=key: "" if pd.isna(value) else f", {key} = {cell(value)}")
     return names
 
 
@@ -29,9 +27,7 @@ def plot(spec: Spec, results: Any) -> tuple[bytes, bytes]:
     of_agents = [key for key in spec.swept if key != spec.x and any(key in own.point for own in spec.agents)]
     of_panels = [key for key in spec.swept if key != spec.x and key not in of_agents]
     of_panels += ["episodes"] if spec.x != "episodes" and len(spec.episodes) > 1 else []
-    rows = results.assign(
-        _panel=_titled(results, "environment", of_panels), _line=_titled(results, "agent", of_agents)
-    )
+    rows = results.assign(_panel=_titled(results, "environment", of_panels), _line=_titled(results, "agent", of_agents))
     panels, lines = rows["_panel"].unique(), list(rows["_line"].unique())
     width = 2 if len(panels) == 4 else min(len(panels), _COLUMNS)
     height = -(-len(panels) // width)
@@ -40,13 +36,9 @@ def plot(spec: Spec, results: Any) -> tuple[bytes, bytes]:
         for place, panel in enumerate(panels, 1):
             axes, own = drawing.add_subplot(height, width, place), rows[rows["_panel"] == panel]
             ticks = list(own[spec.x].dropna().unique())
-            numeric = all(
-                isinstance(tick, int | float | np.number) and not isinstance(tick, bool) for tick in ticks
-            )
+            numeric = all(isinstance(tick, int | float | np.number) and not isinstance(tick, bool) for tick in ticks)
             positions = dict(
-                sorted(zip(ticks, ticks, strict=True))
-                if numeric
-                else zip(ticks, range(len(ticks)), strict=True)
+                sorted(zip(ticks, ticks, strict=True)) if numeric else zip(ticks, range(len(ticks)), strict=True)
             )
             for name, line in own.groupby("_line", sort=False):
                 handles[name] = _draw(axes, line, spec, positions, lines.index(name))
@@ -60,9 +52,7 @@ def plot(spec: Spec, results: Any) -> tuple[bytes, bytes]:
             ncols=min(len(lines), 2 * width + 1),
         )
         band = "standard deviation" if spec.band == "std" else "standard error"
-        drawing.suptitle(
-            f"{literal(spec.title, 90)}\nMean and {band} of {spec.trials} trials".strip(), fontsize=11
-        )
+        drawing.suptitle(f"{literal(spec.title, 90)}\nMean and {band} of {spec.trials} trials".strip(), fontsize=11)
         return render(drawing, "png"), render(drawing, "svg")
 
 
@@ -71,8 +61,7 @@ def _draw(axes: Any, line: Any, spec: Spec, positions: dict[Any, Any], number: i
     swept = line[spec.x].notna().all()
     groups = [line["value"][line[spec.x] == tick] if swept else line["value"] for tick in positions]
     mean, spread = (
-        np.array([getattr(group, statistic)() for group in groups], float)
-        for statistic in ("mean", spec.band)
+        np.array([getattr(group, statistic)() for group in groups], float) for statistic in ("mean", spec.band)
     )
     x, colour = list(positions.values()) or [0], COLOURS[number % len(COLOURS)]
     floor = mean / 10 if spec.log_y else -np.inf if line["metric"].iloc[0] == "return" else 0
@@ -92,9 +81,7 @@ def _label(axes: Any, spec: Spec, positions: dict[Any, Any], numeric: bool, rows
         axes.set_xscale("log")
         axes.xaxis.set_minor_locator(NullLocator())
     if len(places) <= 9 or not numeric:
-        axes.set_xticks(
-            places, [literal(cell(tick), 16) for tick in positions], fontsize=9 if len(places) < 7 else 8
-        )
+        axes.set_xticks(places, [literal(cell(tick), 16) for tick in positions], fontsize=9 if len(places) < 7 else 8)
     if spec.log_y and rows["value"].max() > 0:
         axes.set_yscale("log")
         axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))

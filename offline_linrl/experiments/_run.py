@@ -60,9 +60,7 @@ def run_spec(spec: Spec, output: PathLike | None, workers: int | None, force: bo
     ]
     left = [trial for trial in trials if trial not in done]
     size = max(1, min(_MAX_BATCH, len(left) // (16 * workers)))
-    by_environment = (
-        [trial for trial in left if trial.environment == own] for own in range(len(spec.environments))
-    )
+    by_environment = ([trial for trial in left if trial.environment == own] for own in range(len(spec.environments)))
     batches = [own[part] for own in by_environment for part in _threads.slices(len(own), size)]
     with progress("Trials", len(trials)) as advance:
         advance(len(trials) - len(left))

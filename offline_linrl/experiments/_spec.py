@@ -60,15 +60,12 @@ class Variant:
     def _filled(self, episodes: int, trial: int) -> dict[str, Any]:
         values = dict(zip(_PLACEHOLDERS, (episodes, trial), strict=True))
         return {
-            key: values.get(value, value) if isinstance(value, str) else value
-            for key, value in self.arguments.items()
+            key: values.get(value, value) if isinstance(value, str) else value for key, value in self.arguments.items()
         }
 
     def task(self, episodes: int, trial: int) -> Task:
         arguments = self._filled(episodes, trial)
-        return as_task(
-            make_env(self.maker, arguments) if isinstance(self.maker, str) else self.maker(**arguments)
-        )
+        return as_task(make_env(self.maker, arguments) if isinstance(self.maker, str) else self.maker(**arguments))
 
     def agent(self, episodes: int, trial: int, seed: int) -> Any:
         settings, kind = self._filled(episodes, trial), self.maker
@@ -102,9 +99,7 @@ class Spec:
 
     @property
     def swept(self) -> list[str]:
-        return list(
-            dict.fromkeys(key for variant in (*self.environments, *self.agents) for key in variant.point)
-        )
+        return list(dict.fromkeys(key for variant in (*self.environments, *self.agents) for key in variant.point))
 
     def fingerprint(self) -> str:
         """Of all that decides a trial's result. Labels, plots and the number of trials do not."""
@@ -141,9 +136,7 @@ def _check_keys(table: Any, required: tuple[str, ...], optional: tuple[str, ...]
     for key in table:
         if key not in required + optional:
             close = difflib.get_close_matches(str(key), required + optional, 1)
-            hint = (
-                f"Did you mean {close[0]!r}?" if close else f"The keys are {', '.join(required + optional)}."
-            )
+            hint = f"Did you mean {close[0]!r}?" if close else f"The keys are {', '.join(required + optional)}."
             raise InputError(f"Unknown key {key!r}. {hint}")
     for key in required:
         if key not in table:
@@ -173,13 +166,9 @@ def _variants(entries: Any, section: str, name_key: str, values_key: str, folder
                     f"but found {_checks.show(entry)}."
                 )
             for key in sweep.keys() & {*RESERVED, *fixed}:
-                raise InputError(
-                    f"{key!r} cannot be swept: it is a column of the results, or also in {values_key}."
-                )
+                raise InputError(f"{key!r} cannot be swept: it is a column of the results, or also in {values_key}.")
             label = str(
-                entry.get(
-                    "label", maker.removeprefix("offline_linrl/") if isinstance(maker, str) else _name(maker)
-                )
+                entry.get("label", maker.removeprefix("offline_linrl/") if isinstance(maker, str) else _name(maker))
             )
             if any(label == earlier.label for earlier in variants):
                 raise InputError(f"Two entries are labelled {label!r}. Give each its own label.")
@@ -223,9 +212,7 @@ def _checked(table: Mapping[str, Any], folder: Path) -> Spec:
         _checks.integer("evaluation_episodes", own["evaluation_episodes"]),
     )
     _checks.choice("x", spec.x, ("episodes", *spec.swept))
-    for key in {key for v in spec.environments for key in v.point} & {
-        key for v in spec.agents for key in v.point
-    }:
+    for key in {key for v in spec.environments for key in v.point} & {key for v in spec.agents for key in v.point}:
         raise InputError(f"{key!r} is swept for both an environment and an agent. Sweep it for only one.")
     agents = []
     for variant in spec.agents:
@@ -235,9 +222,7 @@ def _checked(table: Mapping[str, Any], folder: Path) -> Spec:
                 raise InputError("An agent needs a method fit(dataset).")
     for variant in spec.environments:
         with _within(f"environment {variant.label!r}"):
-            tasks = [
-                variant.task(count, 0) for count in (spec.episodes if variant.varies else spec.episodes[:1])
-            ]
+            tasks = [variant.task(count, 0) for count in (spec.episodes if variant.varies else spec.episodes[:1])]
             for agent in agents:
                 if isinstance(agent, Agent):
                     agent._check_fit(tasks[0].spaces, min(spec.episodes), tasks[0].horizon())

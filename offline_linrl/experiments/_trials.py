@@ -45,9 +45,7 @@ def run_trials(spec: Spec, trials: list[Trial]) -> list[Outcome]:
     return outcomes
 
 
-def _scores(
-    spec: Spec, trial: Trial, task: Task, seed: int, metric: str, optimum: float | None
-) -> list[float]:
+def _scores(spec: Spec, trial: Trial, task: Task, seed: int, metric: str, optimum: float | None) -> list[float]:
     run = Run(task, None, None, seed)
     dataset, scores = run.attempt(lambda: run.collect(trial.episodes)), []
     for variant in spec.agents:
@@ -58,9 +56,7 @@ def _scores(
                 scores.append(max(0.0, optimum - exact_value(policy, task)))
             elif metric == "return":
                 scores.append(
-                    evaluate(
-                        policy, run.task, spec.evaluation_episodes, seed=seed + 2, horizon=dataset.horizon
-                    ).mean
+                    evaluate(policy, run.task, spec.evaluation_episodes, seed=seed + 2, horizon=dataset.horizon).mean
                 )
             else:
                 scores.append(duality_gap(policy, task))

@@ -59,9 +59,7 @@ class FeatureMap(ABC):
 
     def __repr__(self) -> str:
         settings = (
-            f"{key}=<{'×'.join(map(str, value.shape))}>"
-            if isinstance(value, np.ndarray)
-            else f"{key}={value!r}"
+            f"{key}=<{'×'.join(map(str, value.shape))}>" if isinstance(value, np.ndarray) else f"{key}={value!r}"
             for key, value in self._settings().items()
         )
         return f"{type(self).__name__}({', '.join(settings)})"

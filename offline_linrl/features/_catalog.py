@@ -29,9 +29,7 @@ def as_features(features: Any) -> FeatureMap | None:
         return Table(features)
     if callable(features) and not isinstance(features, type):
         return FromFunction(features)
-    raise InputError(
-        f"features must be a feature map, such as ol.features.OneHot(), but is {show(features)}."
-    )
+    raise InputError(f"features must be a feature map, such as ol.features.OneHot(), but is {show(features)}.")
 
 
 def named_features(text: str) -> FeatureMap:
@@ -53,9 +51,7 @@ def default_features(spaces: Spaces, sample: Sample) -> FeatureMap:
     codec = spaces.codec
     if codec.n_states is not None:
         tabular = codec.width == 1 or codec.n_states <= _FEW_STATES or sample.novelty() < 0.05
-    elif (
-        codec.width == 1 and sample.sequential and (sample.states() % 1 == 0).all()
-    ):  # Probably the number of a state.
+    elif codec.width == 1 and sample.sequential and (sample.states() % 1 == 0).all():  # Probably the number of a state.
         tabular = sample.novelty() < 0.05 or len(sample.distinct()) <= _FEW_STATES
     else:
         tabular = sample.novelty() < 0.01 and sample.size >= 30 * spaces.n_actions * len(sample.distinct())

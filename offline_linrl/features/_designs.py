@@ -53,9 +53,7 @@ def _widths(whitener: Array, features: Array) -> Array:
     else:
         white = np.empty((*whitener.shape[:-1], len(features)))
         for panel in slices(m, max(32, m // 4 + 1)):
-            np.matmul(
-                whitener[..., panel, : panel.stop], features[:, : panel.stop].T, out=white[..., panel, :]
-            )
+            np.matmul(whitener[..., panel, : panel.stop], features[:, : panel.stop].T, out=white[..., panel, :])
         squares = np.einsum("...ij,...ij->...j", white, white)
     widths: Array = np.sqrt(squares)
     return widths
@@ -215,9 +213,7 @@ class Blocks(Design):
     def width(self, factor: Factor) -> Array:
         n, m = self.matrix.shape
         parts = slices(n, max(256, 2 * _CHUNK_FLOATS // (m * self.n_actions)))
-        widths: Array = np.concatenate(
-            [_widths(factor.whitener, self.matrix[part]) for part in parts], axis=1
-        )
+        widths: Array = np.concatenate([_widths(factor.whitener, self.matrix[part]) for part in parts], axis=1)
         return widths.T
 
     def norms(self) -> Array:

@@ -35,9 +35,7 @@ class FromFunction(DenseMap):
 
     def __init__(self, function: Callable[..., Any], dimension: int | None = None, *, batched: bool = False):
         if not callable(function):
-            raise InputError(
-                f"FromFunction needs a function (state, action), but got {_checks.show(function)}."
-            )
+            raise InputError(f"FromFunction needs a function (state, action), but got {_checks.show(function)}.")
         self.function = function
         self.batched = _checks.flag("batched", batched)
         self._dimension = None if dimension is None else _checks.integer("dimension", dimension)

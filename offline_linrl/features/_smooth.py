@@ -149,9 +149,7 @@ class RandomFourier(_StateMap):
         self._frequencies = normal.T / bandwidth
 
     def _size(self) -> int:
-        return (
-            2 * int(self._frequencies.shape[1]) + 1 + (self._n_inputs if self._n_inputs <= _MAX_LINEAR else 0)
-        )
+        return 2 * int(self._frequencies.shape[1]) + 1 + (self._n_inputs if self._n_inputs <= _MAX_LINEAR else 0)
 
     def _expand(self, inputs: Array) -> Array:
         inputs = 3 * np.arcsinh(inputs / 3)  # Draws in outliers, and leaves the bulk as it is.

@@ -58,11 +58,7 @@ class States:
 
     @property
     def cached_bytes(self) -> int:
-        return (
-            self.memo.nbytes
-            + size_of(self._design)
-            + (self._other.cached_bytes if self._other is not None else 0)
-        )
+        return self.memo.nbytes + size_of(self._design) + (self._other.cached_bytes if self._other is not None else 0)
 
     def under(self, features: FeatureMap) -> "States":
         """The same states, seen through a feature map."""

@@ -16,9 +16,7 @@ class _ArrayMap(DenseMap):
     def __init__(self, array: ArrayLike) -> None:
         self.array = frozen(_checks.numeric("features", array))
         if self.array.ndim not in (3, 4) or not self.array.size:
-            raise InputError(
-                f"A feature table must have shape (S, A, d) or (S, A, B, d), but has {self.array.shape}."
-            )
+            raise InputError(f"A feature table must have shape (S, A, d) or (S, A, B, d), but has {self.array.shape}.")
         self._rows = self.array.reshape(len(self.array), -1, self.dimension)
 
     @property

@@ -47,12 +47,7 @@ def equilibria(payoffs: Array, masks: Array | None) -> tuple[Array, Array, Array
 
     def solve(part: slice) -> None:
         _simplex.solve(
-            games[part],
-            legal if masks is None else legal[part],
-            values[part],
-            rows[part],
-            columns[part],
-            gaps[part],
+            games[part], legal if masks is None else legal[part], values[part], rows[part], columns[part], gaps[part]
         )
 
     _threads.each(solve, _threads.slices(n, _ENTRIES_A_TASK // (a * b)))

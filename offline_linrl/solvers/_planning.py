@@ -29,9 +29,7 @@ def plan(model: Dynamics, horizon: int, backup: Backup, discount: float = 1.0, s
     """V_t = backup(t, sign·r_t + γ·P_t V_{t+1}) from V_H = 0, as an (H + 1, S) array."""
     values = np.zeros((horizon + 1, len(model.initial)))
     for step in reversed(range(horizon)):
-        values[step] = backup(
-            step, sign * model.mean_rewards(step) + discount * model.expect(step, values[step + 1])
-        )
+        values[step] = backup(step, sign * model.mean_rewards(step) + discount * model.expect(step, values[step + 1]))
     return values
 
 

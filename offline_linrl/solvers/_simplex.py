@@ -33,8 +33,7 @@ def _optimise(table: Array, m: int, n: int, basic: Array, free: Array) -> None:
             if table[i, column] > _TINY:
                 ratio = max(table[i, n], 0.0) / table[i, column]
                 if ratio < least or (
-                    ratio == least
-                    and (basic[i] < basic[row] if bland else table[i, column] > table[row, column])
+                    ratio == least and (basic[i] < basic[row] if bland else table[i, column] > table[row, column])
                 ):
                     row, least = i, ratio
         if row < 0:

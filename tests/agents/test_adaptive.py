@@ -59,9 +59,7 @@ def test_without_a_penalty_pooling_is_planning_in_the_empirical_model():
     ids=["good log", "bad log"],
 )
 def test_a_habit_is_imitated_unless_it_is_bad(policy, episodes, imitates, floor):
-    agents = [
-        ol.AdaptivePEVI().fit(ol.collect(LAKE, episodes, policy=policy, seed=seed)) for seed in range(5)
-    ]
+    agents = [ol.AdaptivePEVI().fit(ol.collect(LAKE, episodes, policy=policy, seed=seed)) for seed in range(5)]
     assert np.median([agent.chosen_["candidate"] == "imitative" for agent in agents]) == imitates
     assert np.mean([ol.exact_value(agent, LAKE) for agent in agents]) > floor
     assert agents[0].chosen_["held_out_scores"].keys() == {"balanced", "imitative", "bold"}
@@ -108,9 +106,7 @@ def test_cloning_plays_the_commonest_action():
         counts = np.bincount(data.actions[data.observations == state], minlength=4)
         np.testing.assert_allclose(agent.q_values(state), counts / counts.sum(), atol=1e-6)
     assert (
-        ol.BehaviorCloning()
-        .fit(from_episodes([(1, 2, 0, 0), (0, 2, 0, 0), (0, 1, 0, 3), (3, 2, 0, 4), ""]))
-        .act(4)
+        ol.BehaviorCloning().fit(from_episodes([(1, 2, 0, 0), (0, 2, 0, 0), (0, 1, 0, 3), (3, 2, 0, 4), ""])).act(4)
         == 2
     )
 
@@ -120,9 +116,7 @@ def test_cloning_with_continuous_observations():
         gym.make("CartPole-v1"), 30, policy=lambda obs: int(obs[2] + 0.3 * obs[3] > 0), seed=0, horizon=50
     )
     agent = ol.BehaviorCloning().fit(data)
-    assert (
-        ol.evaluate(agent, gym.make("CartPole-v1"), 10, seed=1, horizon=50).mean == data.returns.mean() == 50
-    )
+    assert ol.evaluate(agent, gym.make("CartPole-v1"), 10, seed=1, horizon=50).mean == data.returns.mean() == 50
 
 
 def test_bad_settings():

@@ -37,9 +37,7 @@ def test_values_match_the_pseudocode(kind):
         np.testing.assert_allclose(bounds(agent, 6)[..., column], v[:-1], rtol=0, atol=1e-7)
         for t, s in np.ndindex(12, 6):
             x, y = agent.strategies(at(s, t))
-            assert ((x @ q[t, s]).min() if sign > 0 else (q[t, s] @ y).max()) == pytest.approx(
-                v[t, s], abs=1e-7
-            )
+            assert ((x @ q[t, s]).min() if sign > 0 else (q[t, s] @ y).max()) == pytest.approx(v[t, s], abs=1e-7)
 
 
 @pytest.mark.parametrize(("game", "single"), PAIRS)
@@ -58,16 +56,12 @@ def test_an_opponent_with_one_action_gives_the_single_agent(game, single):
 def test_swapping_the_players_mirrors_the_result(kind, shift):
     data = rebuilt(DATA, rewards=DATA.rewards + shift)
     table = ol.features.Table(DATA.features.array.swapaxes(1, 2))
-    swapped = rebuilt(
-        data, actions=data.actions[:, ::-1], rewards=-data.rewards, features=table, action_space=None
-    )
+    swapped = rebuilt(data, actions=data.actions[:, ::-1], rewards=-data.rewards, features=table, action_space=None)
     agent, mirror = kind().fit(data), kind().fit(swapped)
     np.testing.assert_allclose(bounds(mirror, 4), -bounds(agent, 4)[..., ::-1], atol=1e-9)
     for state in range(4):
         np.testing.assert_allclose(
-            np.hstack(mirror.strategies(at(state, 0))[::-1]),
-            np.hstack(agent.strategies(at(state, 0))),
-            atol=1e-7,
+            np.hstack(mirror.strategies(at(state, 0))[::-1]), np.hstack(agent.strategies(at(state, 0))), atol=1e-7
         )
 
 
@@ -77,9 +71,7 @@ def test_naming_the_other_maximizer_mirrors_the_result(kind):
     assert mirror.players_ == ("player_1", "player_0")
     np.testing.assert_allclose(bounds(mirror, 4), -bounds(agent, 4)[..., ::-1], atol=1e-9)
     assert ol.duality_gap(mirror, ENV) == pytest.approx(ol.duality_gap(agent, ENV))
-    assert ol.evaluate(mirror, ENV, 50, seed=0).mean == pytest.approx(
-        -ol.evaluate(agent, ENV, 50, seed=0).mean
-    )
+    assert ol.evaluate(mirror, ENV, 50, seed=0).mean == pytest.approx(-ol.evaluate(agent, ENV, 50, seed=0).mean)
 
 
 @every_agent
@@ -94,9 +86,7 @@ def test_biased_matching_pennies(kind):
 def test_the_gap_falls_at_the_square_root_rate():
     env, counts = make("RandomLinearGame"), [400, 1600, 6400, 25_600]
     gaps = [
-        np.mean(
-            [ol.duality_gap(ol.LinPMVIADVPlus().fit(ol.collect(env, k, seed=seed)), env) for seed in range(8)]
-        )
+        np.mean([ol.duality_gap(ol.LinPMVIADVPlus().fit(ol.collect(env, k, seed=seed)), env) for seed in range(8)])
         for k in counts
     ]
     assert np.polyfit(np.log(counts), np.log(gaps), 1)[0] == pytest.approx(-0.5, abs=0.15)

@@ -54,9 +54,7 @@ def test_plus_splits_the_episodes_in_disjoint_halves():
     hands = deal(300, 2, 5)
     halves = [[row for row, hand in zip(ROWS, hands, strict=True) if hand == own] for own in (0, 1)]
     assert [len(half) for half in halves] == [150, 150]
-    assert_matches(
-        ol.LinPEVIADVPlus(bonus_scale=SCALE, seed=5).fit(DATA), literal.plus(PHI, *halves, SCALE)[0]
-    )
+    assert_matches(ol.LinPEVIADVPlus(bonus_scale=SCALE, seed=5).fit(DATA), literal.plus(PHI, *halves, SCALE)[0])
 
 
 def test_vapvi_matches_the_pseudocode():
@@ -95,18 +93,14 @@ def test_unit_variances_give_the_unweighted_regression():
 
 @given(seed=st.integers(0, 1000), radius=st.floats(0, 1), discount=st.floats(0.5, 1))
 def test_one_hot_features_give_the_tabular_method(seed, radius, discount):
-    data = ol.collect(
-        make("RandomLinear", n_states=4, n_actions=3, horizon=4, instance_seed=seed), 30, seed=seed
-    )
+    data = ol.collect(make("RandomLinear", n_states=4, n_actions=3, horizon=4, instance_seed=seed), 30, seed=seed)
     q, v = np.zeros((4, 4, 3)), np.zeros(4)
     for h in reversed(range(4)):
         counts, sums = np.zeros((4, 3)), np.zeros((4, 3))
         for x, (a,), r, following in (episode[h] for episode in literal.episodes_of(data)):
             counts[x, a] += 1
             sums[x, a] += r + discount * v[following]
-        q[h] = np.clip(
-            sums / (counts + 1) - radius / np.sqrt(counts + 1), 0, sum(discount**k for k in range(4 - h))
-        )
+        q[h] = np.clip(sums / (counts + 1) - radius / np.sqrt(counts + 1), 0, sum(discount**k for k in range(4 - h)))
         v = q[h].max(axis=1)
     for features in (ol.features.OneHot(), ol.features.Table(np.eye(12).reshape(4, 3, 12))):
         agent = ol.PEVI(features=features, radius=radius, discount=discount).fit(data)
@@ -123,9 +117,7 @@ def test_weighting_cuts_the_error_where_variances_differ():
     errors = np.zeros(2)
     for seed in range(5):
         data = ol.collect(env, 1000, seed=seed)
-        errors += [
-            ol.suboptimality(kind(radius=0, ridge=0.01).fit(data), env) for kind in (ol.VAPVI, ol.LSVI)
-        ]
+        errors += [ol.suboptimality(kind(radius=0, ridge=0.01).fit(data), env) for kind in (ol.VAPVI, ol.LSVI)]
     assert errors[0] < errors[1] / 2
 
 
@@ -139,9 +131,7 @@ def test_a_flattening_bonus_warns_and_ties_go_to_the_larger_unclipped_value():
     env = make("TwoState")
     data = ol.collect(env, 200, seed=0)
     with pytest.warns(ol.OfflineLinRLWarning, match="Lower bonus_scale"):
-        agent = ol.PEVI(bonus_scale=10).fit(
-            rebuilt(data, actions=99 - data.actions, features=ol.features.OneHot())
-        )
+        agent = ol.PEVI(bonus_scale=10).fit(rebuilt(data, actions=99 - data.actions, features=ol.features.OneHot()))
     assert not agent.q_values(at(0, 0)).any()
     assert agent.act(at(0, 0)) == 99  # The most logged action has the smallest bonus.
 

@@ -31,9 +31,7 @@ def test_a_users_own_environment(run):
 def test_demo(run):
     rows = {row["policy"]: row for row in run("demo --json")["single_agent"]}
     assert (
-        rows["behavior policy"]["exact_value"]
-        < rows["LinPEVIADVPlus"]["exact_value"]
-        <= rows["optimum"]["exact_value"]
+        rows["behavior policy"]["exact_value"] < rows["LinPEVIADVPlus"]["exact_value"] <= rows["optimum"]["exact_value"]
     )
     assert not list(Path().iterdir())
 
@@ -112,10 +110,6 @@ def test_from_a_table_to_a_verdict_and_advice(run):
 
 
 def test_the_sample_log_is_what_its_script_makes(tmp_path):
-    subprocess.run(
-        [sys.executable, ROOT / "datasets" / "make_inventory.py", tmp_path / "log.csv"], check=True
-    )
-    made, shipped = (
-        ol.read_log(path) for path in (tmp_path / "log.csv", ROOT / "datasets" / "inventory.csv")
-    )
+    subprocess.run([sys.executable, ROOT / "datasets" / "make_inventory.py", tmp_path / "log.csv"], check=True)
+    made, shipped = (ol.read_log(path) for path in (tmp_path / "log.csv", ROOT / "datasets" / "inventory.csv"))
     assert_same_data(made, shipped)

@@ -11,12 +11,7 @@ from tests.helpers import Scripted, assert_same_data, make
 
 @pytest.mark.parametrize(
     "env",
-    [
-        make("TwoState"),
-        gym.make("CartPole-v1"),
-        gym.make_vec("CartPole-v1", 3),
-        gym.make_vec("FrozenLake-v1", 3),
-    ],
+    [make("TwoState"), gym.make("CartPole-v1"), gym.make_vec("CartPole-v1", 3), gym.make_vec("FrozenLake-v1", 3)],
     ids=["batched", "plain", "native vector", "sync vector"],
 )
 def test_a_seed_fixes_the_data_and_nothing_else(env, tmp_path):
@@ -37,9 +32,7 @@ def test_an_endless_environment_stops_at_the_horizon_or_asks_for_one():
 
 
 def test_reused_arrays_and_changing_infos_are_stored_correctly(tmp_path):
-    env = Scripted(
-        3, info=lambda count: {"action_mask": np.array([0, 1])} if count == 1 else {f"key{count}": 1}
-    )
+    env = Scripted(3, info=lambda count: {"action_mask": np.array([0, 1])} if count == 1 else {f"key{count}": 1})
     ol.collect(env, 20, seed=0, path=tmp_path / "run.h5")
     data = ol.load_dataset(tmp_path / "run.h5")
     assert data.observations.ravel().tolist() == [0, 1, 2] * 20

@@ -34,9 +34,7 @@ def test_damaged_bytes(original, tmp_path, data):
         case "flip":
             content[start] ^= 1 << data.draw(st.integers(0, 7))
         case "overwrite":
-            junk = data.draw(
-                st.binary(min_size=1, max_size=64) | st.sampled_from([bytes(512), b"\xff" * 512])
-            )
+            junk = data.draw(st.binary(min_size=1, max_size=64) | st.sampled_from([bytes(512), b"\xff" * 512]))
             content[start : start + len(junk)] = junk
         case "cut":
             del content[start:]
@@ -63,9 +61,7 @@ def test_a_header_rewritten_with_a_valid_checksum(original, tmp_path, data):
             and data.draw(st.booleans())
         ):
             place = place[key]
-        place[key] = data.draw(
-            st.sampled_from([None, -1, 0, 10**15, 1.5, "os.system", [], {}, [10**6, 10**6], True])
-        )
+        place[key] = data.draw(st.sampled_from([None, -1, 0, 10**15, 1.5, "os.system", [], {}, [10**6, 10**6], True]))
         del file["header"]
         _hdf5.write_header(file, header)
     try:

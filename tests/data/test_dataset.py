@@ -16,10 +16,7 @@ EPISODE = [(0, 0, 1, 1), (1, 1, 2, 2), (2, 0, 3, 0), "terminated"]
     [
         ({"horizon": 2}, r"horizon, 2, but episode 0 \(rows 0 to 2\) has 3 steps"),
         ({"rewards": [1, np.nan, 0]}, "rewards must be finite, but row 1 is nan"),
-        (
-            {"observations": [[0.0], [np.inf], [2]], "next_observations": [[1.0], [2], [0]]},
-            "row 1, column 0 is inf",
-        ),
+        ({"observations": [[0.0], [np.inf], [2]], "next_observations": [[1.0], [2], [0]]}, "row 1, column 0 is inf"),
         ({"next_observations": [1, 2, np.nan]}, "next_observations must be finite, but row 2"),
         ({"actions": [0, np.nan, 1]}, "actions must be finite, but row 1"),
         ({"actions": [0, 0.5, 1]}, "row 1 is 0.5.*DiscretizeAction"),
@@ -71,10 +68,7 @@ def test_observations_with_a_step_may_come_as_a_list_of_dicts():
     data = ol.collect(make("TwoState", horizon=3), 4, seed=0)
     listed = {
         name: [dict(zip(values, row, strict=True)) for row in zip(*values.values(), strict=True)]
-        for name, values in (
-            ("observations", data.observations),
-            ("next_observations", data.next_observations),
-        )
+        for name, values in (("observations", data.observations), ("next_observations", data.next_observations))
     }
     assert_same_data(rebuilt(data, observation_space=None, **listed), data)
     with pytest.raises(ol.InputError, match="must count from 0"):
@@ -83,9 +77,7 @@ def test_observations_with_a_step_may_come_as_a_list_of_dicts():
 
 def test_observations_may_be_a_data_frame_of_mixed_columns():
     frame = pd.DataFrame({"dose": [0.5, 1.5, 2.5, 0.0], "ward": list("abab")})
-    data = ol.Dataset.from_arrays(
-        **{**columns(EPISODE), "observations": frame[:3], "next_observations": frame[1:]}
-    )
+    data = ol.Dataset.from_arrays(**{**columns(EPISODE), "observations": frame[:3], "next_observations": frame[1:]})
     assert (data.observations["dose"].tolist(), data.next_observations["ward"].tolist()) == (
         [0.5, 1.5, 2.5],
         list("bab"),

@@ -49,11 +49,7 @@ def test_a_dataset_describes_itself(tmp_path):
 
 @pytest.mark.parametrize(
     ("damage", "cause"),
-    [
-        (lambda b: b[: len(b) // 2], "cut short"),
-        (lambda b: b"", "empty"),
-        (lambda b: b"a,b\n1,2\n", "not an HDF5"),
-    ],
+    [(lambda b: b[: len(b) // 2], "cut short"), (lambda b: b"", "empty"), (lambda b: b"a,b\n1,2\n", "not an HDF5")],
 )
 def test_damaged_files(saved, damage, cause):
     path, load = saved
@@ -73,9 +69,7 @@ def test_a_flipped_data_byte(saved):
 
 def test_other_versions_kinds_and_missing_files(saved):
     path, load = saved
-    refused(
-        ol.load_agent if load is ol.load_dataset else ol.load_dataset, path, "is an? (agent|dataset), not"
-    )
+    refused(ol.load_agent if load is ol.load_dataset else ol.load_dataset, path, "is an? (agent|dataset), not")
     refused(load, path.with_name("absent.h5"), "no such file")
     with h5py.File(path, "r+") as file:
         file.attrs["format_version"] = 999
@@ -135,9 +129,7 @@ def test_many_short_episodes_make_no_more_objects_than_a_few_long_ones(tmp_path)
 def test_joined_files_fill_in_masks_and_drop_partial_probabilities(tmp_path):
     episode, space = [(0, 1, 1, 0), "terminated"], gym.spaces.Discrete(2)
     plain = from_episodes(episode, action_space=space, behavior_probabilities=[0.5])
-    (plain + from_episodes(episode, action_space=space, action_masks=[[0, 1]]) + plain).save(
-        tmp_path / "run.h5"
-    )
+    (plain + from_episodes(episode, action_space=space, action_masks=[[0, 1]]) + plain).save(tmp_path / "run.h5")
     loaded = ol.load_dataset(tmp_path / "run.h5")
     assert loaded.action_masks.tolist() == [[1, 1], [0, 1], [1, 1]]
     assert loaded.behavior_probabilities is None
@@ -153,9 +145,7 @@ def test_a_function_is_not_stored_but_asked_for(tmp_path):
         ol.load_agent(tmp_path / "agent.h5")
     with pytest.raises(ol.InputError, match="same features"):
         ol.load_agent(tmp_path / "agent.h5", features=lambda state, action: [2, state, 0])
-    np.testing.assert_array_equal(
-        q_table(ol.load_agent(tmp_path / "agent.h5", features=phi), 2), q_table(agent, 2)
-    )
+    np.testing.assert_array_equal(q_table(ol.load_agent(tmp_path / "agent.h5", features=phi), 2), q_table(agent, 2))
 
 
 def test_released_formats_still_open():

@@ -13,11 +13,7 @@ from offline_linrl.envs import _soccer
 from offline_linrl.envs._loading import make_env
 from tests.helpers import ROOT, assert_same_data, make
 
-NAMES = [
-    key
-    for key in pettingzoo.parallel_registry
-    if key.startswith("offline_linrl/") and "/LinearGame" not in key
-]
+NAMES = [key for key in pettingzoo.parallel_registry if key.startswith("offline_linrl/") and "/LinearGame" not in key]
 
 
 @pytest.mark.parametrize("name", [*NAMES, str(ROOT / "envs" / "patrol.py")])
@@ -64,20 +60,13 @@ class Duel(pettingzoo.ParallelEnv):
 
     def observation_space(self, agent):
         count = gym.spaces.Discrete(4)
-        return (
-            count
-            if agent == "left"
-            else gym.spaces.Dict(observation=count, action_mask=gym.spaces.MultiBinary(3))
-        )
+        return count if agent == "left" else gym.spaces.Dict(observation=count, action_mask=gym.spaces.MultiBinary(3))
 
     def action_space(self, agent):
         return gym.spaces.Discrete(2 if agent == "left" else 3, start=0 if agent == "left" else 5)
 
     def observe(self):
-        observations = {
-            "left": self.t,
-            "right": {"observation": self.t, "action_mask": np.array([1, 1, 0], np.int8)},
-        }
+        observations = {"left": self.t, "right": {"observation": self.t, "action_mask": np.array([1, 1, 0], np.int8)}}
         return observations, {"left": {"action_mask": np.array([1, self.t != 1])}, "right": {}}
 
     def reset(self, seed=None, options=None):
@@ -106,9 +95,9 @@ def test_a_game_with_masks_and_unequal_players(tmp_path):
     agent = ol.LinPMVIADVPlus(radius=0).fit(data)
     assert agent.value_bounds(Duel().reset()[0], step=0) == pytest.approx((1, 1), abs=0.02)  # ½ + 0 + ½
     assert ol.evaluate(agent, Duel(), 300, seed=0).mean == pytest.approx(1, abs=0.15)
-    assert ol.evaluate(
-        agent.player("right"), Duel(), 300, opponent=lambda obs: 0, seed=0
-    ).mean == pytest.approx(1, abs=0.15)
+    assert ol.evaluate(agent.player("right"), Duel(), 300, opponent=lambda obs: 0, seed=0).mean == pytest.approx(
+        1, abs=0.15
+    )
     with pytest.raises(ol.InputError, match="both observations"):
         agent.player("left").act(0, step=0)
 
@@ -125,13 +114,9 @@ def test_observations_are_stored_once_where_equal():
 
 def test_a_function_plays_both_sides_or_one():
     env = make("RandomLinearGame")
-    both = ol.collect(
-        env, 3, policy=lambda observations: {name: obs["step"] % 2 for name, obs in observations.items()}
-    )
+    both = ol.collect(env, 3, policy=lambda observations: {name: obs["step"] % 2 for name, obs in observations.items()})
     assert both.actions[:2].tolist() == [[0, 0], [1, 1]]
-    each = ol.collect(
-        env, 3, policy={"player_0": lambda obs: 3, "player_1": ol.policies.Table([0.0, 1, 0, 0])}
-    )
+    each = ol.collect(env, 3, policy={"player_0": lambda obs: 3, "player_1": ol.policies.Table([0.0, 1, 0, 0])})
     assert each.actions.tolist() == [[3, 1]] * 15
 
 

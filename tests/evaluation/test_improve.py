@@ -39,9 +39,7 @@ def test_a_noisy_log_is_improved_and_the_bound_is_the_returned_agents():
 
 @pytest.mark.parametrize("horizon", [100, 25], ids=["whole", "some cut short"])
 def test_a_good_log_is_not_shown_to_be_improved(horizon):
-    data = ol.collect(LAKE, 200, policy=GOOD, seed=0) + ol.collect(
-        LAKE, 400, policy=GOOD, seed=1, horizon=horizon
-    )
+    data = ol.collect(LAKE, 200, policy=GOOD, seed=0) + ol.collect(LAKE, 400, policy=GOOD, seed=1, horizon=horizon)
     result = ol.improve(data)
     assert (result.improves, result.verdict) == (False, "Improvement not shown.")
     assert result.logged.lower < ol.exact_value(GOOD, LAKE) < result.logged.upper
@@ -95,13 +93,7 @@ def test_the_report_is_self_contained_and_keeps_labels_as_text(report):
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
 def test_the_report_in_a_browser(report, tmp_path):
-    flags = [
-        "--headless",
-        "--disable-gpu",
-        "--disable-quic",
-        "--no-first-run",
-        "--disable-background-networking",
-    ]
+    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
     flags += ["--disable-component-update", "--disable-sync", f"--user-data-dir={tmp_path / 'profile'}"]
     flags += ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
 
@@ -114,36 +106,27 @@ def test_the_report_in_a_browser(report, tmp_path):
     assert "<title>Better than the logged policy at 95% confidence.</title>" in page
     assert "<b>" not in page
     pixels = pytest.importorskip("matplotlib.image").imread(tmp_path / "page.png")[..., :3]
-    assert (
-        np.abs(pixels - [0, 0x72 / 255, 0xB2 / 255]).max(axis=-1) < 0.02
-    ).sum() > 20  # The plot was drawn.
+    assert (np.abs(pixels - [0, 0x72 / 255, 0xB2 / 255]).max(axis=-1) < 0.02).sum() > 20  # The plot was drawn.
 
 
 @pytest.mark.parametrize("kind", [ol.AdaptivePEVI, ol.LinPEVIADVPlus, ol.BehaviorCloning])
 def test_recommendations(kind):
     agent = kind().fit(ol.read_log(odd_log()))
-    advice = agent.recommend(
-        pd.DataFrame({"id": [7, 8, 9], "Ward": ["west", "north", "<b>east</b>"]}, index=[5, 3, 1])
-    )
+    advice = agent.recommend(pd.DataFrame({"id": [7, 8, 9], "Ward": ["west", "north", "<b>east</b>"]}, index=[5, 3, 1]))
     assert (advice["id"].tolist(), advice.index.tolist()) == ([7, 8, 9], [5, 3, 1])
     assert advice["covered"].tolist() == [True, False, True]
     assert advice["recommended_action"].isna().tolist() == [False, True, False]
-    assert (
-        advice["recommended_action"][5]
-        == agent.act({"ward": "west"})
-        == ODD[0 if kind is ol.BehaviorCloning else 2]
-    )
-    np.testing.assert_allclose(
-        advice.filter(like="value_").iloc[0].astype(float), agent.q_values({"ward": "west"})
-    )
+    assert advice["recommended_action"][5] == agent.act({"ward": "west"}) == ODD[0 if kind is ol.BehaviorCloning else 2]
+    np.testing.assert_allclose(advice.filter(like="value_").iloc[0].astype(float), agent.q_values({"ward": "west"}))
 
 
 def test_a_case_far_from_the_data_is_flagged():
     rng = np.random.default_rng(0)
     log = odd_log(2000).assign(ward=rng.normal(size=2000))
-    assert ol.AdaptivePEVI().fit(ol.read_log(log)).recommend(pd.DataFrame({"ward": [0.1, 40]}))[
-        "covered"
-    ].tolist() == [True, False]
+    assert ol.AdaptivePEVI().fit(ol.read_log(log)).recommend(pd.DataFrame({"ward": [0.1, 40]}))["covered"].tolist() == [
+        True,
+        False,
+    ]
 
 
 def threshold_log(seed, treated, effect):
@@ -158,11 +141,7 @@ def threshold_log(seed, treated, effect):
 
 @pytest.mark.parametrize(
     ("treated", "effect", "improvable"),
-    [
-        (0.9, lambda x, sick: 0, False),
-        (1.0, lambda x, sick: 2 * sick - 1, False),
-        (0.8, lambda x, sick: x[:, 1], True),
-    ],
+    [(0.9, lambda x, sick: 0, False), (1.0, lambda x, sick: 2 * sick - 1, False), (0.8, lambda x, sick: x[:, 1], True)],
     ids=["no effect", "already optimal", "a real effect"],
 )
 def test_a_log_that_chose_by_a_threshold_does_not_mislead(treated, effect, improvable):
@@ -181,18 +160,11 @@ def test_a_result_can_be_copied(tmp_path):
 
 
 def test_cases_number_their_steps_as_the_log_did():
-    log = (
-        odd_log(1500)
-        .assign(episode=np.arange(1500) // 3, period=np.arange(1500) % 3 + 1)
-        .drop(columns="step")
-    )
+    log = odd_log(1500).assign(episode=np.arange(1500) // 3, period=np.arange(1500) % 3 + 1).drop(columns="step")
     agent = ol.AdaptivePEVI().fit(
         ol.read_log(log.assign(reward=1.0 * (log["action"] == np.array(ODD)[log["period"] - 1])))
     )
-    assert (
-        agent.recommend(pd.DataFrame({"ward": "west", "period": [1, 2, 3]}))["recommended_action"].tolist()
-        == ODD
-    )
+    assert agent.recommend(pd.DataFrame({"ward": "west", "period": [1, 2, 3]}))["recommended_action"].tolist() == ODD
     with pytest.raises(ol.InputError, match="count from 1"):
         agent.recommend(pd.DataFrame({"ward": ["west"], "period": [0]}))
     with pytest.warns(ol.OfflineLinRLWarning, match="no step column"):
@@ -202,8 +174,6 @@ def test_cases_number_their_steps_as_the_log_did():
 def test_one_whole_number_covariate_is_a_quantity():
     rng = np.random.default_rng(0)
     log = pd.DataFrame({"age": rng.integers(18, 80, 600), "action": rng.choice(["a", "b"], 600)})
-    result = ol.improve(
-        ol.read_log(log.assign(reward=(log["action"] == "a") + rng.normal(size=600)), horizon=1)
-    )
+    result = ol.improve(ol.read_log(log.assign(reward=(log["action"] == "a") + rng.normal(size=600)), horizon=1))
     assert result.improves
     assert np.mean(result.agent.act_batch({"age": np.arange(18, 80)}) == "a") > 0.9

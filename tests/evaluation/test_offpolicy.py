@@ -19,9 +19,7 @@ DATA = ol.collect(ENV, 400, seed=0)
 def test_estimates_are_centred_and_their_standard_errors_right(method):
     truth = ol.exact_value(TARGET, ENV, discount=0.9)
     runs = [
-        ol.estimate_value(
-            TARGET, ol.collect(ENV, 300, seed=seed), method=method, discount=0.9, pool_steps=False
-        )
+        ol.estimate_value(TARGET, ol.collect(ENV, 300, seed=seed), method=method, discount=0.9, pool_steps=False)
         for seed in range(80)
     ]
     errors = np.array([run.mean - truth for run in runs])
@@ -62,10 +60,7 @@ def test_weighting_helps_where_variances_differ():
 def test_what_lies_outside_the_data_widens_the_interval(method):
     episodes = [[(0, 0, 0.5, 0), "terminated"]] * 200
     data = from_episodes(
-        *episodes,
-        action_space=gym.spaces.Discrete(2),
-        reward_range=(0, 1),
-        behavior_probabilities=np.ones(200),
+        *episodes, action_space=gym.spaces.Discrete(2), reward_range=(0, 1), behavior_probabilities=np.ones(200)
     )
     estimate = ol.estimate_value(ol.policies.Table([0.75, 0.25]), data, method=method)
     assert (estimate.lower, estimate.mean, estimate.upper, estimate.outside) == pytest.approx(
@@ -103,9 +98,7 @@ def test_a_games_guarantees_bracket_the_truth():
     assert estimate.guarantees == {"player_0": estimate.lower, "player_1": estimate.upper}
     assert 0 < value - losses["player_0"] - estimate.lower < 0.1
     assert 0 < estimate.upper - value - losses["player_1"] < 0.1
-    assert ol.estimate_value(agent.player("player_0"), data, confidence=0.999).lower == pytest.approx(
-        estimate.lower
-    )
+    assert ol.estimate_value(agent.player("player_0"), data, confidence=0.999).lower == pytest.approx(estimate.lower)
 
 
 def test_coverage_by_step():

@@ -27,9 +27,7 @@ def test_closed_form_on_the_papers_task():
 def test_toy_text_models_are_read():
     env = gym.make("FrozenLake-v1")
     assert ol.optimal_value(env) == pytest.approx(0.744, abs=5e-4)
-    assert ol.optimal_value(gym.make("FrozenLake-v1", is_slippery=False), discount=0.9) == pytest.approx(
-        0.9**5
-    )
+    assert ol.optimal_value(gym.make("FrozenLake-v1", is_slippery=False), discount=0.9) == pytest.approx(0.9**5)
 
 
 def test_intervals_cover_at_their_level():
@@ -42,9 +40,7 @@ def test_intervals_cover_at_their_level():
 @pytest.mark.parametrize("name", ["TwoState", "ContinuousLinear"])
 def test_mean_rewards_cut_the_noise_but_not_the_mean(name):
     env = make(name, horizon=5)
-    plain, means = (
-        ol.evaluate(None, env, 2000, seed=0, mean_rewards=flag, confidence=0.999) for flag in (False, True)
-    )
+    plain, means = (ol.evaluate(None, env, 2000, seed=0, mean_rewards=flag, confidence=0.999) for flag in (False, True))
     assert means.standard_error < plain.standard_error
     assert means.lower < ol.exact_value(None, env) < means.upper
 
@@ -58,9 +54,7 @@ def test_every_kind_of_policy_has_the_same_value():
     assert len({round(ol.exact_value(policy, SMALL), 12) for policy in kinds}) == 1
     noisy = ol.policies.EpsilonGreedy(kinds[0], 1.0)
     assert ol.exact_value(noisy, SMALL) == pytest.approx(ol.exact_value(ol.policies.Uniform(), SMALL))
-    assert ol.policies.EpsilonGreedy(kinds[0], 0.2).action_probabilities(at(1, 0)) == pytest.approx(
-        [0.1, 0.9]
-    )
+    assert ol.policies.EpsilonGreedy(kinds[0], 0.2).action_probabilities(at(1, 0)) == pytest.approx([0.1, 0.9])
 
 
 def test_what_cannot_be_exact_says_so():

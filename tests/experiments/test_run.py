@@ -6,11 +6,7 @@ import offline_linrl as ol
 from offline_linrl.experiments._spec import read_spec
 from tests.helpers import ROOT
 
-ENV = {
-    "id": "offline_linrl/RandomLinear-v0",
-    "arguments": {"instance_seed": "$trial"},
-    "sweep": {"horizon": [2, 3]},
-}
+ENV = {"id": "offline_linrl/RandomLinear-v0", "arguments": {"instance_seed": "$trial"}, "sweep": {"horizon": [2, 3]}}
 SPEC = {
     "environments": [ENV],
     "agents": ["LSVI", {"name": "LinPEVI-ADV+", "label": "=plus $x^$"}],
@@ -32,9 +28,7 @@ def test_results_are_the_same_for_any_number_of_workers(tmp_path):
 
 
 def test_all_agents_see_the_same_datasets():
-    twins = ol.experiments.run(
-        {**SPEC, "agents": ["LSVI", {"name": "PEVI", "settings": {"radius": 0}}]}, workers=1
-    )
+    twins = ol.experiments.run({**SPEC, "agents": ["LSVI", {"name": "PEVI", "settings": {"radius": 0}}]}, workers=1)
     np.testing.assert_array_equal(twins["value"][::2], twins["value"][1::2])
     np.testing.assert_array_equal(twins["value"][::2], ol.experiments.run(SPEC, workers=1)["value"][::2])
 
@@ -63,16 +57,10 @@ def test_an_interrupted_experiment_goes_on(tmp_path):
 
 def test_games_own_files_and_environments_without_a_model():
     common = {"episodes": 30, "trials": 1, "evaluation_episodes": 3}
-    games = ol.experiments.run(
-        {**common, "environments": [str(ROOT / "envs" / "patrol.py")], "agents": ["PMVI"]}
-    )
+    games = ol.experiments.run({**common, "environments": [str(ROOT / "envs" / "patrol.py")], "agents": ["PMVI"]})
     agent = {"name": "AdaptivePEVI", "settings": {"features": "linear"}}
     cart = ol.experiments.run(
-        {
-            **common,
-            "environments": [{"id": "CartPole-v1", "arguments": {"max_episode_steps": 5}}],
-            "agents": [agent],
-        }
+        {**common, "environments": [{"id": "CartPole-v1", "arguments": {"max_episode_steps": 5}}], "agents": [agent]}
     )
     assert (games["metric"][0], cart["metric"][0], cart["value"][0]) == ("duality gap", "return", 5)
 
@@ -86,10 +74,7 @@ def test_games_own_files_and_environments_without_a_model():
         ({"agents": ["PEVY"]}, "agent 'PEVY': .*Did you mean PEVI"),
         ({"agents": [{"name": "PEVI", "settings": {"scale": 1}}]}, "no setting 'scale'"),
         ({"agents": [{"name": "PEVI", "sweep": {"ridge": [1, -1]}}]}, "ridge must be"),
-        (
-            {"agents": [{"name": "PEVI", "sweep": {"ridge": 1}}]},
-            "agents, entry 1: sweep.ridge must be a list",
-        ),
+        ({"agents": [{"name": "PEVI", "sweep": {"ridge": 1}}]}, "agents, entry 1: sweep.ridge must be a list"),
         ({"agents": ["PEVI", {"name": "PEVI"}]}, "Two entries are labelled"),
         ({"agents": ["PMVI"]}, "is for two-player games"),
         ({"agents": [{"label": "x"}]}, "'name' is missing"),
@@ -109,8 +94,6 @@ def test_bad_toml(tmp_path):
         ol.experiments.run(tmp_path / "bad.toml")
 
 
-@pytest.mark.parametrize(
-    "file", sorted((ROOT / "scripts" / "experiments").glob("*.toml")), ids=lambda file: file.stem
-)
+@pytest.mark.parametrize("file", sorted((ROOT / "scripts" / "experiments").glob("*.toml")), ids=lambda file: file.stem)
 def test_the_shipped_experiments_are_valid(file):
     assert read_spec(file).trials >= 20

@@ -91,9 +91,7 @@ def test_polynomial_has_every_monomial_once():
     phi = fitted(state, 1)
     z = phi[36:40]
     expected = [
-        np.prod(z[list(term)])
-        for n in range(4)
-        for term in itertools.combinations_with_replacement(range(4), n)
+        np.prod(z[list(term)]) for n in range(4) for term in itertools.combinations_with_replacement(range(4), n)
     ]
     np.testing.assert_allclose(np.sort(phi[35:]), np.sort(expected))
     assert not phi[:35].any()
@@ -119,9 +117,7 @@ def test_scaling_is_learned_from_the_data():
     )
     state = CART.observations[3]
     np.testing.assert_allclose(
-        ol.AdaptivePEVI().fit(other).q_values(stretched(state)),
-        ol.AdaptivePEVI().fit(CART).q_values(state),
-        rtol=1e-6,
+        ol.AdaptivePEVI().fit(other).q_values(stretched(state)), ol.AdaptivePEVI().fit(CART).q_values(state), rtol=1e-6
     )
 
 
@@ -137,12 +133,9 @@ def test_degenerate_features_give_a_finite_fit(kind, features):
 
 def test_a_batched_function_equals_a_plain_one():
     plain = FromFunction(lambda x, a: [1, x[2] * (2 * a - 1)])
-    batched = FromFunction(
-        lambda x, a: np.column_stack([np.ones(len(a)), x[:, 2] * (2 * a - 1)]), batched=True
-    )
+    batched = FromFunction(lambda x, a: np.column_stack([np.ones(len(a)), x[:, 2] * (2 * a - 1)]), batched=True)
     np.testing.assert_allclose(
-        *(ol.LSVI(features=f).fit(CART).q_values(CART.observations[0], step=0) for f in (plain, batched)),
-        rtol=1e-6,
+        *(ol.LSVI(features=f).fit(CART).q_values(CART.observations[0], step=0) for f in (plain, batched)), rtol=1e-6
     )
 
 
@@ -172,11 +165,7 @@ def test_unsuitable_features(features, message):
 def test_a_wrapper_gives_any_environment_features(env, tmp_path):
     wrapped = ol.envs.with_features(env, Polynomial(3))
     ol.collect(wrapped, 4, seed=0, path=tmp_path / "run.h5")
-    assert (
-        repr(ol.load_dataset(tmp_path / "run.h5").features)
-        == repr(wrapped.features)
-        == "Polynomial(degree=3)"
-    )
+    assert repr(ol.load_dataset(tmp_path / "run.h5").features) == repr(wrapped.features) == "Polynomial(degree=3)"
     if isinstance(env, gym.Env):
         assert ol.optimal_value(wrapped) == ol.optimal_value(env)
 

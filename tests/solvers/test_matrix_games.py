@@ -18,10 +18,7 @@ def assert_solved(payoffs):
     for strategy in (x, y):
         assert strategy.min() >= 0
         np.testing.assert_allclose(strategy.sum(axis=1), 1)
-    floor, ceiling = (
-        np.einsum("na,nab->nb", x, payoffs).min(axis=1),
-        np.einsum("nab,nb->na", payoffs, y).max(axis=1),
-    )
+    floor, ceiling = (np.einsum("na,nab->nb", x, payoffs).min(axis=1), np.einsum("nab,nb->na", payoffs, y).max(axis=1))
     slack = 1e-9 * np.ptp(payoffs, axis=(1, 2)) + 1e-15 * np.abs(payoffs).max(axis=(1, 2))
     assert (ceiling - floor <= slack).all()
     assert ((floor - slack <= values) & (values <= ceiling + slack)).all()
@@ -52,9 +49,7 @@ def test_every_solution_has_no_gap(kind, scale):
 
 @given(
     arrays(
-        float,
-        array_shapes(min_dims=3, max_dims=3, max_side=6),
-        elements=st.floats(-1e6, 1e6, allow_subnormal=False),
+        float, array_shapes(min_dims=3, max_dims=3, max_side=6), elements=st.floats(-1e6, 1e6, allow_subnormal=False)
     )
 )
 def test_any_games(payoffs):
@@ -62,9 +57,7 @@ def test_any_games(payoffs):
 
 
 def test_values_match_linprog_and_a_closed_form():
-    np.testing.assert_allclose(
-        ol.solve_matrix_games(RANDOM[:20])[0], list(map(game_value, RANDOM[:20])), atol=1e-9
-    )
+    np.testing.assert_allclose(ol.solve_matrix_games(RANDOM[:20])[0], list(map(game_value, RANDOM[:20])), atol=1e-9)
     values, x, y = ol.solve_matrix_games([[[3, -1], [-2, 1]]])
     np.testing.assert_allclose([values[0], x[0, 0], y[0, 0]], [1 / 7, 3 / 7, 2 / 7])
     assert [part.shape for part in ol.solve_matrix_games(np.zeros((0, 2, 3)))] == [(0,), (0, 2), (0, 3)]

@@ -19,9 +19,7 @@ def test_huge_dependent_features_give_a_finite_fit():
     assert np.isfinite(factorise(np.full((1, 4, 4), 1e20), 1e-6).whitener).all()
 
 
-@given(
-    st.lists(st.tuples(st.integers(-3, 3), st.integers(0, 2)), min_size=1), st.sampled_from([1, 0.5, 2**55])
-)
+@given(st.lists(st.tuples(st.integers(-3, 3), st.integers(0, 2)), min_size=1), st.sampled_from([1, 0.5, 2**55]))
 def test_distinct_rows(rows, scale):
     array = np.array(rows) * scale
     examples, position = distinct_rows(array)
