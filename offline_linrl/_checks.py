@@ -26,7 +26,7 @@ def show(value: Any) -> str:
 
 
 def integer(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
-    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    whole = isinstance(value, int | np.integer) and not isinstance(value, bool)
     if not whole or value < low or (high is not None and value > high):
         rule = f"of at least {low}" if high is None else f"from {low} to {high:,}"
         raise InputError(f"{name} must be a whole number {rule}, but is {show(value)}.")

@@ -136,7 +136,7 @@ class Codec:
                 row[0, columns] = values.reshape(columns.stop - columns.start)
         except (TypeError, ValueError, KeyError, IndexError) as error:
             raise self._misfit(observation) from error
-        if not np.isfinite(row).all() or self.strays(row) is not None:
+        if np.count_nonzero(np.isfinite(row)) < self.width or self.strays(row) is not None:
             raise self._misfit(observation)
         return row
 

@@ -98,7 +98,7 @@ class CautiousQ:
         worst, shrinkage = self.worst[:, None, None], self.shrinkage[:, None, None]
         excess = states.design.predict(self.weights)
         excess += self.centre[:, None, None] - worst
-        if self.shrinkage.any():
+        if np.count_nonzero(self.shrinkage):
             excess += shrinkage / seen.counts * (np.vecdot(excess, seen.shares)[..., None] + self.effects[:, None])
 
         def trust() -> Array:
@@ -143,7 +143,7 @@ class CautiousQ:
     def _greedy(self, states: States, scores: Array, seen: Evidence) -> Array:
         def candidates() -> Array | None:
             least = self.cautions[0].min_count
-            if not least and not seen.unsupported.any():
+            if not least and not np.count_nonzero(seen.unsupported):
                 return states.allowed
             legal = np.ones_like(seen.unsupported) if states.allowed is None else states.allowed
             known = legal & ~seen.unsupported

@@ -28,7 +28,7 @@ class Evidence(NamedTuple):
 def evidence(states: States, factor: Factor, name: str = "evidence") -> Evidence:
     def compute() -> Evidence:
         width = states.design.width(factor)
-        counts = 1 / np.maximum(width**2, 1e-100)
+        counts = 1 / (width * width + 1e-100)
         return Evidence(counts, counts / counts.sum(axis=1, keepdims=True), states.unsupported(factor, width))
 
     return states.memo.recall(name, factor.token, compute)

@@ -212,6 +212,8 @@ class Blocks(Design):
 
     def width(self, factor: Factor) -> Array:
         n, m = self.matrix.shape
+        if n <= 256:
+            return _widths(factor.whitener, self.matrix).T
         parts = slices(n, max(256, 2 * _CHUNK_FLOATS // (m * self.n_actions)))
         widths: Array = np.concatenate([_widths(factor.whitener, self.matrix[part]) for part in parts], axis=1)
         return widths.T

@@ -51,10 +51,11 @@ class _StateMap(FeatureMap):
     @property
     def _n_columns(self) -> int:
         """The number of columns that vary, and at least 1."""
-        return max(1, len(self._numbers) + len(set(self._categories[:, 0].tolist())))
+        named = len(set(self._categories[:, 0].tolist())) if len(self._categories) else 0
+        return max(1, len(self._numbers) + named)
 
     def _inputs(self, states: Array) -> Array:
-        numbers: Array = (states[:, self._numbers] - self._mean) / self._spread
+        numbers: Array = (states.take(self._numbers, axis=1) - self._mean) / self._spread
         if not len(self._categories):
             return numbers
         return np.hstack([numbers, states[:, self._categories[:, 0]] == self._categories[:, 1]])
@@ -154,10 +155,11 @@ class RandomFourier(_StateMap):
     def _expand(self, inputs: Array) -> Array:
         inputs = 3 * np.arcsinh(inputs / 3)  # Draws in outliers, and leaves the bulk as it is.
         angles, half = inputs @ self._frequencies, self._frequencies.shape[1]
-        features = np.empty((len(inputs), self._size()))
+        size = self._gram_shape[-1]
+        features = np.empty((len(inputs), size))
         np.cos(angles, out=features[:, :half])
         np.sin(angles, out=features[:, half : 2 * half])
         features[:, : 2 * half] *= 1 / math.sqrt(half)
         features[:, 2 * half] = 1
-        features[:, 2 * half + 1 :] = inputs[:, : self._size() - 2 * half - 1] / math.sqrt(self._n_columns)
+        features[:, 2 * half + 1 :] = inputs[:, : size - 2 * half - 1] / math.sqrt(self._n_columns)
         return features

@@ -21,7 +21,8 @@ def contents(path, original):
     thing = (ol.load_agent if original.name.startswith("agent") else ol.load_dataset)(path)
     if isinstance(thing, Agent):
         return repr(thing), thing._header.record(), thing._pack()
-    return thing._header.record(), columns_of(thing), thing.behavior_probabilities, thing.features.array
+    table = None if thing.features is None else thing.features.array
+    return thing._header.record(), columns_of(thing), thing.behavior_probabilities, table
 
 
 @every_file
