@@ -94,11 +94,11 @@ class Agent(_rules.Actor):
         kind = next(base for base in type(self).__mro__ if base.__module__.startswith("offline_linrl."))
         settings = {field.name: getattr(self, field.name) for field in fields(kind) if field.name != "features"}
         record = {"agent": kind.__name__, "settings": settings, "features_given": self.features is not None}
-        with _hdf5.writing(path, "agent") as file:
-            _hdf5.write_header(file, {**record, **header.record(), "features": features, "learned": learned})
-            _hdf5.write_group(file, "features", feature_arrays)
-            _hdf5.write_group(file, "model", arrays)
-            _hdf5.append(file, "episode_ids", self._seen)
+        with _hdf5.writing(path, "agent") as output:
+            output.group("features", feature_arrays)
+            output.group("model", arrays)
+            output.append("episode_ids", self._seen)
+            output.finish({**record, **header.record(), "features": features, "learned": learned})
 
     def __repr__(self) -> str:
         own = ((field, getattr(self, field.name)) for field in fields(self))

@@ -62,7 +62,7 @@ def load_agent(path: PathLike, features: FeatureMap | None = None) -> Any:
     """Open an agent file. Pass `features` only if the agent's features were a function: files hold no code."""
     path, given = as_path(path), _catalog.as_features(features)
     with _hdf5.reading(path, "agent") as reader:
-        record = reader.header()
+        record = reader.header
         header, arrays = Header.restore(record), reader.group("features")
         stored = _catalog.unpack(record["features"], arrays)
         agent = AGENTS[record["agent"]](**record["settings"])

@@ -23,11 +23,11 @@ _FILL_ROWS = 2**16
 class Writer:
     """Streams episodes into an open file."""
 
-    def __init__(self, file: h5py.File) -> None:
-        self.file, self.n_steps, self.n_states = file, 0, 0
+    def __init__(self, output: _hdf5.Output) -> None:
+        self.output, self.n_steps, self.n_states = output, 0, 0
 
     def add(self, episodes: Episodes) -> None:
-        file, first = self.file, not self.n_steps
+        file, first = self.output.file, not self.n_steps
         columns = {
             "episode_offsets": episodes.offsets if first else episodes.offsets[1:] + self.n_steps,
             "observations": episodes.states,
@@ -44,28 +44,28 @@ class Writer:
         elif "action_masks" in file:
             self._allow_all(len(episodes.states), file["action_masks"].shape[1])
         if episodes.probabilities is None:
-            file.pop("behavior_probabilities", None)
+            self.output.drop("behavior_probabilities")
         elif first or "behavior_probabilities" in file:
             columns["behavior_probabilities"] = episodes.probabilities
         for name, rows in columns.items():
-            _hdf5.append(file, name, rows)
+            self.output.append(name, rows)
         self.n_steps += episodes.n_steps
         self.n_states += len(episodes.states)
 
     def _allow_all(self, count: int, width: int) -> None:
         for start in range(0, count, _FILL_ROWS):
-            _hdf5.append(self.file, "action_masks", np.ones((min(_FILL_ROWS, count - start), width), bool))
+            self.output.append("action_masks", np.ones((min(_FILL_ROWS, count - start), width), bool))
 
     def finish(self, header: Header) -> None:
         record, arrays = (None, {}) if header.features is None else _catalog.pack(header.features, learned=False)
-        _hdf5.write_group(self.file, "features", arrays)
-        _hdf5.write_header(self.file, {**header.record(), "features": record})
+        self.output.group("features", arrays)
+        self.output.finish({**header.record(), "features": record})
 
 
 @contextmanager
 def writer(path: PathLike) -> Iterator[Writer]:
-    with _hdf5.writing(path, "dataset") as file:
-        yield Writer(file)
+    with _hdf5.writing(path, "dataset") as output:
+        yield Writer(output)
 
 
 def _signature(path: Path) -> tuple[int, int] | None:
@@ -82,10 +82,10 @@ class StoredEpisodes:
         self._kept: Array | None = None  # Counted from `_base`, the first episode in `_offsets`.
         self._base = 0
         with _hdf5.reading(path, "dataset") as reader:
-            record = reader.header()
-            stored = record["features"]
-            self.header = Header.restore(record, stored and _catalog.unpack(stored, reader.group("features")))
-            if stored and self.header.features is None:
+            stored = reader.header["features"]
+            features = None if stored is None else _catalog.unpack(stored, reader.group("features"))
+            self.header = Header.restore(reader.header, features)
+            if stored is not None and features is None:
                 self.header.metadata["features_not_stored"] = True
             self._offsets = reader.array("episode_offsets").astype(np.int64, casting="same_kind")
             self.lengths: Array = np.diff(self._offsets)
@@ -94,7 +94,7 @@ class StoredEpisodes:
             self._size = int(self._offsets[-1]), len(self.lengths)
             columns = self._columns(reader)
             self.nbytes = sum(column.nbytes for column in columns.values())
-            self.loaded = self._episodes(columns, 0, self.n_episodes) if self.nbytes <= load_bytes else None
+            self.loaded = self._episodes(reader, columns, 0, self.n_episodes) if self.nbytes <= load_bytes else None
 
     @property
     def n_episodes(self) -> int:
@@ -149,7 +149,7 @@ class StoredEpisodes:
 
     def _by_episode(self, name: str) -> Array:
         with self._reading() as reader:
-            values: Array = reader.column(name)[self._base : self._base + len(self._offsets) - 1]
+            values = reader.rows(reader.column(name), slice(self._base, self._base + len(self._offsets) - 1))
         return values if self._kept is None else values[self._kept]
 
     def _reading(self) -> AbstractContextManager[_hdf5.Reader]:
@@ -162,24 +162,25 @@ class StoredEpisodes:
 
     def _read(self, first: int, last: int) -> Episodes:
         with self._reading() as reader:
-            return self._episodes(self._columns(reader), first, last)
+            return self._episodes(reader, self._columns(reader), first, last)
 
-    def _episodes(self, columns: dict[str, h5py.Dataset], first: int, last: int) -> Episodes:
+    def _episodes(self, reader: _hdf5.Reader, columns: dict[str, h5py.Dataset], first: int, last: int) -> Episodes:
         offsets = self._offsets[first : last + 1]
         start, stop, first, last = int(offsets[0]), int(offsets[-1]), first + self._base, last + self._base
         own, rows, places = slice(first, last), slice(start, stop), slice(start + first, stop + last)
         masks, probabilities = columns.get("action_masks"), columns.get("behavior_probabilities")
+        states = reader.rows(columns["observations"], places)
         episodes = Episodes(
             offsets - start,
-            columns["observations"][places].astype(self.header.spaces.codec.dtype, casting="same_kind", copy=False),
-            columns["actions"][rows].astype(np.intp, casting="same_kind"),
-            columns["rewards"][rows].astype(np.float64, copy=False),
-            columns["terminated"][own].astype(bool, copy=False),
-            columns["episode_ids"][own].astype(np.uint64, copy=False),
-            None if masks is None else masks[places].astype(bool, copy=False),
-            None if probabilities is None else probabilities[rows].astype(np.float64, copy=False),
+            states.astype(self.header.spaces.codec.dtype, casting="same_kind", copy=False),
+            reader.rows(columns["actions"], rows).astype(np.intp, casting="same_kind"),
+            reader.rows(columns["rewards"], rows).astype(np.float64, copy=False),
+            reader.rows(columns["terminated"], own).astype(bool, copy=False),
+            reader.rows(columns["episode_ids"], own).astype(np.uint64, copy=False),
+            None if masks is None else reader.rows(masks, places).astype(bool, copy=False),
+            None if probabilities is None else reader.rows(probabilities, rows).astype(np.float64, copy=False),
         )
-        if not (episodes.terminated | columns["truncated"][own].astype(bool)).all():
+        if not (episodes.terminated | reader.rows(columns["truncated"], own).astype(bool)).all():
             raise ValueError("an episode has neither end flag")
         self._check(episodes, first)
         return episodes

@@ -2,8 +2,10 @@
 
 import json
 import math
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -18,55 +20,79 @@ from offline_linrl._version import __version__
 VERSIONS = {"dataset": 1, "agent": 1}
 _PREFIX = "offline-linrl "
 _CHUNK_BYTES = 2**19
+_SEGMENT_BYTES = 2**19  # Part of the format.
 _OTHER_KIND = {
     "dataset": "is a dataset, not an agent. Open it with load_dataset, or fit an agent on it",
     "agent": "is an agent, not a dataset. Open it with load_agent",
 }
 
 
-@contextmanager
-def writing(path: PathLike, kind: str) -> Iterator[h5py.File]:
-    # The 1.10 layout puts a checksum on all of HDF5's own structures.
-    with replacing(path) as temporary, h5py.File(temporary, "w", libver=("v110", "v110"), locking=False) as file:
-        file.attrs["format"] = np.bytes_(_PREFIX + kind)
-        file.attrs["format_version"] = VERSIONS[kind]
-        yield file
+def _segment_rows(array: Any) -> int:
+    """How many rows share a CRC-32. HDF5's own Fletcher-32 passes a chunk that was wiped with zeros."""
+    return int(max(1, _SEGMENT_BYTES // max(1, math.prod(array.shape[1:]) * array.dtype.itemsize)))
 
 
-def append(file: h5py.File, name: str, rows: Array) -> None:
-    """Add rows to an array, creating it if need be."""
-    if name not in file:
+class Output:
+    """A file being written: its arrays, then its header."""
+
+    def __init__(self, file: h5py.File) -> None:
+        self.file = file
+        self._checksums: dict[str, list[int]] = {}
+
+    def append(self, name: str, rows: Array) -> None:
+        """Add rows to an array, creating it if need be."""
+        if name not in self.file:
+            column, before = self._create(name, rows), 0
+        else:
+            column = self.file[name]
+            before = len(column)
+            column.resize(before + len(rows), axis=0)
+            column[before:] = rows
+        rows, size = np.ascontiguousarray(rows, column.dtype), _segment_rows(column)
+        checksums, room = self._checksums.setdefault(name, []), -before % size
+        if room:
+            checksums[-1] = zlib.crc32(rows[:room].data, checksums[-1])
+        checksums += [zlib.crc32(rows[start : start + size].data) for start in range(room, len(rows), size)]
+
+    def _create(self, name: str, rows: Array) -> h5py.Dataset:
         chunk, room = [], _CHUNK_BYTES // rows.itemsize
         for size in reversed(rows.shape):
             pieces = -(-max(size, 1) // max(room, 1))
             chunk.append(-(-max(size, 1) // pieces))
             room //= chunk[-1]
         limits = (None, *(size or None for size in rows.shape[1:]))
-        file.create_dataset(name, data=rows, chunks=tuple(chunk[::-1]), maxshape=limits, fletcher32=True)
-    else:
-        column = file[name]
-        column.resize(len(column) + len(rows), axis=0)
-        column[len(column) - len(rows) :] = rows
+        return self.file.create_dataset(name, data=rows, chunks=tuple(chunk[::-1]), maxshape=limits, fletcher32=True)
+
+    def drop(self, name: str) -> None:
+        self.file.pop(name, None)
+        self._checksums.pop(name, None)
+
+    def group(self, group: str, arrays: dict[str, Array]) -> None:
+        for name, array in arrays.items():
+            self.append(f"{group}/{name}", array)
+
+    def finish(self, record: dict[str, Any]) -> None:
+        text = json.dumps({"written_by": __version__, "crc32": self._checksums, **record}, allow_nan=False)
+        self._create("header", np.frombuffer(text.encode(), np.uint8))
 
 
-def write_group(file: h5py.File, group: str, arrays: dict[str, Array]) -> None:
-    for name, array in arrays.items():
-        append(file, f"{group}/{name}", array)
-
-
-def write_header(file: h5py.File, record: dict[str, Any]) -> None:
-    text = json.dumps({**record, "written_by": __version__}, allow_nan=False)
-    append(file, "header", np.frombuffer(text.encode(), np.uint8))
+@contextmanager
+def writing(path: PathLike, kind: str) -> Iterator[Output]:
+    # The 1.10 layout puts a checksum on all of HDF5's own structures.
+    with replacing(path) as temporary, h5py.File(temporary, "w", libver=("v110", "v110"), locking=False) as file:
+        file.attrs["format"] = np.bytes_(_PREFIX + kind)
+        file.attrs["format_version"] = VERSIONS[kind]
+        yield Output(file)
 
 
 class Reader:
     """Hands out only arrays of plain numbers that lie in the file itself and are no larger than it."""
 
-    def __init__(self, file: h5py.File, path: Path, compressed: bool = False) -> None:
-        self.file, self.path = file, path
+    def __init__(self, file: h5py.File, path: Path, foreign: bool = False) -> None:
+        self.file, self.path, self._foreign = file, path, foreign
         self._filters = {h5py.h5z.FILTER_FLETCHER32}
         self._limit = path.stat().st_size
-        if compressed:  # Deflate shrinks data by at most about 1,000 times.
+        if foreign:  # Deflate shrinks data by at most about 1,000 times.
             self._filters |= {h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_LZF}
             self._limit *= 1100
 
@@ -106,13 +132,27 @@ class Reader:
         return node
 
     def array(self, name: str) -> Array:
-        return np.asarray(self.column(name)[()])
+        return self.rows(self.column(name), slice(None))
+
+    def rows(self, column: h5py.Dataset, span: slice) -> Array:
+        """Some rows of a `column`, checked against the header's CRCs if it has any."""
+        checksums = None if self._foreign else self.header.get("crc32")
+        if checksums is None:
+            return np.asarray(column[span if column.ndim else ()])
+        (start, stop, _), size = span.indices(len(column)), _segment_rows(column)
+        first, last = start // size, -(-stop // size)
+        rows: Array = column[first * size : last * size]
+        found = [zlib.crc32(rows[at : at + size].data) for at in range(0, len(rows), size)]
+        if found != checksums[column.name[1:]][first:last]:
+            raise ValueError("checksum")
+        return rows[start - first * size : stop - first * size]
 
     def group(self, name: str) -> dict[str, Array]:
         return {key: self.array(f"{name}/{key}") for key in self.node(name) or ()}
 
+    @cached_property
     def header(self) -> dict[str, Any]:
-        return dict(json.loads(self.array("header").tobytes()))
+        return dict(json.loads(self.column("header")[()].tobytes()))
 
     def kind(self) -> str | None:
         """Which of our formats the file has, if any."""
@@ -139,7 +179,7 @@ def reading(path: Path, kind: str | None = None) -> Iterator[Reader]:
         if not h5py.is_hdf5(path):
             raise FileError(f"{path}: is not an HDF5 file. For a table of decisions, use read_log or `import`.")
         with h5py.File(path, "r", locking=False) as file:
-            reader = Reader(file, path, compressed=kind is None)
+            reader = Reader(file, path, foreign=kind is None)
             if kind is not None:
                 reader.require(kind)
             yield reader

@@ -67,6 +67,30 @@ def test_a_flipped_data_byte(saved):
     refused(load, path, "checksum")
 
 
+def wipe(path, name, index):
+    """Zeros pass Fletcher-32, whose checksum of zeros is zero."""
+    with h5py.File(path) as file:
+        chunk = file[name].id.get_chunk_info(index)
+    with path.open("r+b") as file:
+        file.seek(chunk.byte_offset)
+        file.write(bytes(chunk.size))
+
+
+def test_a_chunk_wiped_with_zeros(saved):
+    path, load = saved
+    wipe(path, "rewards" if load is ol.load_dataset else "model/lower_weights", 0)
+    refused(load, path, "checksum")
+
+
+def test_a_wiped_chunk_in_a_file_that_is_written_and_read_in_pieces(tmp_path):
+    path, env = tmp_path / "run.h5", make("TwoState", horizon=7)
+    ol.collect(env, 100_000, seed=0, path=path)
+    streamed = ol.LSVI().fit(path, memory_limit="20MB")
+    np.testing.assert_allclose(q_table(streamed, 2), q_table(ol.LSVI().fit(ol.load_dataset(path)), 2), atol=1e-8)
+    wipe(path, "rewards", 5)
+    refused(lambda path: ol.LSVI().fit(path, memory_limit="20MB"), path, "checksum")
+
+
 def test_other_versions_kinds_and_missing_files(saved):
     path, load = saved
     refused(ol.load_agent if load is ol.load_dataset else ol.load_dataset, path, "is an? (agent|dataset), not")
@@ -97,7 +121,7 @@ def test_a_failed_save_keeps_the_old_file(saved, monkeypatch):
     def full_disk(*arguments):
         raise OSError(28, "full")
 
-    monkeypatch.setattr(_hdf5, "write_group", full_disk)
+    monkeypatch.setattr(_hdf5.Output, "finish", full_disk)
     with pytest.raises(ol.FileError, match="No space left"):
         thing.save(path)
     assert (path.read_bytes(), list(path.parent.iterdir())) == (before, [path])
@@ -110,7 +134,7 @@ def test_a_killed_save_keeps_the_old_file(saved):
     before = path.read_bytes()
     code = (
         "import os, sys, offline_linrl as ol; from offline_linrl.data import _hdf5\n"
-        f"_hdf5.write_group = lambda *a: os._exit(9); ol.{load.__name__}(sys.argv[1]).save(sys.argv[1])"
+        f"_hdf5.Output.finish = lambda *a: os._exit(9); ol.{load.__name__}(sys.argv[1]).save(sys.argv[1])"
     )
     assert subprocess.run([sys.executable, "-c", code, path]).returncode == 9
     assert path.read_bytes() == before
