@@ -23,6 +23,7 @@ from offline_linrl._arrays import Array
 from offline_linrl._threads import slices
 
 _CHUNK_FLOATS = 2**16  # Dense features are made in pieces that stay in the processor's cache.
+_STREAMED_VECTORS = 16  # With more, BLAS is faster than our kernels.
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,7 +159,7 @@ class _BlockPairs(Pairs):
         gram = np.zeros((self.design.n_actions, matrix.shape[1], matrix.shape[1]))
         for action in np.unique(self.actions):
             chosen = self.actions == action
-            rows = matrix[self.states[chosen]]
+            rows = matrix[self.states[chosen]].astype(np.float64, copy=False)
             rows *= np.sqrt(weights[chosen])[:, None]
             gram[action] = rows.T @ rows
         return gram
@@ -174,10 +175,22 @@ class _BlockPairs(Pairs):
 
 
 class Blocks(Design):
-    """An (n, m) matrix of state features, with m weights for each action."""
+    """An (n, m) matrix of state features, with m weights for each action.
+
+    A large matrix that is kept stays in single precision if it comes so, since reading it is most of a pooled fit.
+    All arithmetic is in double precision.
+    """
 
     def __init__(self, matrix: Array, n_actions: int, keep: bool) -> None:
-        self.matrix, self.n_actions, self.keep, self.nbytes = matrix, n_actions, keep, matrix.nbytes
+        self.tall = keep and matrix.size >= 4 * _CHUNK_FLOATS  # Read often enough to repay loading the kernels.
+        self.matrix = matrix if self.tall else matrix.astype(np.float64, copy=False)
+        self.n_actions, self.nbytes = n_actions, self.matrix.nbytes
+
+    def _pieces(self, copies: int = 1) -> Iterator[tuple[slice, Array]]:
+        """Rows in double precision, so few that `copies` arrays of their size stay in the cache."""
+        n, m = self.matrix.shape
+        for part in slices(n, max(256, 2 * _CHUNK_FLOATS // (m * copies))):
+            yield part, self.matrix[part].astype(np.float64, copy=False)
 
     def pairs(self, states: Array, actions: Array) -> Pairs:
         return _BlockPairs(self, states, actions)
@@ -185,41 +198,38 @@ class Blocks(Design):
     def predict(self, weights: Array) -> Array:
         n, m = self.matrix.shape
         vectors = np.ascontiguousarray(weights).reshape(-1, m)
-        if self._streams(len(vectors)):
+        if not self.tall:
+            values: Array = vectors @ self.matrix.T
+        elif len(vectors) > _STREAMED_VECTORS:
+            values = np.hstack([vectors @ rows.T for _, rows in self._pieces()])
+        else:
             from offline_linrl.features._streaming import project
 
             values = np.empty((len(vectors), n))
-            project(self.matrix, vectors, values, 0, n)
-        else:
-            values = vectors @ self.matrix.T
+            project(self.matrix, vectors, values)
         return values.reshape(len(weights), self.n_actions, n).mT
 
     def moments(self, targets: Array) -> Array:
         n, m = self.matrix.shape
         coefficients = np.ascontiguousarray(targets.mT).reshape(-1, n)
-        if self._streams(len(coefficients)):
+        if not self.tall:
+            sums: Array = coefficients @ self.matrix
+        elif len(coefficients) > _STREAMED_VECTORS:
+            sums = np.sum([coefficients[:, part] @ rows for part, rows in self._pieces()], axis=0)
+        else:
             from offline_linrl.features._streaming import accumulate
 
             sums = np.zeros((len(coefficients), m))
-            accumulate(self.matrix, coefficients, sums, 0, n)
-        else:
-            sums = coefficients @ self.matrix
+            accumulate(self.matrix, coefficients, sums)
         return sums.reshape(len(targets), -1)
 
-    def _streams(self, count: int) -> bool:
-        """Whether the compiled products are faster, and will be used often enough to repay loading them."""
-        return self.keep and count <= 16 and self.matrix.size >= 4 * _CHUNK_FLOATS
-
     def width(self, factor: Factor) -> Array:
-        n, m = self.matrix.shape
-        if n <= 256:
+        if len(self.matrix) <= 256:
             return _widths(factor.whitener, self.matrix).T
-        parts = slices(n, max(256, 2 * _CHUNK_FLOATS // (m * self.n_actions)))
-        widths: Array = np.concatenate([_widths(factor.whitener, self.matrix[part]) for part in parts], axis=1)
-        return widths.T
+        return np.hstack([_widths(factor.whitener, rows) for _, rows in self._pieces(self.n_actions)]).T
 
     def norms(self) -> Array:
-        squares: Array = np.vecdot(self.matrix, self.matrix)[:, None]
+        squares: Array = np.vecdot(self.matrix, self.matrix, dtype=np.float64)[:, None]
         return squares
 
 

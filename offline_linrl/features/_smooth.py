@@ -156,7 +156,7 @@ class RandomFourier(_StateMap):
         inputs = 3 * np.arcsinh(inputs / 3)  # Draws in outliers, and leaves the bulk as it is.
         angles, half = inputs @ self._frequencies, self._frequencies.shape[1]
         size = self._gram_shape[-1]
-        features = np.empty((len(inputs), size))
+        features = np.empty((len(inputs), size), np.float32)  # Half as much to hold and to read at each backup.
         np.cos(angles, out=features[:, :half])
         np.sin(angles, out=features[:, half : 2 * half])
         features[:, : 2 * half] *= 1 / math.sqrt(half)

@@ -1,5 +1,5 @@
 """Products of a tall matrix with a few vectors, in one sequential read. BLAS takes several times as long for
-these shapes, because it repacks the matrix."""
+these shapes, because it repacks the matrix. The matrix may be in single precision; the arithmetic is double."""
 
 from offline_linrl._arrays import Array
 from offline_linrl._compiled import kernel
@@ -8,10 +8,10 @@ _REORDER = {"reassoc", "contract"}
 
 
 @kernel(fastmath=_REORDER)
-def project(matrix: Array, vectors: Array, result: Array, start: int, stop: int) -> None:
-    """result[r, i] = vectors[r] · matrix[i], for the rows from start to stop."""
+def project(matrix: Array, vectors: Array, result: Array) -> None:
+    """result[r, i] = vectors[r] · matrix[i]."""
     count, m = vectors.shape
-    for i in range(start, stop):
+    for i in range(len(matrix)):
         row = matrix[i]
         for r in range(0, count - 1, 2):
             first, second, a, b = vectors[r], vectors[r + 1], 0.0, 0.0
@@ -27,10 +27,10 @@ def project(matrix: Array, vectors: Array, result: Array, start: int, stop: int)
 
 
 @kernel(fastmath=_REORDER)
-def accumulate(matrix: Array, coefficients: Array, sums: Array, start: int, stop: int) -> None:
-    """sums[r] += Σ_i coefficients[r, i]·matrix[i], for the rows from start to stop."""
+def accumulate(matrix: Array, coefficients: Array, sums: Array) -> None:
+    """sums[r] += Σ_i coefficients[r, i]·matrix[i]."""
     count, m = sums.shape
-    for i in range(start, stop):
+    for i in range(len(matrix)):
         row = matrix[i]
         for r in range(count):
             coefficient, total = coefficients[r, i], sums[r]

@@ -10,6 +10,8 @@ from gymnasium import spaces
 
 import offline_linrl as ol
 from offline_linrl.features import FromFunction, Linear, OneHot, Polynomial, RandomFourier
+from offline_linrl.features._designs import Blocks
+from offline_linrl.solvers._ridge import factorise
 from tests.helpers import assert_same_data, from_episodes, make, rebuilt
 
 BOX = spaces.Box(-np.inf, np.inf, (2,))
@@ -180,3 +182,22 @@ def test_the_full_feature_array_is_never_built(agent):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 8 * 10_000 * 100 * 100 / 2
+
+
+@pytest.mark.parametrize("count", [1, 2, 7])
+def test_a_kept_single_precision_matrix_is_multiplied_in_double_precision(count):
+    rng = np.random.default_rng(0)
+    matrix = rng.normal(size=(4001, 70)).astype(np.float32)
+    kept, plain = (Blocks(matrix, 3, keep) for keep in (True, False))
+    assert (kept.nbytes, plain.nbytes) == (matrix.nbytes, 2 * matrix.nbytes)
+    weights, targets = rng.normal(size=(count, 210)), rng.normal(size=(count, 4001, 3)) * (rng.random((4001, 3)) < 0.5)
+    pairs = np.arange(4001), rng.integers(3, size=4001)
+    factor = factorise(plain.pairs(*pairs).gram(np.ones(4001)), 1.0)
+    for product in (
+        lambda design: design.predict(weights),
+        lambda design: design.moments(targets),
+        lambda design: design.pairs(*pairs).gram(np.arange(4001.0) / 4001),
+        lambda design: design.width(factor),
+        lambda design: design.norms(),
+    ):
+        np.testing.assert_allclose(product(kept), product(plain), rtol=1e-11, atol=1e-11)
