@@ -12,7 +12,7 @@ from offline_linrl._arrays import Array, frozen
 from offline_linrl._rules import one_hot
 from offline_linrl.agents._backward import pack_factors, unpack_factors
 from offline_linrl.agents._decisions import greedy, served, state_values, strategy
-from offline_linrl.agents._support import Evidence, evidence, habits
+from offline_linrl.agents._support import Evidence, counts_of, evidence, habits
 from offline_linrl.features._designs import Factor
 from offline_linrl.features._states import States
 
@@ -114,9 +114,7 @@ class CautiousQ:
             return means
 
         def unit_penalty() -> Array:
-            counts = (
-                seen.counts if self.weighted is self.counted else evidence(states, self.weighted, "weighted").counts
-            )
+            counts = seen.counts if self.weighted is self.counted else counts_of(states.design.width(self.weighted))
             penalty: Array = self._column("radius") / np.sqrt(counts + self.shrinkage[:, None, None])
             if any(caution.lean for caution in self.cautions):
                 rows = np.minimum(seen.counts.sum(axis=1, keepdims=True), _HABIT_ROWS)

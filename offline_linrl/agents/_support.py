@@ -25,10 +25,15 @@ class Evidence(NamedTuple):
     unsupported: Array
 
 
+def counts_of(width: Array) -> Array:
+    counts: Array = 1 / (width * width + 1e-100)
+    return counts
+
+
 def evidence(states: States, factor: Factor, name: str = "evidence") -> Evidence:
     def compute() -> Evidence:
         width = states.design.width(factor)
-        counts = 1 / (width * width + 1e-100)
+        counts = counts_of(width)
         return Evidence(counts, counts / counts.sum(axis=1, keepdims=True), states.unsupported(factor, width))
 
     return states.memo.recall(name, factor.token, compute)
