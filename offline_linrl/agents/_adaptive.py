@@ -86,8 +86,8 @@ class AdaptivePEVI(_AdaptiveAgent, StagedSingleAgent):
     pool_steps : "auto", True or False
         Fit all steps on all rows, which is right if the dynamics do not depend on the step. "auto" tests that.
     caution : str
-        "auto" chooses on held-out episodes. Or name a candidate: "balanced", "imitative" or "bold". "none"
-        applies no penalty.
+        "auto" chooses on held-out episodes. Or name a candidate: "balanced", "imitative", "bold" or, with
+        approximate features, "wary". "none" applies no penalty.
     min_count : float
         Choose only among actions with this many rows' worth of data, and the state's commonest action.
 

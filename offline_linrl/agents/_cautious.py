@@ -58,6 +58,8 @@ def cautious_pass(
         worst = blank + (low if side < 0 else high)
         if least and support.rows >= _ENOUGH_ROWS:
             worst = -side * least.values
+            if approximate:  # Else one overshoot becomes the next step's worst target, and they compound.
+                worst = np.clip(worst, *problem.logged_bounds)
         centre = support.centre(worst)
         weights, explained = support.solve(moments, centre)
         spread = second - 2 * centre * first + centre**2 * support.rows

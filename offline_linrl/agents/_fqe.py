@@ -47,6 +47,8 @@ class Target:
         The probabilities are the same at every step.
     propensity
         A model of the logged policy, for approximate features.
+    plausible
+        A narrower range for the lowest and highest return of `outside`.
     """
 
     probabilities: Callable[[States, int], Array]
@@ -55,6 +57,7 @@ class Target:
     player: int | None = None
     stationary: bool = False
     propensity: Propensity | None = None
+    plausible: tuple[float, float] = (-np.inf, np.inf)
     token: UUID = field(default_factory=uuid4)
 
 
@@ -83,7 +86,8 @@ class PolicyQ:
 
     @property
     def _fill(self) -> Array:
-        fill: Array = np.where(self.target.outside < 0, self.low, self.high) * (self.target.outside != 0)
+        outside, plausible = self.target.outside, self.target.plausible
+        fill: Array = np.where(outside < 0, max(self.low, plausible[0]), min(self.high, plausible[1])) * (outside != 0)
         return fill[:, None]
 
     def q(self, states: States) -> Array:

@@ -82,6 +82,14 @@ class Problem:
         """The lowest and highest return from this step on."""
         return return_bounds(self.reward_range, self.horizon - step, self.discount)
 
+    @cached_property
+    def logged_bounds(self) -> tuple[float, float]:
+        """The range of the logged returns and 0, widened by one reward. An episode that was cut short counts as
+        going on to the horizon at its own pace."""
+        dataset, (low, high) = self.dataset, self.reward_range
+        returns = dataset.returns * np.where(dataset._endings, 1, self.horizon / dataset.lengths)
+        return min(returns.min(), 0) + min(low, 0), max(returns.max(), 0) + max(high, 0)
+
     def by_step(
         self, dataset: Dataset | None = None, only_steps: Array | None = None, stages: int | None = None
     ) -> Source:

@@ -26,8 +26,9 @@ _EXACT = {
 }
 _APPROXIMATE = {
     "balanced": Caution(doubt=0.85, softness=0.15),
-    "imitative": Caution(doubt=0.3, lean=3.0, softness=0.15),
+    "imitative": Caution(lean=3.0, softness=1.0),
     "bold": Caution(radius=0.5, doubt=0.03),
+    "wary": Caution(lean=30.0, softness=1.0),  # Not scored: the last resort.
 }
 _GAME = {"balanced": Caution(radius=0.15, doubt=0.02), "wary": Caution(radius=1.0, doubt=0.2)}
 
@@ -61,7 +62,8 @@ def select(
     halves = [problem.source(pooled, dataset._subset(own), units=True) for own in (first, ~first)]
     # Features that tie actions together cannot tell how often each was taken.
     habit = "imitative" in options and not isinstance(problem.features, DenseMap) and _has_habit(halves[0])
-    names = [name for name in options if habit or name != "imitative"]
+    unscored = [] if problem.spaces.game else ["wary"] if habit else ["wary", "imitative"]
+    names = [name for name in options if name not in unscored]
     cautions = [options[name] for name in names]
     # Only a log that chose by the state can mislead approximate features about the actions it rarely took.
     propensity = Propensity(dataset) if habit and problem.features._approximate else None
@@ -81,7 +83,9 @@ def select(
             margin = 0.5 + 11 / np.sqrt(dataset.n_episodes)  # The less data, the more a habit is worth.
             leads[index] = gains[index] + margin * errors[index]
         best = int(leads.argmax())
-        selections.append(Selection(names[best], cautions[best], dict(zip(names, values.tolist(), strict=True))))
+        # A winner that does not even match the log shows that the features are too poor to plan with.
+        name = "wary" if propensity and values[best] < _logged_value(problem, len(scores[0].stages)) else names[best]
+        selections.append(Selection(name, options[name], dict(zip(names, values.tolist(), strict=True))))
     return selections
 
 
@@ -100,12 +104,15 @@ def _held_out(
 
     player = served(spaces, side) if spaces.game else None
     outside = np.full(len(cautions), side if approximate else 0)
-    return fitted_q(
-        problem,
-        test,
-        Target(probabilities, outside, 0.3 if approximate else 1.0, player, stationary, propensity),
-        horizon,
-    )
+    doubt = 0.3 if approximate else 1.0
+    target = Target(probabilities, outside, doubt, player, stationary, propensity, problem.logged_bounds)
+    return fitted_q(problem, test, target, horizon)
+
+
+def _logged_value(problem: Problem, steps: int) -> float:
+    """The log's mean discounted return over its first steps, as if each episode earned at an even pace."""
+    lengths, worth = problem.dataset.lengths, np.cumsum(problem.discount ** np.arange(steps))
+    return float(np.mean(problem.dataset.returns / lengths * worth[np.minimum(lengths, steps) - 1]))
 
 
 def _has_habit(source: Source) -> bool:

@@ -75,6 +75,21 @@ def test_continuous_observations_need_no_tuning():
     assert ol.evaluate(ol.AdaptivePEVI().fit(ol.collect(env, 300, seed=0)), env, 10, seed=1).mean > 55
 
 
+def test_the_worst_value_does_not_feed_on_itself():
+    data = ol.collect(gym.make("CartPole-v1", max_episode_steps=150), 100, seed=0)
+    data = rebuilt(data, rewards=np.where(data.terminations, -10.0, data.rewards))
+    agent = ol.AdaptivePEVI(caution="balanced", pool_steps=True).fit(data)
+    assert min(stage.worst[0] for stage in agent._passes[0]) >= min(data.returns.min(), 0) - 10
+
+
+def test_features_too_poor_to_match_the_log_keep_to_it():
+    env = gym.make("CartPole-v1", max_episode_steps=100)
+    data = ol.collect(env, 12, policy=ol.policies.EpsilonGreedy(lambda obs: int(obs[2] + obs[3] > 0), 0.05), seed=0)
+    agent = ol.AdaptivePEVI().fit(data)
+    assert agent.chosen_["candidate"] == "wary"
+    assert ol.evaluate(agent, env, 10, seed=1).mean >= data.returns.mean()
+
+
 @pytest.mark.parametrize("name", ["TwoState", "UnequalVariance"])
 def test_at_least_as_good_as_the_papers_agents(name):
     env = make(name)
