@@ -70,8 +70,20 @@ def draw(probabilities: Array, rows: Array, rng: np.random.Generator) -> Array:
     # Row i covers [i, i + 1), so one search serves all rows. The margin keeps a draw in its row.
     cumulative += np.arange(n)[:, None]
     uniform = rng.random(len(rows)) * (1 - 1e-9)
-    drawn: Array = np.searchsorted(cumulative.ravel(), uniform + rows, side="right") - rows * width
+    drawn: Array = _search(cumulative.ravel(), uniform + rows, n) - rows * width
     return drawn
+
+
+def _search(edges: Array, points: Array, end: int) -> Array:
+    """`searchsorted` to the right, for points in [0, end). If they are many, a guide table answers most of them."""
+    bins = 1 << (8 * len(edges) // end).bit_length()  # A power of two, so that the products are exact.
+    if len(points) < 2 * bins * end:
+        return edges.searchsorted(points, "right")
+    guide = edges.searchsorted(np.arange(bins * end) / bins, "right")
+    found: Array = guide.take((points * bins).astype(np.intp))
+    further = np.flatnonzero(edges.take(found) <= points)
+    found[further] = edges.searchsorted(points[further], "right")
+    return found
 
 
 def scramble(ids: Array, salt: int = 0) -> Array:
