@@ -16,7 +16,7 @@ from offline_linrl._errors import FileError
 from offline_linrl._memory import Budget
 from offline_linrl.agents._blocks import Block, Layout
 from offline_linrl.data._dataset import Dataset
-from offline_linrl.features import FromFunction
+from offline_linrl.features import FeatureMap, FromFunction
 
 Sums: TypeAlias = tuple[Any, ...]  # Arrays, numbers, or anything else that adds.
 
@@ -42,6 +42,22 @@ class _Slot:
     cached: int = 0
 
 
+class _Pickler(pickle.Pickler):
+    """Leaves out the feature map, which may be large or a user's function."""
+
+    def persistent_id(self, thing: object) -> str | None:
+        return "features" if isinstance(thing, FeatureMap) else None
+
+
+class _Unpickler(pickle.Unpickler):
+    def __init__(self, content: bytes, features: FeatureMap) -> None:
+        super().__init__(BytesIO(content))
+        self.features = features
+
+    def persistent_load(self, name: str) -> FeatureMap:
+        return self.features
+
+
 class _Spill:
     """Blocks in a nameless temporary file, which no other process can open."""
 
@@ -52,10 +68,8 @@ class _Spill:
 
     def put(self, block: Block) -> tuple[int, int]:
         start = self.file.seek(0, 2)
-        pickler: Any = pickle.Pickler(self.file, 5)
-        pickler.persistent_id = lambda thing: "features" if thing is self.features else None
         try:
-            pickler.dump(block)
+            _Pickler(self.file, 5).dump(block)
             self.file.flush()
         except OSError as error:
             raise FileError(
@@ -68,9 +82,7 @@ class _Spill:
         with self.lock:
             self.file.seek(place[0])
             content = self.file.read(place[1])
-        unpickler: Any = pickle.Unpickler(BytesIO(content))
-        unpickler.persistent_load = lambda name: self.features
-        block: Block = unpickler.load()
+        block: Block = _Unpickler(content, self.features).load()
         return block
 
 

@@ -1,4 +1,7 @@
+import sys
 from pathlib import Path
+
+import pytest
 
 import offline_linrl as ol
 from tests.helpers import assert_same_data
@@ -28,3 +31,18 @@ def test_export_and_import_again(run):
         run(f"import {name} -o b.h5 --force")
         assert_same_data(ol.load_dataset("b.h5"), ol.load_dataset("a.h5"))
     assert "--format" in run("export a.h5 -o a.xlsx", fails=True)
+
+
+@pytest.mark.parametrize(
+    ("module", "command", "extra"),
+    [
+        ("pyarrow", "export a.h5 -o b.parquet", "parquet"),
+        ("minari", "export a.h5 -o b-v0", "minari"),
+        ("distributed", "fit a.h5 -o b.h5 --scheduler tcp://127.0.0.1:1", "dask"),
+    ],
+)
+def test_a_missing_extra_is_named(run, monkeypatch, module, command, extra):
+    run("collect FrozenLake-v1 --episodes 3 -o a.h5")
+    monkeypatch.setitem(sys.modules, module, None)
+    assert f"offline-linrl[{extra}]" in run(command, fails=True)
+    assert [path.name for path in Path().iterdir()] == ["a.h5"]
