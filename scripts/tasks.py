@@ -14,10 +14,11 @@ from offline_linrl.evaluation._exact import Planner
 
 
 def optimal_actions(env: gym.Env) -> np.ndarray:
-    """The (H, S) optimal actions."""
+    """The (H, S) optimal actions. Of tied ones the first is taken: rounding would choose differently on each CPU."""
     planner = Planner(None, env, None, 1.0)
     values, model = planner.values(planner.optimal), planner.model
-    return np.array([(model.mean_rewards(t) + model.expect(t, v)).argmax(axis=1) for t, v in enumerate(values[1:])])
+    q = np.array([model.mean_rewards(t) + model.expect(t, v) for t, v in enumerate(values[1:])])
+    return (q >= q.max(axis=2, keepdims=True) - 1e-12).argmax(axis=2)
 
 
 def noisy(
