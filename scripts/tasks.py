@@ -9,6 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 import offline_linrl as ol
+from offline_linrl.agents._decisions import greedy
 from offline_linrl.envs._game_task import as_task
 from offline_linrl.evaluation._exact import Planner
 
@@ -18,7 +19,7 @@ def optimal_actions(env: gym.Env) -> np.ndarray:
     planner = Planner(None, env, None, 1.0)
     values, model = planner.values(planner.optimal), planner.model
     q = np.array([model.mean_rewards(t) + model.expect(t, v) for t, v in enumerate(values[1:])])
-    return (q >= q.max(axis=2, keepdims=True) - 1e-12).argmax(axis=2)
+    return greedy(None, q)
 
 
 def noisy(
