@@ -103,9 +103,8 @@ def _held_out(
         return stages[0 if stationary else step].policy(states)
 
     player = served(spaces, side) if spaces.game else None
-    outside = np.full(len(cautions), side if approximate else 0)
-    doubt = 0.3 if approximate else 1.0
-    target = Target(probabilities, outside, doubt, player, stationary, propensity, problem.logged_bounds)
+    outside, doubt, plausible = (side, 0.3, problem.logged_bounds) if approximate else (0, 1.0, problem.bounds(0))
+    target = Target(probabilities, np.full(len(cautions), outside), doubt, player, stationary, propensity, plausible)
     return fitted_q(problem, test, target, horizon)
 
 
