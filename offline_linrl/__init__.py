@@ -3,33 +3,25 @@
 The public interface is the names listed here and in the `__all__` of the modules listed here.
 """
 
-from offline_linrl import envs, experiments, features, policies, theory
-from offline_linrl._errors import FileError, InputError, OfflineLinRLError, OfflineLinRLWarning
+from offline_linrl import envs, experiments, extend, features, policies, theory
+from offline_linrl._util import FileError, InputError
+from offline_linrl._util.errors import OfflineLinRLError, OfflineLinRLWarning
 from offline_linrl._version import __version__
-from offline_linrl.agents._adaptive import AdaptivePEVI, AdaptivePMVI
-from offline_linrl.agents._algorithms import (
-    LSVI,
-    PEVI,
-    PMVI,
-    VAPVI,
-    LinPEVIADV,
-    LinPEVIADVPlus,
-    LinPMVIADV,
-    LinPMVIADVPlus,
-)
+from offline_linrl.agents._adaptive.agents import AdaptivePEVI, AdaptivePMVI
 from offline_linrl.agents._catalog import load_agent
 from offline_linrl.agents._cloning import BehaviorCloning
-from offline_linrl.data._collect import collect
+from offline_linrl.agents._paper.games import PMVI, LinPMVIADV, LinPMVIADVPlus
+from offline_linrl.agents._paper.single import LSVI, PEVI, VAPVI, LinPEVIADV, LinPEVIADVPlus
+from offline_linrl.data._collect.run import collect
 from offline_linrl.data._dataset import Dataset
-from offline_linrl.data._export import export_dataset
-from offline_linrl.data._loading import load_dataset
-from offline_linrl.data._logs import read_log
-from offline_linrl.evaluation._coverage import coverage
+from offline_linrl.data._formats.registry import export_dataset, load_dataset
+from offline_linrl.data._tables.logs import read_log
+from offline_linrl.evaluation._coverage import Coverage, coverage
 from offline_linrl.evaluation._estimate import Estimate
-from offline_linrl.evaluation._exact import exact_value, optimal_value, suboptimality
-from offline_linrl.evaluation._games import best_response, duality_gap, exploitability, nash_value
-from offline_linrl.evaluation._improve import improve
-from offline_linrl.evaluation._offpolicy import estimate_value
+from offline_linrl.evaluation._exact.games import best_response, duality_gap, exploitability, nash_value
+from offline_linrl.evaluation._exact.planner import exact_value, optimal_value, suboptimality
+from offline_linrl.evaluation._improve.verdict import Improvement, improve
+from offline_linrl.evaluation._offpolicy.estimate import OffPolicyEstimate, estimate_value
 from offline_linrl.evaluation._rollout import evaluate
 from offline_linrl.solvers._matrix_games import solve_matrix_games
 
@@ -41,14 +33,17 @@ __all__ = [
     "AdaptivePEVI",
     "AdaptivePMVI",
     "BehaviorCloning",
+    "Coverage",
     "Dataset",
     "Estimate",
     "FileError",
+    "Improvement",
     "InputError",
     "LinPEVIADV",
     "LinPEVIADVPlus",
     "LinPMVIADV",
     "LinPMVIADVPlus",
+    "OffPolicyEstimate",
     "OfflineLinRLError",
     "OfflineLinRLWarning",
     "__version__",
@@ -63,6 +58,7 @@ __all__ = [
     "experiments",
     "exploitability",
     "export_dataset",
+    "extend",
     "features",
     "improve",
     "load_agent",

@@ -9,20 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from offline_linrl import _checks
-from offline_linrl._arrays import Array
-from offline_linrl._errors import InputError
-from offline_linrl._rules import one_hot
-from offline_linrl.agents._blocks import Block
-from offline_linrl.agents._decisions import greedy
-from offline_linrl.agents._paper import PaperAgent
-from offline_linrl.agents._problem import Problem
-from offline_linrl.agents._source import Sums
-from offline_linrl.data._loading import Data, as_dataset
+from offline_linrl._engine.blocks import Block
+from offline_linrl._engine.choice import greedy
+from offline_linrl._engine.problem import Problem
+from offline_linrl._engine.shard import Sums
+from offline_linrl._util import Array, InputError, checks
+from offline_linrl.agents._paper.base import PaperAgent
+from offline_linrl.data._formats.registry import Data, as_dataset
 from offline_linrl.evaluation._coverage import spectrum
-from offline_linrl.evaluation._exact import Planner
+from offline_linrl.evaluation._exact.planner import Planner
 from offline_linrl.features import OneHot
 from offline_linrl.features._states import States
+from offline_linrl.policies._rules import one_hot
 from offline_linrl.solvers._planning import best, solve_games
 from offline_linrl.solvers._ridge import factorise
 
@@ -95,7 +93,7 @@ def certificate(agent: Any, env: Any) -> Certificate:
     """Check whether one of the paper's agents had a large enough bonus, and what follows if it had."""
     if not isinstance(agent, PaperAgent):
         raise InputError(
-            f"The theorems are about the paper's agents, such as LinPEVIADV, but got {_checks.show(agent)}."
+            f"The theorems are about the paper's agents, such as LinPEVIADV, but got {checks.show(agent)}."
         )
     planner = Planner(agent, env, agent._fitted().horizon, agent.discount)
     if not planner.spaces.same_task(agent._own_spaces()) or planner.horizon != agent.horizon_:
@@ -107,14 +105,13 @@ def certificate(agent: Any, env: Any) -> Certificate:
     for stages, side in zip(agent._passes, _sides(planner), strict=True):
         values, bonuses = np.zeros(len(states)), []
         for step, stage in reversed(list(enumerate(stages))):
-            mean, width = states.design.predict_with_width(stage.weights, stage.factor)
-            bonus, error = abs(stage.bonus) * width, np.abs(_q(planner, step, values) - mean[0])
+            q = stage.action_values
+            mean, width = states.design.predict_with_width(q.weights, q.factor)
+            bonus, error = q.penalty.size(q, states, width), np.abs(_q(planner, step, values) - mean[0])
             with np.errstate(divide="ignore", invalid="ignore"):
                 ratio = max(ratio, best(np.where(error > rounding, error / bonus, 0), states.allowed).max())
-            if not math.isnan(stage.unsupported):  # Setting a pair to the worst value is a larger bonus.
-                bonus = np.where(
-                    states.unsupported(stage.factor, width), np.maximum(bonus, abs(stage.unsupported)), bonus
-                )
+            if not math.isnan(q.unsupported):  # Setting a pair to the worst value is a larger bonus.
+                bonus = np.where(states.unsupported(q.factor, width), np.maximum(bonus, abs(q.unsupported)), bonus)
             bonuses.append(bonus)
             values = stage.values(states)[0]
         fitted.append(float(planner.model.initial @ values))
@@ -139,7 +136,7 @@ def _weighted_grams(dataset: Data, env: Any, ridge: float | None) -> tuple[Probl
         raise InputError(
             f"The dataset has {problem.spaces} and horizon {problem.horizon}; pass the environment it came from."
         )
-    optimal, source, codec = (planner.values(planner.optimal) / problem.scale, problem.by_step(), problem.spaces.codec)
+    optimal, by_step, codec = (planner.values(planner.optimal) / problem.scale, problem.rows(), problem.spaces.codec)
 
     def gram(step: int) -> Array:
         def sums(block: Block) -> Sums:
@@ -150,9 +147,9 @@ def _weighted_grams(dataset: Data, env: Any, ridge: float | None) -> tuple[Probl
             )
             return (block.pairs.gram(block.counts / np.maximum(second - first**2, 1)),)
 
-        return np.asarray((source.total(step, sums) or (np.zeros(problem.features._gram_shape),))[0])
+        return np.asarray((by_step.total(step, sums) or (np.zeros(problem.features._gram_shape),))[0])
 
-    ridge = 1 / problem.horizon**2 if ridge is None else _checks.real("ridge", ridge, strict=True)
+    ridge = 1 / problem.horizon**2 if ridge is None else checks.real("ridge", ridge, strict=True)
     return problem, planner, [gram(step) for step in range(problem.horizon)], ridge
 
 
@@ -161,7 +158,7 @@ def optimal_covariance(dataset: Data, env: Any, *, ridge: float | None = None) -
     from scipy.linalg import block_diag
 
     problem, _, grams, ridge = _weighted_grams(dataset, env, ridge)
-    _checks.model_size("Σ*", problem.horizon * problem.dimension**2, "instance_bound does without the full matrices.")
+    checks.model_size("Σ*", problem.horizon * problem.dimension**2, "instance_bound does without the full matrices.")
     dense: Array = np.array([np.diag(gram) if gram.ndim == 1 else block_diag(*gram) for gram in grams])
     return dense + ridge * np.eye(problem.dimension)
 

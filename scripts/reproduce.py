@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import offline_linrl as ol
-from offline_linrl._plotting import COLOURS, figure, render
+from offline_linrl._display.plotting import COLOURS, figure, render
 
 ROOT = Path(__file__).parents[1]
 FIGURES = ROOT / "docs" / "figures"

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from offline_linrl._arrays import draw
+from offline_linrl._util.arrays import draw
 
 
 @given(st.integers(1, 4), st.integers(1, 12), st.sampled_from([1, 50, 5000]), st.integers(0, 10**6))

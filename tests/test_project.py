@@ -1,6 +1,5 @@
-"""The docs' examples run, and the package keeps its layers."""
+"""The docs' examples run, and importing is light."""
 
-import ast
 import re
 import shlex
 import shutil
@@ -13,19 +12,6 @@ from offline_linrl.cli import main
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = [
-    "features",
-    "solvers",
-    "_rules",
-    "policies",
-    "envs",
-    "data",
-    "agents",
-    "evaluation",
-    "theory",
-    "experiments",
-    "cli",
-]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -47,19 +33,6 @@ def test_examples_run_and_links_resolve(page, tmp_path, monkeypatch):
                 assert not stop.value.code, line
     for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
         assert (page.parent / target).exists(), target
-
-
-def test_a_layer_imports_only_from_those_before_it():
-    package = ROOT / "offline_linrl"
-    for path in package.rglob("*.py"):
-        layer = path.relative_to(package).parts[0].removesuffix(".py")
-        if layer not in LAYERS:
-            continue
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("offline_linrl"):
-                used = set(node.module.split(".")[1:2] or [alias.name for alias in node.names])
-                assert not used & set(LAYERS[LAYERS.index(layer) + 1 :]), path
-                assert layer != "agents" or "envs" not in used, path
 
 
 def test_importing_loads_nothing_heavy():

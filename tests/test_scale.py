@@ -15,11 +15,11 @@ from distributed import Client, LocalCluster
 from threadpoolctl import threadpool_limits
 
 import offline_linrl as ol
-from offline_linrl.agents import _shard, _source
-from offline_linrl.agents._catalog import AGENTS
+from offline_linrl._engine import rows, shard
+from offline_linrl.agents._saving import AGENTS
 from offline_linrl.cli import main
 from offline_linrl.envs._loading import make_env
-from offline_linrl.evaluation._offpolicy import METHODS
+from offline_linrl.evaluation._offpolicy.estimate import METHODS
 from tests.helpers import ROOT, assert_same_data, make
 
 WORLDS = {
@@ -56,8 +56,8 @@ def values(agent, paths):
 
 @pytest.mark.parametrize(("name", "kind"), CASES, ids=lambda own: getattr(own, "__name__", own))
 def test_a_small_memory_limit_changes_nothing(name, kind, files, monkeypatch):
-    spilled, put = [], _shard._Spill.put
-    monkeypatch.setattr(_shard._Spill, "put", lambda self, block: spilled.append(1) or put(self, block))
+    spilled, put = [], shard._Spill.put
+    monkeypatch.setattr(shard._Spill, "put", lambda self, block: spilled.append(1) or put(self, block))
     expected = values(kind().fit(in_memory(files[name])), files[name])
     assert not spilled
     np.testing.assert_allclose(
@@ -89,7 +89,7 @@ def test_memory_does_not_grow_with_the_file(tmp_path):
 
 @pytest.mark.parametrize("kind", [ol.AdaptivePEVI, ol.VAPVI])
 def test_threads_change_nothing(kind, tmp_path, monkeypatch):
-    monkeypatch.setattr(_shard, "_THREADED_FLOATS", 1)
+    monkeypatch.setattr(shard, "_THREADED_FLOATS", 1)
     ol.collect(gym.make("CartPole-v1", max_episode_steps=8), 1000, seed=0, path=tmp_path / "run.h5")
     results = []
     for threads in (1, 2):
@@ -128,7 +128,7 @@ class TestCluster:
 
     @pytest.mark.parametrize("on_disk", [True, False])
     def test_a_worker_killed_in_the_middle(self, on_disk, files, client, monkeypatch):
-        data, total, killed = (files["dense"] if on_disk else in_memory(files["dense"]), _source.Source.total, [])
+        data, total, killed = (files["dense"] if on_disk else in_memory(files["dense"]), rows.Rows.total, [])
         expected = values(ol.PEVI().fit(data), files["dense"])
 
         def sabotaged(self, step, function):
@@ -138,7 +138,7 @@ class TestCluster:
                 os.kill(killed[0], signal.SIGKILL)
             return total(self, step, function)
 
-        monkeypatch.setattr(_source.Source, "total", sabotaged)
+        monkeypatch.setattr(rows.Rows, "total", sabotaged)
         np.testing.assert_allclose(
             values(ol.PEVI().fit(data, client=client), files["dense"]), expected, rtol=0, atol=1e-8
         )
@@ -146,9 +146,9 @@ class TestCluster:
         client.wait_for_workers(2)
 
     def test_what_travels_does_not_grow_with_the_data(self, client, tmp_path, monkeypatch):
-        sizes, packed = [], _source._cluster.packed
+        sizes, packed = [], rows.cluster.packed
         monkeypatch.setattr(
-            _source._cluster, "packed", lambda function: sizes.append(len(code := packed(function))) or code
+            rows.cluster, "packed", lambda function: sizes.append(len(code := packed(function))) or code
         )
         ol.collect(make("ContinuousLinear", horizon=50), 4000, seed=0, path=tmp_path / "run.h5")
         ol.PEVI().fit(tmp_path / "run.h5", client=client)

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from gymnasium import Space, spaces
 
-from offline_linrl._arrays import Array
-from offline_linrl._checks import MAX_ACTIONS, show
-from offline_linrl._errors import InputError
 from offline_linrl._spaces.codec import Codec
 from offline_linrl._spaces.labels import Labels
+from offline_linrl._util import Array, InputError
+from offline_linrl._util.checks import MAX_ACTIONS, show
 
 
 class Actions:

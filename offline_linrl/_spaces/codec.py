@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import Space, spaces
 
-from offline_linrl._arrays import Array
-from offline_linrl._checks import finite, show
-from offline_linrl._errors import InputError
 from offline_linrl._spaces.labels import Labels
+from offline_linrl._util import Array, InputError
+from offline_linrl._util.checks import finite, show
 
 
 class _Leaf(NamedTuple):

@@ -6,9 +6,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from offline_linrl._arrays import Array
-from offline_linrl._checks import show
-from offline_linrl._errors import InputError
+from offline_linrl._util import Array, InputError
+from offline_linrl._util.checks import show
 
 
 class Labels(gym.Space[Any]):

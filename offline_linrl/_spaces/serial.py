@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from gymnasium import Space, spaces
 
-from offline_linrl._checks import integer
 from offline_linrl._spaces.labels import Labels
+from offline_linrl._util.checks import integer
 
 _MAX_WIDTH = 10_000_000
 

@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import Space, spaces
 
-from offline_linrl._arrays import Array
-from offline_linrl._checks import show
-from offline_linrl._errors import InputError
 from offline_linrl._spaces import serial
 from offline_linrl._spaces.actions import Actions, check_count
 from offline_linrl._spaces.codec import Codec
+from offline_linrl._util import Array, InputError
+from offline_linrl._util.checks import show
 
 
 def clocked(state_space: Space[Any], horizon: int) -> spaces.Dict:

@@ -1,1 +1,8 @@
-"""One backward pass, and the algorithms as short uses of it."""
+"""Agents: what the other layers may know of them."""
+
+from offline_linrl.agents._adaptive.agents import AdaptivePEVI, AdaptivePMVI
+from offline_linrl.agents._base import Agent, agents_in
+from offline_linrl.agents._cloning import BehaviorCloning
+from offline_linrl.agents._game import GameAgent, Player
+
+__all__ = ["AdaptivePEVI", "AdaptivePMVI", "Agent", "BehaviorCloning", "GameAgent", "Player", "agents_in"]

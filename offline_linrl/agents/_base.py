@@ -1,33 +1,45 @@
 """What all agents share: settings, the frame of `fit`, steps, and the agent file."""
 
-from abc import abstractmethod
-from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from offline_linrl import _checks, _rules
-from offline_linrl._arrays import Array
-from offline_linrl._errors import InputError
-from offline_linrl._files import PathLike
+from offline_linrl._engine.choice import Stage
+from offline_linrl._engine.counts import counts_at
+from offline_linrl._engine.problem import Problem
+from offline_linrl._runtime.threads import slices
 from offline_linrl._spaces import Spaces
-from offline_linrl._threads import slices
-from offline_linrl.agents._problem import Problem
-from offline_linrl.data import _hdf5
+from offline_linrl._util import Array, InputError, PathLike, checks
+from offline_linrl._util.registry import built_in
+from offline_linrl.agents._saving import AGENTS, pack_penalised, unpack_penalised
 from offline_linrl.data._dataset import Dataset
+from offline_linrl.data._formats.registry import Data, as_dataset
 from offline_linrl.data._header import Header
-from offline_linrl.data._loading import Data, as_dataset
+from offline_linrl.data._storage import hdf5
 from offline_linrl.features import FeatureMap, _catalog
 from offline_linrl.features._states import States
 from offline_linrl.policies import Policy
+from offline_linrl.policies._base import read_observation, read_step
+from offline_linrl.policies._rules import Rule
 
 _REMEMBERED_EPISODES = 4096
 _BATCH_ROWS = 2**13
 
 
+def setting(default: Any, check: Callable[[str, Any], Any]) -> Any:
+    """A dataclass field whose value is checked, by its name, when the agent is made and when it is fitted."""
+    return field(default=default, metadata={"check": check})
+
+
+def optional(check: Callable[[str, Any], Any]) -> Callable[[str, Any], Any]:
+    return lambda name, value: None if value is None else check(name, value)
+
+
 @dataclass(kw_only=True, eq=False, repr=False)
-class Agent(_rules.Actor):
+class Agent(ABC):
     """Settings go in the constructor; what `fit` learns ends in an underscore.
 
     Attributes
@@ -37,16 +49,17 @@ class Agent(_rules.Actor):
     horizon_ : int
     """
 
-    features: FeatureMap | None = None
-    discount: float = 1.0
-    seed: int | None = None
+    features: FeatureMap | None = setting(None, lambda name, value: _catalog.as_features(value))  # noqa: RUF009
+    discount: float = setting(1.0, lambda name, value: checks.real(name, value, 0, 1))
+    seed: int | None = setting(None, lambda name, value: checks.seed(value))
 
     _players: ClassVar[int] = 1
+    _splits: ClassVar[bool] = False  # Whether it needs two independent sets of episodes.
     _uses_dataset_features: ClassVar[bool] = True
 
     def __new__(cls, *arguments: Any, **settings: Any) -> Self:
-        known = [field.name for field in fields(cls)]
-        if cls.__module__.startswith("offline_linrl.") and (arguments or not settings.keys() <= set(known)):
+        known = [own.name for own in fields(cls)]
+        if built_in(cls) and (arguments or not settings.keys() <= set(known)):
             unknown = next(
                 (f"has no setting {key!r}" for key in settings if key not in known), "takes settings by name only"
             )
@@ -55,9 +68,13 @@ class Agent(_rules.Actor):
 
     def __post_init__(self) -> None:
         """Check the settings."""
-        self.features = _catalog.as_features(self.features)
-        self.discount = _checks.real("discount", self.discount, 0, 1)
-        self.seed = _checks.seed(self.seed)
+        for own in fields(self):
+            if "check" in own.metadata:
+                setattr(self, own.name, own.metadata["check"](own.name, getattr(self, own.name)))
+
+    @abstractmethod
+    def learn(self, problem: Problem) -> Any:
+        """The algorithm itself, which `fit` calls: one backward pass, or for a game the lower and the upper one."""
 
     def fit(self, dataset: Data, *, memory_limit: int | str | None = None, client: Any = None) -> Self:
         """Learn afresh from a dataset, the path of one, or a list of them. Returns the agent.
@@ -82,7 +99,7 @@ class Agent(_rules.Actor):
 
         The step comes from `step=`, which counts from 0, else from a column named and numbered as in the log.
         """
-        from offline_linrl.agents._recommend import recommend
+        from offline_linrl.agents._serving.advice import recommend
 
         return recommend(self, cases, step)
 
@@ -91,32 +108,34 @@ class Agent(_rules.Actor):
         header = self._fitted()
         features, feature_arrays = _catalog.pack(self.features_, learned=True)
         learned, arrays = self._pack()
-        kind = next(base for base in type(self).__mro__ if base.__module__.startswith("offline_linrl."))
-        settings = {field.name: getattr(self, field.name) for field in fields(kind) if field.name != "features"}
-        record = {"agent": kind.__name__, "settings": settings, "features_given": self.features is not None}
-        with _hdf5.writing(path, "agent") as output:
+        settings = {own.name: getattr(self, own.name) for own in fields(self) if own.name != "features"}
+        kind = {"agent": type(self).__name__, **AGENTS.origin(type(self))}
+        record = {**kind, "settings": settings, "features_given": self.features is not None}
+        with hdf5.writing(path, "agent", 2 if "module" in kind or "module" in features else 1) as output:
             output.group("features", feature_arrays)
             output.group("model", arrays)
             output.append("episode_ids", self._seen)
             output.finish({**record, **header.record(), "features": features, "learned": learned})
 
     def __repr__(self) -> str:
-        own = ((field, getattr(self, field.name)) for field in fields(self))
-        changed = (f"{field.name}={value!r}" for field, value in own if value != field.default)
+        changed = (f"{f.name}={value!r}" for f in fields(self) if (value := getattr(self, f.name)) != f.default)
         return f"{type(self).__name__}({', '.join(changed)})"
 
-    def _fit(self, data: Data, memory_limit: int | str | None, client: Any, **extra: Dataset | None) -> Self:
+    def _fit(self, data: Data, memory_limit: int | str | None, client: Any, variance_data: Any = None) -> Self:
         self.__post_init__()
         dataset = as_dataset(data)
-        self._check_fit(
-            dataset._header.spaces, sum(used.n_episodes for used in (dataset, *extra.values()) if used), dataset.horizon
-        )
-        problem = Problem(
-            dataset, self.features, self.discount, self._uses_dataset_features, memory_limit=memory_limit, client=client
-        )
-        self._learn(problem, **extra)
+        used: list[Dataset] = [dataset] if variance_data is None else [dataset, variance_data]
+        self._check_fit(dataset._header.spaces, sum(own.n_episodes for own in used), dataset.horizon)
+        resources = {"memory_limit": memory_limit, "client": client, "variance_data": variance_data}
+        problem = Problem(dataset, self.features, self.discount, self._uses_dataset_features, **resources)
+        learned = self.learn(problem)
+        passes = [learned] if self._players == 1 else learned
+        if not (isinstance(passes, Sequence) and len(passes) == self._players and all(map(_is_pass, passes))):
+            wanted = "the result of backward_pass" if self._players == 1 else "the lower and the upper backward_pass"
+            raise InputError(f"{type(self).__name__}.learn must return {wanted}, but returned {checks.show(learned)}.")
+        self._passes: Sequence[Sequence[Stage]] = passes
         seen = np.zeros(0, np.uint64)
-        for part in (part for used in (dataset, *extra.values()) if used for part in used._parts):
+        for part in (part for own in used for part in own._parts):
             ids = np.concatenate([seen, part.ids])
             seen = np.sort(np.partition(ids, min(len(ids), _REMEMBERED_EPISODES) - 1)[:_REMEMBERED_EPISODES])
         self._adopt(dataset._header, problem.features, seen)
@@ -132,6 +151,11 @@ class Agent(_rules.Actor):
                 else "one agent, but the data is a game's. Use an agent with PMVI"
             )
             raise InputError(f"{type(self).__name__} is for {mismatch} in its name.")
+        if self._splits and episodes < 2:
+            raise InputError(
+                f"{type(self).__name__} splits the episodes in two, so it needs at least 2, but there is 1. "
+                "Collect more, or pass variance_data=."
+            )
 
     def _adopt(self, header: Header, features: FeatureMap, seen: Array) -> None:
         self._header: Header = replace(header, features=None)
@@ -149,7 +173,7 @@ class Agent(_rules.Actor):
         return self._fitted().spaces
 
     def _read(self, obs: Any, step: int | None, mask: Any) -> tuple[States, int]:
-        states, step = super()._read(obs, step, mask)
+        states, step = read_observation(self, obs, step, mask)
         states.features = self.features_
         return states, step
 
@@ -161,8 +185,8 @@ class Agent(_rules.Actor):
         spaces = self._own_spaces()
         rows, clock = spaces.read_batch(observations)
         given = clock if step is None else step
-        steps = np.asarray(self._step(None) if given is None else given)
-        flags = None if masks is None else _checks.numeric("masks", masks) != 0
+        steps = np.asarray(read_step(self, None) if given is None else given)
+        flags = None if masks is None else checks.numeric("masks", masks) != 0
         if steps.shape not in ((), (len(rows),)) or (
             flags is not None and flags.shape != (len(rows), sum(spaces.shape))
         ):
@@ -175,7 +199,7 @@ class Agent(_rules.Actor):
             chosen = np.flatnonzero(np.broadcast_to(steps == own, len(rows)))
             for part in (chosen[span] for span in slices(len(chosen), _BATCH_ROWS)):
                 actions[part] = rule.sample(
-                    rows[part], None if flags is None else spaces.live(flags[part]), self._step(own), self._rng
+                    rows[part], None if flags is None else spaces.live(flags[part]), read_step(self, own), self._rng
                 )[0]
         return actions
 
@@ -192,14 +216,10 @@ class Agent(_rules.Actor):
             )
         return step
 
-    def _rule(self, spaces: Spaces) -> _rules.Rule:
+    def _rule(self, spaces: Spaces) -> Rule:
         return _AgentRule(self)
 
-    @abstractmethod
-    def _learn(self, problem: Problem) -> None:
-        """Set the learned attributes, all at once at the end."""
-
-    def _review(self, problem: Problem) -> None:
+    def _review(self, problem: Problem) -> None:  # noqa: B027
         """Warn of what looks wrong with the fit."""
 
     @abstractmethod
@@ -207,20 +227,24 @@ class Agent(_rules.Actor):
         """The (n, A) probabilities of the (joint) actions."""
 
     @abstractmethod
-    def _counts(self, states: States, stage: int) -> Array:
-        """The (n, A) rows' worth of data behind each action value."""
-
-    @abstractmethod
     def _advice(self, states: States, stage: int) -> dict[str, Array]:
         """The columns of `recommend`."""
 
-    @abstractmethod
+    def _counts(self, states: States, stage: int) -> Array:
+        """The (n, A) rows' worth of data behind each action value, with 0 where the data says nothing."""
+        counts = counts_at(states, self._passes[0][stage].action_values.factor)
+        return np.where(counts.unsupported, 0.0, counts.effective)
+
     def _pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """What was learned, as JSON values and arrays."""
+        return pack_penalised(self._passes)
 
-    @abstractmethod
     def _unpack(self, learned: dict[str, Any], arrays: dict[str, Array]) -> None:
-        """Take back what `_pack` gave."""
+        self._passes = unpack_penalised(learned, arrays, self._players)
+
+
+def _is_pass(stages: Any) -> bool:
+    return isinstance(stages, list) and bool(stages) and isinstance(stages[0], Stage)
 
 
 def agents_in(policy: Any) -> list[Agent]:
@@ -232,7 +256,7 @@ def agents_in(policy: Any) -> list[Agent]:
     return agents_in(policy._wrapped) if isinstance(policy, Policy) else []
 
 
-class _AgentRule(_rules.Rule):
+class _AgentRule(Rule):
     def __init__(self, agent: Agent) -> None:
         super().__init__(agent._own_spaces())
         self.agent = agent
@@ -241,50 +265,3 @@ class _AgentRule(_rules.Rule):
 
     def probabilities(self, states: States, step: int) -> Array:
         return self.agent._probabilities(states.under(self.agent.features_), self.agent._stage(step))
-
-
-class SingleAgent(Agent, Policy):
-    """An agent that acts greedily on its action values."""
-
-    def act(self, obs: Any, *, step: int | None = None, mask: Any = None) -> Any:
-        """The action for one observation.
-
-        Parameters
-        ----------
-        step : int, optional
-            The number of actions already taken in this episode, unless the observation carries it.
-        mask : array of flags, optional
-            Which actions are legal.
-        """
-        states, step = self._read(obs, step, mask)
-        return self._header.spaces.label(self._choices(states, self._stage(step))[0])
-
-    def act_batch(self, observations: Any, *, step: Any = None, masks: Any = None) -> Array:
-        """An array of actions for n observations: a sequence of them, or a vector environment's batch.
-
-        `step` is one step or n of them, and `masks` is (n, A).
-        """
-        return self._own_spaces().labels(self._act_batch(observations, step, masks))
-
-    def q_values(self, obs: Any, *, step: int | None = None) -> Array:
-        """The fitted value of each action, in the order of the action space. It is no guarantee."""
-        states, step = self._read(obs, step, None)
-        values: Array = self._q(states, self._stage(step))[0]
-        return values
-
-    def _probabilities(self, states: States, stage: int) -> Array:
-        return _rules.one_hot(self._choices(states, stage), self._header.spaces.n_actions)
-
-    def _advice(self, states: States, stage: int) -> dict[str, Array]:
-        labels, choices = self._header.spaces.actions[0].labels, self._choices(states, stage)
-        values = {f"value_{label}": column for label, column in zip(labels, self._q(states, stage).T, strict=True)}
-        actions = np.fromiter((labels[choice] for choice in choices), object, len(choices))
-        return {"recommended_action": actions, **values}
-
-    @abstractmethod
-    def _q(self, states: States, stage: int) -> Array:
-        """The (n, A) action values."""
-
-    @abstractmethod
-    def _choices(self, states: States, stage: int) -> Array:
-        """The (n,) indices of the actions."""

@@ -6,51 +6,30 @@ from typing import Any
 
 import numpy as np
 
-from offline_linrl._errors import InputError
-from offline_linrl._files import PathLike, as_path
-from offline_linrl.agents._adaptive import AdaptivePEVI, AdaptivePMVI
-from offline_linrl.agents._algorithms import (
-    LSVI,
-    PEVI,
-    PMVI,
-    VAPVI,
-    LinPEVIADV,
-    LinPEVIADVPlus,
-    LinPMVIADV,
-    LinPMVIADVPlus,
-)
+from offline_linrl._util import InputError, PathLike
+from offline_linrl._util.files import as_path
+from offline_linrl.agents._adaptive.agents import AdaptivePEVI, AdaptivePMVI
 from offline_linrl.agents._base import Agent
 from offline_linrl.agents._cloning import BehaviorCloning
-from offline_linrl.data import _hdf5
+from offline_linrl.agents._paper.games import PMVI, LinPMVIADV, LinPMVIADVPlus
+from offline_linrl.agents._paper.single import LSVI, PEVI, VAPVI, LinPEVIADV, LinPEVIADVPlus
+from offline_linrl.agents._saving import AGENTS
 from offline_linrl.data._header import Header
+from offline_linrl.data._storage import hdf5
 from offline_linrl.features import FeatureMap, FromFunction, _catalog
 from offline_linrl.features._states import States
 
-AGENTS: dict[str, type[Agent]] = {
-    kind.__name__: kind
-    for kind in (
-        AdaptivePEVI,
-        AdaptivePMVI,
-        BehaviorCloning,
-        LSVI,
-        PEVI,
-        LinPEVIADV,
-        LinPEVIADVPlus,
-        VAPVI,
-        PMVI,
-        LinPMVIADV,
-        LinPMVIADVPlus,
-    )
-}
+AGENTS.add(AdaptivePEVI, AdaptivePMVI, BehaviorCloning, LSVI, PEVI, LinPEVIADV, LinPEVIADVPlus, VAPVI)
+AGENTS.add(PMVI, LinPMVIADV, LinPMVIADVPlus)
 
 
 def _plain(name: str) -> str:
-    return re.sub(r"[^a-z]", "", name.lower().replace("+", "plus"))
+    return re.sub(r"[^a-z0-9]", "", name.lower().replace("+", "plus"))
 
 
 def agent_class(name: str) -> type[Agent]:
     """An agent's class from its name, in any letter case and with or without the paper's hyphen."""
-    kinds = {_plain(key): kind for key, kind in AGENTS.items()}
+    kinds: dict[str, type[Agent]] = {_plain(key): kind for key, kind in AGENTS.items()}
     if _plain(name) not in kinds:
         close = difflib.get_close_matches(_plain(name), kinds, 1)
         hint = f"Did you mean {kinds[close[0]].__name__}? " if close else ""
@@ -61,23 +40,23 @@ def agent_class(name: str) -> type[Agent]:
 def load_agent(path: PathLike, features: FeatureMap | None = None) -> Any:
     """Open an agent file. Pass `features` only if the agent's features were a function: files hold no code."""
     path, given = as_path(path), _catalog.as_features(features)
-    with _hdf5.reading(path, "agent") as reader:
+    with hdf5.reading(path, "agent") as reader:
         record = reader.header
         header, arrays = Header.restore(record), reader.group("features")
         stored = _catalog.unpack(record["features"], arrays)
-        agent = AGENTS[record["agent"]](**record["settings"])
+        agent = AGENTS.find(record["agent"], record)(**record["settings"])
         agent._unpack(record["learned"], reader.group("model"))
         seen, features_given = reader.array("episode_ids"), record["features_given"]
         if stored is not None:
-            _complete(agent, header, _catalog.refit(stored, header.spaces, arrays), seen)
+            _complete(agent, header, stored._fit(header.spaces, arrays), seen)
     if stored is None:
         if not isinstance(given, FromFunction):
             raise InputError(
                 f"{path}: the agent's features were a function, which files do not hold. Pass it back: "
                 "load_agent(path, features=ol.features.FromFunction(...))."
             )
-        fitted = _catalog.refit(given, header.spaces, arrays)
-        with _hdf5.reading(path, "agent"):
+        fitted = given._fit(header.spaces, arrays)
+        with hdf5.reading(path, "agent"):
             _complete(agent, header, fitted, seen)
     elif given is not None and not _catalog.same_features(given, stored):
         raise InputError(f"{path}: the agent was fitted with {stored!r}, not {given!r}. Leave out features=.")

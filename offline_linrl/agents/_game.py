@@ -1,17 +1,17 @@
 """How a game agent acts, as a whole or as one player."""
 
-from abc import abstractmethod
 from typing import Any, ClassVar
 
 import numpy as np
 
-from offline_linrl import _checks, _rules
-from offline_linrl._arrays import Array
-from offline_linrl._errors import InputError
 from offline_linrl._spaces import Players, Spaces
+from offline_linrl._util import Array, InputError, checks
 from offline_linrl.agents._base import Agent
 from offline_linrl.features._states import States
 from offline_linrl.policies import Policy
+from offline_linrl.policies._binding import bind
+from offline_linrl.policies._players import MarginalRule, independent
+from offline_linrl.policies._rules import Rule, pick
 
 
 class GameAgent(Agent):
@@ -34,7 +34,7 @@ class GameAgent(Agent):
         states, step = self._read(observations, step, mask)
         spaces, stage = self._own_spaces(), self._stage(step)
         return {
-            name: spaces.actions[side].labels[_rules.pick(self._strategy(states, stage, side)[0], self._rng)]
+            name: spaces.actions[side].labels[pick(self._strategy(states, stage, side)[0], self._rng)]
             for side, name in enumerate(spaces.players.names)
         }
 
@@ -70,7 +70,7 @@ class GameAgent(Agent):
         return self._own_spaces().players
 
     def _probabilities(self, states: States, stage: int) -> Array:
-        return _rules.independent(self._strategy(states, stage, 0), self._strategy(states, stage, 1))
+        return independent(self._strategy(states, stage, 0), self._strategy(states, stage, 1))
 
     def _advice(self, states: States, stage: int) -> dict[str, Array]:
         spaces = self._own_spaces()
@@ -81,13 +81,13 @@ class GameAgent(Agent):
         }
         return columns | dict(zip(("value_lower", "value_upper"), self._bounds(states, stage), strict=True))
 
-    @abstractmethod
     def _strategy(self, states: States, stage: int, side: int) -> Array:
-        """The (n, own actions) probabilities of the first player (0) or the second (1)."""
+        """The (n, own actions) probabilities of player 0 or 1. The max player's come from the lower pass."""
+        strategy: Array = self._passes[side != states.spaces.players.maximizer][stage].policy(states)[0]
+        return strategy
 
-    @abstractmethod
     def _bounds(self, states: States, stage: int) -> list[Array]:
-        """The (n,) lower and upper values."""
+        return [stages[stage].values(states)[0] for stages in self._passes]
 
 
 class Player(Policy):
@@ -95,13 +95,9 @@ class Player(Policy):
 
     def __init__(self, agent: GameAgent, side: int) -> None:
         self._agent, self._side, self._rng = agent, side, agent._rng
-        game = agent._own_spaces()
+        self._wrapped, game = agent, agent._own_spaces()
         self._name = game.players.names[side]
         self._spaces = Spaces(game.observation_space, [game.actions[side].space])
-
-    @property
-    def _wrapped(self) -> Any:
-        return self._agent
 
     def __repr__(self) -> str:
         return f"{self._agent!r}.player({self._name!r})"
@@ -111,7 +107,7 @@ class Player(Policy):
         if players.paired and not (players.key(obs) or isinstance(obs, tuple | list) or self._spaces.clocked):
             raise InputError(
                 "These players observe different things, and the strategy depends on both. Pass the dict of "
-                f"both observations, but found {_checks.show(obs)}."
+                f"both observations, but found {checks.show(obs)}."
             )
         own = mask if mask is None or isinstance(mask, dict) else {self._name: mask}
         states, step = self._agent._read(obs, step, own)
@@ -128,10 +124,10 @@ class Player(Policy):
         states, step = self._agent._read(obs, step, None)
         return States(states.rows, self._spaces.mask(None, mask)), step
 
-    def _rule(self, spaces: Spaces) -> _rules.Rule:
-        return _rules.MarginalRule(self._agent._rule(spaces), self._side)
+    def _rule(self, spaces: Spaces) -> Rule:
+        return MarginalRule(self._agent._rule(spaces), self._side)
 
-    def _side_rule(self, game: Spaces, side: int) -> _rules.Rule:
+    def _side_rule(self, game: Spaces, side: int) -> Rule:
         if side != self._side:
             raise InputError(f"{self!r} cannot play as {game.players.names[side]!r}. Ask the agent for that player.")
-        return _rules.MarginalRule(_rules.bind(self._agent, game), side)
+        return MarginalRule(bind(self._agent, game), side)

@@ -2,14 +2,16 @@
 
 import sys
 import warnings
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from offline_linrl._errors import OfflineLinRLError
+from offline_linrl._display.terminal import complain
+from offline_linrl._util.errors import OfflineLinRLError
 from offline_linrl._version import __version__
 from offline_linrl.cli import _agents, _data, _demo, _experiment, _logs, _trust
-from offline_linrl.cli._output import complain
+from offline_linrl.envs._loading import run_file
 
 __all__ = ["main"]
 
@@ -41,8 +43,13 @@ def _root(
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
     ] = False,
+    imports: Annotated[
+        list[Path] | None, typer.Option("--import", metavar="FILE.py", help="Run this first, to register your classes.")
+    ] = None,
 ) -> None:
     """Offline reinforcement learning with linear features. Start with `offline-linrl demo`."""
+    for path in imports or ():
+        run_file(path)
 
 
 def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:

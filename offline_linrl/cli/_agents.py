@@ -8,20 +8,21 @@ from typing import Annotated, Any
 import typer
 
 import offline_linrl as ol
-from offline_linrl._cluster import connect
-from offline_linrl._rules import players_of
-from offline_linrl._text import pairs, parse_value
+from offline_linrl._display.terminal import report
+from offline_linrl._runtime.cluster import connect
+from offline_linrl._util.text import pairs, parse_value
 from offline_linrl.agents._base import Agent
-from offline_linrl.agents._catalog import AGENTS, agent_class
+from offline_linrl.agents._catalog import agent_class
 from offline_linrl.agents._game import GameAgent
+from offline_linrl.agents._saving import AGENTS
 from offline_linrl.cli import _options as options
-from offline_linrl.cli._output import report
-from offline_linrl.data._loading import as_dataset
+from offline_linrl.data._formats.registry import as_dataset
 from offline_linrl.envs._game_task import as_task
 from offline_linrl.envs._loading import make_env, names_file
 from offline_linrl.envs._registry import registered
-from offline_linrl.evaluation._exact import Planner
+from offline_linrl.evaluation._exact.planner import Planner
 from offline_linrl.evaluation._rollout import against
+from offline_linrl.policies._binding import players_of
 
 
 def agent_facts(agent: Agent) -> dict[str, Any]:

@@ -8,14 +8,14 @@ import numpy as np
 import typer
 
 import offline_linrl as ol
-from offline_linrl._cluster import connect
-from offline_linrl._text import pairs
+from offline_linrl._display.terminal import print_json, report, say, table
+from offline_linrl._runtime.cluster import connect
+from offline_linrl._util.text import pairs
 from offline_linrl.agents._base import Agent
 from offline_linrl.cli import _options as options
 from offline_linrl.cli._agents import agent_facts
-from offline_linrl.cli._output import print_json, report, say, table
-from offline_linrl.data import _hdf5
-from offline_linrl.data._loading import as_dataset
+from offline_linrl.data._formats.registry import as_dataset
+from offline_linrl.data._storage import hdf5
 from offline_linrl.envs._game_task import as_task
 from offline_linrl.envs._loading import make_env
 
@@ -122,5 +122,5 @@ def inspect(
 def _is_agent(file: Path) -> bool:
     if not file.is_file():
         return False
-    with _hdf5.reading(file) as reader:
+    with hdf5.reading(file) as reader:
         return reader.kind() == "agent"

@@ -10,8 +10,8 @@ import gymnasium as gym
 import pettingzoo
 
 import offline_linrl as ol
+from offline_linrl._display.terminal import print_json, say, table
 from offline_linrl.cli import _options as options
-from offline_linrl.cli._output import print_json, say, table
 
 _EPISODES = 5000
 

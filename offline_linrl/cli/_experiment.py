@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
-from offline_linrl._cluster import connect
+from offline_linrl._display.terminal import complain, print_json, say, table
+from offline_linrl._runtime.cluster import connect
 from offline_linrl.cli import _options as options
-from offline_linrl.cli._output import complain, print_json, say, table
 from offline_linrl.experiments._journal import OUTPUTS
 from offline_linrl.experiments._run import run_spec
 from offline_linrl.experiments._spec import read_spec

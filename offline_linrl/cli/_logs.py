@@ -9,15 +9,15 @@ from typing import Annotated, Any
 
 import typer
 
-from offline_linrl._errors import InputError
-from offline_linrl._text import cell
+from offline_linrl._display.terminal import complain, report, say
+from offline_linrl._util import InputError
+from offline_linrl._util.text import cell
 from offline_linrl.cli import _options as options
 from offline_linrl.cli._data import outline
-from offline_linrl.cli._output import complain, report, say
 from offline_linrl.data._dataset import Dataset
-from offline_linrl.data._export import check_folder, chosen_format, export_dataset
-from offline_linrl.data._loading import is_dataset, load_dataset
-from offline_linrl.data._logs import read_log
+from offline_linrl.data._formats.minari import check_folder
+from offline_linrl.data._formats.registry import chosen_format, export_dataset, is_dataset, load_dataset
+from offline_linrl.data._tables.logs import read_log
 
 SOURCE_HELP = "A CSV, TSV or Parquet log; a dataset, D4RL or d3rlpy file; or a Minari folder or local id."
 

@@ -6,8 +6,8 @@ from typing import Annotated, Any
 import typer
 
 from offline_linrl import features, policies
-from offline_linrl._errors import FileError
-from offline_linrl._files import check_writable
+from offline_linrl._util import FileError
+from offline_linrl._util.files import check_writable
 from offline_linrl.agents._catalog import load_agent
 from offline_linrl.envs._loading import load_object, names_file
 from offline_linrl.features._catalog import as_features, named_features

@@ -7,13 +7,13 @@ from typing import Annotated, Any
 import typer
 
 import offline_linrl as ol
-from offline_linrl._cluster import connect
+from offline_linrl._display.terminal import print_json, report, say, table
+from offline_linrl._runtime.cluster import connect
 from offline_linrl.agents._base import Agent
 from offline_linrl.cli import _options as options
 from offline_linrl.cli._logs import SOURCE_HELP, print_reading, read, with_log_options
-from offline_linrl.cli._output import print_json, report, say, table
-from offline_linrl.data._loading import as_dataset
-from offline_linrl.evaluation._offpolicy import METHODS
+from offline_linrl.data._formats.registry import as_dataset
+from offline_linrl.evaluation._offpolicy.estimate import METHODS
 
 _SHOWN = 30
 
@@ -122,7 +122,7 @@ def recommend(
     as_json: options.Json = False,
 ) -> None:
     """Recommend an action for each row of a table of new cases."""
-    from offline_linrl.data._tables import write_table
+    from offline_linrl.data._tables.files import write_table
 
     if output is not None:
         options.check_output(output, force, agent, cases)

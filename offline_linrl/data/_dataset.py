@@ -9,18 +9,16 @@ import numpy as np
 from gymnasium import Space
 from numpy.typing import ArrayLike
 
-from offline_linrl import _checks
-from offline_linrl._arrays import Array, frozen
-from offline_linrl._errors import InputError
-from offline_linrl._files import PathLike
-from offline_linrl.data import _format
+from offline_linrl._util import Array, InputError, PathLike, checks
+from offline_linrl._util.arrays import frozen
 from offline_linrl.data._episodes import Episodes, concatenate
 from offline_linrl.data._from_arrays import assemble
 from offline_linrl.data._header import Header
+from offline_linrl.data._storage.episodes import StoredEpisodes, writer
 from offline_linrl.features import FeatureMap
 from offline_linrl.features._catalog import same_features
 
-Part: TypeAlias = Episodes | _format.StoredEpisodes
+Part: TypeAlias = Episodes | StoredEpisodes
 
 _CHUNK_BYTES = 2**23
 
@@ -95,7 +93,7 @@ class Dataset:
         """All the episodes of several datasets that share their spaces and features, in order."""
         members = list(datasets)
         if not members or not all(isinstance(member, Dataset) for member in members):
-            raise InputError(f"join needs one or more datasets, but got {_checks.show(members)}.")
+            raise InputError(f"join needs one or more datasets, but got {checks.show(members)}.")
         headers = [member._header for member in members]
         widest = max(headers, key=lambda header: header.horizon)
         features = next((header.features for header in headers if header.features is not None), None)
@@ -120,19 +118,19 @@ class Dataset:
 
     def split(self, fraction: float, seed: int | None = None) -> tuple["Dataset", "Dataset"]:
         """Deal whole episodes at random into two datasets, the first with this fraction of them."""
-        count = round(_checks.real("fraction", fraction, 0, 1, strict=True) * self.n_episodes)
+        count = round(checks.real("fraction", fraction, 0, 1, strict=True) * self.n_episodes)
         if self.n_episodes < 2:
             raise InputError("Splitting needs at least 2 episodes, but the dataset has 1. Collect more.")
-        order = np.random.default_rng(_checks.seed(seed)).permutation(self.n_episodes)
+        order = np.random.default_rng(checks.seed(seed)).permutation(self.n_episodes)
         first = order < min(max(count, 1), self.n_episodes - 1)
         return self._subset(first), self._subset(~first)
 
     def save(self, path: PathLike) -> None:
         """Write one HDF5 file. An existing file is replaced only once the new one is complete."""
-        with _format.writer(path) as writer:
+        with writer(path) as output:
             for chunk in self._chunks():
-                writer.add(chunk)
-            writer.finish(self._header)
+                output.add(chunk)
+            output.finish(self._header)
 
     @property
     def n_episodes(self) -> int:

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from offline_linrl._arrays import Array
-from offline_linrl._errors import InputError
+from offline_linrl._util import Array, InputError
 
 
 class Endings(NamedTuple):

@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from offline_linrl._arrays import Array, ranges, scramble
-from offline_linrl._errors import InputError
 from offline_linrl._spaces import Spaces
+from offline_linrl._util import Array, InputError
+from offline_linrl._util.arrays import ranges, scramble
 
 
 @dataclass(frozen=True, eq=False)

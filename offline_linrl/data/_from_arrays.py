@@ -5,10 +5,8 @@ from typing import Any
 import numpy as np
 from gymnasium import Space, spaces
 
-from offline_linrl import _checks
-from offline_linrl._arrays import Array
-from offline_linrl._errors import InputError
 from offline_linrl._spaces import Labels, Players, Spaces
+from offline_linrl._util import Array, InputError, checks
 from offline_linrl.data._episodes import Episodes, episode_ids, offsets_of
 from offline_linrl.data._guessing import guess_actions, guess_observations
 from offline_linrl.data._header import Header, checked_range, widened
@@ -36,12 +34,12 @@ def assemble(
     lengths = np.diff(np.flatnonzero(ends), prepend=-1)
     offsets = offsets_of(lengths)
     longest = int(lengths.argmax())
-    if horizon is not None and lengths[longest] > _checks.horizon(horizon):
+    if horizon is not None and lengths[longest] > checks.horizon(horizon):
         raise InputError(
             f"No episode may be longer than the horizon, {horizon}, but episode {longest} (rows {offsets[longest]} "
             f"to {offsets[longest + 1] - 1}) has {lengths[longest]} steps. Raise horizon, or mark where episodes end."
         )
-    steps = _checks.horizon(horizon or lengths[longest])
+    steps = checks.horizon(horizon or lengths[longest])
 
     features = as_features(features)
     table = features.array.shape if isinstance(features, Table) else None
@@ -100,7 +98,7 @@ def _check_length(name: str, values: Array, n: int) -> None:
 def _column(name: str, values: Any, n: int | None = None) -> Array:
     if values is None:
         raise InputError(f"{name} must hold one value a step, but is None. For flags never set, pass zeros.")
-    column = _checks.numeric(name, values)
+    column = checks.numeric(name, values)
     if column.ndim not in (1, 2) or column.size != len(column):
         raise InputError(f"{name} must hold one number a step, but has shape {column.shape}.")
     _check_length(name, column, len(column) if n is None else n)
@@ -149,7 +147,7 @@ def _chain(before: Array, after: Array, ends: Array, name: str) -> Array:
         row = int(broken.argmax())
         raise InputError(
             f"Within an episode, next_{name} must equal the next row's {name}, but row {row} has "
-            f"{_checks.show(after[row])} and row {row + 1} has {_checks.show(before[row + 1])}. If an episode "
+            f"{checks.show(after[row])} and row {row + 1} has {checks.show(before[row + 1])}. If an episode "
             f"ends there, mark row {row} as terminated or truncated."
         )
     return np.insert(before, np.flatnonzero(ends) + 1, after[ends], axis=0)
@@ -161,7 +159,7 @@ def _masks(before: Any, after: Any, ends: Array, task: Spaces) -> Array | None:
     shape = len(ends), sum(task.shape)
     given = {"action_masks": before, "next_action_masks": after}
     arrays: dict[str, Array] = {
-        name: _checks.numeric(name, value) != 0 for name, value in given.items() if value is not None
+        name: checks.numeric(name, value) != 0 for name, value in given.items() if value is not None
     }
     for name, array in arrays.items():
         if array.shape != shape:
@@ -177,7 +175,7 @@ def _action_columns(actions: Any, space: Space[Any] | None) -> list[Array]:
     """One column of actions for each player."""
     values = np.asarray(actions, dtype=None if hasattr(actions, "dtype") else object)
     if values.ndim == 0:
-        raise InputError(f"actions must hold one action a step, but is {_checks.show(actions)}.")
+        raise InputError(f"actions must hold one action a step, but is {checks.show(actions)}.")
     if isinstance(space, spaces.MultiDiscrete | spaces.MultiBinary | spaces.Box):
         return [values]
     if values.ndim == 2 and values.shape[1] == 2:
@@ -208,5 +206,5 @@ def _players(names: Any) -> Players:
     if names is None:
         return Players()
     if not isinstance(names, list | tuple) or len(names) != 2:
-        raise InputError(f"players must be the names of the max and the min player, but is {_checks.show(names)}.")
+        raise InputError(f"players must be the names of the max and the min player, but is {checks.show(names)}.")
     return Players(Labels(names).labels)

@@ -6,10 +6,8 @@ from typing import Any
 import numpy as np
 from gymnasium import Space, spaces
 
-from offline_linrl import _checks
-from offline_linrl._arrays import Array
-from offline_linrl._errors import InputError
 from offline_linrl._spaces import Labels, clocked
+from offline_linrl._util import Array, InputError, checks
 
 
 def _columnar(batch: Any) -> Any:
@@ -58,7 +56,7 @@ def guess_actions(values: Array) -> Space[Any]:
     if values.dtype.kind == "O" and not any(isinstance(value, str) for value in values):
         values = np.array(values.tolist(), dtype=None if all(isinstance(v, int) for v in values) else float)
     if values.dtype.kind == "f":
-        _checks.finite("actions", values)
+        checks.finite("actions", values)
         fractional = values != np.round(values)
         if fractional.any():
             raise InputError(

@@ -3,9 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from offline_linrl import _checks
-from offline_linrl._errors import InputError
 from offline_linrl._spaces import Spaces
+from offline_linrl._util import InputError, checks
 from offline_linrl.features import FeatureMap
 
 
@@ -32,8 +31,8 @@ class Header:
     def restore(cls, record: dict[str, Any], features: FeatureMap | None = None) -> "Header":
         return cls(
             Spaces.restore(record),
-            _checks.horizon(record["horizon"]),
-            _checks.flag("horizon_declared", record["horizon_declared"]),
+            checks.horizon(record["horizon"]),
+            checks.flag("horizon_declared", record["horizon_declared"]),
             checked_range(record["reward_range"]),
             features,
             dict(record["metadata"]),
@@ -41,9 +40,9 @@ class Header:
 
 
 def checked_range(value: Any) -> tuple[float, float]:
-    bounds = _checks.numeric("reward_range", value)
+    bounds = checks.numeric("reward_range", value)
     if bounds.shape != (2,) or bounds[0] > bounds[1]:
-        raise InputError(f"reward_range must be (lowest, highest), but is {_checks.show(value)}.")
+        raise InputError(f"reward_range must be (lowest, highest), but is {checks.show(value)}.")
     return float(bounds[0]), float(bounds[1])
 
 

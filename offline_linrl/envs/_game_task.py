@@ -8,9 +8,9 @@ import pettingzoo
 from gymnasium.utils.env_checker import data_equivalence
 from pettingzoo.utils.conversions import turn_based_aec_to_parallel_wrapper
 
-from offline_linrl._checks import show
-from offline_linrl._errors import InputError
 from offline_linrl._spaces import Labels, Players, Spaces, paired_space
+from offline_linrl._util import InputError
+from offline_linrl._util.checks import show
 from offline_linrl.envs._linear_game import ModelGame
 from offline_linrl.envs._task import Task
 

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from offline_linrl import _checks, policies
-from offline_linrl._errors import InputError
+from offline_linrl import policies
+from offline_linrl._util import InputError, checks
 from offline_linrl.envs import _instances
 from offline_linrl.envs._linear_game import LinearGame, ModelGame
 from offline_linrl.features._table import Interpolated
@@ -12,7 +12,7 @@ from offline_linrl.features._table import Interpolated
 def _pair(n_actions: Any) -> tuple[int, ...]:
     counts = tuple(n_actions) if isinstance(n_actions, list | tuple) else (n_actions, n_actions)
     if len(counts) != 2:
-        raise InputError(f"n_actions must be a number or a pair, but is {_checks.show(n_actions)}.")
+        raise InputError(f"n_actions must be a number or a pair, but is {checks.show(n_actions)}.")
     return counts
 
 

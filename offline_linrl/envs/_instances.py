@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from offline_linrl import _checks
-from offline_linrl._arrays import Array
+from offline_linrl._util import Array, checks
 from offline_linrl.envs._linear_model import ContinuousModel
 
 
@@ -19,10 +18,10 @@ class Instance(NamedTuple):
 
 def _generator(seed: int, horizon: int, n_states: int, actions: tuple[int, ...], d: int) -> np.random.Generator:
     """Check the sizes, and give the generator that fixes the instance."""
-    n_actions = math.prod(_checks.integer("n_actions", n, 1, _checks.MAX_ACTIONS) for n in actions)
-    size = _checks.integer("n_states", n_states) * _checks.integer("dimension", d, 1, _checks.MAX_DENSE_DIMENSION)
-    _checks.model_size("This model", size * (n_actions + _checks.horizon(horizon)), "Choose smaller sizes.")
-    return np.random.default_rng(_checks.integer("instance_seed", seed, 0))
+    n_actions = math.prod(checks.integer("n_actions", n, 1, checks.MAX_ACTIONS) for n in actions)
+    size = checks.integer("n_states", n_states) * checks.integer("dimension", d, 1, checks.MAX_DENSE_DIMENSION)
+    checks.model_size("This model", size * (n_actions + checks.horizon(horizon)), "Choose smaller sizes.")
+    return np.random.default_rng(checks.integer("instance_seed", seed, 0))
 
 
 def _simplex(rng: np.random.Generator, shape: tuple[int, ...], size: int) -> Array:
@@ -34,7 +33,7 @@ def two_state(horizon: int, seed: int, signed_bits: bool) -> Instance:
     alpha = _generator(seed, horizon, 2, (100,), 10).integers(2, size=horizon)
     bits = (np.arange(100)[:, None] >> np.arange(7, -1, -1)) & 1
     features = np.zeros((2, 100, 10))
-    features[:, :, :8] = 2 * bits - 1 if _checks.flag("signed_bits", signed_bits) else bits
+    features[:, :, :8] = 2 * bits - 1 if checks.flag("signed_bits", signed_bits) else bits
     features[0, 0, 8] = 1
     features[:, :, 9] = 1 - features[:, :, 8]
     following = np.arange(2)
@@ -49,7 +48,7 @@ def random_linear(
 ) -> Instance:
     rng = _generator(seed, horizon, n_states, actions, d)
     features = _simplex(rng, (n_states, *actions), d)
-    distinct = 1 if _checks.flag("stationary", stationary) else horizon
+    distinct = 1 if checks.flag("stationary", stationary) else horizon
     steps = np.arange(horizon) % distinct
     measures, weights = _simplex(rng, (distinct, d), n_states), rng.random((distinct, d))
     return Instance(features, measures[steps], weights[steps], np.full(n_states, 1 / n_states))
@@ -78,7 +77,7 @@ def unequal_variance(actions: tuple[int, ...], horizon: int, seed: int) -> tuple
 
 def continuous(actions: tuple[int, ...], d: int, horizon: int, seed: int) -> tuple[ContinuousModel, Array]:
     """The model, and the table of its features at the knots."""
-    rng = _generator(seed, horizon, 2048 + _checks.integer("dimension", d), actions, d)
+    rng = _generator(seed, horizon, 2048 + checks.integer("dimension", d), actions, d)
     knots = _simplex(rng, (max(9, d), *actions), d)
     destinations = rng.permuted(np.tile(np.arange(d), (horizon, 1)), axis=1)
     return ContinuousModel(knots, destinations, rng.random((horizon, d))), knots

@@ -6,7 +6,7 @@ import gymnasium as gym
 from numpy.typing import ArrayLike
 
 from offline_linrl import policies
-from offline_linrl._errors import InputError
+from offline_linrl._util import InputError
 from offline_linrl.envs._linear_model import LinearModel
 from offline_linrl.envs._model import Model
 from offline_linrl.envs._simulator import Simulator

@@ -5,10 +5,9 @@ from gymnasium import Space
 from gymnasium.spaces import Box, Discrete
 from numpy.typing import ArrayLike
 
-from offline_linrl import _checks
-from offline_linrl._arrays import Array, compact, draw, frozen
-from offline_linrl._errors import InputError
 from offline_linrl._spaces import Spaces
+from offline_linrl._util import Array, InputError, checks
+from offline_linrl._util.arrays import compact, draw, frozen
 from offline_linrl.envs._model import Model
 from offline_linrl.features._table import Interpolated
 
@@ -36,10 +35,10 @@ class LinearModel(Model):
         n_states, d = len(features), features.shape[-1]
         self.shape = features.shape[1:-1]
         self.features = features.reshape(n_states, -1, d)
-        self.measures = frozen(_checks.numeric("measures", measures))
-        self.reward_weights = frozen(_checks.numeric("reward_weights", reward_weights))
-        self.initial = frozen(_checks.numeric("initial", initial))
-        self.reward_noise = _checks.choice("reward_noise", reward_noise, (None, "bernoulli", "gaussian"))
+        self.measures = frozen(checks.numeric("measures", measures))
+        self.reward_weights = frozen(checks.numeric("reward_weights", reward_weights))
+        self.initial = frozen(checks.numeric("initial", initial))
+        self.reward_noise = checks.choice("reward_noise", reward_noise, (None, "bernoulli", "gaussian"))
         self.horizon = max(1, len(self.measures) if self.measures.ndim else 0)
         for name, symbols, shape in (
             ("measures", "(H, d, S)", (self.horizon, d, n_states)),
@@ -51,7 +50,7 @@ class LinearModel(Model):
                     f"{name} must have shape {symbols} = {shape} to go with features of shape "
                     f"{features.shape}, but has {getattr(self, name).shape}."
                 )
-        _checks.distributions("initial", self.initial)
+        checks.distributions("initial", self.initial)
         self._mixture = bool(self.features.min() >= 0 and self.measures.min() >= 0)
         self._check_transitions()
         self.reward_range = self._check_rewards()

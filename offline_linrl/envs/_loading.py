@@ -15,7 +15,8 @@ import cloudpickle
 import gymnasium as gym
 import pettingzoo
 
-from offline_linrl._errors import FileError, InputError, OfflineLinRLError
+from offline_linrl._util import FileError, InputError
+from offline_linrl._util.errors import OfflineLinRLError
 from offline_linrl.envs._registry import label, registered
 
 
@@ -23,7 +24,7 @@ def names_file(name: str) -> bool:
     return name.endswith(".py") or name.rpartition(":")[0].endswith(".py")
 
 
-def _run(path: Path) -> ModuleType:
+def run_file(path: Path) -> ModuleType:
     if not path.is_file():
         raise FileError(f"{path}: no such file. Check the path.")
     name = f"_offline_linrl_user_{hashlib.sha256(bytes(path.resolve()) + path.read_bytes()).hexdigest()[:16]}"
@@ -44,7 +45,7 @@ def _run(path: Path) -> ModuleType:
 def load_object(name: str, what: str, suits: Callable[[Any], bool]) -> Any:
     """The object named by "file.py:Name", or the only one that suits among those the file defines."""
     file, _, member = (name, "", "") if name.endswith(".py") else name.rpartition(":")
-    module = _run(Path(file))
+    module = run_file(Path(file))
     own = {key: value for key, value in vars(module).items() if getattr(value, "__module__", "") == module.__name__}
     if member and hasattr(module, member):
         return getattr(module, member)

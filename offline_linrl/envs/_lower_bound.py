@@ -5,9 +5,8 @@ import math
 
 import numpy as np
 
-from offline_linrl import _checks, policies
-from offline_linrl._arrays import Array
-from offline_linrl._errors import InputError
+from offline_linrl import policies
+from offline_linrl._util import Array, InputError, checks
 from offline_linrl.envs._instances import Instance
 from offline_linrl.envs._linear import LinearMDP
 from offline_linrl.envs._linear_game import LinearGame
@@ -19,7 +18,7 @@ def _instance(
     players: int, d: int, horizon: int, zeta: float | None, episodes: int | None, seed: int
 ) -> tuple[Instance, Array, float]:
     """The arrays, one player's behavior policy, and ζ."""
-    if _checks.integer("dimension", d, 3) > _MAX_DIMENSION[players]:
+    if checks.integer("dimension", d, 3) > _MAX_DIMENSION[players]:
         raise InputError(
             f"Each player has 3^(d−2) actions, so dimension may be at most {_MAX_DIMENSION[players]} here, but is {d}."
         )
@@ -27,10 +26,10 @@ def _instance(
     if episodes is not None:
         if zeta is not None:
             raise InputError("Give zeta, or episodes to scale it as in the proof, but not both.")
-        zeta = d / (2 * math.sqrt(_checks.integer(f"For dimension {d}, episodes", episodes, math.ceil(3 * d**3 / 4))))
-    zeta = largest if zeta is None else _checks.real("zeta", zeta, 0, largest * (1 + 1e-12))
-    signs = np.random.default_rng(_checks.integer("instance_seed", seed, 0)).choice(
-        [-1, 1], (_checks.horizon(horizon), d - 2)
+        zeta = d / (2 * math.sqrt(checks.integer(f"For dimension {d}, episodes", episodes, math.ceil(3 * d**3 / 4))))
+    zeta = largest if zeta is None else checks.real("zeta", zeta, 0, largest * (1 + 1e-12))
+    signs = np.random.default_rng(checks.integer("instance_seed", seed, 0)).choice(
+        [-1, 1], (checks.horizon(horizon), d - 2)
     )
     actions = np.array(list(itertools.product((-1, 0, 1), repeat=d - 2)))
     features = np.zeros((2, len(actions), d))

@@ -6,7 +6,8 @@ import numpy as np
 from gymnasium import Space
 from gymnasium.spaces import Discrete
 
-from offline_linrl._arrays import Array, draw
+from offline_linrl._util import Array
+from offline_linrl._util.arrays import draw
 
 
 class Model(ABC):

@@ -5,10 +5,8 @@ from typing import Any
 import numpy as np
 from gymnasium.spaces import Discrete
 
-from offline_linrl import _checks
-from offline_linrl._arrays import Array
-from offline_linrl._errors import InputError
 from offline_linrl._spaces import Spaces, clocked
+from offline_linrl._util import Array, InputError, checks
 from offline_linrl.envs._model import Model
 from offline_linrl.features import FeatureMap
 
@@ -19,10 +17,10 @@ class Simulator:
     def _set_up(
         self, model: Model, horizon: int, features: FeatureMap, behavior_policy: Any, render_mode: str | None
     ) -> None:
-        self.model, self.horizon, self.features = model, _checks.horizon(horizon), features
+        self.model, self.horizon, self.features = model, checks.horizon(horizon), features
         self.behavior_policy = behavior_policy
         self.reward_range = model.reward_range
-        self.render_mode = _checks.choice("render_mode", render_mode, (None, "ansi", "human"))
+        self.render_mode = checks.choice("render_mode", render_mode, (None, "ansi", "human"))
         self._spaces = Spaces(clocked(model.state_space, horizon), [Discrete(n) for n in model.shape])
         self._state: Array | None = None
         self._clock, self._over, self._last = 0, True, ""

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from offline_linrl import _checks
-from offline_linrl._arrays import Array, draw
-from offline_linrl._errors import InputError
+from offline_linrl._util import Array, InputError, checks
+from offline_linrl._util.arrays import draw
 from offline_linrl.envs._model import Model
 
 
@@ -28,8 +27,8 @@ class TabularModel(Model):
         self, outcomes: Any, initial: Any, shape: tuple[int, ...], action_mask: Callable[[int], Any] | None = None
     ) -> None:
         self.shape = shape
-        self.initial = _checks.numeric("initial_state_distrib", initial)
-        _checks.distributions("initial_state_distrib", self.initial)
+        self.initial = checks.numeric("initial_state_distrib", initial)
+        checks.distributions("initial_state_distrib", self.initial)
         n_states = len(self.initial)
         actions = list(range(shape[0]) if len(shape) == 1 else itertools.product(*map(range, shape)))
         try:
@@ -43,12 +42,12 @@ class TabularModel(Model):
                 f"{n_states} states and {len(actions)} actions, but reading it gave {error!r}."
             ) from error
         table = table.reshape(n_states, len(actions), -1, 4)
-        _checks.finite("P", table)
+        checks.finite("P", table)
         self._chances, self._rewards = table[..., 0].copy(), table[..., 2].copy()
         self._next, self._ends = table[..., 1].astype(np.intp), table[..., 3] != 0
-        _checks.distributions("The outcomes in P[state][action]", self._chances)
+        checks.distributions("The outcomes in P[state][action]", self._chances)
         for extreme in (self._next.min(), self._next.max()):
-            _checks.integer("A next state in P", extreme, 0, n_states - 1)
+            checks.integer("A next state in P", extreme, 0, n_states - 1)
         self._onward = self._chances * ~self._ends
         self._mean_rewards: Array = np.vecdot(self._chances, self._rewards)
         self.reward_range = min(0.0, float(self._rewards.min())), max(0.0, float(self._rewards.max()))

@@ -9,9 +9,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import wrappers
 
-from offline_linrl import _checks
-from offline_linrl._errors import InputError
 from offline_linrl._spaces import Spaces
+from offline_linrl._util import InputError, checks
 from offline_linrl.envs._linear import ModelEnv
 from offline_linrl.envs._model import Model
 from offline_linrl.envs._tabular_model import TabularModel
@@ -50,7 +49,7 @@ class Task:
         self.env: Any = env
         if not isinstance(env, gym.Env | gym.vector.VectorEnv):
             hint = f" Make one with gymnasium.make({env!r})." if isinstance(env, str) else ""
-            raise InputError(f"env must be a Gymnasium or PettingZoo environment, but is {_checks.show(env)}.{hint}")
+            raise InputError(f"env must be a Gymnasium or PettingZoo environment, but is {checks.show(env)}.{hint}")
         self.vector = isinstance(env, gym.vector.VectorEnv)
         self.layers = list(_layers(env))
         if self.vector:
@@ -59,7 +58,7 @@ class Task:
         else:
             self.spaces = Spaces(env.observation_space, [env.action_space])
         self.core = self.layers[-1]
-        if not _checks.accepts(self.core.reset, seed=None):
+        if not checks.accepts(self.core.reset, seed=None):
             raise InputError(f"{OLD_GYM} But the reset of {self.name} takes no seed.")
 
     def seed_actions(self, seed: int) -> None:
@@ -110,8 +109,8 @@ class Task:
         limits += [layer._max_episode_steps for layer in self.layers if isinstance(layer, wrappers.TimeLimit)]
         known = [int(limit) for limit in limits if isinstance(limit, int | np.integer) and limit > 0]
         if given is not None:
-            known.append(_checks.horizon(given))
-        return _checks.horizon(min(known)) if known else None
+            known.append(checks.horizon(given))
+        return checks.horizon(min(known)) if known else None
 
     @property
     def batchable(self) -> bool:

@@ -6,8 +6,8 @@ import gymnasium as gym
 import pettingzoo
 from pettingzoo.utils import BaseParallelWrapper
 
-from offline_linrl._checks import show
-from offline_linrl._errors import InputError
+from offline_linrl._util import InputError
+from offline_linrl._util.checks import show
 from offline_linrl.features import FeatureMap
 from offline_linrl.features._catalog import as_features
 

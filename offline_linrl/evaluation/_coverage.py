@@ -5,17 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from offline_linrl import _rules
-from offline_linrl._arrays import Array
-from offline_linrl._checks import show
-from offline_linrl._text import printable
-from offline_linrl.agents._blocks import Block
-from offline_linrl.agents._problem import Problem
-from offline_linrl.agents._source import Sums
-from offline_linrl.agents._support import evidence, support_of
-from offline_linrl.data._loading import Data, as_dataset
-from offline_linrl.evaluation._fitted import Judge, reading_of
+from offline_linrl._engine.blocks import Block
+from offline_linrl._engine.counts import counts_at
+from offline_linrl._engine.problem import Problem
+from offline_linrl._engine.regression import gram_of
+from offline_linrl._engine.shard import Sums
+from offline_linrl._util import Array
+from offline_linrl._util.checks import show
+from offline_linrl._util.text import printable
+from offline_linrl.data._formats.registry import Data, as_dataset
+from offline_linrl.evaluation._offpolicy.evaluator import Evaluator, bracket_of
 from offline_linrl.features import FeatureMap
+from offline_linrl.policies._binding import bind
 
 _FEW_EPISODES = 10
 _THIN = 5  # Rows' worth of data behind a state and action.
@@ -92,7 +93,7 @@ def coverage(
     dataset: Data, policy: Any = None, *, features: FeatureMap | None = None, memory_limit: int | str | None = None
 ) -> Coverage:
     """How well the data covers each step and action, and a policy if one is given, with advice."""
-    return covered_by(Judge(as_dataset(dataset), policy, features, 1.0, "auto", memory_limit=memory_limit), policy)
+    return covered_by(Evaluator(as_dataset(dataset), policy, features, 1.0, "auto", memory_limit=memory_limit), policy)
 
 
 def spectrum(gram: Array) -> tuple[int, float]:
@@ -102,16 +103,16 @@ def spectrum(gram: Array) -> tuple[int, float]:
     return len(kept), float(kept.min()) if len(kept) else 0.0
 
 
-def covered_by(judge: Judge, policy: Any) -> Coverage:
-    problem, spaces = judge.problem, judge.problem.spaces
-    source, n_actions = problem.by_step(stages=1), spaces.n_actions
+def covered_by(evaluator: Evaluator, policy: Any) -> Coverage:
+    problem, spaces = evaluator.problem, evaluator.problem.spaces
+    rows, n_actions = problem.rows(stages=1), spaces.n_actions
 
     def sums(block: Block) -> Sums:
         return block.pairs.gram(block.counts), np.bincount(block.actions, block.counts, n_actions)
 
     spectra, counts = [], []
     for step in range(int(problem.dataset.lengths.max())):
-        gram, taken = source.total(step, sums) or ()
+        gram, taken = rows.total(step, sums) or ()
         spectra.append(spectrum(gram / taken.sum()))
         counts.append(taken.astype(np.int64))
     rank, kappa = (np.array(column) for column in zip(*spectra, strict=True))
@@ -122,9 +123,9 @@ def covered_by(judge: Judge, policy: Any) -> Coverage:
     ]
     outside = by_step = None
     if policy is not None:
-        result = judge.evaluate(_rules.bind(policy, spaces))
-        outside = reading_of(result).outside
-        by_step = np.clip(np.pad(result.flow.outside[:, 0], (0, len(counts)))[: len(counts)], 0, 1)
+        result = evaluator.evaluate(bind(policy, spaces))
+        outside = bracket_of(result).outside
+        by_step = np.clip(np.pad(result.occupancy.outside[:, 0], (0, len(counts)))[: len(counts)], 0, 1)
     unsupported = [[actions[index] for index in np.flatnonzero(row == 0)] for row in action_counts]
     episodes, choice = action_counts.sum(axis=1), _choice(problem)
     found = Coverage(
@@ -135,17 +136,17 @@ def covered_by(judge: Judge, policy: Any) -> Coverage:
 
 
 def _choice(problem: Problem) -> float:
-    source, last = problem.source(pooled=True), problem.horizon - 1
-    factor = support_of(source, last).factor
+    rows, last = problem.rows(pooled=True), problem.horizon - 1
+    factor = gram_of(rows, last).factor
 
     def sums(block: Block) -> Sums:
-        enough = evidence(block.here, factor).counts >= _THIN
+        enough = counts_at(block.here, factor).effective >= _THIN
         if block.here.allowed is not None:
             enough &= block.here.allowed
         others = enough.sum(axis=1)[block.states] - enough[block.states, block.actions]
         return ((others > 0) @ block.counts,)
 
-    return float((source.total(last, sums) or (0,))[0] / problem.dataset.n_steps)
+    return float((rows.total(last, sums) or (0,))[0] / problem.dataset.n_steps)
 
 
 def _advice(found: Coverage, problem: Problem) -> list[str]:

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from offline_linrl._arrays import Array
+from offline_linrl._util import Array
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,14 @@
-"""Evaluation by playing episodes."""
+"""FittedQEvaluation by playing episodes."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from offline_linrl import _checks
-from offline_linrl._arrays import Array
-from offline_linrl._errors import InputError
-from offline_linrl._progress import progress
-from offline_linrl.agents._game import GameAgent, Player
-from offline_linrl.data._collect import Run
+from offline_linrl._display.progress import progress
+from offline_linrl._util import Array, InputError, checks
+from offline_linrl.agents import GameAgent, Player
+from offline_linrl.data._collect.run import Run
 from offline_linrl.data._episodes import Episodes
 from offline_linrl.envs._game_task import as_task
 from offline_linrl.envs._task import Task
@@ -42,12 +40,12 @@ def evaluate(
         In a game, the policy to play against `agent.player(name)`. A whole game agent plays itself. Either
         way, the return is the maximiser's.
     """
-    _checks.real("confidence", confidence, 0, 1, strict=True)
-    _checks.real("discount", discount, 0, 1)
+    checks.real("confidence", confidence, 0, 1, strict=True)
+    checks.real("discount", discount, 0, 1)
     run = Run(env, policy if opponent is None else against(policy, opponent, env), horizon, seed)
     if mean_rewards:
         run.task.known_model("mean_rewards")
-    with progress("Evaluating", _checks.integer("episodes", episodes)) as advance:
+    with progress("Evaluating", checks.integer("episodes", episodes)) as advance:
 
         def returns() -> Array:
             chunks = run.episodes(episodes, advance)
@@ -62,7 +60,7 @@ def against(player: Any, opponent: Any, env: Any) -> dict[Any, Any]:
     if not spaces.game or not isinstance(player, Player):
         raise InputError(
             "opponent= needs a game and one side of it, such as agent.player(name), but the policy is "
-            f"{_checks.show(player)}. Or pass a dict with a policy for each player."
+            f"{checks.show(player)}. Or pass a dict with a policy for each player."
         )
     names, side = spaces.players.names, player._side
     return {

@@ -4,8 +4,8 @@ import json
 from collections.abc import Iterable
 from pathlib import Path
 
-from offline_linrl._errors import FileError
-from offline_linrl._files import replacing
+from offline_linrl._util import FileError
+from offline_linrl._util.files import replacing
 from offline_linrl.experiments._trials import Outcome, Trial
 
 OUTPUTS = ("results.csv", "plot.png", "plot.svg")

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.ticker import FuncFormatter, NullLocator
 
-from offline_linrl._plotting import COLOURS, MARKERS, figure, literal, render
-from offline_linrl._text import cell
+from offline_linrl._display.plotting import COLOURS, MARKERS, figure, literal, render
+from offline_linrl._util.text import cell
 from offline_linrl.experiments._spec import Spec
 
 _COLUMNS = 3

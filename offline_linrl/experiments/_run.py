@@ -5,9 +5,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from offline_linrl import _checks, _cluster, _threads
-from offline_linrl._files import PathLike, as_path, replacing
-from offline_linrl._progress import progress
+from offline_linrl._display.progress import progress
+from offline_linrl._runtime import cluster, threads
+from offline_linrl._util import PathLike, checks
+from offline_linrl._util.files import as_path, replacing
 from offline_linrl.experiments._journal import OUTPUTS, Journal
 from offline_linrl.experiments._spec import RESERVED, Spec, read_spec
 from offline_linrl.experiments._trials import Outcome, Trial, run_trials
@@ -48,8 +49,8 @@ def run(
 
 
 def run_spec(spec: Spec, output: PathLike | None, workers: int | None, force: bool, client: Any) -> Any:
-    workers = _threads.cores() if workers is None else _checks.integer("workers", workers)
-    workers = workers if client is None else len(_cluster.workers(client))
+    workers = threads.cores() if workers is None else checks.integer("workers", workers)
+    workers = workers if client is None else len(cluster.workers(client))
     journal = None if output is None else Journal(as_path(output), spec.fingerprint(), force)
     done = journal.done if journal else {}
     trials = [
@@ -61,7 +62,7 @@ def run_spec(spec: Spec, output: PathLike | None, workers: int | None, force: bo
     left = [trial for trial in trials if trial not in done]
     size = max(1, min(_MAX_BATCH, len(left) // (16 * workers)))
     by_environment = ([trial for trial in left if trial.environment == own] for own in range(len(spec.environments)))
-    batches = [own[part] for own in by_environment for part in _threads.slices(len(own), size)]
+    batches = [own[part] for own in by_environment for part in threads.slices(len(own), size)]
     with progress("Trials", len(trials)) as advance:
         advance(len(trials) - len(left))
         for outcomes in _execute(spec, batches, workers, client):
@@ -77,7 +78,7 @@ def run_spec(spec: Spec, output: PathLike | None, workers: int | None, force: bo
 
 def _execute(spec: Spec, batches: list[list[Trial]], workers: int, client: Any) -> Iterator[list[Outcome]]:
     if client is not None:
-        yield from _cluster.in_order(client, partial(run_trials, spec), batches)
+        yield from cluster.in_order(client, partial(run_trials, spec), batches)
         return
     from joblib import Parallel, delayed
 
@@ -102,7 +103,7 @@ def _tidy(spec: Spec, outcomes: list[Outcome]) -> Any:
 
 
 def _write(spec: Spec, results: Any, folder: Path) -> None:
-    from offline_linrl.data._tables import write_table
+    from offline_linrl.data._tables.files import write_table
     from offline_linrl.experiments._plots import plot
 
     write_table(results, folder / OUTPUTS[0])

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from offline_linrl import _checks
-from offline_linrl._errors import InputError, OfflineLinRLError
-from offline_linrl._files import as_path, check_readable
+from offline_linrl._util import InputError, checks
+from offline_linrl._util.errors import OfflineLinRLError
+from offline_linrl._util.files import as_path, check_readable
 from offline_linrl._version import __version__
 from offline_linrl.agents._base import Agent
 from offline_linrl.agents._catalog import agent_class
@@ -132,7 +132,7 @@ def _within(place: str) -> Iterator[None]:
 
 def _check_keys(table: Any, required: tuple[str, ...], optional: tuple[str, ...]) -> None:
     if not isinstance(table, Mapping):
-        raise InputError(f"Expected a table with {', '.join(required)}, but found {_checks.show(table)}.")
+        raise InputError(f"Expected a table with {', '.join(required)}, but found {checks.show(table)}.")
     for key in table:
         if key not in required + optional:
             close = difflib.get_close_matches(str(key), required + optional, 1)
@@ -145,9 +145,9 @@ def _check_keys(table: Any, required: tuple[str, ...], optional: tuple[str, ...]
 
 def _listed(name: str, values: Any) -> list[Any]:
     if not isinstance(values, list | tuple | range) or not values:
-        raise InputError(f"{name} must be a list of one or more values, but is {_checks.show(values)}.")
+        raise InputError(f"{name} must be a list of one or more values, but is {checks.show(values)}.")
     if len(set(map(repr, values))) < len(values):
-        raise InputError(f"{name} must not repeat a value, but is {_checks.show(values)}.")
+        raise InputError(f"{name} must not repeat a value, but is {checks.show(values)}.")
     return list(values)
 
 
@@ -163,7 +163,7 @@ def _variants(entries: Any, section: str, name_key: str, values_key: str, folder
             ):
                 raise InputError(
                     f"{name_key} must be a name or a class, and {values_key} and sweep must be tables, "
-                    f"but found {_checks.show(entry)}."
+                    f"but found {checks.show(entry)}."
                 )
             for key in sweep.keys() & {*RESERVED, *fixed}:
                 raise InputError(f"{key!r} cannot be swept: it is a column of the results, or also in {values_key}.")
@@ -200,18 +200,18 @@ def _checked(table: Mapping[str, Any], folder: Path) -> Spec:
         _variants(own["environments"], "environments", "id", "arguments", folder),
         _variants(own["agents"], "agents", "name", "settings", folder),
         [
-            _checks.integer("episodes", count)
+            checks.integer("episodes", count)
             for count in _listed("episodes", [counts] if isinstance(counts, int) else counts)
         ],
         str(own["title"]),
-        _checks.integer("trials", own["trials"]),
-        _checks.integer("seed", own["seed"], 0),
+        checks.integer("trials", own["trials"]),
+        checks.integer("seed", own["seed"], 0),
         own["x"],
-        _checks.choice("band", own["band"], ("std", "sem")),
-        _checks.flag("log_y", own["log_y"]),
-        _checks.integer("evaluation_episodes", own["evaluation_episodes"]),
+        checks.choice("band", own["band"], ("std", "sem")),
+        checks.flag("log_y", own["log_y"]),
+        checks.integer("evaluation_episodes", own["evaluation_episodes"]),
     )
-    _checks.choice("x", spec.x, ("episodes", *spec.swept))
+    checks.choice("x", spec.x, ("episodes", *spec.swept))
     for key in {key for v in spec.environments for key in v.point} & {key for v in spec.agents for key in v.point}:
         raise InputError(f"{key!r} is swept for both an environment and an agent. Sweep it for only one.")
     agents = []

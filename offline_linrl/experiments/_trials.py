@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 from threadpoolctl import threadpool_limits
 
-from offline_linrl._errors import InputError, OfflineLinRLError, OfflineLinRLWarning
-from offline_linrl.data._collect import Run
+from offline_linrl._util import InputError
+from offline_linrl._util.errors import OfflineLinRLError, OfflineLinRLWarning
+from offline_linrl.data._collect.run import Run
 from offline_linrl.envs._task import Task
-from offline_linrl.evaluation._exact import exact_value, optimal_value
-from offline_linrl.evaluation._games import duality_gap
+from offline_linrl.evaluation._exact.games import duality_gap
+from offline_linrl.evaluation._exact.planner import exact_value, optimal_value
 from offline_linrl.evaluation._rollout import evaluate
 from offline_linrl.experiments._spec import Spec
 

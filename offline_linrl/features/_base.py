@@ -2,15 +2,14 @@
 
 import copy
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, Literal, Protocol, Self
 from uuid import UUID, uuid4
 
 import numpy as np
 
-from offline_linrl._arrays import Array
-from offline_linrl._checks import MAX_DENSE_DIMENSION, MAX_DIAGONAL_DIMENSION
-from offline_linrl._errors import InputError
 from offline_linrl._spaces import Spaces
+from offline_linrl._util import Array, InputError
+from offline_linrl._util.checks import MAX_DENSE_DIMENSION, MAX_DIAGONAL_DIMENSION
 from offline_linrl.features._designs import Dense, Design
 
 
@@ -31,7 +30,7 @@ class Sample(Protocol):
 
 
 class FeatureMap(ABC):
-    """The base of all feature maps. To supply your own features, use `Table` or `FromFunction`.
+    """The base of all feature maps. To supply your own features, use `Table`, `FromFunction` or `ol.extend`.
 
     An agent fits a copy of the map to its data and keeps it as `features_`. That copy has a `dimension`,
     and `features_(state, action)` gives the vector φ.
@@ -40,7 +39,10 @@ class FeatureMap(ABC):
     _spaces: Spaces | None = None
     _gram_shape: tuple[int, ...]
     _token: UUID  # The identity of a fitted map, in any process.
+    _form: ClassVar[Literal["diagonal", "block", "dense"]]  # Of the Gram matrix.
     _approximate: ClassVar[bool] = False  # A generic basis, not expected to make the task exactly linear.
+    _extension: ClassVar[bool] = False  # Written by a user, on a base class of `extend`.
+    _thread_safe: ClassVar[bool] = True
     _learned: ClassVar[tuple[str, ...]] = ()  # Array attributes that `_learn` sets and files keep.
 
     @property
@@ -74,18 +76,25 @@ class FeatureMap(ABC):
         fitted = copy.copy(self)
         fitted._spaces, fitted._token = spaces, uuid4()
         if isinstance(sample, dict):
-            vars(fitted).update({name: sample[name] for name in self._learned})
+            fitted._restore(sample)
         else:
             fitted._learn(spaces, sample)
         fitted._gram_shape = fitted._shape(spaces)
         side = fitted._gram_shape[-1]
-        limit = MAX_DIAGONAL_DIMENSION if len(fitted._gram_shape) == 1 else MAX_DENSE_DIMENSION
+        limit = MAX_DIAGONAL_DIMENSION if self._form == "diagonal" else MAX_DENSE_DIMENSION
         if checked and side > limit:
             raise InputError(
                 f"{type(self).__name__} may have at most {limit:,} features in one regression, but has "
                 f"{side:,}. Use fewer features; for a finite set of states, OneHot() needs no Gram matrix."
             )
         return fitted
+
+    def _arrays(self) -> dict[str, Array]:
+        """What it learned, as files hold it."""
+        return {name.lstrip("_"): getattr(self, name) for name in self._learned}
+
+    def _restore(self, arrays: dict[str, Array]) -> None:
+        vars(self).update({name: arrays[name.lstrip("_")] for name in self._learned})
 
     def _settings(self) -> dict[str, Any]:
         """The constructor's arguments."""
@@ -105,6 +114,8 @@ class FeatureMap(ABC):
 
 class DenseMap(FeatureMap):
     """A map with no structure to exploit."""
+
+    _form = "dense"
 
     @abstractmethod
     def _at(self, states: Array, actions: Array) -> Array:

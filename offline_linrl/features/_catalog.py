@@ -4,20 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from offline_linrl._arrays import Array
-from offline_linrl._checks import show
-from offline_linrl._errors import InputError
 from offline_linrl._spaces import Spaces
-from offline_linrl._text import pairs
+from offline_linrl._util import Array, InputError
+from offline_linrl._util.checks import show
+from offline_linrl._util.registry import Registry, built_in
+from offline_linrl._util.text import pairs
 from offline_linrl.features._base import FeatureMap, Sample
 from offline_linrl.features._function import FromFunction
 from offline_linrl.features._onehot import OneHot
 from offline_linrl.features._smooth import Linear, Polynomial, RandomFourier
 from offline_linrl.features._table import Interpolated, Table
 
-_STORED: dict[str, type[FeatureMap]] = {
-    kind.__name__: kind for kind in (Interpolated, Linear, OneHot, Polynomial, RandomFourier, Table)
-}
+FEATURES = Registry()
+FEATURES.add(FromFunction, Interpolated, Linear, OneHot, Polynomial, RandomFourier, Table)
 _FEW_STATES = 32
 
 
@@ -62,10 +61,14 @@ def pack(features: FeatureMap, *, learned: bool) -> tuple[dict[str, Any], dict[s
     """A map as a JSON record and arrays, with or without what it learned from data."""
     settings = features._settings()
     arrays = {name: value for name, value in settings.items() if isinstance(value, np.ndarray)}
-    kind = next(base.__name__ for base in type(features).__mro__ if base in (*_STORED.values(), FromFunction))
-    record = {"type": kind, "settings": {name: settings[name] for name in settings if name not in arrays}}
+    known = (base for base in type(features).__mro__ if FEATURES.get(base.__name__) is base)
+    kind = next(known, type(features))
+    if not learned and not built_in(kind):  # Datasets must open anywhere, so they hold no user's class.
+        return {"type": FromFunction.__name__, "settings": {}}, {}
+    plain = {name: settings[name] for name in settings if name not in arrays}
+    record = {"type": kind.__name__, "settings": plain, **FEATURES.origin(kind)}
     if learned:
-        arrays |= {name.lstrip("_"): getattr(features, name) for name in features._learned}
+        arrays |= features._arrays()
     return record, arrays
 
 
@@ -74,12 +77,8 @@ def unpack(record: dict[str, Any], arrays: dict[str, Array]) -> FeatureMap | Non
     if record["type"] == FromFunction.__name__:
         return None
     table = {"array": arrays["array"]} if "array" in arrays else {}
-    return _STORED[record["type"]](**record["settings"], **table)
-
-
-def refit(features: FeatureMap, spaces: Spaces, arrays: dict[str, Array]) -> FeatureMap:
-    """Give a map back what `pack` kept of its fit."""
-    return features._fit(spaces, {name: arrays[name.lstrip("_")] for name in features._learned})
+    made: FeatureMap = FEATURES.find(record["type"], record)(**record["settings"], **table)
+    return made
 
 
 def same_features(first: FeatureMap | None, second: FeatureMap | None) -> bool:
@@ -87,5 +86,7 @@ def same_features(first: FeatureMap | None, second: FeatureMap | None) -> bool:
         return first is second
     if isinstance(first, FromFunction) and isinstance(second, FromFunction):
         return first.function == second.function
+    if first._extension or second._extension:
+        return repr(first) == repr(second)
     (record, arrays), (other, others) = pack(first, learned=False), pack(second, learned=False)
     return record == other and all(np.array_equal(arrays[name], others[name]) for name in arrays)

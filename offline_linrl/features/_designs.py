@@ -14,25 +14,24 @@ dense     any φ(state, action)            (1, d, d)
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from uuid import UUID, uuid4
+from dataclasses import dataclass
 
 import numpy as np
 
-from offline_linrl._arrays import Array
-from offline_linrl._threads import slices
+from offline_linrl._runtime.cache import Identified
+from offline_linrl._runtime.threads import slices
+from offline_linrl._util import Array
 
 _CHUNK_FLOATS = 2**16  # Dense features are made in pieces that stay in the processor's cache.
 _STREAMED_VECTORS = 16  # With more, BLAS is faster than our kernels.
 
 
 @dataclass(frozen=True, eq=False)
-class Factor:
+class Factor(Identified):
     """A ridge-regularised Gram matrix Σ, held as a lower-triangular W with Σ⁻¹ = WᵀW, in the Gram matrix's form."""
 
     whitener: Array
     ridge: float
-    token: UUID = field(default_factory=uuid4)  # Its identity, in any process.
 
     def solve(self, moments: Array) -> Array:
         """Σ⁻¹b for each row b of (C, d) moments."""
@@ -43,6 +42,12 @@ class Factor:
         blocks = moments.reshape(len(moments), len(w), -1).swapaxes(0, 1)
         solved: Array = ((blocks @ w.mT) @ w).swapaxes(0, 1).reshape(moments.shape)
         return solved
+
+    def correlate(self, noise: Array) -> Array:
+        """Turn (C, d) standard normal draws into draws with covariance Σ⁻¹."""
+        w = self.whitener
+        drawn: Array = noise * w if w.ndim == 1 else noise.reshape(len(noise), len(w), 1, -1) @ w
+        return drawn.reshape(noise.shape)
 
 
 def _widths(whitener: Array, features: Array) -> Array:

@@ -6,10 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from offline_linrl import _checks
-from offline_linrl._arrays import Array
-from offline_linrl._errors import InputError
 from offline_linrl._spaces import Spaces
+from offline_linrl._util import Array, InputError, checks
 from offline_linrl.features._base import DenseMap, Sample
 
 
@@ -29,23 +27,24 @@ class FromFunction(DenseMap):
         The function takes n states and n actions, as arrays, and returns (n, d). This is much faster.
     """
 
+    _thread_safe = False
     _learned = ("_probe_states", "_probe")
     _probe_states: Array
     _probe: Array
 
     def __init__(self, function: Callable[..., Any], dimension: int | None = None, *, batched: bool = False):
         if not callable(function):
-            raise InputError(f"FromFunction needs a function (state, action), but got {_checks.show(function)}.")
+            raise InputError(f"FromFunction needs a function (state, action), but got {checks.show(function)}.")
         self.function = function
-        self.batched = _checks.flag("batched", batched)
-        self._dimension = None if dimension is None else _checks.integer("dimension", dimension)
+        self.batched = checks.flag("batched", batched)
+        self._dimension = None if dimension is None else checks.integer("dimension", dimension)
 
     def __repr__(self) -> str:
         return f"FromFunction({getattr(self.function, '__name__', type(self.function).__name__)})"
 
     def _learn(self, spaces: Spaces, sample: Sample) -> None:
         """Keep a few outputs, by which to know the function again after loading."""
-        if not _checks.accepts(self.function, None, *spaces.shape):
+        if not checks.accepts(self.function, None, *spaces.shape):
             wanted = "(state, a, b)" if spaces.game else "(state, action)"
             raise InputError(f"{self!r} must take {wanted}, but takes {inspect.signature(self.function)}.")
         states = sample.states()
@@ -59,8 +58,8 @@ class FromFunction(DenseMap):
         found = self._try_out(spaces)
         if found.shape != self._probe.shape or not np.allclose(found, self._probe, rtol=1e-5, atol=1e-8):
             raise InputError(
-                f"{self!r} must give the same features as during the fit, but gives {_checks.show(found[0])} "
-                f"where it gave {_checks.show(self._probe[0])}. Pass the same, deterministic function."
+                f"{self!r} must give the same features as during the fit, but gives {checks.show(found[0])} "
+                f"where it gave {checks.show(self._probe[0])}. Pass the same, deterministic function."
             )
         self._dimension = found.shape[1]
         return 1, found.shape[1], found.shape[1]
@@ -94,13 +93,13 @@ class FromFunction(DenseMap):
         try:
             features = np.asarray(output, dtype=np.float64)
         except (TypeError, ValueError) as error:
-            raise InputError(f"{rule}, but returned {_checks.show(output)}.") from error
+            raise InputError(f"{rule}, but returned {checks.show(output)}.") from error
         if features.shape != (len(states), self._dimension or features.shape[-1:][0] if features.ndim else 0):
             raise InputError(f"{rule}, but returned shape {features.shape} for {len(states)} pairs.")
         if not np.isfinite(features.sum()):
             row = int(np.isfinite(features).all(axis=1).argmin())
             raise InputError(
-                f"{self!r} must return finite numbers, but returned {_checks.show(features[row])} for the "
-                f"state {_checks.show(states[row])}."
+                f"{self!r} must return finite numbers, but returned {checks.show(features[row])} for the "
+                f"state {checks.show(states[row])}."
             )
         return features

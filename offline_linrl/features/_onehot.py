@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from offline_linrl._arrays import Array, row_keys
-from offline_linrl._errors import InputError
 from offline_linrl._spaces import Spaces
+from offline_linrl._util import Array, InputError
+from offline_linrl._util.arrays import row_keys
 from offline_linrl.features._base import FeatureMap, Sample
 from offline_linrl.features._designs import Design, Diagonal
 
@@ -18,6 +18,7 @@ class OneHot(FeatureMap):
     all other states share one more, about which nothing is known.
     """
 
+    _form = "diagonal"
     _learned = ("_known",)
     _known: Array  # The states in the data, in the order of their keys; empty if the space is listed.
 

@@ -7,9 +7,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from offline_linrl import _checks
-from offline_linrl._arrays import Array
 from offline_linrl._spaces import Labels, Spaces
+from offline_linrl._util import Array, checks
 from offline_linrl.features._base import FeatureMap, Sample
 from offline_linrl.features._designs import Blocks, Design
 
@@ -21,7 +20,7 @@ _MAX_LINEAR = 1000  # RandomFourier includes the inputs themselves only if they 
 class _StateMap(FeatureMap):
     """Works on inputs z: numbers standardised by the data's mean and spread, and categories one-hot."""
 
-    _approximate = True
+    _form, _approximate = "block", True
     _learned: ClassVar[tuple[str, ...]] = ("_mean", "_spread", "_numbers", "_categories")
     _mean: Array
     _spread: Array
@@ -79,7 +78,7 @@ class Polynomial(_StateMap):
     """All products of up to `degree` standardised inputs, and a constant, for each action."""
 
     def __init__(self, degree: int = 2) -> None:
-        self.degree = _checks.integer("degree", degree, 1, 20)
+        self.degree = checks.integer("degree", degree, 1, 20)
 
     def _settings(self) -> dict[str, Any]:
         return {"degree": self.degree}
@@ -126,10 +125,10 @@ class RandomFourier(_StateMap):
     _frequencies: Array
 
     def __init__(self, n_features: int | None = None, bandwidth: float | None = None, seed: int = 0) -> None:
-        limit = _checks.MAX_DENSE_DIMENSION
-        self.n_features = None if n_features is None else _checks.integer("n_features", n_features, 2, limit)
-        self.bandwidth = None if bandwidth is None else _checks.real("bandwidth", bandwidth, strict=True)
-        self.seed = _checks.integer("seed", seed, 0)
+        limit = checks.MAX_DENSE_DIMENSION
+        self.n_features = None if n_features is None else checks.integer("n_features", n_features, 2, limit)
+        self.bandwidth = None if bandwidth is None else checks.real("bandwidth", bandwidth, strict=True)
+        self.seed = checks.integer("seed", seed, 0)
 
     def _settings(self) -> dict[str, Any]:
         return {"n_features": self.n_features, "bandwidth": self.bandwidth, "seed": self.seed}

@@ -1,31 +1,13 @@
 """A set of states, with their features computed once."""
 
-from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
-
 import numpy as np
 
-from offline_linrl._arrays import Array, distinct_rows, size_of
+from offline_linrl._runtime.cache import Memo, cached
 from offline_linrl._spaces import Spaces
+from offline_linrl._util import Array
+from offline_linrl._util.arrays import distinct_rows, size_of
 from offline_linrl.features._base import FeatureMap
 from offline_linrl.features._designs import Design, Factor
-
-T = TypeVar("T")
-
-
-class Memo(dict[str, tuple[Hashable, Any]]):
-    """Under each name, the last thing computed and the key that it was computed for."""
-
-    @property
-    def nbytes(self) -> int:
-        return sum(size_of(value) for _, value in self.values())
-
-    def recall(self, name: str, key: Hashable, compute: Callable[[], T]) -> T:
-        entry = self.get(name)
-        if entry is None or entry[0] != key:
-            entry = self[name] = key, compute()
-        value: T = entry[1]
-        return value
 
 
 class States:
@@ -90,6 +72,13 @@ class States:
 
     def unsupported(self, factor: Factor, width: Array) -> Array:
         """Flags of the pairs about which the data says nothing: there λφᵀΣ⁻¹φ is as large as φᵀφ."""
-        norms = self.memo.recall("norms", None, lambda: self.design.norms())
-        flags: Array = factor.ridge * width**2 > (1 - 1e-9) * norms
+        flags: Array = factor.ridge * width**2 > (1 - 1e-9) * self._norms()
         return flags
+
+    @cached()
+    def _norms(self) -> Array:
+        return self.design.norms()
+
+    def predict(self, weights: Array) -> Array:
+        """φᵀw at every action: (C, d) to (C, n, A)."""
+        return self.design.predict(weights)

@@ -1,8 +1,8 @@
 """Products of a tall matrix with a few vectors, in one sequential read. BLAS takes several times as long for
 these shapes, because it repacks the matrix. The matrix may be in single precision; the arithmetic is double."""
 
-from offline_linrl._arrays import Array
-from offline_linrl._compiled import kernel
+from offline_linrl._runtime.compiled import kernel
+from offline_linrl._util import Array
 
 _REORDER = {"reassoc", "contract"}
 

@@ -5,16 +5,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from offline_linrl import _checks
-from offline_linrl._arrays import Array, frozen
-from offline_linrl._errors import InputError
 from offline_linrl._spaces import Spaces
+from offline_linrl._util import Array, InputError, checks
+from offline_linrl._util.arrays import frozen
 from offline_linrl.features._base import DenseMap
 
 
 class _ArrayMap(DenseMap):
     def __init__(self, array: ArrayLike) -> None:
-        self.array = frozen(_checks.numeric("features", array))
+        self.array = frozen(checks.numeric("features", array))
         if self.array.ndim not in (3, 4) or not self.array.size:
             raise InputError(f"A feature table must have shape (S, A, d) or (S, A, B, d), but has {self.array.shape}.")
         self._rows = self.array.reshape(len(self.array), -1, self.dimension)

@@ -3,9 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from offline_linrl import _checks, _threads
-from offline_linrl._arrays import Array
-from offline_linrl._errors import InputError
+from offline_linrl._runtime import threads
+from offline_linrl._util import Array, InputError, checks
 
 _TOLERANCE = 1e-10  # The duality gap that certifies a solution, as a share of the game's range of payoffs.
 _ENTRIES_A_TASK = 2**17
@@ -27,12 +26,12 @@ def solve_matrix_games(payoffs: ArrayLike) -> tuple[Array, Array, Array]:
     column_strategies : (N, B) array
     """
     floats = isinstance(payoffs, np.ndarray) and payoffs.dtype == np.float64
-    games = np.asarray(payoffs) if floats else _checks.numeric("payoffs", payoffs)
+    games = np.asarray(payoffs) if floats else checks.numeric("payoffs", payoffs)
     if games.ndim != 3 or 0 in games.shape[1:]:
         raise InputError(
             f"payoffs must have shape (games, rows, columns), but has {games.shape}. For one game, pass [matrix]."
         )
-    _checks.finite("payoffs", games)
+    checks.finite("payoffs", games)
     return equilibria(games, None)
 
 
@@ -50,7 +49,7 @@ def equilibria(payoffs: Array, masks: Array | None) -> tuple[Array, Array, Array
             games[part], legal if masks is None else legal[part], values[part], rows[part], columns[part], gaps[part]
         )
 
-    _threads.each(solve, _threads.slices(n, _ENTRIES_A_TASK // (a * b)))
+    threads.each(solve, threads.slices(n, _ENTRIES_A_TASK // (a * b)))
     for game in np.flatnonzero(~(gaps <= _TOLERANCE)):
         own = legal[0 if masks is None else game]
         i, j = np.flatnonzero(own[:a]), np.flatnonzero(own[a:])

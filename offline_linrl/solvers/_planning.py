@@ -5,8 +5,8 @@ from typing import Protocol
 
 import numpy as np
 
-from offline_linrl._arrays import Array
 from offline_linrl._spaces import Spaces
+from offline_linrl._util import Array
 from offline_linrl.solvers._matrix_games import equilibria
 
 

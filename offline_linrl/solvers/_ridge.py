@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from offline_linrl._arrays import Array
-from offline_linrl._errors import InputError
+from offline_linrl._util import Array, InputError
 from offline_linrl.features._designs import Factor
 
 

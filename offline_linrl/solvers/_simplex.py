@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from offline_linrl._arrays import Array
-from offline_linrl._compiled import kernel
+from offline_linrl._runtime.compiled import kernel
+from offline_linrl._util import Array
 
 _TINY = 1e-12
 

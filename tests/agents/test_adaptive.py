@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import offline_linrl as ol
-from offline_linrl.agents._pooling import can_pool
-from offline_linrl.agents._problem import Problem
+from offline_linrl._engine.pooling import can_pool
+from offline_linrl._engine.problem import Problem
 from tests.helpers import from_episodes, make, q_table, rebuilt
 
 LAKE = gym.make("FrozenLake-v1")
@@ -79,7 +79,7 @@ def test_the_worst_value_does_not_feed_on_itself():
     data = ol.collect(gym.make("CartPole-v1", max_episode_steps=150), 100, seed=0)
     data = rebuilt(data, rewards=np.where(data.terminations, -10.0, data.rewards))
     agent = ol.AdaptivePEVI(caution="balanced", pool_steps=True).fit(data)
-    assert min(stage.worst[0] for stage in agent._passes[0]) >= min(data.returns.min(), 0) - 10
+    assert min(stage.action_values.worst[0] for stage in agent._passes[0]) >= min(data.returns.min(), 0) - 10
 
 
 def test_features_too_poor_to_match_the_log_keep_to_it():

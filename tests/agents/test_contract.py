@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import offline_linrl as ol
-from offline_linrl.agents._catalog import AGENTS
+from offline_linrl.agents._saving import AGENTS
 from tests.helpers import assert_same_data, at, from_episodes, make, q_table, rebuilt
 
 KINDS = [kind for kind in AGENTS.values() if kind._players == 1]

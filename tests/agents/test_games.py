@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import offline_linrl as ol
-from offline_linrl.agents._catalog import AGENTS
+from offline_linrl.agents._saving import AGENTS
 from tests import literal
 from tests.helpers import at, make, q_table, rebuilt
 

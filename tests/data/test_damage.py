@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import offline_linrl as ol
 from offline_linrl.agents._base import Agent
-from offline_linrl.data import _hdf5
+from offline_linrl.data._storage import hdf5
 from tests.helpers import ROOT, columns_of
 
 FILES = sorted((ROOT / "tests" / "files").glob("*.h5"))
@@ -64,7 +64,7 @@ def test_a_header_rewritten_with_a_valid_checksum(original, tmp_path, data):
             place = place[key]
         place[key] = data.draw(st.sampled_from([None, -1, 0, 10**15, 1.5, "os.system", [], {}, [10**6, 10**6], True]))
         del file["header"]
-        _hdf5.Output(file).finish(header)
+        hdf5.Output(file).finish(header)
     try:
         record = contents(path, original)[0]
     except ol.OfflineLinRLError:

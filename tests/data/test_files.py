@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import offline_linrl as ol
-from offline_linrl.data import _hdf5
+from offline_linrl.data._storage import hdf5
 from tests.helpers import ROOT, assert_same_data, from_episodes, make, q_table
 
 DATA = ol.collect(make("TwoState", horizon=4), 50, seed=0)
@@ -121,7 +121,7 @@ def test_a_failed_save_keeps_the_old_file(saved, monkeypatch):
     def full_disk(*arguments):
         raise OSError(28, "full")
 
-    monkeypatch.setattr(_hdf5.Output, "finish", full_disk)
+    monkeypatch.setattr(hdf5.Output, "finish", full_disk)
     with pytest.raises(ol.FileError, match="No space left"):
         thing.save(path)
     assert (path.read_bytes(), list(path.parent.iterdir())) == (before, [path])
@@ -133,8 +133,8 @@ def test_a_killed_save_keeps_the_old_file(saved):
     path, load = saved
     before = path.read_bytes()
     code = (
-        "import os, sys, offline_linrl as ol; from offline_linrl.data import _hdf5\n"
-        f"_hdf5.Output.finish = lambda *a: os._exit(9); ol.{load.__name__}(sys.argv[1]).save(sys.argv[1])"
+        "import os, sys, offline_linrl as ol; from offline_linrl.data._storage import hdf5\n"
+        f"hdf5.Output.finish = lambda *a: os._exit(9); ol.{load.__name__}(sys.argv[1]).save(sys.argv[1])"
     )
     assert subprocess.run([sys.executable, "-c", code, path]).returncode == 9
     assert path.read_bytes() == before

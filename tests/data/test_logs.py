@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import offline_linrl as ol
-from offline_linrl.data._cases import read_cases
-from offline_linrl.data._tables import write_table
+from offline_linrl.data._tables.cases import read_cases
+from offline_linrl.data._tables.files import write_table
 from tests.helpers import assert_same_data, make
 
 pytestmark = pytest.mark.filterwarnings("ignore::offline_linrl.OfflineLinRLWarning")

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from offline_linrl._arrays import distinct_rows
+from offline_linrl._util.arrays import distinct_rows
 from offline_linrl.solvers._ridge import factorise
 
 

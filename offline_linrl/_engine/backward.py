@@ -1,0 +1,125 @@
+"""The one backward pass. Agents and estimators differ in the parts that they hand it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from offline_linrl._engine.blocks import Block
+from offline_linrl._engine.choice import LOWER, ActionValues, Choice, Greedy, MatrixGame, Stage
+from offline_linrl._engine.regression import Fit, Ridge, RowWeights, regress
+from offline_linrl._engine.rows import Rows
+from offline_linrl._runtime.cache import Identified, cached
+from offline_linrl._util import Array, checks
+
+
+@cached()
+def next_values(block: Block, following: Stage | None, discount: float) -> Array:
+    """γ·V_{t+1} at the block's next states: (C or 1, len(there))."""
+    return np.zeros((1, len(block.there))) if following is None else discount * following.values(block.there)
+
+
+@dataclass(frozen=True, eq=False)
+class Bellman(Identified):
+    """The targets y = r + γ·V_{t+1}(x′), for `count` value functions."""
+
+    following: Stage | None
+    discount: float
+    count: int
+
+    def __call__(self, block: Block) -> Array:
+        return _target_sums(block, self)
+
+    def next_values(self, block: Block) -> Array:
+        values = next_values(block, self.following, self.discount)
+        return values if len(values) == self.count else np.broadcast_to(values, (self.count, len(block.there)))
+
+
+@cached()
+def _target_sums(block: Block, targets: Bellman) -> Array:
+    sums: Array = block.rewards + block.sum_next(targets.next_values(block))
+    return sums
+
+
+@cached()
+def squared_targets(block: Block, targets: Bellman) -> Array:
+    return block.squared_targets(targets.next_values(block))
+
+
+@dataclass(eq=False)
+class Backup:
+    """What the parts know of the step at hand.
+
+    `step` numbers the rows, and `index` the stages; they differ if a pooled pass looks less far ahead than the horizon.
+    `renew` says whether estimates from residuals are due: pooled steps share them until the look-ahead has doubled.
+    """
+
+    rows: Rows
+    step: int
+    index: int
+    side: int
+    following: Stage | None
+    targets: Bellman
+    ridge: Ridge
+    renew: bool
+
+    def regress(self, weights: RowWeights | None) -> Fit:
+        return regress(self.rows, self.step, self.targets, self.ridge, weights, self.targets.count)
+
+    @cached_property
+    def unweighted(self) -> Fit:
+        return self.regress(None)
+
+
+Weights: TypeAlias = Callable[[Backup], RowWeights | None]
+
+
+def backward_pass(
+    rows: Rows,
+    *,
+    penalty: Callable[[Backup, Fit], ActionValues],
+    ridge: float | Ridge = 1.0,
+    weights: Weights | None = None,
+    choice: Choice | None = None,
+    targets: Callable[[Stage | None, float, int], Bellman] = Bellman,
+    horizon: int | None = None,
+    count: int = 1,
+) -> list[Stage]:
+    """For t = H−1 … 0: regress the targets, apply the penalty, and choose actions. Returns a stage for each step.
+
+    Parameters
+    ----------
+    penalty
+        Turns a step's regression into its action values.
+    ridge
+        λ.
+    weights
+        The weight of each row, such as `1 / value_variance(...)`. By default 1.
+    choice
+        How a state's value follows from its action values. By default `Greedy()`, or in a game `MatrixGame(LOWER)`.
+    targets, horizon, count
+        The package's own: what is regressed, a shorter look-ahead for pooled rows, and the value functions at once.
+    """
+    objective, layout = rows.objective, rows.layout
+    horizon = horizon or objective.horizon
+    choice = choice or (MatrixGame(LOWER) if rows.features._require_fitted().game else Greedy())
+    ridge = ridge if isinstance(ridge, Ridge) else Ridge(checks.real("ridge", ridge, strict=True))
+    stages: list[Stage] = []
+    following, row_weights, settled = None, None, False
+    for ahead in range(1, horizon + 1):
+        step = objective.horizon - ahead
+        if following is not None and settled:
+            low, high = objective.bounds(step)
+            values = replace(following.action_values, low=low, high=high)
+        else:
+            renew = row_weights is None or not layout.pooled or ahead & (ahead - 1) == 0 or layout.clock == step + 1
+            own = targets(following, objective.discount, count)
+            backup = Backup(rows, step, horizon - ahead, choice.side, following, own, ridge, renew)
+            if weights is not None and renew:
+                row_weights = weights(backup)
+            values = penalty(backup, backup.unweighted if row_weights is None else backup.regress(row_weights))
+            settled = following is not None and layout.pooled and ahead > 2 and values.settled(following.action_values)
+        stages.append(following := Stage(values, choice))
+    return stages[::-1]

@@ -1,0 +1,240 @@
+"""Rows of a dataset, summed up so that a regression visits each distinct state and transition once."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from offline_linrl._runtime.cache import Memo, cached
+from offline_linrl._runtime.threads import slices
+from offline_linrl._util import Array
+from offline_linrl._util.arrays import compact, size_of
+from offline_linrl.data._episodes import Episodes
+from offline_linrl.features import FeatureMap
+from offline_linrl.features._designs import Pairs
+from offline_linrl.features._states import States
+
+START = -1  # The "step" whose blocks lead from nowhere to the first states.
+UNITS = 4096  # Beyond this many episodes, several count as one unit in a standard error.
+
+_SHARED_PAIRS = 4096  # With no more state-action pairs than this, all steps share one table of states.
+_BODY, _CLOCKED = 0, 1  # The groups of pooled rows.
+
+
+class Transitions(NamedTuple):
+    """Rows: indices into two tables of states. `there` is -1 where the episode terminated."""
+
+    here: Array
+    actions: Array
+    rewards: Array
+    there: Array
+    units: Array  # The row's episode, modulo UNITS; empty unless standard errors are wanted.
+
+
+class Block:
+    """The p distinct state-action pairs among some rows, and where they led.
+
+    Values come C at a time: (C, len(there)) at next states, and (C, p) at pairs.
+
+    Attributes
+    ----------
+    here, there : States
+        The states acted in and the states reached. They may be one table.
+    states, actions, counts, rewards, squared_rewards : (p,) arrays
+        Each pair's index in `here`, its action, and sums over its rows.
+    """
+
+    def __init__(self, here: States, there: States, rows: Transitions, repeats: bool) -> None:
+        self.here, self.there = here, there
+        live = rows.there >= 0
+        if repeats:
+            n_actions = here.spaces.n_actions
+            keys, pair = compact(rows.here * n_actions + rows.actions, len(here) * n_actions)
+            self.states, self.actions = np.divmod(keys, n_actions)
+            self.counts = np.bincount(pair).astype(np.float64)
+            self.rewards, self.squared_rewards = (np.bincount(pair, rows.rewards), np.bincount(pair, rows.rewards**2))
+            keys, edge = compact((pair * len(there) + rows.there)[live], len(keys) * len(there))
+            self._from, self._to = np.divmod(keys, len(there))
+            self._edges = np.bincount(edge).astype(np.float64), np.bincount(edge, rows.rewards[live])
+        else:
+            pair = np.arange(len(live))
+            self.states, self.actions, self.counts = rows.here, rows.actions, np.ones(len(live))
+            self.rewards, self.squared_rewards = rows.rewards, rows.rewards**2
+            self._from, self._to = np.flatnonzero(live), rows.there[live]
+            self._edges = self.counts[: len(self._from)], rows.rewards[live]
+        # By next state, with termination last: the lowest reward on the way there, and minus the highest.
+        self._extremes = np.full((2, len(there) + 1), np.inf)
+        np.minimum.at(self._extremes[0], rows.there, rows.rewards)
+        np.minimum.at(self._extremes[1], rows.there, -rows.rewards)
+        self._rows = rows._replace(here=pair) if len(rows.units) else None
+        self.memo = Memo()
+        self._pairs: Pairs | None = None
+
+    def forget(self) -> None:
+        """Drop all that can be computed again."""
+        self._pairs = None
+        self.here.forget()
+        self.there.forget()
+        self.memo.clear()
+
+    @property
+    def nbytes(self) -> int:
+        tables = (self.here,) if self.there is self.here else (self.here, self.there)
+        own = self.states, self.actions, self.counts, self.rewards, self.squared_rewards, self._from, self._to
+        return 1000 + size_of((own, self._edges, self._extremes, self._rows, [(t.rows, t.masks) for t in tables]))
+
+    @property
+    def cached_bytes(self) -> int:
+        own = self.memo.nbytes + self.here.cached_bytes + size_of(self._pairs)
+        return own if self.there is self.here else own + self.there.cached_bytes
+
+    @property
+    def pairs(self) -> Pairs:
+        """The features of the pairs."""
+        if self._pairs is None:
+            self._pairs = self.here.design.pairs(self.states, self.actions)
+        return self._pairs
+
+    def transitions(self) -> Transitions:
+        """The rows themselves, with `here` as the index of the pair."""
+        if self._rows is None:
+            raise RuntimeError("This block has not kept its units.")
+        return self._rows
+
+    def sum_next(self, values: Array, times_reward: bool = False) -> Array:
+        """For each pair, the sum over its rows of V(x′), or of r·V(x′), with V = 0 after termination."""
+        if self.here.keep:
+            return np.asarray(self._matrix(times_reward) @ values.T).T
+        edges = self._edges[times_reward]
+        return np.array([np.bincount(self._from, edges * row[self._to], len(self.counts)) for row in values], float)
+
+    def arrivals(self, weights: Array) -> Array:
+        """The transpose of `sum_next`: for each next state, the sum of the (C, p) weights of the rows into it."""
+        if self.here.keep:
+            return np.asarray(self._matrix(False).T @ weights.T).T
+        edges = self._edges[0]
+        return np.array([np.bincount(self._to, edges * row[self._from], len(self.there)) for row in weights], float)
+
+    def squared_targets(self, values: Array) -> Array:
+        """For each pair, the sum over its rows of (r + V(x′))²."""
+        squares: Array = self.squared_rewards + 2 * self.sum_next(values, True) + self.sum_next(values**2)
+        return squares
+
+    def least_target(self, values: Array, sign: int) -> Array:
+        """The (C,) least of sign·(r + V(x′)) over the rows."""
+        rewards = self._extremes[int(sign < 0)]
+        least: Array = np.minimum((rewards[:-1] + sign * values).min(axis=1), rewards[-1])
+        return least
+
+    @cached(keep=2)
+    def _matrix(self, times_reward: bool) -> Any:
+        from scipy.sparse import csr_array
+
+        starts = np.searchsorted(self._from, np.arange(len(self.counts) + 1))
+        return csr_array((self._edges[times_reward], self._to, starts), (len(self.counts), len(self.there)))
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How to cut episodes into blocks.
+
+    Attributes
+    ----------
+    state_floats, block_floats
+        How many numbers a state takes while its block is worked on, and how many a block may take.
+    pooled
+        Every step is served by the rows of all steps.
+    clock
+        The last step, if episodes there are marked as terminated only because time is up. Its rows would teach
+        a pooled regression that any step may end so; they serve the last step alone.
+    units
+        Keep each row's episode, and the first states, for standard errors.
+    """
+
+    features: FeatureMap
+    state_floats: int
+    block_floats: int
+    pooled: bool = False
+    clock: int | None = None
+    units: bool = False
+
+    def first_served(self, step: int) -> int:
+        """The first step that has the same rows as this one."""
+        return 0 if self.pooled and step not in (START, self.clock) else step
+
+    def groups(self, step: int) -> tuple[int, ...]:
+        """The groups of blocks that serve a step."""
+        if not self.pooled or step == START:
+            return (step,)
+        return (_BODY, _CLOCKED) if step == self.clock else (_BODY,)
+
+    def blocks(self, chunk: Episodes, first: int, only_steps: Array | None) -> Iterator[tuple[int, Block]]:
+        """The blocks of episodes `first` onward, each with its group. `only_steps` keeps one step of each."""
+        spaces, masks = self.features._require_fitted(), chunk.masks
+        if masks is not None:  # A last state may allow nothing. Its value is never used, but must be finite.
+            masks = masks | ~spaces.allowed(masks).any(axis=1, keepdims=True)
+        table, position = States.distinct(chunk.states, masks)
+        table.features, table.keep = self.features, self.pooled
+        repeats, origins = len(table) < len(position), chunk.origins()
+        following = np.where(chunk.at_ends(chunk.terminated), -1, position[origins + 1])
+        units = (first + chunk.episode()) % UNITS if self.units else origins[:0]
+        everything = Transitions(position[origins], chunk.actions, chunk.rewards, following, units)
+        groups = self._pooled(chunk) if self.pooled else _by_step(chunk, only_steps)
+        for group, rows in groups:
+            for block in self._cut(table, _select(everything, rows), repeats):
+                yield group, block
+        if self.units:
+            starts = _select(everything, chunk.offsets[:-1])
+            for block in self._cut(
+                table, starts._replace(there=starts.here, rewards=0 * starts.rewards), repeats, True
+            ):
+                yield START, block
+
+    def _pooled(self, chunk: Episodes) -> Iterator[tuple[int, Array | slice]]:
+        if self.clock is None:
+            yield _BODY, slice(None)
+            return
+        last = chunk.steps() == self.clock
+        yield from ((_BODY, np.flatnonzero(~last)), (_CLOCKED, np.flatnonzero(last)))
+
+    def _cut(self, table: States, rows: Transitions, repeats: bool, narrow: bool = False) -> Iterator[Block]:
+        n = len(rows.here)
+        most = max(2, self.block_floats // self.state_floats)
+        whole = len(table) <= most
+        shared = whole and (len(table) * table.spaces.n_actions <= _SHARED_PAIRS or (self.pooled and not narrow))
+        for part in slices(n, n if whole else most, even=True):
+            own = _select(rows, part)
+            if shared:
+                yield Block(table, table, own, repeats)
+            elif self.pooled:
+                both, places = _narrow(table, np.concatenate([own.here, own.there]))
+                yield Block(
+                    both, both, own._replace(here=places[: len(own.here)], there=places[len(own.here) :]), repeats
+                )
+            else:
+                (here, before), (there, after) = _narrow(table, own.here), _narrow(table, own.there)
+                yield Block(here, there, own._replace(here=before, there=after), repeats)
+
+
+def _select(rows: Transitions, chosen: Array | slice) -> Transitions:
+    return Transitions(*(column[chosen] if len(column) else column for column in rows))
+
+
+def _by_step(chunk: Episodes, only_steps: Array | None) -> Iterator[tuple[int, Array | slice]]:
+    running, shortest = np.arange(chunk.n_episodes), chunk.lengths.min()
+    for step in range(chunk.lengths.max()):
+        if step >= shortest:
+            running = running[chunk.lengths[running] > step]
+        chosen = running if only_steps is None else running[only_steps[running] == step]
+        yield step, chunk.offsets[chosen] + step
+
+
+def _narrow(table: States, indices: Array) -> tuple[States, Array]:
+    """The part of a table that the indices use, and the indices into it. An index of -1 stays."""
+    used = indices >= 0
+    chosen, inner = compact(indices[used] if used.any() else np.zeros(1, np.intp), len(table))
+    position = np.full(len(indices), -1)
+    position[used] = inner
+    masks = None if table.masks is None else table.masks[chosen]
+    return States(table.rows[chosen], masks, table.features, table.keep), position

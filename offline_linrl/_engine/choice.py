@@ -1,0 +1,135 @@
+"""Choosing an action: how a state's value and policy follow from its action values."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from offline_linrl._runtime.cache import Identified
+from offline_linrl._spaces import Spaces
+from offline_linrl._util import Array
+from offline_linrl.features._designs import Factor
+from offline_linrl.features._states import States
+from offline_linrl.policies._rules import one_hot
+from offline_linrl.solvers._planning import best, optimal_values, solve_games
+
+LOWER, UPPER = -1, 1  # The sides of a pass: it subtracts its penalty, or adds it.
+_ROUNDING = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class ActionValues(Identified, ABC):
+    """One step's action values, for C value functions: (C, d) weights, the Gram matrix, and the possible returns."""
+
+    weights: Array
+    factor: Factor
+    low: float
+    high: float
+
+    @abstractmethod
+    def q(self, states: States) -> Array:
+        """Q, of shape (C, n, A)."""
+
+    def with_unclipped(self, states: States) -> tuple[Array, Array]:
+        q = self.q(states)
+        return q, q
+
+    def preferences(self, states: States) -> tuple[Array | None, *tuple[Array, ...]]:
+        """The arguments of `greedy`."""
+        return states.allowed, self.q(states)
+
+    def settled(self, following: Any) -> bool:
+        """Whether a pooled pass may stop, because more backups would change nothing."""
+        return False
+
+
+class Choice(ABC):
+    side = LOWER
+
+    @abstractmethod
+    def values(self, action_values: Any, states: States) -> Array:
+        """V, of shape (C, n)."""
+
+    @abstractmethod
+    def policy(self, action_values: Any, states: States) -> Array:
+        """The (C, n, own actions) probabilities of the player whom the pass serves."""
+
+
+class Greedy(Choice):
+    """V = max_a Q over the legal actions."""
+
+    def values(self, action_values: ActionValues, states: States) -> Array:
+        return best(action_values.q(states), states.masks)
+
+    def policy(self, action_values: ActionValues, states: States) -> Array:
+        return one_hot(greedy(*action_values.preferences(states)), states.spaces.n_actions)
+
+
+@dataclass(frozen=True)
+class MatrixGame(Choice):
+    """V is the value of the matrix game Q(x, ·, ·). `side` is LOWER for the max player, and UPPER for the other."""
+
+    side: int = LOWER
+
+    def values(self, action_values: ActionValues, states: States) -> Array:
+        return optimal_values(action_values.q(states), states.masks, states.spaces)
+
+    def policy(self, action_values: ActionValues, states: States) -> Array:
+        pairs = zip(*action_values.with_unclipped(states), strict=True)
+        return np.array([strategy(q, raw, states, served(states.spaces, self.side)) for q, raw in pairs])
+
+
+@dataclass(frozen=True, eq=False)
+class Stage(Identified):
+    """What a backward pass makes of one step."""
+
+    action_values: Any
+    choice: Choice
+
+    def values(self, states: States) -> Array:
+        return self.choice.values(self.action_values, states)
+
+    def policy(self, states: States) -> Array:
+        return self.choice.policy(self.action_values, states)
+
+
+def served(spaces: Spaces, side: int) -> int:
+    """The player whose strategy comes from a pass: the maximiser from the lower (-1), the other from the upper."""
+    maximizer = spaces.players.maximizer
+    return maximizer if side < 0 else 1 - maximizer
+
+
+def strategy(q: Array, unclipped: Array, states: States, side: int) -> Array:
+    """One player's equilibrium strategies in (n, A·B) games.
+
+    Clipping leaves many equilibria. That of the unclipped game is taken wherever it is one of them.
+    """
+    spaces, masks = states.spaces, states.masks
+    values, strategies = solve_games(q, masks, spaces)
+    clipped = np.flatnonzero((q != unclipped).any(axis=1))
+    if len(clipped):
+        masks = None if masks is None else masks[clipped]
+        preferred = solve_games(unclipped[clipped], masks, spaces)[1][side]
+        sign = 1 if side == spaces.players.maximizer else -1
+        outcomes = np.einsum("nab,nb->na" if side else "nab,na->nb", q[clipped].reshape(-1, *spaces.shape), preferred)
+        loss = best(sign * (values[clipped, None] - outcomes), None if masks is None else spaces.sides(masks)[1 - side])
+        safe = loss <= _ROUNDING * np.abs(q[clipped]).max(axis=1)
+        strategies[side][clipped[safe]] = preferred[safe]
+    return strategies[side]
+
+
+def greedy(allowed: Array | None, *preferences: Array) -> Array:
+    """The legal action that is best by the first preference; ties go to the next, and at last to the first index.
+
+    Values that differ only by rounding are tied, so that rescaling the rewards changes no choice.
+    """
+    running = allowed
+    for preference in preferences:
+        values = preference if running is None else np.where(running, preference, -np.inf)
+        top = values.max(axis=-1, keepdims=True)
+        running = values >= top - _ROUNDING * np.abs(top)
+        if np.count_nonzero(running) == top.size:
+            break
+    chosen: Array = np.asarray(running).argmax(axis=-1)
+    return chosen

@@ -1,0 +1,120 @@
+"""Following a given policy, as one more way of choosing an action; and a best reply to it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from offline_linrl._engine.behavior import BehaviorPolicy
+from offline_linrl._engine.choice import ActionValues, Choice
+from offline_linrl._engine.counts import counts_at
+from offline_linrl._engine.regression import RowWeights
+from offline_linrl._runtime.cache import Identified, cached
+from offline_linrl._util import Array
+from offline_linrl.features._designs import Factor
+from offline_linrl.features._states import States
+
+
+@dataclass(frozen=True, eq=False)
+class FittedQ(ActionValues):
+    """Q = φᵀw + centre, with no penalty. `factor` is the unweighted Gram matrix, and `of_states` that of the states."""
+
+    centre: Array
+    step: int
+    weighted: Factor
+    row_weights: RowWeights | None
+    of_states: Factor | None
+
+    def q(self, states: States) -> Array:
+        q = states.design.predict(self.weights)
+        q += self.centre[:, None, None]
+        return q
+
+
+class Mixture(NamedTuple):
+    """V = Σ_a weights·Q + filled·fill."""
+
+    weights: Array  # (C, n, A)
+    filled: Array  # (C, n): 1 − Σ_a weights
+    outside: Array  # (C, n): the policy's probability outside the data
+
+
+@dataclass(frozen=True, eq=False)
+class FixedPolicy(Identified, Choice):
+    """C policies to evaluate, and what to assume where they leave the data.
+
+    Attributes
+    ----------
+    probabilities
+        From states and a step to (C or 1, n, A) probabilities; with `player`, to that player's own.
+    outside : (C,) array
+        What an action outside the data is worth: the lowest return (-1), the highest (+1), or the same as the
+        state's logged actions (0). A prediction worth n < 1 rows is outside with probability 1 − n.
+    doubt
+        Imaginary rows outside the data, added to every state and action.
+    player
+        In a game, the side that plays the policies. The other side replies as best it can.
+    stationary
+        The probabilities are the same at every step.
+    behavior
+        A model of the logged policy that owes nothing to the features, if those are approximate.
+    plausible
+        A narrower range for the lowest and highest return of `outside`.
+    """
+
+    probabilities: Callable[[States, int], Array]
+    outside: Array
+    doubt: float = 0.0
+    player: int | None = None
+    stationary: bool = False
+    behavior: BehaviorPolicy | None = None
+    plausible: tuple[float, float] = (-np.inf, np.inf)
+
+    def fill(self, q: FittedQ) -> Array:
+        """The (C, 1) values of what lies outside the data, or 0 where the logged actions stand in."""
+        ends = np.where(self.outside < 0, max(q.low, self.plausible[0]), min(q.high, self.plausible[1]))
+        return np.asarray(ends * (self.outside != 0))[:, None]
+
+    def mixture(self, q: FittedQ, states: States) -> Mixture:
+        return _mixture(states, self, q.factor, None if self.stationary and self.player is None else q)
+
+    def policy(self, action_values: FittedQ, states: States) -> Array:
+        return self.mixture(action_values, states).weights
+
+    def values(self, action_values: FittedQ, states: States) -> Array:
+        mixture = self.mixture(action_values, states)
+        values: Array = np.einsum("cna,cna->cn", mixture.weights, action_values.q(states))
+        values += mixture.filled * self.fill(action_values)
+        return np.clip(values, action_values.low, action_values.high, out=values)
+
+
+@cached()
+def _mixture(states: States, target: FixedPolicy, factor: Factor, q: FittedQ | None) -> Mixture:
+    (counts, shares, unsupported), neutral = counts_at(states, factor), (target.outside == 0)[:, None, None]
+    known, logged = ~unsupported * np.minimum(counts, 1) * counts / (counts + target.doubt), shares
+    if target.behavior is not None:
+        known, logged = known * target.behavior.tried(states), target.behavior.probabilities(states)
+    policy = target.probabilities(states, q.step if q else 0)
+    if target.player is not None and q is not None:
+        values = q.q(states)
+        fill = np.where(neutral, np.vecdot(values, shares)[..., None], target.fill(q)[..., None])
+        policy = best_reply(policy, known * values + (1 - known) * fill, states, target.player)
+    inside = policy * known
+    outside = np.broadcast_to(1 - inside.sum(axis=-1), (len(neutral), len(states)))
+    return Mixture(inside + neutral * outside[..., None] * logged, ~neutral[..., 0] * outside, outside)
+
+
+def best_reply(own: Array, q: Array, states: States, player: int) -> Array:
+    """The (C, n, A·B) joint probabilities when the other player replies to (C, n, own actions) strategies."""
+    spaces = states.spaces
+    games = q.reshape(*q.shape[:2], *spaces.shape)
+    own = np.broadcast_to(own, (len(q), *own.shape[1:]))
+    losses = np.einsum("cnab,cnb->cna" if player else "cnab,cna->cnb", games, own)
+    losses *= 1 if player == spaces.players.maximizer else -1
+    if states.masks is not None:
+        losses = np.where(spaces.sides(states.masks)[1 - player], losses, np.inf)
+    reply = losses.argmin(axis=-1)[..., None] == np.arange(losses.shape[-1])
+    first, second = (reply, own) if player else (own, reply)
+    joint: Array = (first[..., :, None] * second[..., None, :]).reshape(q.shape)
+    return joint

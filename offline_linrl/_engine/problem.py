@@ -1,0 +1,116 @@
+"""A dataset with its features and discount: all that an algorithm is given."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from offline_linrl._engine.blocks import Layout
+from offline_linrl._engine.folds import split_episodes
+from offline_linrl._engine.rows import Objective, Rows
+from offline_linrl._engine.sample import DatasetSample
+from offline_linrl._runtime.memory import DEFAULT_LIMIT, Budget, parse_limit, physical
+from offline_linrl._util import Array, InputError, checks, warn
+from offline_linrl.data._dataset import Dataset
+from offline_linrl.data._episodes import Episodes
+from offline_linrl.features import FeatureMap
+from offline_linrl.features._catalog import default_features
+
+
+class Problem:
+    """Attributes: the `dataset`, the fitted `features`, the `horizon` H and the `dimension` d."""
+
+    def __init__(
+        self,
+        dataset: Dataset,
+        features: FeatureMap | None,
+        discount: float,
+        inherit: bool = True,
+        *,
+        memory_limit: int | str | None = None,
+        client: Any = None,
+        variance_data: Dataset | None = None,
+    ) -> None:
+        self.dataset, self.discount, self.variance_data = dataset, discount, variance_data
+        self.spaces, self.horizon, self.reward_range = (dataset._header.spaces, dataset.horizon, dataset.reward_range)
+        self.objective = Objective(self.horizon, discount, self.reward_range)
+        self.scale, self.bounds = self.objective.scale, self.objective.bounds
+        sample = DatasetSample(dataset)
+        if features is None and inherit:
+            features = dataset.features
+            if dataset.metadata.get("features_not_stored"):
+                warn(
+                    "The dataset's features were a function, which files do not hold. Using the default features; "
+                    "pass features= to use yours."
+                )
+        self.features = (features or default_features(self.spaces, sample))._fit(self.spaces, sample)
+        self.dimension, self.client = self.features.dimension, client
+        # With no limit given, data that is in memory may keep the features of its states there too.
+        roomy = (
+            memory_limit is None and self.features._approximate and all(isinstance(p, Episodes) for p in dataset._parts)
+        )
+        self.budget = Budget(
+            DEFAULT_LIMIT if memory_limit is None else parse_limit(memory_limit), roomy * physical() // 4
+        )
+
+    def __reduce__(self) -> Any:
+        raise TypeError("a function of blocks must not refer to the whole dataset")
+
+    @property
+    def open_ended(self) -> bool:
+        """Whether the horizon is no deadline, but merely the length of one unusually long episode."""
+        declared = self.dataset._header.horizon_declared
+        return not declared and bool(np.mean(self.dataset.lengths == self.horizon) < 0.05)
+
+    @cached_property
+    def _clock(self) -> int | None:
+        """The last step, if many episodes reach it and all of those are marked as terminated there."""
+        if self.horizon == 1 or np.mean(self.dataset.lengths == self.horizon) < 0.05:
+            return None
+        ended = self.dataset._endings[self.dataset.lengths == self.horizon].all()
+        return self.horizon - 1 if ended else None
+
+    @cached_property
+    def logged_bounds(self) -> tuple[float, float]:
+        """The range of the logged returns and 0, widened by one reward. An episode that was cut short counts as
+        going on to the horizon at its own pace."""
+        dataset, (low, high) = self.dataset, self.reward_range
+        returns = dataset.returns * np.where(dataset._endings, 1, self.horizon / dataset.lengths)
+        return min(returns.min(), 0) + min(low, 0), max(returns.max(), 0) + max(high, 0)
+
+    def halves(self, seed: int | None, pooled: bool = False, units: bool = False) -> tuple[Rows, Rows]:
+        """Two independent sets of rows: the dataset and `variance_data`, or else half of the episodes each."""
+        if self.variance_data is not None:
+            return self.rows(), self.rows(False, self.variance_data)
+        first = split_episodes(self.dataset.n_episodes, 2, seed) == 0
+        one, two = (self.rows(pooled, self.dataset._subset(own), units=units) for own in (first, ~first))
+        return one, two
+
+    def rows(
+        self,
+        pooled: bool = False,
+        dataset: Dataset | None = None,
+        *,
+        units: bool = False,
+        only_steps: Array | None = None,
+        stages: int | None = None,
+    ) -> Rows:
+        """The rows of the dataset, or of another of the same task. `stages` counts the steps that will be fitted."""
+        dataset = dataset or self.dataset
+        longest = int(dataset.lengths.max())
+        if not dataset._header.spaces.same_task(self.spaces) or longest > self.horizon:
+            raise InputError(
+                f"Both datasets must come from one task, with {self.spaces} and horizon {self.horizon}, but one has "
+                f"{dataset._header.spaces} and horizon {dataset.horizon}. Declare the same for both."
+            )
+        shape, n_actions = self.features._gram_shape, self.spaces.n_actions
+        checks.model_size(
+            f"A fit of {self.dimension:,} features over {self.horizon:,} steps",
+            (stages or (1 if pooled else longest)) * math.prod(shape) + self.horizon * self.dimension,
+            "Use fewer features, a shorter horizon, or an agent that pools the steps.",
+        )
+        held = {"diagonal": 0, "block": 1, "dense": n_actions if pooled else 1}[self.features._form] * shape[-1]
+        clock = self._clock if pooled else None
+        layout = Layout(self.features, 8 * n_actions + held, self.budget.block_floats, pooled, clock, units)
+        return Rows(dataset, self.objective, layout, self.budget, self.client, only_steps)

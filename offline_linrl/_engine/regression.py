@@ -1,0 +1,153 @@
+"""The one regression step: Σ = Σ weight·φφᵀ + λI and w = Σ⁻¹ Σ weight·φ·(y − centre), over the rows of a step."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from offline_linrl._engine import tuning
+from offline_linrl._engine.blocks import Block
+from offline_linrl._engine.rows import Rows
+from offline_linrl._engine.shard import Sums
+from offline_linrl._runtime.cache import Identified, cached
+from offline_linrl._util import Array
+from offline_linrl.features._designs import Factor
+from offline_linrl.solvers._ridge import factorise
+
+Targets: TypeAlias = Callable[[Block], Array]  # C targets, each summed over the rows of each pair: (C, p).
+
+
+@dataclass(frozen=True, eq=False)
+class RowWeights(Identified):
+    """Gives the (p,) weight of the rows of each of a block's pairs."""
+
+    of: Callable[[Block], Array]
+
+
+@cached()
+def weights_at(block: Block, weights: RowWeights | None) -> Array | float:
+    return 1.0 if weights is None else weights.of(block)
+
+
+@dataclass(frozen=True, eq=False)
+class Gram:
+    """The Gram matrix of a step's rows. Only one with a slight ridge has `ones` and `action_counts`.
+
+    `ones` is the (1, d) moments of the target 1, and `action_counts` the (weighted) rows of each action.
+    """
+
+    matrix: Array
+    factor: Factor
+    ones: Any = None
+    action_counts: Any = None
+
+    @cached_property
+    def rows(self) -> float:
+        return float(self.action_counts.sum())
+
+    @cached_property
+    def freedom(self) -> float:
+        """The number of parameters that the rows determine."""
+        return float(self.ones.size - self.factor.ridge * np.vdot(self.factor.whitener, self.factor.whitener))
+
+    @cached_property
+    def has_constant(self) -> bool:
+        """Whether the features can express a constant. Only then can targets be centred without bias."""
+        weights = self.factor.solve(self.ones)
+        return bool(self.rows - np.vdot(weights, self.ones + self.factor.ridge * weights) <= 1e-3 * self.rows)
+
+
+class Fit(NamedTuple):
+    """C regressions on one Gram matrix. They predict φᵀw + centre."""
+
+    gram: Gram
+    weights: Array  # (C, d)
+    centre: Array  # (C,)
+    notes: Any = None  # What else the ridge found.
+    row_weights: RowWeights | None = None
+
+
+@dataclass(frozen=True)
+class Ridge:
+    """Shrinks toward 0 by `strength`, λ; or with None, by an amount that is slight at the scale of the features."""
+
+    strength: float | None = None
+
+    def statistics(self, block: Block, targets: Any, weighted: Array) -> Sums:
+        """Any sums that `solve` needs besides the moments."""
+        return ()
+
+    def solve(self, gram: Gram, moments: Array, statistics: Sums, step: int) -> Fit:
+        """`statistics` is empty if the step has no rows."""
+        return Fit(gram, gram.factor.solve(moments), np.zeros(len(moments)))
+
+
+class TowardMean(Ridge):
+    """Shrinks toward the mean target, which favours no action."""
+
+    def statistics(self, block: Block, targets: Any, weighted: Array) -> Sums:
+        return (weighted.sum(axis=1),)
+
+    def solve(self, gram: Gram, moments: Array, statistics: Sums, step: int) -> Fit:
+        return centred(gram, moments, statistics[0] / gram.rows if statistics else np.zeros(len(moments)))
+
+
+def centred(gram: Gram, moments: Array, centre: Array) -> Fit:
+    """Shrink toward (C,) values, if the features allow it."""
+    centre = centre * gram.has_constant
+    return Fit(gram, gram.factor.solve(moments - centre[:, None] * gram.ones), centre)
+
+
+def regress(
+    rows: Rows, step: int, targets: Targets, ridge: Ridge, weights: RowWeights | None = None, count: int = 1
+) -> Fit:
+    """Weighted ridge regression of `count` targets, in one pass. Steps with the same rows share a Gram matrix."""
+    gram = rows.recall_gram(step, ridge.strength, weights)
+    known, slight = gram is not None, ridge.strength is None
+
+    def sums(block: Block) -> Sums:
+        weight = weights_at(block, weights)
+        y = targets(block) * weight
+        own = block.pairs.moments(y), *ridge.statistics(block, targets, y)
+        return own if known else (*_gram_sums(block, block.counts * weight, slight), *own)
+
+    total = rows.total(step, sums)
+    if total is None:
+        return ridge.solve(_no_rows(rows, ridge.strength), np.zeros((count, rows.features.dimension)), (), step)
+    if gram is None:
+        matrix, ones, action_counts, *rest = total
+        strength = ridge.strength or slight_ridge(matrix, action_counts.sum(), rows.features._approximate)
+        gram, total = Gram(matrix, factorise(matrix, strength), ones, action_counts), tuple(rest)
+        rows.keep_gram(step, ridge.strength, weights, gram)
+    return ridge.solve(gram, total[0], total[1:], step)._replace(row_weights=weights)
+
+
+def gram_of(rows: Rows, step: int) -> Gram:
+    """The unweighted Gram matrix of a step, with a slight ridge."""
+    known: Gram | None = rows.recall_gram(step, None, None)
+    return known or regress(rows, step, lambda block: block.rewards[None], Ridge()).gram
+
+
+def _gram_sums(block: Block, weights: Array, slight: bool) -> Sums:
+    if not slight:
+        return block.pairs.gram(weights), 0, 0
+    by_action = np.bincount(block.actions, weights, block.here.spaces.n_actions)
+    return block.pairs.gram(weights), block.pairs.moments(weights[None]), by_action
+
+
+@cached(keep=2)
+def _no_rows(rows: Rows, strength: float | None) -> Gram:
+    """Σ = λI, one copy for all the steps that have no rows."""
+    features, matrix = rows.features, np.zeros(rows.features._gram_shape)
+    nothing = np.zeros((1, features.dimension)), np.zeros(features._require_fitted().n_actions)
+    return Gram(matrix, factorise(matrix, strength or 1.0), *nothing)
+
+
+def slight_ridge(matrix: Array, rows: float, approximate: bool) -> float:
+    if matrix.ndim == 1 or approximate:
+        return tuning.APPROXIMATE_RIDGE if approximate else tuning.ONE_HOT_RIDGE
+    squares = np.diagonal(matrix[0]) / rows
+    used = squares[squares > 1e-12 * squares.max()]
+    return tuning.EXACT_RIDGE * float(used.min()) if len(used) else 1.0

@@ -1,0 +1,104 @@
+"""Where the backward pass gets its sums: from memory, from files, or from a cluster."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from offline_linrl._engine.blocks import Block, Layout
+from offline_linrl._engine.shard import Shard, Sums, add_up
+from offline_linrl._runtime import cluster
+from offline_linrl._runtime.cache import Memo, key_of
+from offline_linrl._runtime.memory import Budget
+from offline_linrl._runtime.threads import slices
+from offline_linrl._util import Array
+from offline_linrl.data._dataset import Dataset
+
+
+@dataclass(frozen=True)
+class Least:
+    """Values that add up to their minimum."""
+
+    values: Array
+
+    def __add__(self, other: "Least") -> "Least":
+        return Least(np.minimum(self.values, other.values))
+
+
+class Objective(NamedTuple):
+    """What is to be summed: the rewards of `horizon` steps."""
+
+    horizon: int
+    discount: float
+    reward_range: tuple[float, float]
+
+    @property
+    def scale(self) -> float:
+        """The largest absolute reward allowed."""
+        return max(map(abs, self.reward_range)) or 1.0
+
+    def bounds(self, step: int) -> tuple[float, float]:
+        """The lowest and highest return from this step on, if the episode may end after any step."""
+        steps, discount, (low, high) = self.horizon - step, self.discount, self.reward_range
+        span = steps if discount == 1 else (1 - discount**steps) / (1 - discount)
+        return min(low, low * span), max(high, high * span)
+
+
+class Rows:
+    """Blocks of rows. All that an algorithm can do with them is to add up a function over those of a step.
+
+    With a Dask client, each worker holds one shard. Dask knows how each was made, and makes a lost one again.
+    """
+
+    def __init__(
+        self, dataset: Dataset, objective: Objective, layout: Layout, budget: Budget, client: Any, only_steps: Any
+    ) -> None:
+        self.objective, self.layout, self.features, self.n_episodes = (
+            objective,
+            layout,
+            layout.features,
+            dataset.n_episodes,
+        )
+        self.memo, self._client = Memo(), client
+        self._grams: dict[bool, tuple[Any, Any]] = {}  # The last unweighted one, and the last weighted one.
+        if client is None:
+            self._shards: list[Any] = [Shard(dataset, 0, layout, budget, only_steps)]
+            return
+        workers, self._shards = cluster.workers(client), []
+        for worker, part in zip(workers, slices(self.n_episodes, -(-self.n_episodes // len(workers))), strict=False):
+            chosen = np.zeros(self.n_episodes, bool)
+            chosen[part] = True
+            own = None if only_steps is None else only_steps[part]
+            recipe = cluster.packed(partial(_SizedShard, dataset._subset(chosen), part.start, layout, budget, own))
+            self._shards.append(
+                client.submit(cluster.call, recipe, pure=False, workers=[worker], allow_other_workers=True)
+            )
+
+    def __reduce__(self) -> Any:
+        raise TypeError("a function of blocks must not refer to all the rows")
+
+    def total(self, step: int, function: Callable[[Block], Sums]) -> Sums | None:
+        """The sum of a function over the blocks that serve a step; None if there are none."""
+        if self._client is None:
+            total: Sums | None = self._shards[0].total(step, function)
+            return total
+        code = cluster.packed(partial(Shard.total, step=step, function=function))
+        return add_up(
+            self._client.gather([self._client.submit(cluster.call, code, shard, pure=False) for shard in self._shards])
+        )
+
+    def recall_gram(self, step: int, ridge: float | None, weights: Any) -> Any:
+        key, gram = self._grams.get(weights is None, (None, None))
+        return gram if key == key_of(self.layout.first_served(step), ridge, weights) else None
+
+    def keep_gram(self, step: int, ridge: float | None, weights: Any, gram: Any) -> None:
+        self._grams[weights is None] = key_of(self.layout.first_served(step), ridge, weights), gram
+
+
+class _SizedShard(Shard):
+    """Tells Dask what it weighs once read, so that work comes to the shard and not the shard to idle workers."""
+
+    def __sizeof__(self) -> int:
+        return min(sum(part.nbytes for part in self._recipe[0]._parts), self.budget.rows.size)

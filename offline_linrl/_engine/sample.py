@@ -1,0 +1,56 @@
+"""The states of a dataset, as feature maps learn from them."""
+
+from functools import cached_property
+
+import numpy as np
+
+from offline_linrl._util import Array
+from offline_linrl._util.arrays import row_keys
+from offline_linrl.data._dataset import Dataset
+
+_SAMPLE_VALUES = 2**22
+_SAMPLE_STATES = 50_000
+_SCANNED_STEPS, _RUNS = 2_000_000, 16
+
+
+class DatasetSample:
+    def __init__(self, dataset: Dataset) -> None:
+        self.dataset, self.size, self.sequential = dataset, dataset.n_steps, dataset.horizon > 1
+
+    def decisions(self) -> tuple[Array, Array]:
+        """States that were acted in, from all over the data, and the actions taken there."""
+        return self._drawn[:2]
+
+    @cached_property
+    def _drawn(self) -> tuple[Array, Array, Array]:
+        """The decisions, and the last states of the episodes that they end."""
+        dataset = self.dataset
+        wanted = min(_SAMPLE_STATES, max(100, _SAMPLE_VALUES // dataset._header.spaces.codec.width))
+        if dataset.n_steps > _SCANNED_STEPS and dataset.n_episodes > _RUNS:  # Read only a few runs of episodes.
+            period = dataset.n_episodes // _RUNS
+            run = np.arange(period) <= period * _SCANNED_STEPS // dataset.n_steps
+            dataset = dataset._subset(np.resize(run, dataset.n_episodes))
+        total = dataset.n_steps
+        rows = np.arange(total) if total <= wanted else np.unique(np.random.default_rng(0).integers(total, size=wanted))
+        states, actions, last = [], [], []
+        for chunk in dataset._chunks():
+            own = rows[(rows >= 0) & (rows < chunk.n_steps)]
+            states.append(chunk.states[chunk.origins()[own]])
+            actions.append(chunk.actions[own])
+            last.append(chunk.states[chunk.origins()[own[np.isin(own + 1, chunk.offsets)]] + 1])
+            rows -= chunk.n_steps
+        return np.concatenate(states), np.concatenate(actions), np.concatenate(last)
+
+    def states(self) -> Array:
+        return np.concatenate(self._drawn[::2])
+
+    def novelty(self) -> float:
+        counts = np.unique(row_keys(self._drawn[0]), return_counts=True)[1]
+        return float(np.count_nonzero(counts == 1) / counts.sum())
+
+    def distinct(self) -> Array:
+        known = self.states()[:0]
+        for chunk in self.dataset._chunks():
+            known = np.concatenate([known, chunk.states])
+            known = known[np.unique(row_keys(known), return_index=True)[1]]
+        return known

@@ -1,0 +1,92 @@
+"""The one estimate of a conditional variance, and the row weights that are made from it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from offline_linrl._engine import tuning
+from offline_linrl._engine.backward import Backup, Weights, next_values, squared_targets
+from offline_linrl._engine.blocks import Block
+from offline_linrl._engine.choice import Stage
+from offline_linrl._engine.counts import counts_at
+from offline_linrl._engine.regression import Ridge, RowWeights, Targets, regress
+from offline_linrl._engine.rows import Rows
+from offline_linrl._util import Array
+
+
+def conditional_variance(
+    rows: Rows, step: int, moments: Targets, ridge: Ridge, low: float = -np.inf, high: float = np.inf
+) -> Callable[[Block], Array]:
+    """E[‖z‖² | x, a] − ‖E[z | x, a]‖², by regression, for z in [low, high]. `moments` gives ‖z‖², then z's parts."""
+    weights = regress(rows, step, moments, ridge, count=2).weights
+
+    def variance(block: Block) -> Array:
+        fitted = block.pairs.predict(weights)
+        spread: Array = np.clip(fitted[0], 0, max(-low, high) ** 2) - (np.clip(fitted[1:], low, high) ** 2).sum(axis=0)
+        return spread
+
+    return variance
+
+
+@dataclass(frozen=True)
+class Variance:
+    """σ² for each step's rows. `1 / variance` is the `weights` of a backward pass."""
+
+    at: Callable[[Backup], Callable[[Block], Array]]
+
+    def __rtruediv__(self, numerator: float) -> Weights:
+        def weights(backup: Backup) -> RowWeights:
+            variance = self.at(backup)
+            return RowWeights(lambda block: numerator / variance(block))
+
+        return weights
+
+
+def value_variance(
+    rows: Rows, reference: Sequence[Stage] | None = None, *, ridge: float | None = 1.0, offset: float = 0.0
+) -> Variance:
+    """σ² = max(1, clip(φᵀb₂, 0, H²) − clip(φᵀb₁, 0, H)² − offset), from regressions of V(x′) and its square on `rows`.
+
+    V is that of the `reference` pass, or else of the pass that uses σ². Rewards count as scaled to at most 1 in size.
+    """
+    horizon, discount, (lowest, highest), scale = *rows.objective, rows.objective.scale
+    low, high = -horizon * (lowest < 0), horizon * (highest > 0)
+
+    def at(backup: Backup) -> Callable[[Block], Array]:
+        following = backup.following if reference is None or not backup.following else reference[backup.step + 1]
+
+        def moments(block: Block) -> Array:
+            values = next_values(block, following, discount)[:1] / scale
+            return np.concatenate([block.sum_next(values**2), block.sum_next(values)])
+
+        variance = conditional_variance(rows, backup.step, moments, Ridge(ridge), low, high)
+        return lambda block: np.maximum(variance(block) - offset, 1)
+
+    return Variance(at)
+
+
+def target_precision(backup: Backup, noise: Array) -> RowWeights:
+    """The pooled variance of the targets, which is the (C,) `noise` squared, over their local variance.
+
+    In a linear MDP, z = y − E[r] has its mean and its mean square linear in φ, and its variance is that of y.
+    """
+    rows, step, targets, fit = backup.rows, backup.step, backup.targets, backup.unweighted
+    factor, centre, varying = fit.gram.factor, fit.centre[:, None], np.count_nonzero(noise)
+    scale = np.where(noise > 0, noise, np.inf)[:, None]
+    rewards = regress(rows, step, lambda block: block.rewards[None], Ridge()).weights
+
+    def moments(block: Block) -> Array:
+        y, base = targets(block), block.pairs.predict(rewards) + centre
+        squares = (squared_targets(block, targets) - 2 * base * y + base**2 * block.counts) / scale**2
+        return np.vstack([squares.sum(axis=0), (y - block.rewards - centre * block.counts) / scale])
+
+    variance = conditional_variance(rows, step, moments, Ridge())
+
+    def precision(block: Block) -> Array:
+        counts, prior = counts_at(block.here, factor).effective[block.states, block.actions], tuning.VARIANCE_PRIOR_ROWS
+        shrunk = (counts * np.maximum(variance(block), 0) / varying + prior) / (np.maximum(counts - 1, 0) + prior)
+        precisions: Array = 1 / np.clip(shrunk, tuning.VARIANCE_FLOOR, 1 / tuning.VARIANCE_FLOOR)
+        return precisions
+
+    return RowWeights(precision)

@@ -1,0 +1,1 @@
+"""What the machine offers: memory, threads, compiled kernels and a Dask cluster."""

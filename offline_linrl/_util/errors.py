@@ -1,0 +1,32 @@
+"""The errors and the warning that users can catch."""
+
+import sys
+import warnings
+from pathlib import Path
+from types import FrameType
+
+
+class OfflineLinRLError(Exception):
+    """A mistake that the caller can mend. The message gives the rule, the value found and the remedy."""
+
+
+class InputError(OfflineLinRLError, ValueError):
+    """An argument, an environment or a dataset breaks a rule."""
+
+
+class FileError(OfflineLinRLError, OSError):
+    """A file cannot be read or written."""
+
+
+class OfflineLinRLWarning(UserWarning):
+    """A result was produced, but deserves a second look."""
+
+
+def warn(message: str) -> None:
+    """Issue a warning that points at the first line outside this package."""
+    package = str(Path(__file__).parents[1])
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, OfflineLinRLWarning, stacklevel=level)

@@ -1,0 +1,1 @@
+"""The agents that choose their own settings."""

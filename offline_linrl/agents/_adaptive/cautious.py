@@ -1,0 +1,111 @@
+"""The parts of the adaptive agents' backward pass. docs/adaptive.md gives the method."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from offline_linrl._engine import tuning
+from offline_linrl._engine.backward import Backup, Bellman, backward_pass, squared_targets
+from offline_linrl._engine.behavior import behavior_policy
+from offline_linrl._engine.blocks import Block
+from offline_linrl._engine.choice import LOWER, Stage
+from offline_linrl._engine.counts import counts_at
+from offline_linrl._engine.problem import Problem
+from offline_linrl._engine.regression import Fit, Gram, Ridge, RowWeights, centred
+from offline_linrl._engine.rows import Least, Objective, Rows
+from offline_linrl._engine.shard import Sums
+from offline_linrl._engine.variance import target_precision
+from offline_linrl._util import Array
+from offline_linrl.agents._adaptive.values import Caution, CautiousQ, choice_for
+
+
+class _Residuals(NamedTuple):
+    worst: Array  # (C,): the worst target.
+    noise: Array  # (C,): their pooled standard deviation, if the fit is unweighted.
+
+
+@dataclass(frozen=True, kw_only=True)
+class TowardWorst(Ridge):
+    """Shrinks toward the worst target seen, kept within `plausible`. The noise is measured only if `noisy`."""
+
+    objective: Objective
+    side: int
+    plausible: tuple[float, float]
+    noisy: bool
+
+    def statistics(self, block: Block, targets: Bellman, weighted: Array) -> Sums:
+        squares = squared_targets(block, targets).sum(axis=1) if self.noisy else 0.0
+        least = Least(block.least_target(targets.next_values(block), -self.side))
+        return block.counts.sum(), weighted.sum(axis=1), squares, least
+
+    def solve(self, gram: Gram, moments: Array, statistics: Sums, step: int) -> Fit:
+        rows, first, second, least = statistics or (0, 0.0, 0.0, None)
+        worst = np.full(len(moments), self.objective.bounds(step)[self.side != LOWER])
+        if rows >= tuning.WORST_TARGET_ROWS:
+            worst = np.clip(-self.side * least.values, *self.plausible)
+        fit = centred(gram, moments, worst)
+        spread = second - 2 * fit.centre * first + fit.centre**2 * rows
+        explained = np.vecdot(fit.weights, moments - fit.centre[:, None] * gram.ones + gram.factor.ridge * fit.weights)
+        residual = (spread - explained) * self.noisy
+        residual[residual <= 1e-8 * np.abs(spread) + 1e-13 * second] = 0  # That much is the ridge and rounding.
+        return fit._replace(notes=_Residuals(worst, np.sqrt(residual / max(rows - gram.freedom, 1))))
+
+
+def _precision(backup: Backup) -> RowWeights | None:
+    noise = backup.unweighted.notes.noise
+    return target_precision(backup, noise) if noise.any() else None
+
+
+def _action_effects(backup: Backup) -> tuple[Array, Array]:
+    """By empirical Bayes: the (C,) imaginary rows at a state's mean, and each action's (C, A) mean advantage."""
+    weights, factor, noise = backup.unweighted.weights, backup.unweighted.gram.factor, backup.unweighted.notes.noise
+    scale = np.where(noise > 0, noise, np.inf)[:, None]
+
+    def sums(block: Block) -> Sums:
+        (counts, shares, _), pair = counts_at(block.here, factor), (block.states, block.actions)
+        q = block.here.predict(weights)
+        advantage = (q[:, *pair] - np.vecdot(q, shares)[:, block.states]) / scale
+        spread = (advantage**2 - (1 - shares[pair]) / counts[pair]) @ block.counts
+        by_action = np.vstack([advantage, 1 - shares[pair]]) * block.counts
+        return spread, np.array([np.bincount(block.actions, row, q.shape[-1]) for row in by_action])
+
+    spread, by_action = backup.rows.total(backup.step, sums) or ()
+    advantages, comparisons = by_action[:-1], by_action[-1]
+    between = np.maximum(spread / max(comparisons.sum(), 1e-12), tuning.SHRINKAGE / tuning.MAX_SHRINKAGE_ROWS)  # In σ².
+    least = tuning.GAME_SHRINKAGE_ROWS * backup.rows.features._require_fitted().game
+    shrinkage = np.where(noise > 0, np.maximum(tuning.SHRINKAGE / between, least), 0)
+    return shrinkage, noise[:, None] * advantages / (comparisons + 1 / between[:, None])
+
+
+def cautious_pass(
+    problem: Problem, rows: Rows, cautions: Sequence[Caution], side: int, horizon: int | None = None
+) -> list[Stage]:
+    """The backward pass for several cautions at once. A pooled pass may be given a shorter `horizon`."""
+    approximate, count = rows.features._approximate, len(cautions)
+
+    def penalty(backup: Backup, fit: Fit) -> CautiousQ:
+        plain, following = backup.unweighted, backup.following and backup.following.action_values
+        if fit.row_weights is None:
+            effects = np.zeros(count), np.zeros((count, problem.spaces.n_actions))
+        elif following and not backup.renew:
+            effects = following.shrinkage, following.effects
+        else:
+            effects = _action_effects(backup)
+        model = tuple(cautions), side, fit.gram.factor, behavior_policy(rows, backup.step)[0], plain.gram.action_counts
+        (low, high), (worst, noise) = problem.bounds(backup.step), plain.notes
+        return CautiousQ(fit.weights, plain.gram.factor, low, high, *model, fit.centre, worst, noise, *effects)
+
+    # Approximate features overshoot. Unchecked, one overshoot becomes the next step's worst target, and they compound.
+    plausible = problem.logged_bounds if approximate else (-np.inf, np.inf)
+    noisy = not approximate or any(own.radius or own.lean for own in cautions)
+    return backward_pass(
+        rows,
+        ridge=TowardWorst(objective=problem.objective, side=side, plausible=plausible, noisy=noisy),
+        weights=None if approximate else _precision,  # Their residuals are mostly misfit, not noise.
+        penalty=penalty,
+        choice=choice_for(problem.spaces.game, side),
+        horizon=horizon,
+        count=count,
+    )

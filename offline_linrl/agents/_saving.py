@@ -1,0 +1,78 @@
+"""Backward passes as the arrays of an agent file. docs/files.md describes them."""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from offline_linrl._engine.choice import LOWER, UPPER, Greedy, MatrixGame, Stage
+from offline_linrl._engine.penalty import Elliptical, PenalisedQ
+from offline_linrl._util import Array, InputError
+from offline_linrl._util.registry import Registry
+from offline_linrl.features._designs import Factor
+
+SIDES = {LOWER: "lower", UPPER: "upper"}
+AGENTS, PENALTIES = Registry(), Registry()
+
+
+def distinct(things: Sequence[Any]) -> tuple[list[Any], Array]:
+    """One of each identified thing, and the place of each among those."""
+    kept = {thing.token: thing for thing in things}
+    number = {token: index for index, token in enumerate(kept)}
+    return list(kept.values()), np.array([number[thing.token] for thing in things])
+
+
+def pack_factors(factors: list[Factor]) -> dict[str, Array]:
+    kept, index = distinct(factors)
+    whiteners, ridges = np.stack([factor.whitener for factor in kept]), np.array([factor.ridge for factor in kept])
+    return {"whiteners": whiteners, "ridges": ridges, "whitener_index": index}
+
+
+def unpack_factors(arrays: dict[str, Array]) -> list[Factor]:
+    kept = [Factor(w, float(ridge)) for w, ridge in zip(arrays["whiteners"], arrays["ridges"], strict=True)]
+    return [kept[index] for index in arrays["whitener_index"]]
+
+
+def pack_sides(passes: list[dict[str, Array]]) -> dict[str, Array]:
+    """The arrays of each pass, under one set of names."""
+    return {f"{side}_{name}": own[name] for side, own in zip(SIDES.values(), passes, strict=False) for name in own}
+
+
+def unpack_sides(arrays: dict[str, Array], count: int) -> list[tuple[int, dict[str, Array]]]:
+    return [
+        (side, {name.removeprefix(f"{word}_"): arrays[name] for name in arrays if name.startswith(word)})
+        for side, word in list(SIDES.items())[:count]
+    ]
+
+
+def pack_penalised(passes: Sequence[Sequence[Stage]]) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The users' own penalties, if any, and the arrays. An elliptical penalty is held as its signed radius."""
+    penalties, arrays = {}, []
+    for word, stages in zip(SIDES.values(), passes, strict=False):
+        values: list[PenalisedQ] = [stage.action_values for stage in stages]
+        penalty: Any = values[0].penalty
+        if {type(stage.choice) for stage in stages} - {Greedy, MatrixGame} or any(q.penalty != penalty for q in values):
+            raise InputError("A file holds a pass with one penalty, and Greedy or MatrixGame. Return one such pass.")
+        if type(penalty) is not Elliptical:
+            kind = type(penalty)
+            penalties[word] = {"type": kind.__name__, "settings": asdict(penalty), **PENALTIES.origin(kind)}
+        radius = 1 if word in penalties else penalty.radius
+        scalars = np.array([(q.side * radius * q.scale, q.low, q.high, q.unsupported) for q in values])
+        weights = np.concatenate([q.weights for q in values])
+        arrays.append({"weights": weights, "scalars": scalars, **pack_factors([q.factor for q in values])})
+    return {"penalties": penalties} if penalties else {}, pack_sides(arrays)
+
+
+def unpack_penalised(learned: dict[str, Any], arrays: dict[str, Array], players: int) -> list[list[Stage]]:
+    passes = []
+    for side, own in unpack_sides(arrays, players):
+        record = learned.get("penalties", {}).get(SIDES[side])
+        penalty = PENALTIES.find(record["type"], record)(**record["settings"]) if record else Elliptical(1.0)
+        choice, stages = MatrixGame(side) if players == 2 else Greedy(), list[Stage]()
+        for w, factor, row in zip(own["weights"], unpack_factors(own), own["scalars"].tolist(), strict=True):
+            scale, low, high, unsupported = row
+            q = PenalisedQ(w[None], factor, low, high, penalty, side, len(stages), abs(scale), unsupported)
+            stages.append(Stage(q, choice))
+        passes.append(stages)
+    return passes

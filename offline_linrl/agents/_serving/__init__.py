@@ -1,0 +1,1 @@
+"""Putting a fitted agent to use."""

@@ -1,0 +1,46 @@
+"""An agent's advice for a table of cases."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from offline_linrl._runtime.threads import slices
+from offline_linrl._util import warn
+from offline_linrl.data._tables.cases import read_cases
+from offline_linrl.features._states import States
+from offline_linrl.policies._base import read_step
+
+_ROWS = 2**14
+
+
+def recommend(agent: Any, cases: Any, step: int | None) -> Any:
+    codec = agent._own_spaces().codec
+    frame, rows, steps = read_cases(cases, codec, agent._header.metadata.get("log", {}))
+    if step is None and steps is None and agent.horizon_ > 1 and not (agent._needs_step() or agent._stationary()):
+        warn(
+            f"The cases have no step column, so the advice is for the first of {agent.horizon_} steps. Near the "
+            "end of an episode it may differ: add the column, or pass step= (--step), which counts from 0."
+        )
+    if step is not None or steps is None:
+        steps = np.full(len(rows), read_step(agent, step))
+    named = [
+        column for leaf in codec.leaves if hasattr(leaf.space, "labels") for column in range(codec.width)[leaf.columns]
+    ]
+    known: Any = (rows[:, named] >= 0).all(axis=1)
+    rows = np.where(known[:, None], rows, codec.low)
+    codec.check(rows, "The cases")
+    parts = []
+    for own_step in np.unique(steps).tolist():
+        stage, chosen = agent._stage(read_step(agent, own_step)), np.flatnonzero(steps == own_step)
+        for part in slices(len(chosen), _ROWS):
+            states = States(rows[chosen[part]], None, agent.features_)
+            played = agent._probabilities(states, stage) > 0
+            support = np.where(played, agent._counts(states, stage), np.inf).min(axis=1)
+            parts.append(pd.DataFrame({**agent._advice(states, stage), "support": support.round(1)}, chosen[part]))
+    advice = pd.concat(parts).sort_index()
+    advice.loc[~known, :] = None
+    advice["support"] = advice["support"].fillna(0.0)
+    advice["covered"] = advice["support"] >= 1
+    earlier = {name: f"{name}_given" for name in advice.columns if name in frame.columns}
+    return pd.concat([frame.rename(columns=earlier), advice.set_axis(frame.index)], axis=1)

@@ -1,0 +1,67 @@
+"""How a single agent acts."""
+
+from typing import Any
+
+import numpy as np
+
+from offline_linrl._engine.choice import greedy
+from offline_linrl._util import Array
+from offline_linrl.agents._base import Agent
+from offline_linrl.features._states import States
+from offline_linrl.policies import Policy
+
+
+@Policy.register
+class SingleAgent(Agent):
+    """An agent that acts greedily on its action values."""
+
+    _wrapped = None
+
+    def act(self, obs: Any, *, step: int | None = None, mask: Any = None) -> Any:
+        """The action for one observation.
+
+        Parameters
+        ----------
+        step : int, optional
+            The number of actions already taken in this episode, unless the observation carries it.
+        mask : array of flags, optional
+            Which actions are legal.
+        """
+        states, step = self._read(obs, step, mask)
+        return self._header.spaces.label(self._choices(states, self._stage(step))[0])
+
+    def act_batch(self, observations: Any, *, step: Any = None, masks: Any = None) -> Array:
+        """An array of actions for n observations: a sequence of them, or a vector environment's batch.
+
+        `step` is one step or n of them, and `masks` is (n, A).
+        """
+        return self._own_spaces().labels(self._act_batch(observations, step, masks))
+
+    def action_probabilities(self, obs: Any, *, step: int | None = None, mask: Any = None) -> Array:
+        """The probability of each action, in the order of the action space."""
+        states, step = self._read(obs, step, mask)
+        probabilities: Array = self._probabilities(states, self._stage(step))[0]
+        return probabilities
+
+    def q_values(self, obs: Any, *, step: int | None = None) -> Array:
+        """The fitted value of each action, in the order of the action space. It is no guarantee."""
+        states, step = self._read(obs, step, None)
+        values: Array = self._q(states, self._stage(step))[0]
+        return values
+
+    def _probabilities(self, states: States, stage: int) -> Array:
+        return np.asarray(self._passes[0][stage].policy(states)[0])
+
+    def _advice(self, states: States, stage: int) -> dict[str, Array]:
+        labels, choices = self._header.spaces.actions[0].labels, self._choices(states, stage)
+        values = {f"value_{label}": column for label, column in zip(labels, self._q(states, stage).T, strict=True)}
+        actions = np.fromiter((labels[choice] for choice in choices), object, len(choices))
+        return {"recommended_action": actions, **values}
+
+    def _q(self, states: States, stage: int) -> Array:
+        values: Array = self._passes[0][stage].action_values.q(states)[0]
+        return values
+
+    def _choices(self, states: States, stage: int) -> Array:
+        choices: Array = greedy(*self._passes[0][stage].action_values.preferences(states))[0]
+        return choices

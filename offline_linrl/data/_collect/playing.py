@@ -1,0 +1,144 @@
+"""Playing one environment, one episode after another."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from offline_linrl._util import Array, InputError, checks
+from offline_linrl.data._episodes import Episodes, offsets_of
+from offline_linrl.data._from_arrays import check_clock, check_last_masks
+from offline_linrl.envs._task import OLD_GYM, Task
+from offline_linrl.policies._rules import Rule
+
+PATIENCE = 10_000  # Steps after which an episode with no known horizon counts as endless.
+_BUFFER_VALUES = 2**21
+
+
+def endless() -> InputError:
+    return InputError(
+        f"Episodes must end, but one has run for {PATIENCE:,} steps and the environment declares no limit. "
+        "Pass horizon= (--horizon on the command line), the number of steps after which to stop."
+    )
+
+
+def checked(episodes: Episodes, task: Task, horizon: int | None) -> Episodes:
+    checks.finite("The environment's rewards", episodes.rewards)
+    check_last_masks(episodes, task.spaces, horizon or PATIENCE)
+    return episodes
+
+
+def known_probabilities(probabilities: Array) -> Array | None:
+    return None if np.isnan(probabilities).any() else probabilities
+
+
+def mask_in(observation: Any, info: Any) -> Any:
+    mask = info.get("action_mask") if info else None
+    return observation.get("action_mask") if mask is None and isinstance(observation, dict) else mask
+
+
+def _snapshot(value: Any) -> Any:
+    """A copy that stays as it is when the environment reuses its arrays."""
+    if isinstance(value, np.ndarray):
+        return value.copy()
+    if isinstance(value, Mapping):
+        return {key: _snapshot(part) for key, part in value.items()}
+    return tuple(map(_snapshot, value)) if isinstance(value, tuple | list) else value
+
+
+class _Buffer:
+    """Raw steps of one environment. Only those of finished episodes count."""
+
+    def __init__(self) -> None:
+        self.observations: list[Any] = []
+        self.masks: dict[int, Array] = {}
+        self.choices: list[tuple[int, float]] = []
+        self.rewards: list[Any] = []
+        self.finished: list[tuple[int, bool]] = []  # Each episode's length, and whether it terminated.
+
+    def episodes(self, task: Task, horizon: int | None) -> Episodes:
+        lengths, terminated = (np.array(column) for column in zip(*self.finished, strict=True))
+        n, count = int(lengths.sum()), len(lengths)
+        states, clock = task.spaces.read_batch(self.observations[: n + count], "The environment's observations")
+        masks = np.ones((n + count, sum(task.spaces.shape)), bool) if self.masks else None
+        if masks is not None:
+            for place, mask in self.masks.items():
+                masks[place : place + 1] = mask
+        actions, probabilities = zip(*self.choices[:n], strict=True)
+        rewards = checks.numeric("The environment's rewards", self.rewards[:n])
+        if rewards.size != n:
+            raise InputError(f"A reward must be one number, but the environment gave {checks.show(self.rewards[0])}.")
+        episodes = Episodes(
+            offsets_of(lengths),
+            states,
+            np.array(actions, np.intp),
+            rewards.ravel(),
+            terminated,
+            np.zeros(count, np.uint64),
+            masks,
+            known_probabilities(np.array(probabilities)),
+        )
+        if clock is not None:
+            check_clock(clock[episodes.origins()], episodes.steps())
+        return checked(episodes, task, horizon)
+
+
+def one_by_one(
+    task: Task,
+    rule: Rule,
+    episodes: int,
+    horizon: int | None,
+    seed: int,
+    rng: np.random.Generator,
+    advance: Callable[[int], None],
+) -> Iterator[Episodes]:
+    task.seed_actions(seed + 1)
+    buffer = _Buffer()
+    try:
+        for episode in range(episodes):
+            _play(task, rule, horizon, None if episode else seed, rng, buffer)
+            if len(buffer.rewards) * (task.spaces.codec.width + 32) >= _BUFFER_VALUES:
+                full, buffer = buffer.episodes(task, horizon), _Buffer()
+                yield full
+            advance(1)
+    except KeyboardInterrupt:
+        if buffer.finished:
+            yield buffer.episodes(task, horizon)
+        raise
+    if buffer.finished:
+        yield buffer.episodes(task, horizon)
+
+
+def _play(
+    task: Task, rule: Rule, horizon: int | None, seed: int | None, rng: np.random.Generator, buffer: _Buffer
+) -> None:
+    """Add one episode to the buffer."""
+    spaces, advance, choose = task.spaces, task.env.step, rule.choose
+    observations, choices, rewards = buffer.observations, buffer.choices, buffer.rewards
+    label = spaces.actions[0].labels.__getitem__ if len(spaces.shape) == 1 else spaces.label
+    limit = horizon or PATIENCE
+    result = task.env.reset(seed=seed)
+    if not (isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[1], Mapping | None)):
+        raise InputError(f"{OLD_GYM} But reset returned {checks.show(result)}.")
+    observation, info = result
+    step, terminated, truncated = 0, False, False
+    while True:
+        plain = type(observation) is np.ndarray
+        observations.append(observation.copy() if plain else _snapshot(observation))
+        mask = None if plain and not info else mask_in(observation, info)
+        if mask is not None:
+            mask = buffer.masks[len(observations) - 1] = spaces.flags(mask)
+        if terminated or truncated or step == limit:
+            break
+        choice = choose(observation, mask if mask is None else spaces.live(mask), step, rng)
+        result = advance(label(choice[0]))
+        try:
+            observation, reward, terminated, truncated, info = result
+        except (TypeError, ValueError):
+            raise InputError(f"{OLD_GYM} But step returned {checks.show(result)}.") from None
+        choices.append(choice)
+        rewards.append(reward if type(reward) is float else _snapshot(reward))
+        step += 1
+    if horizon is None and not (terminated or truncated):
+        raise endless()
+    buffer.finished.append((step, bool(terminated)))

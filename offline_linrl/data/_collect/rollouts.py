@@ -1,0 +1,49 @@
+"""Running a rule in an environment: one at a time, a vector of them, or a model in batches."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from offline_linrl.data._collect.lockstep import ModelBatch, VectorBatch, in_lockstep
+from offline_linrl.data._collect.playing import one_by_one
+from offline_linrl.data._episodes import Episodes
+from offline_linrl.envs._task import Task
+from offline_linrl.policies._rules import Rule
+
+_BATCH_STEPS = 2**18
+_SEGMENT_EPISODES = 1000
+
+
+def segments(task: Task, episodes: int, horizon: int | None) -> list[tuple[int, int]]:
+    """The number and size of each run of episodes that has a seed of its own, and so can be played anywhere."""
+    size = max(1, _BATCH_STEPS // horizon) if task.batchable and horizon else _SEGMENT_EPISODES
+    return list(enumerate(min(size, episodes - done) for done in range(0, episodes, size)))
+
+
+def rollouts(
+    task: Task,
+    rule: Rule,
+    segment: tuple[int, int],
+    horizon: int | None,
+    seed: np.random.SeedSequence,
+    advance: Callable[[int], None],
+) -> Iterator[Episodes]:
+    """Yield a segment's episodes, some at a time, and tell `advance` of each as it ends.
+
+    On Ctrl-C, the finished episodes are yielded before the interrupt is passed on.
+    """
+    number, episodes = segment
+    own = np.random.SeedSequence(seed.entropy, spawn_key=(number,) if number else ())
+    env_seed, policy_seed = (int(value) for value in own.generate_state(2))
+    rng = np.random.default_rng(policy_seed)
+    if task.batchable and horizon is not None:
+        size = episodes
+        batch: ModelBatch | VectorBatch = ModelBatch(task, env_seed)
+    elif task.vector:
+        size, batch = task.env.num_envs, VectorBatch(task, env_seed)
+    else:
+        yield from one_by_one(task, rule, episodes, horizon, env_seed, rng, advance)
+        return
+    for done in range(0, episodes, size):
+        yield in_lockstep(batch, rule, min(size, episodes - done), horizon, rng)
+        advance(min(size, episodes - done))

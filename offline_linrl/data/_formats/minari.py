@@ -1,0 +1,273 @@
+"""Reading Minari's folders. Minari's own reader may make an environment or follow links, so it is not used."""
+
+import json
+import os
+import re
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+from gymnasium import Space, spaces
+
+from offline_linrl._spaces import Codec, Labels, Spaces, serial
+from offline_linrl._util import Array, FileError, InputError, warn
+from offline_linrl._util.errors import OfflineLinRLError
+from offline_linrl.data._dataset import Dataset
+from offline_linrl.data._header import Header
+from offline_linrl.data._storage import hdf5
+from offline_linrl.data._tables.files import require_extra
+
+OWN_KEY = "offline_linrl"  # In an export's metadata: the labels, players and horizon that Minari cannot hold.
+ID = re.compile(r"([-\w]+/)*[-\w]+-v\d+")
+
+Fetch: TypeAlias = Callable[[tuple[Any, ...]], Array | None]  # One episode's array under a path of keys.
+
+
+def home() -> Path:
+    return Path(os.environ.get("MINARI_DATASETS_PATH") or "~/.minari/datasets").expanduser()
+
+
+def find(path: Path) -> Path | None:
+    """The data folder of the Minari dataset with this folder or local id, if it is one."""
+    if not path.exists() and ID.fullmatch(path.as_posix()):
+        if not (home() / path).is_dir():
+            raise FileError(
+                f"{path}: no such file, and no Minari dataset of that id in {home()}. Check the path, or "
+                f"fetch it with `minari download {path}`."
+            )
+        path = home() / path
+    if path.name == "main_data.hdf5" and path.is_file():
+        path = path.parent
+    return next((folder for folder in (path / "data", path) if (folder / "metadata.json").is_file()), None)
+
+
+def read_minari(folder: Path) -> Dataset:
+    try:
+        return _read(folder)
+    except InputError as error:
+        raise InputError(f"{folder}: {error}") from error
+    except OfflineLinRLError:
+        raise
+    except Exception as error:  # json, Arrow and Gymnasium each fail in their own way on damaged input.
+        cause = f"{error} is missing" if isinstance(error, KeyError) else " ".join(str(error).split())[:300]
+        raise FileError(f"{folder}: the Minari dataset is damaged ({cause}). Write or copy it again.") from error
+
+
+def _space(record: dict[str, Any]) -> Space[Any]:
+    match record["type"]:
+        case "Dict":
+            return spaces.Dict([(key, _space(child)) for key, child in record["subspaces"].items()])
+        case "Tuple":
+            return spaces.Tuple([_space(child) for child in record["subspaces"]])
+        case "Box":
+            return serial.restore(record | {side: np.ravel(record[side]) for side in ("low", "high")})
+        case "Discrete" | "MultiDiscrete" | "MultiBinary":
+            return serial.restore(record)
+    raise InputError(f"Spaces must hold numbers, but one is {record['type']!r}. Convert it to Discrete.")
+
+
+def _read(folder: Path) -> Dataset:
+    metadata = json.loads((folder / "metadata.json").read_bytes())
+    if not {"observation_space", "action_space"} <= set(metadata):
+        raise FileError(
+            f"{folder}: metadata.json must state both spaces, as no environment is made to find them. Save "
+            "the dataset again with a current Minari."
+        )
+    seen, acted = (_space(json.loads(metadata[key])) for key in ("observation_space", "action_space"))
+    own = Header.restore(json.loads(metadata[OWN_KEY])) if OWN_KEY in metadata else None
+    task = own.spaces if own else Spaces(seen, [acted])
+    observed, chosen = Codec(seen), Codec(acted)
+    episodes = [_episode(fetch, observed, chosen) for fetch in _episodes(folder, metadata)]
+    if not episodes:
+        raise InputError("A dataset needs at least one episode, but this has none.")
+    columns = {
+        name: np.concatenate([episode[name] for episode in episodes])
+        for name in episodes[0]
+        if all(name in episode for episode in episodes)
+    }
+    codec, actions = Codec(task.observation_space), Codec(task.action_space)
+    for name, own_codec in (("observations", codec), ("next_observations", codec), ("actions", actions)):
+        own_codec.check(columns[name], name)
+        columns[name] = own_codec.decode_batch(columns[name])
+    if task.game:
+        if any(side.array.ndim > 1 for side in task.actions):
+            raise InputError("A game's actions must be one number or word a player.")
+        columns["actions"] = np.stack([side.astype(object) for side in columns["actions"]], axis=1)
+    spec = json.loads(metadata.get("env_spec") or "{}")
+    dataset = Dataset.from_arrays(
+        **columns,  # type: ignore[arg-type]
+        horizon=own.horizon if own else spec.get("max_episode_steps"),
+        observation_space=task.observation_space,
+        action_space=task.action_space,
+    )
+    origin = {"imported_from": "Minari", "minari_id": metadata.get("dataset_id"), "minari_env": spec.get("id")}
+    header = replace(own or dataset._header, metadata={k: str(v) for k, v in origin.items() if v})
+    return Dataset(header, dataset._parts)
+
+
+def _episode(fetch: Fetch, observed: Codec, chosen: Codec) -> dict[str, Array]:
+    def array(*keys: Any) -> Array:
+        found = fetch(keys)
+        if found is None:
+            raise KeyError("/".join(map(str, keys)))
+        return found
+
+    def rows(name: str, codec: Codec, count: int) -> Array:
+        parts = [array(name, *(key for key, _, _ in leaf.path)) for leaf in codec.leaves]
+        if any(
+            part.size != count * (leaf.columns.stop - leaf.columns.start)
+            for part, leaf in zip(parts, codec.leaves, strict=True)
+        ):
+            raise InputError(f"An episode's {name} must be {count} rows in {codec.space}, not compressed images.")
+        return np.hstack([part.reshape(count, -1) for part in parts])
+
+    rewards = array("rewards").ravel()
+    n = len(rewards)
+    states, last = rows("observations", observed, n + 1), np.arange(n) == n - 1
+    terminations = last & bool(array("terminations").ravel()[-1])
+    columns = {
+        "observations": states[:-1],
+        "next_observations": states[1:],
+        "actions": rows("actions", chosen, n),
+        "rewards": rewards,
+        "terminations": terminations,
+        "truncations": last & ~terminations,
+    }
+    masks = fetch(("infos", "action_mask"))
+    if masks is None and isinstance(observed.space, spaces.Dict) and "action_mask" in observed.space.spaces:
+        masks = array("observations", "action_mask")
+    if masks is not None:
+        columns["next_action_masks"] = masks[-n:]
+        if len(masks) > n:
+            columns["action_masks"] = masks[:n]
+    if (probabilities := fetch(("infos", "behavior_probability"))) is not None:
+        columns["behavior_probabilities"] = probabilities.ravel()[-n:]
+    return columns
+
+
+def _episodes(folder: Path, metadata: dict[str, Any]) -> Iterator[Fetch]:
+    storage, count = metadata.get("data_format", "hdf5"), int(metadata["total_episodes"])
+    if link := next((path for path in folder.rglob("*") if path.is_symlink()), None):
+        raise FileError(f"{link}: is a link, and links are not followed. Copy the data into the folder.")
+    if storage == "hdf5":
+        with hdf5.reading(folder / "main_data.hdf5") as reader:
+            for i in range(count):
+                yield partial(_from_hdf5, reader, i)
+    elif storage in ("arrow", "parquet"):
+        require_extra("pyarrow", "parquet", f"Minari's {storage} storage")
+        from pyarrow.dataset import dataset
+
+        for i in range(count):
+            files = dataset(folder / str(i), format=storage, ignore_prefixes=["_", ".", "metadata.json"])
+            yield partial(_from_arrow, files.to_table())
+    else:
+        raise InputError(f"Minari's storage must be hdf5, arrow or parquet, but is {storage!r}.")
+
+
+def _from_hdf5(reader: hdf5.Reader, episode: int, keys: tuple[Any, ...]) -> Array | None:
+    name = "/".join([f"episode_{episode}", *(key if isinstance(key, str) else f"_index_{key}" for key in keys)])
+    return None if reader.node(name) is None else reader.array(name)
+
+
+def _from_arrow(table: Any, keys: tuple[Any, ...]) -> Array | None:
+    """Every column has T + 1 rows; those with T values are padded."""
+    if keys[0] not in table.column_names:
+        return None
+    column = table[keys[0]].combine_chunks()
+    for key in map(str, keys[1:]):
+        if column.type.get_field_index(key) < 0:
+            return None
+        column = column.field(key)
+    values = np.array(column.to_pylist())
+    return values if keys[0] in ("observations", "infos") else values[:-1]
+
+
+def check_folder(path: Path, replace: bool) -> None:
+    """Only an empty folder, or one that holds a Minari dataset and nothing else, may be replaced."""
+    if not path.parent.is_dir():
+        raise FileError(f"{path}: the folder {path.parent} does not exist. Create it first.")
+    if not path.exists() or (path.is_dir() and not os.listdir(path)):
+        return
+    if not (path / "data" / "metadata.json").is_file() or os.listdir(path) != ["data"]:
+        raise FileError(f"{path}: exists and holds more than a Minari dataset. Give another name.")
+    if not replace:
+        raise FileError(f"{path}: already exists. Pass --force to replace it, or give another name.")
+
+
+def _numbered(space: Space[Any]) -> Space[Any]:
+    """A space that Minari can store: labels by their positions, and keys that are names in HDF5."""
+    if isinstance(space, spaces.Dict):
+        keys = [re.sub(r"/|^\.?$", "_", str(key)) for key in space.spaces]
+        keys = keys if len(set(keys)) == len(keys) else [f"{key}_{i}" for i, key in enumerate(keys)]
+        return spaces.Dict(list(zip(keys, map(_numbered, space.spaces.values()), strict=True)))
+    if isinstance(space, spaces.Tuple):
+        return spaces.Tuple([_numbered(child) for child in space.spaces])
+    return spaces.Discrete(space.n) if isinstance(space, Labels) else space
+
+
+def _buffers(dataset: Dataset, observed: Codec, chosen: Codec) -> Iterator[dict[str, Any]]:
+    task = dataset._header.spaces
+    clock_first = task.clocked and observed.names[0] == "step"
+    listed = [Codec(side.space).listed() for side in task.actions]
+    for chunk in dataset._chunks():
+        indices = np.unravel_index(chunk.actions, task.shape)
+        actions = np.hstack([rows[own] for rows, own in zip(listed, indices, strict=True)])
+        for e, (start, stop) in enumerate(zip(chunk.offsets[:-1], chunk.offsets[1:], strict=True)):
+            places, steps = slice(start + e, stop + e + 1), np.arange(stop - start + 1)
+            states, last = chunk.states[places], steps[1:] == stop - start
+            if task.clocked:
+                states = np.column_stack([steps, states] if clock_first else [states, steps])
+            infos = {}
+            if chunk.masks is not None:
+                infos["action_mask"] = chunk.masks[places].astype(np.int8)
+            if chunk.probabilities is not None:  # The first info is the reset's, before any action.
+                infos["behavior_probability"] = np.append(1.0, chunk.probabilities[start:stop])
+            yield {
+                "observations": observed.decode_batch(states),
+                "actions": chosen.decode_batch(actions[start:stop]),
+                "rewards": chunk.rewards[start:stop],
+                "terminations": last & chunk.terminated[e],
+                "truncations": last & ~chunk.terminated[e],
+                "infos": infos,
+            }
+
+
+def write_minari(dataset: Dataset, path: Path) -> None:
+    for module in ("minari", "PIL"):
+        require_extra(module, "minari", "Writing a Minari dataset")
+    import minari
+    from minari.data_collector import EpisodeBuffer
+    from minari.dataset.minari_storage import MinariStorage
+
+    check_folder(path, replace=True)
+    target = path.resolve()
+    inside = target.is_relative_to(home().resolve())
+    name = target.relative_to(home().resolve()).as_posix() if inside else target.name
+    if not ID.fullmatch(name):
+        name = re.sub(r"[^-\w]", "_", target.name) + "-v0"
+    seen, acted = _numbered(dataset.observation_space), _numbered(dataset.action_space)
+    if dataset.features is not None:
+        warn("A Minari dataset does not hold the features. Pass them to the agent, or keep the dataset too.")
+    scratch = Path(tempfile.mkdtemp(prefix=f".{target.name[:100]}.", suffix=".tmp", dir=target.parent))
+    new, old = scratch / "new", scratch / "old"
+    try:
+        new.mkdir()
+        storage = MinariStorage.new(new / "data", seen, acted, jpeg_encoding=False)
+        buffers = _buffers(dataset, Codec(seen), Codec(acted))
+        storage.update_episodes(EpisodeBuffer(id=i, **columns) for i, columns in enumerate(buffers))
+        record = json.dumps(dataset._header.record())
+        storage.update_metadata({"dataset_id": name, "minari_version": minari.__version__, OWN_KEY: record})
+        if target.exists():
+            target.rename(old)
+        new.rename(target)
+    except OSError as error:
+        raise FileError(f"{path}: could not be written ({error}). Any earlier dataset is unchanged.") from error
+    finally:
+        if old.exists() and not target.exists():
+            old.rename(target)
+        shutil.rmtree(scratch)

@@ -1,0 +1,92 @@
+"""Which format a path has, to read a dataset from it or to write one."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import h5py
+
+from offline_linrl._util import FileError, InputError, PathLike, checks
+from offline_linrl._util.checks import show
+from offline_linrl._util.files import as_path
+from offline_linrl.data._dataset import Dataset
+from offline_linrl.data._formats import minari
+from offline_linrl.data._formats.d4rl import read_foreign
+from offline_linrl.data._formats.table import as_frame
+from offline_linrl.data._storage.episodes import StoredEpisodes
+from offline_linrl.data._tables.files import FORMATS, write_table
+
+Data: TypeAlias = Dataset | PathLike | Sequence[Dataset | PathLike]
+
+_LOAD_BYTES = 2**28
+
+
+def is_dataset(path: PathLike) -> bool:
+    """Whether a path is for `load_dataset` rather than for `read_log`."""
+    source = as_path(path)
+    if minari.find(source) is not None or source.suffix.lower() in (".h5", ".hdf5"):
+        return True
+    return source.is_file() and bool(h5py.is_hdf5(source))
+
+
+def open_dataset(path: PathLike, load_bytes: int = 0) -> Dataset:
+    """A dataset that stays on disk if it is larger than `load_bytes`. Other tools' formats are read whole."""
+    source = as_path(path)
+    if (folder := minari.find(source)) is not None:
+        return minari.read_minari(folder)
+    try:
+        stored = StoredEpisodes(source, load_bytes)
+    except FileError:
+        if (foreign := read_foreign(source)) is None:
+            raise
+        return foreign
+    return Dataset(stored.header, [stored.loaded or stored])
+
+
+def load_dataset(path: PathLike) -> Dataset:
+    """Open a dataset file, a D4RL or d3rlpy file, or a Minari dataset by its folder or local id.
+
+    Of a dataset file, up to 256 MB are read and checked at once; a larger one is read as it is used.
+    """
+    return open_dataset(path, _LOAD_BYTES)
+
+
+def as_dataset(data: Any, name: str = "dataset") -> Dataset:
+    """Accept a dataset, the path of one, or a list of either."""
+    if isinstance(data, Dataset):
+        return data
+    if isinstance(data, str | os.PathLike):
+        return open_dataset(data)
+    if isinstance(data, list | tuple) and data:
+        return Dataset.join(as_dataset(item, name) for item in data)
+    raise InputError(
+        f"{name} must be a Dataset, a path or a list of them, but is {show(data)}. Make one with ol.collect, "
+        "ol.Dataset.from_arrays or ol.read_log."
+    )
+
+
+def export_dataset(dataset: Data, path: PathLike, *, format: str | None = None) -> None:
+    """Write a dataset as "csv", "tsv", "parquet" or "minari", and warn of what the format cannot hold.
+
+    By default the format follows the name: its extension, or Minari for a folder named like "lake-v0".
+    An existing file or Minari dataset is replaced only once the new one is complete.
+    """
+    data, target = as_dataset(dataset), as_path(path)
+    format = chosen_format(target, format)
+    if format == "minari":
+        minari.write_minari(data, target)
+    else:
+        write_table(as_frame(data), target, format)
+
+
+def chosen_format(path: Path, format: str | None) -> str:
+    if format is not None:
+        return str(checks.choice("format", format, ("csv", "tsv", "parquet", "minari")))
+    found = "minari" if minari.ID.fullmatch(path.name) else FORMATS.get(path.suffix.lower())
+    if found is None:
+        raise InputError(
+            f"The name must end in .csv, .tsv or .parquet, or for Minari in a version such as -v0, but is "
+            f"{path.name!r}. Rename it, or set format (--format)."
+        )
+    return found

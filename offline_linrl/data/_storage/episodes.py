@@ -1,0 +1,194 @@
+"""The dataset file, as docs/files.md describes it."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from offline_linrl._util import Array, FileError, PathLike, checks
+from offline_linrl.data._episodes import Episodes, spans
+from offline_linrl.data._header import Header
+from offline_linrl.data._storage import hdf5
+from offline_linrl.features import _catalog
+
+_FILL_ROWS = 2**16
+
+
+class Writer:
+    """Streams episodes into an open file."""
+
+    def __init__(self, output: hdf5.Output) -> None:
+        self.output, self.n_steps, self.n_states = output, 0, 0
+
+    def add(self, episodes: Episodes) -> None:
+        file, first = self.output.file, not self.n_steps
+        columns = {
+            "episode_offsets": episodes.offsets if first else episodes.offsets[1:] + self.n_steps,
+            "observations": episodes.states,
+            "actions": episodes.actions.astype(np.int32, copy=False),
+            "rewards": episodes.rewards,
+            "terminated": episodes.terminated,
+            "truncated": ~episodes.terminated,
+            "episode_ids": episodes.ids,
+        }
+        if episodes.masks is not None:
+            if "action_masks" not in file:
+                self._allow_all(self.n_states, episodes.masks.shape[1])
+            columns["action_masks"] = episodes.masks
+        elif "action_masks" in file:
+            self._allow_all(len(episodes.states), file["action_masks"].shape[1])
+        if episodes.probabilities is None:
+            self.output.drop("behavior_probabilities")
+        elif first or "behavior_probabilities" in file:
+            columns["behavior_probabilities"] = episodes.probabilities
+        for name, rows in columns.items():
+            self.output.append(name, rows)
+        self.n_steps += episodes.n_steps
+        self.n_states += len(episodes.states)
+
+    def _allow_all(self, count: int, width: int) -> None:
+        for start in range(0, count, _FILL_ROWS):
+            self.output.append("action_masks", np.ones((min(_FILL_ROWS, count - start), width), bool))
+
+    def finish(self, header: Header) -> None:
+        record, arrays = (None, {}) if header.features is None else _catalog.pack(header.features, learned=False)
+        self.output.group("features", arrays)
+        self.output.finish({**header.record(), "features": record})
+
+
+@contextmanager
+def writer(path: PathLike) -> Iterator[Writer]:
+    with hdf5.writing(path, "dataset") as output:
+        yield Writer(output)
+
+
+def _signature(path: Path) -> tuple[int, int] | None:
+    return (path.stat().st_size, path.stat().st_mtime_ns) if path.exists() else None
+
+
+class StoredEpisodes:
+    """The episodes of a file, or some of them, read a chunk at a time."""
+
+    def __init__(self, path: Path, load_bytes: int = 0) -> None:
+        """A file of no more than `load_bytes` is also read at once, into `loaded`."""
+        self.path, self._name = path.absolute(), path
+        self._signature = _signature(path)
+        self._kept: Array | None = None  # Counted from `_base`, the first episode in `_offsets`.
+        self._base = 0
+        with hdf5.reading(path, "dataset") as reader:
+            stored = reader.header["features"]
+            features = None if stored is None else _catalog.unpack(stored, reader.group("features"))
+            self.header = Header.restore(reader.header, features)
+            if stored is not None and features is None:
+                self.header.metadata["features_not_stored"] = True
+            self._offsets = reader.array("episode_offsets").astype(np.int64, casting="same_kind")
+            self.lengths: Array = np.diff(self._offsets)
+            if self._offsets[0] or self.lengths.min() < 1 or self.lengths.max() > self.header.horizon:
+                raise ValueError("the episode offsets do not fit the horizon")
+            self._size = int(self._offsets[-1]), len(self.lengths)
+            columns = self._columns(reader)
+            self.nbytes = sum(column.nbytes for column in columns.values())
+            self.loaded = self._episodes(reader, columns, 0, self.n_episodes) if self.nbytes <= load_bytes else None
+
+    @property
+    def n_episodes(self) -> int:
+        return len(self.lengths)
+
+    @property
+    def n_steps(self) -> int:
+        return int(self.lengths.sum())
+
+    def _columns(self, reader: hdf5.Reader) -> dict[str, h5py.Dataset]:
+        (n, episodes), spaces = self._size, self.header.spaces
+        shapes = {
+            "observations": (n + episodes, spaces.codec.width),
+            "actions": (n,),
+            "rewards": (n,),
+            **dict.fromkeys(("terminated", "truncated", "episode_ids"), (episodes,)),
+        }
+        optional = {"action_masks": (n + episodes, sum(spaces.shape)), "behavior_probabilities": (n,)}
+        shapes |= {name: shape for name, shape in optional.items() if reader.node(name) is not None}
+        columns = {name: reader.column(name) for name in shapes}
+        for name, column in columns.items():
+            if column.shape != shapes[name]:
+                raise ValueError(f"{name} has shape {column.shape}, not {shapes[name]}")
+        return columns
+
+    def take(self, chosen: Array) -> "StoredEpisodes":
+        """The episodes with these ascending indices, still on disk."""
+        part = copy.copy(self)
+        kept = chosen if self._kept is None else self._kept[chosen]
+        part._offsets, part._base = self._offsets[kept[0] : kept[-1] + 2], self._base + int(kept[0])
+        part._kept = None if len(kept) == len(part._offsets) - 1 else kept - kept[0]
+        part.lengths = self.lengths[chosen]
+        part.nbytes = max(1, self.nbytes * part.n_steps // self.n_steps)
+        return part
+
+    def chunks(self, max_steps: int) -> Iterator[Episodes]:
+        for first, last in spans(self._offsets, max_steps):
+            if self._kept is None:
+                yield self._read(first, last)
+                continue
+            low, high = np.searchsorted(self._kept, [first, last])
+            if high > low:
+                yield self._read(first, last).take(self._kept[low:high] - first)
+
+    @property
+    def ids(self) -> Array:
+        return self._by_episode("episode_ids").astype(np.uint64, copy=False)
+
+    @property
+    def terminated(self) -> Array:
+        return self._by_episode("terminated").astype(bool, copy=False)
+
+    def _by_episode(self, name: str) -> Array:
+        with self._reading() as reader:
+            values = reader.rows(reader.column(name), slice(self._base, self._base + len(self._offsets) - 1))
+        return values if self._kept is None else values[self._kept]
+
+    def _reading(self) -> AbstractContextManager[hdf5.Reader]:
+        if _signature(self.path) != self._signature:
+            raise FileError(
+                f"{self._name}: the file has changed since it was opened, or is not at this path on this machine. "
+                "Load it again; on a cluster, put it where every worker sees it."
+            )
+        return hdf5.reading(self.path, "dataset")
+
+    def _read(self, first: int, last: int) -> Episodes:
+        with self._reading() as reader:
+            return self._episodes(reader, self._columns(reader), first, last)
+
+    def _episodes(self, reader: hdf5.Reader, columns: dict[str, h5py.Dataset], first: int, last: int) -> Episodes:
+        offsets = self._offsets[first : last + 1]
+        start, stop, first, last = int(offsets[0]), int(offsets[-1]), first + self._base, last + self._base
+        own, rows, places = slice(first, last), slice(start, stop), slice(start + first, stop + last)
+        masks, probabilities = columns.get("action_masks"), columns.get("behavior_probabilities")
+        states = reader.rows(columns["observations"], places)
+        episodes = Episodes(
+            offsets - start,
+            states.astype(self.header.spaces.codec.dtype, casting="same_kind", copy=False),
+            reader.rows(columns["actions"], rows).astype(np.intp, casting="same_kind"),
+            reader.rows(columns["rewards"], rows).astype(np.float64, copy=False),
+            reader.rows(columns["terminated"], own).astype(bool, copy=False),
+            reader.rows(columns["episode_ids"], own).astype(np.uint64, copy=False),
+            None if masks is None else reader.rows(masks, places).astype(bool, copy=False),
+            None if probabilities is None else reader.rows(probabilities, rows).astype(np.float64, copy=False),
+        )
+        if not (episodes.terminated | reader.rows(columns["truncated"], own).astype(bool)).all():
+            raise ValueError("an episode has neither end flag")
+        self._check(episodes, first)
+        return episodes
+
+    def _check(self, episodes: Episodes, first: int) -> None:
+        spaces = self.header.spaces
+        spaces.codec.check(episodes.states)
+        checks.finite("rewards", episodes.rewards)
+        if episodes.actions.min() < 0 or episodes.actions.max() >= spaces.n_actions:
+            raise ValueError("an action lies outside the action space")
+        chances = episodes.probabilities
+        if chances is not None and not (chances.min() > 0 and chances.max() <= 1 + 1e-9):
+            raise ValueError("a behavior probability lies outside (0, 1]")
+        episodes.check_masks(spaces, first)

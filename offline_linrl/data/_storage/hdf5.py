@@ -1,0 +1,209 @@
+"""HDF5 as both file formats use it: checksummed, written whole or not at all, and safe to open."""
+
+import json
+import math
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from offline_linrl._util import Array, FileError, InputError, PathLike
+from offline_linrl._util.checks import show
+from offline_linrl._util.files import check_readable, replacing
+from offline_linrl._util.registry import UnregisteredError
+from offline_linrl._version import __version__
+
+VERSIONS = {"dataset": 1, "agent": 2}  # The highest. A file gets the lowest version that can hold it.
+_PREFIX = "offline-linrl "
+_CHUNK_BYTES = 2**19
+_SEGMENT_BYTES = 2**19  # Part of the format.
+_OTHER_KIND = {
+    "dataset": "is a dataset, not an agent. Open it with load_dataset, or fit an agent on it",
+    "agent": "is an agent, not a dataset. Open it with load_agent",
+}
+
+
+def _segment_rows(array: Any) -> int:
+    """How many rows share a CRC-32. HDF5's own Fletcher-32 passes a chunk that was wiped with zeros."""
+    return int(max(1, _SEGMENT_BYTES // max(1, math.prod(array.shape[1:]) * array.dtype.itemsize)))
+
+
+def _json(value: Any) -> Any:
+    if not isinstance(value, np.generic):
+        raise InputError(f"A file holds settings that are numbers, text, flags or lists, but one is {show(value)}.")
+    return value.item()
+
+
+class Output:
+    """A file being written: its arrays, then its header."""
+
+    def __init__(self, file: h5py.File) -> None:
+        self.file = file
+        self._checksums: dict[str, list[int]] = {}
+
+    def append(self, name: str, rows: Array) -> None:
+        """Add rows to an array, creating it if need be."""
+        if name not in self.file:
+            column, before = self._create(name, rows), 0
+        else:
+            column = self.file[name]
+            before = len(column)
+            column.resize(before + len(rows), axis=0)
+            column[before:] = rows
+        rows, size = np.ascontiguousarray(rows, column.dtype), _segment_rows(column)
+        checksums, room = self._checksums.setdefault(name, []), -before % size
+        if room:
+            checksums[-1] = zlib.crc32(rows[:room].data, checksums[-1])
+        checksums += [zlib.crc32(rows[start : start + size].data) for start in range(room, len(rows), size)]
+
+    def _create(self, name: str, rows: Array) -> h5py.Dataset:
+        chunk, room = [], _CHUNK_BYTES // rows.itemsize
+        for size in reversed(rows.shape):
+            pieces = -(-max(size, 1) // max(room, 1))
+            chunk.append(-(-max(size, 1) // pieces))
+            room //= chunk[-1]
+        limits = (None, *(size or None for size in rows.shape[1:]))
+        return self.file.create_dataset(name, data=rows, chunks=tuple(chunk[::-1]), maxshape=limits, fletcher32=True)
+
+    def drop(self, name: str) -> None:
+        self.file.pop(name, None)
+        self._checksums.pop(name, None)
+
+    def group(self, group: str, arrays: dict[str, Array]) -> None:
+        for name, array in arrays.items():
+            self.append(f"{group}/{name}", array)
+
+    def finish(self, record: dict[str, Any]) -> None:
+        text = json.dumps(
+            {"written_by": __version__, "crc32": self._checksums, **record}, allow_nan=False, default=_json
+        )
+        self._create("header", np.frombuffer(text.encode(), np.uint8))
+
+
+@contextmanager
+def writing(path: PathLike, kind: str, version: int = 1) -> Iterator[Output]:
+    # The 1.10 layout puts a checksum on all of HDF5's own structures.
+    with replacing(path) as temporary, h5py.File(temporary, "w", libver=("v110", "v110"), locking=False) as file:
+        file.attrs["format"] = np.bytes_(_PREFIX + kind)
+        file.attrs["format_version"] = version
+        yield Output(file)
+
+
+class Reader:
+    """Hands out only arrays of plain numbers that lie in the file itself and are no larger than it."""
+
+    def __init__(self, file: h5py.File, path: Path, foreign: bool = False) -> None:
+        self.file, self.path, self._foreign = file, path, foreign
+        self._filters = {h5py.h5z.FILTER_FLETCHER32}
+        self._limit = path.stat().st_size
+        if foreign:  # Deflate shrinks data by at most about 1,000 times.
+            self._filters |= {h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_LZF}
+            self._limit *= 1100
+
+    def refuse(self, cause: str) -> FileError:
+        return FileError(f"{self.path}: {cause}.")
+
+    def node(self, name: str) -> Any:
+        """The group or array at a path, or None."""
+        node = self.file
+        for part in name.split("/"):
+            link = node.get(part, getlink=True) if isinstance(node, h5py.Group) else None
+            if link is None:
+                return None
+            if not isinstance(link, h5py.HardLink):
+                raise self.refuse(f"{name!r} is a link, and links are not followed. Store the data in the file")
+            node = node[part]
+        return node
+
+    def column(self, name: str) -> h5py.Dataset:
+        """An array, checked but not yet read."""
+        node = self.node(name)
+        if not isinstance(node, h5py.Dataset):
+            raise self.refuse(f"the array {name!r} is missing. Write or copy the file again")
+        if node.is_virtual or node.external:
+            raise self.refuse(f"{name!r} is stored in other files, which are not opened. Store it in the file")
+        plist = node.id.get_create_plist()
+        filters = {plist.get_filter(i)[0] for i in range(plist.get_nfilters())}
+        if node.dtype.kind not in "iubf" or node.shape is None or not filters <= self._filters:
+            raise self.refuse(f"{name!r} must hold plain numbers, but has type {node.dtype} or is compressed")
+        chunk = math.prod(node.chunks or ()) * node.dtype.itemsize  # Reading any of a chunk takes all of it.
+        declared = max(math.prod(node.shape) * node.dtype.itemsize, chunk if chunk > 4 * _CHUNK_BYTES else 0)
+        if declared > self._limit:
+            raise self.refuse(
+                f"{name!r} declares {declared:,} bytes, more than a file of {self.path.stat().st_size:,} bytes "
+                "can hold. Write or copy the file again"
+            )
+        return node
+
+    def array(self, name: str) -> Array:
+        return self.rows(self.column(name), slice(None))
+
+    def rows(self, column: h5py.Dataset, span: slice) -> Array:
+        """Some rows of a `column`, checked against the header's CRCs if it has any."""
+        checksums = None if self._foreign else self.header.get("crc32")
+        if checksums is None:
+            return np.asarray(column[span if column.ndim else ()])
+        (start, stop, _), size = span.indices(len(column)), _segment_rows(column)
+        first, last = start // size, -(-stop // size)
+        rows: Array = column[first * size : last * size]
+        found = [zlib.crc32(rows[at : at + size].data) for at in range(0, len(rows), size)]
+        if found != checksums[column.name[1:]][first:last]:
+            raise ValueError("checksum")
+        return rows[start - first * size : stop - first * size]
+
+    def group(self, name: str) -> dict[str, Array]:
+        return {key: self.array(f"{name}/{key}") for key in self.node(name) or ()}
+
+    @cached_property
+    def header(self) -> dict[str, Any]:
+        return dict(json.loads(self.column("header")[()].tobytes()))
+
+    def kind(self) -> str | None:
+        """Which of our formats the file has, if any."""
+        name = self.file.attrs.get("format", "")
+        text = name.decode(errors="replace") if isinstance(name, bytes) else str(name)
+        return next((kind for kind in VERSIONS if text == _PREFIX + kind), None)
+
+    def require(self, kind: str) -> None:
+        found = self.kind()
+        if found != kind:
+            raise self.refuse(_OTHER_KIND[found] if found else f"is an HDF5 file, but no offline-linrl {kind}")
+        version = int(self.file.attrs["format_version"])
+        if not 1 <= version <= VERSIONS[kind]:
+            raise self.refuse(
+                f"has format version {version}, but this release reads up to {VERSIONS[kind]}. Upgrade offline-linrl"
+            )
+
+
+@contextmanager
+def reading(path: Path, kind: str | None = None) -> Iterator[Reader]:
+    """Open one of our files, or with no `kind` anyone's. Whatever goes wrong inside becomes a FileError."""
+    check_readable(path)
+    try:
+        if not h5py.is_hdf5(path):
+            raise FileError(f"{path}: is not an HDF5 file. For a table of decisions, use read_log or `import`.")
+        with h5py.File(path, "r", locking=False) as file:
+            reader = Reader(file, path, foreign=kind is None)
+            if kind is not None:
+                reader.require(kind)
+            yield reader
+    except UnregisteredError as error:
+        raise UnregisteredError(f"{path}: {error}") from None
+    except FileError:
+        raise
+    except PermissionError as error:
+        raise FileError(f"{path}: permission denied. Ask for read access.") from error
+    except Exception as error:  # h5py, json and Gymnasium each fail in their own way on damaged input.
+        cause = " ".join(str(error).split())[:300].rstrip(".")
+        if "truncated file" in cause:
+            cause = "it is cut short"
+        elif "filter returned failure" in cause or "checksum" in cause:
+            cause = "a checksum does not match"
+        elif isinstance(error, KeyError):
+            cause = f"{cause} is missing or unknown"
+        raise FileError(f"{path}: the file is damaged ({cause}). Write or copy it again.") from error

@@ -1,0 +1,249 @@
+"""A table's cells as numbers, labels, flags or times. Each distinct cell is read once."""
+
+import re
+import unicodedata
+import warnings
+from collections import Counter
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from offline_linrl._util import Array, InputError, warn
+from offline_linrl._util.checks import show
+from offline_linrl.data._tables.files import Table, as_typed
+
+_TRUTH = {"true": 1.0, "false": 0.0}
+_FLAGS = _TRUTH | dict.fromkeys(("yes", "y", "t"), 1.0) | dict.fromkeys(("no", "n", "f"), 0.0)
+_CODE = re.compile(r"^(0\d+|\d{16,})$", re.M)  # Reading it as a number would lose digits.
+_UNDECIDED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_WITH_UNIT = re.compile(r"[+(-]?[$€£¥]\s?[+-]?[\d.,]+\)?|[+-]?\d[\d.,\s]*[%$€£¥]|\([\d.,]+\)")
+_NUMBER = {
+    point: re.compile(rf"[+-]?([1-9]\d{{0,2}}([{group}'’\s]\d{{3}})+|\d*)([{point}]\d*)?([eE][+-]?\d+)?")
+    for point, group in (".,", ",.")
+}
+
+
+def blanks(table: Table, name: str) -> Array:
+    column = table.frame[name]
+    if column.dtype.kind != "O":
+        return np.asarray(column.isna())
+    return np.asarray(column.isna() | np.array([isinstance(c, str) and not c.strip() for c in column], bool))
+
+
+class Cells:
+    """One column, or several end to end that share a type. No cell may be missing."""
+
+    def __init__(self, table: Table, *names: str) -> None:
+        import pandas as pd
+
+        self.table, self.names = table, names
+        column = pd.concat([table.frame[name] for name in names], ignore_index=True)
+        try:
+            self.codes, distinct = pd.factorize(column)
+        except TypeError as error:
+            raise table.error(
+                f"a cell must hold one number or word, but column {names[0]!r} holds lists. Give each entry "
+                "its own column."
+            ) from error
+        if distinct.dtype.kind in "OMm":
+            distinct = pd.Index(np.asarray(distinct, object), dtype=object).infer_objects()
+        self.native: Array | None = None  # The distinct values, if they are not text.
+        self.text: list[str] = []
+        self.timed = distinct.dtype.kind in "Mm"
+        if self.timed:
+            self.native = np.asarray(distinct.asi8)
+        elif distinct.dtype.kind in "iubf":
+            self.native = np.asarray(distinct.to_numpy(getattr(distinct.dtype, "numpy_dtype", None)))
+        else:
+            self.text = list(map(str.strip if table.separator else str, distinct.tolist()))
+            if table.separator and "'" in "".join(self.text):
+                self.text = list(map(as_typed, self.text))
+        missing = self.codes < 0
+        if "" in self.text:
+            missing |= np.array([not cell for cell in self.text])[self.codes]
+        if missing.any():
+            raise table.error(
+                f"every cell needs a value, but {self._place(int(missing.argmax()))} is missing (empty or NaN; "
+                f"{missing.sum():,} in all). Fill it in, or remove its episode."
+            )
+
+    def _place(self, position: int) -> str:
+        column, row = divmod(position, len(self.table.rows))
+        return f"row {self.table.rows[row]}, column {self.names[column]!r}"
+
+    def error(self, bad: Any, rule: str, remedy: str) -> InputError:
+        """An error about the first cell among the distinct values flagged `bad`."""
+        position = int(np.asarray(bad)[self.codes].argmax())
+        value = (self.text if self.native is None else self.native)[self.codes[position]]
+        return self.table.error(f"{rule}, but {self._place(position)} is {show(value)}. {remedy}")
+
+    def _decimal(self) -> str:
+        """The decimal mark: the one given, else the one that this column, or else the table, leaves no doubt of."""
+        if self.table.decimal:
+            return self.table.decimal
+        for cells in (self.text, self.table.frame.head(2000).to_numpy(object).ravel()):
+            votes: Counter[str] = Counter()
+            for cell in cells:
+                if isinstance(cell, str) and not _UNDECIDED.fullmatch(cell := cell.strip()):
+                    fits = [point for point in ".," if _NUMBER[point].fullmatch(cell)]
+                    votes.update(fits if len(fits) == 1 and len(cell) > 1 else ())
+                    if votes.total() > 100:
+                        break
+            if votes:
+                return votes.most_common(1)[0][0]
+        doubtful = [
+            bool(_UNDECIDED.fullmatch(cell)) and ("," in cell or self.table.separator == ";") for cell in self.text
+        ]
+        if any(doubtful):
+            rule = "a number must show whether its mark is for decimals or thousands"
+            raise self.error(doubtful, rule, "Set decimal (--decimal) to '.' or ','.")
+        return "."
+
+    def _parsed(self, words: dict[str, float]) -> Array:
+        """Each distinct value as a number, or NaN."""
+        if self.native is not None:
+            if self.timed:
+                raise self.table.error(
+                    f"column {self.names[0]!r} holds times, which can only be the step. Convert them to "
+                    "numbers, or name the observations without it."
+                )
+            return self.native.astype(np.float64)
+        joined = "\n".join(self.text)
+        point = "."
+        if self.table.decimal or "," in joined or (self.table.separator == ";" and "." in joined):
+            point = self._decimal()
+        group = "," if point == "." else "."
+        if "_" not in joined and group not in joined:
+            with suppress(ValueError):
+                return np.array([float(cell.replace(point, ".")) for cell in self.text])
+
+        def number(cell: str) -> float:
+            cell = cell.strip().replace("−", "-")
+            if _NUMBER[point].fullmatch(cell):
+                with suppress(ValueError):
+                    return float(re.sub(rf"[{group}'’\s]", "", cell).replace(point, "."))
+            return words.get(cell.lower(), np.nan)
+
+        return np.array([number(cell) for cell in self.text])
+
+    def _finite(self, values: Array, remedy: str) -> Array:
+        if not np.isfinite(values).all():
+            raise self.error(~np.isfinite(values), "a column of numbers must hold finite numbers only", remedy)
+        return np.asarray(values[self.codes])
+
+    def numbers(self) -> Array:
+        return self._finite(self._parsed(_TRUTH), "Write it as a plain number.")
+
+    def flags(self) -> Array:
+        values = self._parsed(_FLAGS)
+        odd = (values != 0) & (values != 1)
+        if odd.any():
+            raise self.error(odd, "a flag must be true or false, yes or no, 1 or 0", "Correct it.")
+        return np.asarray(values.astype(bool)[self.codes])
+
+    def _coded(self) -> bool:
+        return all(cell.isdigit() for cell in self.text) and bool(_CODE.search("\n".join(self.text)))
+
+    def _numeric(self, words: dict[str, float]) -> Array | None:
+        """The column as numbers, if at least half of it is; None if it holds words or codes."""
+        if self._coded():
+            return None
+        values = self._parsed(words)
+        remedy = "Correct it, or list the column under categorical (--categorical)."
+        if self.native is not None or np.isfinite(values)[self.codes].mean() >= 0.5:
+            return self._finite(values, remedy)
+        units = [bool(_WITH_UNIT.fullmatch(cell)) for cell in self.text]
+        if np.array(units)[self.codes].mean() >= 0.5:
+            raise self.error(units, "numbers must be written without a unit or brackets", remedy)
+        return None
+
+    def labels(self) -> Array:
+        """Categories: whole numbers if every cell is one, and else the text."""
+        if self.native is not None:
+            values = self._parsed({})
+            self._finite(values, "Correct it.")
+            whole = self.native.dtype.kind == "f" and _whole(values)
+            return np.asarray((values.astype(np.int64) if whole else self.native)[self.codes].astype(object))
+        if not self._coded() and all(re.fullmatch(r"[+-]?\d{1,15}(\.0*)?", cell) for cell in self.text):
+            return np.asarray(np.array([int(float(cell)) for cell in self.text], object)[self.codes])
+        spellings: dict[str, str] = {}
+        for cell in self.text:
+            other = spellings.setdefault(unicodedata.normalize("NFKC", cell).strip(" .").casefold(), cell)
+            if other != cell:
+                warn(f"Column {self.names[0]!r} has both {other!r} and {cell!r}. They are kept as two labels.")
+                break
+        return self.words()
+
+    def words(self) -> Array:
+        return np.asarray(np.array(self.text, object)[self.codes])
+
+    def observations(self) -> Array:
+        """Floats, or labels as objects."""
+        values = self._numeric(_TRUTH)
+        return self.labels() if values is None else values
+
+    def actions(self) -> Array:
+        """Whole numbers, or labels as objects."""
+        if self.native is not None and self.native.dtype.kind in "iub" and not self.timed:
+            return np.asarray(self.native[self.codes])
+        values = self._numeric({})
+        if values is None:
+            return self.labels()
+        if not _whole(values):
+            parsed = self._parsed({})
+            raise self.error(
+                (parsed != np.round(parsed)) | (np.abs(parsed) > 2**53),
+                "actions must be discrete, whole numbers or words",
+                "Correct it, list the column under categorical (--categorical), or group continuous actions "
+                "into a few, as gymnasium.wrappers.DiscretizeAction does.",
+            )
+        return values.astype(np.int64)
+
+    def ranks(self) -> Array:
+        """Each id's place in natural order, in which "e2" comes before "e10"."""
+        if self.native is not None:
+            return np.asarray(np.unique(self.native, return_inverse=True)[1][self.codes])
+        keys = {cell: re.sub(r"\d+", lambda digits: digits[0].zfill(24), cell) for cell in self.text}
+        place = {cell: i for i, cell in enumerate(sorted(keys, key=lambda cell: (keys[cell], cell)))}
+        return np.asarray(np.array([place[cell] for cell in self.text])[self.codes])
+
+    def moments(self) -> tuple[Array, bool]:
+        """Values to sort steps by, and whether they count steps rather than tell the time."""
+        if self.native is not None and self.native.dtype.kind in "iu":
+            values = self.native.astype(np.int64)
+        elif self.text and all(cell.isdecimal() and len(cell) < 20 and int(cell) < 2**63 for cell in self.text):
+            values = np.array([int(cell) for cell in self.text])
+        else:
+            values = self._parsed({})
+            if self.text and np.isfinite(values).mean() < 0.5:
+                return self._times()[self.codes], False
+            self._finite(values, "Correct it.")
+        return values[self.codes], not self.timed and _whole(values) and bool(values.min() < 10**7)
+
+    def _times(self) -> Array:
+        import pandas as pd
+        from pandas.tseries.api import guess_datetime_format
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            first = pd.to_datetime(self.text, format="ISO8601", utc=True, errors="coerce")
+            if not first.isna().any():
+                return np.asarray(first.asi8)
+            forms = {guess_datetime_format(self.text[0], dayfirst=day) for day in (False, True)} - {None}
+            forms = forms or {"%H:%M:%S", "%H:%M", "%m/%d/%y", "%d/%m/%y", "%d.%m.%y", "%d-%b-%y"}
+            tried = [pd.to_datetime(self.text, format=form, utc=True, errors="coerce") for form in forms]
+        readings = [np.asarray(times.asi8) for times in tried if not times.isna().any()]
+        remedy = "Write times as 2024-01-31 or 2024-01-31 14:30:00."
+        if not readings:
+            best = min([first, *tried], key=lambda times: times.isna().sum())
+            raise self.error(best.isna(), "steps must be numbers, or times in one format", remedy)
+        places = [np.unique(times, return_inverse=True)[1] for times in readings]
+        doubtful = np.any([place != places[0] for place in places], axis=0)
+        if doubtful.any():
+            raise self.error(doubtful, "dates must show whether the day or the month comes first", remedy)
+        return readings[0]
+
+
+def _whole(values: Array) -> bool:
+    return bool(((values == np.round(values)) & (np.abs(values) <= 2**53)).all())

@@ -1,0 +1,1 @@
+"""Exact values, where the true model is known."""

@@ -1,0 +1,11 @@
+"""What a policy is, and the simple ones.
+
+Wherever a policy is wanted, you may pass an agent, one of the classes here, a function `obs -> action`, or
+any object with `action_probabilities(obs)` or `act(obs)`. Functions and methods that have a parameter named
+`step` or `mask` are given it.
+"""
+
+from offline_linrl.policies._base import Policy
+from offline_linrl.policies._simple import EpsilonGreedy, Table, Uniform
+
+__all__ = ["EpsilonGreedy", "Policy", "Table", "Uniform"]

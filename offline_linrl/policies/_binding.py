@@ -1,0 +1,65 @@
+"""Any kind of policy, as a rule."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from offline_linrl._spaces import Players, Spaces
+from offline_linrl._util import InputError, checks
+from offline_linrl.policies._adapters import FunctionRule, ProbabilityRule, TranslatedRule
+from offline_linrl.policies._players import PairRule
+from offline_linrl.policies._rules import Rule
+
+
+def bind(policy: Any, spaces: Spaces) -> Rule:
+    """Tie any kind of policy to the spaces of a task."""
+    if isinstance(policy, type):
+        raise InputError(f"A policy must be an instance, but is the class {policy.__name__}. Call it first.")
+    if isinstance(policy, Mapping):
+        return _pair(policy, spaces)
+    if spaces.game and hasattr(policy, "_side_rule"):
+        raise InputError(
+            "One player is not enough here. Pass the whole agent, or a dict with a policy for each player; "
+            "evaluate also takes opponent=."
+        )
+    if hasattr(policy, "_rule"):
+        rule: Rule = policy._rule(spaces)
+        return rule if rule.spaces.same_task(spaces) else TranslatedRule(rule, spaces)
+    if hasattr(policy, "action_probabilities"):
+        return ProbabilityRule(policy.action_probabilities, spaces)
+    function = getattr(policy, "act", policy)
+    if not callable(function):
+        raise InputError(
+            "A policy must be an agent, a function from an observation to an action, or one of ol.policies, "
+            f"but is {checks.show(policy)}."
+        )
+    return FunctionRule(function, spaces)
+
+
+def _pair(policies: Mapping[Any, Any], spaces: Spaces) -> Rule:
+    if not spaces.game or policies.keys() != set(spaces.players.names):
+        wanted = f"one for each of {spaces.players.names}" if spaces.game else "a game"
+        raise InputError(f"A dict of policies needs {wanted}, but has the keys {checks.show(list(policies))}.")
+    own = [policies[name] for name in spaces.players.names]
+    informed = [hasattr(policy, "_side_rule") for policy in own]
+    sides = [
+        policy._side_rule(spaces, side) if informed[side] else bind(policy, spaces.side(side))
+        for side, policy in enumerate(own)
+    ]
+    return PairRule(sides, informed, spaces)
+
+
+def describe(policy: Any) -> str:
+    """A policy's name, free of memory addresses."""
+    if isinstance(policy, Mapping):
+        return ", ".join(f"{name}: {describe(own)}" for name, own in policy.items())
+    return repr(policy) if hasattr(policy, "_rule") else getattr(policy, "__name__", type(policy).__name__)
+
+
+def players_of(policy: Any) -> Players | None:
+    """The players as the first game agent within a policy knows them."""
+    if isinstance(policy, Mapping):
+        return next(filter(None, map(players_of, policy.values())), None)
+    if hasattr(policy, "_known_players"):
+        players: Players | None = policy._known_players()
+        return players
+    return None

@@ -1,0 +1,77 @@
+"""What a rule is, and what it takes to become one."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from offline_linrl._spaces import Spaces
+from offline_linrl._util import Array
+from offline_linrl._util.arrays import draw
+from offline_linrl.features._states import States
+
+
+class Rule(ABC):
+    """Chooses action indices at encoded states."""
+
+    horizon: int | None = None  # The number of steps for which the rule is defined, if limited.
+    stationary = False  # Known to be the same at every step.
+
+    def __init__(self, spaces: Spaces) -> None:
+        self.spaces = spaces
+
+    @abstractmethod
+    def probabilities(self, states: States, step: int) -> Array:
+        """The (n, A) probabilities of the (joint) actions."""
+
+    def sample(self, rows: Array, masks: Array | None, step: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """An action for each of (n, width) states, and its probability, which is NaN if unknown."""
+        states, position = States.distinct(rows, masks)
+        probabilities = self.probabilities(states, step)
+        actions = draw(probabilities, position, rng)
+        return actions, probabilities[position, actions]
+
+    def choose(self, observation: Any, mask: Array | None, step: int, rng: np.random.Generator) -> tuple[int, float]:
+        """`sample` for one raw observation and its (1, ΣA) mask."""
+        probabilities = self.probabilities(States(self.spaces.read(observation)[0], mask), step)[0]
+        action = pick(probabilities, rng)
+        return action, probabilities[action]
+
+    def restrict(self, probabilities: Array, masks: Array | None) -> Array:
+        """Condition on the allowed actions; where none had any probability, spread it evenly."""
+        if masks is None:
+            return probabilities
+        allowed = self.spaces.allowed(masks)
+        kept = probabilities * allowed
+        kept = np.where(kept.any(axis=1, keepdims=True), kept, allowed)
+        restricted: Array = kept / kept.sum(axis=1, keepdims=True)
+        return restricted
+
+
+def pick(probabilities: Array, rng: np.random.Generator) -> int:
+    cumulative = probabilities.cumsum()
+    return int(cumulative.searchsorted(rng.random() * cumulative[-1], side="right"))
+
+
+def one_hot(actions: Array, n_actions: int) -> Array:
+    return np.asarray(actions[..., None] == np.arange(n_actions), np.float64)
+
+
+class UniformRule(Rule):
+    stationary = True
+
+    def probabilities(self, states: States, step: int) -> Array:
+        n = self.spaces.n_actions
+        return self.restrict(np.full((len(states), n), 1 / n), states.masks)
+
+    def sample(self, rows: Array, masks: Array | None, step: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        if masks is not None:
+            return super().sample(rows, masks, step, rng)
+        n = self.spaces.n_actions
+        return rng.integers(n, size=len(rows)), np.full(len(rows), 1 / n)
+
+    def choose(self, observation: Any, mask: Array | None, step: int, rng: np.random.Generator) -> tuple[int, float]:
+        if mask is None:
+            return int(rng.random() * self.spaces.n_actions), 1 / self.spaces.n_actions
+        options = self.spaces.allowed(mask)[0].nonzero()[0]
+        return int(options[int(rng.random() * len(options))]), 1 / len(options)
