@@ -181,6 +181,8 @@ def check(thing: Any, dataset: Dataset | None = None) -> None:
     limit, and after saving, play only legal actions, and be fit to send to a cluster. `dataset` is a small one that
     suits the class; by default it is simulated, with one real number as the state.
     """
+    if isinstance(thing, type) and not checks.accepts(thing):
+        raise InputError(f"{thing.__name__} needs arguments, which check cannot guess. Pass an instance.")
     thing = thing() if isinstance(thing, type) else thing
     if isinstance(thing, Policy):
         spaces = thing._own_spaces()

@@ -70,10 +70,8 @@ def _along_the_optimum(planner: Planner, costs: list[Array], side: int) -> float
     optimal, spaces, masks = planner.values(planner.optimal), planner.spaces, planner.states.masks
     totals = np.zeros(len(planner.states))
     for step in reversed(range(planner.horizon)):
-        q, ahead = (
-            _q(planner, step, optimal[step + 1]),
-            costs[step] + planner.discount * planner.model.expect(step, totals),
-        )
+        q = _q(planner, step, optimal[step + 1])
+        ahead = costs[step] + planner.discount * planner.model.expect(step, totals)
         if spaces.game:
             own = solve_games(q, masks, spaces)[1][side]
             replies = np.einsum("sab,sb->sa" if side else "sab,sa->sb", ahead.reshape(-1, *spaces.shape), own)

@@ -9,6 +9,7 @@ import pettingzoo
 import offline_linrl as ol
 
 ROOT = Path(__file__).parent.parent
+AGENTS = [getattr(ol, name) for name in ol.__all__ if hasattr(getattr(ol, name), "learn")]
 
 
 def make(name, **arguments):

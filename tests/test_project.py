@@ -11,7 +11,7 @@ import pytest
 from offline_linrl.cli import main
 from tests.helpers import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -21,6 +21,7 @@ def test_examples_run_and_links_resolve(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "envs", tmp_path / "envs")
     shutil.copytree(ROOT / "datasets", tmp_path / "datasets", ignore=shutil.ignore_patterns("*.h5"))
     monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", text, re.S | re.M):
         if file := re.match(r"# (\S+\.(toml|py))\n", code):
             (tmp_path / file[1]).write_text(code)

@@ -55,12 +55,8 @@ class Rows:
     def __init__(
         self, dataset: Dataset, objective: Objective, layout: Layout, budget: Budget, client: Any, only_steps: Any
     ) -> None:
-        self.objective, self.layout, self.features, self.n_episodes = (
-            objective,
-            layout,
-            layout.features,
-            dataset.n_episodes,
-        )
+        self.objective, self.layout = objective, layout
+        self.features, self.n_episodes = layout.features, dataset.n_episodes
         self.memo, self._client = Memo(), client
         self._grams: dict[bool, tuple[Any, Any]] = {}  # The last unweighted one, and the last weighted one.
         if client is None:

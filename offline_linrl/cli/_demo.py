@@ -31,10 +31,8 @@ def _single(folder: Path, seed: int | None) -> list[dict[str, Any]]:
     dataset, optimum = ol.load_dataset(folder / "run.h5"), ol.optimal_value(env)
 
     def row(name: str, policy: Any, seconds: float | None) -> dict[str, Any]:
-        played, value = (
-            ol.evaluate(policy, env, 1000, seed=None if seed is None else seed + 1),
-            ol.exact_value(policy, env),
-        )
+        played = ol.evaluate(policy, env, 1000, seed=None if seed is None else seed + 1)
+        value = ol.exact_value(policy, env)
         scores = {"played": played.mean, "exact_value": value, "suboptimality": abs(optimum - value)}
         return {"policy": name, **{key: round(score, 2) for key, score in scores.items()}, "fit_seconds": seconds}
 

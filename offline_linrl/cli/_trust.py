@@ -89,10 +89,8 @@ def improve(
         result = ol.improve(dataset, client=client, **settings)
         result.agent.save(output)
         result.save_report(page)
-    estimates, files = (
-        {"logged": result.logged, "estimate": result.estimate, "gain": result.gain},
-        {"agent": str(output), "report": str(page)},
-    )
+    estimates = {"logged": result.logged, "estimate": result.estimate, "gain": result.gain}
+    files = {"agent": str(output), "report": str(page)}
     if as_json:
         verdict = {"improves": result.improves, "verdict": result.verdict, "reason": result.reason}
         print_json(

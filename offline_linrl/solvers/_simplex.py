@@ -78,12 +78,8 @@ def solve(payoffs: Array, masks: Array, values: Array, x: Array, y: Array, gaps:
     """
     count, a, b = payoffs.shape
     table = np.empty((a + 1, b + 1))
-    rows, columns, basic, free = (
-        np.empty(a, np.int64),
-        np.empty(b, np.int64),
-        np.empty(a, np.int64),
-        np.empty(b, np.int64),
-    )
+    rows, columns = np.empty(a, np.int64), np.empty(b, np.int64)
+    basic, free = np.empty(a, np.int64), np.empty(b, np.int64)
     m = n = 0
     for g in range(count):
         if g < len(masks):

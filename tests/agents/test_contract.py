@@ -8,10 +8,9 @@ import numpy as np
 import pytest
 
 import offline_linrl as ol
-from offline_linrl.agents._saving import AGENTS
-from tests.helpers import assert_same_data, at, from_episodes, make, q_table, rebuilt
+from tests.helpers import AGENTS, assert_same_data, at, from_episodes, make, q_table, rebuilt
 
-KINDS = [kind for kind in AGENTS.values() if kind._players == 1]
+KINDS = [kind for kind in AGENTS if kind._players == 1]
 LEARNERS = [kind for kind in KINDS if kind.__name__ != "BehaviorCloning"]
 every_agent, every_learner = pytest.mark.parametrize("kind", KINDS), pytest.mark.parametrize("kind", LEARNERS)
 ENV = make("RandomLinear", n_states=6, n_actions=3, dimension=4, horizon=5)

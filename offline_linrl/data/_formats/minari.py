@@ -1,4 +1,4 @@
-"""Reading Minari's folders. Minari's own reader may make an environment or follow links, so it is not used."""
+"""Minari's folders. Minari's own reader may make an environment or follow links, so it is not used."""
 
 import json
 import os

@@ -107,10 +107,8 @@ def _coverage(found: Coverage) -> str:
 
 def _departures(found: Departures) -> str:
     shown = _commonest(found.counts.sum(axis=0) + found.counts.sum(axis=1))
-    shares, labels = (
-        found.counts[np.ix_(shown, shown)] / found.counts.sum(),
-        [literal(found.actions[i], 14) for i in shown],
-    )
+    shares = found.counts[np.ix_(shown, shown)] / found.counts.sum()
+    labels = [literal(found.actions[i], 14) for i in shown]
     side = 2.4 + 0.28 * len(shown)
     with figure(side + 1.2, side) as drawing:
         axes = drawing.subplots()

@@ -111,10 +111,8 @@ def improve(
     agent: Any = (AdaptivePMVI if data.players else AdaptivePEVI)(**settings).fit(train, **resources)
 
     evaluator = Evaluator(test, agent, None, discount, "auto" if agent.chosen_["pool_steps"] else False, **resources)
-    new, old = (
-        policy_bracket(evaluator, agent.player(data.maximizer) if data.players else agent, "fqe"),
-        _logged(evaluator),
-    )
+    new = policy_bracket(evaluator, agent.player(data.maximizer) if data.players else agent, "fqe")
+    old = _logged(evaluator)
     worst_against_best = [0, 2, 1]
     difference = Bracket(
         new.values - old.values[worst_against_best], new.influences - old.influences[worst_against_best], new.outside

@@ -52,10 +52,8 @@ def interval(
     t = quantile((1 + confidence) / 2, units)
     # Rare outcomes skew the estimate. Johnson's (1978) correction is applied only where it widens the interval.
     skews = (2 * t**2 + 1) / 6 * (bracket.influences**3).sum(axis=1) / np.maximum(errors**2, np.finfo(float).tiny)
-    lows, highs = (
-        bracket.values - t * errors + np.minimum(skews, 0),
-        bracket.values + t * errors + np.maximum(skews, 0),
-    )
+    lows = bracket.values - t * errors + np.minimum(skews, 0)
+    highs = bracket.values + t * errors + np.maximum(skews, 0)
     ends = np.clip([lows[:2].min(), highs[::2].max()], *bounds)
     mean = float(np.clip(bracket.values[0], *bounds))
     return OffPolicyEstimate(

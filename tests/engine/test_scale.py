@@ -16,11 +16,10 @@ from threadpoolctl import threadpool_limits
 
 import offline_linrl as ol
 from offline_linrl._engine import rows, shard
-from offline_linrl.agents._saving import AGENTS
 from offline_linrl.cli import main
 from offline_linrl.envs._loading import make_env
 from offline_linrl.evaluation._offpolicy.estimate import METHODS
-from tests.helpers import ROOT, assert_same_data, make
+from tests.helpers import AGENTS, ROOT, assert_same_data, make
 
 WORLDS = {
     "dense": (make("ContinuousLinear", horizon=4), 1200),
@@ -28,7 +27,7 @@ WORLDS = {
     "blocks": (gym.make("CartPole-v1", max_episode_steps=12), 300),
     "game": (make("ContinuousLinearGame", n_actions=3, horizon=3), 1200),
 }
-CASES = [(name, kind) for name in WORLDS for kind in AGENTS.values() if (kind._players == 2) == (name == "game")]
+CASES = [(name, kind) for name in WORLDS for kind in AGENTS if (kind._players == 2) == (name == "game")]
 
 
 @pytest.fixture(scope="module")

@@ -5,11 +5,10 @@ import numpy as np
 import pytest
 
 import offline_linrl as ol
-from offline_linrl.agents._saving import AGENTS
 from tests import literal
-from tests.helpers import at, make, q_table, rebuilt
+from tests.helpers import AGENTS, at, make, q_table, rebuilt
 
-KINDS = [kind for kind in AGENTS.values() if kind._players == 2]
+KINDS = [kind for kind in AGENTS if kind._players == 2]
 PAIRS = [(ol.PMVI, ol.PEVI), (ol.LinPMVIADV, ol.LinPEVIADV), (ol.LinPMVIADVPlus, ol.LinPEVIADVPlus)]
 every_agent = pytest.mark.parametrize("kind", KINDS)
 ENV = make("RandomLinearGame", n_states=4, n_actions=(3, 4), dimension=5, horizon=3)
