@@ -65,12 +65,12 @@ class Backup:
     ridge: Ridge
     renew: bool
 
-    def regress(self, weights: RowWeights | None) -> Fit:
-        return regress(self.rows, self.step, self.targets, self.ridge, weights, self.targets.count)
-
     @cached_property
     def unweighted(self) -> Fit:
-        return self.regress(None)
+        return regress(self.rows, self.step, self.targets, self.ridge, None, self.targets.count)
+
+    def weighted(self, weights: RowWeights) -> Fit:
+        return regress(self.rows, self.step, self.targets, self.ridge.for_weights(self), weights, self.targets.count)
 
 
 Weights: TypeAlias = Callable[[Backup], RowWeights | None]
@@ -119,7 +119,7 @@ def backward_pass(
             backup = Backup(rows, step, horizon - ahead, choice.side, following, own, ridge, renew)
             if weights is not None and renew:
                 row_weights = weights(backup)
-            values = penalty(backup, backup.unweighted if row_weights is None else backup.regress(row_weights))
+            values = penalty(backup, backup.unweighted if row_weights is None else backup.weighted(row_weights))
             settled = following is not None and layout.pooled and ahead > 2 and values.settled(following.action_values)
         stages.append(following := Stage(values, choice))
     return stages[::-1]

@@ -99,7 +99,7 @@ def _advance(
     """One step's part of the influences, and where the policy goes next."""
     count, pair, rows = len(q.weights), (block.states, block.actions), block.transitions()
     rho, fitted = np.split(block.pairs.predict(np.concatenate([q.weighted.solve(moments[:count]), q.weights])), 2)
-    inflated = rho = rho * weights_at(block, q.row_weights)
+    inflated = rho = rho if q.row_weights is None else rho * weights_at(block, q.row_weights)
     if target.behavior is not None and q.of_states is not None:
         size = q.of_states.whitener.shape[-1]
         by_state = np.pad(q.of_states.solve(moments[count:, :size]), [(0, 0), (0, moments.shape[1] - size)])

@@ -27,8 +27,8 @@ class RowWeights(Identified):
 
 
 @cached()
-def weights_at(block: Block, weights: RowWeights | None) -> Array | float:
-    return 1.0 if weights is None else weights.of(block)
+def weights_at(block: Block, weights: RowWeights) -> Array:
+    return weights.of(block)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +75,10 @@ class Ridge:
 
     strength: float | None = None
 
+    def for_weights(self, backup: Any) -> "Ridge":
+        """The ridge of the step's weighted regression."""
+        return self
+
     def statistics(self, block: Block, targets: Any, weighted: Array) -> Sums:
         """Any sums that `solve` needs besides the moments."""
         return ()
@@ -94,6 +98,14 @@ class TowardMean(Ridge):
         return centred(gram, moments, statistics[0] / gram.rows if statistics else np.zeros(len(moments)))
 
 
+@dataclass(frozen=True, kw_only=True)
+class Toward(Ridge):
+    centre: Array
+
+    def solve(self, gram: Gram, moments: Array, statistics: Sums, step: int) -> Fit:
+        return centred(gram, moments, self.centre)
+
+
 def centred(gram: Gram, moments: Array, centre: Array) -> Fit:
     """Shrink toward (C,) values, if the features allow it."""
     centre = centre * gram.has_constant
@@ -108,10 +120,11 @@ def regress(
     known, slight = gram is not None, ridge.strength is None
 
     def sums(block: Block) -> Sums:
-        weight = weights_at(block, weights)
-        y = targets(block) * weight
+        y, counts = targets(block), block.counts
+        if weights is not None:
+            y, counts = y * (weight := weights_at(block, weights)), counts * weight
         own = block.pairs.moments(y), *ridge.statistics(block, targets, y)
-        return own if known else (*_gram_sums(block, block.counts * weight, slight), *own)
+        return own if known else (*_gram_sums(block, counts, slight), *own)
 
     total = rows.total(step, sums)
     if total is None:
@@ -121,7 +134,8 @@ def regress(
         strength = ridge.strength or slight_ridge(matrix, action_counts.sum(), rows.features._approximate)
         gram, total = Gram(matrix, factorise(matrix, strength), ones, action_counts), tuple(rest)
         rows.keep_gram(step, ridge.strength, weights, gram)
-    return ridge.solve(gram, total[0], total[1:], step)._replace(row_weights=weights)
+    fit = ridge.solve(gram, total[0], total[1:], step)
+    return fit if weights is None else fit._replace(row_weights=weights)
 
 
 def gram_of(rows: Rows, step: int) -> Gram:

@@ -10,7 +10,7 @@ import numpy as np
 from offline_linrl._engine.blocks import Block, Layout
 from offline_linrl._engine.shard import Shard, Sums, add_up
 from offline_linrl._runtime import cluster
-from offline_linrl._runtime.cache import Memo, key_of
+from offline_linrl._runtime.cache import Memo
 from offline_linrl._runtime.memory import Budget
 from offline_linrl._runtime.threads import slices
 from offline_linrl._util import Array
@@ -87,10 +87,10 @@ class Rows:
 
     def recall_gram(self, step: int, ridge: float | None, weights: Any) -> Any:
         key, gram = self._grams.get(weights is None, (None, None))
-        return gram if key == key_of(self.layout.first_served(step), ridge, weights) else None
+        return gram if key == (self.layout.first_served(step), ridge, weights) else None
 
     def keep_gram(self, step: int, ridge: float | None, weights: Any, gram: Any) -> None:
-        self._grams[weights is None] = key_of(self.layout.first_served(step), ridge, weights), gram
+        self._grams[weights is None] = (self.layout.first_served(step), ridge, weights), gram
 
 
 class _SizedShard(Shard):

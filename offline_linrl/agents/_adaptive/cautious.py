@@ -13,7 +13,7 @@ from offline_linrl._engine.blocks import Block
 from offline_linrl._engine.choice import LOWER, Stage
 from offline_linrl._engine.counts import counts_at
 from offline_linrl._engine.problem import Problem
-from offline_linrl._engine.regression import Fit, Gram, Ridge, RowWeights, centred
+from offline_linrl._engine.regression import Fit, Gram, Ridge, RowWeights, Toward, centred
 from offline_linrl._engine.rows import Least, Objective, Rows
 from offline_linrl._engine.shard import Sums
 from offline_linrl._engine.variance import target_precision
@@ -23,7 +23,7 @@ from offline_linrl.agents._adaptive.values import Caution, CautiousQ, choice_for
 
 class _Residuals(NamedTuple):
     worst: Array  # (C,): the worst target.
-    noise: Array  # (C,): their pooled standard deviation, if the fit is unweighted.
+    noise: Array  # (C,): their pooled standard deviation.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +34,9 @@ class TowardWorst(Ridge):
     side: int
     plausible: tuple[float, float]
     noisy: bool
+
+    def for_weights(self, backup: Backup) -> Ridge:
+        return Toward(centre=backup.unweighted.centre)
 
     def statistics(self, block: Block, targets: Bellman, weighted: Array) -> Sums:
         squares = squared_targets(block, targets).sum(axis=1) if self.noisy else 0.0

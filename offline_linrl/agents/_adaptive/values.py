@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from offline_linrl._engine.choice import ActionValues, Choice, Greedy, MatrixGam
 from offline_linrl._engine.counts import counts_at, effective_count
 from offline_linrl._runtime.cache import cached
 from offline_linrl._util import Array
+from offline_linrl._util.arrays import frozen
 from offline_linrl.agents._saving import distinct, pack_factors, unpack_factors
 from offline_linrl.features._designs import Factor
 from offline_linrl.features._states import States
@@ -112,9 +114,10 @@ class CautiousQ(ActionValues):
         return bool(change <= tuning.SETTLED * np.abs(self.weights).max())
 
 
+@lru_cache(maxsize=64)
 def _settings(cautions: tuple[Caution, ...]) -> Array:
     """The settings of C cautions, in their order, each as a (C, 1, 1) array."""
-    return np.array(cautions, float).T[..., None, None]
+    return frozen(np.array(cautions, float).T[..., None, None])
 
 
 def _unsupported(states: States, factor: Factor, side: int) -> Array:
