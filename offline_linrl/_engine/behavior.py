@@ -1,59 +1,141 @@
-"""The one model of the logged policy: a regression of each action's indicator on features.
+"""The one model of the logged policy. Cloning plays it, the adaptive agents lean toward it or fall back on it, and
+estimates correct by it.
 
-Cloning plays it, the adaptive agents lean toward it, and fitted Q evaluation corrects by it. The last takes the leaves
-of a tree as its features, since a model that shared the values' features would share their misfit.
+On given features it is a regression of each action's indicator. Where it may choose, it learns features of its own,
+since a model that shared the values' features would share their blind spots.
 """
 
-import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from offline_linrl._engine import tuning
 from offline_linrl._engine.blocks import Block
-from offline_linrl._engine.counts import counts_at
+from offline_linrl._engine.classifier import Decisions, Trees, fit_kernel_softmax, fit_trees
+from offline_linrl._engine.counts import Counts, counts_at
+from offline_linrl._engine.folds import split_episodes
 from offline_linrl._engine.regression import gram_of, slight_ridge
 from offline_linrl._engine.rows import Rows
-from offline_linrl._engine.sample import DatasetSample
+from offline_linrl._engine.sample import DatasetSample, bounded
 from offline_linrl._engine.shard import Sums
 from offline_linrl._runtime.cache import Identified, cached
-from offline_linrl._spaces import Spaces
+from offline_linrl._runtime.threads import slices
 from offline_linrl._util import Array
 from offline_linrl.data._dataset import Dataset
-from offline_linrl.features import FeatureMap, Linear
-from offline_linrl.features._designs import Design, Diagonal, Factor
+from offline_linrl.data._episodes import Episodes
+from offline_linrl.features import Learned
+from offline_linrl.features._designs import Factor
 from offline_linrl.features._states import States
+from offline_linrl.solvers._logistic import softmax
 from offline_linrl.solvers._ridge import factorise
 
-_MAX_INPUTS = 200
+
+@dataclass(frozen=True, eq=False)
+class LearnedBehavior(Identified):
+    """A softmax on `Learned` features, with (groups, A, m) weights: one set for each stretch of the horizon."""
+
+    features: Any
+    weights: Array
+    horizon: int
+    trees: Trees | None = None
+    logged: bool = False  # Whether logged probabilities take precedence.
+
+    def without_trees(self) -> "LearnedBehavior":
+        return LearnedBehavior(self.features, self.weights, self.horizon)
+
+    def probabilities(self, states: States, step: int = 0) -> Array:
+        return _predicted(states, self, step)
+
+    def group(self, steps: Any) -> Any:
+        return np.minimum(steps * len(self.weights) // self.horizon, len(self.weights) - 1)
+
+    def predict(self, states: Array, steps: Array, allowed: Array | None) -> Array:
+        """The (n, A) probabilities at n states and steps."""
+        logits, groups = np.empty((len(states), self.weights.shape[1])), self.group(steps)
+        matrix = self.features._expand(states) if self.weights[..., 1:].any() else np.ones((len(states), 1))
+        for group, weights in enumerate(self.weights):
+            logits[groups == group] = matrix[groups == group] @ weights[:, : matrix.shape[1]].T
+        smooth = softmax(logits, allowed)
+        return self.trees.blend(smooth, self.features._inputs(states), steps, allowed) if self.trees else smooth
+
+    def of_logged(self, chunk: Episodes) -> Array:
+        """The probability of each logged action."""
+        if self.logged and chunk.probabilities is not None:
+            return chunk.probabilities
+        rows, result = _decisions(chunk, self.features._require_fitted()), np.empty(chunk.n_steps)
+        for part in slices(chunk.n_steps, 2**21 // sum(self.weights.shape[1:])):
+            own = rows.take(part)
+            result[part] = self.predict(own.states, own.steps, own.allowed)[np.arange(len(own.steps)), own.actions]
+        return np.asarray(np.maximum(result, tuning.RAREST_ACTION / self.weights.shape[1]))
+
+
+def _decisions(chunk: Episodes, spaces: Any) -> Decisions:
+    origins = chunk.origins()
+    allowed = None if chunk.masks is None else spaces.allowed(chunk.masks[origins])
+    return Decisions(chunk.states[origins], chunk.steps(), chunk.actions, allowed)
+
+
+def learn_behavior(
+    dataset: Dataset, pooled: bool, trees: bool = False, logged: bool = False, features: Any = None
+) -> LearnedBehavior:
+    """Fitted on a bounded sample. `trees` adds boosted trees, for estimates; an agent's file cannot hold those."""
+    spaces = dataset._header.spaces
+    sample = bounded(dataset, min(tuning.BEHAVIOR_ROWS, tuning.BEHAVIOR_CELLS // spaces.n_actions))
+    features, episodes = (features or Learned())._fit(spaces, DatasetSample(sample)), sample._whole()
+    rows, horizon = _decisions(episodes, spaces), int(dataset.lengths.max())
+    folds = split_episodes(episodes.n_steps, tuning.TREE_CHECK_FOLDS, 0)
+    check = (folds == 0) & trees & (episodes.n_steps >= tuning.TREE_CHECK_FOLDS * tuning.TREE_CHECK_ROWS)
+    groups = rows.steps * (1 if pooled else min(horizon, tuning.BEHAVIOR_GROUPS)) // horizon
+    model = LearnedBehavior(*fit_kernel_softmax(features, rows.take(~check), groups[~check]), horizon, None, logged)
+    if not check.any():
+        return model
+    own = rows.take(check)
+    smooth = model.predict(own.states, own.steps, own.allowed)
+    found = fit_trees(features._inputs(rows.states), rows, smooth, check)
+    return LearnedBehavior(model.features, model.weights, horizon, found, logged)
 
 
 @dataclass(frozen=True, eq=False)
 class BehaviorPolicy(Identified):
-    """`counted` is the Gram matrix of the logged pairs. With no `weights`, the regression is each action's share of
-    the counts, as it is for one-hot features. With no `features`, they are those of the states asked about."""
+    """The logged policy at one step.
+
+    `counted` is the Gram matrix of the logged pairs. With no `weights`, the regression is each action's share of the
+    counts, as it is for one-hot features. With a `learned` model, `counted` is the Gram matrix of the states instead.
+    """
 
     counted: Factor
     weights: Array | None = None
-    features: FeatureMap | None = None
+    learned: LearnedBehavior | None = None
+    step: int = 0
 
     def probabilities(self, states: States) -> Array:
         """The (n, A) probabilities with which the log takes each action."""
-        return _predicted(states, self)[0]
+        return self.counts(states).shares if self.weights is None else _regressed(states, self)
 
-    def tried(self, states: States) -> Array:
-        """How far each action counts as tried, from 0 to 1."""
-        return np.minimum(_predicted(states, self)[1] / tuning.TRIED_ROWS, 1)
+    def counts(self, states: States) -> Counts:
+        return counts_at(states, self.counted) if self.learned is None else _expected_counts(states, self)
+
+
+@cached()
+def _regressed(states: States, model: BehaviorPolicy) -> Array:
+    predicted: Array = np.maximum(states.design.predict(np.asarray(model.weights))[0], 0)
+    predicted += 1e-3 * model.counts(states).shares
+    return np.asarray(predicted / predicted.sum(axis=1, keepdims=True))
 
 
 @cached(keep=2)
-def _predicted(states: States, model: BehaviorPolicy) -> tuple[Array, Array]:
-    states = states if model.features is None else States(states.rows, None, model.features)
-    counts = counts_at(states, model.counted)
-    if model.weights is None:
-        return counts.shares, counts.effective
-    predicted = np.maximum(states.design.predict(model.weights)[0], 0) + 1e-3 * counts.shares
-    return predicted / predicted.sum(axis=1, keepdims=True), counts.effective
+def _predicted(states: States, model: LearnedBehavior, step: int) -> Array:
+    return model.predict(states.rows, np.full(len(states), step), states.allowed)
+
+
+@cached(keep=2)
+def _expected_counts(states: States, model: BehaviorPolicy) -> Counts:
+    """The state's rows, shared out by the logged policy. A rare action with under one row was never tried there."""
+    assert model.learned is not None
+    chances = model.learned.probabilities(states, model.step)
+    counts = chances * counts_at(states, model.counted).effective + 1e-100
+    return Counts(counts, chances, (counts < 1) & (chances < tuning.RARE_ACTION * chances.max(axis=1, keepdims=True)))
 
 
 def regress_actions(rows: Rows, step: int, ridge: float | None = None) -> tuple[Array, Factor]:
@@ -72,56 +154,15 @@ def regress_actions(rows: Rows, step: int, ridge: float | None = None) -> tuple[
     return factor.solve(gram.ones.reshape(n_actions if shared else 1, -1)).reshape(1, -1), factor
 
 
-def behavior_policy(rows: Rows, step: int) -> tuple[BehaviorPolicy, Factor | None]:
-    """The model on the rows' own features; and if those are approximate, the Gram matrix of the states."""
-    return _behavior_policy(rows, gram_of(rows, step).factor, rows.layout.first_served(step))
+def behavior_policy(rows: Rows, step: int, learned: LearnedBehavior | None = None) -> BehaviorPolicy:
+    """The model for a step's rows: the `learned` one, or else a regression on the rows' own features."""
+    return _behavior_policy(rows, gram_of(rows, step).factor, rows.layout.first_served(step), learned)
 
 
-@cached()
-def _behavior_policy(rows: Rows, counted: Factor, step: int) -> tuple[BehaviorPolicy, Factor | None]:
+@cached(keep=2)
+def _behavior_policy(rows: Rows, counted: Factor, step: int, learned: LearnedBehavior | None) -> BehaviorPolicy:
+    if learned is not None:
+        return BehaviorPolicy(regress_actions(rows, step)[1], None, learned, step)
     if not rows.features._approximate:  # Broad features need the weights: their counts hardly tell actions apart.
-        return BehaviorPolicy(counted), None
-    weights, of_states = regress_actions(rows, step, tuning.BEHAVIOR_RIDGE)
-    return BehaviorPolicy(counted, weights), of_states
-
-
-class _Leaves(FeatureMap):
-    """One-hot in the leaves of a classification tree, which sees the inputs and, to cut obliquely, linear scores."""
-
-    _form = "diagonal"
-
-    def __init__(self, sample: DatasetSample, spaces: Spaces) -> None:
-        from sklearn.tree import DecisionTreeClassifier
-
-        self.scaling = Linear()._fit(spaces, sample, checked=False)
-        states, actions = sample.decisions()
-        shares, inputs = np.bincount(actions, minlength=spaces.n_actions) / len(actions), self._inputs(states)
-        indicators, taken = actions[:, None] == np.argsort(-shares)[:_MAX_INPUTS], int(np.count_nonzero(shares))
-        gram = inputs.T @ inputs + np.eye(inputs.shape[1])
-        self.scores = np.linalg.solve(gram, inputs.T @ (indicators - indicators.mean(axis=0)))
-        chance = (1 - shares @ shares) * (1 + tuning.SPLIT_GAIN / math.sqrt(max(taken - 1, 1))) / len(actions)
-        self.tree = DecisionTreeClassifier(
-            min_samples_leaf=max(tuning.LEAF_ROWS, 4 * taken), min_impurity_decrease=chance, random_state=0
-        ).fit(self._columns(states), actions)
-
-    def _inputs(self, states: Array) -> Array:
-        return self.scaling._inputs(states)[:, :_MAX_INPUTS]
-
-    def _columns(self, states: Array) -> Array:
-        inputs = self._inputs(states)
-        return np.asarray(np.clip(np.column_stack([inputs, inputs @ self.scores]), -1e30, 1e30), np.float32)
-
-    def _shape(self, spaces: Spaces) -> tuple[int, ...]:
-        return (self.tree.tree_.node_count * spaces.n_actions,)
-
-    def _design(self, states: Array, keep: bool = False) -> Design:
-        leaves = self.tree.apply(self._columns(states))
-        return Diagonal(leaves, self.tree.tree_.node_count, self._require_fitted().n_actions)
-
-
-def independent_behavior_policy(dataset: Dataset) -> BehaviorPolicy:
-    """The model on features of its own, from a bounded sample."""
-    sample, spaces = DatasetSample(dataset), dataset._header.spaces
-    leaves, (states, actions) = _Leaves(sample, spaces)._fit(spaces, sample, checked=False), sample.decisions()
-    counts = leaves._design(states).pairs(np.arange(len(actions)), actions).gram(np.ones(len(actions)))
-    return BehaviorPolicy(factorise(counts, 1e-12), None, leaves)
+        return BehaviorPolicy(counted)
+    return BehaviorPolicy(counted, regress_actions(rows, step, tuning.BEHAVIOR_RIDGE)[0])

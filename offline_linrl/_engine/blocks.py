@@ -30,6 +30,7 @@ class Transitions(NamedTuple):
     rewards: Array
     there: Array
     units: Array  # The row's episode, modulo UNITS; empty unless standard errors are wanted.
+    chances: Array  # The probability of the row's action; empty unless there is a model of the logged policy.
 
 
 class Block:
@@ -150,6 +151,8 @@ class Layout:
         a pooled regression that any step may end so; they serve the last step alone.
     units
         Keep each row's episode, and the first states, for standard errors.
+    behavior
+        A model of the logged policy, by which to keep the probability of each row's action.
     """
 
     features: FeatureMap
@@ -158,6 +161,7 @@ class Layout:
     pooled: bool = False
     clock: int | None = None
     units: bool = False
+    behavior: Any = None
 
     def first_served(self, step: int) -> int:
         """The first step that has the same rows as this one."""
@@ -179,7 +183,8 @@ class Layout:
         repeats, origins = len(table) < len(position), chunk.origins()
         following = np.where(chunk.at_ends(chunk.terminated), -1, position[origins + 1])
         units = (first + chunk.episode()) % UNITS if self.units else origins[:0]
-        everything = Transitions(position[origins], chunk.actions, chunk.rewards, following, units)
+        chances = chunk.rewards[:0] if self.behavior is None else self.behavior.of_logged(chunk)
+        everything = Transitions(position[origins], chunk.actions, chunk.rewards, following, units, chances)
         groups = self._pooled(chunk) if self.pooled else _by_step(chunk, only_steps)
         for group, rows in groups:
             for block in self._cut(table, _select(everything, rows), repeats):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from offline_linrl._engine.counts import Counts, counts_at
 from offline_linrl._runtime.cache import Identified
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array
@@ -39,6 +40,9 @@ class ActionValues(Identified, ABC):
         """The arguments of `greedy`."""
         return states.allowed, self.q(states)
 
+    def counts(self, states: States) -> Counts:
+        return counts_at(states, self.factor)
+
     def settled(self, following: Any) -> bool:
         """Whether a pooled pass may stop, because more backups would change nothing."""
         return False
@@ -46,6 +50,7 @@ class ActionValues(Identified, ABC):
 
 class Choice(ABC):
     side = LOWER
+    draws = False  # Whether a single agent's action is drawn from `policy`, rather than being the greedy one.
 
     @abstractmethod
     def values(self, action_values: Any, states: States) -> Array:

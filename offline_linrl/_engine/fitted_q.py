@@ -3,12 +3,12 @@
 The estimate is a weighted sum of the logged rewards. The forward pass finds each row's weight ρ; the sum of
 ρ·(residual) over an episode is that episode's influence on the estimate, and the influences give the variance.
 
-With a model of the logged policy μ, ρ is replaced by (the state's weight)·π/μ, and the sum of ρ·(residual) is added
-to the estimate. That is doubly robust at each step, without multiplying ratios over the steps.
+With a model of the logged policy μ, ρ is instead (the state's weight)·π/μ, and the sum of ρ·(residual) is added to the
+estimate. That is doubly robust at each step, without multiplying ratios over the steps.
 """
 
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -22,8 +22,12 @@ from offline_linrl._engine.fixed_policy import FittedQ, FixedPolicy
 from offline_linrl._engine.regression import Fit, RowWeights, TowardMean, gram_of, weights_at
 from offline_linrl._engine.rows import Rows
 from offline_linrl._engine.shard import Sums
+from offline_linrl._engine.shrinkage import Shrinkage
 from offline_linrl._engine.variance import value_variance
+from offline_linrl._runtime.cache import cached
 from offline_linrl._util import Array
+from offline_linrl.features._designs import Blocks, Factor
+from offline_linrl.solvers._ridge import factorise
 
 
 class Occupancy(NamedTuple):
@@ -39,44 +43,60 @@ class FittedQEvaluation:
     """Evaluates policies on rows that keep their units. Pooled rows may be given a shorter `horizon`.
 
     With `weighted`, this is VA-OPE (Min et al., 2021) with η = σ_r = 1: rows are weighted by
-    1/(max(1, variance of the next value) + 1), in units of the reward scale. `values` has the (C,) estimates.
+    1/(max(1, variance of the next value) + 1), in units of the reward scale.
     """
 
     def __init__(self, rows: Rows, target: FixedPolicy, horizon: int | None = None, weighted: bool = False) -> None:
-        self.rows, self.target = rows, target
-        parts: dict[str, Any] = {"ridge": TowardMean(), "weights": _variance_aware if weighted else None}
+        self.rows, self.target, features = rows, target, cast(Any, rows.features)
+        ridge = Shrinkage(split=features._split) if features._learns_metric else TowardMean()
+        parts: dict[str, Any] = {"ridge": ridge, "weights": _variance_aware if weighted else None, "choice": target}
         self.stages = backward_pass(
-            rows, penalty=self._unpenalised, choice=target, horizon=horizon, count=len(target.outside), **parts
+            rows, penalty=self._unpenalised, horizon=horizon, count=len(target.outside), **parts
         )
-        self._start = rows.total(START, partial(_start, self.stages[0], rows.n_episodes)) or ()
-        self.values: Array = self._start[0].sum(axis=1)
 
     def _unpenalised(self, backup: Backup, fit: Fit) -> FittedQ:
         rows, step, (low, high) = backup.rows, backup.step, backup.rows.objective.bounds(backup.step)
-        of_states = behavior_policy(rows, step)[1] if self.target.behavior else None
-        own = fit.centre, backup.index, fit.gram.factor, fit.row_weights, of_states
+        behavior = behavior_policy(rows, step, self.target.behavior) if self.target.behavior else None
+        own = fit.centre, backup.index, fit.gram.factor, fit.row_weights, behavior
         return FittedQ(fit.weights, gram_of(rows, step).factor, low, high, *own)
 
     @cached_property
     def occupancy(self) -> Occupancy:
-        """The forward pass, which runs when first asked for."""
-        (influences, moments, *shares), n_episodes = self._start, self.rows.n_episodes
-        by_step, sizes, objective = [shares], np.bincount(np.arange(n_episodes) % UNITS), self.rows.objective
-        influences = influences - self.values[:, None] * sizes / n_episodes
-        pairs = zip(self.stages, [*self.stages[1:], None], strict=True)
+        return self.forward_pass(self.rows)
+
+    def forward_pass(self, rows: Rows) -> Occupancy:
+        """Follow the policies through the rows. With a model of the logged policy, those may be other episodes."""
+        n_episodes, objective, corrected = rows.n_episodes, rows.objective, self.target.behavior is not None
+        influences, moments, *shares = rows.total(START, partial(_start, self.stages[0], n_episodes)) or ()
+        values, sizes = influences.sum(axis=1), np.bincount(np.arange(n_episodes) % UNITS)
+        by_step, pairs = [shares], zip(self.stages, [*self.stages[1:], None], strict=True)
         for step, (stage, following) in enumerate(pairs, objective.horizon - len(self.stages)):
-            advance = partial(_advance, self.target, stage.action_values, following, moments, objective.discount)
-            total = self.rows.total(step, partial(advance, len(sizes)))
+            q, count = stage.action_values, len(values)
+            if corrected:
+                weights = _state_factor(rows, gram_of(rows, step).factor, rows.layout.first_served(step)).solve(moments)
+            else:
+                weights = q.weighted.solve(moments)
+            step_rows = partial(_advance, self.target, q, following, weights, objective.discount, len(sizes))
+            total = rows.total(step, step_rows if rows is self.rows else partial(step_rows, in_sample=False))
             if total is None:
                 break
-            own, moments, *shares = total
-            influences = influences + own
+            scale = np.ones((count, 1))
+            if corrected:  # The weights should add up to the mass that acts inside the data.
+                inside = shares[1] - shares[0] * (self.target.outside != 0)
+                scale = np.clip(inside / np.maximum(total[0], 1e-300), 0, tuning.RENORMALISATION)[:, None]
+            influences, moments = influences + scale * total[1], scale * total[2]
+            shares = [scale[:, 0] * share for share in total[3:]]
             if np.abs(shares[1]).max() < 1e-6:
                 break
             by_step.append(shares)
-        correction = influences.sum(axis=1) * (self.target.behavior is not None)
-        influences -= correction[:, None] * sizes / n_episodes
-        return Occupancy(self.values + correction, influences, *np.array(by_step).swapaxes(0, 1))
+        values = influences.sum(axis=1) if corrected else values
+        influences -= influences.sum(axis=1, keepdims=True) * sizes / n_episodes
+        return Occupancy(values, influences, *np.array(by_step).swapaxes(0, 1))
+
+
+@cached()
+def _state_factor(rows: Rows, counted: Factor, step: int) -> Factor:
+    return factorise(gram_of(rows, step).matrix.sum(axis=0, keepdims=True), tuning.STATE_RATIO_RIDGE)
 
 
 def _variance_aware(backup: Backup) -> RowWeights | None:
@@ -94,24 +114,32 @@ def _start(stage: Stage, n_episodes: int, block: Block) -> Sums:
 
 
 def _advance(
-    target: FixedPolicy, q: FittedQ, following: Stage | None, moments: Array, discount: float, units: int, block: Block
+    target: FixedPolicy,
+    q: FittedQ,
+    following: Stage | None,
+    weights: Array,
+    discount: float,
+    units: int,
+    block: Block,
+    in_sample: bool = True,
 ) -> Sums:
-    """One step's part of the influences, and where the policy goes next."""
-    count, pair, rows = len(q.weights), (block.states, block.actions), block.transitions()
-    rho, fitted = np.split(block.pairs.predict(np.concatenate([q.weighted.solve(moments[:count]), q.weights])), 2)
-    inflated = rho = rho if q.row_weights is None else rho * weights_at(block, q.row_weights)
-    if target.behavior is not None and q.of_states is not None:
-        size = q.of_states.whitener.shape[-1]
-        by_state = np.pad(q.of_states.solve(moments[count:, :size]), [(0, 0), (0, moments.shape[1] - size)])
-        logged = np.maximum(target.behavior.probabilities(block.here)[pair], tuning.RAREST_ACTION)
-        ratios = target.policy(q, block.here)[:, *pair] / logged
-        inflated = block.here.design.predict(by_state)[:, block.states, 0] * ratios
-    # A row pulls the fit toward itself. As in a jackknife, its residual is taken as if it had been left out.
-    inflated = inflated / (1 - 1 / np.maximum(counts_at(block.here, q.factor).effective[pair], 2))
+    """One step's sum of ρ, its part of the influences, and where the policy goes next. `weights` predict ρ, or with a
+    model of the logged policy, the state's weight."""
+    pair, rows = (block.states, block.actions), block.transitions()
+    if target.behavior is None:
+        rho = block.pairs.predict(weights) * (1 if q.row_weights is None else weights_at(block, q.row_weights))
+        mass, rho = block.arrivals(rho), rho.take(rows.here, axis=1)
+    else:
+        by_state = np.maximum(cast(Blocks, block.here.design).shared().predict(weights)[:, block.states, 0], 0)
+        rho = (by_state * target.policy(q, block.here)[:, *pair]).take(rows.here, axis=1) / rows.chances
+        mass = _by_unit(rows.there + 1, rho, len(block.there) + 1)[:, 1:]
     ahead = np.pad(next_values(block, following, discount), [(0, 0), (0, 1)])  # Index -1 is termination.
-    residuals = rows.rewards + ahead.take(rows.there, axis=1) - (fitted + q.centre[:, None]).take(rows.here, axis=1)
-    influences = _by_unit(rows.units, inflated.take(rows.here, axis=1) * residuals, units)
-    return influences, *_arrivals(block, discount * block.arrivals(rho), following)
+    fitted = block.pairs.predict(q.weights) + q.centre[:, None]
+    residuals = rows.rewards + ahead.take(rows.there, axis=1) - fitted.take(rows.here, axis=1)
+    if in_sample and not (block.here.features and block.here.features._learns_metric):
+        # With a slight ridge, a row pulls the fit toward itself. As in a jackknife, it is taken as if left out.
+        residuals /= (1 - 1 / np.maximum(counts_at(block.here, q.factor).effective[pair], 2))[rows.here]
+    return rho.sum(axis=1), _by_unit(rows.units, rho * residuals, units), *_arrivals(block, discount * mass, following)
 
 
 def _by_unit(units: Array, terms: Array, n_units: int) -> Array:
@@ -119,11 +147,12 @@ def _by_unit(units: Array, terms: Array, n_units: int) -> Array:
 
 
 def _arrivals(block: Block, mass: Array, stage: Any) -> Sums:
-    """From (C, len(there)) probabilities: the moments of the next pairs, and the mass outside and in all."""
+    """From (C, len(there)) probabilities: the moments of the next pairs or states, and the mass outside and in all."""
     if stage is None:
         return 0.0, 0.0, 0.0
     mixture = stage.choice.mixture(stage.action_values, block.there)
-    spread = mixture.weights * mass[..., None]
-    if stage.choice.behavior is not None:  # Then the moments of the states too, in the first action's block.
-        spread = np.concatenate([spread, mass[..., None] * (np.arange(spread.shape[-1]) == 0)])
-    return block.there.design.moments(spread), np.vecdot(mixture.outside, mass), mass.sum(axis=1)
+    if stage.choice.behavior is None:
+        moments = block.there.design.moments(mixture.weights * mass[..., None])
+    else:
+        moments = cast(Blocks, block.there.design).shared().moments(mass[..., None])
+    return moments, np.vecdot(mixture.outside, mass), mass.sum(axis=1)

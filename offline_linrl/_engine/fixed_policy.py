@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from offline_linrl._engine.behavior import BehaviorPolicy
+from offline_linrl._engine.behavior import BehaviorPolicy, LearnedBehavior
 from offline_linrl._engine.choice import ActionValues, Choice
-from offline_linrl._engine.counts import counts_at
 from offline_linrl._engine.regression import RowWeights
 from offline_linrl._runtime.cache import Identified, cached
 from offline_linrl._util import Array
@@ -18,13 +17,13 @@ from offline_linrl.features._states import States
 
 @dataclass(frozen=True, eq=False)
 class FittedQ(ActionValues):
-    """Q = φᵀw + centre, with no penalty. `factor` is the unweighted Gram matrix, and `of_states` that of the states."""
+    """Q = φᵀw + centre, with no penalty. `factor` is the unweighted Gram matrix."""
 
     centre: Array
     step: int
     weighted: Factor
-    row_weights: RowWeights | None
-    of_states: Factor | None
+    row_weights: RowWeights | None = None
+    behavior: BehaviorPolicy | None = None
 
     def q(self, states: States) -> Array:
         q = states.design.predict(self.weights)
@@ -68,7 +67,7 @@ class FixedPolicy(Identified, Choice):
     doubt: float = 0.0
     player: int | None = None
     stationary: bool = False
-    behavior: BehaviorPolicy | None = None
+    behavior: LearnedBehavior | None = None
     plausible: tuple[float, float] = (-np.inf, np.inf)
 
     def fill(self, q: FittedQ) -> Array:
@@ -77,7 +76,12 @@ class FixedPolicy(Identified, Choice):
         return np.asarray(ends * (self.outside != 0))[:, None]
 
     def mixture(self, q: FittedQ, states: States) -> Mixture:
-        return _mixture(states, self, q.factor, None if self.stationary and self.player is None else q)
+        return _mixture(
+            states,
+            self,
+            q.behavior or BehaviorPolicy(q.factor, token=q.factor.token),
+            None if self.stationary and self.player is None else q,
+        )
 
     def policy(self, action_values: FittedQ, states: States) -> Array:
         return self.mixture(action_values, states).weights
@@ -86,15 +90,15 @@ class FixedPolicy(Identified, Choice):
         mixture = self.mixture(action_values, states)
         values: Array = np.einsum("cna,cna->cn", mixture.weights, action_values.q(states))
         values += mixture.filled * self.fill(action_values)
-        return np.clip(values, action_values.low, action_values.high, out=values)
+        # Clipping to the possible returns would keep the noise on one side only. This only stops a divergence.
+        span = action_values.high - action_values.low
+        return np.clip(values, action_values.low - span, action_values.high + span, out=values)
 
 
 @cached()
-def _mixture(states: States, target: FixedPolicy, factor: Factor, q: FittedQ | None) -> Mixture:
-    (counts, shares, unsupported), neutral = counts_at(states, factor), (target.outside == 0)[:, None, None]
-    known, logged = ~unsupported * np.minimum(counts, 1) * counts / (counts + target.doubt), shares
-    if target.behavior is not None:
-        known, logged = known * target.behavior.tried(states), target.behavior.probabilities(states)
+def _mixture(states: States, target: FixedPolicy, logged: BehaviorPolicy, q: FittedQ | None) -> Mixture:
+    (counts, shares, unsupported), neutral = logged.counts(states), (target.outside == 0)[:, None, None]
+    known = ~unsupported * np.minimum(counts, 1) * counts / (counts + target.doubt)
     policy = target.probabilities(states, q.step if q else 0)
     if target.player is not None and q is not None:
         values = q.q(states)
@@ -102,7 +106,7 @@ def _mixture(states: States, target: FixedPolicy, factor: Factor, q: FittedQ | N
         policy = best_reply(policy, known * values + (1 - known) * fill, states, target.player)
     inside = policy * known
     outside = np.broadcast_to(1 - inside.sum(axis=-1), (len(neutral), len(states)))
-    return Mixture(inside + neutral * outside[..., None] * logged, ~neutral[..., 0] * outside, outside)
+    return Mixture(inside + neutral * outside[..., None] * shares, ~neutral[..., 0] * outside, outside)
 
 
 def best_reply(own: Array, q: Array, states: States, player: int) -> Array:

@@ -45,14 +45,32 @@ class Problem:
                     "pass features= to use yours."
                 )
         self.features = (features or default_features(self.spaces, sample))._fit(self.spaces, sample)
-        self.dimension, self.client = self.features.dimension, client
-        # With no limit given, data that is in memory may keep the features of its states there too.
-        roomy = (
-            memory_limit is None and self.features._approximate and all(isinstance(p, Episodes) for p in dataset._parts)
-        )
-        self.budget = Budget(
-            DEFAULT_LIMIT if memory_limit is None else parse_limit(memory_limit), roomy * physical() // 4
-        )
+        self.generic = features is None and self.features._approximate  # Nothing better is known about the task.
+        self.client, self.budget = client, self._budget(memory_limit)
+
+    def _budget(self, limit: int | str | None) -> Budget:
+        """With no limit given, data that is in memory may keep the features of its states there too."""
+        roomy = self.features._approximate and all(isinstance(part, Episodes) for part in self.dataset._parts)
+        return Budget(DEFAULT_LIMIT, roomy * physical() // 4) if limit is None else Budget(parse_limit(limit))
+
+    @property
+    def dimension(self) -> int:
+        return self.features.dimension
+
+    def under(self, features: FeatureMap) -> "Problem":
+        """The same problem with other features, which are fitted already."""
+        other = object.__new__(Problem)
+        vars(other).update(vars(self), features=features, _clock=self._clock)
+        return other
+
+    def on(self, dataset: Dataset, local: bool = False) -> "Problem":
+        """The same problem on some of its episodes. If `local`, they are a bounded sample, which stays in this process."""
+        other = self.under(self.features)
+        other.dataset = dataset
+        if local:
+            vars(other).pop("logged_bounds", None)
+            other.client, other.budget = None, other._budget(None)
+        return other
 
     def __reduce__(self) -> Any:
         raise TypeError("a function of blocks must not refer to the whole dataset")
@@ -79,12 +97,12 @@ class Problem:
         returns = dataset.returns * np.where(dataset._endings, 1, self.horizon / dataset.lengths)
         return min(returns.min(), 0) + min(low, 0), max(returns.max(), 0) + max(high, 0)
 
-    def halves(self, seed: int | None, pooled: bool = False, units: bool = False) -> tuple[Rows, Rows]:
+    def halves(self, seed: int | None) -> tuple[Rows, Rows]:
         """Two independent sets of rows: the dataset and `variance_data`, or else half of the episodes each."""
         if self.variance_data is not None:
             return self.rows(), self.rows(False, self.variance_data)
         first = split_episodes(self.dataset.n_episodes, 2, seed) == 0
-        one, two = (self.rows(pooled, self.dataset._subset(own), units=units) for own in (first, ~first))
+        one, two = (self.rows(False, self.dataset._subset(own)) for own in (first, ~first))
         return one, two
 
     def rows(
@@ -93,6 +111,7 @@ class Problem:
         dataset: Dataset | None = None,
         *,
         units: bool = False,
+        behavior: Any = None,
         only_steps: Array | None = None,
         stages: int | None = None,
     ) -> Rows:
@@ -112,5 +131,7 @@ class Problem:
         )
         held = {"diagonal": 0, "block": 1, "dense": n_actions if pooled else 1}[self.features._form] * shape[-1]
         clock = self._clock if pooled else None
-        layout = Layout(self.features, 8 * n_actions + held, self.budget.block_floats, pooled, clock, units)
+        # With many actions, each block's Gram matrices are large whatever its size, so it may as well have many rows.
+        floats = max(self.budget.block_floats, 8 * math.prod(shape) * (len(shape) == 3 and shape[0] > 25))
+        layout = Layout(self.features, 8 * n_actions + held, floats, pooled, clock, units, behavior)
         return Rows(dataset, self.objective, layout, self.budget, self.client, only_steps)

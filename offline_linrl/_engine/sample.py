@@ -1,48 +1,61 @@
-"""The states of a dataset, as feature maps learn from them."""
+"""Bounded samples of a dataset, for what is not a sum over its rows."""
 
 from functools import cached_property
 
 import numpy as np
 
 from offline_linrl._util import Array
-from offline_linrl._util.arrays import row_keys
+from offline_linrl._util.arrays import row_keys, scramble
 from offline_linrl.data._dataset import Dataset
+from offline_linrl.data._episodes import concatenate
 
 _SAMPLE_VALUES = 2**22
 _SAMPLE_STATES = 50_000
 _SCANNED_STEPS, _RUNS = 2_000_000, 16
 
 
+def _scanned(dataset: Dataset) -> Dataset:
+    """Of a very large dataset, only a few runs of episodes are read."""
+    if dataset.n_steps <= _SCANNED_STEPS or dataset.n_episodes <= _RUNS:
+        return dataset
+    period = dataset.n_episodes // _RUNS
+    run = np.arange(period) <= period * _SCANNED_STEPS // dataset.n_steps
+    return dataset._subset(np.resize(run, dataset.n_episodes))
+
+
+def bounded(dataset: Dataset, rows: int, episodes: int = 1) -> Dataset:
+    """Whole episodes from all over the data, in memory: about so many rows, but at least so many episodes."""
+    rows = min(rows, max(100, 2 * _SAMPLE_VALUES // dataset._header.spaces.codec.width))
+    if dataset.n_steps > rows:
+        dataset = _scanned(dataset)
+        order = np.argsort(scramble(np.arange(dataset.n_episodes)))
+        count = max(episodes, int(np.searchsorted(np.cumsum(dataset.lengths[order]), rows, "right")))
+        dataset = dataset._subset(np.isin(np.arange(dataset.n_episodes), order[:count]))
+    return Dataset(dataset._header, [concatenate(list(dataset._chunks()))])
+
+
 class DatasetSample:
     def __init__(self, dataset: Dataset) -> None:
         self.dataset, self.size, self.sequential = dataset, dataset.n_steps, dataset.horizon > 1
 
-    def decisions(self) -> tuple[Array, Array]:
-        """States that were acted in, from all over the data, and the actions taken there."""
-        return self._drawn[:2]
-
     @cached_property
-    def _drawn(self) -> tuple[Array, Array, Array]:
-        """The decisions, and the last states of the episodes that they end."""
+    def _drawn(self) -> tuple[Array, Array]:
+        """States that were acted in, from all over the data, and the last states of the episodes that they end."""
         dataset = self.dataset
         wanted = min(_SAMPLE_STATES, max(100, _SAMPLE_VALUES // dataset._header.spaces.codec.width))
-        if dataset.n_steps > _SCANNED_STEPS and dataset.n_episodes > _RUNS:  # Read only a few runs of episodes.
-            period = dataset.n_episodes // _RUNS
-            run = np.arange(period) <= period * _SCANNED_STEPS // dataset.n_steps
-            dataset = dataset._subset(np.resize(run, dataset.n_episodes))
+        dataset = _scanned(dataset)
         total = dataset.n_steps
         rows = np.arange(total) if total <= wanted else np.unique(np.random.default_rng(0).integers(total, size=wanted))
-        states, actions, last = [], [], []
+        states, last = [], []
         for chunk in dataset._chunks():
             own = rows[(rows >= 0) & (rows < chunk.n_steps)]
             states.append(chunk.states[chunk.origins()[own]])
-            actions.append(chunk.actions[own])
             last.append(chunk.states[chunk.origins()[own[np.isin(own + 1, chunk.offsets)]] + 1])
             rows -= chunk.n_steps
-        return np.concatenate(states), np.concatenate(actions), np.concatenate(last)
+        return np.concatenate(states), np.concatenate(last)
 
     def states(self) -> Array:
-        return np.concatenate(self._drawn[::2])
+        return np.concatenate(self._drawn)
 
     def novelty(self) -> float:
         counts = np.unique(row_keys(self._drawn[0]), return_counts=True)[1]

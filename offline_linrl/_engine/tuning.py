@@ -50,12 +50,49 @@ POOLING_ONE_STEP = 20, 25  # Times the noise, and times the least effect, for on
 POOLING_LUMPINESS = 4  # A few pairs may hold most of a table's noise, which leaves fewer degrees of freedom.
 
 # The model of the logged policy.
-TRIED_ROWS = 3  # An action logged this often in a leaf is wholly inside the data there. More widens bounds.
-RAREST_ACTION = 1e-4  # The probability of an action that the model missed: bias against variance.
-LEAF_ROWS = 20  # Smaller leaves follow sharper rules, and more noise.
-SPLIT_GAIN = 12  # How far a cut must beat the best of many chance cuts.
+BEHAVIOR_ROWS, BEHAVIOR_CELLS = 40_000, 4_000_000  # The sample, in rows and in rows times actions.
+BEHAVIOR_FEATURES = 100  # Time against sharp rules.
+BEHAVIOR_FEW_INPUTS = 8  # So few get one round of the metric: more would fade inputs that seldom matter but are vital.
+BEHAVIOR_TARGETS = 16  # The commonest actions, which shape the metric.
+BEHAVIOR_GROUPS = 4  # Stretches of the horizon with a policy of their own, if steps are not pooled.
+BEHAVIOR_EVIDENCE = 3.0  # The log Bayes factor from which the log counts as looking at the state.
+STATE_RATIO_RIDGE = 1.0  # Of the ratio of a policy's visits to the log's: its noise against its bias.
+RENORMALISATION = 2.0  # The most by which a step's weights are scaled up to their due total.
+RARE_ACTION = 0.1  # Of the likeliest action's probability. Only a rarer one can count as never tried.
+RAREST_ACTION = 1e-3  # The least estimated probability that is divided by: bias against variance.
+TREES: dict[str, float] = {
+    "max_iter": 150,
+    "learning_rate": 0.15,
+    "max_leaf_nodes": 12,
+    "n_iter_no_change": 6,
+    "max_bins": 127,
+}
+TREE_ACTIONS = 12  # Each needs trees of its own, so with more the smooth model stands alone.
+TREE_CHECK_FOLDS, TREE_CHECK_ROWS = 7, 30  # One row in so many checks the trees, if that makes so many rows.
 
 # Verdicts.
 VERDICT_EPISODES = 20  # The interval is asymptotic, so fewer held-out episodes can show nothing.
 KEEP_TO_LOG_ROWS = 20  # The rows behind an action under `keep_to_log`: gain against leaving the held-out data.
 EFFECTIVE_EPISODES = 5  # A step whose importance weights are worth fewer counts as outside the data.
+
+# Learned features. Their kernel's own constants stand with it, in features/_kernel.py.
+METRIC_ROWS = 60_000  # The sample on which a metric is learned: time against finding small effects.
+METRIC_ROUNDS = 3  # More sharpens the metric, and its noise.
+METRIC_FEATURES = 50  # In each set, while the metric is learned: time against fine detail.
+METRIC_FEW_ROWS = 8000  # With no more, twice as many features cost little.
+METRIC_LOOK_AHEAD = 20  # Backups in each round: time against columns that only matter much later.
+METRIC_STEPS = 4  # The steps whose gradients count. Longer horizons are pooled for this purpose.
+GRADIENT_ROWS = 1000  # The states at which gradients are averaged.
+LONG_PASS_WORK, LONG_PASS_FEATURES = 2_000_000, 80  # Beyond this many rows times steps, smaller sets save time.
+SCREENING_BINS = 6  # More see finer shapes, with less power.
+SCREENING_CHANCE, SCREENING_CEILING = 2.0, 30.0  # Scores below the first are noise; the second bounds a head start.
+SCREENING_CLEAR = 6.0  # A score that chance does not give, even among hundreds of columns.
+SCREENING_DISCOUNT = 0.8  # Nearer 1 sees later outcomes, under more noise.
+LEARNED_RADIUS = 0.25  # Shrinkage already discounts thin evidence; more would give up small gains.
+SOFTNESS = 0.5  # Times the share of the horizon that logged episodes do not reach: there, greedy backups run wild.
+# Fourier features are taken instead on long tasks with at most so many inputs and at least so many rows an action, if no
+# input's squared weight fades below this share of the mean, and the values need no more than this ridge.
+FOURIER_INPUTS, FOURIER_ROWS, FADED, NOISELESS_RIDGE = 6, 5000, 0.05, 0.04
+SELECTION_ROWS, SELECTION_WORK = 100_000, 8_000_000  # The sample to choose on, in rows and in rows times look-ahead.
+EXACT_FALLBACK_MARGIN = 3.0  # Standard errors by which a pessimistic score on exact features may trail the log.
+FALLBACK_MARGIN = 1.0  # Standard errors by which to beat the log, or else copy it. More gives up real gains.

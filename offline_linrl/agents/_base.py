@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from offline_linrl._engine.choice import Stage
-from offline_linrl._engine.counts import counts_at
+from offline_linrl._engine.metric import with_learned_metric
 from offline_linrl._engine.problem import Problem
 from offline_linrl._runtime.threads import slices
 from offline_linrl._spaces import Spaces
@@ -55,6 +55,7 @@ class Agent(ABC):
 
     _players: ClassVar[int] = 1
     _splits: ClassVar[bool] = False  # Whether it needs two independent sets of episodes.
+    _picks_features: ClassVar[bool] = False  # Whether `learn` sets the problem's features.
     _uses_dataset_features: ClassVar[bool] = True
 
     def __new__(cls, *arguments: Any, **settings: Any) -> Self:
@@ -111,7 +112,8 @@ class Agent(ABC):
         settings = {own.name: getattr(self, own.name) for own in fields(self) if own.name != "features"}
         kind = {"agent": type(self).__name__, **AGENTS.origin(type(self))}
         record = {**kind, "settings": settings, "features_given": self.features is not None}
-        with hdf5.writing(path, "agent", 2 if "module" in kind or "module" in features else 1) as output:
+        newer = "module" in kind or "module" in features or "penalties" in learned or self._draws()
+        with hdf5.writing(path, "agent", 2 if newer else self.features_._format_version) as output:
             output.group("features", feature_arrays)
             output.group("model", arrays)
             output.append("episode_ids", self._seen)
@@ -128,6 +130,7 @@ class Agent(ABC):
         self._check_fit(dataset._header.spaces, sum(own.n_episodes for own in used), dataset.horizon)
         resources = {"memory_limit": memory_limit, "client": client, "variance_data": variance_data}
         problem = Problem(dataset, self.features, self.discount, self._uses_dataset_features, **resources)
+        problem = problem if self._picks_features else with_learned_metric(problem)
         learned = self.learn(problem)
         passes = [learned] if self._players == 1 else learned
         if not (isinstance(passes, Sequence) and len(passes) == self._players and all(map(_is_pass, passes))):
@@ -203,6 +206,9 @@ class Agent(ABC):
                 )[0]
         return actions
 
+    def _draws(self) -> bool:
+        return self._passes[0][0].choice.draws
+
     def _stationary(self) -> bool:
         """Whether the policy is the same at every step."""
         return False
@@ -232,7 +238,7 @@ class Agent(ABC):
 
     def _counts(self, states: States, stage: int) -> Array:
         """The (n, A) rows' worth of data behind each action value, with 0 where the data says nothing."""
-        counts = counts_at(states, self._passes[0][stage].action_values.factor)
+        counts = self._passes[0][stage].action_values.counts(states)
         return np.where(counts.unsupported, 0.0, counts.effective)
 
     def _pack(self) -> tuple[dict[str, Any], dict[str, Array]]:

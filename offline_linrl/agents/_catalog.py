@@ -45,6 +45,7 @@ def load_agent(path: PathLike, features: FeatureMap | None = None) -> Any:
         header, arrays = Header.restore(record), reader.group("features")
         stored = _catalog.unpack(record["features"], arrays)
         agent = AGENTS.find(record["agent"], record)(**record["settings"])
+        agent._header = header
         agent._unpack(record["learned"], reader.group("model"))
         seen, features_given = reader.array("episode_ids"), record["features_given"]
         if stored is not None:

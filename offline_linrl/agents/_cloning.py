@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from offline_linrl._engine.behavior import regress_actions
+from offline_linrl._engine.behavior import learn_behavior, regress_actions
 from offline_linrl._engine.choice import ActionValues, Greedy, Stage
 from offline_linrl._engine.problem import Problem
 from offline_linrl._engine.regression import gram_of
 from offline_linrl._util import Array
 from offline_linrl.agents._saving import pack_factors, unpack_factors
 from offline_linrl.agents._single import SingleAgent
+from offline_linrl.features import Learned
 from offline_linrl.features._states import States
+from offline_linrl.solvers._logistic import softmax
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +22,8 @@ class _Frequencies(ActionValues):
     action_counts: Array
 
     def q(self, states: States) -> Array:
-        return states.predict(self.weights)
+        scores = states.predict(self.weights)
+        return softmax(scores[0])[None] if isinstance(states.features, Learned) else scores
 
     def preferences(self, states: States) -> tuple[Array | None, *tuple[Array, ...]]:
         """Among the actions ever logged, the likeliest; on a tie, the commonest overall."""
@@ -31,16 +34,21 @@ class _Frequencies(ActionValues):
 class BehaviorCloning(SingleAgent):
     """Plays the action most often logged in states like this one, at any step. It ignores rewards.
 
-    A ridge regression predicts, for each state and action, whether that action was taken; `q_values` gives those
-    predictions. A dataset's own features describe its dynamics, not its behavior, so only `features=` or the
-    default for the spaces is used.
+    `q_values` gives the predicted frequency of each action. A dataset's own features describe its dynamics, not its
+    behavior, so it uses `features=`, else `OneHot` where states recur, else `Learned` features fitted to the actions.
     """
 
-    _uses_dataset_features = False
+    _uses_dataset_features, _picks_features = False, True
 
     def learn(self, problem: Problem) -> list[Stage]:
+        model = None
+        if problem.generic or isinstance(problem.features, Learned):
+            model = learn_behavior(problem.dataset, True, features=None if problem.generic else problem.features)
+            problem.features = model.features
         rows, step = problem.rows(pooled=True), problem.horizon - 1
-        return [Stage(_Frequencies(*regress_actions(rows, step), 0, 1, gram_of(rows, step).action_counts), Greedy())]
+        weights, factor = regress_actions(rows, step)
+        weights = weights if model is None else model.weights.reshape(1, -1)
+        return [Stage(_Frequencies(weights, factor, 0, 1, gram_of(rows, step).action_counts), Greedy())]
 
     def _needs_step(self) -> bool:
         return False

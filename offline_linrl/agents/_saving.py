@@ -34,16 +34,21 @@ def unpack_factors(arrays: dict[str, Array]) -> list[Factor]:
     return [kept[index] for index in arrays["whitener_index"]]
 
 
+def prefixed(word: str, arrays: dict[str, Array]) -> dict[str, Array]:
+    return {f"{word}_{name}": array for name, array in arrays.items()}
+
+
+def within(word: str, arrays: dict[str, Array]) -> dict[str, Array]:
+    return {name.removeprefix(f"{word}_"): array for name, array in arrays.items() if name.startswith(f"{word}_")}
+
+
 def pack_sides(passes: list[dict[str, Array]]) -> dict[str, Array]:
     """The arrays of each pass, under one set of names."""
-    return {f"{side}_{name}": own[name] for side, own in zip(SIDES.values(), passes, strict=False) for name in own}
+    return {k: v for word, own in zip(SIDES.values(), passes, strict=False) for k, v in prefixed(word, own).items()}
 
 
 def unpack_sides(arrays: dict[str, Array], count: int) -> list[tuple[int, dict[str, Array]]]:
-    return [
-        (side, {name.removeprefix(f"{word}_"): arrays[name] for name in arrays if name.startswith(word)})
-        for side, word in list(SIDES.items())[:count]
-    ]
+    return [(side, within(word, arrays)) for side, word in list(SIDES.items())[:count]]
 
 
 def pack_penalised(passes: Sequence[Sequence[Stage]]) -> tuple[dict[str, Any], dict[str, Array]]:

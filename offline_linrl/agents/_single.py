@@ -6,6 +6,7 @@ import numpy as np
 
 from offline_linrl._engine.choice import greedy
 from offline_linrl._util import Array
+from offline_linrl._util.arrays import draw
 from offline_linrl.agents._base import Agent
 from offline_linrl.features._states import States
 from offline_linrl.policies import Policy
@@ -56,6 +57,9 @@ class SingleAgent(Agent):
         labels, choices = self._header.spaces.actions[0].labels, self._choices(states, stage)
         values = {f"value_{label}": column for label, column in zip(labels, self._q(states, stage).T, strict=True)}
         actions = np.fromiter((labels[choice] for choice in choices), object, len(choices))
+        if self._draws():
+            chances = self._probabilities(states, stage)
+            values |= {f"probability_{label}": column for label, column in zip(labels, chances.T, strict=True)}
         return {"recommended_action": actions, **values}
 
     def _q(self, states: States, stage: int) -> Array:
@@ -63,5 +67,7 @@ class SingleAgent(Agent):
         return values
 
     def _choices(self, states: States, stage: int) -> Array:
+        if self._draws():
+            return draw(self._probabilities(states, stage), np.arange(len(states)), self._rng)
         choices: Array = greedy(*self._passes[0][stage].action_values.preferences(states))[0]
         return choices

@@ -38,11 +38,13 @@ class FeatureMap(ABC):
 
     _spaces: Spaces | None = None
     _gram_shape: tuple[int, ...]
+    _format_version = 1  # The lowest of an agent file that can hold the fitted map.
     _token: UUID  # The identity of a fitted map, in any process.
     _form: ClassVar[Literal["diagonal", "block", "dense"]]  # Of the Gram matrix.
     _approximate: ClassVar[bool] = False  # A generic basis, not expected to make the task exactly linear.
     _extension: ClassVar[bool] = False  # Written by a user, on a base class of `extend`.
     _thread_safe: ClassVar[bool] = True
+    _learns_metric: ClassVar[bool] = False  # The engine must finish its fit.
     _learned: ClassVar[tuple[str, ...]] = ()  # Array attributes that `_learn` sets and files keep.
 
     @property

@@ -11,12 +11,13 @@ from offline_linrl._util.registry import Registry, built_in
 from offline_linrl._util.text import pairs
 from offline_linrl.features._base import FeatureMap, Sample
 from offline_linrl.features._function import FromFunction
-from offline_linrl.features._onehot import OneHot
+from offline_linrl.features._learned import Learned
+from offline_linrl.features._onehot import OneHot, observed_part
 from offline_linrl.features._smooth import Linear, Polynomial, RandomFourier
 from offline_linrl.features._table import Interpolated, Table
 
 FEATURES = Registry()
-FEATURES.add(FromFunction, Interpolated, Linear, OneHot, Polynomial, RandomFourier, Table)
+FEATURES.add(FromFunction, Interpolated, Learned, Linear, OneHot, Polynomial, RandomFourier, Table)
 _FEW_STATES = 32
 
 
@@ -33,7 +34,7 @@ def as_features(features: Any) -> FeatureMap | None:
 
 def named_features(text: str) -> FeatureMap:
     """A map from text such as "onehot" or "polynomial:degree=3"."""
-    kinds = {kind.__name__.lower(): kind for kind in (Linear, OneHot, Polynomial, RandomFourier)}
+    kinds = {kind.__name__.lower(): kind for kind in (Learned, Linear, OneHot, Polynomial, RandomFourier)}
     name, _, arguments = text.partition(":")
     kind = kinds.get(name.lower().replace("-", "").replace("_", ""))
     if kind is None:
@@ -48,7 +49,9 @@ def named_features(text: str) -> FeatureMap:
 def default_features(spaces: Spaces, sample: Sample) -> FeatureMap:
     """One-hot where states recur often enough to be learned one by one; else random Fourier features."""
     codec = spaces.codec
-    if codec.n_states is not None:
+    if observed_part(codec) is not None:
+        tabular = True
+    elif codec.n_states is not None:
         tabular = codec.width == 1 or codec.n_states <= _FEW_STATES or sample.novelty() < 0.05
     elif codec.width == 1 and sample.sequential and (sample.states() % 1 == 0).all():  # Probably the number of a state.
         tabular = sample.novelty() < 0.05 or len(sample.distinct()) <= _FEW_STATES

@@ -12,6 +12,7 @@ dense     any φ(state, action)            (1, d, d)
 ========  ==============================  ===============
 """
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -191,6 +192,12 @@ class Blocks(Design):
         self.matrix = matrix if self.tall else matrix.astype(np.float64, copy=False)
         self.n_actions, self.nbytes = n_actions, self.matrix.nbytes
 
+    def shared(self) -> "Blocks":
+        """The same features, with one set of weights for all actions."""
+        other = copy.copy(self)
+        other.n_actions = 1
+        return other
+
     def _pieces(self, copies: int = 1) -> Iterator[tuple[slice, Array]]:
         """Rows in double precision, so few that `copies` arrays of their size stay in the cache."""
         n, m = self.matrix.shape
@@ -229,9 +236,11 @@ class Blocks(Design):
         return sums.reshape(len(targets), -1)
 
     def width(self, factor: Factor) -> Array:
+        """A smaller factor covers the first features, and one with a single block gives one width for all actions."""
+        whitener, size = factor.whitener, factor.whitener.shape[-1]
         if len(self.matrix) <= 256:
-            return _widths(factor.whitener, self.matrix).T
-        return np.hstack([_widths(factor.whitener, rows) for _, rows in self._pieces(self.n_actions)]).T
+            return _widths(whitener, self.matrix[:, :size]).T
+        return np.hstack([_widths(whitener, rows[:, :size]) for _, rows in self._pieces(len(whitener))]).T
 
     def norms(self) -> Array:
         squares: Array = np.vecdot(self.matrix, self.matrix, dtype=np.float64)[:, None]

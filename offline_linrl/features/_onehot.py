@@ -1,14 +1,27 @@
 """One feature for each state and action."""
 
 import numpy as np
+from gymnasium.spaces import Dict, Discrete
 
-from offline_linrl._spaces import Spaces
+from offline_linrl._spaces import Codec, Spaces
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.arrays import row_keys
 from offline_linrl.features._base import FeatureMap, Sample
 from offline_linrl.features._designs import Design, Diagonal
 
 _LISTED_PAIRS = 500_000
+
+
+def observed_part(codec: Codec) -> int | None:
+    """The column of a Discrete state inside {"observation", "action_mask"}. The mask is no part of that state."""
+    space = codec.space
+    if (
+        isinstance(space, Dict)
+        and set(space) == {"observation", "action_mask"}
+        and isinstance(space["observation"], Discrete)
+    ):
+        return codec.names.index("observation")
+    return None
 
 
 class OneHot(FeatureMap):
@@ -23,7 +36,11 @@ class OneHot(FeatureMap):
     _known: Array  # The states in the data, in the order of their keys; empty if the space is listed.
 
     def _learn(self, spaces: Spaces, sample: Sample) -> None:
-        n_states = spaces.codec.n_states
+        n_states, column = spaces.codec.n_states, observed_part(spaces.codec)
+        if column is not None:
+            self._known = np.unique(sample.distinct()[:, [column]], axis=0)
+            self._known = self._known[np.argsort(row_keys(self._known))]
+            return
         if n_states is not None and n_states * spaces.n_actions <= _LISTED_PAIRS:
             self._known = np.zeros((0, spaces.codec.width))
             return
@@ -36,14 +53,17 @@ class OneHot(FeatureMap):
         self._known = known[np.argsort(row_keys(known))]
 
     def _shape(self, spaces: Spaces) -> tuple[int, ...]:
-        self._keys = row_keys(self._known)
+        self._keys, self._columns = row_keys(self._known), slice(None)
+        if self._known.shape[1] < spaces.codec.width:
+            column = observed_part(spaces.codec) or 0
+            self._columns, self._format_version = slice(column, column + 1), 2
         self._count = len(self._known) + 1 if len(self._known) else spaces.codec.n_states or 0
         return (self._count * spaces.n_actions,)
 
     def _design(self, states: Array, keep: bool = False) -> Design:
         spaces = self._require_fitted()
         if len(self._keys):
-            keys = row_keys(states)
+            keys = row_keys(states[:, self._columns])
             place = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
             index = np.where(self._keys[place] == keys, place, len(self._keys))
         else:

@@ -7,12 +7,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from offline_linrl._spaces import Labels, Spaces
+from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, checks
 from offline_linrl.features._base import FeatureMap, Sample
 from offline_linrl.features._designs import Blocks, Design
+from offline_linrl.features._inputs import named_columns
 
-_MAX_LEVELS = 12  # A discrete column counts as a number if it has more values than this.
 _MAX_CATEGORIES = 1000
 _MAX_LINEAR = 1000  # RandomFourier includes the inputs themselves only if they are no more than this.
 
@@ -29,9 +29,7 @@ class _StateMap(FeatureMap):
 
     def _learn(self, spaces: Spaces, sample: Sample) -> None:
         codec, states = spaces.codec, sample.states().astype(np.float64)
-        named = (codec.levels > 0) & (codec.levels <= _MAX_LEVELS)
-        for leaf in codec.leaves:
-            named[leaf.columns] |= isinstance(leaf.space, Labels)
+        named = named_columns(codec)
         size = np.abs(states).max(axis=0) + np.finfo(float).tiny  # Squares of huge values would overflow.
         mean, spread = (states / size).mean(axis=0), (states / size).std(axis=0)
         self._numbers = np.flatnonzero(~named & (spread > 1e-14))

@@ -4,19 +4,22 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
 
-from offline_linrl._engine.pooling import can_pool
+from offline_linrl._engine import tuning
+from offline_linrl._engine.behavior import learn_behavior
 from offline_linrl._engine.problem import Problem
 from offline_linrl._util import Array, checks
-from offline_linrl.agents._adaptive import values
+from offline_linrl.agents._adaptive import saving
+from offline_linrl.agents._adaptive.basis import choose_features
 from offline_linrl.agents._adaptive.cautious import cautious_pass
-from offline_linrl.agents._adaptive.selection import Selection, candidates, select
-from offline_linrl.agents._adaptive.values import Caution
+from offline_linrl.agents._adaptive.selection import Selection, Selector, candidates
+from offline_linrl.agents._adaptive.values import LOGGED, Caution, choice_for
 from offline_linrl.agents._base import Agent, setting
 from offline_linrl.agents._game import GameAgent
 from offline_linrl.agents._saving import SIDES, pack_sides, unpack_sides
 from offline_linrl.agents._single import SingleAgent
+from offline_linrl.features import Learned
 
-_CAUTIONS = "auto", "balanced", "imitative", "wary", "bold", "none"
+_CAUTIONS = "auto", "balanced", "imitative", "wary", "bold", "none", LOGGED
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -24,27 +27,35 @@ class _AdaptiveAgent(Agent):
     pool_steps: bool | Literal["auto"] = setting("auto", partial(checks.choice, options=("auto", True, False)))
     caution: str = setting("auto", partial(checks.choice, options=_CAUTIONS))
 
+    _picks_features = True
+
     def learn(self, problem: Problem) -> Any:
-        pooled = can_pool(problem) if self.pool_steps == "auto" else bool(self.pool_steps)
-        sides = tuple(SIDES)[: self._players]
-        options = self._options(candidates(problem) | ({} if self.caution == "auto" else {"none": Caution()}))
-        if self.caution == "auto":
-            chosen = select(problem, options, pooled, sides, self.seed)
-        else:
-            name = checks.choice(f"For {type(self).__name__}, caution", self.caution, tuple(options))
-            chosen = [Selection(name, options[name], {}) for _ in sides]
-        rows, pairs = problem.rows(pooled), list(zip(sides, chosen, strict=True))
-        passes = [cautious_pass(problem, rows, [own.caution], side) for side, own in pairs]
-        records = {SIDES[side]: own.record() for side, own in pairs}
+        own, pooled = choose_features(problem, self.pool_steps)
+        sides, features, game = tuple(SIDES)[: self._players], own.features, problem.spaces.game
+        cautions = candidates(own, getattr(self, "min_count", 0.0))
+        names = (*cautions, "none", *[LOGGED] * (not game and features._form != "dense"))
+        name = checks.choice(f"For {type(self).__name__}, caution", self.caution, ("auto", *names))
+        selecting = name == "auto" and problem.dataset.n_episodes >= tuning.SELECTION_EPISODES
+        behavior = None
+        if features._learns_metric or (features._approximate and not game and (selecting or name == LOGGED)):
+            behavior = learn_behavior(problem.dataset, pooled, trees=selecting, logged=True)
+        chosen = [Selection("balanced" if name == "auto" else name, {})] * len(sides)
+        if selecting:
+            chosen = list(map(Selector(own, cautions, pooled, self.seed, behavior).select, sides))
+        problem.features, behavior = features, behavior and behavior.without_trees()
+        rows, passes, records = problem.rows(pooled), [], {}
+        for side, (name, scores) in zip(sides, chosen, strict=True):
+            caution = cautions.get(name, Caution(min_count=cautions["balanced"].min_count))
+            passes.append(cautious_pass(problem, rows, [caution], side, behavior, logged=name == LOGGED))
+            records[SIDES[side]] = {"candidate": name, **caution._asdict(), "held_out_scores": scores}
         self.chosen_: dict[str, Any] = {
+            "features": type(problem.features).__name__,
+            **({"columns": problem.features.columns_} if isinstance(problem.features, Learned) else {}),
             "pool_steps": pooled,
             "open_ended": pooled and problem.open_ended,
             **(records if self._players == 2 else records["lower"]),
         }
         return passes if self._players == 2 else passes[0]
-
-    def _options(self, cautions: dict[str, Caution]) -> dict[str, Caution]:
-        return cautions
 
     def _stationary(self) -> bool:
         return bool(self.chosen_["open_ended"])
@@ -57,13 +68,12 @@ class _AdaptiveAgent(Agent):
         return 0 if beyond else super()._stage(step)
 
     def _pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        return self.chosen_, pack_sides([values.pack(stages) for stages in self._passes])
+        return self.chosen_, pack_sides([saving.pack(stages) for stages in self._passes])
 
     def _unpack(self, learned: dict[str, Any], arrays: dict[str, Array]) -> None:
-        self.chosen_ = learned
-        self._passes = [
-            values.unpack(own, side, self._players == 2) for side, own in unpack_sides(arrays, self._players)
-        ]
+        self.chosen_, spaces, logged = learned, self._header.spaces, learned.get("candidate") == LOGGED
+        sides = unpack_sides(arrays, self._players)
+        self._passes = [saving.unpack(own, side, choice_for(spaces.game, side, logged), spaces) for side, own in sides]
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -92,9 +102,6 @@ class AdaptivePEVI(_AdaptiveAgent, SingleAgent):
     """
 
     min_count: float = setting(0.0, checks.real)
-
-    def _options(self, cautions: dict[str, Caution]) -> dict[str, Caution]:
-        return {name: caution._replace(min_count=self.min_count) for name, caution in cautions.items()}
 
 
 class AdaptivePMVI(_AdaptiveAgent, GameAgent):

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from offline_linrl._engine import tuning
 from offline_linrl._engine.backward import Backup, Bellman, backward_pass, squared_targets
-from offline_linrl._engine.behavior import behavior_policy
+from offline_linrl._engine.behavior import LearnedBehavior, behavior_policy
 from offline_linrl._engine.blocks import Block
 from offline_linrl._engine.choice import LOWER, Stage
 from offline_linrl._engine.counts import counts_at
@@ -16,6 +16,7 @@ from offline_linrl._engine.problem import Problem
 from offline_linrl._engine.regression import Fit, Gram, Ridge, RowWeights, Toward, centred
 from offline_linrl._engine.rows import Least, Objective, Rows
 from offline_linrl._engine.shard import Sums
+from offline_linrl._engine.shrinkage import Shrinkage
 from offline_linrl._engine.variance import target_precision
 from offline_linrl._util import Array
 from offline_linrl.agents._adaptive.values import Caution, CautiousQ, choice_for
@@ -83,10 +84,20 @@ def _action_effects(backup: Backup) -> tuple[Array, Array]:
 
 
 def cautious_pass(
-    problem: Problem, rows: Rows, cautions: Sequence[Caution], side: int, horizon: int | None = None
+    problem: Problem,
+    rows: Rows,
+    cautions: Sequence[Caution],
+    side: int,
+    learned: LearnedBehavior | None = None,
+    horizon: int | None = None,
+    logged: bool = False,
 ) -> list[Stage]:
-    """The backward pass for several cautions at once. A pooled pass may be given a shorter `horizon`."""
-    approximate, count = rows.features._approximate, len(cautions)
+    """The backward pass for several cautions at once. A pooled pass may be given a shorter `horizon`.
+
+    Learned features need the `learned` model of the logged policy. With `logged`, the pass follows that policy.
+    """
+    features: Any = rows.features
+    approximate, shrunk, count = features._approximate, features._learns_metric, len(cautions)
 
     def penalty(backup: Backup, fit: Fit) -> CautiousQ:
         plain, following = backup.unweighted, backup.following and backup.following.action_values
@@ -96,19 +107,23 @@ def cautious_pass(
             effects = following.shrinkage, following.effects
         else:
             effects = _action_effects(backup)
-        model = tuple(cautions), side, fit.gram.factor, behavior_policy(rows, backup.step)[0], plain.gram.action_counts
-        (low, high), (worst, noise) = problem.bounds(backup.step), plain.notes
-        return CautiousQ(fit.weights, plain.gram.factor, low, high, *model, fit.centre, worst, noise, *effects)
+        behavior, found = behavior_policy(rows, backup.step, learned if shrunk or logged else None), plain.notes
+        (low, high), worst, errors = problem.bounds(backup.step), found.worst, fit.gram.factor
+        errors = behavior.counted if logged and approximate else errors
+        if shrunk:  # No value may lie beyond all targets, or overshoots would compound.
+            low, high = np.clip([found.worst.min(), found.best.max()], low, high).tolist()
+            worst, errors = np.full(count, low if side == LOWER else high), found.factor
+        model = tuple(cautions), side, errors, behavior, plain.gram.action_counts
+        return CautiousQ(fit.weights, behavior.counted, low, high, *model, fit.centre, worst, found.noise, *effects)
 
-    # Approximate features overshoot. Unchecked, one overshoot becomes the next step's worst target, and they compound.
-    plausible = problem.logged_bounds if approximate else (-np.inf, np.inf)
-    noisy = not approximate or any(own.radius or own.lean for own in cautions)
+    if shrunk:
+        ridge: Ridge = Shrinkage(split=features._split)
+    else:  # Approximate features overshoot. Unchecked, one overshoot becomes the next worst target, and they compound.
+        plausible = problem.logged_bounds if approximate else (-np.inf, np.inf)
+        noisy = not approximate or any(own.radius or own.lean for own in cautions)
+        ridge = TowardWorst(objective=problem.objective, side=side, plausible=plausible, noisy=noisy)
+    weights = None if approximate else _precision  # Their residuals are mostly misfit, not noise.
+    choice = choice_for(problem.spaces.game, side, logged)
     return backward_pass(
-        rows,
-        ridge=TowardWorst(objective=problem.objective, side=side, plausible=plausible, noisy=noisy),
-        weights=None if approximate else _precision,  # Their residuals are mostly misfit, not noise.
-        penalty=penalty,
-        choice=choice_for(problem.spaces.game, side),
-        horizon=horizon,
-        count=count,
+        rows, ridge=ridge, weights=weights, penalty=penalty, choice=choice, horizon=horizon, count=count
     )

@@ -5,110 +5,145 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.behavior import BehaviorPolicy, behavior_policy, independent_behavior_policy
-from offline_linrl._engine.blocks import Block
+from offline_linrl._engine.behavior import LearnedBehavior, behavior_policy
+from offline_linrl._engine.blocks import UNITS, Block
 from offline_linrl._engine.choice import served
 from offline_linrl._engine.fitted_q import FittedQEvaluation
 from offline_linrl._engine.fixed_policy import FixedPolicy
+from offline_linrl._engine.folds import split_episodes
+from offline_linrl._engine.metric import with_learned_metric
 from offline_linrl._engine.problem import Problem
-from offline_linrl._engine.rows import Rows
+from offline_linrl._engine.sample import bounded
 from offline_linrl._engine.shard import Sums
 from offline_linrl._util import Array
 from offline_linrl.agents._adaptive.cautious import cautious_pass
-from offline_linrl.agents._adaptive.values import Caution
+from offline_linrl.agents._adaptive.values import LOGGED, Caution
+from offline_linrl.data._dataset import Dataset
+from offline_linrl.data._episodes import Episodes
 from offline_linrl.features._states import States
+
+
+def candidates(problem: Problem, min_count: float) -> dict[str, Caution]:
+    """The cautions that suit the features. The first is the default."""
+    features, table = problem.features, dict[str, Any](tuning.EXACT_CAUTIONS)
+    if problem.spaces.game or features._approximate:
+        table = tuning.GAME_CAUTIONS if problem.spaces.game else tuning.APPROXIMATE_CAUTIONS
+    if features._learns_metric and not problem.spaces.game:
+        unseen = 1 - float(problem.dataset.lengths.mean()) / problem.horizon
+        table = {**table, "balanced": (tuning.LEARNED_RADIUS, 0.0, 0.0, tuning.SOFTNESS * unseen), "bold": ()}
+    return {name: Caution(*own)._replace(min_count=min_count) for name, own in table.items()}
 
 
 class Selection(NamedTuple):
     name: str
-    caution: Caution
-    values: dict[str, float]  # Each candidate's held-out score; empty if there were too few episodes.
-
-    def record(self) -> dict[str, Any]:
-        return {"candidate": self.name, **self.caution._asdict(), "held_out_scores": self.values}
+    scores: dict[str, float]  # Each candidate's held-out score; empty if there were too few episodes.
 
 
-def candidates(problem: Problem) -> dict[str, Caution]:
-    single = tuning.APPROXIMATE_CAUTIONS if problem.features._approximate else tuning.EXACT_CAUTIONS
-    table: dict[str, Any] = tuning.GAME_CAUTIONS if problem.spaces.game else single
-    return {name: Caution(*settings) for name, settings in table.items()}
+class Selector:
+    """Each half of the episodes scores the policies learned on the other.
+
+    With approximate features, the scores are corrected by `behavior`, a model of the logged policy with features and
+    trees of its own, so that they do not share the candidates' blind spots.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        cautions: dict[str, Caution],
+        pooled: bool,
+        seed: int | None,
+        behavior: LearnedBehavior | None,
+    ) -> None:
+        self.cautions, self.pooled, self.behavior = cautions, pooled, behavior
+        self.learned, self.look_ahead = problem.features._learns_metric, _look_ahead(problem) if pooled else None
+        self.seen = min(1.0, tuning.SELECTION_ROWS / problem.dataset.n_steps) if behavior else 1.0
+        if behavior:
+            rows = min(tuning.SELECTION_ROWS, tuning.SELECTION_WORK // (self.look_ahead or 1))
+            problem = problem.on(bounded(problem.dataset, rows, tuning.SELECTION_EPISODES), local=True)
+        first = split_episodes(problem.dataset.n_episodes, 2, seed) == 0
+        self.problem, self.halves = problem, [problem.dataset._subset(own) for own in (first, ~first)]
+        self.rows = [problem.rows(pooled, half, units=True, behavior=behavior) for half in self.halves]
+
+    def select(self, side: int) -> Selection:
+        problem, game = self.problem, self.problem.spaces.game
+        modelled = not game and problem.features._form != "dense"  # Those cannot tell how often an action was taken.
+        concentrated = modelled and self._is_concentrated()
+        unscored = [] if game else ["wary"] if concentrated else ["wary", "imitative"]
+        unscored += ["bold"] * self.learned  # It differs from the default only where scores cannot be trusted.
+        names = [name for name in self.cautions if name not in unscored]
+        folds = [self._held_out(fold, [self.cautions[name] for name in names], side) for fold in (0, 1)]
+        steps = len(folds[0].stages)
+        values = np.mean([fold.occupancy.values for fold in folds], axis=0)
+        values = np.clip(values, *problem.bounds(problem.horizon - steps))
+        if self.behavior and problem.horizon > 1:  # A score beyond every logged return is no evidence.
+            values = np.clip(values, *problem.logged_bounds)
+        influences = np.hstack([fold.occupancy.influences for fold in folds]) / 2
+        errors = np.linalg.norm(influences - influences[0], axis=1) + 1e-9 * problem.scale
+        margins = np.where(np.arange(len(names)), tuning.SELECTION_MARGIN, 0)
+        if concentrated and not self.learned:  # Such a log is imitated unless that is shown to be worse.
+            margins[names.index("imitative")] = -np.dot(tuning.IMITATION_MARGIN, [1, problem.dataset.n_episodes**-0.5])
+        best = int((-side * (values - values[0]) - margins * errors).argmax())
+        scores = dict(zip(names, values.tolist(), strict=True))
+        if not modelled:
+            return Selection(names[best], scores)
+        logged = [_logged_value(half, problem, steps) for half in self.halves]
+        scores[LOGGED] = float(np.mean([value for value, _ in logged]))
+        error = np.linalg.norm(influences[best] - np.hstack([own for _, own in logged]) / 2) + 1e-9 * problem.scale
+        # Scores with doubt are pessimistic already, and those of a sample understate what all the data can teach.
+        margin = tuning.FALLBACK_MARGIN * (2 * self.seen - 1) * self.learned
+        margin = margin if self.behavior else -tuning.EXACT_FALLBACK_MARGIN
+        return Selection(names[best] if values[best] - scores[LOGGED] >= margin * error else LOGGED, scores)
+
+    def _held_out(self, fold: int, cautions: list[Caution], side: int) -> FittedQEvaluation:
+        """The values on one half of the policies learned on the other."""
+        problem, (train, test), behavior = self.problem, self.rows[:: 1 - 2 * fold], self.behavior
+        if self.learned:  # A metric that had seen the other half would flatter the policies.
+            problem = with_learned_metric(problem.on(self.halves[fold]), self.pooled, tuning.METRIC_FEATURES)
+            train = problem.rows(self.pooled)
+            test = problem.rows(self.pooled, self.halves[1 - fold], units=True, behavior=behavior)
+        stages = cautious_pass(problem, train, cautions, side, behavior, self.look_ahead)
+        stationary = self.pooled and len(stages) >= tuning.STATIONARY_FROM and train.layout.clock is None
+
+        def probabilities(states: States, step: int) -> Array:
+            return stages[0 if stationary else step].policy(states)
+
+        approximate, spaces = problem.features._approximate, problem.spaces
+        outside, plausible = (side, problem.logged_bounds) if approximate else (0, problem.bounds(0))
+        doubt = 0.0 if self.learned else tuning.SELECTION_DOUBT[approximate]
+        fills, player = np.full(len(cautions), outside), served(spaces, side) if spaces.game else None
+        target = FixedPolicy(probabilities, fills, doubt, player, stationary, behavior, plausible)
+        return FittedQEvaluation(test, target, self.look_ahead)
+
+    def _is_concentrated(self) -> bool:
+        """Whether a state's commonest action takes much more than an even share of its rows."""
+        rows, model = self.rows[0], self.behavior
+        behavior, least = model or behavior_policy(rows, 0), tuning.CONCENTRATION[rows.features._approximate]
+
+        def sums(block: Block) -> Sums:
+            often = behavior.probabilities(block.here)
+            even = 1 / block.here.spaces.n_actions if block.here.masks is None else 1 / block.here.masks.sum(axis=1)
+            return ((often.max(axis=1) - even - least * (1 - even))[block.states] @ block.counts,)
+
+        return bool((rows.total(0, sums) or (0,))[0] > 0)
 
 
-def select(
-    problem: Problem, options: dict[str, Caution], pooled: bool, sides: tuple[int, ...], seed: int | None
-) -> list[Selection]:
-    """For each side, the caution to use. Each half of the episodes scores the policies learned on the other."""
-    dataset = problem.dataset
-    if dataset.n_episodes < tuning.SELECTION_EPISODES:
-        return [Selection("balanced", options["balanced"], {}) for _ in sides]
-    halves = problem.halves(seed, pooled, units=True)
-    # Features that tie actions together cannot tell how often each was taken.
-    concentrated = "imitative" in options and problem.features._form != "dense" and _is_concentrated(halves[0])
-    unscored = [] if problem.spaces.game else ["wary"] if concentrated else ["wary", "imitative"]
-    names = [name for name in options if name not in unscored]
-    cautions = [options[name] for name in names]
-    # Only a log that chose by the state can mislead approximate features about the actions it rarely took.
-    behavior = independent_behavior_policy(dataset) if concentrated and problem.features._approximate else None
-    selections = []
-    for side in sides:
-        scores = [_held_out(problem, train, test, cautions, side, behavior) for train, test in (halves, halves[::-1])]
-        values = np.mean([score.occupancy.values if behavior else score.values for score in scores], axis=0)
-        values = np.clip(values, *problem.bounds(0))
-        gains = -side * (values - values[0])
-        leads = gains
-        if concentrated or gains.max() > 0:
-            influences = np.hstack([score.occupancy.influences for score in scores]) / 2
-            errors = np.linalg.norm(influences - influences[0], axis=1) + 1e-9 * problem.scale
-            leads = np.where(np.arange(len(names)) == 0, 0, gains - tuning.SELECTION_MARGIN * errors)
-        if concentrated:  # Logs that clearly prefer some actions are imitated unless that is shown to be worse.
-            index = names.index("imitative")
-            margin = np.dot(tuning.IMITATION_MARGIN, [1, dataset.n_episodes**-0.5])
-            leads[index] = gains[index] + margin * errors[index]
-        best = int(leads.argmax())
-        # A winner that does not even match the log shows that the features are too poor to plan with.
-        name = "wary" if behavior and values[best] < _logged_value(problem, len(scores[0].stages)) else names[best]
-        selections.append(Selection(name, options[name], dict(zip(names, values.tolist(), strict=True))))
-    return selections
-
-
-def _held_out(
-    problem: Problem, train: Rows, test: Rows, cautions: list[Caution], side: int, behavior: BehaviorPolicy | None
-) -> FittedQEvaluation:
-    """The values on `test` of the policies learned on `train`."""
-    pooled, spaces, approximate = train.layout.pooled, problem.spaces, problem.features._approximate
-    reach = (
-        max(tuning.STATIONARY_FROM, round(2 * problem.dataset.lengths.mean()))
-        if approximate
-        else tuning.SELECTION_LOOK_AHEAD
+def _look_ahead(problem: Problem) -> int:
+    """Of pooled passes that only serve to choose. Approximate features say little beyond two mean episodes."""
+    reach = max(tuning.STATIONARY_FROM, round(2 * problem.dataset.lengths.mean()))
+    return min(
+        problem.horizon, tuning.SELECTION_LOOK_AHEAD, reach if problem.features._approximate else problem.horizon
     )
-    horizon = min(problem.horizon, tuning.SELECTION_LOOK_AHEAD, reach) if pooled else None
-    stages = cautious_pass(problem, train, cautions, side, horizon)
-    stationary = pooled and len(stages) >= tuning.STATIONARY_FROM and train.layout.clock is None
-
-    def probabilities(states: States, step: int) -> Array:
-        return stages[0 if stationary else step].policy(states)
-
-    player = served(spaces, side) if spaces.game else None
-    outside, plausible = (side, problem.logged_bounds) if approximate else (0, problem.bounds(0))
-    doubt = tuning.SELECTION_DOUBT[approximate]
-    target = FixedPolicy(probabilities, np.full(len(cautions), outside), doubt, player, stationary, behavior, plausible)
-    return FittedQEvaluation(test, target, horizon)
 
 
-def _logged_value(problem: Problem, steps: int) -> float:
-    """The log's mean discounted return over its first steps, as if each episode earned at an even pace."""
-    lengths, discounts = problem.dataset.lengths, np.cumsum(problem.discount ** np.arange(steps))
-    return float(np.mean(problem.dataset.returns / lengths * discounts[np.minimum(lengths, steps) - 1]))
+def _logged_value(dataset: Dataset, problem: Problem, steps: int) -> tuple[float, Array]:
+    """The mean return of the first steps, and its influences. An episode that was cut short goes on at its own pace."""
+    discount, weights = problem.discount, np.cumsum(problem.discount ** np.arange(steps))
 
+    def returns(chunk: Episodes) -> Array:
+        own = np.add.reduceat(chunk.rewards * discount ** chunk.steps() * (chunk.steps() < steps), chunk.offsets[:-1])
+        return np.asarray(
+            own * np.where(chunk.terminated, 1, weights[-1] / weights[np.minimum(chunk.lengths, steps) - 1])
+        )
 
-def _is_concentrated(rows: Rows) -> bool:
-    """Whether a state's commonest action takes much more than an even share of its rows."""
-    behavior, least = behavior_policy(rows, 0)[0], tuning.CONCENTRATION[rows.features._approximate]
-
-    def sums(block: Block) -> Sums:
-        often = behavior.probabilities(block.here)
-        even = 1 / block.here.spaces.n_actions if block.here.masks is None else 1 / block.here.masks.sum(axis=1)
-        excess = often.max(axis=1) - even - least * (1 - even)
-        return (excess[block.states] @ block.counts,)
-
-    return bool((rows.total(0, sums) or (0,))[0] > 0)
+    each = dataset._gather(returns)
+    return float(each.mean()), np.bincount(np.arange(len(each)) % UNITS, each - each.mean()) / len(each)

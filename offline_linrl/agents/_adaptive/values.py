@@ -1,7 +1,6 @@
-"""One step's action values under the adaptive agents' pessimism, and how files hold them."""
+"""One step's action values under the adaptive agents' pessimism, and how they choose."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -9,15 +8,16 @@ import numpy as np
 
 from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior import BehaviorPolicy
-from offline_linrl._engine.choice import ActionValues, Choice, Greedy, MatrixGame, Stage, greedy, served
-from offline_linrl._engine.counts import counts_at, effective_count
+from offline_linrl._engine.choice import ActionValues, Choice, Greedy, MatrixGame, greedy, served
+from offline_linrl._engine.counts import Counts, effective_count
 from offline_linrl._runtime.cache import cached
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import frozen
-from offline_linrl.agents._saving import distinct, pack_factors, unpack_factors
 from offline_linrl.features._designs import Factor
 from offline_linrl.features._states import States
 from offline_linrl.solvers._planning import best
+
+LOGGED = "logged"  # The candidate that plays the logged policy.
 
 
 class Caution(NamedTuple):
@@ -51,7 +51,8 @@ class CautiousQ(ActionValues):
     Attributes
     ----------
     factor, weighted : Factor
-        The plain Gram matrix, and the one weighted by pooled over local variance.
+        The Gram matrices of the counts and of the standard errors. The second is weighted by pooled over local
+        variance, or for learned features is that of the advantages.
     worst : (C,) array
         The value of what the data does not support.
     noise : (C,) array
@@ -73,15 +74,18 @@ class CautiousQ(ActionValues):
     shrinkage: Array
     effects: Array
 
+    def counts(self, states: States) -> Counts:
+        return self.behavior.counts(states)
+
     def means(self, states: States) -> Array:
         """The (C, n, A) estimates, pulled toward the state's mean and toward the worst value."""
-        (counts, shares, _), worst = counts_at(states, self.factor), self.worst[:, None, None]
+        (counts, shares, _), worst = self.counts(states), self.worst[:, None, None]
         excess = states.predict(self.weights)
         excess += self.centre[:, None, None] - worst
         if np.count_nonzero(self.shrinkage):
             pull = np.vecdot(excess, shares)[..., None] + self.effects[:, None]
             excess += self.shrinkage[:, None, None] / counts * pull
-        excess *= _trust(states, self.factor, self.side, self.cautions, self.shrinkage)
+        excess *= _trust(states, self.behavior, self.side, self.cautions, self.shrinkage)
         excess += worst
         return excess
 
@@ -97,7 +101,7 @@ class CautiousQ(ActionValues):
 
     def with_unclipped(self, states: States) -> tuple[Array, Array]:
         """An unsupported action is never above a supported one."""
-        scores, unsupported = self.penalised(states, self.means(states)), _unsupported(states, self.factor, self.side)
+        scores, unsupported = self.penalised(states, self.means(states)), _unsupported(states, self.behavior, self.side)
         q = np.clip(scores, self.low, self.high)
         if unsupported.any():
             q = np.where(unsupported, -self.side * (-self.side * q).min(axis=-1, keepdims=True), q)
@@ -107,10 +111,11 @@ class CautiousQ(ActionValues):
         """On a tie, the action with more data."""
         scores = self.penalised(states, self.means(states)) if scores is None else scores
         eligible = _eligible(states, self.behavior, self.cautions[0].min_count)
-        return eligible, scores, counts_at(states, self.factor).effective[None], self.action_counts
+        return eligible, scores, self.counts(states).effective[None], self.action_counts
 
     def settled(self, following: "CautiousQ") -> bool:
         change = max(np.abs(self.weights - following.weights).max(), np.abs(self.worst - following.worst).max())
+        change = max(change, np.abs(self.centre - following.centre).max())
         return bool(change <= tuning.SETTLED * np.abs(self.weights).max())
 
 
@@ -120,9 +125,9 @@ def _settings(cautions: tuple[Caution, ...]) -> Array:
     return frozen(np.array(cautions, float).T[..., None, None])
 
 
-def _unsupported(states: States, factor: Factor, side: int) -> Array:
+def _unsupported(states: States, behavior: BehaviorPolicy, side: int) -> Array:
     """In a game, one unseen reply would condemn a whole row, so only unseen rows count."""
-    flags, spaces = counts_at(states, factor).unsupported, states.spaces
+    flags, spaces = behavior.counts(states).unsupported, states.spaces
     if not spaces.game:
         return flags
     grid = flags.reshape(-1, *spaces.shape)
@@ -130,10 +135,12 @@ def _unsupported(states: States, factor: Factor, side: int) -> Array:
 
 
 @cached()
-def _trust(states: States, factor: Factor, side: int, cautions: tuple[Caution, ...], shrinkage: Array) -> Array:
+def _trust(
+    states: States, behavior: BehaviorPolicy, side: int, cautions: tuple[Caution, ...], shrinkage: Array
+) -> Array:
     """The share of an estimate that rests on real rows."""
     imaginary = shrinkage[:, None, None] + _settings(cautions)[1]
-    share: Array = ~_unsupported(states, factor, side) / (1 + imaginary / counts_at(states, factor).effective)
+    share: Array = ~_unsupported(states, behavior, side) / (1 + imaginary / behavior.counts(states).effective)
     return share
 
 
@@ -142,8 +149,10 @@ def _unit_penalty(
     states: States, weighted: Factor, behavior: BehaviorPolicy, cautions: tuple[Caution, ...], shrinkage: Array
 ) -> Array:
     """The penalty for noise of 1."""
-    counts, (radius, _, lean, *_) = counts_at(states, behavior.counted).effective, _settings(cautions)
-    precise = counts if weighted is behavior.counted else effective_count(states.design.width(weighted))
+    counts, (radius, _, lean, *_) = behavior.counts(states).effective, _settings(cautions)
+    precise = (
+        counts if weighted is behavior.counted or not radius.any() else effective_count(states.design.width(weighted))
+    )
     penalty: Array = radius / np.sqrt(precise + shrinkage[:, None, None])
     if lean.any():
         often = behavior.probabilities(states) * np.minimum(counts.sum(axis=1, keepdims=True), tuning.LEAN_ROWS) + 0.5
@@ -154,7 +163,7 @@ def _unit_penalty(
 @cached()
 def _eligible(states: States, behavior: BehaviorPolicy, min_count: float) -> Array | None:
     """The legal actions with enough data; or if there are none, all legal actions."""
-    counts, _, unsupported = counts_at(states, behavior.counted)
+    counts, _, unsupported = behavior.counts(states)
     if not min_count and not np.count_nonzero(unsupported):
         return states.allowed
     legal = np.ones_like(unsupported) if states.allowed is None else states.allowed
@@ -178,43 +187,26 @@ class _SoftGreedy(Greedy):
             chosen = greedy(*q.preferences(states, scores))[..., None]
             values = np.take_along_axis(np.clip(means, q.low, q.high, out=means), chosen, axis=-1)[..., 0]
         if any(caution.softness for caution in q.cautions):
-            logged = np.einsum("cna,na->cn", means, counts_at(states, q.factor).shares)
+            logged = np.einsum("cna,na->cn", means, q.counts(states).shares)
             values += _settings(q.cautions)[3, ..., 0] * (logged - values)
         return values
 
 
-def choice_for(game: bool, side: int) -> Choice:
-    return MatrixGame(side) if game else _SoftGreedy()
+class _FollowLog(Choice):
+    """Draws actions as the log does."""
+
+    draws = True
+
+    def policy(self, action_values: CautiousQ, states: States) -> Array:
+        chances = action_values.behavior.probabilities(states)
+        if states.allowed is not None:
+            chances = (chances + 1e-12) * states.allowed
+        return np.asarray(chances / chances.sum(axis=1, keepdims=True))[None]
+
+    def values(self, action_values: CautiousQ, states: States) -> Array:
+        means = np.clip(action_values.means(states), action_values.low, action_values.high)
+        return np.asarray(np.vecdot(means, self.policy(action_values, states)))
 
 
-def pack(stages: Sequence[Stage]) -> dict[str, Array]:
-    """The arrays of an agent file, for stages with one caution."""
-    values: list[CautiousQ] = [stage.action_values for stage in stages]
-    kept, index = distinct(values)
-    behaviors = [q.behavior.weights for q in kept if q.behavior.weights is not None]
-    return {
-        "caution": np.array(values[0].cautions[0], float),
-        "weights": np.concatenate([q.weights for q in kept]),
-        "weight_index": index,
-        "scalars": np.array([(q.centre[0], q.worst[0], q.noise[0], q.shrinkage[0], q.low, q.high) for q in values]),
-        "effects": np.concatenate([q.effects for q in kept]),
-        "action_counts": np.array([q.action_counts for q in kept]),
-        **({"behavior": np.concatenate(behaviors)} if behaviors else {}),
-        **pack_factors([factor for q in values for factor in (q.factor, q.weighted)]),
-    }
-
-
-def unpack(arrays: dict[str, Array], side: int, game: bool) -> list[Stage]:
-    factors, cautions = unpack_factors(arrays), (Caution(*arrays["caution"].tolist()),)
-    kept: dict[int, CautiousQ] = {}
-    stages = []
-    for i, plain, weighted, row in zip(
-        arrays["weight_index"], factors[::2], factors[1::2], arrays["scalars"], strict=True
-    ):
-        if i not in kept:
-            behavior = BehaviorPolicy(plain, arrays["behavior"][i][None] if "behavior" in arrays else None)
-            model = cautions, side, weighted, behavior, arrays["action_counts"][i]
-            priors = row[0:1], row[1:2], row[2:3], row[3:4], arrays["effects"][i][None]
-            kept[i] = CautiousQ(arrays["weights"][i][None], plain, 0, 0, *model, *priors)
-        stages.append(Stage(replace(kept[i], low=row[4], high=row[5]), choice_for(game, side)))
-    return stages
+def choice_for(game: bool, side: int, logged: bool = False) -> Choice:
+    return MatrixGame(side) if game else _FollowLog() if logged else _SoftGreedy()

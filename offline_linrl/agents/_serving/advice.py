@@ -35,7 +35,8 @@ def recommend(agent: Any, cases: Any, step: int | None) -> Any:
         stage, chosen = agent._stage(read_step(agent, own_step)), np.flatnonzero(steps == own_step)
         for part in slices(len(chosen), _ROWS):
             states = States(rows[chosen[part]], None, agent.features_)
-            played = agent._probabilities(states, stage) > 0
+            chances = agent._probabilities(states, stage)
+            played = chances >= chances.max(axis=1, keepdims=True) if agent._draws() else chances > 0
             support = np.where(played, agent._counts(states, stage), np.inf).min(axis=1)
             parts.append(pd.DataFrame({**agent._advice(states, stage), "support": support.round(1)}, chosen[part]))
     advice = pd.concat(parts).sort_index()

@@ -141,7 +141,7 @@ def _logged(evaluator: Evaluator) -> Bracket:
     if problem.features._form == "dense":  # These describe the dynamics, and may not express the logged policy.
         features = default_features(problem.spaces, DatasetSample(dataset))
         evaluator = Evaluator(dataset, None, features, problem.discount, evaluator.pooled, **evaluator.resources)
-    models = [evaluator.behavior or behavior_policy(evaluator.rows, step)[0] for step in range(problem.horizon)]
+    models = [behavior_policy(evaluator.rows, step, evaluator.behavior) for step in range(problem.horizon)]
 
     def probabilities(states: States, step: int) -> Array:
         return models[step].probabilities(states)[None]

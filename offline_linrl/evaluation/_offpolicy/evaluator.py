@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from offline_linrl._engine.behavior import BehaviorPolicy, independent_behavior_policy
+from offline_linrl._engine.behavior import LearnedBehavior, learn_behavior
 from offline_linrl._engine.fitted_q import FittedQEvaluation
 from offline_linrl._engine.fixed_policy import FixedPolicy
 from offline_linrl._engine.pooling import can_pool
@@ -57,11 +57,11 @@ class Evaluator:
 
     @cached_property
     def rows(self) -> Rows:
-        return self.problem.rows(self.pooled, units=True)
+        return self.problem.rows(self.pooled, units=True, behavior=self.behavior)
 
     @cached_property
-    def behavior(self) -> BehaviorPolicy | None:
-        return independent_behavior_policy(self.problem.dataset) if self.problem.features._approximate else None
+    def behavior(self) -> LearnedBehavior | None:
+        return learn_behavior(self.problem.dataset, self.pooled, True) if self.problem.features._approximate else None
 
     @cached_property
     def returns(self) -> Array:

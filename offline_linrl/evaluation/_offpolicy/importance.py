@@ -101,7 +101,9 @@ def doubly_robust(evaluator: Evaluator, rule: Rule) -> Bracket:
     first = split_episodes(dataset.n_episodes, 2, None) == 0
     halves, brackets = [dataset._subset(own) for own in (first, ~first)], []
     for train, test in (halves, halves[::-1]):
-        model = evaluator.evaluate(rule, rows=problem.rows(evaluator.pooled, train, units=True))
+        model = evaluator.evaluate(
+            rule, rows=problem.rows(evaluator.pooled, train, units=True, behavior=evaluator.behavior)
+        )
         value, influences, _, missing = _weighted_sum(problem, test, rule, model.stages)
         fitted, reliance = bracket_of(model), missing.max()
         both = np.hstack([np.tile(influences, (3, 1)), reliance * fitted.influences])

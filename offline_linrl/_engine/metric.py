@@ -1,0 +1,73 @@
+"""Learning the metrics of `Learned` features: fit the values on a bounded sample, weigh each input by the gradients,
+and fit again."""
+
+from typing import Any
+
+import numpy as np
+
+from offline_linrl._engine import tuning
+from offline_linrl._engine.backward import Backup, backward_pass
+from offline_linrl._engine.choice import ActionValues
+from offline_linrl._engine.fixed_policy import FittedQ
+from offline_linrl._engine.problem import Problem
+from offline_linrl._engine.regression import Fit
+from offline_linrl._engine.sample import DatasetSample, bounded
+from offline_linrl._engine.screening import first_metric, screen_values, with_screened
+from offline_linrl._engine.shrinkage import Shrinkage
+from offline_linrl._util import Array
+from offline_linrl.data._episodes import Episodes
+from offline_linrl.features import Learned
+from offline_linrl.features._kernel import Metric, principal
+
+
+def with_learned_features(problem: Problem) -> Problem:
+    """`Learned` features, with even metrics, in place of the generic default. Features that were given stay."""
+    return problem.under(Learned()._fit(problem.spaces, DatasetSample(problem.dataset))) if problem.generic else problem
+
+
+def with_learned_metric(problem: Problem, pooled: bool = False, most: int | None = None) -> Problem:
+    """The problem under `Learned` features that are fitted to its rewards. Other features stay as they are."""
+    features: Any = problem.features
+    if not features._learns_metric:
+        return problem
+    sample = problem.on(bounded(problem.dataset, tuning.METRIC_ROWS), local=True)
+    episodes, n_actions = sample.dataset._whole(), problem.spaces.n_actions
+    inputs = features._inputs(episodes.states[episodes.origins()])
+    if not inputs.shape[1]:
+        return problem
+    scores = screen_values(inputs, episodes.actions, _near_returns(episodes))
+    metrics = [first_metric(own) for own in scores]
+    size = tuning.METRIC_FEATURES * (2 if episodes.n_steps <= tuning.METRIC_FEW_ROWS else 1)
+    inputs = inputs[:: len(inputs) // tuning.GRADIENT_ROWS + 1]
+    pooled = pooled or problem.horizon > tuning.METRIC_STEPS
+    ridges = (0, 0)
+    for number in range(tuning.METRIC_ROUNDS):
+        features = features._with_metrics(*metrics, size, ridges)
+        rows, split = sample.under(features).rows(pooled), features._split
+        horizon = min(problem.horizon, tuning.METRIC_LOOK_AHEAD) if pooled else None
+        stages = backward_pass(rows, ridge=(ridge := Shrinkage(split=split)), penalty=_unpenalised, horizon=horizon)
+        ridges = ridge.usual_ridges
+        some = np.unique(np.linspace(0, len(stages) - 1, tuning.METRIC_STEPS).astype(int))
+        weights = np.array([stages[step].action_values.weights.reshape(n_actions, -1) for step in some])
+        advantages = weights[..., 1:split] - weights[..., 1:split].mean(axis=1, keepdims=True)
+        for part, functions in enumerate((np.concatenate(advantages), weights[:, 0, split:])):
+            gradients = features._kernels[part].gradients(inputs, principal(functions))
+            metrics[part] = Metric.from_gradients(gradients, mix=number > 0) or metrics[part]
+            if number < tuning.METRIC_ROUNDS - 1:
+                metrics[part] = with_screened(metrics[part], scores[part])
+    work = problem.dataset.n_steps * problem.horizon * pooled  # A pooled pass reads every row at every step.
+    if work > tuning.LONG_PASS_WORK and not features.n_features:
+        most = most or tuning.LONG_PASS_FEATURES
+    return problem.under(features._with_metrics(*metrics, most, ridges))
+
+
+def _unpenalised(backup: Backup, fit: Fit) -> ActionValues:
+    return FittedQ(fit.weights, fit.gram.factor, -np.inf, np.inf, fit.centre, backup.index, fit.gram.factor)
+
+
+def _near_returns(episodes: Episodes) -> Array:
+    """Each row's return over the next few steps: long enough to see an outcome, short enough not to drown it."""
+    returns, left = episodes.rewards.copy(), episodes.lengths[episodes.episode()] - episodes.steps()
+    for lag in range(1, min(int(left.max()), tuning.METRIC_LOOK_AHEAD)):
+        returns[:-lag] += tuning.SCREENING_DISCOUNT**lag * episodes.rewards[lag:] * (left[:-lag] > lag)
+    return returns
