@@ -45,6 +45,27 @@ def along_velocity(env: gym.Env, rng: np.random.Generator) -> Callable[[Any], in
     return noisy(lambda obs: 2 if obs[1] > 0 else 0, 0.5, 3, rng)
 
 
+def lander_heuristic(env: gym.Env, rng: np.random.Generator) -> Callable[[Any], int]:
+    from gymnasium.envs.box2d.lunar_lander import heuristic
+
+    return noisy(partial(heuristic, env.unwrapped), 0.3, 4, rng)
+
+
+class WithNoise(gym.ObservationWrapper):
+    """Eight more columns, of standard normal noise."""
+
+    def __init__(self, env: gym.Env) -> None:
+        super().__init__(env)
+        self.observation_space = gym.spaces.Box(-np.inf, np.inf, (env.observation_space.shape[0] + 8,), np.float64)
+
+    def observation(self, observation: np.ndarray) -> np.ndarray:
+        return np.concatenate([observation, self.np_random.normal(size=8)])
+
+
+def noisy_cartpole() -> gym.Env:
+    return WithNoise(gym.make("CartPole-v1"))
+
+
 def clinicians(env: gym.Env, rng: np.random.Generator) -> ol.policies.Table:
     table = env.unwrapped.expert_policy
     return ol.policies.Table(table + (table.sum(axis=1, keepdims=True) == 0) / table.shape[1])
@@ -71,7 +92,6 @@ class Task:
     make: Callable[[], gym.Env]
     logger: Callable[[gym.Env, np.random.Generator], Any]
     episodes: int
-    target: float | None = None
     seeds: int = 10
     exact: bool = True
 
@@ -82,10 +102,10 @@ class Task:
     def log(self, seed: int) -> ol.Dataset:
         return ol.collect(self.env, self.episodes, policy=self.logger(self.env, np.random.default_rng(seed)), seed=seed)
 
-    def score(self, policy: Any, episodes: int = 100) -> float:
+    def score(self, policy: Any, episodes: int = 50) -> float:
         if self.exact:
             return ol.exact_value(policy, _with_model(self.make))
-        return ol.evaluate(policy, gym.make_vec(self.env.spec.id, episodes), episodes, seed=10**6).mean
+        return ol.evaluate(policy, gym.vector.SyncVectorEnv([self.make] * episodes), episodes, seed=10**6).mean
 
 
 @cache
@@ -102,21 +122,23 @@ def _with_model(make: Callable[[], gym.Env]) -> Any:
 LAKE, LARGE_LAKE = partial(gym.make, "FrozenLake-v1"), partial(gym.make, "FrozenLake8x8-v1")
 TAXI = partial(gym.make, max(key for key in gym.registry if key.startswith("Taxi-")), is_rainy=True)
 TASKS = {
-    "lake-good": Task("FrozenLake, 100, noisy optimal", LAKE, noisy_optimal, 100, 0.72),
-    "lake-uniform": Task("FrozenLake, 1,000, uniform", LAKE, uniform, 1000, 0.72),
-    "lake-down": Task("FrozenLake, 1,000, mostly down", LAKE, mostly_down, 1000, 0.65),
-    "lake8": Task("FrozenLake8x8, 100, noisy optimal", LARGE_LAKE, noisy_optimal, 100, 0.87),
-    "taxi": Task("Rainy Taxi, 1,000, noisy optimal", TAXI, noisy_optimal, 1000, 3.7),
-    "sepsis": Task("ICU-Sepsis, 10,000, clinicians", sepsis, clinicians, 10_000, 0.82, seeds=5),
-    "cartpole": Task(
-        "CartPole, 1,000, uniform", partial(gym.make, "CartPole-v1"), uniform, 1000, 475, seeds=5, exact=False
+    "lake-good": Task("FrozenLake, 100, noisy optimal", LAKE, noisy_optimal, 100),
+    "lake-uniform": Task("FrozenLake, 1,000, uniform", LAKE, uniform, 1000),
+    "lake-down": Task("FrozenLake, 1,000, mostly down", LAKE, mostly_down, 1000),
+    "lake8": Task("FrozenLake8x8, 100, noisy optimal", LARGE_LAKE, noisy_optimal, 100),
+    "taxi": Task("Rainy Taxi, 1,000, noisy optimal", TAXI, noisy_optimal, 1000),
+    "sepsis": Task("ICU-Sepsis, 10,000, clinicians", sepsis, clinicians, 10_000, seeds=5),
+    "cartpole": Task("CartPole, 1,000, uniform", partial(gym.make, "CartPole-v1"), uniform, 1000, seeds=5, exact=False),
+    "cartpole-few": Task("CartPole, 100, uniform", partial(gym.make, "CartPole-v1"), uniform, 100, exact=False),
+    "cartpole-noise": Task("CartPole with 8 columns of noise, 1,000, uniform", noisy_cartpole, uniform, 1000, 5, False),
+    "lander": Task(
+        "LunarLander, 200, noisy heuristic", partial(gym.make, "LunarLander-v3"), lander_heuristic, 200, 5, False
     ),
     "mountaincar": Task(
         "MountainCar, 200, along the velocity",
         partial(gym.make, "MountainCar-v0"),
         along_velocity,
         200,
-        -112,
         seeds=5,
         exact=False,
     ),

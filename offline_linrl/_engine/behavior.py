@@ -108,6 +108,7 @@ class BehaviorPolicy(Identified):
     weights: Array | None = None
     learned: LearnedBehavior | None = None
     step: int = 0
+    least_rows: float = 0.0  # That any state counts as having.
 
     def probabilities(self, states: States) -> Array:
         """The (n, A) probabilities with which the log takes each action."""
@@ -134,7 +135,7 @@ def _expected_counts(states: States, model: BehaviorPolicy) -> Counts:
     """The state's rows, shared out by the logged policy. A rare action with under one row was never tried there."""
     assert model.learned is not None
     chances = model.learned.probabilities(states, model.step)
-    counts = chances * counts_at(states, model.counted).effective + 1e-100
+    counts = chances * np.maximum(counts_at(states, model.counted).effective, model.least_rows) + 1e-100
     return Counts(counts, chances, (counts < 1) & (chances < tuning.RARE_ACTION * chances.max(axis=1, keepdims=True)))
 
 
@@ -154,15 +155,19 @@ def regress_actions(rows: Rows, step: int, ridge: float | None = None) -> tuple[
     return factor.solve(gram.ones.reshape(n_actions if shared else 1, -1)).reshape(1, -1), factor
 
 
-def behavior_policy(rows: Rows, step: int, learned: LearnedBehavior | None = None) -> BehaviorPolicy:
+def behavior_policy(
+    rows: Rows, step: int, learned: LearnedBehavior | None = None, least: float = 0.0
+) -> BehaviorPolicy:
     """The model for a step's rows: the `learned` one, or else a regression on the rows' own features."""
-    return _behavior_policy(rows, gram_of(rows, step).factor, rows.layout.first_served(step), learned)
+    return _behavior_policy(rows, gram_of(rows, step).factor, rows.layout.first_served(step), learned, least)
 
 
 @cached(keep=2)
-def _behavior_policy(rows: Rows, counted: Factor, step: int, learned: LearnedBehavior | None) -> BehaviorPolicy:
+def _behavior_policy(
+    rows: Rows, counted: Factor, step: int, learned: LearnedBehavior | None, least: float
+) -> BehaviorPolicy:
     if learned is not None:
-        return BehaviorPolicy(regress_actions(rows, step)[1], None, learned, step)
+        return BehaviorPolicy(regress_actions(rows, step)[1], None, learned, step, least)
     if not rows.features._approximate:  # Broad features need the weights: their counts hardly tell actions apart.
         return BehaviorPolicy(counted)
     return BehaviorPolicy(counted, regress_actions(rows, step, tuning.BEHAVIOR_RIDGE)[0])

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from offline_linrl._engine.folds import unit_numbers
 from offline_linrl._runtime.cache import Memo, cached
 from offline_linrl._runtime.threads import slices
 from offline_linrl._util import Array
@@ -16,7 +17,6 @@ from offline_linrl.features._designs import Pairs
 from offline_linrl.features._states import States
 
 START = -1  # The "step" whose blocks lead from nowhere to the first states.
-UNITS = 4096  # Beyond this many episodes, several count as one unit in a standard error.
 
 _SHARED_PAIRS = 4096  # With no more state-action pairs than this, all steps share one table of states.
 _BODY, _CLOCKED = 0, 1  # The groups of pooled rows.
@@ -29,7 +29,7 @@ class Transitions(NamedTuple):
     actions: Array
     rewards: Array
     there: Array
-    units: Array  # The row's episode, modulo UNITS; empty unless standard errors are wanted.
+    units: Array  # The unit of the row's episode; empty unless standard errors are wanted.
     chances: Array  # The probability of the row's action; empty unless there is a model of the logged policy.
 
 
@@ -182,7 +182,7 @@ class Layout:
         table.features, table.keep = self.features, self.pooled
         repeats, origins = len(table) < len(position), chunk.origins()
         following = np.where(chunk.at_ends(chunk.terminated), -1, position[origins + 1])
-        units = (first + chunk.episode()) % UNITS if self.units else origins[:0]
+        units = unit_numbers(chunk.groups, first, chunk.n_episodes)[chunk.episode()] if self.units else origins[:0]
         chances = chunk.rewards[:0] if self.behavior is None else self.behavior.of_logged(chunk)
         everything = Transitions(position[origins], chunk.actions, chunk.rewards, following, units, chances)
         groups = self._pooled(chunk) if self.pooled else _by_step(chunk, only_steps)

@@ -15,12 +15,13 @@ import numpy as np
 from offline_linrl._engine import tuning
 from offline_linrl._engine.backward import Backup, backward_pass, next_values
 from offline_linrl._engine.behavior import behavior_policy
-from offline_linrl._engine.blocks import START, UNITS, Block
+from offline_linrl._engine.blocks import START, Block
 from offline_linrl._engine.choice import Stage
 from offline_linrl._engine.counts import counts_at
 from offline_linrl._engine.fixed_policy import FittedQ, FixedPolicy
 from offline_linrl._engine.regression import Fit, RowWeights, TowardMean, gram_of, weights_at
 from offline_linrl._engine.rows import Rows
+from offline_linrl._engine.sequential import centred_by_unit
 from offline_linrl._engine.shard import Sums
 from offline_linrl._engine.shrinkage import Shrinkage
 from offline_linrl._engine.variance import value_variance
@@ -56,7 +57,9 @@ class FittedQEvaluation:
 
     def _unpenalised(self, backup: Backup, fit: Fit) -> FittedQ:
         rows, step, (low, high) = backup.rows, backup.step, backup.rows.objective.bounds(backup.step)
-        behavior = behavior_policy(rows, step, self.target.behavior) if self.target.behavior else None
+        behavior = (
+            behavior_policy(rows, step, self.target.behavior, self.target.pooled_rows) if self.target.behavior else None
+        )
         own = fit.centre, backup.index, fit.gram.factor, fit.row_weights, behavior
         return FittedQ(fit.weights, gram_of(rows, step).factor, low, high, *own)
 
@@ -67,8 +70,10 @@ class FittedQEvaluation:
     def forward_pass(self, rows: Rows) -> Occupancy:
         """Follow the policies through the rows. With a model of the logged policy, those may be other episodes."""
         n_episodes, objective, corrected = rows.n_episodes, rows.objective, self.target.behavior is not None
-        influences, moments, *shares = rows.total(START, partial(_start, self.stages[0], n_episodes)) or ()
-        values, sizes = influences.sum(axis=1), np.bincount(np.arange(n_episodes) % UNITS)
+        influences, moments, *shares = (
+            rows.total(START, partial(_start, self.stages[0], n_episodes, len(rows.sizes))) or ()
+        )
+        values, sizes = influences.sum(axis=1), rows.sizes
         by_step, pairs = [shares], zip(self.stages, [*self.stages[1:], None], strict=True)
         for step, (stage, following) in enumerate(pairs, objective.horizon - len(self.stages)):
             q, count = stage.action_values, len(values)
@@ -90,8 +95,7 @@ class FittedQEvaluation:
                 break
             by_step.append(shares)
         values = influences.sum(axis=1) if corrected else values
-        influences -= influences.sum(axis=1, keepdims=True) * sizes / n_episodes
-        return Occupancy(values, influences, *np.array(by_step).swapaxes(0, 1))
+        return Occupancy(values, centred_by_unit(influences, sizes), *np.array(by_step).swapaxes(0, 1))
 
 
 @cached()
@@ -106,11 +110,11 @@ def _variance_aware(backup: Backup) -> RowWeights | None:
     return RowWeights(lambda block: 2 / (variance(block) + 1))
 
 
-def _start(stage: Stage, n_episodes: int, block: Block) -> Sums:
+def _start(stage: Stage, n_episodes: int, units: int, block: Block) -> Sums:
     """Each unit's part of the mean first value, and where the policy goes first."""
     values, rows = stage.values(block.there) / n_episodes, block.transitions()
     mass = block.arrivals(np.full((len(values), len(block.counts)), 1 / n_episodes))
-    return _by_unit(rows.units, values[:, rows.there], min(UNITS, n_episodes)), *_arrivals(block, mass, stage)
+    return _by_unit(rows.units, values[:, rows.there], units), *_arrivals(block, mass, stage)
 
 
 def _advance(

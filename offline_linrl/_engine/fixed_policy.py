@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior import BehaviorPolicy, LearnedBehavior
 from offline_linrl._engine.choice import ActionValues, Choice
+from offline_linrl._engine.problem import Problem
 from offline_linrl._engine.regression import RowWeights
 from offline_linrl._runtime.cache import Identified, cached
 from offline_linrl._util import Array
@@ -60,6 +62,8 @@ class FixedPolicy(Identified, Choice):
         A model of the logged policy that owes nothing to the features, if those are approximate.
     plausible
         A narrower range for the lowest and highest return of `outside`.
+    pooled_rows
+        The least rows' worth of data that any state has, where the policy cannot stray far from the logged states.
     """
 
     probabilities: Callable[[States, int], Array]
@@ -69,6 +73,7 @@ class FixedPolicy(Identified, Choice):
     stationary: bool = False
     behavior: LearnedBehavior | None = None
     plausible: tuple[float, float] = (-np.inf, np.inf)
+    pooled_rows: float = 0.0
 
     def fill(self, q: FittedQ) -> Array:
         """The (C, 1) values of what lies outside the data, or 0 where the logged actions stand in."""
@@ -122,3 +127,8 @@ def best_reply(own: Array, q: Array, states: States, player: int) -> Array:
     first, second = (reply, own) if player else (own, reply)
     joint: Array = (first[..., :, None] * second[..., None, :]).reshape(q.shape)
     return joint
+
+
+def pooled_rows(problem: Problem) -> float:
+    """In a few steps a policy stays among the logged states, so that only its actions can leave the data."""
+    return problem.dataset.n_steps * tuning.POOLED_SHARE * (problem.horizon <= tuning.SHORT_HORIZON)

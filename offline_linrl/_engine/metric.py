@@ -20,9 +20,13 @@ from offline_linrl.features import Learned
 from offline_linrl.features._kernel import Metric, principal
 
 
-def with_learned_features(problem: Problem) -> Problem:
-    """`Learned` features, with even metrics, in place of the generic default. Features that were given stay."""
-    return problem.under(Learned()._fit(problem.spaces, DatasetSample(problem.dataset))) if problem.generic else problem
+def with_learned_features(problem: Problem, always: bool = False) -> Problem:
+    """`Learned` features, with even metrics, in place of the generic default. Given ones stay, unless `always`."""
+    return (
+        problem.under(Learned()._fit(problem.spaces, DatasetSample(problem.dataset)))
+        if problem.generic or always
+        else problem
+    )
 
 
 def with_learned_metric(problem: Problem, pooled: bool = False, most: int | None = None) -> Problem:

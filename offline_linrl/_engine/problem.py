@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from offline_linrl._engine.blocks import Layout
-from offline_linrl._engine.folds import split_episodes
+from offline_linrl._engine.folds import folds_of
 from offline_linrl._engine.rows import Objective, Rows
 from offline_linrl._engine.sample import DatasetSample
 from offline_linrl._runtime.memory import DEFAULT_LIMIT, Budget, parse_limit, physical
@@ -101,8 +101,7 @@ class Problem:
         """Two independent sets of rows: the dataset and `variance_data`, or else half of the episodes each."""
         if self.variance_data is not None:
             return self.rows(), self.rows(False, self.variance_data)
-        first = split_episodes(self.dataset.n_episodes, 2, seed) == 0
-        one, two = (self.rows(False, self.dataset._subset(own)) for own in (first, ~first))
+        one, two = (self.rows(False, half) for half in folds_of(self.dataset, 2, seed))
         return one, two
 
     def rows(

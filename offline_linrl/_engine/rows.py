@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from offline_linrl._engine.blocks import Block, Layout
+from offline_linrl._engine.folds import units_of
 from offline_linrl._engine.shard import Shard, Sums, add_up
 from offline_linrl._runtime import cluster
 from offline_linrl._runtime.cache import Memo
@@ -58,6 +59,7 @@ class Rows:
         self.objective, self.layout = objective, layout
         self.features, self.n_episodes = layout.features, dataset.n_episodes
         self.memo, self._client = Memo(), client
+        self.sizes = np.bincount(units_of(dataset)) if layout.units else np.zeros(0)  # The episodes of each unit.
         self._grams: dict[bool, tuple[Any, Any]] = {}  # The last unweighted one, and the last weighted one.
         if client is None:
             self._shards: list[Any] = [Shard(dataset, 0, layout, budget, only_steps)]

@@ -59,7 +59,7 @@ BEHAVIOR_EVIDENCE = 3.0  # The log Bayes factor from which the log counts as loo
 STATE_RATIO_RIDGE = 1.0  # Of the ratio of a policy's visits to the log's: its noise against its bias.
 RENORMALISATION = 2.0  # The most by which a step's weights are scaled up to their due total.
 RARE_ACTION = 0.1  # Of the likeliest action's probability. Only a rarer one can count as never tried.
-RAREST_ACTION = 1e-3  # The least estimated probability that is divided by: bias against variance.
+RAREST_ACTION = 0.01  # Of an even share: the least estimated probability that is divided by: bias against variance.
 TREES: dict[str, float] = {
     "max_iter": 150,
     "learning_rate": 0.15,
@@ -73,6 +73,19 @@ TREE_CHECK_FOLDS, TREE_CHECK_ROWS = 7, 30  # One row in so many checks the trees
 # Verdicts.
 VERDICT_EPISODES = 20  # The interval is asymptotic, so fewer held-out episodes can show nothing.
 KEEP_TO_LOG_ROWS = 20  # The rows behind an action under `keep_to_log`: gain against leaving the held-out data.
+SHORT_HORIZON, POOLED_SHARE = 3, 0.02  # Up to so many steps, any state counts as having this share of the rows.
+PRODUCT_SHARE = (
+    0.1  # Products of ratios are used while they are worth this share of the episodes: variance against bias.
+)
+ALLOWANCE_FOLDS = 6  # The models are fitted again on one in so many episodes, to see how fast they are still learning.
+DISAGREEMENT = 2.5  # Standard errors from which a check counts against an estimate. Less refuses real gains.
+CARRY_OVER_DECAY = 0.9  # Of earlier actions in that check: long delays against noise.
+DRIFT_PERIODS = 10  # Stretches of the log that are compared: more see faster drift, under more noise.
+DRIFT_CHANCE = 0.01  # That a steady log is taken to drift.
+CROSS_FITTED_EPISODES = 6  # With fewer there is nothing to fit on.
+NEAR_LOG_SHARE = 0.2  # Of the chance of error, kept for the policy that stays nearer the log.
+POOR_OVERLAP = 0.1  # The share of the decisions that speak for a policy, below which the verdict says so.
+PROBABILITY_ERRORS, PROBABILITY_SLACK = 5.0, 0.02  # From which logged probabilities are wrong, not unlucky or rounded.
 EFFECTIVE_EPISODES = 5  # A step whose importance weights are worth fewer counts as outside the data.
 
 # Learned features. Their kernel's own constants stand with it, in features/_kernel.py.
@@ -89,7 +102,7 @@ SCREENING_CHANCE, SCREENING_CEILING = 2.0, 30.0  # Scores below the first are no
 SCREENING_CLEAR = 6.0  # A score that chance does not give, even among hundreds of columns.
 SCREENING_DISCOUNT = 0.8  # Nearer 1 sees later outcomes, under more noise.
 LEARNED_RADIUS = 0.25  # Shrinkage already discounts thin evidence; more would give up small gains.
-SOFTNESS = 0.5  # Times the share of the horizon that logged episodes do not reach: there, greedy backups run wild.
+SOFTNESS = 0.8  # Times the squared share of the horizon that episodes do not reach, where greedy backups run wild.
 # Fourier features are taken instead on long tasks with at most so many inputs and at least so many rows an action, if no
 # input's squared weight fades below this share of the mean, and the values need no more than this ridge.
 FOURIER_INPUTS, FOURIER_ROWS, FADED, NOISELESS_RIDGE = 6, 5000, 0.05, 0.04

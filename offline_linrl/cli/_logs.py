@@ -34,6 +34,8 @@ _LOG_OPTIONS: dict[str, tuple[Any, str]] = {
     "behavior_probability": (_ONE, "The column of the logged action's probability."),
     "second_action": (_ONE, "The column of a second player's actions."),
     "categorical": (_SEVERAL, "Columns to read as categories even if they hold numbers."),
+    "group": (_ONE, "A column, such as a clinic or a user, whose episodes are not independent."),
+    "return_range": (tuple[float, float] | None, "The lowest and highest return that an episode can have."),
     "last_row": (_ONE, 'How an episode with no end flag ends: "terminated" or "truncated".'),
     "horizon": (int | None, "The most steps in an episode. By default, the longest in the log."),
     "encoding": (_ONE, "The file's encoding, such as cp1252. By default, detected."),

@@ -21,7 +21,10 @@ _SHOWN = 30
 def estimate(
     policy: Annotated[str, typer.Argument(help='An agent file, "uniform", or file.py:function.')],
     datasets: Annotated[list[Path], typer.Argument(help="Episodes that the policy was not fitted on.")],
-    method: Annotated[str, typer.Option(help=f"One of {', '.join(METHODS)}.")] = "fqe",
+    method: Annotated[str, typer.Option(help=f"One of {', '.join(METHODS)}.")] = "auto",
+    return_range: Annotated[
+        tuple[float, float] | None, typer.Option(help="The lowest and highest return that an episode can have.")
+    ] = None,
     features: options.Features = None,
     discount: options.Discount = 1.0,
     confidence: options.Confidence = 0.95,
@@ -39,11 +42,14 @@ def estimate(
     dataset = as_dataset(datasets)
     settings: dict[str, Any] = {"confidence": confidence, "method": method, "features": given, "discount": discount}
     with connect(scheduler) as client:
-        result = ol.estimate_value(player, dataset, memory_limit=memory_limit, client=client, **settings)
+        result = ol.estimate_value(
+            player, dataset, return_range=return_range, memory_limit=memory_limit, client=client, **settings
+        )
     logged = {"logged_mean_return": float(dataset._gather(lambda chunk: chunk.returns(discount)).mean())}
     shown = {
         "estimate": str(result),
-        "method": method,
+        "method": result.why or result.method,
+        **({"notes": " ".join(result.notes)} if result.notes else {}),
         **({"guarantees": result.guarantees} if result.guarantees else {}),
     }
     report((asdict(result) if as_json else shown) | logged, as_json)
@@ -62,6 +68,7 @@ def improve(
         bool, typer.Option("--keep-to-log", help="Keep to the logged behavior where the data is thin.")
     ] = False,
     holdout: Annotated[float, typer.Option(help="The share of episodes kept for the test.")] = 0.5,
+    method: Annotated[str, typer.Option(help=f"One of {', '.join(METHODS)}.")] = "auto",
     features: options.Features = None,
     discount: options.Discount = 1.0,
     confidence: options.Confidence = 0.95,
@@ -80,19 +87,21 @@ def improve(
         raise ol.InputError(f"The agent and the report need different files, but both are {output}. Rename one.")
     for path in (output, page):
         options.check_output(path, force, Path(source))
+    return_range = log.pop("return_range", None)
     dataset = read(source, log)
     if not as_json:
         print_reading(dataset)
     settings: dict[str, Any] = {"confidence": confidence, "seed": seed, "discount": discount, "holdout": holdout}
     settings |= {"features": options.feature_map(features), "keep_to_log": keep_to_log, "memory_limit": memory_limit}
     with connect(scheduler) as client:
-        result = ol.improve(dataset, client=client, **settings)
+        result = ol.improve(dataset, method=method, return_range=return_range, client=client, **settings)
         result.agent.save(output)
         result.save_report(page)
     estimates = {"logged": result.logged, "estimate": result.estimate, "gain": result.gain}
     files = {"agent": str(output), "report": str(page)}
     if as_json:
-        verdict = {"improves": result.improves, "verdict": result.verdict, "reason": result.reason}
+        verdict: dict[str, Any] = {"improves": result.improves, "verdict": result.verdict, "reason": result.reason}
+        verdict |= {"notes": result.notes, "hidden_cause": result.hidden_cause}
         print_json(
             {
                 **verdict,
@@ -107,7 +116,9 @@ def improve(
     say()
     report({"logged policy": str(result.logged), "new agent": str(result.estimate), **files}, as_json)
     say()
-    say("This assumes that the observations hold all that drove the decisions, and that the features fit.")
+    for note in result.notes:
+        say(note)
+    say("The report lists what the bound assumes.")
 
 
 def recommend(

@@ -117,12 +117,15 @@ class Dataset:
         return Dataset.join([self, other])
 
     def split(self, fraction: float, seed: int | None = None) -> tuple["Dataset", "Dataset"]:
-        """Deal whole episodes at random into two datasets, the first with this fraction of them."""
-        count = round(checks.real("fraction", fraction, 0, 1, strict=True) * self.n_episodes)
-        if self.n_episodes < 2:
-            raise InputError("Splitting needs at least 2 episodes, but the dataset has 1. Collect more.")
-        order = np.random.default_rng(checks.seed(seed)).permutation(self.n_episodes)
-        first = order < min(max(count, 1), self.n_episodes - 1)
+        """Split whole episodes at random in two datasets, the first with this fraction of them. Groups stay whole."""
+        groups, position = np.unique(self._groups, return_inverse=True)
+        n, what = (len(groups), "groups") if len(groups) else (self.n_episodes, "episodes")
+        count = round(checks.real("fraction", fraction, 0, 1, strict=True) * n)
+        if n < 2:
+            raise InputError(f"Splitting needs at least 2 {what}, but the dataset has 1. Collect more.")
+        # Users find a saved agent's held-out episodes again by their seed, so this draw must never change.
+        first = np.random.default_rng(checks.seed(seed)).permutation(n) < min(max(count, 1), n - 1)
+        first = first[position] if len(groups) else first
         return self._subset(first), self._subset(~first)
 
     def save(self, path: PathLike) -> None:
@@ -228,6 +231,12 @@ class Dataset:
         """Whether each episode terminated."""
         return np.concatenate([part.terminated for part in self._parts])
 
+    @cached_property
+    def _groups(self) -> Array:
+        """Each episode's group; empty if there are none."""
+        grouped = any(part.grouped for part in self._parts)
+        return np.concatenate([part.own_groups for part in self._parts]) if grouped else np.zeros(0, np.uint64)
+
     def _observations(self, ahead: int) -> Any:
         states = self._gather(lambda chunk: chunk.states[chunk.origins() + ahead])
         return self._header.spaces.observations(states, self._gather(Episodes.steps) + ahead)
@@ -238,7 +247,8 @@ class Dataset:
     def _chunks(self, max_bytes: int = _CHUNK_BYTES) -> Iterator[Episodes]:
         """All episodes in order, a bounded amount at a time."""
         for part in self._parts:
-            yield from part.chunks(max(1, max_bytes * part.n_steps // part.nbytes))
+            for chunk in part.chunks(max(1, max_bytes * part.n_steps // part.nbytes)):
+                yield replace(chunk, groups=chunk.own_groups) if len(self._groups) else chunk
 
     def _whole(self) -> Episodes:
         return concatenate([chunk for part in self._parts for chunk in part.chunks(2**62)])

@@ -27,6 +27,7 @@ class Episodes:
     ids: Array  # (E,) uint64, which follow an episode through splits, joins and files
     masks: Array | None = None  # (N + E, ΣA)
     probabilities: Array | None = None  # (N,) of the action taken
+    groups: Array | None = None  # (E,) uint64: episodes with the same value are not independent
 
     @property
     def n_episodes(self) -> int:
@@ -43,6 +44,15 @@ class Episodes:
     @cached_property
     def lengths(self) -> Array:
         return np.diff(self.offsets)
+
+    @property
+    def grouped(self) -> bool:
+        return self.groups is not None
+
+    @property
+    def own_groups(self) -> Array:
+        """With no groups, each episode is its own."""
+        return self.ids if self.groups is None else self.groups
 
     def episode(self) -> Array:
         """Each row's episode."""
@@ -86,6 +96,7 @@ class Episodes:
             self.ids[chosen],
             None if self.masks is None else self.masks[places],
             None if self.probabilities is None else self.probabilities[rows],
+            None if self.groups is None else self.groups[chosen],
         )
 
     def chunks(self, max_steps: int) -> Iterator["Episodes"]:
@@ -136,6 +147,7 @@ def concatenate(parts: Sequence[Episodes]) -> Episodes:
         **{name: np.concatenate([getattr(part, name) for part in parts]) for name in columns},
         masks=np.concatenate(masks) if width else None,
         probabilities=np.concatenate(probabilities) if len(probabilities) == len(parts) else None,
+        groups=np.concatenate([part.own_groups for part in parts]) if any(part.grouped for part in parts) else None,
     )
 
 

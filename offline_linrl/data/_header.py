@@ -39,10 +39,10 @@ class Header:
         )
 
 
-def checked_range(value: Any) -> tuple[float, float]:
-    bounds = checks.numeric("reward_range", value)
+def checked_range(value: Any, name: str = "reward_range") -> tuple[float, float]:
+    bounds = checks.numeric(name, value)
     if bounds.shape != (2,) or bounds[0] > bounds[1]:
-        raise InputError(f"reward_range must be (lowest, highest), but is {checks.show(value)}.")
+        raise InputError(f"{name} must be (lowest, highest), but is {checks.show(value)}.")
     return float(bounds[0]), float(bounds[1])
 
 

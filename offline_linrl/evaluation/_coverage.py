@@ -93,7 +93,9 @@ def coverage(
     dataset: Data, policy: Any = None, *, features: FeatureMap | None = None, memory_limit: int | str | None = None
 ) -> Coverage:
     """How well the data covers each step and action, and a policy if one is given, with advice."""
-    return covered_by(Evaluator(as_dataset(dataset), policy, features, 1.0, "auto", memory_limit=memory_limit), policy)
+    return covered_by(
+        Evaluator.of(as_dataset(dataset), policy, features, 1.0, "auto", memory_limit=memory_limit), policy
+    )
 
 
 def spectrum(gram: Array) -> tuple[int, float]:
@@ -104,7 +106,7 @@ def spectrum(gram: Array) -> tuple[int, float]:
 
 
 def covered_by(evaluator: Evaluator, policy: Any) -> Coverage:
-    problem, spaces = evaluator.problem, evaluator.problem.spaces
+    problem, spaces = evaluator.fitted, evaluator.problem.spaces
     rows, n_actions = problem.rows(stages=1), spaces.n_actions
 
     def sums(block: Block) -> Sums:
@@ -124,7 +126,7 @@ def covered_by(evaluator: Evaluator, policy: Any) -> Coverage:
     outside = by_step = None
     if policy is not None:
         result = evaluator.evaluate(bind(policy, spaces))
-        outside = bracket_of(result).outside
+        outside = bracket_of(result.occupancy).outside
         by_step = np.clip(np.pad(result.occupancy.outside[:, 0], (0, len(counts)))[: len(counts)], 0, 1)
     unsupported = [[actions[index] for index in np.flatnonzero(row == 0)] for row in action_counts]
     episodes, choice = action_counts.sum(axis=1), _choice(problem)

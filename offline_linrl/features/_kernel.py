@@ -7,10 +7,10 @@ import numpy as np
 from offline_linrl._util import Array
 
 _BANDWIDTH = 2.0  # In median distances between landmarks. A wide kernel with a learned ridge beats a narrow one.
-_LINEAR = 16  # The most principal directions that enter as they are, which carries trends beyond the landmarks.
+_LINEAR = 8  # The most principal directions that enter as they are, which carries trends beyond the landmarks.
 _ROTATED = 8  # Only the inputs that matter most are mixed: a larger matrix would be mostly noise.
 _CONCENTRATED = 0.8  # And only if they hold this share of the squared gradients.
-_MIXING = 0.9  # The share of the gradients' correlations that is kept.
+_MIXING = 0.5  # The share of the gradients' correlations that is kept.
 _FLOOR = 1e-3  # Of the mean squared weight, so that an input that has faded can come back.
 _FAINTEST = 0.1  # Of the ridge. A direction with a smaller sum of squares over the data would be shrunk away.
 _FEWEST = 12  # Directions that are kept all the same.

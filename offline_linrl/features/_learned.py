@@ -15,7 +15,7 @@ from offline_linrl.features._designs import Blocks, Design
 from offline_linrl.features._inputs import Inputs
 from offline_linrl.features._kernel import Kernel, Metric
 
-_SIZE = 150  # Of each kernel, by default.
+_SIZE = 200  # Of each kernel, by default.
 _FEWEST_LANDMARKS = 100
 _GRAM_FLOATS = 1_000_000  # With many actions the kernels shrink, so that a step's Gram matrices stay within this.
 _CACHED_ROWS = 512  # Kernel values are made in pieces that stay in the processor's cache.
@@ -30,7 +30,7 @@ class Learned(FeatureMap):
     Parameters
     ----------
     n_features : int, optional
-        The most features in each set. By default 150, or fewer if rows are few, actions many or episodes long.
+        The most features in each set. By default 200, or fewer if rows are few, actions many or episodes long.
     seed : int
         Fixes the landmarks.
     """

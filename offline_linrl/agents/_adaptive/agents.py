@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior import learn_behavior
 from offline_linrl._engine.problem import Problem
+from offline_linrl._engine.propensities import fault_in_probabilities, has_probabilities
 from offline_linrl._util import Array, checks
 from offline_linrl.agents._adaptive import saving
 from offline_linrl.agents._adaptive.basis import choose_features
@@ -17,6 +18,7 @@ from offline_linrl.agents._base import Agent, setting
 from offline_linrl.agents._game import GameAgent
 from offline_linrl.agents._saving import SIDES, pack_sides, unpack_sides
 from offline_linrl.agents._single import SingleAgent
+from offline_linrl.data._formats.registry import Data
 from offline_linrl.features import Learned
 
 _CAUTIONS = "auto", "balanced", "imitative", "wary", "bold", "none", LOGGED
@@ -27,7 +29,7 @@ class _AdaptiveAgent(Agent):
     pool_steps: bool | Literal["auto"] = setting("auto", partial(checks.choice, options=("auto", True, False)))
     caution: str = setting("auto", partial(checks.choice, options=_CAUTIONS))
 
-    _picks_features = True
+    _picks_features, _falls_back = True, True
 
     def learn(self, problem: Problem) -> Any:
         own, pooled = choose_features(problem, self.pool_steps)
@@ -38,10 +40,13 @@ class _AdaptiveAgent(Agent):
         selecting = name == "auto" and problem.dataset.n_episodes >= tuning.SELECTION_EPISODES
         behavior = None
         if features._learns_metric or (features._approximate and not game and (selecting or name == LOGGED)):
-            behavior = learn_behavior(problem.dataset, pooled, trees=selecting, logged=True)
+            logged = has_probabilities(problem.dataset) and not fault_in_probabilities(problem.dataset)
+            behavior = learn_behavior(problem.dataset, pooled, trees=selecting and self._falls_back, logged=logged)
         chosen = [Selection("balanced" if name == "auto" else name, {})] * len(sides)
         if selecting:
-            chosen = list(map(Selector(own, cautions, pooled, self.seed, behavior).select, sides))
+            selector = Selector(own, cautions, pooled, self.seed, behavior)
+            chosen = [selector.select(side, self._falls_back) for side in sides]
+            del selector
         problem.features, behavior = features, behavior and behavior.without_trees()
         rows, passes, records = problem.rows(pooled), [], {}
         for side, (name, scores) in zip(sides, chosen, strict=True):
@@ -56,6 +61,14 @@ class _AdaptiveAgent(Agent):
             **(records if self._players == 2 else records["lower"]),
         }
         return passes if self._players == 2 else passes[0]
+
+    def _fit_for_test(self, dataset: Data, **resources: Any) -> Self:
+        """`fit` without the fallback to the log, for when other episodes will judge the result."""
+        self._falls_back = False
+        try:
+            return self.fit(dataset, **resources)
+        finally:
+            del self._falls_back
 
     def _stationary(self) -> bool:
         return bool(self.chosen_["open_ended"])

@@ -6,14 +6,15 @@ import numpy as np
 
 from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior import LearnedBehavior, behavior_policy
-from offline_linrl._engine.blocks import UNITS, Block
+from offline_linrl._engine.blocks import Block
 from offline_linrl._engine.choice import served
 from offline_linrl._engine.fitted_q import FittedQEvaluation
-from offline_linrl._engine.fixed_policy import FixedPolicy
-from offline_linrl._engine.folds import split_episodes
+from offline_linrl._engine.fixed_policy import FixedPolicy, pooled_rows
+from offline_linrl._engine.folds import folds_of, units_of
 from offline_linrl._engine.metric import with_learned_metric
 from offline_linrl._engine.problem import Problem
 from offline_linrl._engine.sample import bounded
+from offline_linrl._engine.sequential import Trace, carry_over
 from offline_linrl._engine.shard import Sums
 from offline_linrl._util import Array
 from offline_linrl.agents._adaptive.cautious import cautious_pass
@@ -30,7 +31,7 @@ def candidates(problem: Problem, min_count: float) -> dict[str, Caution]:
         table = tuning.GAME_CAUTIONS if problem.spaces.game else tuning.APPROXIMATE_CAUTIONS
     if features._learns_metric and not problem.spaces.game:
         unseen = 1 - float(problem.dataset.lengths.mean()) / problem.horizon
-        table = {**table, "balanced": (tuning.LEARNED_RADIUS, 0.0, 0.0, tuning.SOFTNESS * unseen), "bold": ()}
+        table = {**table, "balanced": (tuning.LEARNED_RADIUS, 0.0, 0.0, tuning.SOFTNESS * unseen**2), "bold": ()}
     return {name: Caution(*own)._replace(min_count=min_count) for name, own in table.items()}
 
 
@@ -60,20 +61,24 @@ class Selector:
         if behavior:
             rows = min(tuning.SELECTION_ROWS, tuning.SELECTION_WORK // (self.look_ahead or 1))
             problem = problem.on(bounded(problem.dataset, rows, tuning.SELECTION_EPISODES), local=True)
-        first = split_episodes(problem.dataset.n_episodes, 2, seed) == 0
-        self.problem, self.halves = problem, [problem.dataset._subset(own) for own in (first, ~first)]
+        self.problem, self.halves = problem, folds_of(problem.dataset, 2, seed)
         self.rows = [problem.rows(pooled, half, units=True, behavior=behavior) for half in self.halves]
 
-    def select(self, side: int) -> Selection:
+    def select(self, side: int, fall_back: bool) -> Selection:
         problem, game = self.problem, self.problem.spaces.game
         modelled = not game and problem.features._form != "dense"  # Those cannot tell how often an action was taken.
         concentrated = modelled and self._is_concentrated()
         unscored = [] if game else ["wary"] if concentrated else ["wary", "imitative"]
         unscored += ["bold"] * self.learned  # It differs from the default only where scores cannot be trusted.
         names = [name for name in self.cautions if name not in unscored]
-        folds = [self._held_out(fold, [self.cautions[name] for name in names], side) for fold in (0, 1)]
+        if len(names) == 1 and not fall_back:
+            return Selection(names[0], {})
+        held_out = [self._held_out(fold, [self.cautions[name] for name in names], side) for fold in (0, 1)]
+        folds = [evaluation for evaluation, _ in held_out]
         steps = len(folds[0].stages)
         values = np.mean([fold.occupancy.values for fold in folds], axis=0)
+        if self.behavior and problem.horizon > 1 and not game:
+            values -= carry_over([Trace(own, fold.stages, self.behavior.of_logged) for fold, own in held_out])
         values = np.clip(values, *problem.bounds(problem.horizon - steps))
         if self.behavior and problem.horizon > 1:  # A score beyond every logged return is no evidence.
             values = np.clip(values, *problem.logged_bounds)
@@ -84,7 +89,7 @@ class Selector:
             margins[names.index("imitative")] = -np.dot(tuning.IMITATION_MARGIN, [1, problem.dataset.n_episodes**-0.5])
         best = int((-side * (values - values[0]) - margins * errors).argmax())
         scores = dict(zip(names, values.tolist(), strict=True))
-        if not modelled:
+        if not (modelled and fall_back):
             return Selection(names[best], scores)
         logged = [_logged_value(half, problem, steps) for half in self.halves]
         scores[LOGGED] = float(np.mean([value for value, _ in logged]))
@@ -94,8 +99,8 @@ class Selector:
         margin = margin if self.behavior else -tuning.EXACT_FALLBACK_MARGIN
         return Selection(names[best] if values[best] - scores[LOGGED] >= margin * error else LOGGED, scores)
 
-    def _held_out(self, fold: int, cautions: list[Caution], side: int) -> FittedQEvaluation:
-        """The values on one half of the policies learned on the other."""
+    def _held_out(self, fold: int, cautions: list[Caution], side: int) -> tuple[FittedQEvaluation, Problem]:
+        """The values on one half of the policies learned on the other, and the problem on that half."""
         problem, (train, test), behavior = self.problem, self.rows[:: 1 - 2 * fold], self.behavior
         if self.learned:  # A metric that had seen the other half would flatter the policies.
             problem = with_learned_metric(problem.on(self.halves[fold]), self.pooled, tuning.METRIC_FEATURES)
@@ -111,8 +116,8 @@ class Selector:
         outside, plausible = (side, problem.logged_bounds) if approximate else (0, problem.bounds(0))
         doubt = 0.0 if self.learned else tuning.SELECTION_DOUBT[approximate]
         fills, player = np.full(len(cautions), outside), served(spaces, side) if spaces.game else None
-        target = FixedPolicy(probabilities, fills, doubt, player, stationary, behavior, plausible)
-        return FittedQEvaluation(test, target, self.look_ahead)
+        target = FixedPolicy(probabilities, fills, doubt, player, stationary, behavior, plausible, pooled_rows(problem))
+        return FittedQEvaluation(test, target, self.look_ahead), problem.on(self.halves[1 - fold])
 
     def _is_concentrated(self) -> bool:
         """Whether a state's commonest action takes much more than an even share of its rows."""
@@ -146,4 +151,4 @@ def _logged_value(dataset: Dataset, problem: Problem, steps: int) -> tuple[float
         )
 
     each = dataset._gather(returns)
-    return float(each.mean()), np.bincount(np.arange(len(each)) % UNITS, each - each.mean()) / len(each)
+    return float(each.mean()), np.bincount(units_of(dataset), each - each.mean()) / len(each)

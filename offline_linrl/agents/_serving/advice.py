@@ -8,6 +8,8 @@ import pandas as pd
 from offline_linrl._runtime.threads import slices
 from offline_linrl._util import warn
 from offline_linrl.data._tables.cases import read_cases
+from offline_linrl.features import Learned
+from offline_linrl.features._inputs import MAX_LEVELS
 from offline_linrl.features._states import States
 from offline_linrl.policies._base import read_step
 
@@ -27,7 +29,11 @@ def recommend(agent: Any, cases: Any, step: int | None) -> Any:
     named = [
         column for leaf in codec.leaves if hasattr(leaf.space, "labels") for column in range(codec.width)[leaf.columns]
     ]
-    known: Any = (rows[:, named] >= 0).all(axis=1)
+    unknown = rows[:, named] < 0
+    if isinstance(agent.features_, Learned):  # They have no input for an id, so a new one is as good as any.
+        ids = ~np.isin(named, agent.features_._inputs.columns) & (codec.levels[named] > MAX_LEVELS)
+        rows[:, named], unknown = np.where(unknown & ids, 0, rows[:, named]), unknown & ~ids
+    known: Any = ~unknown.any(axis=1)
     rows = np.where(known[:, None], rows, codec.low)
     codec.check(rows, "The cases")
     parts = []

@@ -253,6 +253,8 @@ def write_minari(dataset: Dataset, path: Path) -> None:
     seen, acted = _numbered(dataset.observation_space), _numbered(dataset.action_space)
     if dataset.features is not None:
         warn("A Minari dataset does not hold the features. Pass them to the agent, or keep the dataset too.")
+    if len(dataset._groups):
+        warn("A Minari dataset does not hold the groups, which a verdict needs. Keep the dataset too.")
     scratch = Path(tempfile.mkdtemp(prefix=f".{target.name[:100]}.", suffix=".tmp", dir=target.parent))
     new, old = scratch / "new", scratch / "old"
     try:

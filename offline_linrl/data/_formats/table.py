@@ -36,6 +36,7 @@ def as_frame(dataset: Dataset) -> Any:
         columns["behavior_probability"] = episodes.probabilities
     lost = {
         "the action masks": episodes.masks is not None,
+        "the groups": episodes.grouped,
         "the features": dataset.features is not None,
         f"the horizon, {dataset.horizon}": dataset.horizon > episodes.lengths.max(),
         "actions that were never logged": sum(len(np.unique(own)) for own in indices) < sum(task.shape),

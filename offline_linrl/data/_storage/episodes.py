@@ -40,6 +40,8 @@ class Writer:
             columns["action_masks"] = episodes.masks
         elif "action_masks" in file:
             self._allow_all(len(episodes.states), file["action_masks"].shape[1])
+        if episodes.groups is not None:
+            columns["episode_groups"], file.attrs["format_version"] = episodes.groups, 2
         if episodes.probabilities is None:
             self.output.drop("behavior_probabilities")
         elif first or "behavior_probabilities" in file:
@@ -90,6 +92,7 @@ class StoredEpisodes:
                 raise ValueError("the episode offsets do not fit the horizon")
             self._size = int(self._offsets[-1]), len(self.lengths)
             columns = self._columns(reader)
+            self.grouped = "episode_groups" in columns
             self.nbytes = sum(column.nbytes for column in columns.values())
             self.loaded = self._episodes(reader, columns, 0, self.n_episodes) if self.nbytes <= load_bytes else None
 
@@ -109,7 +112,11 @@ class StoredEpisodes:
             "rewards": (n,),
             **dict.fromkeys(("terminated", "truncated", "episode_ids"), (episodes,)),
         }
-        optional = {"action_masks": (n + episodes, sum(spaces.shape)), "behavior_probabilities": (n,)}
+        optional = {
+            "action_masks": (n + episodes, sum(spaces.shape)),
+            "behavior_probabilities": (n,),
+            "episode_groups": (episodes,),
+        }
         shapes |= {name: shape for name, shape in optional.items() if reader.node(name) is not None}
         columns = {name: reader.column(name) for name in shapes}
         for name, column in columns.items():
@@ -139,6 +146,10 @@ class StoredEpisodes:
     @property
     def ids(self) -> Array:
         return self._by_episode("episode_ids").astype(np.uint64, copy=False)
+
+    @property
+    def own_groups(self) -> Array:
+        return self._by_episode("episode_groups").astype(np.uint64, copy=False) if self.grouped else self.ids
 
     @property
     def terminated(self) -> Array:
@@ -176,6 +187,7 @@ class StoredEpisodes:
             reader.rows(columns["episode_ids"], own).astype(np.uint64, copy=False),
             None if masks is None else reader.rows(masks, places).astype(bool, copy=False),
             None if probabilities is None else reader.rows(probabilities, rows).astype(np.float64, copy=False),
+            reader.rows(columns["episode_groups"], own).astype(np.uint64, copy=False) if self.grouped else None,
         )
         if not (episodes.terminated | reader.rows(columns["truncated"], own).astype(bool)).all():
             raise ValueError("an episode has neither end flag")

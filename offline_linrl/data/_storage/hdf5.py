@@ -18,7 +18,7 @@ from offline_linrl._util.files import check_readable, replacing
 from offline_linrl._util.registry import UnregisteredError
 from offline_linrl._version import __version__
 
-VERSIONS = {"dataset": 1, "agent": 2}  # The highest. A file gets the lowest version that can hold it.
+VERSIONS = {"dataset": 2, "agent": 2}  # The highest. A file gets the lowest version that can hold it.
 _PREFIX = "offline-linrl "
 _CHUNK_BYTES = 2**19
 _SEGMENT_BYTES = 2**19  # Part of the format.

@@ -66,15 +66,17 @@ def _several(table: Table, argument: str, names: Any) -> list[str]:
     return found
 
 
-def assign(table: Table, given: dict[str, Any], observations: Any, following: Any, categorical: Any) -> Columns:
+def assign(
+    table: Table, given: dict[str, Any], observations: Any, following: Any, categorical: Any, stepless: bool = False
+) -> Columns:
     """Find the columns that were named, and guess the others."""
     parts = {part: table.require(name) for part, name in given.items() if name is not None}
     seen, after = (_several(table, "observations", observations), _several(table, "next_observations", following))
     for name in parts.values():
         roles = [part for part, column in parts.items() if column == name]
-        if name in seen and roles not in (["step"], ["episode"]):
+        if name in seen and roles not in (["step"], ["episode"], ["group"], ["episode", "group"]):
             roles.append("an observation")
-        if len(roles) > 1:
+        if len(roles) > 1 and roles != ["episode", "group"]:
             raise table.error(f"column {name!r} is given as both {roles[0]} and {roles[1]}. Choose one.")
     guessed = []
     if not {"action", "second_action"} & set(parts) and not table.find("action"):
@@ -82,7 +84,7 @@ def assign(table: Table, given: dict[str, Any], observations: Any, following: An
         if pair[0] and pair[1] and not table.find("action_2"):
             parts |= {"action": pair[0], "second_action": pair[1]}
             guessed += ["action", "second_action"]
-    for part in NAMES:
+    for part in (part for part in NAMES if part != "step" or not stepless):
         alike = [] if part in parts else named_like(table, part, [*parts.values(), *seen, *after])
         if part == "step" and part not in parts and not alike:
             alike = [name for name in seen if _key(name) == "step"]

@@ -1,5 +1,6 @@
 """From a table with one row a decision to a dataset."""
 
+import hashlib
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,6 +15,7 @@ from offline_linrl._util.checks import show
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._endings import close
 from offline_linrl.data._guessing import guess_actions
+from offline_linrl.data._header import checked_range
 from offline_linrl.data._tables.cells import Cells, blanks
 from offline_linrl.data._tables.columns import Columns, assign
 from offline_linrl.data._tables.files import Table, listed, plain, read_table
@@ -34,6 +36,8 @@ def read_log(
     behavior_probability: str | None = None,
     second_action: str | None = None,
     categorical: Sequence[str] | None = None,
+    group: str | None = None,
+    return_range: tuple[float, float] | None = None,
     last_row: str | None = None,
     encoding: str | None = None,
     separator: str | None = None,
@@ -58,6 +62,10 @@ def read_log(
         The most steps an episode can have. By default, the length of the longest.
     categorical
         Observation or action columns to read as categories even if they hold numbers.
+    group
+        A column, such as a clinic or a user, whose episodes are not independent. Splits and standard errors go by it.
+    return_range
+        The lowest and highest return that any policy can have in an episode, for verdicts.
     last_row : "terminated" or "truncated"
         How an episode ends whose last row has no flag set. By default it is truncated if the log has a
         `terminated` column or next observations, and else it terminates.
@@ -66,6 +74,7 @@ def read_log(
     """
     checks.choice("last_row", last_row, (None, "terminated", "truncated"))
     horizon = None if horizon is None else checks.horizon(horizon)
+    declared = {} if return_range is None else {"return_range": list(checked_range(return_range, "return_range"))}
     table = read_table(path_or_dataframe, encoding=encoding, separator=separator, decimal=decimal)
     given = {
         "episode": episode,
@@ -76,8 +85,11 @@ def read_log(
         "terminated": terminated,
         "truncated": truncated,
         "behavior_probability": behavior_probability,
+        "group": group,
     }
     columns = assign(table, given, observations, next_observations, categorical)
+    if observations is None and _is_period(table, columns, horizon):
+        columns = assign(table, given, observations, next_observations, categorical, stepless=True)
     parts, notes = columns.parts, list(table.notes)
     if observations is None and columns.unused:
         _assume(notes, f"Left out, as no observations of the present: {listed(columns.unused)}.")
@@ -101,6 +113,9 @@ def read_log(
     sides = [Labels.found_in(own) if own.dtype == object else guess_actions(own) for own in actions]
     probabilities = _probabilities(table, parts.get("behavior_probability"))
     space = spaces.Dict([(name, _space(name, before[name], after[name])) for name in before])
+    groups = _groups(table, parts.get("group"), kept, endings.terminations | endings.truncations)
+    if groups is None:
+        _notice_groups(table, columns, actions[0], notes)
     del table  # The cells take most of the memory.
     dataset = Dataset.from_arrays(
         observations={name: values[endings.kept] for name, values in before.items()},
@@ -127,13 +142,55 @@ def read_log(
         "first_step": first_step,
         "notes": notes,
     }
-    header = replace(dataset._header, horizon_declared=horizon is not None, metadata={"log": record})
-    return Dataset(header, dataset._parts)
+    header = replace(dataset._header, horizon_declared=horizon is not None, metadata={"log": record, **declared})
+    return Dataset(header, [replace(dataset._whole(), groups=groups)])
 
 
 def _assume(notes: list[str], note: str) -> None:
     notes.append(note)
     warn(note)
+
+
+def _is_period(table: Table, columns: Columns, horizon: int | None) -> bool:
+    """If every episode is one row, a column that was guessed to count steps says instead when the case arose."""
+    parts = columns.parts
+    single = horizon == 1 or (horizon is None and "episode" in parts and table.frame[parts["episode"]].is_unique)
+    if not single or "step" not in columns.guessed:
+        return False
+    moments, counted = Cells(table, parts["step"]).moments()
+    return counted and 1 < len(np.unique(moments)) < len(moments)
+
+
+def _groups(table: Table, name: str | None, kept: Array, ends: Array) -> Array | None:
+    """A hash of each episode's group, which is the same in every log."""
+    if name is None:
+        return None
+    labels, position = np.unique(Cells(table, name).labels().astype(str)[kept], return_inverse=True)
+    if (changes := (np.diff(position) != 0) & ~ends[:-1]).any():
+        row = int(changes.argmax())
+        raise table.error(
+            f"an episode must lie in one group, but rows {table.rows[kept[row]]} and {table.rows[kept[row + 1]]} have "
+            f"{name} {show(labels[position[row]])} and {show(labels[position[row + 1]])}. Name a column that is constant in each."
+        )
+    hashes = [int.from_bytes(hashlib.blake2b(label.encode(), digest_size=8).digest()) for label in labels.tolist()]
+    return np.array(hashes, np.uint64)[position[ends]]
+
+
+def _notice_groups(table: Table, columns: Columns, actions: Array, notes: list[str]) -> None:
+    """A column that is no observation, yet fixes the action, shows that whole groups were assigned together."""
+    for name in columns.unused:
+        codes, values = table.frame[name].factorize()
+        example = np.zeros(len(values) + 1, np.intp)
+        example[codes] = np.arange(len(codes))
+        if (
+            len(set(actions[example].tolist())) < len(values) <= len(codes) / 5
+            and (actions[example[codes]] == actions).all()
+        ):
+            _assume(
+                notes,
+                f"All rows with the same {name!r} have the same action. If those were assigned together, a verdict is "
+                f"too sure of itself without group= (--group {name}).",
+            )
 
 
 def _flags(table: Table, parts: dict[str, str]) -> tuple[Array, Array]:

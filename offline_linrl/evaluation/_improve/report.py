@@ -17,17 +17,18 @@ from offline_linrl.agents import BehaviorCloning
 from offline_linrl.evaluation._coverage import Coverage, covered_by
 from offline_linrl.evaluation._estimate import Estimate
 from offline_linrl.evaluation._improve.departures import Departures, departures
-from offline_linrl.evaluation._offpolicy.estimate import policy_bracket, summarise
+from offline_linrl.evaluation._offpolicy.estimate import Estimator
+from offline_linrl.evaluation._offpolicy.evaluator import Evaluator
 
 ASSUMPTIONS = (
-    "The observations hold all that drove the logged decisions. If those who decided saw more, the effect of an action "
-    "is confused with what they saw, and no amount of data repairs that.",
-    "The features fit: the value of an action is linear in them. With one-hot features this holds whenever the "
-    "observation is a full state; with generic smooth features it is only approximate. A model "
-    "of the logged decisions then corrects for the misfit, and what remains is not counted.",
-    "The interval is asymptotic, with episodes independent of each other. It can be too narrow when episodes are few "
-    "or rewards are rare.",
-    "The future is like the log, and rewards stay within the range seen or declared.",
+    "The observations hold all that drove the logged decisions, or their probabilities were logged. If those who decided "
+    "saw more, the effect of an action is confused with what they saw, and no amount of data repairs that.",
+    "The features fit, or the model of the logged decisions does. With one-hot features the first holds whenever the "
+    "observation is a full state. Otherwise the bound allows for models that are still learning, but not for a pattern "
+    "that neither model has begun to see.",
+    "The interval is asymptotic, with episodes or their groups independent of each other. It can be too narrow when "
+    "those are few or rewards are rare.",
+    "The future is like the log, and returns stay within the range seen or declared.",
 )
 _MAX_ACTIONS = 15  # In a plot.
 _STYLE = """
@@ -130,8 +131,9 @@ def write_report(result: Any, path: PathLike) -> None:
     problem, test = evaluator.problem, evaluator.problem.dataset
     estimates = {"Logged policy": result.logged}
     if not problem.spaces.game:
-        cloning = policy_bracket(evaluator, BehaviorCloning().fit(result._train, **evaluator.resources), "fqe")
-        estimates["Its commonest action"] = summarise(problem, cloning, confidence, "fqe")
+        estimator = Estimator(Evaluator(evaluator.problem, evaluator.pooled), "auto", None, True, result._train)
+        cloning = estimator.estimate(BehaviorCloning().fit(result._train, **result._resources))
+        estimates["Its commonest action"] = cloning.estimate(test, confidence, estimator.bounds)
     estimates["New agent, against a best reply" if problem.spaces.game else "New agent"] = result.estimate
     rows = [
         {"": name, "Estimate": own.mean, "From": own.lower, "To": own.upper}
@@ -154,9 +156,10 @@ def write_report(result: Any, path: PathLike) -> None:
 <title>{_text(result.verdict)}</title><style>{_STYLE}</style></head><body>
 <header class="{"better" if result.improves else "unproven"}"><h1>{_text(result.verdict)}</h1>
 <p>{_text(result.reason)}</p></header>
+{_list(result.notes) if result.notes else ""}
 <h2>Values</h2>
 <p>Estimated on episodes that the agent never saw, with {confidence * 100:g}% intervals. Where a policy leaves the data,
-its interval counts the lowest and the highest possible return.</p>
+its interval counts the lowest and the highest return.</p>
 {_values(estimates)}{_table(rows)}
 <h2>What the bound assumes</h2>{_list(ASSUMPTIONS)}
 <h2>Where the agent departs from the log</h2>

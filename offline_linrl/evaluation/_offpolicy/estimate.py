@@ -1,23 +1,32 @@
 """A policy's value from logged episodes alone."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from offline_linrl._engine.blocks import UNITS
-from offline_linrl._engine.problem import Problem
+from offline_linrl._engine.folds import folds_of, units_of
 from offline_linrl._util import InputError, checks
 from offline_linrl.agents import Player
+from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import Data, as_dataset
 from offline_linrl.evaluation._estimate import Estimate, quantile
-from offline_linrl.evaluation._offpolicy.evaluator import Bracket, Evaluator, bracket_of, warn_of_reuse
-from offline_linrl.evaluation._offpolicy.importance import doubly_robust, importance_sampling
+from offline_linrl.evaluation._offpolicy.auto import Assessor
+from offline_linrl.evaluation._offpolicy.evaluator import (
+    UNBOUNDED,
+    Bracket,
+    Evaluator,
+    bracket_of,
+    combined,
+    warn_of_reuse,
+)
+from offline_linrl.evaluation._offpolicy.importance import check_probabilities, doubly_robust, importance_sampling
+from offline_linrl.evaluation._offpolicy.ranges import return_ranges
 from offline_linrl.features import FeatureMap
 from offline_linrl.policies._binding import bind
 from offline_linrl.policies._players import MarginalRule
 
-METHODS = ("fqe", "va-ope", "wpdis", "dr")
+METHODS = ("auto", "fqe", "va-ope", "wpdis", "dr")
 
 
 @dataclass(frozen=True)
@@ -32,22 +41,32 @@ class OffPolicyEstimate(Estimate):
     guarantees : dict
         For a game: the least that the max player's strategy earns against any opponent, and the most that the
         min player's concedes. These are `lower` and `upper`, by the players' names.
+    method, why : str
+        The method that was used, and for "auto" the reason.
+    notes : tuple of str
+        In plain words, anything that speaks against the estimate.
     """
 
     method: str
     outside: float
     guarantees: dict[Any, float] = field(default_factory=dict)
+    why: str = ""
+    notes: tuple[str, ...] = ()
 
     def __str__(self) -> str:
         outside = f"; {self.outside:.2%} of its steps are outside the data" if self.outside >= 5e-5 else ""
         return f"{super().__str__()[:-1]}{outside})"
 
 
+def count_units(dataset: Dataset) -> int:
+    return int(np.count_nonzero(np.bincount(units_of(dataset))))
+
+
 def interval(
-    bracket: Bracket, episodes: int, confidence: float, method: str, bounds: tuple[float, float] = (-np.inf, np.inf)
+    bracket: Bracket, dataset: Dataset, confidence: float, method: str, bounds: tuple[float, float] = UNBOUNDED
 ) -> OffPolicyEstimate:
     """The t interval around a bracket, from its worst case to its best."""
-    units = min(episodes, UNITS)
+    units, episodes = count_units(dataset), dataset.n_episodes
     errors = np.linalg.norm(bracket.influences, axis=1) * np.sqrt(units / max(units - 1, 1))
     t = quantile((1 + confidence) / 2, units)
     # Rare outcomes skew the estimate. Johnson's (1978) correction is applied only where it widens the interval.
@@ -61,22 +80,69 @@ def interval(
     )
 
 
-def policy_bracket(evaluator: Evaluator, policy: Any, method: str, side: int | None = None) -> Bracket:
-    """One agent's value, or a game's in self-play; or what one side of a game gets against a best reply."""
-    problem, weighted = evaluator.problem, method == "va-ope"
-    if isinstance(policy, Player) and problem.spaces.game:
-        policy, side = policy._agent, policy._side
-    rule = bind(policy, problem.spaces)
-    if side is not None:
-        bracket = bracket_of(evaluator.evaluate(MarginalRule(rule, side), side, weighted))
-    elif method in ("wpdis", "dr"):
-        bracket = doubly_robust(evaluator, rule) if method == "dr" else importance_sampling(problem, rule)
-    else:
-        bracket = bracket_of(evaluator.evaluate(rule, weighted=weighted))
-    # A sample with no failure shows no variance, so each end allows for one more episode like the most extreme.
-    returns, value = evaluator.returns, bracket.values[0]
-    room = np.array([0, min(returns.min() - value, 0), max(returns.max() - value, 0)])
-    return bracket._replace(values=bracket.values + room / (len(returns) + 1))
+class Finding(NamedTuple):
+    value: Bracket
+    method: str
+    why: str = ""
+    notes: tuple[str, ...] = ()
+    leverage: float = 0.0  # See `Doubts`.
+
+    def estimate(self, dataset: Dataset, confidence: float, bounds: tuple[float, float]) -> OffPolicyEstimate:
+        return replace(interval(self.value, dataset, confidence, self.method, bounds), why=self.why, notes=self.notes)
+
+
+class Estimator:
+    """One method, ready to estimate any policy's value on a dataset. `others` may serve to fit models."""
+
+    def __init__(
+        self, evaluator: Evaluator, method: str, return_range: Any, given: bool, others: Dataset | None = None
+    ) -> None:
+        problem = evaluator.problem
+        whole = (
+            problem.dataset if others is None else Dataset(others._header, [*problem.dataset._parts, *others._parts])
+        )
+        self.bounds, evaluator.plausible = return_ranges(problem, whole, return_range, infer=method == "auto")
+        if method in ("wpdis", "dr"):
+            check_probabilities(whole)
+        self.assessor = Assessor(evaluator, others, given) if method == "auto" and not problem.spaces.game else None
+        self.evaluator = self.assessor.evaluator if self.assessor else evaluator
+        self.method, self.why = ("fqe", "fitted Q evaluation, as for any game") if method == "auto" else (method, "")
+
+    def logged_value(self) -> Bracket:
+        """Paired with the policies' values where the method allows it."""
+        if self.method == "dr":  # Each half has influences of its own rows, then of the other's model.
+            halves = folds_of(self.evaluator.problem.dataset, 2, None)
+            one, two = (self.evaluator.on(half).logged_value() for half in halves)
+            zeros = 0 * one.influences, 0 * two.influences
+            padded = [
+                own._replace(influences=np.hstack([own.influences, other]))
+                for own, other in zip((two, one), zeros, strict=True)
+            ]
+            return combined(padded, np.full(2, 0.5))
+        return (self.assessor or self.evaluator).logged_value()
+
+    def estimate(self, policy: Any, side: int | None = None) -> Finding:
+        """One agent's value, or a game's in self-play; or what one side of a game gets against a best reply."""
+        evaluator, method, spaces = self.evaluator, self.method, self.evaluator.problem.spaces
+        if isinstance(policy, Player) and spaces.game:
+            policy, side = policy._agent, policy._side
+        rule, weight = bind(policy, spaces), 1.0
+        if self.assessor:
+            value, method, why, doubts = self.assessor.assess(rule)
+            found = Finding(value, method, why, (*self.assessor.notes, *doubts.notes), doubts.leverage)
+            weight = doubts.weight
+        elif method in ("wpdis", "dr"):
+            value = doubly_robust(evaluator, rule) if method == "dr" else importance_sampling(evaluator.problem, rule)
+            found = Finding(value, method)
+        else:
+            evaluation = evaluator.evaluate(
+                rule if side is None else MarginalRule(rule, side), side, method == "va-ope"
+            )
+            found = Finding(bracket_of(evaluation.occupancy), method, self.why)
+        # A sample with no failure shows no variance, so each end allows for one more episode like the most extreme.
+        returns, mean = evaluator.returns, found.value.values[0]
+        share = weight / (len(returns) + weight)
+        return found._replace(value=found.value.widened(share * (mean - returns.min()), share * (returns.max() - mean)))
 
 
 def estimate_value(
@@ -84,17 +150,18 @@ def estimate_value(
     dataset: Data,
     *,
     confidence: float = 0.95,
-    method: str = "fqe",
+    method: str = "auto",
     features: FeatureMap | None = None,
     discount: float = 1.0,
     pool_steps: bool | str = "auto",
+    return_range: tuple[float, float] | None = None,
     memory_limit: int | str | None = None,
     client: Any = None,
 ) -> OffPolicyEstimate:
     """A policy's expected return over the dataset's horizon, with a two-sided interval, without an environment.
 
-    The interval assumes that the observations hold all that drove the logged decisions and that the features
-    fit, and it is asymptotic. Use episodes that the policy was not fitted on.
+    The interval assumes that the observations hold all that drove the logged decisions, unless their
+    probabilities were logged, and it is asymptotic. Use episodes that the policy was not fitted on.
 
     Parameters
     ----------
@@ -103,34 +170,36 @@ def estimate_value(
         player's strategy guarantees to what the min player's concedes. For one `agent.player(name)`, all three
         are about its value against a best reply.
     method
+        "auto" is cross-fitted and doubly robust, or "fqe" where that is exact; the result says which.
         "fqe" is fitted Q evaluation, and "va-ope" its variance-weighted form. "wpdis" (weighted per-decision
         importance sampling) and "dr" (doubly robust) need logged behavior probabilities, and one agent.
     features
         By default those given to the agent, else the dataset's, else the default for its spaces.
     pool_steps
         As for `AdaptivePEVI`.
+    return_range
+        The lowest and highest return that any policy can have in an episode.
     memory_limit, client
         As for `fit`. Importance weights are always computed in this process.
     """
     checks.real("confidence", confidence, 0, 1, strict=True)
     data = as_dataset(dataset)
     spaces = data._header.spaces
-    checks.choice("For a game, method" if spaces.game else "method", method, METHODS[:2] if spaces.game else METHODS)
+    checks.choice("For a game, method" if spaces.game else "method", method, METHODS[:3] if spaces.game else METHODS)
     if data.n_episodes < 2:
         raise InputError("An interval needs at least 2 episodes, but the dataset has 1. Collect more.")
     warn_of_reuse(policy, data)
-    evaluator = Evaluator(data, policy, features, discount, pool_steps, memory_limit=memory_limit, client=client)
-    estimate = summarise(evaluator.problem, policy_bracket(evaluator, policy, method), confidence, method)
+    # Features that the agent was given may share its blind spots, so "auto" does not take them over.
+    source = None if method == "auto" and not spaces.game else policy
+    evaluator = Evaluator.of(data, source, features, discount, pool_steps, memory_limit=memory_limit, client=client)
+    estimator = Estimator(evaluator, method, return_range, given=features is not None)
+    estimate = estimator.estimate(policy).estimate(data, confidence, estimator.bounds)
     if not spaces.game or isinstance(policy, Player):
         return estimate
     maximizer, ends = spaces.players.maximizer, {}
     for side in (maximizer, 1 - maximizer):
-        own = summarise(evaluator.problem, policy_bracket(evaluator, policy, method, side), confidence, method)
+        own = estimator.estimate(policy, side).estimate(data, confidence, estimator.bounds)
         ends[spaces.players.names[side]] = (
             min(own.lower, estimate.lower) if side == maximizer else max(own.upper, estimate.upper)
         )
     return replace(estimate, lower=min(ends.values()), upper=max(ends.values()), guarantees=ends)
-
-
-def summarise(problem: Problem, bracket: Bracket, confidence: float, method: str) -> OffPolicyEstimate:
-    return interval(bracket, problem.dataset.n_episodes, confidence, method, problem.bounds(0))

@@ -1,24 +1,29 @@
-"""A dataset, made ready for fitted Q evaluation of any policy."""
+"""A dataset, made ready for evaluating any policy."""
 
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from offline_linrl._engine.behavior import LearnedBehavior, learn_behavior
-from offline_linrl._engine.fitted_q import FittedQEvaluation
-from offline_linrl._engine.fixed_policy import FixedPolicy
+from offline_linrl._engine.behavior import LearnedBehavior, behavior_policy, learn_behavior
+from offline_linrl._engine.fitted_q import FittedQEvaluation, Occupancy
+from offline_linrl._engine.fixed_policy import FixedPolicy, pooled_rows
+from offline_linrl._engine.folds import units_of
+from offline_linrl._engine.metric import with_learned_metric
 from offline_linrl._engine.pooling import can_pool
 from offline_linrl._engine.problem import Problem
 from offline_linrl._engine.rows import Rows
+from offline_linrl._engine.sample import DatasetSample
+from offline_linrl._engine.sequential import centred_by_unit
 from offline_linrl._util import Array, checks, warn
 from offline_linrl.agents import agents_in
 from offline_linrl.data._dataset import Dataset
-from offline_linrl.features._catalog import as_features
+from offline_linrl.features._catalog import as_features, default_features
 from offline_linrl.features._states import States
 from offline_linrl.policies._rules import Rule
 
 _FILLS = np.array([0, -1, 1])
+UNBOUNDED = -np.inf, np.inf
 
 
 class Bracket(NamedTuple):
@@ -28,55 +33,104 @@ class Bracket(NamedTuple):
     influences: Array  # (3, units)
     outside: float  # The share of the policy's steps that are outside the data.
 
+    def widened(self, down: float, up: float) -> "Bracket":
+        return self._replace(values=self.values + np.array([0, -max(down, 0), max(up, 0)]))
 
-def bracket_of(result: FittedQEvaluation) -> Bracket:
-    share = result.occupancy.outside[:, 0].sum() / max(result.occupancy.visits[:, 0].sum(), 1e-12)
-    return Bracket(result.occupancy.values, result.occupancy.influences, float(np.clip(share, 0, 1).round(9)))
+
+def bracket_of(occupancy: Occupancy) -> Bracket:
+    share = occupancy.outside[:, 0].sum() / max(occupancy.visits[:, 0].sum(), 1e-12)
+    return Bracket(occupancy.values, occupancy.influences, float(np.clip(share, 0, 1).round(9)))
+
+
+def combined(brackets: list[Bracket], shares: Array) -> Bracket:
+    """The mean of brackets from separate episodes."""
+    values, influences, outside = zip(*brackets, strict=True)
+    parts = [share * own for share, own in zip(shares, influences, strict=True)]
+    return Bracket(shares @ np.array(values), np.hstack(parts), float(shares @ outside))
 
 
 class Evaluator:
-    """Uses `features`, else those that the policy's agent was given, else the dataset's, else the default."""
+    """Fitted Q evaluation on one dataset. `plausible` is the range of returns that is charged outside the data."""
 
-    def __init__(
-        self, dataset: Dataset, policy: Any, features: Any, discount: float, pool_steps: Any, **resources: Any
-    ) -> None:
+    def __init__(self, problem: Problem, pool_steps: Any = "auto", plausible: tuple[float, float] = UNBOUNDED) -> None:
+        self.problem, self.plausible = problem, plausible
+        self._pool_steps = checks.choice("pool_steps", pool_steps, ("auto", True, False))
+
+    @classmethod
+    def of(
+        cls, dataset: Dataset, policy: Any, features: Any, discount: float, pool_steps: Any, **resources: Any
+    ) -> "Evaluator":
+        """Uses `features`, else those that the policy's agent was given, else the dataset's, else the default."""
         own = (agent.features for agent in agents_in(policy) if agent._uses_dataset_features)
         features = as_features(features) or next(own, None)
-        self.problem = Problem(dataset, features, checks.real("discount", discount, 0, 1), **resources)
-        self.resources = resources
-        self._pool_steps = checks.choice("pool_steps", pool_steps, ("auto", True, False))
+        return cls(Problem(dataset, features, checks.real("discount", discount, 0, 1), **resources), pool_steps)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy starts afresh, in its own process."""
         problem = self.problem
-        return Evaluator, (problem.dataset, None, problem.features, problem.discount, self._pool_steps)
+        return Evaluator.of, (problem.dataset, None, problem.features, problem.discount, self._pool_steps)
+
+    def on(self, dataset: Dataset) -> "Evaluator":
+        return Evaluator(self.problem.on(dataset), self.pooled, self.plausible)
 
     @cached_property
     def pooled(self) -> bool:
         return can_pool(self.problem) if self._pool_steps == "auto" else bool(self._pool_steps)
 
     @cached_property
+    def fitted(self) -> Problem:
+        """The problem, with any learned features fitted to these episodes."""
+        return with_learned_metric(self.problem, self.pooled)
+
+    @cached_property
     def rows(self) -> Rows:
-        return self.problem.rows(self.pooled, units=True, behavior=self.behavior)
+        return self.fitted.rows(self.pooled, units=True, behavior=self.behavior)
 
     @cached_property
     def behavior(self) -> LearnedBehavior | None:
-        return learn_behavior(self.problem.dataset, self.pooled, True) if self.problem.features._approximate else None
+        return (
+            learn_behavior(self.problem.dataset, self.pooled, trees=True)
+            if self.problem.features._approximate
+            else None
+        )
 
     @cached_property
     def returns(self) -> Array:
         return self.problem.dataset._gather(lambda chunk: chunk.returns(self.problem.discount))
 
-    def evaluate(
-        self, rule: Rule, player: int | None = None, weighted: bool = False, rows: Rows | None = None
-    ) -> FittedQEvaluation:
+    def evaluate(self, rule: Rule, player: int | None = None, weighted: bool = False) -> FittedQEvaluation:
         """With `player`, the rule gives that player's own probabilities, and the other replies as best it can."""
 
         def probabilities(states: States, step: int) -> Array:
             return rule.probabilities(states, step)[None]
 
-        target = FixedPolicy(probabilities, _FILLS, player=player, stationary=rule.stationary, behavior=self.behavior)
-        return FittedQEvaluation(rows or self.rows, target, weighted=weighted)
+        known = self.behavior, self.plausible, pooled_rows(self.problem)
+        return FittedQEvaluation(
+            self.rows, FixedPolicy(probabilities, _FILLS, 0, player, rule.stationary, *known), None, weighted
+        )
+
+    def logged_value(self) -> Bracket:
+        """The mean return; or if episodes were cut short, which understates it, the fitted value of the logged policy."""
+        problem, dataset = self.problem, self.problem.dataset
+        if (dataset._endings | (dataset.lengths == problem.horizon)).all():
+            units = units_of(dataset)
+            influences = centred_by_unit(np.bincount(units, self.returns) / len(units), np.bincount(units))
+            return Bracket(np.full(3, self.returns.mean()), np.tile(influences, (3, 1)), 0.0)
+        own = self
+        if problem.features._form == "dense":  # These describe the dynamics, and may not express the logged policy.
+            sample = DatasetSample(dataset)
+            features = default_features(problem.spaces, sample)._fit(problem.spaces, sample)
+            own = Evaluator(problem.under(features), self.pooled, self.plausible)
+        models = [behavior_policy(own.rows, step, own.behavior) for step in range(problem.horizon)]
+
+        def probabilities(states: States, step: int) -> Array:
+            return models[step].probabilities(states)[None]
+
+        return bracket_of(
+            FittedQEvaluation(
+                own.rows, FixedPolicy(probabilities, _FILLS, behavior=own.behavior, plausible=self.plausible)
+            ).occupancy
+        )
 
 
 def warn_of_reuse(policy: Any, dataset: Dataset) -> None:

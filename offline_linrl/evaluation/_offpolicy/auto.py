@@ -1,0 +1,148 @@
+"""method="auto": the estimator that suits the log, and the checks of what it assumes. docs/trust.md gives the method."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from offline_linrl._engine import tuning
+from offline_linrl._engine.behavior import learn_behavior
+from offline_linrl._engine.folds import folds_of
+from offline_linrl._engine.metric import with_learned_features
+from offline_linrl._engine.propensities import fault_in_probabilities, has_probabilities, probabilities_see_more
+from offline_linrl._engine.sequential import Trace, centred_by_unit
+from offline_linrl._util import Array, warn
+from offline_linrl._util.text import number
+from offline_linrl.data._dataset import Dataset
+from offline_linrl.evaluation._offpolicy.checks import Doubts, doubts_from
+from offline_linrl.evaluation._offpolicy.evaluator import Bracket, Evaluator, bracket_of, combined
+from offline_linrl.policies._rules import Rule
+
+
+class Assessment(NamedTuple):
+    value: Bracket
+    method: str
+    why: str
+    doubts: Doubts
+
+
+class Assessor:
+    """Estimates values on the evaluator's episodes. `others` are more episodes, which may serve to fit models only."""
+
+    def __init__(self, evaluator: Evaluator, others: Dataset | None, given: bool) -> None:
+        """`given` says that the user chose the evaluator's features for it."""
+        problem, self.notes = evaluator.problem, list[str]()
+        self.test, self.others = problem.dataset, others
+        self.logged = has_probabilities(whole := self._with_others([self.test]))
+        if self.logged and (fault := fault_in_probabilities(whole)):
+            self.logged, self.notes = False, [f"{fault} They are ignored."]
+            warn(self.notes[0])
+        hidden = self.logged and not problem.features._approximate and probabilities_see_more(whole)
+        self.exact = (
+            not (problem.features._approximate or hidden) or self.test.n_episodes < tuning.CROSS_FITTED_EPISODES
+        )
+        if self.exact:
+            finite = problem.features._form == "diagonal"
+            self.why = "the states are finite, so it is exact" if finite else "the features are declared to be exact"
+            self.why = "the episodes are too few to cross-fit" if problem.features._approximate or hidden else self.why
+        else:
+            self.why = "the log saw more than the states show" if hidden else "no features are known to be exact"
+            if hidden or not given:
+                problem = with_learned_features(problem, always=True)
+        self.evaluator = Evaluator(problem, evaluator.pooled, evaluator.plausible)
+
+    def _with_others(self, datasets: list[Dataset]) -> Dataset:
+        used = datasets if self.others is None else [*datasets, self.others]
+        return Dataset(self.test._header, [part for own in used for part in own._parts])
+
+    @cached_property
+    def folds(self) -> list[Dataset]:
+        return [self.test] if self.exact else folds_of(self.test, 3 if self.others is None else 2, None)
+
+    @cached_property
+    def shares(self) -> Array:
+        return np.array([fold.n_episodes / self.test.n_episodes for fold in self.folds])
+
+    def logged_value(self) -> Bracket:
+        """Paired with the values of `assess`, episode by episode."""
+        evaluators = [self.evaluator] if self.exact else map(self.evaluator.on, self.folds)
+        return combined([own.logged_value() for own in evaluators], self.shares)
+
+    def assess(self, rule: Rule) -> Assessment:
+        if self.exact:
+            return self._fitted_q(rule)
+        runs = [self._scored(rule, models, fold) for models, fold in zip(self._models, self.folds, strict=True)]
+        traces = [trace for trace, _ in runs]
+        reached, products, squares = np.sum([trace.by_step for trace in traces], axis=0).T[:3]
+        steady = (products**2 >= tuning.PRODUCT_SHARE * squares * reached) & (products >= reached / 2)
+        multiply = len(reached) == 1 or bool(steady.all())
+        value = self._value(runs, multiply)
+        doubts = doubts_from(traces, value, self.evaluator.plausible, self.logged, multiply)
+        if not (self.logged and multiply):  # Then the estimate leans on a model of the log, which may not have settled.
+            rough = [
+                self._scored(rule, models, fold, multiply)
+                for models, fold in zip(self._rough_models, self.folds, strict=True)
+            ]
+            change = value.values[0] - self._value(rough, multiply).values[0]
+            value = value.widened(-change, change)
+            if -change > np.linalg.norm(value.influences[0]):
+                doubts.notes.append(
+                    f"The estimate fell by {number(-change)} when the models behind it got {tuning.ALLOWANCE_FOLDS} times "
+                    "the data. They are still learning, so the bound allows for as much again."
+                )
+        source = "the logged probabilities" if self.logged else "a model of the logged policy"
+        why = f"doubly robust and cross-fitted, with {source}, because {self.why}"
+        return Assessment(value.widened(doubts.down, doubts.up), "dr", why, doubts)
+
+    def _fitted_q(self, rule: Rule) -> Assessment:
+        evaluation = self.evaluator.evaluate(rule)
+        value, problem = bracket_of(evaluation.occupancy), self.evaluator.fitted
+        doubts = Doubts([], 0.0, 0.0, 1.0, 0.0)
+        if self.logged or problem.features._form != "dense":  # Those cannot tell how often an action was taken.
+            chances = (lambda chunk: chunk.probabilities) if self.logged else None
+            doubts = doubts_from([Trace(problem, evaluation.stages, chances)], value, None, self.logged, False)
+        return Assessment(
+            value.widened(doubts.down, doubts.up), "fqe", f"fitted Q evaluation, because {self.why}", doubts
+        )
+
+    def _training(self, fold: Dataset) -> Dataset:
+        return self._with_others([own for own in self.folds if own is not fold])
+
+    def _fit(self, dataset: Dataset) -> Evaluator:
+        models = self.evaluator.on(dataset)
+        models.behavior = learn_behavior(dataset, models.pooled, trees=not self.logged, logged=self.logged)
+        return models
+
+    @cached_property
+    def _models(self) -> list[Evaluator]:
+        return [self._fit(self._training(fold)) for fold in self.folds]
+
+    @cached_property
+    def _rough_models(self) -> list[Evaluator]:
+        def few(dataset: Dataset) -> Dataset:
+            return folds_of(dataset, min(tuning.ALLOWANCE_FOLDS, dataset.n_episodes), 1)[0]
+
+        if self.others is None:
+            return [self._fit(few(self._training(fold))) for fold in self.folds]
+        # The same share of the episodes, but none that is scored, so that one fit serves all folds.
+        parts = max(
+            1, round(tuning.ALLOWANCE_FOLDS * self.others.n_episodes / self._training(self.folds[0]).n_episodes)
+        )
+        return [self._fit(folds_of(self.others, min(parts, self.others.n_episodes), 1)[0])] * len(self.folds)
+
+    def _scored(self, rule: Rule, models: Evaluator, fold: Dataset, traced: bool = True) -> tuple[Any, Any]:
+        """The trace of a fold under models fitted elsewhere, and a way to run the forward pass on it."""
+        evaluation, problem, behavior = models.evaluate(rule), models.fitted.on(fold), models.behavior
+        assert behavior is not None
+        trace = Trace(problem, evaluation.stages, behavior.of_logged) if traced else None
+        return trace, lambda: evaluation.forward_pass(problem.rows(models.pooled, units=True, behavior=behavior))
+
+    def _value(self, runs: list[tuple[Any, Any]], multiply: bool) -> Bracket:
+        """Products of ratios assume least. Where they are too noisy, ratios of visits take their place."""
+        if not multiply:
+            return combined([bracket_of(forward_pass()) for _, forward_pass in runs], self.shares)
+        brackets = [
+            Bracket(trace.scores.sum(axis=1), centred_by_unit(trace.scores, trace.sizes), trace.outside)
+            for trace, _ in runs
+        ]
+        return combined(brackets, self.shares)

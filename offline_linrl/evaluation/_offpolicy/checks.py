@@ -1,0 +1,83 @@
+"""What the order of the episodes and the importance ratios say against an estimate."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from offline_linrl._engine import tuning
+from offline_linrl._engine.sequential import Trace, carry_over
+from offline_linrl._util import Array
+from offline_linrl._util.text import number
+from offline_linrl.evaluation._offpolicy.evaluator import Bracket
+
+
+class Doubts(NamedTuple):
+    notes: list[str]
+    down: float  # How much lower the value may be, besides its noise.
+    up: float
+    weight: float  # That of a typical decision which speaks for the policy.
+    leverage: (
+        float  # A hidden cause's bias is at most this times a measure of its strength; 0 with logged probabilities.
+    )
+
+
+def doubts_from(
+    traces: Sequence[Trace], value: Bracket, charged: tuple[float, float] | None, logged: bool, multiplied: bool
+) -> Doubts:
+    """With a `charged` range, weight that the log lacks counts as outside the data."""
+    rows, _, _, ratios, squares, errors = np.sum([trace.by_step for trace in traces], axis=0).T
+    notes, down, up, total = [], 0.0, 0.0, rows.sum()
+    overlap = ratios.sum() ** 2 / max(squares.sum() * total, 1e-300)
+    if overlap < tuning.POOR_OVERLAP:
+        notes.append(
+            f"Overlap is poor: the log rarely did what this policy does, so only about {overlap:.1%} of the logged "
+            "decisions speak for it."
+        )
+    if not multiplied and (hidden := float(carry_over(traces)[0])):
+        down += hidden
+        notes.append(
+            f"The estimators disagree. One that follows whole episodes is {number(hidden)} lower than one that takes each "
+            "step alone, so earlier actions seem to matter in ways that the observations do not show. The bound allows "
+            "for it. Add the history that matters as columns."
+        )
+    if drift := _drift(np.sum([trace.by_period for trace in traces], axis=0), logged) * total / rows[0]:
+        down, up = down + max(drift, 0), up + max(-drift, 0)
+        notes.append(
+            "The logged policy changes along the log, and the observations do not say why. Comparing within stretches "
+            f"of the log moves the estimate by {number(-drift)}, and the bound allows for that. Add the time as a column."
+        )
+    noise = tuning.DISAGREEMENT * np.sqrt(max(squares.sum(), total)) / total
+    if charged and (lacking := 1 - value.outside - ratios.sum() / total - noise) > 0:
+        share = min(1.0, lacking * total / rows[0])
+        down, up = down + share * (value.values[0] - charged[0]), up + share * (charged[1] - value.values[0])
+        notes.append(
+            f"At least {lacking:.1%} of the policy's decisions have no counterpart in the log, and count at their worst."
+        )
+    # The omitted variable bound of Chernozhukov et al. (2022), step by step.
+    leverage = np.sqrt(errors * np.maximum(squares - 2 * ratios + rows, 0)).sum() / rows[0]
+    return Doubts(
+        notes, down, up, max(1.0, squares.sum() / max(ratios.sum(), 1e-300)), 0.0 if logged else float(leverage)
+    )
+
+
+def _drift(by_period: Array, logged: bool) -> float:
+    """The bias of a decision's correction that lies between stretches of the log, if their ratios clearly differ."""
+    from scipy.special import chdtri
+
+    rows, ratios, squares, residuals, _ = by_period[by_period[:, 0] > 0].T
+    mean = ratios.sum() / rows.sum()
+    variance = squares.sum() / rows.sum() - mean**2
+    if logged or len(rows) < 2 or variance <= 1e-9:
+        return 0.0
+    if ((ratios - mean * rows) ** 2 / rows).sum() / variance < chdtri(len(rows) - 1, tuning.DRIFT_CHANCE):
+        return 0.0
+    products = by_period[by_period[:, 0] > 0, 4]
+    within = np.where(ratios > 0, products / np.maximum(ratios, 1e-300), residuals / rows)
+    return float((products.sum() - rows @ within) / rows.sum())
+
+
+def robustness(gain: float, leverage: float) -> float:
+    """The share of both variations that a hidden cause must explain to erase a gain (Cinelli and Hazlett, 2020)."""
+    ratio = (max(gain, 0) / leverage) ** 2
+    return float((np.sqrt(ratio**2 + 4 * ratio) - ratio) / 2)

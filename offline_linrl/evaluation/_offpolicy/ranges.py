@@ -1,0 +1,55 @@
+"""The range of the returns: what the user declares, and what the log shows."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from offline_linrl._engine.problem import Problem
+from offline_linrl._util import InputError
+from offline_linrl._util.text import number
+from offline_linrl.data._dataset import Dataset
+from offline_linrl.data._header import checked_range
+
+
+class Ranges(NamedTuple):
+    possible: tuple[float, float]  # Of a whole episode's return. No interval goes beyond it.
+    charged: tuple[float, float]  # Of the rest of an episode, once it has left the data.
+
+
+def return_ranges(problem: Problem, dataset: Dataset, declared: Any, infer: bool) -> Ranges:
+    """With `infer`, rewards of a sign that only ever come as an episode ends are taken to come once; and unless a range
+    is declared, what lies outside the data is charged like the worst (or best) stretch of any logged episode, or like the
+    median reward at every step if that is worse: a policy can get stuck where no logged episode did."""
+    declared = dataset.metadata.get("return_range") if declared is None else declared
+    (low, high), (least, most) = problem.bounds(0), problem.reward_range
+    if declared is None and not infer:
+        return Ranges((low, high), (low, high))
+    totals, rests, sums, inner, medians = (list[float]() for _ in range(5))
+    for chunk in dataset._chunks():
+        rewards, ends = chunk.rewards * problem.discount ** chunk.steps(), chunk.offsets[1:] - 1
+        running = np.cumsum(rewards) - rewards
+        before, total = running - running[chunk.offsets[:-1]][chunk.episode()], chunk.returns(problem.discount)
+        whole = chunk.terminated | (chunk.lengths == problem.horizon)
+        early = np.delete(chunk.rewards, ends[whole])
+        for found, values in (
+            (totals, total[whole]),
+            (rests, total[chunk.episode()] - before),
+            (sums, before),
+            (inner, early),
+        ):
+            found += [values.min(), values.max()] if len(values) else []
+        medians.append(np.median(chunk.rewards))
+    if declared is not None:
+        first, second = checked_range(declared, "return_range")
+        slack = 1e-9 * problem.scale * problem.horizon
+        if totals and (min(totals) < first - slack or max(totals) > second + slack):
+            raise InputError(
+                f"return_range must hold every episode's return, but is ({first:g}, {second:g}) and the log has returns "
+                f"from {number(min(totals))} to {number(max(totals))}. Widen it."
+            )
+        return Ranges((max(low, first), min(high, second)), (first - max(sums), second - min(sums)))
+    low = min(least, 0) if min(inner, default=0) >= 0 and least < 0 else low
+    high = max(most, 0) if max(inner, default=0) <= 0 and most > 0 else high
+    stuck = float(np.median(medians) * np.sum(problem.discount ** np.arange(problem.horizon)))
+    worst, best = min(*rests, stuck, 0) + min(least, 0), max(*rests, stuck, 0) + max(most, 0)
+    return Ranges((low, high), (max(low, worst), min(high, best)))
