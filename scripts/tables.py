@@ -35,6 +35,7 @@ class Digits(Table):
 
 class TwoStage(Table):
     title, horizon, episodes = "Two-stage trial: 31 columns, 2,000 patients", 2, 2000
+    trials = 100_000
 
     def reset(self, rng, n):
         return normals(rng, n, 30) | {"response": np.zeros(n)}

@@ -87,7 +87,9 @@ def learn_behavior(
     folds = split_episodes(episodes.n_steps, tuning.TREE_CHECK_FOLDS, 0)
     check = (folds == 0) & trees & (episodes.n_steps >= tuning.TREE_CHECK_FOLDS * tuning.TREE_CHECK_ROWS)
     groups = rows.steps * (1 if pooled else min(horizon, tuning.BEHAVIOR_GROUPS)) // horizon
-    model = LearnedBehavior(*fit_kernel_softmax(features, rows.take(~check), groups[~check]), horizon, None, logged)
+    model = LearnedBehavior(
+        *fit_kernel_softmax(features, rows.take(~check), groups[~check], trees), horizon, None, logged
+    )
     if not check.any():
         return model
     own = rows.take(check)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.screening import binned, dependence, first_metric
+from offline_linrl._engine.screening import binned, dependence, first_metric, screen, with_screened
 from offline_linrl._util import Array
 from offline_linrl.features._kernel import Metric, principal
 from offline_linrl.solvers._logistic import fit_softmax, softmax
@@ -24,7 +24,7 @@ class Decisions(NamedTuple):
         return Decisions(*(None if column is None else column[chosen] for column in self))  # type: ignore[arg-type]
 
 
-def fit_kernel_softmax(features: Any, rows: Decisions, groups: Array) -> tuple[Any, Array]:
+def fit_kernel_softmax(features: Any, rows: Decisions, groups: Array, thorough: bool) -> tuple[Any, Array]:
     """`Learned` features with a metric for the logged actions, and the (groups, A, m) weights of their logits."""
     n_actions, inputs = features._require_fitted().n_actions, features._inputs(rows.states)
     common = np.argsort(-np.bincount(rows.actions, minlength=n_actions), kind="stable")[: tuning.BEHAVIOR_TARGETS]
@@ -35,9 +35,10 @@ def fit_kernel_softmax(features: Any, rows: Decisions, groups: Array) -> tuple[A
     for own in members:
         targets[own] -= targets[own].sum(axis=0) / max(len(own), 1)
     cells = (own * np.int64(len(members)) + groups for own in bins)
-    metric = first_metric(np.array([max(dependence(own, y) for y in targets.T[:4]) for own in cells]))
+    scores = np.array([max(dependence(own, y) for y in targets.T[:4]) for own in cells])
+    metric = first_metric(scores := np.maximum(scores, screen(bins, targets[:, 0])[0]))
     ridge = 0.0
-    rounds = tuning.METRIC_ROUNDS if inputs.shape[1] > tuning.BEHAVIOR_FEW_INPUTS else 1
+    rounds = tuning.METRIC_ROUNDS if thorough or inputs.shape[1] > tuning.BEHAVIOR_FEW_INPUTS else 1
     for number in range(rounds + 1):
         last = number == rounds
         features = features._with_metrics(
@@ -51,6 +52,7 @@ def fit_kernel_softmax(features: Any, rows: Decisions, groups: Array) -> tuple[A
         functions = principal(np.concatenate([fit.weights for fit in fits]))
         gradients = features._kernels[0].gradients(inputs[:: len(inputs) // tuning.GRADIENT_ROWS + 1], functions)
         metric = Metric.from_gradients(gradients, mix=number > 0) or metric
+        metric = with_screened(metric, scores) if number < rounds - 1 else metric
     weights = np.zeros((len(members), n_actions, matrix.shape[1]))
     for group, (own, fit) in enumerate(zip(members, fits, strict=True)):
         # A log that shows no sign of looking at the state gets its frequencies alone, free of any noise of the fit.

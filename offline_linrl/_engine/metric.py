@@ -1,13 +1,14 @@
 """Learning the metrics of `Learned` features: fit the values on a bounded sample, weigh each input by the gradients,
 and fit again."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from offline_linrl._engine import tuning
 from offline_linrl._engine.backward import Backup, backward_pass
-from offline_linrl._engine.choice import ActionValues
+from offline_linrl._engine.choice import ActionValues, Greedy
 from offline_linrl._engine.fixed_policy import FittedQ
 from offline_linrl._engine.problem import Problem
 from offline_linrl._engine.regression import Fit
@@ -18,6 +19,8 @@ from offline_linrl._util import Array
 from offline_linrl.data._episodes import Episodes
 from offline_linrl.features import Learned
 from offline_linrl.features._kernel import Metric, principal
+from offline_linrl.features._states import States
+from offline_linrl.solvers._planning import best
 
 
 def with_learned_features(problem: Problem, always: bool = False) -> Problem:
@@ -44,12 +47,14 @@ def with_learned_metric(problem: Problem, pooled: bool = False, most: int | None
     size = tuning.METRIC_FEATURES * (2 if episodes.n_steps <= tuning.METRIC_FEW_ROWS else 1)
     inputs = inputs[:: len(inputs) // tuning.GRADIENT_ROWS + 1]
     pooled = pooled or problem.horizon > tuning.METRIC_STEPS
-    ridges = (0, 0)
+    ridges, choice = (0, 0), None if problem.spaces.game else _Soft(problem.softness)
     for number in range(tuning.METRIC_ROUNDS):
         features = features._with_metrics(*metrics, size, ridges)
         rows, split = sample.under(features).rows(pooled), features._split
         horizon = min(problem.horizon, tuning.METRIC_LOOK_AHEAD) if pooled else None
-        stages = backward_pass(rows, ridge=(ridge := Shrinkage(split=split)), penalty=_unpenalised, horizon=horizon)
+        stages = backward_pass(
+            rows, ridge=(ridge := Shrinkage(split=split)), penalty=_unpenalised, choice=choice, horizon=horizon
+        )
         ridges = ridge.usual_ridges
         some = np.unique(np.linspace(0, len(stages) - 1, tuning.METRIC_STEPS).astype(int))
         weights = np.array([stages[step].action_values.weights.reshape(n_actions, -1) for step in some])
@@ -63,6 +68,18 @@ def with_learned_metric(problem: Problem, pooled: bool = False, most: int | None
     if work > tuning.LONG_PASS_WORK and not features.n_features:
         most = most or tuning.LONG_PASS_FEATURES
     return problem.under(features._with_metrics(*metrics, most, ridges))
+
+
+@dataclass(frozen=True)
+class _Soft(Greedy):
+    """Greedy values are flat wherever the best action is safe, and hide the inputs that lead away from there."""
+
+    softness: float
+
+    def values(self, action_values: ActionValues, states: States) -> Array:
+        q = action_values.q(states)
+        mean = q.mean(axis=-1) if states.masks is None else np.vecdot(q, states.masks) / states.masks.sum(axis=1)
+        return np.asarray(self.softness * mean + (1 - self.softness) * best(q, states.masks))
 
 
 def _unpenalised(backup: Backup, fit: Fit) -> ActionValues:

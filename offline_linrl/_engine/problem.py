@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from offline_linrl._engine import tuning
 from offline_linrl._engine.blocks import Layout
 from offline_linrl._engine.folds import folds_of
 from offline_linrl._engine.rows import Objective, Rows
@@ -80,6 +81,11 @@ class Problem:
         """Whether the horizon is no deadline, but merely the length of one unusually long episode."""
         declared = self.dataset._header.horizon_declared
         return not declared and bool(np.mean(self.dataset.lengths == self.horizon) < 0.05)
+
+    @property
+    def softness(self) -> float:
+        """The weight of the other actions against the best one in a backup on learned features."""
+        return tuning.SOFTNESS * (1 - float(self.dataset.lengths.mean()) / self.horizon) ** 2
 
     @cached_property
     def _clock(self) -> int | None:

@@ -1,5 +1,7 @@
 """A first guess at which inputs matter, one input at a time. Gradients alone miss a few curved ones among hundreds."""
 
+from itertools import combinations, islice
+
 import numpy as np
 
 from offline_linrl._engine import tuning
@@ -28,6 +30,21 @@ def without_means(groups: Array, values: Array) -> Array:
     return residuals
 
 
+def screen(bins: Array, residuals: Array) -> tuple[Array, Array]:
+    """Each input's score, alone or in its best pair, and the residuals less the clear effects of single inputs."""
+    scores = np.array([dependence(own, residuals) for own in bins])
+    order = np.argsort(-scores, kind="stable")
+    for index in order[:10]:
+        residuals = without_means(bins[index], residuals) if scores[index] > tuning.SCREENING_CHANCE else residuals
+    pairs = list(islice(combinations(order, 2), tuning.SCREENING_PAIRS))  # Those of the likeliest inputs come first.
+    some, chance = slice(None, None, len(residuals) // tuning.SCREENING_ROWS + 1), np.sqrt(2 * np.log(len(pairs) + 1))
+    few, own = bins[:, some].astype(np.intp), residuals[some]
+    found = sorted((dependence(few[i] * (2 * tuning.SCREENING_BINS) + few[j], own), i, j) for i, j in pairs)
+    for score, i, j in found[-5:]:
+        scores[[i, j]] = np.maximum(scores[[i, j]], score - chance)
+    return scores, residuals
+
+
 def first_metric(scores: Array) -> Metric:
     return Metric.diagonal(np.sqrt(1 + np.clip(scores - tuning.SCREENING_CHANCE, 0, tuning.SCREENING_CEILING)))
 
@@ -38,10 +55,8 @@ def screen_values(inputs: Array, actions: Array, returns: Array) -> tuple[Array,
     Where the log chose by the state, an interaction in the shared value looks like an advantage. So whatever may matter
     for the advantages is offered to the shared value too.
     """
-    bins, residuals = binned(inputs), returns - returns.mean()
-    shared = np.array([dependence(own, residuals) for own in bins])
-    for index in np.argsort(-shared)[:10]:
-        residuals = without_means(bins[index], residuals) if shared[index] > tuning.SCREENING_CHANCE else residuals
+    bins = binned(inputs)
+    shared, residuals = screen(bins, returns - returns.mean())
     residuals, count = without_means(actions, residuals), np.int64(actions.max() + 1)
     advantage = np.array([dependence(own * count + actions, residuals) for own in bins])
     return advantage, np.maximum(shared, advantage)

@@ -84,6 +84,10 @@ class Trace:
     by_step : (steps, 6)
         For the first policy: the rows, and sums of the product of ratios, its square, the ratio, its square, and the
         squared residual.
+    by_rarity : (rarities, 2)
+        For all of the first policy's decisions, then for those ever rarer in the log: how many, and how many it shares.
+    extremes : (2,)
+        Its lowest and highest residual.
     by_period : (periods, 5)
         For the first policy and stretches of the log: rows, and sums of the ratio, its square, residuals and products.
     """
@@ -92,7 +96,7 @@ class Trace:
         units, n, count = units_of(problem.dataset), problem.dataset.n_episodes, len(stages[0].action_values.weights)
         sums, self.sizes = np.zeros((3, count, units.max() + 1)), np.bincount(units)
         self.by_step, self.by_period = np.zeros((len(stages), 6)), np.zeros((tuning.DRIFT_PERIODS, 5))
-        outside = np.zeros(2)
+        outside, self.extremes, self.by_rarity = np.zeros(2), np.zeros(2), np.zeros((1 + len(tuning.RARITIES), 2))
         for step, chunk, first, running, ratios, residuals, values, states, position in follow(
             problem, lambda states, step: stages[step].policy(states), stages, chances
         ):
@@ -101,6 +105,16 @@ class Trace:
             residuals = problem.discount**step * residuals
             mixture = cast(FixedPolicy, stages[step].choice).mixture(stages[step].action_values, states)
             outside += products[0, running] @ mixture.outside[0, position], products[0, running].sum()
+            shares = stages[step].action_values.counts(states).shares
+            for row, rarity in zip(self.by_rarity, (np.inf, *tuning.RARITIES), strict=True):
+                rare = mixture.weights[0] * (shares * shares.shape[1] < rarity)
+                row += (
+                    rare.sum(axis=1)[position].sum(),
+                    rare[position, chunk.actions[chunk.offsets[running] + step]].sum(),
+                )
+            self.extremes = np.array(
+                [min(self.extremes[0], residuals[0].min()), max(self.extremes[1], residuals[0].max())]
+            )
             products[:, running] = np.minimum(products[:, running] * ratios, 1e30)
             corrections = ratios * residuals
             terms = products[:, running] * residuals + values * (step == 0)

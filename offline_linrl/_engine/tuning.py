@@ -51,8 +51,8 @@ POOLING_LUMPINESS = 4  # A few pairs may hold most of a table's noise, which lea
 
 # The model of the logged policy.
 BEHAVIOR_ROWS, BEHAVIOR_CELLS = 40_000, 4_000_000  # The sample, in rows and in rows times actions.
-BEHAVIOR_FEATURES = 100  # Time against sharp rules.
-BEHAVIOR_FEW_INPUTS = 8  # So few get one round of the metric: more would fade inputs that seldom matter but are vital.
+BEHAVIOR_FEATURES = 120  # Time against sharp rules.
+BEHAVIOR_FEW_INPUTS = 8  # To act by, so few get one round: more would fade inputs that are seldom but vitally used.
 BEHAVIOR_TARGETS = 16  # The commonest actions, which shape the metric.
 BEHAVIOR_GROUPS = 4  # Stretches of the horizon with a policy of their own, if steps are not pooled.
 BEHAVIOR_EVIDENCE = 3.0  # The log Bayes factor from which the log counts as looking at the state.
@@ -60,13 +60,7 @@ STATE_RATIO_RIDGE = 1.0  # Of the ratio of a policy's visits to the log's: its n
 RENORMALISATION = 2.0  # The most by which a step's weights are scaled up to their due total.
 RARE_ACTION = 0.1  # Of the likeliest action's probability. Only a rarer one can count as never tried.
 RAREST_ACTION = 0.01  # Of an even share: the least estimated probability that is divided by: bias against variance.
-TREES: dict[str, float] = {
-    "max_iter": 150,
-    "learning_rate": 0.15,
-    "max_leaf_nodes": 12,
-    "n_iter_no_change": 6,
-    "max_bins": 127,
-}
+TREES = {"max_iter": 150, "learning_rate": 0.15, "max_leaf_nodes": 16, "n_iter_no_change": 8, "max_bins": 127}
 TREE_ACTIONS = 12  # Each needs trees of its own, so with more the smooth model stands alone.
 TREE_CHECK_FOLDS, TREE_CHECK_ROWS = 7, 30  # One row in so many checks the trees, if that makes so many rows.
 
@@ -83,6 +77,8 @@ CARRY_OVER_DECAY = 0.9  # Of earlier actions in that check: long delays against 
 DRIFT_PERIODS = 10  # Stretches of the log that are compared: more see faster drift, under more noise.
 DRIFT_CHANCE = 0.01  # That a steady log is taken to drift.
 CROSS_FITTED_EPISODES = 6  # With fewer there is nothing to fit on.
+RARITIES = 0.5, 0.1, 0.02  # Of an even share. Actions rarer than each are checked for how many rows stand behind them.
+ALLOWANCE_EXTRA = 2.0  # Times the part of an estimate's fall that is clearly no noise: the models may have only begun.
 NEAR_LOG_SHARE = 0.2  # Of the chance of error, kept for the policy that stays nearer the log.
 POOR_OVERLAP = 0.1  # The share of the decisions that speak for a policy, below which the verdict says so.
 PROBABILITY_ERRORS, PROBABILITY_SLACK = 5.0, 0.02  # From which logged probabilities are wrong, not unlucky or rounded.
@@ -98,6 +94,7 @@ METRIC_STEPS = 4  # The steps whose gradients count. Longer horizons are pooled 
 GRADIENT_ROWS = 1000  # The states at which gradients are averaged.
 LONG_PASS_WORK, LONG_PASS_FEATURES = 2_000_000, 80  # Beyond this many rows times steps, smaller sets save time.
 SCREENING_BINS = 6  # More see finer shapes, with less power.
+SCREENING_PAIRS, SCREENING_ROWS = 500, 10_000  # Pairs of inputs to try, and on how many rows: time against reach.
 SCREENING_CHANCE, SCREENING_CEILING = 2.0, 30.0  # Scores below the first are noise; the second bounds a head start.
 SCREENING_CLEAR = 6.0  # A score that chance does not give, even among hundreds of columns.
 SCREENING_DISCOUNT = 0.8  # Nearer 1 sees later outcomes, under more noise.

@@ -30,8 +30,7 @@ def candidates(problem: Problem, min_count: float) -> dict[str, Caution]:
     if problem.spaces.game or features._approximate:
         table = tuning.GAME_CAUTIONS if problem.spaces.game else tuning.APPROXIMATE_CAUTIONS
     if features._learns_metric and not problem.spaces.game:
-        unseen = 1 - float(problem.dataset.lengths.mean()) / problem.horizon
-        table = {**table, "balanced": (tuning.LEARNED_RADIUS, 0.0, 0.0, tuning.SOFTNESS * unseen**2), "bold": ()}
+        table = {**table, "balanced": (tuning.LEARNED_RADIUS, 0.0, 0.0, problem.softness), "bold": ()}
     return {name: Caution(*own)._replace(min_count=min_count) for name, own in table.items()}
 
 
@@ -69,7 +68,9 @@ class Selector:
         modelled = not game and problem.features._form != "dense"  # Those cannot tell how often an action was taken.
         concentrated = modelled and self._is_concentrated()
         unscored = [] if game else ["wary"] if concentrated else ["wary", "imitative"]
-        unscored += ["bold"] * self.learned  # It differs from the default only where scores cannot be trusted.
+        # Boldness shows its cost beyond the look-ahead of the scores. On learned features it differs in nothing else.
+        short = self.behavior is not None and 2 * (self.look_ahead or problem.horizon) < problem.horizon
+        unscored += ["bold"] * (self.learned or short)
         names = [name for name in self.cautions if name not in unscored]
         if len(names) == 1 and not fall_back:
             return Selection(names[0], {})

@@ -11,7 +11,7 @@ from offline_linrl._engine.folds import folds_of
 from offline_linrl._engine.metric import with_learned_features
 from offline_linrl._engine.propensities import fault_in_probabilities, has_probabilities, probabilities_see_more
 from offline_linrl._engine.sequential import Trace, centred_by_unit
-from offline_linrl._util import Array, warn
+from offline_linrl._util import Array
 from offline_linrl._util.text import number
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.evaluation._offpolicy.checks import Doubts, doubts_from
@@ -36,14 +36,13 @@ class Assessor:
         self.logged = has_probabilities(whole := self._with_others([self.test]))
         if self.logged and (fault := fault_in_probabilities(whole)):
             self.logged, self.notes = False, [f"{fault} They are ignored."]
-            warn(self.notes[0])
         hidden = self.logged and not problem.features._approximate and probabilities_see_more(whole)
         self.exact = (
             not (problem.features._approximate or hidden) or self.test.n_episodes < tuning.CROSS_FITTED_EPISODES
         )
         if self.exact:
             finite = problem.features._form == "diagonal"
-            self.why = "the states are finite, so it is exact" if finite else "the features are declared to be exact"
+            self.why = "the states are finite and recur" if finite else "the features are declared to be exact"
             self.why = "the episodes are too few to cross-fit" if problem.features._approximate or hidden else self.why
         else:
             self.why = "the log saw more than the states show" if hidden else "no features are known to be exact"
@@ -83,12 +82,17 @@ class Assessor:
                 self._scored(rule, models, fold, multiply)
                 for models, fold in zip(self._rough_models, self.folds, strict=True)
             ]
-            change = value.values[0] - self._value(rough, multiply).values[0]
-            value = value.widened(-change, change)
-            if -change > np.linalg.norm(value.influences[0]):
+            earlier = self._value(rough, multiply)
+            fall, error = (
+                earlier.values[0] - value.values[0],
+                np.linalg.norm(earlier.influences[0] - value.influences[0]),
+            )
+            allowance = fall + np.sign(fall) * tuning.ALLOWANCE_EXTRA * max(abs(fall) - 2 * error, 0)
+            value = value.widened(allowance, -allowance)
+            if fall > 2 * error:
                 doubts.notes.append(
-                    f"The estimate fell by {number(-change)} when the models behind it got {tuning.ALLOWANCE_FOLDS} times "
-                    "the data. They are still learning, so the bound allows for as much again."
+                    f"The estimate fell by {number(fall)} when the models behind it got {tuning.ALLOWANCE_FOLDS} times the "
+                    f"data. They are still learning, so the bound allows for a further {number(allowance)}."
                 )
         source = "the logged probabilities" if self.logged else "a model of the logged policy"
         why = f"doubly robust and cross-fitted, with {source}, because {self.why}"
@@ -97,7 +101,7 @@ class Assessor:
     def _fitted_q(self, rule: Rule) -> Assessment:
         evaluation = self.evaluator.evaluate(rule)
         value, problem = bracket_of(evaluation.occupancy), self.evaluator.fitted
-        doubts = Doubts([], 0.0, 0.0, 1.0, 0.0)
+        doubts = Doubts([], 0.0, 0.0, 0.0)
         if self.logged or problem.features._form != "dense":  # Those cannot tell how often an action was taken.
             chances = (lambda chunk: chunk.probabilities) if self.logged else None
             doubts = doubts_from([Trace(problem, evaluation.stages, chances)], value, None, self.logged, False)
@@ -110,7 +114,7 @@ class Assessor:
 
     def _fit(self, dataset: Dataset) -> Evaluator:
         models = self.evaluator.on(dataset)
-        models.behavior = learn_behavior(dataset, models.pooled, trees=not self.logged, logged=self.logged)
+        models.behavior = learn_behavior(dataset, models.pooled, trees=True, logged=self.logged)
         return models
 
     @cached_property

@@ -16,7 +16,6 @@ class Doubts(NamedTuple):
     notes: list[str]
     down: float  # How much lower the value may be, besides its noise.
     up: float
-    weight: float  # That of a typical decision which speaks for the policy.
     leverage: (
         float  # A hidden cause's bias is at most this times a measure of its strength; 0 with logged probabilities.
     )
@@ -27,7 +26,11 @@ def doubts_from(
 ) -> Doubts:
     """With a `charged` range, weight that the log lacks counts as outside the data."""
     rows, _, _, ratios, squares, errors = np.sum([trace.by_step for trace in traces], axis=0).T
-    notes, down, up, total = [], 0.0, 0.0, rows.sum()
+    # Rare actions may by luck have shown none of their bad outcomes. Allow for one more of their rows, with the worst
+    # residual seen, standing for as many decisions as such a row does.
+    decisions, shared = np.sum([trace.by_rarity for trace in traces], axis=0).T
+    weight, extremes = (decisions / (shared + 1)).max() / rows[0], np.array([trace.extremes for trace in traces])
+    notes, down, up, total = [], -weight * extremes.min(), weight * extremes.max(), rows.sum()
     overlap = ratios.sum() ** 2 / max(squares.sum() * total, 1e-300)
     if overlap < tuning.POOR_OVERLAP:
         notes.append(
@@ -41,13 +44,14 @@ def doubts_from(
             "step alone, so earlier actions seem to matter in ways that the observations do not show. The bound allows "
             "for it. Add the history that matters as columns."
         )
-    if drift := _drift(np.sum([trace.by_period for trace in traces], axis=0), logged) * total / rows[0]:
+    drift = _drift(np.sum([trace.by_period for trace in traces], axis=0), logged) * total / rows[0]
+    if abs(drift) > np.linalg.norm(value.influences[0]) / 4:
         down, up = down + max(drift, 0), up + max(-drift, 0)
         notes.append(
             "The logged policy changes along the log, and the observations do not say why. Comparing within stretches "
             f"of the log moves the estimate by {number(-drift)}, and the bound allows for that. Add the time as a column."
         )
-    noise = tuning.DISAGREEMENT * np.sqrt(max(squares.sum(), total)) / total
+    noise = tuning.DISAGREEMENT * np.sqrt(max(squares.sum() - 2 * ratios.sum() + total, 1)) / total
     if charged and (lacking := 1 - value.outside - ratios.sum() / total - noise) > 0:
         share = min(1.0, lacking * total / rows[0])
         down, up = down + share * (value.values[0] - charged[0]), up + share * (charged[1] - value.values[0])
@@ -56,9 +60,7 @@ def doubts_from(
         )
     # The omitted variable bound of Chernozhukov et al. (2022), step by step.
     leverage = np.sqrt(errors * np.maximum(squares - 2 * ratios + rows, 0)).sum() / rows[0]
-    return Doubts(
-        notes, down, up, max(1.0, squares.sum() / max(ratios.sum(), 1e-300)), 0.0 if logged else float(leverage)
-    )
+    return Doubts(notes, down, up, 0.0 if logged else float(leverage))
 
 
 def _drift(by_period: Array, logged: bool) -> float:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from offline_linrl._engine.folds import folds_of, units_of
-from offline_linrl._util import InputError, checks
+from offline_linrl._util import InputError, checks, warn
 from offline_linrl.agents import Player
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import Data, as_dataset
@@ -126,11 +126,10 @@ class Estimator:
         evaluator, method, spaces = self.evaluator, self.method, self.evaluator.problem.spaces
         if isinstance(policy, Player) and spaces.game:
             policy, side = policy._agent, policy._side
-        rule, weight = bind(policy, spaces), 1.0
+        rule = bind(policy, spaces)
         if self.assessor:
             value, method, why, doubts = self.assessor.assess(rule)
             found = Finding(value, method, why, (*self.assessor.notes, *doubts.notes), doubts.leverage)
-            weight = doubts.weight
         elif method in ("wpdis", "dr"):
             value = doubly_robust(evaluator, rule) if method == "dr" else importance_sampling(evaluator.problem, rule)
             found = Finding(value, method)
@@ -141,7 +140,7 @@ class Estimator:
             found = Finding(bracket_of(evaluation.occupancy), method, self.why)
         # A sample with no failure shows no variance, so each end allows for one more episode like the most extreme.
         returns, mean = evaluator.returns, found.value.values[0]
-        share = weight / (len(returns) + weight)
+        share = 1 / (len(returns) + 1)
         return found._replace(value=found.value.widened(share * (mean - returns.min()), share * (returns.max() - mean)))
 
 
@@ -194,6 +193,8 @@ def estimate_value(
     evaluator = Evaluator.of(data, source, features, discount, pool_steps, memory_limit=memory_limit, client=client)
     estimator = Estimator(evaluator, method, return_range, given=features is not None)
     estimate = estimator.estimate(policy).estimate(data, confidence, estimator.bounds)
+    for note in estimator.assessor.notes if estimator.assessor else ():
+        warn(note)
     if not spaces.game or isinstance(policy, Player):
         return estimate
     maximizer, ends = spaces.players.maximizer, {}
