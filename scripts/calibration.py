@@ -65,14 +65,7 @@ def world(case: Case) -> Any:
     return as_task(ModelEnv(original.model, original.horizon(), ol.features.OneHot(), behavior, None))
 
 
-SLOW = {
-    "campaign": 20,
-    "retention": 20,
-    "maintenance": 20,
-    "two_stage": 40,
-    "digits": 20,
-    "no_effect": 50,
-}  # Their runs.
+RUNS = {"two_stage": 20, "digits": 20, "campaign": 10, "retention": 10, "maintenance": 10}  # Else 100.
 TABLES = TRAPS | {name: TABLES[name] for name in ("two_stage", "digits", "campaign", "retention", "maintenance")}
 
 
@@ -112,7 +105,7 @@ def main() -> None:
     print("| Task, episodes, log |", " | ".join(columns), "|\n" + "|---" * (len(columns) + 1) + "|")
     with ProcessPoolExecutor(arguments.workers) as pool:
         for name in arguments.cases:
-            runs = arguments.runs or (CASES[name].runs if name in CASES else SLOW.get(name, 100))
+            runs = arguments.runs or (CASES[name].runs if name in CASES else RUNS.get(name, 100))
             seeds = range(arguments.first_seed, arguments.first_seed + runs)
             results = np.array(list(pool.map(run, [name] * runs, seeds)))
             shares, medians = results[:, :3].mean(axis=0), np.median(results[:, 3:], axis=0)

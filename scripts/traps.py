@@ -170,6 +170,40 @@ class LateBill(Trap):
         return rng.normal(0.3 * action - bill + s["x0"] / 2), {"_pushes": s["_pushes"] + action}
 
 
+class Oblique(Rough):
+    title, columns, episodes = "A bias along a slanted line through 12 columns, 3,000 rows", 12, 3000
+
+    def keenness(self, s):
+        return np.sin(2.5 * sum(s[f"x{i}"] for i in range(6)) / np.sqrt(6))
+
+
+class Parity(Rough):
+    title, columns, episodes = "A bias that only three columns together show, 3,000 rows", 8, 3000
+
+    def keenness(self, s):
+        return 0.7 * np.sign(s["x0"] * s["x1"] * s["x2"])
+
+
+class Branches(Trap):
+    """Good branches make more offers, which do nothing."""
+
+    title, flat = "A bias by branch: 150 categories, 4,000 rows", 0.0
+    quality = np.linspace(-1.5, 1.5, 150)
+
+    def reset(self, rng, n):
+        branch = rng.integers(150, size=n)
+        return super().reset(rng, n) | {
+            "branch": np.char.add("b", branch.astype(str)).astype(object),
+            "_own": self.quality[branch],
+        }
+
+    def chances(self, s, step):
+        return coin(expit(1.5 * s["_own"]))
+
+    def step(self, rng, s, action, step):
+        return rng.normal(s["_own"]), {}
+
+
 TRAPS = {
     "rare_spend": RareSpend(),
     "rough": Rough(),
@@ -185,4 +219,7 @@ TRAPS = {
     "nearly_best": NearlyBest(),
     "schools": Schools(),
     "late_bill": LateBill(),
+    "oblique": Oblique(),
+    "parity": Parity(),
+    "branches": Branches(),
 }

@@ -2,7 +2,7 @@
 and fit again."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -17,10 +17,15 @@ from offline_linrl._engine.screening import first_metric, screen_values, with_sc
 from offline_linrl._engine.shrinkage import Shrinkage
 from offline_linrl._util import Array
 from offline_linrl.data._episodes import Episodes
-from offline_linrl.features import Learned
+from offline_linrl.features import Learned, RandomFourier
 from offline_linrl.features._kernel import Metric, principal
 from offline_linrl.features._states import States
 from offline_linrl.solvers._planning import best
+
+
+def has_few_inputs(problem: Problem) -> bool:
+    """Whether the generic Fourier features can still tell the states apart."""
+    return problem.generic and cast(RandomFourier, problem.features)._n_inputs <= tuning.FOURIER_INPUTS
 
 
 def with_learned_features(problem: Problem, always: bool = False) -> Problem:
@@ -49,7 +54,7 @@ def with_learned_metric(problem: Problem, pooled: bool = False, most: int | None
     pooled = pooled or problem.horizon > tuning.METRIC_STEPS
     ridges, choice = (0, 0), None if problem.spaces.game else _Soft(problem.softness)
     for number in range(tuning.METRIC_ROUNDS):
-        features = features._with_metrics(*metrics, size, ridges)
+        features = features._with_metrics(*metrics, min(size, 2 * (most or size)), ridges)
         rows, split = sample.under(features).rows(pooled), features._split
         horizon = min(problem.horizon, tuning.METRIC_LOOK_AHEAD) if pooled else None
         stages = backward_pass(

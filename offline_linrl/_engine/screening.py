@@ -65,4 +65,4 @@ def screen_values(inputs: Array, actions: Array, returns: Array) -> tuple[Array,
 def with_screened(metric: Metric, scores: Array) -> Metric:
     """Inputs that clearly matter keep a weight, though the first, rough fits may have missed their shape."""
     clear = scores > tuning.SCREENING_CLEAR
-    return metric._replace(weights=np.maximum(metric.weights, clear * metric.weights.max() / 2))
+    return metric._replace(weights=np.maximum(metric.weights, clear * metric.weights.max(initial=0) / 2))

@@ -87,7 +87,11 @@ class Trace:
     by_rarity : (rarities, 2)
         For all of the first policy's decisions, then for those ever rarer in the log: how many, and how many it shares.
     extremes : (2,)
-        Its lowest and highest residual.
+        The lowest and highest residual of those that it shares.
+    sample
+        For some of its decisions: the state, the unit, the ratio less 1, and the residual.
+    surprises : int
+        The logged actions that were not the likeliest.
     by_period : (periods, 5)
         For the first policy and stretches of the log: rows, and sums of the ratio, its square, residuals and products.
     """
@@ -96,6 +100,7 @@ class Trace:
         units, n, count = units_of(problem.dataset), problem.dataset.n_episodes, len(stages[0].action_values.weights)
         sums, self.sizes = np.zeros((3, count, units.max() + 1)), np.bincount(units)
         self.by_step, self.by_period = np.zeros((len(stages), 6)), np.zeros((tuning.DRIFT_PERIODS, 5))
+        self.surprises, stride, kept = 0, problem.dataset.n_steps // tuning.NEIGHBOUR_ROWS + 1, []
         outside, self.extremes, self.by_rarity = np.zeros(2), np.zeros(2), np.zeros((1 + len(tuning.RARITIES), 2))
         for step, chunk, first, running, ratios, residuals, values, states, position in follow(
             problem, lambda states, step: stages[step].policy(states), stages, chances
@@ -105,16 +110,19 @@ class Trace:
             residuals = problem.discount**step * residuals
             mixture = cast(FixedPolicy, stages[step].choice).mixture(stages[step].action_values, states)
             outside += products[0, running] @ mixture.outside[0, position], products[0, running].sum()
-            shares = stages[step].action_values.counts(states).shares
+            shares, taken = (
+                stages[step].action_values.counts(states).shares,
+                chunk.actions[chunk.offsets[running] + step],
+            )
             for row, rarity in zip(self.by_rarity, (np.inf, *tuning.RARITIES), strict=True):
                 rare = mixture.weights[0] * (shares * shares.shape[1] < rarity)
                 row += (
                     rare.sum(axis=1)[position].sum(),
-                    rare[position, chunk.actions[chunk.offsets[running] + step]].sum(),
+                    rare[position, taken].sum(),
                 )
-            self.extremes = np.array(
-                [min(self.extremes[0], residuals[0].min()), max(self.extremes[1], residuals[0].max())]
-            )
+            shared = residuals[0, ratios[0] > 0]
+            self.extremes = np.array([shared.min(initial=self.extremes[0]), shared.max(initial=self.extremes[1])])
+            self.surprises += int(np.count_nonzero(shares.argmax(axis=1)[position] != taken))
             products[:, running] = np.minimum(products[:, running] * ratios, 1e30)
             corrections = ratios * residuals
             terms = products[:, running] * residuals + values * (step == 0)
@@ -125,9 +133,12 @@ class Trace:
             last[:, running] = ratios - 1
             earlier[:, running] = tuning.CARRY_OVER_DECAY * earlier[:, running] + ratios - 1
             product, ratio, residual = products[0, running], ratios[0], residuals[0]
+            some = (first + running + step) % stride == 0
+            kept.append((states.rows[position[some]], units[first + running[some]], ratio[some] - 1, residual[some]))
             self.by_step[step] += np.sum([ratio**0, product, product**2, ratio, ratio**2, residual**2], axis=1)
             columns = np.column_stack([ratio**0, ratio, ratio**2, residual, ratio * residual])
             np.add.at(self.by_period, (first + running) * tuning.DRIFT_PERIODS // n, columns)
+        self.sample = [np.concatenate(column) for column in zip(*kept, strict=True)]
         self.scores, self.carry_over, self.outside = (
             sums[0],
             sums[1:],

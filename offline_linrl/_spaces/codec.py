@@ -90,7 +90,7 @@ class Codec:
         self.levels: Array = np.concatenate(levels)
         self.dtype = np.result_type(*(leaf.space.dtype or np.int64 for leaf in self.leaves))
         self.labelled = any(isinstance(leaf.space, Labels) for leaf in self.leaves)
-        self._discrete = np.flatnonzero(self.levels)
+        self.strict = np.flatnonzero(self.levels)  # The columns whose values must be known ones.
         self._plain_range = range(space.start, space.start + space.n) if isinstance(space, spaces.Discrete) else None
 
     @property
@@ -193,16 +193,16 @@ class Codec:
 
     def strays(self, rows: Array) -> tuple[int, int] | None:
         """The row and column of the first discrete value outside its range."""
-        if not len(self._discrete):
+        if not len(self.strict):
             return None
-        values = rows[:, self._discrete] - self.low[self._discrete]
-        bad = (values < 0) | (values >= self.levels[self._discrete])
+        values = rows[:, self.strict] - self.low[self.strict]
+        bad = (values < 0) | (values >= self.levels[self.strict])
         if values.dtype.kind == "f":
             bad |= values != np.floor(values)
         if not bad.any():
             return None
         row, column = np.argwhere(bad)[0]
-        return int(row), int(self._discrete[column])
+        return int(row), int(self.strict[column])
 
     def recode(self, rows: Array, source: "Codec") -> Array:
         """Rows of another codec of this width, with its labels' indices turned into ours."""

@@ -1,5 +1,6 @@
 """The observation and action spaces of one task, together."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -111,6 +112,13 @@ class Spaces:
         if not self.players.paired:
             return first
         return {"state": (first["state"], second["state"]), "step": first["step"]} if self.clocked else (first, second)
+
+    def ignoring(self, columns: Array) -> "Spaces":
+        """The same spaces, but any value is accepted in these discrete columns."""
+        other = copy.copy(self)
+        other.codec = copy.copy(self.codec)
+        other.codec.strict = np.setdiff1d(self.codec.strict, columns)
+        return other
 
     def side(self, side: int) -> "Spaces":
         """One player's own observations and actions."""

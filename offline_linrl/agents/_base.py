@@ -161,7 +161,7 @@ class Agent(ABC):
             )
 
     def _adopt(self, header: Header, features: FeatureMap, seen: Array) -> None:
-        self._header: Header = replace(header, features=None)
+        self._header: Header = replace(header, features=None, spaces=header.spaces.ignoring(features._ids()))
         self._seen = seen  # The smallest ids among the episodes fitted on, by which to notice their reuse.
         self.features_: FeatureMap = features
         self.horizon_: int = header.horizon

@@ -91,6 +91,10 @@ class FeatureMap(ABC):
             )
         return fitted
 
+    def _ids(self) -> Array:
+        """The columns of words that it found to be ids and never reads, so that a new one is as good as any."""
+        return np.zeros(0, np.intp)
+
     def _arrays(self) -> dict[str, Array]:
         """What it learned, as files hold it."""
         return {name.lstrip("_"): getattr(self, name) for name in self._learned}

@@ -12,7 +12,7 @@ from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, checks
 from offline_linrl.features._base import FeatureMap, Sample
 from offline_linrl.features._designs import Blocks, Design
-from offline_linrl.features._inputs import Inputs
+from offline_linrl.features._inputs import MAX_LEVELS, Inputs, named_columns
 from offline_linrl.features._kernel import Kernel, Metric
 
 _SIZE = 200  # Of each kernel, by default.
@@ -51,6 +51,10 @@ class Learned(FeatureMap):
             shares = squares / (squares.sum() or 1)
             found[part] = {names[i]: round(float(shares[i]), 3) for i in np.argsort(-shares) if shares[i] >= 0.01}
         return found
+
+    def _ids(self) -> Array:
+        codec = self._require_fitted().codec
+        return np.setdiff1d(np.flatnonzero(named_columns(codec) & (codec.levels > MAX_LEVELS)), self._inputs.columns)
 
     def _settings(self) -> dict[str, Any]:
         return {"n_features": self.n_features, "seed": self.seed}

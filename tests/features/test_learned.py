@@ -47,6 +47,7 @@ def test_ids_constants_and_outliers_do_no_harm():
     agent = ol.AdaptivePEVI().fit(ol.read_log(log, horizon=1))
     assert not {"year", "file"} & {*agent.chosen_["columns"]["advantage"], *agent.chosen_["columns"]["value"]}
     assert regret(agent, table(1).assign(year=2025, file="a new one")) < 0.02
+    assert agent.act({**log.iloc[0], "file": "a new one"}) == agent.act(dict(log.iloc[0]))
 
 
 def test_many_actions_with_rare_rewards():

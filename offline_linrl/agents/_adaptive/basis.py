@@ -1,14 +1,12 @@
 """Choosing the features. No estimate of a policy's value has a say: it would share one side's blind spots."""
 
-from typing import cast
-
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.metric import with_learned_features, with_learned_metric
+from offline_linrl._engine.metric import has_few_inputs, with_learned_features, with_learned_metric
 from offline_linrl._engine.pooling import can_pool
 from offline_linrl._engine.problem import Problem
-from offline_linrl.features import Learned, RandomFourier
+from offline_linrl.features import Learned
 
 
 def choose_features(problem: Problem, pool_steps: bool | str) -> tuple[Problem, bool]:
@@ -17,7 +15,7 @@ def choose_features(problem: Problem, pool_steps: bool | str) -> tuple[Problem, 
     Learned features earn their keep by dropping columns, shrinking noise, or making do with few rows. Where a long
     task needs none of that, Fourier features are taken, whose even resolution tells better where the data ends.
     """
-    few = problem.generic and cast(RandomFourier, problem.features)._n_inputs <= tuning.FOURIER_INPUTS
+    few = has_few_inputs(problem)
     learned = problem if problem.spaces.game else with_learned_features(problem)
     pooled = can_pool(problem if few else learned) if pool_steps == "auto" else bool(pool_steps)
     learned = with_learned_metric(learned, pooled)

@@ -8,8 +8,6 @@ import pandas as pd
 from offline_linrl._runtime.threads import slices
 from offline_linrl._util import warn
 from offline_linrl.data._tables.cases import read_cases
-from offline_linrl.features import Learned
-from offline_linrl.features._inputs import MAX_LEVELS
 from offline_linrl.features._states import States
 from offline_linrl.policies._base import read_step
 
@@ -26,14 +24,10 @@ def recommend(agent: Any, cases: Any, step: int | None) -> Any:
         )
     if step is not None or steps is None:
         steps = np.full(len(rows), read_step(agent, step))
-    named = [
-        column for leaf in codec.leaves if hasattr(leaf.space, "labels") for column in range(codec.width)[leaf.columns]
-    ]
-    unknown = rows[:, named] < 0
-    if isinstance(agent.features_, Learned):  # They have no input for an id, so a new one is as good as any.
-        ids = ~np.isin(named, agent.features_._inputs.columns) & (codec.levels[named] > MAX_LEVELS)
-        rows[:, named], unknown = np.where(unknown & ids, 0, rows[:, named]), unknown & ~ids
-    known: Any = ~unknown.any(axis=1)
+    labelled = np.zeros(codec.width, bool)
+    for leaf in codec.leaves:
+        labelled[leaf.columns] = hasattr(leaf.space, "labels")
+    known: Any = ~(rows[:, codec.strict] < codec.low[codec.strict]).any(axis=1, where=labelled[codec.strict])
     rows = np.where(known[:, None], rows, codec.low)
     codec.check(rows, "The cases")
     parts = []

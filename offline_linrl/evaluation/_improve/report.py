@@ -18,7 +18,6 @@ from offline_linrl.evaluation._coverage import Coverage, covered_by
 from offline_linrl.evaluation._estimate import Estimate
 from offline_linrl.evaluation._improve.departures import Departures, departures
 from offline_linrl.evaluation._offpolicy.estimate import Estimator
-from offline_linrl.evaluation._offpolicy.evaluator import Evaluator
 
 ASSUMPTIONS = (
     "The observations hold all that drove the logged decisions, or their probabilities were logged. If those who decided "
@@ -131,7 +130,7 @@ def write_report(result: Any, path: PathLike) -> None:
     problem, test = evaluator.problem, evaluator.problem.dataset
     estimates = {"Logged policy": result.logged}
     if not problem.spaces.game:
-        estimator = Estimator(Evaluator(evaluator.problem, evaluator.pooled), "auto", None, True, result._train)
+        estimator = Estimator(evaluator.on(test), "auto", None, True, result._train)
         cloning = estimator.estimate(BehaviorCloning().fit(result._train, **result._resources))
         estimates["Its commonest action"] = cloning.estimate(test, confidence, estimator.bounds)
     estimates["New agent, against a best reply" if problem.spaces.game else "New agent"] = result.estimate

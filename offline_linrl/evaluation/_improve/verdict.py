@@ -15,7 +15,7 @@ from offline_linrl.evaluation._offpolicy.evaluator import Bracket, Evaluator
 from offline_linrl.features import FeatureMap
 
 _NEARER = (
-    "A bolder policy could not be shown better. This one departs from the log's usual action only where at least "
+    "The first policy could not be shown better. This one departs from the log's usual action only where at least "
     f"{tuning.KEEP_TO_LOG_ROWS} rows support it."
 )
 
@@ -120,10 +120,12 @@ def improve(
     test, train = data.split(share, seed=checks.seed(seed) or 0)
     resources: dict[str, Any] = {"memory_limit": memory_limit, "client": client}
 
-    def fitted(near: bool) -> Any:
+    def fitted(near: bool, caution: str = "auto") -> Any:
         settings: dict[str, Any] = {"min_count": tuning.KEEP_TO_LOG_ROWS} if near else {}
         kind = AdaptivePMVI if game else AdaptivePEVI
-        return kind(features=features, discount=discount, seed=seed, **settings)._fit_for_test(train, **resources)
+        return kind(features=features, discount=discount, seed=seed, caution=caution, **settings)._fit_for_test(
+            train, **resources
+        )
 
     agent = fitted(keep_to_log)
     # The learner's features may hide what drove the log, so "auto" does not take them over.
@@ -155,10 +157,13 @@ def improve(
     if game or keep_to_log:
         return tested(agent, 1, False)
     bold = tested(agent, 1 - tuning.NEAR_LOG_SHARE, False)
-    # Staying nearer the log cures a want of data, but cannot make a gain out of none.
-    if bold.improves or not enough or not (bold.estimate.outside or bold.estimate.notes) or bold.gain.upper <= 0:
+    # Staying nearer the log cures a want of data, but cannot make a gain out of none. A policy that merely imitated the
+    # log has no gain to show, and gives way to the one that departs where the data is ample.
+    imitated = agent.chosen_["candidate"] == "imitative"
+    wanting = (bold.estimate.outside or bold.estimate.notes) and bold.gain.upper > 0
+    if bold.improves or not enough or not (imitated or wanting):
         return bold
-    near = tested(fitted(True), tuning.NEAR_LOG_SHARE, True)
+    near = tested(fitted(True, "balanced" if imitated else "auto"), tuning.NEAR_LOG_SHARE, True)
     return near if near.improves else bold
 
 

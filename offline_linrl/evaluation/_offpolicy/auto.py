@@ -1,21 +1,25 @@
 """method="auto": the estimator that suits the log, and the checks of what it assumes. docs/trust.md gives the method."""
 
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.behavior import learn_behavior
+from offline_linrl._engine.behavior import LearnedBehavior, learn_behavior
+from offline_linrl._engine.fitted_q import FittedQEvaluation
 from offline_linrl._engine.folds import folds_of
-from offline_linrl._engine.metric import with_learned_features
+from offline_linrl._engine.metric import has_few_inputs, with_learned_features, with_learned_metric
 from offline_linrl._engine.propensities import fault_in_probabilities, has_probabilities, probabilities_see_more
+from offline_linrl._engine.sample import bounded
 from offline_linrl._engine.sequential import Trace, centred_by_unit
 from offline_linrl._util import Array
 from offline_linrl._util.text import number
 from offline_linrl.data._dataset import Dataset
-from offline_linrl.evaluation._offpolicy.checks import Doubts, doubts_from
+from offline_linrl.evaluation._offpolicy.checks import Doubts, doubts_from, unseen_bias
 from offline_linrl.evaluation._offpolicy.evaluator import Bracket, Evaluator, bracket_of, combined
+from offline_linrl.features import Learned
 from offline_linrl.policies._rules import Rule
 
 
@@ -24,6 +28,28 @@ class Assessment(NamedTuple):
     method: str
     why: str
     doubts: Doubts
+
+
+@dataclass
+class _Run:
+    """A policy's scores on one fold, under models that were fitted elsewhere."""
+
+    models: Evaluator
+    evaluation: FittedQEvaluation
+    fold: Dataset
+
+    @cached_property
+    def trace(self) -> Trace:
+        behavior = cast(LearnedBehavior, self.models.behavior)
+        return Trace(self.models.fitted.on(self.fold), self.evaluation.stages, behavior.of_logged)
+
+    def by_products(self) -> Bracket:
+        scores = self.trace.scores
+        return Bracket(scores.sum(axis=1), centred_by_unit(scores, self.trace.sizes), self.trace.outside)
+
+    def by_visits(self) -> Bracket:
+        rows = self.models.fitted.rows(self.models.pooled, self.fold, units=True, behavior=self.models.behavior)
+        return bracket_of(self.evaluation.forward_pass(rows))
 
 
 class Assessor:
@@ -48,7 +74,8 @@ class Assessor:
             self.why = "the log saw more than the states show" if hidden else "no features are known to be exact"
             if hidden or not given:
                 problem = with_learned_features(problem, always=True)
-        self.evaluator = Evaluator(problem, evaluator.pooled, evaluator.plausible)
+        wide = problem is not evaluator.problem and not has_few_inputs(evaluator.problem)
+        self.evaluator = Evaluator(problem, evaluator.pool_steps if wide else evaluator.pooled, evaluator.plausible)
 
     def _with_others(self, datasets: list[Dataset]) -> Dataset:
         used = datasets if self.others is None else [*datasets, self.others]
@@ -70,8 +97,10 @@ class Assessor:
     def assess(self, rule: Rule) -> Assessment:
         if self.exact:
             return self._fitted_q(rule)
-        runs = [self._scored(rule, models, fold) for models, fold in zip(self._models, self.folds, strict=True)]
-        traces = [trace for trace, _ in runs]
+        runs = [
+            _Run(models, models.evaluate(rule), fold) for models, fold in zip(self._models, self.folds, strict=True)
+        ]
+        traces = [run.trace for run in runs]
         reached, products, squares = np.sum([trace.by_step for trace in traces], axis=0).T[:3]
         steady = (products**2 >= tuning.PRODUCT_SHARE * squares * reached) & (products >= reached / 2)
         multiply = len(reached) == 1 or bool(steady.all())
@@ -79,7 +108,7 @@ class Assessor:
         doubts = doubts_from(traces, value, self.evaluator.plausible, self.logged, multiply)
         if not (self.logged and multiply):  # Then the estimate leans on a model of the log, which may not have settled.
             rough = [
-                self._scored(rule, models, fold, multiply)
+                _Run(models, models.evaluate(rule), fold)
                 for models, fold in zip(self._rough_models, self.folds, strict=True)
             ]
             earlier = self._value(rough, multiply)
@@ -91,8 +120,19 @@ class Assessor:
             value = value.widened(allowance, -allowance)
             if fall > 2 * error:
                 doubts.notes.append(
-                    f"The estimate fell by {number(fall)} when the models behind it got {tuning.ALLOWANCE_FOLDS} times the "
-                    f"data. They are still learning, so the bound allows for a further {number(allowance)}."
+                    f"The estimate is {number(fall)} lower than smaller models on less data make it. The models may still "
+                    f"be missing some of what drove the log, so the bound allows for a further {number(allowance)}."
+                )
+        more = []  # A pattern that the models miss shows in the episodes that they were fitted on, too.
+        if not self.logged and self.others is not None and reached.sum() < 2 * tuning.NEIGHBOUR_ROWS:
+            more = [replace(runs[0], fold=bounded(self.others, tuning.NEIGHBOUR_ROWS)).trace]
+        if not self.logged and (seen := unseen_bias(traces + more, self.test._header.spaces.codec)):
+            unseen = seen * tuning.NEIGHBOUR_FACTOR * reached.sum() / reached[0]
+            value = value.widened(unseen, -unseen)
+            if unseen > 0:
+                doubts.notes.append(
+                    "Similar cases show that the models miss a pattern behind both the decisions and the rewards. The "
+                    f"bound allows {number(unseen)} for it. Add that pattern as a column, or log the probabilities."
                 )
         source = "the logged probabilities" if self.logged else "a model of the logged policy"
         why = f"doubly robust and cross-fitted, with {source}, because {self.why}"
@@ -112,9 +152,11 @@ class Assessor:
     def _training(self, fold: Dataset) -> Dataset:
         return self._with_others([own for own in self.folds if own is not fold])
 
-    def _fit(self, dataset: Dataset) -> Evaluator:
-        models = self.evaluator.on(dataset)
-        models.behavior = learn_behavior(dataset, models.pooled, trees=True, logged=self.logged)
+    def _fit(self, dataset: Dataset, rough: bool = False) -> Evaluator:
+        """Rough models also have fewer features and no trees, since size can hold a model back as much as data does."""
+        models, features = self.evaluator.on(dataset), Learned(tuning.ROUGH_FEATURES) if rough else None
+        models.fitted = with_learned_metric(models.problem, models.pooled, tuning.ROUGH_FEATURES if rough else None)
+        models.behavior = learn_behavior(dataset, models.pooled, not rough, self.logged, features)
         return models
 
     @cached_property
@@ -127,26 +169,15 @@ class Assessor:
             return folds_of(dataset, min(tuning.ALLOWANCE_FOLDS, dataset.n_episodes), 1)[0]
 
         if self.others is None:
-            return [self._fit(few(self._training(fold))) for fold in self.folds]
+            return [self._fit(few(self._training(fold)), rough=True) for fold in self.folds]
         # The same share of the episodes, but none that is scored, so that one fit serves all folds.
         parts = max(
             1, round(tuning.ALLOWANCE_FOLDS * self.others.n_episodes / self._training(self.folds[0]).n_episodes)
         )
-        return [self._fit(folds_of(self.others, min(parts, self.others.n_episodes), 1)[0])] * len(self.folds)
+        return [self._fit(folds_of(self.others, min(parts, self.others.n_episodes), 1)[0], rough=True)] * len(
+            self.folds
+        )
 
-    def _scored(self, rule: Rule, models: Evaluator, fold: Dataset, traced: bool = True) -> tuple[Any, Any]:
-        """The trace of a fold under models fitted elsewhere, and a way to run the forward pass on it."""
-        evaluation, problem, behavior = models.evaluate(rule), models.fitted.on(fold), models.behavior
-        assert behavior is not None
-        trace = Trace(problem, evaluation.stages, behavior.of_logged) if traced else None
-        return trace, lambda: evaluation.forward_pass(problem.rows(models.pooled, units=True, behavior=behavior))
-
-    def _value(self, runs: list[tuple[Any, Any]], multiply: bool) -> Bracket:
+    def _value(self, runs: list[_Run], multiply: bool) -> Bracket:
         """Products of ratios assume least. Where they are too noisy, ratios of visits take their place."""
-        if not multiply:
-            return combined([bracket_of(forward_pass()) for _, forward_pass in runs], self.shares)
-        brackets = [
-            Bracket(trace.scores.sum(axis=1), centred_by_unit(trace.scores, trace.sizes), trace.outside)
-            for trace, _ in runs
-        ]
-        return combined(brackets, self.shares)
+        return combined([run.by_products() if multiply else run.by_visits() for run in runs], self.shares)

@@ -7,9 +7,11 @@ import numpy as np
 
 from offline_linrl._engine import tuning
 from offline_linrl._engine.sequential import Trace, carry_over
+from offline_linrl._spaces import Codec
 from offline_linrl._util import Array
 from offline_linrl._util.text import number
 from offline_linrl.evaluation._offpolicy.evaluator import Bracket
+from offline_linrl.features._inputs import Inputs
 
 
 class Doubts(NamedTuple):
@@ -31,6 +33,13 @@ def doubts_from(
     decisions, shared = np.sum([trace.by_rarity for trace in traces], axis=0).T
     weight, extremes = (decisions / (shared + 1)).max() / rows[0], np.array([trace.extremes for trace in traces])
     notes, down, up, total = [], -weight * extremes.min(), weight * extremes.max(), rows.sum()
+    if charged and not logged and sum(trace.surprises for trace in traces) < tuning.SHARP_RULE * total:
+        # A model blurs a sharp rule, and its edge then looks like a place where the log tried both actions.
+        blurred = ((decisions - shared)[0] - (decisions - shared)[2]) / rows[0]
+        down, up = down - blurred * extremes.min(), up + blurred * extremes.max()
+        notes.append(
+            "The log all but follows a fixed rule, so it says little about doing otherwise. Log some exploration."
+        )
     overlap = ratios.sum() ** 2 / max(squares.sum() * total, 1e-300)
     if overlap < tuning.POOR_OVERLAP:
         notes.append(
@@ -83,3 +92,27 @@ def robustness(gain: float, leverage: float) -> float:
     """The share of both variations that a hidden cause must explain to erase a gain (Cinelli and Hazlett, 2020)."""
     ratio = (max(gain, 0) / leverage) ** 2
     return float((np.sqrt(ratio**2 + 4 * ratio) - ratio) / 2)
+
+
+def unseen_bias(traces: Sequence[Trace], codec: Codec) -> float:
+    """The bias of a decision that neighbouring rows reveal, if they clearly do; else 0.
+
+    What both models miss still makes one row's ratio go with its neighbours' residuals (Robins et al., 2008).
+    Neighbours are far apart in many columns, and see only a part of that bias.
+    """
+    from sklearn.neighbors import NearestNeighbors
+
+    states, units, excess, residuals = map(np.concatenate, zip(*(trace.sample for trace in traces), strict=True))
+    units = units * len(traces) + np.repeat(np.arange(len(traces)), [len(trace.sample[1]) for trace in traces])
+    inputs = Inputs.fitted(codec, states)(states)
+    if len(states) <= 2 * tuning.NEIGHBOURS or not inputs.shape[1]:
+        return 0.0
+    near = NearestNeighbors(n_neighbors=tuning.NEIGHBOURS, algorithm="brute").fit(inputs).kneighbors()[1]
+    others = units[near] != units[:, None]
+    terms = (
+        (excess - excess.mean())
+        * ((residuals - residuals.mean())[near] * others).sum(axis=1)
+        / np.maximum(others.sum(axis=1), 1)
+    )
+    clear = abs(terms.sum()) > tuning.NEIGHBOUR_ERRORS * np.linalg.norm(np.bincount(units, terms))
+    return float(terms.mean() * clear)

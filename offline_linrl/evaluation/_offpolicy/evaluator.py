@@ -54,7 +54,7 @@ class Evaluator:
 
     def __init__(self, problem: Problem, pool_steps: Any = "auto", plausible: tuple[float, float] = UNBOUNDED) -> None:
         self.problem, self.plausible = problem, plausible
-        self._pool_steps = checks.choice("pool_steps", pool_steps, ("auto", True, False))
+        self.pool_steps = checks.choice("pool_steps", pool_steps, ("auto", True, False))
 
     @classmethod
     def of(
@@ -68,14 +68,14 @@ class Evaluator:
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy starts afresh, in its own process."""
         problem = self.problem
-        return Evaluator.of, (problem.dataset, None, problem.features, problem.discount, self._pool_steps)
+        return Evaluator.of, (problem.dataset, None, problem.features, problem.discount, self.pool_steps)
 
     def on(self, dataset: Dataset) -> "Evaluator":
         return Evaluator(self.problem.on(dataset), self.pooled, self.plausible)
 
     @cached_property
     def pooled(self) -> bool:
-        return can_pool(self.problem) if self._pool_steps == "auto" else bool(self._pool_steps)
+        return can_pool(self.problem) if self.pool_steps == "auto" else bool(self.pool_steps)
 
     @cached_property
     def fitted(self) -> Problem:

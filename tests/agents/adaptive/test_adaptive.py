@@ -62,7 +62,7 @@ def test_a_habit_is_imitated_unless_it_is_bad(policy, episodes, imitates, floor)
     agents = [ol.AdaptivePEVI().fit(ol.collect(LAKE, episodes, policy=policy, seed=seed)) for seed in range(5)]
     assert np.median([agent.chosen_["candidate"] == "imitative" for agent in agents]) == imitates
     assert np.mean([ol.exact_value(agent, LAKE) for agent in agents]) > floor
-    assert agents[0].chosen_["held_out_scores"].keys() == {"balanced", "imitative", "bold"}
+    assert agents[0].chosen_["held_out_scores"].keys() == {"balanced", "imitative", "bold", "logged"}
 
 
 def test_a_deterministic_task_with_large_penalties():
@@ -85,8 +85,8 @@ def test_the_worst_value_does_not_feed_on_itself():
 def test_features_too_poor_to_match_the_log_keep_to_it():
     env = gym.make("CartPole-v1", max_episode_steps=100)
     data = ol.collect(env, 12, policy=ol.policies.EpsilonGreedy(lambda obs: int(obs[2] + obs[3] > 0), 0.05), seed=0)
-    agent = ol.AdaptivePEVI().fit(data)
-    assert agent.chosen_["candidate"] == "wary"
+    agent = ol.AdaptivePEVI(seed=0).fit(data)
+    assert agent.chosen_["candidate"] == "logged"
     assert ol.evaluate(agent, env, 10, seed=1).mean >= data.returns.mean()
 
 

@@ -33,7 +33,8 @@ def test_a_noisy_log_is_improved_and_the_bound_is_the_returned_agents():
     assert result.verdict == "Better than the logged policy at 95% confidence."
     assert result.logged.upper < result.estimate.lower < ol.exact_value(result.agent, LAKE)
     held_out = data.split(0.5, seed=3)[0]
-    assert ol.estimate_value(result.agent, held_out) == result.estimate
+    alone = ol.estimate_value(result.agent, held_out)  # Its interval need not leave room for a second policy.
+    assert (alone.mean, alone.standard_error) == (result.estimate.mean, result.estimate.standard_error)
     assert result.logged.mean == pytest.approx(held_out.returns.mean())
 
 
