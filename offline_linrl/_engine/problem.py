@@ -65,7 +65,7 @@ class Problem:
         return other
 
     def on(self, dataset: Dataset, local: bool = False) -> "Problem":
-        """The same problem on some of its episodes. If `local`, they are a bounded sample, which stays in this process."""
+        """The same problem on some of its episodes. If `local`, they are a bounded sample, which stays here."""
         other = self.under(self.features)
         other.dataset = dataset
         if local:

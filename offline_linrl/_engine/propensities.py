@@ -29,8 +29,8 @@ def fault_in_probabilities(dataset: Dataset) -> str | None:
         return bool(terms.sum() > max(tuning.PROBABILITY_ERRORS * error, tuning.PROBABILITY_SLACK * len(terms)))
 
     cause = (
-        "The logged probabilities do not fit the logged actions: {}. The column must hold the probability of the action "
-        "that was taken on that row, not that of one fixed action such as treatment."
+        "The logged probabilities do not fit the logged actions: {}. The column must hold the probability of the "
+        "action that was taken on that row, not that of one fixed action such as treatment."
     )
     implied = np.bincount(rows.actions, 1 / chances) / len(chances)
     for action in np.argsort(-implied)[:5]:

@@ -68,9 +68,7 @@ TREE_CHECK_FOLDS, TREE_CHECK_ROWS = 7, 30  # One row in so many checks the trees
 VERDICT_EPISODES = 20  # The interval is asymptotic, so fewer held-out episodes can show nothing.
 KEEP_TO_LOG_ROWS = 20  # The rows behind an action under `keep_to_log`: gain against leaving the held-out data.
 SHORT_HORIZON, POOLED_SHARE = 3, 0.02  # Up to so many steps, any state counts as having this share of the rows.
-PRODUCT_SHARE = (
-    0.1  # Products of ratios are used while they are worth this share of the episodes: variance against bias.
-)
+PRODUCT_SHARE = 0.1  # Products of ratios serve while worth this share of the episodes: variance against bias.
 ALLOWANCE_FOLDS = 6  # The models are fitted again on one in so many episodes, to see how fast they are still learning.
 DISAGREEMENT = 2.5  # Standard errors from which a check counts against an estimate. Less refuses real gains.
 CARRY_OVER_DECAY = 0.9  # Of earlier actions in that check: long delays against noise.
@@ -104,8 +102,8 @@ SCREENING_CLEAR = 6.0  # A score that chance does not give, even among hundreds 
 SCREENING_DISCOUNT = 0.8  # Nearer 1 sees later outcomes, under more noise.
 LEARNED_RADIUS = 0.25  # Shrinkage already discounts thin evidence; more would give up small gains.
 SOFTNESS = 0.8  # Times the squared share of the horizon that episodes do not reach, where greedy backups run wild.
-# Fourier features are taken instead on long tasks with at most so many inputs and at least so many rows an action, if no
-# input's squared weight fades below this share of the mean, and the values need no more than this ridge.
+# Fourier features are taken instead on long tasks with at most so many inputs and at least so many rows an action,
+# if no input's squared weight fades below this share of the mean, and the values need no more than this ridge.
 FOURIER_INPUTS, FOURIER_ROWS, FADED, NOISELESS_RIDGE = 6, 5000, 0.05, 0.04
 SELECTION_ROWS, SELECTION_WORK = 100_000, 8_000_000  # The sample to choose on, in rows and in rows times look-ahead.
 EXACT_FALLBACK_MARGIN = 3.0  # Standard errors by which a pessimistic score on exact features may trail the log.

@@ -96,7 +96,8 @@ class Agent(ABC):
         Returns the table as a pandas data frame with more columns: `recommended_action` and each action's
         pessimistic `value_<action>` (for a game, each player's probabilities and the value bounds); `support`,
         the rows' worth of data behind the advice; and `covered`, which is false if that is less than one row. A
-        case with a category that the data never had gets no advice.
+        case with a category that the data never had gets no advice, unless the column is an id. An agent that draws
+        its actions adds each one's `probability_<action>`.
 
         The step comes from `step=`, which counts from 0, else from a column named and numbered as in the log.
         """

@@ -173,6 +173,16 @@ class TestCluster:
         spread, alone = (ol.improve(files["dense"], client=own) for own in (client, None))
         assert spread.gain.lower == pytest.approx(alone.gain.lower, abs=1e-8)
 
+    def test_a_verdict_on_learned_features(self, client, tmp_path):
+        rng = np.random.default_rng(0)
+        log = pd.DataFrame(rng.normal(size=(1800, 3))).add_prefix("x").assign(episode=np.arange(1800) // 6)
+        action = 1 * (rng.normal(size=1800) < log.x1)
+        data = ol.read_log(log.assign(action=action, reward=rng.normal(action * log.x0)))
+        data.save(tmp_path / "log.h5")
+        alone, spread = ol.improve(data), ol.improve(tmp_path / "log.h5", client=client, memory_limit="1MiB")
+        assert (spread.estimate.method, spread.agent.chosen_["features"]) == ("dr", "Learned")
+        assert (spread.gain.mean, spread.gain.lower) == pytest.approx((alone.gain.mean, alone.gain.lower), abs=1e-5)
+
     def test_the_command_line(self, client, files, tmp_path):
         with pytest.raises(SystemExit) as stop:
             main(

@@ -96,22 +96,23 @@ class AdaptivePEVI(_AdaptiveAgent, SingleAgent):
     Parameters
     ----------
     features, discount
-        As for every agent.
+        As for every agent. Where nothing is known of the task and states do not recur, it learns the features.
     seed : int, optional
         Fixes how episodes are held out.
     pool_steps : "auto", True or False
         Fit all steps on all rows, which is right if the dynamics do not depend on the step. "auto" tests that.
     caution : str
         "auto" chooses on held-out episodes. Or name a candidate: "balanced", "imitative", "bold" or, with
-        approximate features, "wary". "none" applies no penalty.
+        approximate features, "wary". "none" applies no penalty, and "logged" draws actions as the log does, which is
+        also what "auto" falls back on if no candidate beats the log.
     min_count : float
         Choose only among actions with this many rows' worth of data, and the state's commonest action.
 
     Attributes
     ----------
     chosen_ : dict
-        Whether steps were pooled, the candidate and its settings, and each candidate's held-out score. The scores
-        are pessimistic and only rank the candidates; for a value, use `estimate_value`.
+        The features and the columns that mattered to them, whether steps were pooled, the candidate and its settings,
+        and each candidate's held-out score. The scores only rank the candidates; for a value, use `estimate_value`.
     """
 
     min_count: float = setting(0.0, checks.real)

@@ -170,7 +170,8 @@ def _groups(table: Table, name: str | None, kept: Array, ends: Array) -> Array |
         row = int(changes.argmax())
         raise table.error(
             f"an episode must lie in one group, but rows {table.rows[kept[row]]} and {table.rows[kept[row + 1]]} have "
-            f"{name} {show(labels[position[row]])} and {show(labels[position[row + 1]])}. Name a column that is constant in each."
+            f"{name} {show(labels[position[row]])} and {show(labels[position[row + 1]])}. Name a column that is "
+            "constant in each."
         )
     hashes = [int.from_bytes(hashlib.blake2b(label.encode(), digest_size=8).digest()) for label in labels.tolist()]
     return np.array(hashes, np.uint64)[position[ends]]

@@ -12,7 +12,8 @@ _POWER = 0.84  # The normal quantile that gives four chances in five of showing 
 
 def reason_for(gain: OffPolicyEstimate, improves: bool, level: float, test: Dataset, episodes: int) -> str:
     units, grouped = count_units(test), bool(len(test._groups))
-    found = f"On {gain.episodes:,} held-out episodes{f' in {units:,} groups' * grouped} the estimated gain is {number(gain.mean)} an episode"
+    groups = f" in {units:,} groups" * grouped
+    found = f"On {gain.episodes:,} held-out episodes{groups} the estimated gain is {number(gain.mean)} an episode"
     if improves:
         return f"{found}, and at least {number(gain.lower)}."
     if units < tuning.VERDICT_EPISODES:
@@ -28,7 +29,8 @@ def reason_for(gain: OffPolicyEstimate, improves: bool, level: float, test: Data
     if gain.mean > margin * gain.standard_error and gain.outside >= 5e-5:
         return (
             f"{found}, but {gain.outside:.2%} of the policy's steps lie outside the data. Counting those at the worst "
-            f"return, the gain could be {number(gain.lower)}. {more} That holds only if the log sometimes takes those actions."
+            f"return, the gain could be {number(gain.lower)}. {more} That holds only if the log sometimes takes "
+            "those actions."
         )
     return f"{found}, but it could be as low as {number(gain.lower)}. {more}"
 
@@ -38,7 +40,7 @@ def hidden_cause(gain: float, leverage: float) -> tuple[float | None, str]:
         return None, ""
     strength = robustness(gain, leverage)
     return strength, (
-        "The log has no probabilities, so this assumes that nothing unrecorded drove the decisions. To erase the gain, a "
-        f"hidden cause would have to explain {100 * strength:.2g}% of what the observations leave unexplained, in both "
-        "the decisions and the rewards."
+        "The log has no probabilities, so this assumes that nothing unrecorded drove the decisions. To erase the "
+        f"gain, a hidden cause would have to explain {100 * strength:.2g}% of what the observations leave unexplained, "
+        "in both the decisions and the rewards."
     )

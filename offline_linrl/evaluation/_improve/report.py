@@ -17,11 +17,10 @@ from offline_linrl.agents import BehaviorCloning
 from offline_linrl.evaluation._coverage import Coverage, covered_by
 from offline_linrl.evaluation._estimate import Estimate
 from offline_linrl.evaluation._improve.departures import Departures, departures
-from offline_linrl.evaluation._offpolicy.estimate import Estimator
 
 ASSUMPTIONS = (
-    "The observations hold all that drove the logged decisions, or their probabilities were logged. If those who decided "
-    "saw more, the effect of an action is confused with what they saw, and no amount of data repairs that.",
+    "The observations hold all that drove the logged decisions, or their probabilities were logged. If those who "
+    "decided saw more, the effect of an action is confused with what they saw, and no amount of data repairs that.",
     "The features fit, or the model of the logged decisions does. With one-hot features the first holds whenever the "
     "observation is a full state. Otherwise the bound allows for models that are still learning, but not for a pattern "
     "that neither model has begun to see.",
@@ -126,11 +125,10 @@ def _departures(found: Departures) -> str:
 
 
 def write_report(result: Any, path: PathLike) -> None:
-    evaluator, agent, confidence = result._evaluator, result.agent, result.estimate.confidence
-    problem, test = evaluator.problem, evaluator.problem.dataset
+    estimator, agent, confidence = result._estimator, result.agent, result.estimate.confidence
+    problem, test = estimator.evaluator.problem, estimator.evaluator.problem.dataset
     estimates = {"Logged policy": result.logged}
     if not problem.spaces.game:
-        estimator = Estimator(evaluator.on(test), "auto", None, True, result._train)
         cloning = estimator.estimate(BehaviorCloning().fit(result._train, **result._resources))
         estimates["Its commonest action"] = cloning.estimate(test, confidence, estimator.bounds)
     estimates["New agent, against a best reply" if problem.spaces.game else "New agent"] = result.estimate
@@ -138,7 +136,7 @@ def write_report(result: Any, path: PathLike) -> None:
         {"": name, "Estimate": own.mean, "From": own.lower, "To": own.upper}
         for name, own in {**estimates, "Gain over the log": result.gain}.items()
     ]
-    covered, changes = covered_by(evaluator, agent), departures(agent, test)
+    covered, changes = covered_by(estimator.evaluator, agent), departures(agent, test)
     facts = {
         "Episodes fitted on": result._train.n_episodes,
         "Episodes held out": test.n_episodes,

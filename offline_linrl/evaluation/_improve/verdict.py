@@ -50,7 +50,7 @@ class Improvement:
     notes: tuple[str, ...]
     hidden_cause: float | None
     _train: Dataset = field(repr=False)
-    _evaluator: Evaluator = field(repr=False)
+    _estimator: Estimator = field(repr=False)
     _resources: dict[str, Any] = field(repr=False)
 
     def __str__(self) -> str:
@@ -152,7 +152,7 @@ def improve(
         notes = [_NEARER * near, f"The method is {found.why}." * bool(found.why), *found.notes, sentence]
         logged = _plain(interval(old, test, confidence, found.method, estimator.bounds))
         facts = improves, verdict, reason, tuple(filter(None, notes)), strength
-        return Improvement(agent, estimate, logged, _plain(gain), *facts, train, estimator.evaluator, resources)
+        return Improvement(agent, estimate, logged, _plain(gain), *facts, train, estimator, resources)
 
     if game or keep_to_log:
         return tested(agent, 1, False)

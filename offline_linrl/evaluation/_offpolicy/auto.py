@@ -1,8 +1,8 @@
-"""method="auto": the estimator that suits the log, and the checks of what it assumes. docs/trust.md gives the method."""
+"""method="auto": the estimator that suits the log, and the checks of what it assumes. See docs/trust.md."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -77,6 +77,10 @@ class Assessor:
         wide = problem is not evaluator.problem and not has_few_inputs(evaluator.problem)
         self.evaluator = Evaluator(problem, evaluator.pool_steps if wide else evaluator.pooled, evaluator.plausible)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy fits its models again."""
+        return {name: value for name, value in vars(self).items() if not name.endswith("_models")}
+
     def _with_others(self, datasets: list[Dataset]) -> Dataset:
         used = datasets if self.others is None else [*datasets, self.others]
         return Dataset(self.test._header, [part for own in used for part in own._parts])
@@ -120,8 +124,8 @@ class Assessor:
             value = value.widened(allowance, -allowance)
             if fall > 2 * error:
                 doubts.notes.append(
-                    f"The estimate is {number(fall)} lower than smaller models on less data make it. The models may still "
-                    f"be missing some of what drove the log, so the bound allows for a further {number(allowance)}."
+                    f"The estimate is {number(fall)} lower than smaller models on less data make it. The models "
+                    f"may be missing some of what drove the log, so the bound allows for a further {number(allowance)}."
                 )
         more = []  # A pattern that the models miss shows in the episodes that they were fitted on, too.
         if not self.logged and self.others is not None and reached.sum() < 2 * tuning.NEIGHBOUR_ROWS:

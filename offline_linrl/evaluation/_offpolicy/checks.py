@@ -49,23 +49,24 @@ def doubts_from(
     if not multiplied and (hidden := float(carry_over(traces)[0])):
         down += hidden
         notes.append(
-            f"The estimators disagree. One that follows whole episodes is {number(hidden)} lower than one that takes each "
-            "step alone, so earlier actions seem to matter in ways that the observations do not show. The bound allows "
-            "for it. Add the history that matters as columns."
+            f"The estimators disagree. One that follows whole episodes is {number(hidden)} lower than one that takes "
+            "each step alone, so earlier actions seem to matter in ways that the observations do not show. The bound "
+            "allows for it. Add the history that matters as columns."
         )
     drift = _drift(np.sum([trace.by_period for trace in traces], axis=0), logged) * total / rows[0]
     if abs(drift) > np.linalg.norm(value.influences[0]) / 4:
         down, up = down + max(drift, 0), up + max(-drift, 0)
         notes.append(
             "The logged policy changes along the log, and the observations do not say why. Comparing within stretches "
-            f"of the log moves the estimate by {number(-drift)}, and the bound allows for that. Add the time as a column."
+            f"of the log moves the estimate by {number(-drift)}, and the bound allows for that. Add the time as a "
+            "column."
         )
     noise = tuning.DISAGREEMENT * np.sqrt(max(squares.sum() - 2 * ratios.sum() + total, 1)) / total
     if charged and (lacking := 1 - value.outside - ratios.sum() / total - noise) > 0:
         share = min(1.0, lacking * total / rows[0])
         down, up = down + share * (value.values[0] - charged[0]), up + share * (charged[1] - value.values[0])
         notes.append(
-            f"At least {lacking:.1%} of the policy's decisions have no counterpart in the log, and count at their worst."
+            f"At least {lacking:.1%} of the policy's decisions have no match in the log, and count at their worst."
         )
     # The omitted variable bound of Chernozhukov et al. (2022), step by step.
     leverage = np.sqrt(errors * np.maximum(squares - 2 * ratios + rows, 0)).sum() / rows[0]

@@ -68,12 +68,12 @@ def interval(
     """The t interval around a bracket, from its worst case to its best."""
     units, episodes = count_units(dataset), dataset.n_episodes
     errors = np.linalg.norm(bracket.influences, axis=1) * np.sqrt(units / max(units - 1, 1))
-    t = quantile((1 + confidence) / 2, units)
+    t = quantile((1 + confidence) / 2, max(units, 2))
     # Rare outcomes skew the estimate. Johnson's (1978) correction is applied only where it widens the interval.
     skews = (2 * t**2 + 1) / 6 * (bracket.influences**3).sum(axis=1) / np.maximum(errors**2, np.finfo(float).tiny)
     lows = bracket.values - t * errors + np.minimum(skews, 0)
     highs = bracket.values + t * errors + np.maximum(skews, 0)
-    ends = np.clip([lows[:2].min(), highs[::2].max()], *bounds)
+    ends = np.clip([lows[:2].min(), highs[::2].max()] if units > 1 else UNBOUNDED, *bounds)
     mean = float(np.clip(bracket.values[0], *bounds))
     return OffPolicyEstimate(
         mean, float(ends.min()), float(ends.max()), confidence, float(errors[0]), episodes, method, bracket.outside

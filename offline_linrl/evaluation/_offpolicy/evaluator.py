@@ -68,7 +68,8 @@ class Evaluator:
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy starts afresh, in its own process."""
         problem = self.problem
-        return Evaluator.of, (problem.dataset, None, problem.features, problem.discount, self.pool_steps)
+        arguments = problem.dataset, None, problem.features, problem.discount, self.pool_steps
+        return Evaluator.of, arguments, {"plausible": self.plausible}
 
     def on(self, dataset: Dataset) -> "Evaluator":
         return Evaluator(self.problem.on(dataset), self.pooled, self.plausible)
@@ -110,7 +111,7 @@ class Evaluator:
         )
 
     def logged_value(self) -> Bracket:
-        """The mean return; or if episodes were cut short, which understates it, the fitted value of the logged policy."""
+        """The mean return; or if episodes were cut short, which understates it, the logged policy's fitted value."""
         problem, dataset = self.problem, self.problem.dataset
         if (dataset._endings | (dataset.lengths == problem.horizon)).all():
             units = units_of(dataset)

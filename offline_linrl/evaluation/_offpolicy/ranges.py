@@ -17,9 +17,11 @@ class Ranges(NamedTuple):
 
 
 def return_ranges(problem: Problem, dataset: Dataset, declared: Any, infer: bool) -> Ranges:
-    """With `infer`, rewards of a sign that only ever come as an episode ends are taken to come once; and unless a range
-    is declared, what lies outside the data is charged like the worst (or best) stretch of any logged episode, or like the
-    median reward at every step if that is worse: a policy can get stuck where no logged episode did."""
+    """With `infer`, rewards of a sign that only ever come as an episode ends are taken to come once.
+
+    Unless a range is declared, what lies outside the data is then charged like the worst (or best) rest of any logged
+    episode, or like the median reward at every step if that is worse: a policy can get stuck where no episode did.
+    """
     declared = dataset.metadata.get("return_range") if declared is None else declared
     (low, high), (least, most) = problem.bounds(0), problem.reward_range
     if declared is None and not infer:
@@ -44,8 +46,8 @@ def return_ranges(problem: Problem, dataset: Dataset, declared: Any, infer: bool
         slack = 1e-9 * problem.scale * problem.horizon
         if totals and (min(totals) < first - slack or max(totals) > second + slack):
             raise InputError(
-                f"return_range must hold every episode's return, but is ({first:g}, {second:g}) and the log has returns "
-                f"from {number(min(totals))} to {number(max(totals))}. Widen it."
+                f"return_range must hold every episode's return, but is ({first:g}, {second:g}) and the log has "
+                f"returns from {number(min(totals))} to {number(max(totals))}. Widen it."
             )
         return Ranges((max(low, first), min(high, second)), (first - max(sums), second - min(sums)))
     low = min(least, 0) if min(inner, default=0) >= 0 and least < 0 else low
