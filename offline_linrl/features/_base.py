@@ -92,7 +92,7 @@ class FeatureMap(ABC):
         return fitted
 
     def _ids(self) -> Array:
-        """The columns of words that it found to be ids and never reads, so that a new one is as good as any."""
+        """The columns of ids: nearly all their values are too rare to be read, so a new one is as good as any."""
         return np.zeros(0, np.intp)
 
     def _arrays(self) -> dict[str, Array]:

@@ -54,7 +54,8 @@ class Learned(FeatureMap):
 
     def _ids(self) -> Array:
         codec = self._require_fitted().codec
-        return np.setdiff1d(np.flatnonzero(named_columns(codec) & (codec.levels > MAX_LEVELS)), self._inputs.columns)
+        common = np.bincount(self._inputs.columns, minlength=codec.width)
+        return np.flatnonzero(named_columns(codec) & (codec.levels > MAX_LEVELS) & (10 * common < codec.levels))
 
     def _settings(self) -> dict[str, Any]:
         return {"n_features": self.n_features, "seed": self.seed}

@@ -42,7 +42,7 @@ def test_the_columns_that_matter_are_found_and_named():
 
 
 def test_ids_constants_and_outliers_do_no_harm():
-    log = table(0).assign(year=2024, file=[f"F{i}" for i in range(2000)])
+    log = table(0).assign(year=2024, file=[f"F{max(i, 30)}" for i in range(2000)])
     log.loc[[3, 4], "x1"], log.loc[5, "x7"] = 1e30, -1e300
     agent = ol.AdaptivePEVI().fit(ol.read_log(log, horizon=1))
     assert not {"year", "file"} & {*agent.chosen_["columns"]["advantage"], *agent.chosen_["columns"]["value"]}
