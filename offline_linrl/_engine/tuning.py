@@ -106,5 +106,6 @@ SOFTNESS = 0.8  # Times the squared share of the horizon that episodes do not re
 # if no input's squared weight fades below this share of the mean, and the values need no more than this ridge.
 FOURIER_INPUTS, FOURIER_ROWS, FADED, NOISELESS_RIDGE = 6, 5000, 0.05, 0.04
 SELECTION_ROWS, SELECTION_WORK = 100_000, 8_000_000  # The sample to choose on, in rows and in rows times look-ahead.
+RUNAWAY_EPISODES = 10  # A score beyond every logged return must be as precise as the mean of so many, to be believed.
 EXACT_FALLBACK_MARGIN = 3.0  # Standard errors by which a pessimistic score on exact features may trail the log.
 FALLBACK_MARGIN = 1.0  # Standard errors by which to beat the log, or else copy it. More gives up real gains.

@@ -78,11 +78,7 @@ class Selector:
         folds = [evaluation for evaluation, _ in held_out]
         steps = len(folds[0].stages)
         values = np.mean([fold.occupancy.values for fold in folds], axis=0)
-        if self.behavior and problem.horizon > 1 and not game:
-            values -= carry_over([Trace(own, fold.stages, self.behavior.of_logged) for fold, own in held_out])
         values = np.clip(values, *problem.bounds(problem.horizon - steps))
-        if self.behavior and problem.horizon > 1:  # A score beyond every logged return is no evidence.
-            values = np.clip(values, *problem.logged_bounds)
         influences = np.hstack([fold.occupancy.influences for fold in folds]) / 2
         errors = np.linalg.norm(influences - influences[0], axis=1) + 1e-9 * problem.scale
         margins = np.where(np.arange(len(names)), tuning.SELECTION_MARGIN, 0)
@@ -92,13 +88,21 @@ class Selector:
         scores = dict(zip(names, values.tolist(), strict=True))
         if not (modelled and fall_back):
             return Selection(names[best], scores)
-        logged = [_logged_value(half, problem, steps) for half in self.halves]
+        value, logged = values[best], [_logged_value(half, problem, steps) for half in self.halves]
         scores[LOGGED] = float(np.mean([value for value, _ in logged]))
         error = np.linalg.norm(influences[best] - np.hstack([own for _, own in logged]) / 2) + 1e-9 * problem.scale
+        if self.behavior and problem.horizon > 1:
+            value -= carry_over([Trace(own, fold.stages, self.behavior.of_logged) for fold, own in held_out])[best]
+            # A score beyond every logged return, and less precise than a few episodes, is a fit that ran away.
+            noisy = np.linalg.norm(influences, axis=1) > problem.dataset.returns.std() / np.sqrt(
+                tuning.RUNAWAY_EPISODES
+            )
+            if (noisy & (np.clip(values, *problem.logged_bounds) != values))[[0, best]].any():
+                return Selection(LOGGED, scores)
         # Scores with doubt are pessimistic already, and those of a sample understate what all the data can teach.
         margin = tuning.FALLBACK_MARGIN * (2 * self.seen - 1) * self.learned
         margin = margin if self.behavior else -tuning.EXACT_FALLBACK_MARGIN
-        return Selection(names[best] if values[best] - scores[LOGGED] >= margin * error else LOGGED, scores)
+        return Selection(names[best] if value - scores[LOGGED] >= margin * error else LOGGED, scores)
 
     def _held_out(self, fold: int, cautions: list[Caution], side: int) -> tuple[FittedQEvaluation, Problem]:
         """The values on one half of the policies learned on the other, and the problem on that half."""
