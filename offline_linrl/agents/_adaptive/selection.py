@@ -88,21 +88,24 @@ class Selector:
         scores = dict(zip(names, values.tolist(), strict=True))
         if not (modelled and fall_back):
             return Selection(names[best], scores)
-        value, logged = values[best], [_logged_value(half, problem, steps) for half in self.halves]
+        logged = [_logged_value(half, problem, steps) for half in self.halves]
         scores[LOGGED] = float(np.mean([value for value, _ in logged]))
+        gain = values[best] - scores[LOGGED]
         error = np.linalg.norm(influences[best] - np.hstack([own for _, own in logged]) / 2) + 1e-9 * problem.scale
         if self.behavior and problem.horizon > 1:
-            value -= carry_over([Trace(own, fold.stages, self.behavior.of_logged) for fold, own in held_out])[best]
-            # A score beyond every logged return, and less precise than a few episodes, is a fit that ran away.
-            noisy = np.linalg.norm(influences, axis=1) > problem.dataset.returns.std() / np.sqrt(
-                tuning.RUNAWAY_EPISODES
-            )
-            if (noisy & (np.clip(values, *problem.logged_bounds) != values))[[0, best]].any():
+            if self._ran_away(values, influences)[[0, best]].any():
                 return Selection(LOGGED, scores)
+            gain -= carry_over([Trace(own, fold.stages, self.behavior.of_logged) for fold, own in held_out])[best]
         # Scores with doubt are pessimistic already, and those of a sample understate what all the data can teach.
         margin = tuning.FALLBACK_MARGIN * (2 * self.seen - 1) * self.learned
         margin = margin if self.behavior else -tuning.EXACT_FALLBACK_MARGIN
-        return Selection(names[best] if value - scores[LOGGED] >= margin * error else LOGGED, scores)
+        return Selection(names[best] if gain >= margin * error else LOGGED, scores)
+
+    def _ran_away(self, values: Array, influences: Array) -> Array:
+        """Flags of the scores that lie beyond every logged return, and are less precise than a few episodes."""
+        tolerable = self.problem.dataset.returns.std() / np.sqrt(tuning.RUNAWAY_EPISODES)
+        beyond = np.clip(values, *self.problem.logged_bounds) != values
+        return np.asarray(beyond & (np.linalg.norm(influences, axis=1) > tolerable))
 
     def _held_out(self, fold: int, cautions: list[Caution], side: int) -> tuple[FittedQEvaluation, Problem]:
         """The values on one half of the policies learned on the other, and the problem on that half."""
