@@ -40,15 +40,15 @@ def follow(
     """`policy` gives (C, n, A) probabilities, and `stages` any model of their values."""
     first, steps = 0, len(stages) if stages else problem.horizon
 
-    def at(chunk: Episodes, episodes: Array, step: int) -> tuple[States, Array, Array]:
-        places = chunk.firsts()[episodes] + step
+    def at(chunk: Episodes, places: Array, step: int) -> tuple[States, Array, Array]:
         states, position = States.distinct(chunk.states[places], None if chunk.masks is None else chunk.masks[places])
         states.features = problem.features
         return states, position, stages[step].values(states)[:, position] if stages else np.zeros((1, len(position)))
 
     for chunk in problem.dataset._chunks(problem.budget.chunk_bytes):
         logged, reached = None if chances is None else chances(chunk), np.arange(chunk.n_episodes)
-        states, position, values = at(chunk, reached, 0)
+        firsts = chunk.firsts()
+        states, position, values = at(chunk, firsts, 0)
         for step in range(min(steps, int(chunk.lengths.max()))):
             acting = chunk.lengths[reached] > step
             running, here, now = reached[acting], states, values[:, acting]
@@ -57,7 +57,7 @@ def follow(
             onward = (chunk.lengths[running] > step + 1) | ~chunk.terminated[running]
             if step + 1 < steps and onward.any():
                 reached = running[onward]
-                states, position, values = at(chunk, reached, step + 1)
+                states, position, values = at(chunk, firsts[reached] + step + 1, step + 1)
                 terms[:, onward] += problem.discount * values
             if stages:
                 terms -= stages[step].action_values.q(here)[:, *pair]

@@ -101,9 +101,7 @@ class Assessor:
     def assess(self, rule: Rule) -> Assessment:
         if self.exact:
             return self._fitted_q(rule)
-        runs = [
-            _Run(models, models.evaluate(rule), fold) for models, fold in zip(self._models, self.folds, strict=True)
-        ]
+        runs = self._runs(rule, self._models)
         traces = [run.trace for run in runs]
         reached, products, squares = np.sum([trace.by_step for trace in traces], axis=0).T[:3]
         steady = (products**2 >= tuning.PRODUCT_SHARE * squares * reached) & (products >= reached / 2)
@@ -111,11 +109,7 @@ class Assessor:
         value = self._value(runs, multiply)
         doubts = doubts_from(traces, value, self.evaluator.plausible, self.logged, multiply)
         if not (self.logged and multiply):  # Then the estimate leans on a model of the log, which may not have settled.
-            rough = [
-                _Run(models, models.evaluate(rule), fold)
-                for models, fold in zip(self._rough_models, self.folds, strict=True)
-            ]
-            earlier = self._value(rough, multiply)
+            earlier = self._value(self._runs(rule, self._rough_models), multiply)
             fall, error = (
                 earlier.values[0] - value.values[0],
                 np.linalg.norm(earlier.influences[0] - value.influences[0]),
@@ -141,6 +135,11 @@ class Assessor:
         source = "the logged probabilities" if self.logged else "a model of the logged policy"
         why = f"doubly robust and cross-fitted, with {source}, because {self.why}"
         return Assessment(value.widened(doubts.down, doubts.up), "dr", why, doubts)
+
+    def _runs(self, rule: Rule, models: list[Evaluator]) -> list[_Run]:
+        """One run for each fold. Folds that share their models share one backward pass."""
+        evaluations = {own: own.evaluate(rule) for own in dict.fromkeys(models)}
+        return [_Run(own, evaluations[own], fold) for own, fold in zip(models, self.folds, strict=True)]
 
     def _fitted_q(self, rule: Rule) -> Assessment:
         evaluation = self.evaluator.evaluate(rule)
