@@ -63,7 +63,7 @@ class Table:
         """The mean return of an agent, of a function of a frame and the step, or with None of the logged policy."""
         choose = policy
         if hasattr(policy, "recommend"):
-            columns = set(policy.features_._require_fitted().codec.names)
+            columns = set(policy.features_._require_fitted().column_names)
 
             def choose(cases, step):
                 advice = policy.recommend(cases[list(columns)], step=step)["recommended_action"]

@@ -153,6 +153,8 @@ class Layout:
         Keep each row's episode, and the first states, for standard errors.
     behavior
         A model of the logged policy, by which to keep the probability of each row's action.
+    starts
+        The states in which episodes start, if those are not the first of the dataset's own.
     """
 
     features: FeatureMap
@@ -162,6 +164,7 @@ class Layout:
     clock: int | None = None
     units: bool = False
     behavior: Any = None
+    starts: Array | None = None
 
     def first_served(self, step: int) -> int:
         """The first step that has the same rows as this one."""
@@ -191,6 +194,9 @@ class Layout:
                 yield group, block
         if self.units:
             starts = _select(everything, chunk.offsets[:-1])
+            if self.starts is not None:
+                table, repeats = States(self.starts, None, self.features, self.pooled), True
+                starts = starts._replace(here=(first + np.arange(chunk.n_episodes)) % len(self.starts))
             for block in self._cut(
                 table, starts._replace(there=starts.here, rewards=0 * starts.rewards), repeats, True
             ):

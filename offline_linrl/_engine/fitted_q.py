@@ -139,6 +139,8 @@ def _advance(
         mass = _by_unit(rows.there + 1, rho, len(block.there) + 1)[:, 1:]
     ahead = np.pad(next_values(block, following, discount), [(0, 0), (0, 1)])  # Index -1 is termination.
     fitted = block.pairs.predict(q.weights) + q.centre[:, None]
+    if target.estimated:
+        fitted = target.values(q, block.here)[:, block.states]
     residuals = rows.rewards + ahead.take(rows.there, axis=1) - fitted.take(rows.here, axis=1)
     if in_sample and not (block.here.features and block.here.features._learns_metric):
         # With a slight ridge, a row pulls the fit toward itself. As in a jackknife, it is taken as if left out.

@@ -64,6 +64,8 @@ class FixedPolicy(Identified, Choice):
         A narrower range for the lowest and highest return of `outside`.
     pooled_rows
         The least rows' worth of data that any state has, where the policy cannot stray far from the logged states.
+    estimated
+        The policy is the log's own, estimated from these rows, so that which actions they hold is noise too.
     """
 
     probabilities: Callable[[States, int], Array]
@@ -74,6 +76,7 @@ class FixedPolicy(Identified, Choice):
     behavior: LearnedBehavior | None = None
     plausible: tuple[float, float] = (-np.inf, np.inf)
     pooled_rows: float = 0.0
+    estimated: bool = False
 
     def fill(self, q: FittedQ) -> Array:
         """The (C, 1) values of what lies outside the data, or 0 where the logged actions stand in."""

@@ -20,7 +20,7 @@ def can_pool(problem: Problem) -> bool:
     """
     reached = np.cumsum(np.bincount(problem.dataset.lengths, minlength=problem.horizon + 1)[:0:-1])[::-1]
     usable = np.count_nonzero(reached >= tuning.POOLING_EPISODES)
-    if usable < 2 or usable < problem.horizon / 4:  # Step by step, most of the horizon would have no data.
+    if problem.transitions or usable < 2 or usable < problem.horizon / 4:  # Most steps would have no data.
         return True
     approximate = problem.features._approximate
     steps = np.unique(np.linspace(0, usable - 1, tuning.POOLING_STEPS[approximate]).round()).astype(int)

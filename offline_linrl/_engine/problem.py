@@ -37,7 +37,7 @@ class Problem:
         self.spaces, self.horizon, self.reward_range = (dataset._header.spaces, dataset.horizon, dataset.reward_range)
         self.objective = Objective(self.horizon, discount, self.reward_range)
         self.scale, self.bounds = self.objective.scale, self.objective.bounds
-        sample = DatasetSample(dataset)
+        self.transitions, sample = dataset._header.transitions, DatasetSample(dataset)
         if features is None and inherit:
             features = dataset.features
             if dataset.metadata.get("features_not_stored"):
@@ -83,14 +83,22 @@ class Problem:
         return not declared and bool(np.mean(self.dataset.lengths == self.horizon) < 0.05)
 
     @property
+    def mean_length(self) -> float:
+        """Of an episode. For transitions, that which their share of terminations implies."""
+        dataset = self.dataset
+        if not self.transitions:
+            return float(dataset.lengths.mean())
+        return float(np.sum((1 - dataset._endings.sum() / dataset.n_steps) ** np.arange(self.horizon)))
+
+    @property
     def softness(self) -> float:
         """The weight of the other actions against the best one in a backup on learned features."""
-        return tuning.SOFTNESS * (1 - float(self.dataset.lengths.mean()) / self.horizon) ** 2
+        return tuning.SOFTNESS * (1 - self.mean_length / self.horizon) ** 2
 
     @cached_property
     def _clock(self) -> int | None:
         """The last step, if many episodes reach it and all of those are marked as terminated there."""
-        if self.horizon == 1 or np.mean(self.dataset.lengths == self.horizon) < 0.05:
+        if self.horizon == 1 or self.transitions or np.mean(self.dataset.lengths == self.horizon) < 0.05:
             return None
         ended = self.dataset._endings[self.dataset.lengths == self.horizon].all()
         return self.horizon - 1 if ended else None
@@ -100,6 +108,8 @@ class Problem:
         """The range of the logged returns and 0, widened by one reward. An episode that was cut short counts as
         going on to the horizon at its own pace."""
         dataset, (low, high) = self.dataset, self.reward_range
+        if self.transitions:
+            return self.bounds(0)
         returns = dataset.returns * np.where(dataset._endings, 1, self.horizon / dataset.lengths)
         return min(returns.min(), 0) + min(low, 0), max(returns.max(), 0) + max(high, 0)
 
@@ -121,7 +131,7 @@ class Problem:
         stages: int | None = None,
     ) -> Rows:
         """The rows of the dataset, or of another of the same task. `stages` counts the steps that will be fitted."""
-        dataset = dataset or self.dataset
+        dataset, pooled = dataset or self.dataset, pooled or self.transitions
         longest = int(dataset.lengths.max())
         if not dataset._header.spaces.same_task(self.spaces) or longest > self.horizon:
             raise InputError(
@@ -138,5 +148,6 @@ class Problem:
         clock = self._clock if pooled else None
         # With many actions, each block's Gram matrices are large whatever its size, so it may as well have many rows.
         floats = max(self.budget.block_floats, 8 * math.prod(shape) * (len(shape) == 3 and shape[0] > 25))
-        layout = Layout(self.features, 8 * n_actions + held, floats, pooled, clock, units, behavior)
+        starts = self.spaces.read_batch(dataset._header.starts)[0] if units and dataset._header.starts else None
+        layout = Layout(self.features, 8 * n_actions + held, floats, pooled, clock, units, behavior, starts)
         return Rows(dataset, self.objective, layout, self.budget, self.client, only_steps)

@@ -90,6 +90,8 @@ class Trace:
         The lowest and highest residual of those that it shares.
     sample
         For some of its decisions: the state, the unit, the ratio less 1, and the residual.
+    episodes : float
+        How many whole episodes the rows amount to.
     surprises : int
         The logged actions that were not the likeliest.
     by_period : (periods, 5)
@@ -100,6 +102,7 @@ class Trace:
         units, n, count = units_of(problem.dataset), problem.dataset.n_episodes, len(stages[0].action_values.weights)
         sums, self.sizes = np.zeros((3, count, units.max() + 1)), np.bincount(units)
         self.by_step, self.by_period = np.zeros((len(stages), 6)), np.zeros((tuning.DRIFT_PERIODS, 5))
+        self.episodes = problem.dataset.n_steps / problem.mean_length
         self.surprises, stride, kept = 0, problem.dataset.n_steps // tuning.NEIGHBOUR_ROWS + 1, []
         outside, self.extremes, self.by_rarity = np.zeros(2), np.zeros(2), np.zeros((1 + len(tuning.RARITIES), 2))
         for step, chunk, first, running, ratios, residuals, values, states, position in follow(

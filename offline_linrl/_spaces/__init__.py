@@ -3,6 +3,7 @@
 from offline_linrl._spaces.actions import Actions
 from offline_linrl._spaces.codec import Codec
 from offline_linrl._spaces.labels import Labels
+from offline_linrl._spaces.schema import Schema
 from offline_linrl._spaces.spaces import Players, Spaces, clocked, paired_space
 
-__all__ = ["Actions", "Codec", "Labels", "Players", "Spaces", "clocked", "paired_space"]
+__all__ = ["Actions", "Codec", "Labels", "Players", "Schema", "Spaces", "clocked", "paired_space"]

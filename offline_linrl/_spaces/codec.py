@@ -204,13 +204,13 @@ class Codec:
         row, column = np.argwhere(bad)[0]
         return int(row), int(self.strict[column])
 
-    def recode(self, rows: Array, source: "Codec") -> Array:
+    def recode(self, rows: Array, source: "Codec", name: str) -> Array:
         """Rows of another codec of this width, with its labels' indices turned into ours."""
         columns: list[Array] = []
         for part in source._split(rows):
             columns.extend(part.reshape(len(rows), -1).T)
         parts = [np.stack(columns[leaf.columns], axis=1) for leaf in self.leaves]
-        return self._join(parts, "The observations given to the policy")
+        return self._join(parts, name)
 
     def decode(self, row: Array) -> Any:
         """The observation that a (width,) row stands for."""

@@ -1,6 +1,7 @@
 """A space of named things."""
 
 from collections.abc import Iterable
+from itertools import repeat
 from typing import Any
 
 import gymnasium as gym
@@ -32,7 +33,7 @@ class Labels(gym.Space[Any]):
     def indices(self, values: Any) -> Array:
         """The position of each value, and -1 for any that is no label."""
         items = np.asarray(values, dtype=object).ravel().tolist()
-        return np.fromiter((self.position.get(item, -1) for item in items), np.int64, len(items))
+        return np.fromiter(map(self.position.get, items, repeat(-1)), np.int64, len(items))
 
     def array(self) -> Array:
         mixed = len({type(label) for label in self.labels}) > 1 or isinstance(self.labels[0], str)

@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from gymnasium import Space, spaces
 from offline_linrl._spaces import serial
 from offline_linrl._spaces.actions import Actions, check_count
 from offline_linrl._spaces.codec import Codec
+from offline_linrl._spaces.schema import Schema
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.checks import show
 
@@ -65,12 +67,18 @@ class Spaces:
         The number of actions of each player.
     players : Players
         Meaningful only if `game`.
+    schema : Schema or None
+        If the observations are the rows of a table.
     """
 
     def __init__(
-        self, observation_space: Space[Any], action_spaces: Sequence[Space[Any]], players: Players | None = None
+        self,
+        observation_space: Space[Any],
+        action_spaces: Sequence[Space[Any]],
+        players: Players | None = None,
+        schema: Schema | None = None,
     ) -> None:
-        self.players = players or Players()
+        self.players, self.schema = players or Players(), schema
         self.game = len(action_spaces) == 2
         self.observation_space = observation_space
         self.clocked = _has_clock(observation_space)
@@ -85,24 +93,59 @@ class Spaces:
         parts = [actions.space for actions in self.actions]
         return parts[0] if len(parts) == 1 else spaces.Tuple(parts)
 
-    def read(self, observation: Any) -> tuple[Array, int | None]:
+    def read(self, observation: Any, step: Any = None) -> tuple[Array, int | None]:
         """The (1, width) state in an observation, and its step if it has one."""
         if self.game:
             observation = self._joint(observation)
+        clock = None
         if self._carries_step(observation):
-            return self.codec.encode(observation["state"]), observation["step"]
-        return self.codec.encode(observation), None
+            observation, clock = observation["state"], observation["step"]
+        if self.schema:
+            observation = self.schema.complete(observation, clock if step is None else step)
+        return self.codec.encode(observation), clock
 
-    def read_batch(self, batch: Any, name: str = "observations") -> tuple[Array, Array | None]:
+    def read_batch(self, batch: Any, name: str = "observations", steps: Any = None) -> tuple[Array, Array | None]:
         """The (n, width) states in a batch of observations, and their steps if they have them."""
         if self.game and isinstance(batch, list):
             batch = [self._joint(item) for item in batch]
+        clock = None
         if self._carries_step(batch):
-            return self.codec.encode_batch(batch["state"], name), np.asarray(batch["step"])
-        if not hasattr(batch, "keys") and len(batch) and self._carries_step(batch[0]):
-            states = self.codec.encode_each([item["state"] for item in batch], name)
-            return states, np.array([item["step"] for item in batch])
-        return self.codec.encode_batch(batch, name), None
+            batch, clock = batch["state"], np.asarray(batch["step"])
+        elif not hasattr(batch, "keys") and len(batch) and self._carries_step(batch[0]):
+            batch, clock = [item["state"] for item in batch], np.array([item["step"] for item in batch])
+        if self.schema:
+            batch = self.schema.complete_all(batch, clock if steps is None else steps)
+        return self.codec.encode_batch(batch, name), clock
+
+    def columns(self, states: Array) -> dict[str, Array]:
+        """States as a table's columns, with the cells that were filled empty again."""
+        parts = (column for part in self.codec._split(states) for column in part.reshape(len(states), -1).T)
+        columns = dict(zip(self.codec.names, parts, strict=True))
+        return self.schema.emptied(columns) if self.schema else columns
+
+    @cached_property
+    def column_names(self) -> list[str]:
+        return list(self.schema.fills) if self.schema else self.codec.names
+
+    def shares_columns(self, source: "Spaces") -> bool:
+        """Whether each of our columns is one of the source's, by name."""
+        space = self.codec.space
+        flat = isinstance(space, spaces.Dict) and len(space.spaces) == self.codec.width
+        return (
+            flat
+            and all(not leaf.space.shape for leaf in self.codec.leaves)
+            and set(self.column_names) <= set(source.column_names)
+        )
+
+    def translate(self, states: Array, source: "Spaces", steps: Any, name: str) -> Array:
+        """States of other spaces as ours. Columns are matched by name, or failing that by position."""
+        if self.shares_columns(source):
+            columns = source.columns(states)
+            return self.codec.encode_batch(self.schema.complete_all(columns, steps) if self.schema else columns, name)
+        if self.codec.labelled or source.codec.labelled:
+            return self.codec.recode(states, source.codec, name)
+        self.codec.check(states, name)
+        return states
 
     def _joint(self, observation: Any) -> Any:
         """PettingZoo's dict of observations as one; anything else as it is."""
@@ -125,7 +168,7 @@ class Spaces:
         space: Any = self.codec.space[side] if self.players.paired else self.codec.space  # type: ignore[index]
         if self.clocked:
             space = spaces.Dict({"state": space, "step": self.observation_space["step"]})  # type: ignore[index]
-        return Spaces(space, [self.actions[side].space])
+        return Spaces(space, [self.actions[side].space], schema=self.schema and replace(self.schema, allowed=()))
 
     def _carries_step(self, observation: Any) -> bool:
         if not isinstance(observation, Mapping) or observation.keys() != {"state", "step"}:
@@ -181,13 +224,32 @@ class Spaces:
         joint: Array = (first[:, :, None] & second[:, None, :]).reshape(len(masks), self.n_actions)
         return joint
 
-    def mask(self, observation: Any, given: Any) -> Array | None:
-        """A (1, ΣA) mask: the one given, else the observation's "action_mask", else None."""
+    def mask(self, observation: Any, given: Any, step: int = 0) -> Array | None:
+        """A (1, ΣA) mask: the one given, else that of the table's row, else the observation's "action_mask"."""
+        if given is None and self.schema:
+            given = self.schema.mask(observation, step, [actions.labels for actions in self.actions])
         if self.game and (given is None or isinstance(given, Mapping)):
             given = self.joint_mask(observation, given or {})
         elif given is None and isinstance(observation, Mapping):
             given = observation.get("action_mask")
         return None if given is None else self.live(self.flags(given))
+
+    def masks_of(self, table: Any, steps: Array) -> Array | None:
+        """The (n, ΣA) masks that the schema finds in a table's columns, or in a sequence of its rows."""
+        assert self.schema is not None
+        labels, known = [actions.labels for actions in self.actions], dict[Any, Any]()
+        names = [name for own in self.schema.allowed if own for name in own.columns]
+        if hasattr(table, "keys"):
+            cells = [list(table[name]) if name in table else [None] * len(steps) for name in names]
+        else:
+            cells = [[row.get(name) if hasattr(row, "keys") else None for row in table] for name in names]
+        masks = np.ones((len(steps), sum(self.shape)), bool)
+        for i, (step, *own) in enumerate(zip(steps.tolist(), *cells, strict=True)):
+            key = repr((step * bool(self.schema.stages), own))
+            if key not in known:
+                known[key] = self.schema.mask(dict(zip(names, own, strict=True)), step, labels)
+            masks[i] = known[key]
+        return masks
 
     def joint_mask(self, observations: Any, given: Mapping[Any, Any]) -> Array | None:
         """Both players' masks end to end, from a dict of masks or else from their observations."""
@@ -229,6 +291,7 @@ class Spaces:
             "observation_space": serial.describe(self.observation_space),
             "action_spaces": [serial.describe(actions.space) for actions in self.actions],
             "players": self.players._asdict() if self.game else None,
+            **({"schema": self.schema.record()} if self.schema else {}),
         }
 
     @classmethod
@@ -239,12 +302,13 @@ class Spaces:
         )
         if len(action_spaces) != (len(players.names) if players else 1):
             raise ValueError("the players do not match the action spaces")
-        return cls(serial.restore(record["observation_space"]), action_spaces, players)
+        schema = Schema.restore(record["schema"]) if "schema" in record else None
+        return cls(serial.restore(record["observation_space"]), action_spaces, players, schema)
 
     @cached_property
     def _identity(self) -> Any:
         actions = [serial.describe(actions.space) for actions in self.actions]
-        return serial.describe(self.codec.space), actions, self.players[1:]
+        return serial.describe(self.codec.space), actions, self.players[1:], self.schema.encoding if self.schema else {}
 
     def same_task(self, other: "Spaces") -> bool:
         """Whether states and actions are encoded alike, whatever the horizon."""

@@ -4,6 +4,7 @@ import inspect
 import math
 import numbers
 import reprlib
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -116,3 +117,8 @@ def accepts(function: Any, *arguments: Any, **keywords: Any) -> bool:
     except TypeError:
         return False
     return True
+
+
+def require_extra(module: str, extra: str, purpose: str) -> None:
+    if find_spec(module) is None:
+        raise InputError(f'{purpose} needs {module}. Run: pip install "offline-linrl[{extra}]"')

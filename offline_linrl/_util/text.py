@@ -57,3 +57,8 @@ def parse_value(text: str) -> Any:
         except (ValueError, SyntaxError):
             continue
     return text
+
+
+def natural_order(text: str) -> tuple[str, str]:
+    """A key by which "e2" comes before "e10"."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(24), text), text

@@ -19,6 +19,7 @@ from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import Data, as_dataset
 from offline_linrl.data._header import Header
 from offline_linrl.data._storage import hdf5
+from offline_linrl.data._tables.files import Options
 from offline_linrl.features import FeatureMap, _catalog
 from offline_linrl.features._states import States
 from offline_linrl.policies import Policy
@@ -78,7 +79,7 @@ class Agent(ABC):
         """The algorithm itself, which `fit` calls: one backward pass, or for a game the lower and the upper one."""
 
     def fit(self, dataset: Data, *, memory_limit: int | str | None = None, client: Any = None) -> Self:
-        """Learn afresh from a dataset, the path of one, or a list of them. Returns the agent.
+        """Learn afresh from a dataset, a table, the path of either, or a list of them. Returns the agent.
 
         Parameters
         ----------
@@ -90,20 +91,29 @@ class Agent(ABC):
         """
         return self._fit(dataset, memory_limit, client)
 
-    def recommend(self, cases: Any, *, step: int | None = None) -> Any:
-        """Advice for a table of new cases: a data frame, or the path of a CSV, TSV or Parquet file.
+    def recommend(
+        self,
+        cases: Any,
+        *,
+        step: int | None = None,
+        encoding: str | None = None,
+        separator: str | None = None,
+        decimal: str | None = None,
+        sheet: str | None = None,
+    ) -> Any:
+        """Advice for a table of new cases: a data frame, or any file that `read_log` reads, with the same options.
 
         Returns the table as a pandas data frame with more columns: `recommended_action` and each action's
-        pessimistic `value_<action>` (for a game, each player's probabilities and the value bounds); `support`,
-        the rows' worth of data behind the advice; and `covered`, which is false if that is less than one row. A
-        case with a category that the data never had gets no advice, unless the column is an id. An agent that draws
-        its actions adds each one's `probability_<action>`.
+        pessimistic `value_<action>` or `cost_<action>` (for a game, each player's probabilities and the bounds);
+        `support`, the rows' worth of data behind the advice; and `covered`, which is false if that is less than one
+        row. A case with a category that the data never had gets no advice, unless the column is an id. An agent that
+        draws its actions adds each one's `probability_<action>`.
 
         The step comes from `step=`, which counts from 0, else from a column named and numbered as in the log.
         """
         from offline_linrl.agents._serving.advice import recommend
 
-        return recommend(self, cases, step)
+        return recommend(self, cases, step, Options(encoding, separator, decimal, sheet))
 
     def save(self, path: PathLike) -> None:
         """Write one HDF5 file with all that acting needs; `load_agent` opens it."""
@@ -114,7 +124,8 @@ class Agent(ABC):
         kind = {"agent": type(self).__name__, **AGENTS.origin(type(self))}
         record = {**kind, "settings": settings, "features_given": self.features is not None}
         newer = "module" in kind or "module" in features or "penalties" in learned or self._draws()
-        with hdf5.writing(path, "agent", 2 if newer else self.features_._format_version) as output:
+        version = max(2 if newer else self.features_._format_version, header.format_version)
+        with hdf5.writing(path, "agent", version) as output:
             output.group("features", feature_arrays)
             output.group("model", arrays)
             output.append("episode_ids", self._seen)
@@ -162,7 +173,9 @@ class Agent(ABC):
             )
 
     def _adopt(self, header: Header, features: FeatureMap, seen: Array) -> None:
-        self._header: Header = replace(header, features=None, spaces=header.spaces.ignoring(features._ids()))
+        self._header: Header = replace(
+            header, features=None, starts=None, spaces=header.spaces.ignoring(features._ids())
+        )
         self._seen = seen  # The smallest ids among the episodes fitted on, by which to notice their reuse.
         self.features_: FeatureMap = features
         self.horizon_: int = header.horizon
@@ -187,9 +200,11 @@ class Agent(ABC):
     def _act_batch(self, observations: Any, step: Any, masks: Any) -> Array:
         """A (joint) action index for each of many observations."""
         spaces = self._own_spaces()
-        rows, clock = spaces.read_batch(observations)
+        rows, clock = spaces.read_batch(observations, steps=step)
         given = clock if step is None else step
         steps = np.asarray(read_step(self, None) if given is None else given)
+        if masks is None and spaces.schema and (spaces.schema.stages or any(spaces.schema.allowed)):
+            masks = spaces.masks_of(observations, np.broadcast_to(steps, len(rows)))
         flags = None if masks is None else checks.numeric("masks", masks) != 0
         if steps.shape not in ((), (len(rows),)) or (
             flags is not None and flags.shape != (len(rows), sum(spaces.shape))

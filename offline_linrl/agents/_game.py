@@ -79,7 +79,10 @@ class GameAgent(Agent):
             for side, name in enumerate(spaces.players.names)
             for label, column in zip(spaces.actions[side].labels, self._strategy(states, stage, side).T, strict=True)
         }
-        return columns | dict(zip(("value_lower", "value_upper"), self._bounds(states, stage), strict=True))
+        lower, upper = self._bounds(states, stage)
+        if self._header.cost:
+            return columns | {"cost_lower": -upper, "cost_upper": -lower}
+        return columns | {"value_lower": lower, "value_upper": upper}
 
     def _strategy(self, states: States, stage: int, side: int) -> Array:
         """The (n, own actions) probabilities of player 0 or 1. The max player's come from the lower pass."""

@@ -45,7 +45,10 @@ class SingleAgent(Agent):
         return probabilities
 
     def q_values(self, obs: Any, *, step: int | None = None) -> Array:
-        """The fitted value of each action, in the order of the action space. It is no guarantee."""
+        """The fitted value of each action, in the order of the action space. It is no guarantee.
+
+        More is always better: for a log of costs, this is minus the cost.
+        """
         states, step = self._read(obs, step, None)
         values: Array = self._q(states, self._stage(step))[0]
         return values
@@ -55,8 +58,11 @@ class SingleAgent(Agent):
 
     def _advice(self, states: States, stage: int) -> dict[str, Array]:
         labels, choices = self._header.spaces.actions[0].labels, self._choices(states, stage)
-        values = {f"value_{label}": column for label, column in zip(labels, self._q(states, stage).T, strict=True)}
-        actions = np.fromiter((labels[choice] for choice in choices), object, len(choices))
+        word, q = ("cost", 0.0 - self._q(states, stage)) if self._header.cost else ("value", self._q(states, stage))
+        q = q if states.masks is None else np.where(states.masks, q, np.nan)
+        values = {f"{word}_{label}": column for label, column in zip(labels, q.T, strict=True)}
+        listed = self._header.spaces.actions[0].array
+        actions = listed[choices] if listed.ndim == 1 else np.fromiter(listed[choices], object, len(choices))
         if self._draws():
             chances = self._probabilities(states, stage)
             values |= {f"probability_{label}": column for label, column in zip(labels, chances.T, strict=True)}

@@ -1,5 +1,6 @@
 """The `offline-linrl` command."""
 
+import shlex
 import sys
 import warnings
 from pathlib import Path
@@ -11,6 +12,7 @@ from offline_linrl._display.terminal import complain
 from offline_linrl._util.errors import OfflineLinRLError
 from offline_linrl._version import __version__
 from offline_linrl.cli import _agents, _data, _demo, _experiment, _logs, _trust
+from offline_linrl.data._tables.columns import UnnamedColumnsError
 from offline_linrl.envs._loading import run_file
 
 __all__ = ["main"]
@@ -62,6 +64,9 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.showwarning = _show_warning
         try:
             _app(arguments, prog_name="offline-linrl")
+        except UnnamedColumnsError as error:
+            complain("error", error.after(shlex.join(["offline-linrl", *(arguments or sys.argv[1:])])))
+            sys.exit(1)
         except (OfflineLinRLError, OSError) as error:
             complain("error", str(error))
             sys.exit(1)

@@ -16,7 +16,9 @@ from offline_linrl.agents._catalog import agent_class
 from offline_linrl.agents._game import GameAgent
 from offline_linrl.agents._saving import AGENTS
 from offline_linrl.cli import _options as options
-from offline_linrl.data._formats.registry import as_dataset
+from offline_linrl.cli._facts import agent_facts
+from offline_linrl.cli._reading import print_reading, read, with_log_options
+from offline_linrl.data._formats.registry import is_dataset
 from offline_linrl.envs._game_task import as_task
 from offline_linrl.envs._loading import make_env, names_file
 from offline_linrl.envs._registry import registered
@@ -25,19 +27,9 @@ from offline_linrl.evaluation._rollout import against
 from offline_linrl.policies._binding import players_of
 
 
-def agent_facts(agent: Agent) -> dict[str, Any]:
-    return {
-        "agent": type(agent).__name__,
-        "features": repr(agent.features_),
-        "dimension": agent.features_.dimension,
-        "horizon": agent.horizon_,
-        "discount": agent.discount,
-        **agent._pack()[0],
-    }
-
-
+@with_log_options
 def fit(
-    datasets: Annotated[list[Path], typer.Argument(help="One or more dataset files.")],
+    datasets: Annotated[list[Path], typer.Argument(help="One or more tables or datasets.")],
     output: options.Output,
     agent: Annotated[
         str | None, typer.Option(help=f"One of {', '.join(AGENTS)}. By default, the adaptive one.")
@@ -55,13 +47,17 @@ def fit(
     scheduler: options.Scheduler = None,
     force: options.Force = False,
     as_json: options.Json = False,
+    *,
+    log: dict[str, Any],
 ) -> None:
-    """Fit an agent on stored episodes and save it."""
+    """Fit an agent on a log and save it."""
     options.check_output(output, force, *datasets)
     named = {"bonus_scale": bonus_scale and parse_value(bonus_scale), "radius": radius, "ridge": ridge}
     settings: dict[str, Any] = {"features": options.feature_map(features), "discount": discount, "seed": seed}
     settings |= {name: value for name, value in named.items() if value is not None} | pairs(setting)
-    dataset = as_dataset(datasets)
+    dataset = read(datasets, log)
+    if not as_json and not all(map(is_dataset, datasets)):
+        print_reading(dataset)
     learner = agent_class(agent or ("AdaptivePMVI" if dataset.players else "AdaptivePEVI"))(**settings)
     with connect(scheduler) as client:
         start = time.perf_counter()

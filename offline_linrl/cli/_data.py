@@ -4,7 +4,6 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
 import typer
 
 import offline_linrl as ol
@@ -13,8 +12,9 @@ from offline_linrl._runtime.cluster import connect
 from offline_linrl._util.text import pairs
 from offline_linrl.agents._base import Agent
 from offline_linrl.cli import _options as options
-from offline_linrl.cli._agents import agent_facts
-from offline_linrl.data._formats.registry import as_dataset
+from offline_linrl.cli._facts import agent_facts, dataset_facts, outline
+from offline_linrl.cli._reading import print_reading, read, with_log_options
+from offline_linrl.data._formats.registry import is_dataset
 from offline_linrl.data._storage import hdf5
 from offline_linrl.envs._game_task import as_task
 from offline_linrl.envs._loading import make_env
@@ -54,61 +54,34 @@ def collect(
     report({"file": str(output), **outline(dataset)}, as_json)
 
 
-def outline(dataset: ol.Dataset) -> dict[str, Any]:
-    return {
-        "episodes": dataset.n_episodes,
-        "steps": dataset.n_steps,
-        "horizon": dataset.horizon,
-        "mean_return": float(dataset.returns.mean()),
-        **({"players": dataset.players, "maximizer": dataset.maximizer} if dataset.players else {}),
-    }
-
-
-def _facts(dataset: ol.Dataset) -> dict[str, Any]:
-    terminated, masks, probabilities = 0, False, True
-    for chunk in dataset._chunks():
-        terminated += int(chunk.terminated.sum())
-        masks, probabilities = (masks or chunk.masks is not None, probabilities and chunk.probabilities is not None)
-
-    def spread(values: Any) -> dict[str, Any]:
-        return {"min": values.min().item(), "median": float(np.median(values)), "max": values.max().item()}
-
-    return {
-        **outline(dataset),
-        "returns": spread(dataset.returns),
-        "lengths": spread(dataset.lengths),
-        "endings": {"terminated": terminated, "truncated": dataset.n_episodes - terminated},
-        "reward_range": dataset.reward_range,
-        "observation_space": " ".join(str(dataset.observation_space).split()),
-        "action_space": str(dataset.action_space),
-        "features": None if dataset.features is None else repr(dataset.features),
-        "action_masks": masks,
-        "behavior_probabilities": probabilities,
-        **{key: value for key, value in dataset.metadata.items() if key != "env_remakeable"},
-    }
-
-
+@with_log_options
 def inspect(
-    file: Annotated[Path, typer.Argument(help="A dataset or an agent.")],
+    file: Annotated[Path, typer.Argument(help="A table, a dataset or an agent.")],
     policy: Annotated[str | None, typer.Option(help="Also say how well the dataset covers this policy.")] = None,
     features: options.Features = None,
     coverage: Annotated[bool, typer.Option(help="Include a dataset's coverage.")] = True,
     as_json: options.Json = False,
+    *,
+    log: dict[str, Any],
 ) -> None:
     """Describe a dataset and its coverage, or an agent, and verify the checksums."""
     if _is_agent(file):
         agent: Agent = ol.load_agent(file, options.feature_map(features))
         report({"file": str(file), **agent_facts(agent)}, as_json)
         return
-    dataset = as_dataset(file)
-    facts = {"file": str(file), **_facts(dataset)}
+    player = policy and options.policy(policy)
+    dataset = read([file], log, player._header if isinstance(player, Agent) else None)
+    facts = {"file": str(file), **dataset_facts(dataset)}
     found = None
     if coverage:
-        found = ol.coverage(dataset, policy and options.policy(policy), features=options.feature_map(features))
+        found = ol.coverage(dataset, player, features=options.feature_map(features))
     if as_json:
         print_json({**facts, "coverage": found and asdict(found)})
         return
     notes = facts.pop("log", {}).get("notes")
+    if not is_dataset(file):
+        print_reading(dataset)
+        notes = None
     report({**facts, "notes": " ".join(notes)} if notes else facts, as_json)
     if found is not None:
         say()
@@ -120,7 +93,7 @@ def inspect(
 
 
 def _is_agent(file: Path) -> bool:
-    if not file.is_file():
+    if not (file.is_file() and is_dataset(file)):
         return False
     with hdf5.reading(file) as reader:
         return reader.kind() == "agent"

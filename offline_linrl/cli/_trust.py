@@ -1,5 +1,6 @@
 """Commands that judge a policy from logged data, and put it to use."""
 
+import re
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,26 +12,27 @@ from offline_linrl._display.terminal import print_json, report, say, table
 from offline_linrl._runtime.cluster import connect
 from offline_linrl.agents._base import Agent
 from offline_linrl.cli import _options as options
-from offline_linrl.cli._logs import SOURCE_HELP, print_reading, read, with_log_options
-from offline_linrl.data._formats.registry import as_dataset
-from offline_linrl.evaluation._offpolicy.estimate import METHODS
+from offline_linrl.cli._facts import mean_outcome
+from offline_linrl.cli._reading import SOURCE_HELP, print_reading, read, with_file_options, with_log_options
+from offline_linrl.data._formats.registry import is_dataset
+from offline_linrl.evaluation._offpolicy.estimate import METHODS, log_warnings
 
 _SHOWN = 30
 
 
+@with_log_options
 def estimate(
     policy: Annotated[str, typer.Argument(help='An agent file, "uniform", or file.py:function.')],
-    datasets: Annotated[list[Path], typer.Argument(help="Episodes that the policy was not fitted on.")],
+    datasets: Annotated[list[Path], typer.Argument(help="Tables or datasets that the policy was not fitted on.")],
     method: Annotated[str, typer.Option(help=f"One of {', '.join(METHODS)}.")] = "auto",
-    return_range: Annotated[
-        tuple[float, float] | None, typer.Option(help="The lowest and highest return that an episode can have.")
-    ] = None,
     features: options.Features = None,
     discount: options.Discount = 1.0,
     confidence: options.Confidence = 0.95,
     memory_limit: options.MemoryLimit = None,
     scheduler: options.Scheduler = None,
     as_json: options.Json = False,
+    *,
+    log: dict[str, Any],
 ) -> None:
     """Estimate a policy's value from logged episodes, without an environment."""
     given = options.feature_map(features)
@@ -39,13 +41,16 @@ def estimate(
         raise ol.InputError(
             "The behavior policy's value is the mean return, which `inspect` shows. Name another policy."
         )
-    dataset = as_dataset(datasets)
+    return_range = log.pop("return_range", None)
+    dataset = read(datasets, log, player._header if isinstance(player, Agent) else None)
+    if not as_json and not all(map(is_dataset, datasets)):
+        print_reading(dataset)
     settings: dict[str, Any] = {"confidence": confidence, "method": method, "features": given, "discount": discount}
     with connect(scheduler) as client:
         result = ol.estimate_value(
             player, dataset, return_range=return_range, memory_limit=memory_limit, client=client, **settings
         )
-    logged = {"logged_mean_return": float(dataset._gather(lambda chunk: chunk.returns(discount)).mean())}
+    logged = {f"logged_{name}": value for name, value in mean_outcome(dataset, discount).items()}
     shown = {
         "estimate": str(result),
         "method": result.why or result.method,
@@ -81,14 +86,14 @@ def improve(
     log: dict[str, Any],
 ) -> None:
     """Learn a policy from a log, and say whether it is better than the logged one."""
-    output = output or Path(f"{Path(source).stem}-agent.h5")
+    output = output or Path(f"{Path(re.sub(r'[.](gz|bz2|xz|zip)$', '', source)).stem}-agent.h5")
     page = page or output.with_suffix(".html")
     if output.resolve() == page.resolve():
         raise ol.InputError(f"The agent and the report need different files, but both are {output}. Rename one.")
     for path in (output, page):
         options.check_output(path, force, Path(source))
     return_range = log.pop("return_range", None)
-    dataset = read(source, log)
+    dataset = read([source], log, whole=True)
     if not as_json:
         print_reading(dataset)
     settings: dict[str, Any] = {"confidence": confidence, "seed": seed, "discount": discount, "holdout": holdout}
@@ -113,30 +118,36 @@ def improve(
         return
     say(result.verdict)
     say(result.reason)
+    warnings = log_warnings(dataset)
+    for warning in warnings:
+        say(f"Warning: {warning}")
     say()
     report({"logged policy": str(result.logged), "new agent": str(result.estimate), **files}, as_json)
     say()
-    for note in result.notes:
+    for note in result.notes[len(warnings) :]:
         say(note)
     say("The report lists what the bound assumes.")
 
 
+@with_file_options
 def recommend(
     agent: Annotated[Path, typer.Argument(help="An agent file.")],
-    cases: Annotated[Path, typer.Argument(help="A CSV, TSV or Parquet file with the log's observation columns.")],
+    cases: Annotated[Path, typer.Argument(help="A table with the log's observation columns.")],
     output: Annotated[Path | None, typer.Option("--output", "--out", "-o", help="Write the table here.")] = None,
     step: Annotated[int | None, typer.Option(help="The step of all cases, unless the table has a step column.")] = None,
     features: options.Features = None,
     force: options.Force = False,
     as_json: options.Json = False,
+    *,
+    log: dict[str, Any],
 ) -> None:
     """Recommend an action for each row of a table of new cases."""
-    from offline_linrl.data._tables.files import write_table
+    from offline_linrl.data._tables.writing import write_table
 
     if output is not None:
         options.check_output(output, force, agent, cases)
     adviser: Agent = ol.load_agent(agent, options.feature_map(features))
-    advice = adviser.recommend(cases, step=step)
+    advice = adviser.recommend(cases, step=step, **log)
     if output is not None:
         write_table(advice, output)
         report({"file": str(output), "cases": len(advice), "not_covered": int((~advice["covered"]).sum())}, as_json)

@@ -14,9 +14,9 @@ from offline_linrl._util.arrays import frozen
 from offline_linrl.data._episodes import Episodes, concatenate
 from offline_linrl.data._from_arrays import assemble
 from offline_linrl.data._header import Header
+from offline_linrl.data._joining import joined_header, translated
 from offline_linrl.data._storage.episodes import StoredEpisodes, writer
 from offline_linrl.features import FeatureMap
-from offline_linrl.features._catalog import same_features
 
 Part: TypeAlias = Episodes | StoredEpisodes
 
@@ -27,7 +27,8 @@ class Dataset:
     """Episodes of logged decisions. Make one with `collect`, `load_dataset` or `Dataset.from_arrays`.
 
     The columns (`observations`, `actions`, `rewards`, ...) have one row a step, in episode order, and are
-    read-only. `first + second` joins two datasets of one task.
+    read-only. `first + second` joins two datasets of one task. The `rewards` and `returns` of a log of costs are
+    minus those costs.
     """
 
     def __init__(self, header: Header, parts: Sequence[Part]) -> None:
@@ -90,28 +91,17 @@ class Dataset:
 
     @classmethod
     def join(cls, datasets: Iterable["Dataset"]) -> "Dataset":
-        """All the episodes of several datasets that share their spaces and features, in order."""
+        """All the episodes of several datasets of one task, in order. Logs get the union of their labels."""
         members = list(datasets)
         if not members or not all(isinstance(member, Dataset) for member in members):
             raise InputError(f"join needs one or more datasets, but got {checks.show(members)}.")
-        headers = [member._header for member in members]
-        widest = max(headers, key=lambda header: header.horizon)
-        features = next((header.features for header in headers if header.features is not None), None)
-        for number, header in enumerate(headers):
-            if not header.spaces.same_task(widest.spaces):
-                raise InputError(
-                    f"Datasets to join must share their spaces, but number {number} has {header.spaces} and "
-                    f"another has {widest.spaces}. Declare the same spaces for both."
-                )
-            if header.features is not None and not same_features(header.features, features):
-                raise InputError(f"Datasets to join must share their features, but number {number} has others.")
-        joined = replace(
-            widest,
-            reward_range=(min(h.reward_range[0] for h in headers), max(h.reward_range[1] for h in headers)),
-            features=features,
-            metadata={k: v for k, v in widest.metadata.items() if all(h.metadata.get(k) == v for h in headers)},
-        )
-        return cls(joined, [part for member in members for part in member._parts])
+        header, parts = joined_header([member._header for member in members]), list[Part]()
+        for member in members:
+            own = member._header.spaces
+            parts += (
+                member._parts if own.same_task(header.spaces) else [translated(member._whole(), own, header.spaces)]
+            )
+        return cls(header, parts)
 
     def __add__(self, other: "Dataset") -> "Dataset":
         return Dataset.join([self, other])

@@ -16,6 +16,15 @@ class Header:
     reward_range: tuple[float, float]
     features: FeatureMap | None = None
     metadata: dict[str, Any] = field(default_factory=dict)  # Where the data came from.
+    cost: bool = False  # The rewards are minus the user's costs, and results are reported as costs.
+    transitions: bool = False  # The episodes are mere runs of rows: their steps and first states mean nothing.
+    starts: list[dict[str, Any]] | None = None  # For transitions: the observations in which episodes start, if known.
+
+    @property
+    def format_version(self) -> int:
+        """The lowest that holds all of this."""
+        staged = self.spaces.schema is not None and bool(self.spaces.schema.stages)
+        return 2 if self.cost or self.transitions or staged else 1
 
     def record(self) -> dict[str, Any]:
         """All but the features, as JSON values."""
@@ -25,6 +34,7 @@ class Header:
             "horizon_declared": self.horizon_declared,
             "reward_range": list(self.reward_range),
             "metadata": self.metadata,
+            **{key: value for key in ("cost", "transitions", "starts") if (value := getattr(self, key))},
         }
 
     @classmethod
@@ -36,6 +46,9 @@ class Header:
             checked_range(record["reward_range"]),
             features,
             dict(record["metadata"]),
+            checks.flag("cost", record.get("cost", False)),
+            checks.flag("transitions", record.get("transitions", False)),
+            record.get("starts"),
         )
 
 

@@ -13,7 +13,8 @@ from offline_linrl._engine.shard import Sums
 from offline_linrl._util import Array
 from offline_linrl._util.checks import show
 from offline_linrl._util.text import printable
-from offline_linrl.data._formats.registry import Data, as_dataset
+from offline_linrl.data._formats.registry import Data
+from offline_linrl.evaluation._offpolicy.estimate import held_out
 from offline_linrl.evaluation._offpolicy.evaluator import Evaluator, bracket_of
 from offline_linrl.features import FeatureMap
 from offline_linrl.policies._binding import bind
@@ -94,7 +95,7 @@ def coverage(
 ) -> Coverage:
     """How well the data covers each step and action, and a policy if one is given, with advice."""
     return covered_by(
-        Evaluator.of(as_dataset(dataset), policy, features, 1.0, "auto", memory_limit=memory_limit), policy
+        Evaluator.of(held_out(dataset, policy), policy, features, 1.0, "auto", memory_limit=memory_limit), policy
     )
 
 
@@ -113,7 +114,7 @@ def covered_by(evaluator: Evaluator, policy: Any) -> Coverage:
         return block.pairs.gram(block.counts), np.bincount(block.actions, block.counts, n_actions)
 
     spectra, counts = [], []
-    for step in range(int(problem.dataset.lengths.max())):
+    for step in range(1 if problem.transitions else int(problem.dataset.lengths.max())):
         gram, taken = rows.total(step, sums) or ()
         spectra.append(spectrum(gram / taken.sum()))
         counts.append(taken.astype(np.int64))
@@ -167,7 +168,7 @@ def _advice(found: Coverage, problem: Problem) -> list[str]:
     thin_from = int(np.count_nonzero(found.episodes >= _FEW_EPISODES))
     if thin_from == 0:
         advice.append(f"There are only {found.episodes[0]} episodes. Any estimate from so few is fragile.")
-    elif thin_from < problem.horizon:
+    elif thin_from < problem.horizon and not problem.transitions:
         advice.append(
             f"Fewer than {_FEW_EPISODES} episodes reach step {thin_from} of {problem.horizon}. The paper's agents, "
             "which fit each step alone, cannot learn the later steps; the adaptive agents can pool them."

@@ -1,14 +1,18 @@
 """An estimate with its interval."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 from offline_linrl._util import Array
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A mean return, with a two-sided interval that treats the episode as the unit."""
+    """A mean return, with a two-sided interval that treats the episode as the unit.
+
+    If `cost` is set, it is a mean total cost instead, and less is better.
+    """
 
     mean: float
     lower: float
@@ -16,13 +20,19 @@ class Estimate:
     confidence: float
     standard_error: float
     episodes: int
+    cost: bool = field(default=False, kw_only=True)
 
     def __float__(self) -> float:
         return self.mean
 
     def __str__(self) -> str:
         interval = f"{self.confidence * 100:g}% interval {self.lower:.4g} to {self.upper:.4g}"
-        return f"{self.mean:.4g} ({interval}, {self.episodes:,} episodes)"
+        return f"{'cost ' * self.cost}{self.mean:.4g} ({interval}, {self.episodes:,} episodes)"
+
+    def _as_cost(self, cost: bool = True) -> Self:
+        """The estimate of a return, in the user's own sign."""
+        minus: dict[str, Any] = {"mean": 0.0 - self.mean, "lower": 0.0 - self.upper, "upper": 0.0 - self.lower}
+        return replace(self, **minus, cost=True) if cost else self
 
 
 def quantile(level: float, samples: int) -> float:

@@ -104,17 +104,17 @@ class TranslatedRule(Rule):
             np.array([target.find(label) for label in source.labels])
             for source, target in zip(own.actions, spaces.actions, strict=False)
         ]
-        if len(own.shape) != len(spaces.shape) or own.codec.width != spaces.codec.width or min(map(min, places)) < 0:
+        fits = own.shares_columns(spaces) or (
+            own.codec.width == spaces.codec.width and not (own.schema and spaces.schema)
+        )
+        if len(own.shape) != len(spaces.shape) or not fits or min(map(min, places)) < 0:
             raise InputError(f"The policy was made for {own}, but this task has {spaces}. Use one made for this task.")
         self.joint = np.ravel_multi_index(np.ix_(*places), spaces.shape).ravel()
         self.mask_columns = np.concatenate([p + sum(spaces.shape[:i]) for i, p in enumerate(places)])
 
     def probabilities(self, states: States, step: int) -> Array:
-        own, rows = self.inner.spaces, states.rows
-        if own.codec.labelled or self.spaces.codec.labelled:
-            rows = own.codec.recode(rows, self.spaces.codec)
-        else:
-            own.codec.check(rows, "The observations given to the policy")
+        own = self.inner.spaces
+        rows = own.translate(states.rows, self.spaces, step, "The observations given to the policy")
         masks = None if states.masks is None else own.live(states.masks[:, self.mask_columns])
         probabilities = np.zeros((len(states), self.spaces.n_actions))
         probabilities[:, self.joint] = self.inner.probabilities(States(rows, masks), step)

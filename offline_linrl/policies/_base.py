@@ -25,8 +25,11 @@ def read_step(actor: Any, step: Any) -> int:
 
 def read_observation(actor: Any, obs: Any, step: int | None, mask: Any) -> tuple[States, int]:
     spaces = actor._own_spaces()
-    row, clock = spaces.read(obs)
-    return States(row, spaces.mask(obs, mask)), read_step(actor, clock if step is None else step)
+    if spaces.schema and spaces.schema.stages:  # The step says which columns are known.
+        step = read_step(actor, step)
+    row, clock = spaces.read(obs, step)
+    step = read_step(actor, clock if step is None else step)
+    return States(row, spaces.mask(obs, mask, step)), step
 
 
 class Policy(ABC):

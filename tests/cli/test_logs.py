@@ -46,3 +46,30 @@ def test_a_missing_extra_is_named(run, monkeypatch, module, command, extra):
     monkeypatch.setitem(sys.modules, module, None)
     assert f"offline-linrl[{extra}]" in run(command, fails=True)
     assert [path.name for path in Path().iterdir()] == ["a.h5"]
+
+
+def test_every_command_takes_a_table(run):
+    rows = (f"{x};{arm};{'1,5' if arm == x else '4,5'};café\n" for x in (1, 2) for arm in (1, 2))
+    Path("log.csv").write_bytes(("x;arm;bill;shop\n" + "".join(rows) * 30).encode("cp1252"))
+    flags = "--action arm --cost bill --horizon 1"
+    assert run("fit log.csv -o a.h5", fails=True).endswith(
+        "fit log.csv -o a.h5 --action COLUMN --reward COLUMN --horizon 1\n"
+    )
+    assert run(f"inspect log.csv {flags} --json")["mean_cost"] == 3
+    assert run(f"fit log.csv log.csv -o a.h5 {flags} --json")["episodes"] == 240
+    found = run("estimate a.h5 log.csv --json")  # Read as the agent's own log was.
+    assert (found["mean"], found["logged_mean_cost"]) == pytest.approx((1.5, 3))
+    advice = run("recommend a.h5 log.csv --encoding cp1252 --decimal , --json")
+    assert [row["recommended_action"] for row in advice[:4]] == [1, 1, 2, 2]
+    assert "Warning: The file is not UTF-8" in run(f"improve log.csv {flags}")
+
+
+@pytest.mark.parametrize(
+    "stages", ["--stages A1=x --stages A2=y", "--stages A1:x;A2:y", '--stages {"A1":["x"],"A2":["y"]}']
+)
+def test_stages_and_start_states(run, stages):
+    Path("log.csv").write_text("x,A1,y,A2,reward\n1,a,2,b,3\n")
+    assert run(f"import log.csv -o a.h5 {stages} --json")["log"]["columns"]["observations"] == ["x", "A1", "y"]
+    Path("log.csv").write_text("s,a,r,sp\n1,0,0,2\n3,1,1,1\n")
+    run("import log.csv -o b.h5 --horizon 5 --start-states 1,3")
+    assert sorted(own["s"] for own in ol.load_dataset("b.h5")._header.starts) == [1, 3]

@@ -17,7 +17,7 @@ def choose_features(problem: Problem, pool_steps: bool | str) -> tuple[Problem, 
     """
     few = has_few_inputs(problem)
     learned = problem if problem.spaces.game else with_learned_features(problem)
-    pooled = can_pool(problem if few else learned) if pool_steps == "auto" else bool(pool_steps)
+    pooled = can_pool(problem if few else learned) if pool_steps == "auto" else bool(pool_steps) or problem.transitions
     learned = with_learned_metric(learned, pooled)
     ample = problem.dataset.n_steps >= tuning.FOURIER_ROWS * problem.spaces.n_actions
     if few and ample and problem.horizon >= tuning.STATIONARY_FROM and isinstance(learned.features, Learned):

@@ -65,6 +65,7 @@ class Selector:
 
     def select(self, side: int, fall_back: bool) -> Selection:
         problem, game = self.problem, self.problem.spaces.game
+        fall_back = fall_back and not problem.transitions  # Those have no returns to compare with.
         modelled = not game and problem.features._form != "dense"  # Those cannot tell how often an action was taken.
         concentrated = modelled and self._is_concentrated()
         unscored = [] if game else ["wary"] if concentrated else ["wary", "imitative"]
@@ -142,7 +143,7 @@ class Selector:
 
 def _look_ahead(problem: Problem) -> int:
     """Of pooled passes that only serve to choose. Approximate features say little beyond two mean episodes."""
-    reach = max(tuning.STATIONARY_FROM, round(2 * problem.dataset.lengths.mean()))
+    reach = max(tuning.STATIONARY_FROM, round(2 * problem.mean_length))
     return min(
         problem.horizon, tuning.SELECTION_LOOK_AHEAD, reach if problem.features._approximate else problem.horizon
     )

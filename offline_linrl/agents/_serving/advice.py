@@ -8,21 +8,23 @@ import pandas as pd
 from offline_linrl._runtime.threads import slices
 from offline_linrl._util import warn
 from offline_linrl.data._tables.cases import read_cases
+from offline_linrl.data._tables.files import Options
 from offline_linrl.features._states import States
 from offline_linrl.policies._base import read_step
 
 _ROWS = 2**14
 
 
-def recommend(agent: Any, cases: Any, step: int | None) -> Any:
-    codec = agent._own_spaces().codec
-    frame, rows, steps = read_cases(cases, codec, agent._header.metadata.get("log", {}))
-    if step is None and steps is None and agent.horizon_ > 1 and not (agent._needs_step() or agent._stationary()):
+def recommend(agent: Any, cases: Any, step: int | None, options: Options) -> Any:
+    spaces, step = agent._own_spaces(), None if step is None else read_step(agent, step)
+    codec, log = spaces.codec, agent._header.metadata.get("log", {})
+    frame, rows, steps, masks = read_cases(cases, spaces, log, step, options)
+    if steps is None and agent.horizon_ > 1 and not (agent._needs_step() or agent._stationary()):
         warn(
             f"The cases have no step column, so the advice is for the first of {agent.horizon_} steps. Near the "
             "end of an episode it may differ: add the column, or pass step= (--step), which counts from 0."
         )
-    if step is not None or steps is None:
+    if steps is None:
         steps = np.full(len(rows), read_step(agent, step))
     labelled = np.zeros(codec.width, bool)
     for leaf in codec.leaves:
@@ -34,13 +36,18 @@ def recommend(agent: Any, cases: Any, step: int | None) -> Any:
     for own_step in np.unique(steps).tolist():
         stage, chosen = agent._stage(read_step(agent, own_step)), np.flatnonzero(steps == own_step)
         for part in slices(len(chosen), _ROWS):
-            states = States(rows[chosen[part]], None, agent.features_)
+            states = States(rows[chosen[part]], None if masks is None else masks[chosen[part]], agent.features_)
             chances = agent._probabilities(states, stage)
             played = chances >= chances.max(axis=1, keepdims=True) if agent._draws() else chances > 0
             support = np.where(played, agent._counts(states, stage), np.inf).min(axis=1)
             parts.append(pd.DataFrame({**agent._advice(states, stage), "support": support.round(1)}, chosen[part]))
     advice = pd.concat(parts).sort_index()
-    advice.loc[~known, :] = None
+    if not known.all():
+        nullable = {"i": "Int64", "u": "UInt64", "b": "boolean"}
+        advice = advice.astype({name: nullable.get(kind.kind, kind) for name, kind in advice.dtypes.items()})
+        advice.loc[~known, :] = None
+    if spaces.schema and spaces.schema.stages:
+        advice.insert(0, "decision", np.array(list(spaces.schema.stages), object)[steps])
     advice["support"] = advice["support"].fillna(0.0)
     advice["covered"] = advice["support"] >= 1
     earlier = {name: f"{name}_given" for name in advice.columns if name in frame.columns}

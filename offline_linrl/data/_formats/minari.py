@@ -16,11 +16,11 @@ from gymnasium import Space, spaces
 
 from offline_linrl._spaces import Codec, Labels, Spaces, serial
 from offline_linrl._util import Array, FileError, InputError, warn
+from offline_linrl._util.checks import require_extra
 from offline_linrl._util.errors import OfflineLinRLError
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._header import Header
 from offline_linrl.data._storage import hdf5
-from offline_linrl.data._tables.files import require_extra
 
 OWN_KEY = "offline_linrl"  # In an export's metadata: the labels, players and horizon that Minari cannot hold.
 ID = re.compile(r"([-\w]+/)*[-\w]+-v\d+")

@@ -14,10 +14,14 @@ from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats import minari
 from offline_linrl.data._formats.d4rl import read_foreign
 from offline_linrl.data._formats.table import as_frame
+from offline_linrl.data._header import Header
 from offline_linrl.data._storage.episodes import StoredEpisodes
-from offline_linrl.data._tables.files import FORMATS, write_table
+from offline_linrl.data._tables.columns import NoColumnError
+from offline_linrl.data._tables.files import is_frame
+from offline_linrl.data._tables.logs import read_log
+from offline_linrl.data._tables.writing import FORMATS, write_table
 
-Data: TypeAlias = Dataset | PathLike | Sequence[Dataset | PathLike]
+Data: TypeAlias = Dataset | PathLike | Sequence[Dataset | PathLike] | Any  # Or a pandas data frame.
 
 _LOAD_BYTES = 2**28
 
@@ -52,18 +56,33 @@ def load_dataset(path: PathLike) -> Dataset:
     return open_dataset(path, _LOAD_BYTES)
 
 
-def as_dataset(data: Any, name: str = "dataset") -> Dataset:
-    """Accept a dataset, the path of one, or a list of either."""
+def as_dataset(data: Any, name: str = "dataset", like: Header | None = None) -> Dataset:
+    """Accept a dataset, a table, the path of either, or a list of those. A table is read `like` an earlier log."""
     if isinstance(data, Dataset):
         return data
+    if is_frame(data) or (isinstance(data, str | os.PathLike) and not is_dataset(data)):
+        return read_like(data, like)
     if isinstance(data, str | os.PathLike):
         return open_dataset(data)
     if isinstance(data, list | tuple) and data:
-        return Dataset.join(as_dataset(item, name) for item in data)
+        return Dataset.join(as_dataset(item, name, like) for item in data)
     raise InputError(
-        f"{name} must be a Dataset, a path or a list of them, but is {show(data)}. Make one with ol.collect, "
+        f"{name} must be a Dataset, a table, a path or a list of them, but is {show(data)}. Make one with ol.collect, "
         "ol.Dataset.from_arrays or ol.read_log."
     )
+
+
+def read_like(table: Any, like: Header | None, **options: Any) -> Dataset:
+    """Read a table with the options that an earlier log was read with, as far as it has those columns."""
+    earlier = dict(like.metadata.get("log", {}).get("options", {})) if like else {}
+    for rivals in ({"reward", "cost"}, {"stages", "action"}):
+        earlier = {name: value for name, value in earlier.items() if not (name in rivals and rivals & set(options))}
+    try:
+        return read_log(table, **earlier | options)
+    except NoColumnError:
+        if not earlier:
+            raise
+        return read_log(table, **options)
 
 
 def export_dataset(dataset: Data, path: PathLike, *, format: str | None = None) -> None:

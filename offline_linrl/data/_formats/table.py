@@ -1,13 +1,14 @@
 """A dataset as a table, with one row a decision."""
 
+import json
 from typing import Any
 
 import numpy as np
 
-from offline_linrl._util import InputError, warn
+from offline_linrl._util import Array, InputError, warn
 from offline_linrl.data._dataset import Dataset
-from offline_linrl.data._tables.columns import is_no_observation
-from offline_linrl.data._tables.files import plain
+from offline_linrl.data._tables.names import ALLOWED, among, is_no_observation
+from offline_linrl.data._tables.table import plain
 
 
 def as_frame(dataset: Dataset) -> Any:
@@ -18,9 +19,10 @@ def as_frame(dataset: Dataset) -> Any:
         raise InputError(f"A table holds one action a cell, but the actions are {task.action_space}. Use Minari.")
     columns = {"episode": episodes.episode(), "step": episodes.steps()}
     following, origins = {}, episodes.origins()
-    parts = [part.reshape(len(part), -1).T for part in task.codec._split(episodes.states)]
-    for name, values in zip(task.codec.names, (column for part in parts for column in part), strict=True):
-        while is_no_observation(name) or plain(name) in ("action", "reward", *map(plain, columns)):
+    outcome = "cost" if dataset._header.cost else "reward"
+    for name, values in task.columns(episodes.states).items():
+        taken = ("action", "reward", outcome, "episode", "step", *map(plain, columns))
+        while is_no_observation(name) or among(name, ALLOWED) or plain(name) in taken:
             warn(f"The observation {name!r} is named like another part of a log, so it is 'observed_{name}_value'.")
             name = f"observed_{name}_value"
         values = values.astype(np.float64) if values.dtype.kind == "f" else values
@@ -29,20 +31,32 @@ def as_frame(dataset: Dataset) -> Any:
     sides = [side.array[own] for side, own in zip(task.actions, indices, strict=True)]
     swapped = task.game and task.players.maximizer == 1
     columns |= zip(("action", "second_action"), sides[::-1] if swapped else sides, strict=False)
-    columns |= {"reward": episodes.rewards, **following}
+    columns |= {outcome: 0.0 - episodes.rewards if dataset._header.cost else episodes.rewards, **following}
+    if episodes.masks is not None:
+        lists = [_lists(own, side.labels) for own, side in zip(task.sides(episodes.masks), task.actions, strict=True)]
+        for name, own in zip(("allowed_actions", "second_allowed_actions"), lists[:: 1 - 2 * swapped], strict=False):
+            columns[name], columns[f"next_{name}"] = own[origins], own[origins + 1]
     columns["terminated"] = episodes.at_ends(episodes.terminated)
     columns["truncated"] = episodes.at_ends(~episodes.terminated)
     if episodes.probabilities is not None:
         columns["behavior_probability"] = episodes.probabilities
     lost = {
-        "the action masks": episodes.masks is not None,
+        "the starting states": bool(dataset._header.starts),
         "the groups": episodes.grouped,
         "the features": dataset.features is not None,
-        f"the horizon, {dataset.horizon}": dataset.horizon > episodes.lengths.max(),
-        "actions that were never logged": sum(len(np.unique(own)) for own in indices) < sum(task.shape),
+        f"the horizon, {dataset.horizon}": dataset.horizon > episodes.lengths.max() or dataset._header.transitions,
+        "actions that were never logged": episodes.masks is None
+        and sum(len(np.unique(own)) for own in indices) < sum(task.shape),
         "the players' names and order (the maximiser's action comes first)": task.game
         and (swapped or task.players.names != ("player_0", "player_1")),
     }
     if any(lost.values()):
         warn(f"A table does not hold {'; '.join(what for what in lost if lost[what])}. Keep the dataset too.")
-    return pd.DataFrame(columns)
+    return pd.DataFrame(columns).drop(columns=["episode", "step", "truncated"] * dataset._header.transitions)
+
+
+def _lists(masks: Array, labels: list[Any]) -> Array:
+    """Each mask as a JSON list of the actions that it allows."""
+    distinct, position = np.unique(masks, axis=0, return_inverse=True)
+    texts = [json.dumps([labels[i] for i in np.flatnonzero(own)], ensure_ascii=False) for own in distinct]
+    return np.asarray(np.array(texts, object)[position.ravel()])

@@ -41,7 +41,8 @@ class Writer:
         elif "action_masks" in file:
             self._allow_all(len(episodes.states), file["action_masks"].shape[1])
         if episodes.groups is not None:
-            columns["episode_groups"], file.attrs["format_version"] = episodes.groups, 2
+            columns["episode_groups"] = episodes.groups
+            self.output.needs(2)
         if episodes.probabilities is None:
             self.output.drop("behavior_probabilities")
         elif first or "behavior_probabilities" in file:
@@ -58,6 +59,7 @@ class Writer:
     def finish(self, header: Header) -> None:
         record, arrays = (None, {}) if header.features is None else _catalog.pack(header.features, learned=False)
         self.output.group("features", arrays)
+        self.output.needs(header.format_version)
         self.output.finish({**header.record(), "features": record})
 
 

@@ -70,6 +70,9 @@ class Output:
         limits = (None, *(size or None for size in rows.shape[1:]))
         return self.file.create_dataset(name, data=rows, chunks=tuple(chunk[::-1]), maxshape=limits, fletcher32=True)
 
+    def needs(self, version: int) -> None:
+        self.file.attrs["format_version"] = max(version, self.file.attrs["format_version"])
+
     def drop(self, name: str) -> None:
         self.file.pop(name, None)
         self._checksums.pop(name, None)

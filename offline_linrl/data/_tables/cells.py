@@ -4,14 +4,18 @@ import re
 import unicodedata
 import warnings
 from collections import Counter
+from collections.abc import Collection, Iterable
 from contextlib import suppress
+from itertools import product
 from typing import Any
 
 import numpy as np
 
+from offline_linrl._spaces.cells import NO_NUMBER
 from offline_linrl._util import Array, InputError, warn
 from offline_linrl._util.checks import show
-from offline_linrl.data._tables.files import Table, as_typed
+from offline_linrl._util.text import natural_order
+from offline_linrl.data._tables.table import Table, as_typed
 
 _TRUTH = {"true": 1.0, "false": 0.0}
 _FLAGS = _TRUTH | dict.fromkeys(("yes", "y", "t"), 1.0) | dict.fromkeys(("no", "n", "f"), 0.0)
@@ -24,29 +28,36 @@ _NUMBER = {
 }
 
 
-def blanks(table: Table, name: str) -> Array:
-    column = table.frame[name]
-    if column.dtype.kind != "O":
-        return np.asarray(column.isna())
-    return np.asarray(column.isna() | np.array([isinstance(c, str) and not c.strip() for c in column], bool))
+_PERHAPS_NO_NUMBER = frozenset(("None", "none", "?", "-", "–", "--", "missing"))  # Only where most cells are numbers.
+_LOOKS_EXPONENTIAL = re.compile(r"\d+[eE]\d+")
+_DAYS = "%m/%d/%Y %d/%m/%Y %m/%d/%y %d/%m/%y %d.%m.%Y %d.%m.%y %m-%d-%Y %d-%m-%Y %d-%b-%Y %d-%b-%y %Y-%m-%d %Y/%m/%d"
+_HOURS = "", "%H:%M", "%H:%M:%S", "%H:%M:%S.%f", "%I:%M %p", "%I:%M:%S %p"
 
 
 class Cells:
-    """One column, or several end to end that share a type. No cell may be missing."""
+    """One column, or several end to end that share a type.
 
-    def __init__(self, table: Table, *names: str) -> None:
+    Values are given for the cells that are `present`. A missing one is an error that ends with the remedy `strict`, if
+    there is one. With `words`, the column is known to hold categories, of which NA may be one.
+    """
+
+    def __init__(self, table: Table, *names: str, strict: str | None = "Fill it in.", words: bool = False) -> None:
         import pandas as pd
 
         self.table, self.names = table, names
         column = pd.concat([table.frame[name] for name in names], ignore_index=True)
         try:
-            self.codes, distinct = pd.factorize(column)
+            some = column[:: len(column) // 2000 + 1]
+            if table.separator and len(column) > 100_000 and some.nunique() > 0.8 * len(some):  # Few would be saved.
+                self.codes, distinct = np.arange(len(column)), column.to_numpy()
+            else:
+                self.codes, distinct = pd.factorize(column)
         except TypeError as error:
             raise table.error(
-                f"a cell must hold one number or word, but column {names[0]!r} holds lists. Give each entry "
-                "its own column."
+                f"a cell must hold one number or word, but column {names[0]!r} holds lists. Name one of "
+                "its entries, or give each its own column."
             ) from error
-        if distinct.dtype.kind in "OMm":
+        if distinct.dtype.kind in "OMm" and not table.separator:
             distinct = pd.Index(np.asarray(distinct, object), dtype=object).infer_objects()
         self.native: Array | None = None  # The distinct values, if they are not text.
         self.text: list[str] = []
@@ -55,18 +66,50 @@ class Cells:
             self.native = np.asarray(distinct.asi8)
         elif distinct.dtype.kind in "iubf":
             self.native = np.asarray(distinct.to_numpy(getattr(distinct.dtype, "numpy_dtype", None)))
+        elif len(distinct) and isinstance(distinct[0], bytes) and not distinct[0].isascii():
+            raise table.error(f"column {names[0]!r} holds packed or pickled objects, which are not opened. Unpack it.")
         else:
             self.text = list(map(str.strip if table.separator else str, distinct.tolist()))
             if table.separator and "'" in "".join(self.text):
                 self.text = list(map(as_typed, self.text))
-        missing = self.codes < 0
-        if "" in self.text:
-            missing |= np.array([not cell for cell in self.text])[self.codes]
-        if missing.any():
-            raise table.error(
-                f"every cell needs a value, but {self._place(int(missing.argmax()))} is missing (empty or NaN; "
-                f"{missing.sum():,} in all). Fill it in, or remove its episode."
-            )
+        self.present: Array = np.ones(len(self.codes), bool)
+        self._drop({""} if table.separator else {cell for cell in self.text if not cell.strip()})
+        if not words and (found := (NO_NUMBER | _PERHAPS_NO_NUMBER).intersection(self.text)):
+            self._drop_no_numbers(found)
+        if strict and not self.present.all():
+            raise self.missing(strict)
+
+    def _drop(self, cells: Collection[str]) -> None:
+        """Take these cells, and any that are null, as missing."""
+        kept = np.ones(len(self.text if self.native is None else self.native) + 1, bool)
+        kept[-1] = False
+        if any(cell in self.text for cell in cells):
+            kept[:-1] = [cell not in cells for cell in self.text]
+            self.text = [cell for cell in self.text if cell not in cells]
+        if not (present := kept[self.codes]).all():
+            self.present[self.present], self.codes = present, (np.cumsum(kept) - 1)[self.codes[present]]
+
+    def _drop_no_numbers(self, found: frozenset[str]) -> None:
+        some = [self.text[code] for code in self.codes[:: len(self.codes) // 10_000 + 1]]
+        others = [cell.strip() for cell in some if cell not in NO_NUMBER]
+        numbers = sum(cell.lower() in _TRUTH or _is_number(cell) for cell in others)
+        if 2 * numbers >= max(len(others), len(self.text) <= len(found)):
+            self._drop(found)
+
+    def missing(self, remedy: str, among: Array | None = None) -> InputError:
+        absent = ~self.present if among is None else among
+        return self.table.error(
+            f"a value is needed, but {self._place(int(absent.argmax()))} is missing (empty, NA or NaN; "
+            f"{absent.sum():,} in all). {remedy}"
+        )
+
+    def padded(self, values: Array, blank: Any) -> Array:
+        """The values of the cells that are present, with `blank` for the others."""
+        if self.present.all():
+            return values
+        whole = np.full(len(self.present), blank, values.dtype)
+        whole[self.present] = values
+        return whole
 
     def _place(self, position: int) -> str:
         column, row = divmod(position, len(self.table.rows))
@@ -76,26 +119,25 @@ class Cells:
         """An error about the first cell among the distinct values flagged `bad`."""
         position = int(np.asarray(bad)[self.codes].argmax())
         value = (self.text if self.native is None else self.native)[self.codes[position]]
-        return self.table.error(f"{rule}, but {self._place(position)} is {show(value)}. {remedy}")
+        place = self._place(int(np.flatnonzero(self.present)[position]))
+        return self.table.error(f"{rule}, but {place} is {show(value)}. {remedy}")
 
     def _decimal(self) -> str:
         """The decimal mark: the one given, else the one that this column, or else the table, leaves no doubt of."""
         if self.table.decimal:
             return self.table.decimal
-        for cells in (self.text, self.table.frame.head(2000).to_numpy(object).ravel()):
-            votes: Counter[str] = Counter()
-            for cell in cells:
-                if isinstance(cell, str) and not _UNDECIDED.fullmatch(cell := cell.strip()):
-                    fits = [point for point in ".," if _NUMBER[point].fullmatch(cell)]
-                    votes.update(fits if len(fits) == 1 and len(cell) > 1 else ())
-                    if votes.total() > 100:
-                        break
-            if votes:
-                return votes.most_common(1)[0][0]
-        doubtful = [
-            bool(_UNDECIDED.fullmatch(cell)) and ("," in cell or self.table.separator == ";") for cell in self.text
-        ]
-        if any(doubtful):
+        if own := _marks(self.text):
+            return own.most_common(1)[0][0]
+        doubtful = [bool(_UNDECIDED.fullmatch(cell)) for cell in self.text]
+        if not any(doubtful):
+            return "."
+        shown = {mark for name in self.table.names for mark, _ in _marks(self.table.frame[name][:2000]).most_common(1)}
+        # Between commas, or in a data frame, a cell such as "1,5" may as well be a list.
+        if shown == {"."} or (
+            shown == {","} and (self.table.separator not in (",", None) or "," in "".join(self.text))
+        ):
+            return shown.pop()
+        if shown or self.table.separator == ";" or "," in "".join(self.text):
             rule = "a number must show whether its mark is for decimals or thousands"
             raise self.error(doubtful, rule, "Set decimal (--decimal) to '.' or ','.")
         return "."
@@ -111,12 +153,13 @@ class Cells:
             return self.native.astype(np.float64)
         joined = "\n".join(self.text)
         point = "."
-        if self.table.decimal or "," in joined or (self.table.separator == ";" and "." in joined):
+        if self.table.decimal or "," in joined or "." in joined:
             point = self._decimal()
         group = "," if point == "." else "."
         if "_" not in joined and group not in joined:
             with suppress(ValueError):
-                return np.array([float(cell.replace(point, ".")) for cell in self.text])
+                plain = self.text if point == "." else (cell.replace(",", ".") for cell in self.text)
+                return np.fromiter(map(float, plain), np.float64, len(self.text))
 
         def number(cell: str) -> float:
             cell = cell.strip().replace("−", "-")
@@ -143,11 +186,13 @@ class Cells:
         return np.asarray(values.astype(bool)[self.codes])
 
     def _coded(self) -> bool:
-        return all(cell.isdigit() for cell in self.text) and bool(_CODE.search("\n".join(self.text)))
+        return (
+            bool(self.text) and all(cell.isdigit() for cell in self.text) and bool(_CODE.search("\n".join(self.text)))
+        )
 
     def _numeric(self, words: dict[str, float]) -> Array | None:
         """The column as numbers, if at least half of it is; None if it holds words or codes."""
-        if self._coded():
+        if self._coded() or not len(self.codes):
             return None
         values = self._parsed(words)
         remedy = "Correct it, or list the column under categorical (--categorical)."
@@ -169,7 +214,8 @@ class Cells:
             return np.asarray(np.array([int(float(cell)) for cell in self.text], object)[self.codes])
         spellings: dict[str, str] = {}
         for cell in self.text:
-            other = spellings.setdefault(unicodedata.normalize("NFKC", cell).strip(" .").casefold(), cell)
+            word = re.sub(r"^([^.]+)\.$", r"\1", unicodedata.normalize("NFKC", cell).strip())  # A board keeps its dots.
+            other = spellings.setdefault(word.casefold(), cell)
             if other != cell:
                 warn(f"Column {self.names[0]!r} has both {other!r} and {cell!r}. They are kept as two labels.")
                 break
@@ -187,7 +233,7 @@ class Cells:
         """Whole numbers, or labels as objects."""
         if self.native is not None and self.native.dtype.kind in "iub" and not self.timed:
             return np.asarray(self.native[self.codes])
-        values = self._numeric({})
+        values = None if any(map(_LOOKS_EXPONENTIAL.fullmatch, self.text)) else self._numeric({})
         if values is None:
             return self.labels()
         if not _whole(values):
@@ -204,8 +250,7 @@ class Cells:
         """Each id's place in natural order, in which "e2" comes before "e10"."""
         if self.native is not None:
             return np.asarray(np.unique(self.native, return_inverse=True)[1][self.codes])
-        keys = {cell: re.sub(r"\d+", lambda digits: digits[0].zfill(24), cell) for cell in self.text}
-        place = {cell: i for i, cell in enumerate(sorted(keys, key=lambda cell: (keys[cell], cell)))}
+        place = {cell: i for i, cell in enumerate(sorted(set(self.text), key=natural_order))}
         return np.asarray(np.array([place[cell] for cell in self.text])[self.codes])
 
     def moments(self) -> tuple[Array, bool]:
@@ -231,8 +276,11 @@ class Cells:
             if not first.isna().any():
                 return np.asarray(first.asi8)
             forms = {guess_datetime_format(self.text[0], dayfirst=day) for day in (False, True)} - {None}
-            forms = forms or {"%H:%M:%S", "%H:%M", "%m/%d/%y", "%d/%m/%y", "%d.%m.%y", "%d-%b-%y"}
             tried = [pd.to_datetime(self.text, format=form, utc=True, errors="coerce") for form in forms]
+            if all(times.isna().any() for times in tried):
+                usual = {" ".join(own).strip() for own in product(("", *_DAYS.split()), _HOURS)} - {""}
+                forms = {form for form in usual if pd.notna(pd.to_datetime(self.text[0], format=form, errors="coerce"))}
+                tried += [pd.to_datetime(self.text, format=form, utc=True, errors="coerce") for form in forms]
         readings = [np.asarray(times.asi8) for times in tried if not times.isna().any()]
         remedy = "Write times as 2024-01-31 or 2024-01-31 14:30:00."
         if not readings:
@@ -243,6 +291,22 @@ class Cells:
         if doubtful.any():
             raise self.error(doubtful, "dates must show whether the day or the month comes first", remedy)
         return readings[0]
+
+
+def _is_number(cell: str) -> bool:
+    return any(map(str.isdigit, cell)) and any(form.fullmatch(cell.replace("−", "-")) for form in _NUMBER.values())
+
+
+def _marks(cells: Iterable[Any]) -> Counter[str]:
+    """How many of the first numbers can only have a decimal point, and how many a decimal comma."""
+    votes: Counter[str] = Counter()
+    for cell in cells:
+        if isinstance(cell, str) and not _UNDECIDED.fullmatch(cell := cell.strip()):
+            fits = [point for point in ".," if _NUMBER[point].fullmatch(cell)]
+            votes.update(fits if len(fits) == 1 and any(map(str.isdigit, cell)) else ())
+            if votes.total() > 100:
+                break
+    return votes
 
 
 def _whole(values: Array) -> bool:

@@ -1,28 +1,13 @@
 """Which column of a log plays which part."""
 
-import re
+import shlex
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from offline_linrl._util import InputError
 from offline_linrl._util.checks import show
-from offline_linrl.data._tables.files import Table, listed, plain
-
-# Each part's usual names, the most telling first.
-NAMES = {
-    "episode": "episode episode_id episode_index ep ep_id trajectory trajectory_id traj traj_id session "
-    "session_id run run_id game_id patient_id customer_id user_id patient customer user id",
-    "step": "step step_id step_index timestep time_step t period round turn timestamp datetime date time day week",
-    "action": "action actions act action_1 action_0 player_0_action max_action decision treatment",
-    "second_action": "second_action action_2 opponent_action player_1_action min_action",
-    "reward": "reward rewards rew payoff profit",
-    "terminated": "terminated termination terminations terminal terminals is_terminal done dones is_done",
-    "truncated": "truncated truncation truncations timeout timeouts is_truncated",
-    "behavior_probability": "behavior_probability behaviour_probability behavior_probabilities behavior_prob "
-    "action_probability action_prob propensity propensity_score pscore probability prob",
-}
-_AFTERWARDS = re.compile(r"next_.+|.+_next|(total_|episode_)?returns?|return_to_go|(total|cumulative)_reward")
-_ROW_NUMBERS = re.compile(r"unnamed:_\d+|index")
+from offline_linrl.data._tables.names import NAMES, among, is_no_observation, key, named_like, successors
+from offline_linrl.data._tables.table import Table, listed, negated
 
 
 class Columns(NamedTuple):
@@ -34,91 +19,160 @@ class Columns(NamedTuple):
     unused: list[str]
 
 
-def _key(name: str) -> str:
-    return plain(name).replace("_", "")
+class NoColumnError(InputError):
+    """A column that was named is not there."""
 
 
-def named_like(table: Table, part: str, taken: Iterable[str] = ()) -> list[str]:
-    """The columns with one of a part's usual names, the most telling first."""
-    free = [name for name in table.names if name not in taken]
-    return [name for usual in NAMES[part].split() for name in free if _key(name) == _key(usual)]
+class UnnamedColumnsError(InputError):
+    """Its message ends with a command, to which the missing flags are added."""
+
+    def after(self, command: str) -> str:
+        text, flags = self.args[1:]
+        return f"{text} For example: {command} {flags}"
+
+    def __str__(self) -> str:
+        return self.after(f"offline-linrl improve {shlex.quote(self.args[0])}")
 
 
-def is_no_observation(name: str) -> bool:
-    """Whether a name suggests row numbers, or something not yet known when the decision was made."""
-    words = plain(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name))
-    later = ("terminated", "truncated", "behavior_probability", "second_action")
-    return bool(_AFTERWARDS.fullmatch(words) or _ROW_NUMBERS.fullmatch(words)) or any(
-        _key(name) == _key(usual) for part in later for usual in NAMES[part].split()
-    )
-
-
-def _several(table: Table, argument: str, names: Any) -> list[str]:
+def names_in(table: Table, argument: str, names: Any) -> list[Any]:
+    """The names in a list, or in text with commas between them."""
     if isinstance(names, str):
-        names = [names] if table.find(names) else names.split(",")
+        return [names] if table.find_all(names) else names.split(",")
     if not isinstance(names, Iterable | None):
         raise InputError(f"{argument} must be a list of column names, but is {show(names)}.")
-    found: list[str] = []
-    for name in () if names is None else names:
-        found += _several(table, argument, name) if "," in str(name) and not table.find(name) else [table.require(name)]
+    return [own for name in (() if names is None else names) for own in names_in(table, argument, str(name))]
+
+
+def require(table: Table, names: Iterable[Any]) -> None:
+    absent = [str(name) for name in names if not table.find_all(name)]
+    for name in filter(negated, absent):
+        if column := table.find(name.strip()[1:]):
+            raise table.error(
+                f"there is no column {name!r}, and a sign cannot be part of a name. To minimise {column!r}, give it as "
+                f"cost= (--cost {shlex.quote(column)}) in place of the reward."
+            )
+    if absent:
+        raise NoColumnError(
+            f"{table.origin}: there is no column {' or '.join(map(repr, absent))}. The columns are "
+            f"{listed(table.names)}."
+        )
+
+
+def several(table: Table, argument: str, names: Any) -> list[str]:
+    require(table, own := names_in(table, argument, names))
+    found = [column for name in own for column in table.find_all(name)]
     if len(set(found)) < len(found):
         raise InputError(f"{argument} must name each column once, but is {show(found)}.")
     return found
 
 
+def _one(table: Table, part: str, name: Any) -> str:
+    found = table.find_all(name)
+    if len(found) > 1:
+        raise table.error(
+            f"the {part} needs one number or word a row, but {name!r} holds {len(found)}. Name one of {listed(found)}."
+        )
+    return found[0]
+
+
+def _guess_parts(table: Table, parts: dict[str, str], taken: list[str], skipped: Iterable[str]) -> dict[str, str]:
+    found = dict(parts)
+    if not {"action", "second_action"} & set(parts) and not table.find("action"):
+        pair = table.find("action_0"), table.find("action_1")
+        if pair[0] and pair[1] and not table.find("action_2") and "action" not in table.spread:
+            found |= {"action": pair[0], "second_action": pair[1]}
+    letters = all(map(table.find, "ar")) and any(table.find_all(name) for name in ("s", "s_0", "s0", "s1", "state"))
+    for part in (part for part in NAMES if part not in (*found, *skipped)):
+        if part in ("reward", "cost") and {"reward", "cost"} & set(found):
+            continue
+        usual = NAMES[part] + {"action": " a", "reward": " r"}.get(part, "") * letters
+        alike = named_like(table, usual, [*found.values(), *taken, *_entries(table)])
+        if part == "step" and not alike:
+            alike = [name for name in taken if key(name) == "step"]
+        if len(alike) > 1 and key(alike[0]) == key(alike[1]):
+            raise table.error(f"the {part} could be column {alike[0]!r} or {alike[1]!r}. Name one.")
+        if alike:
+            found[part] = alike[0]
+        elif part == "action" and (lists := [root for root in table.spread if among(root, usual)]):
+            _one(table, part, lists[0])
+    return found
+
+
+def _entries(table: Table) -> list[str]:
+    return [name for own in table.spread.values() if len(own) > 1 for name in own]
+
+
+def _following(table: Table, seen: list[str], free: list[str]) -> dict[str, str]:
+    """For each observation that has one, the column of what follows it."""
+    keys = {key(name): name for name in free}
+    found = {name: [keys[own] for own in successors(name, table.root(name)) if own in keys] for name in seen}
+    return {name: own[0] for name, own in found.items() if own}
+
+
 def assign(
-    table: Table, given: dict[str, Any], observations: Any, following: Any, categorical: Any, stepless: bool = False
+    table: Table, given: dict[str, Any], lists: dict[str, Any], horizon: int | None, skipped: Iterable[str] = ()
 ) -> Columns:
-    """Find the columns that were named, and guess the others."""
-    parts = {part: table.require(name) for part, name in given.items() if name is not None}
-    seen, after = (_several(table, "observations", observations), _several(table, "next_observations", following))
-    for name in parts.values():
-        roles = [part for part, column in parts.items() if column == name]
+    """Find the columns that were named, one to a part in `given` and several in `lists`, and guess the others."""
+    given = {part: name for part, name in given.items() if name is not None}
+    require(table, [*given.values(), *(name for part, own in lists.items() for name in names_in(table, part, own))])
+    if {"reward", "cost"} <= set(given):
+        raise InputError(
+            f"A log has a reward or a cost, but both were given: {given['reward']!r} and {given['cost']!r}."
+        )
+    named = {part: _one(table, part, name) for part, name in given.items()}
+    seen, after, categorical, masks = (several(table, part, own) for part, own in lists.items())
+    for name in named.values():
+        roles = [part for part, column in named.items() if column == name]
         if name in seen and roles not in (["step"], ["episode"], ["group"], ["episode", "group"]):
             roles.append("an observation")
         if len(roles) > 1 and roles != ["episode", "group"]:
             raise table.error(f"column {name!r} is given as both {roles[0]} and {roles[1]}. Choose one.")
-    guessed = []
-    if not {"action", "second_action"} & set(parts) and not table.find("action"):
-        pair = table.find("action_0"), table.find("action_1")
-        if pair[0] and pair[1] and not table.find("action_2"):
-            parts |= {"action": pair[0], "second_action": pair[1]}
-            guessed += ["action", "second_action"]
-    for part in (part for part in NAMES if part != "step" or not stepless):
-        alike = [] if part in parts else named_like(table, part, [*parts.values(), *seen, *after])
-        if part == "step" and part not in parts and not alike:
-            alike = [name for name in seen if _key(name) == "step"]
-        if len(alike) > 1 and _key(alike[0]) == _key(alike[1]):
-            raise table.error(f"the {part} could be column {alike[0]!r} or {alike[1]!r}. Name one.")
-        if alike:
-            parts[part] = alike[0]
-            guessed.append(part)
-    for part in ("action", "reward"):
-        if part not in parts:
-            raise table.error(
-                f"a log needs a column for the {part}, but none of {listed([n for n in table.names if n not in seen])} "
-                "has such a name. "
-                f"Name it with {part}= (--{part})."
-            )
-    free = [name for name in table.names if name not in (*parts.values(), *after)]
-    if observations is None:
-        seen = [name for name in free if not is_no_observation(name)]
+    parts = _guess_parts(table, named, [*seen, *after, *masks], skipped)
+    guessed = [part for part in parts if part not in named]
+    free = [name for name in table.names if name not in (*parts.values(), *after, *masks)]
+    if lists["observations"] is None:
+        roots = list(dict.fromkeys(map(table.root, table.names)))
+        useless = {root for root in roots if is_no_observation(root, roots)}
+        seen = [name for name in free if table.root(name) not in useless]
+        later = set(_following(table, seen, seen).values())
+        seen = [name for name in seen if name not in later]
         guessed.append("observations")
-    if not seen:
-        raise table.error(
-            f"a log needs at least one observation column, but none is left among {listed(table.names)}. "
-            "Name them with observations= (--observations)."
-        )
-    if following is None:
-        keys = {_key(name): name for name in free if name not in seen}
-        found = [keys.get(f"next{_key(name)}") or keys.get(f"{_key(name)}next") for name in seen]
-        if all(found):
-            after = [name for name in found if name]
+    if lists["next_observations"] is None:
+        found = _following(table, seen, [name for name in free if name not in seen])
+        if seen and len(found) == len(seen):
+            after = list(found.values())
             guessed.append("next_observations")
+    _check_complete(table, parts, seen, horizon is not None and (horizon == 1 or bool(after)), bool(after))
     if after and len(after) != len(seen):
         raise table.error(
             f"next_observations needs one column for each of the observations {listed(seen)}, but has "
             f"{listed(after)}. Name both, in the same order."
         )
     unused = [name for name in free if name not in seen and name not in after]
-    return Columns(parts, seen, after, _several(table, "categorical", categorical), guessed, unused)
+    return Columns(parts, seen, after, categorical, guessed, unused)
+
+
+def _check_complete(table: Table, parts: dict[str, str], seen: list[str], bounded: bool, transitions: bool) -> None:
+    """One error for all that could not be guessed."""
+    wanted = {}
+    if "action" not in parts:
+        wanted["--action COLUMN"] = "No column is named like the action. Name it with action= (--action)."
+    if not {"reward", "cost"} & set(parts):
+        wanted["--reward COLUMN"] = (
+            "No column is named like the reward. Name it with reward= (--reward), or with cost= (--cost) if less is "
+            "better."
+        )
+    if not seen:
+        wanted["--observations COLUMN,COLUMN"] = (
+            "No observation column is left. Name them with observations= (--observations)."
+        )
+    if not bounded and not {"episode", "step", "start", "terminated", "truncated"} & set(parts):
+        wanted["--horizon STEPS" if transitions else "--horizon 1"] = (
+            "The rows are transitions, with no episodes. Say how many steps to plan for with horizon= (--horizon)."
+            if transitions
+            else "Nothing shows where episodes end. If each row is a case of its own, set horizon=1 (--horizon 1); "
+            "else name a column with episode= (--episode), or for several decisions in a row give stages= (--stages)."
+        )
+    if wanted:
+        text = f"{table.origin}: the columns are {listed(table.names)}. {' '.join(wanted.values())}"
+        raise UnnamedColumnsError(table.origin.replace("The table", "FILE"), text, " ".join(wanted))

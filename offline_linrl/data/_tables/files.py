@@ -1,265 +1,159 @@
-"""Tables as people save them, read into cells; and tables written so that text stays text."""
+"""Which format a table has, told from its content, and its reader."""
 
-import codecs
-import csv
 import io
 import os
 import re
-from collections import Counter
-from collections.abc import Iterable
-from dataclasses import dataclass
-from importlib.util import find_spec
-from itertools import islice
-from pathlib import Path
-from typing import Any
+from dataclasses import replace
+from pathlib import Path, PurePath
+from typing import Any, NamedTuple
+from urllib.parse import unquote
 
 import numpy as np
 
-from offline_linrl._util import Array, FileError, InputError, PathLike, checks, warn
+from offline_linrl._util import FileError, InputError, checks
 from offline_linrl._util.checks import show
-from offline_linrl._util.files import as_path, check_readable, replacing
+from offline_linrl._util.errors import OfflineLinRLError
+from offline_linrl._util.files import as_path, check_readable
+from offline_linrl._util.text import natural_order
+from offline_linrl.data._tables import archives, binary, records
+from offline_linrl.data._tables.delimited import read_delimited
+from offline_linrl.data._tables.encodings import as_utf8
+from offline_linrl.data._tables.table import Table, from_frame, listed
 
-FORMATS = {".csv": "csv", ".tsv": "tsv", ".tab": "tsv", ".parquet": "parquet", ".pq": "parquet"}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+_UNREAD = {
+    rb"\x80[\x02-\x05]|\(dp[01]\n": "a pickle, which could run code",
+    rb"RD[XAB][23]\n|[XAB]\n\0\0\0[\x02\x03]": "an R data file",
+    rb"<stata_dta>|[\x71-\x73][\x01\x02]\x01\0": "a Stata file",
+    rb"\$FL[23]@": "an SPSS file",
+    rb"HEADER RECORD\*{7}|\0{12}\xc2\xea\x81\x60": "a SAS file",
+    rb"SQLite format 3": "an SQLite database",
+    rb"ARROW1|FEA1|\xff\xff\xff\xff.{4}\x10\0\0\0": "an Arrow or Feather file",
+    rb"ORC\x0a|Obj\x01": "an ORC or Avro file",
+    rb"MATLAB \d": "a MATLAB file",
+    rb"\x89HDF": "an HDF5 file, which load_dataset opens if it is a dataset",
+    rb"\x93NUMPY": "one NumPy array, whose columns have no names",
+    rb"%PDF-": "a PDF document",
+    rb"\x89PNG|\xff\xd8\xff|GIF8[79]a": "an image",
+    rb"7z\xbc\xaf|Rar!\x1a|\x28\xb5\x2f\xfd|\x04\x22\x4d\x18|.{257}ustar": "a tar, 7z, RAR, Zstandard or LZ4 archive",
+    rb"version https://git-lfs": "a Git LFS pointer to a file that has not been fetched",
 }
-_SAMPLE = 200
-_FORMULA = re.compile(r"'*\s*[=+\-@]")
-_NUMERAL = re.compile(r"\s*[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?\s*")
+_UNREAD_TEXT = {
+    rb"(?i)\s*<(\?xml|!doctype|html|table|\w+>\s*<)": "XML or HTML",
+    rb"(?i)(\s*%[^\n]*\n)*\s*@relation": "an ARFF file",
+    rb"[+-]?[\d.]+( +\w+:[\d.eE+-]+)+ *\r?\n": "in LIBSVM's format",
+    rb"[+-]?[\d.]+( [^|\n]*)? \|[^|\n]*\w:[\d-]": "in one of Vowpal Wabbit's formats for supervised learning",
+    rb"\s*\[\s*(\[|[\d.-]+\s*,)": "JSON without names for its columns",
+}
 
 
-@dataclass(frozen=True, eq=False)
-class Table:
-    """Cells under named columns. The cells of a text file are all text."""
+class Options(NamedTuple):
+    """How a file is written, where that cannot be told from the file."""
 
-    frame: Any
-    origin: str
-    rows: Array  # Each row's number in messages: from 1 as in a spreadsheet for text files, else from 0.
-    separator: str | None = None  # None unless it is a text file.
+    encoding: str | None = None
+    separator: str | None = None
     decimal: str | None = None
-    notes: tuple[str, ...] = ()
-
-    @property
-    def names(self) -> list[str]:
-        return list(self.frame.columns)
-
-    def error(self, message: str) -> InputError:
-        return InputError(f"{self.origin}: {message}")
-
-    def find(self, name: Any) -> str | None:
-        """The column of this name, or else the one that differs only in letter case and spacing."""
-        if str(name) in self.names:
-            return str(name)
-        alike = [column for column in self.names if plain(column) == plain(name)]
-        if len(alike) > 1:
-            raise self.error(f"{name!r} could be any of the columns {alike}. Rename all but one.")
-        return alike[0] if alike else None
-
-    def require(self, name: Any) -> str:
-        found = self.find(name)
-        if found is None:
-            raise self.error(f"there is no column {name!r}. The columns are {listed(self.names)}.")
-        return found
+    sheet: str | None = None
 
 
-def plain(name: Any) -> str:
-    """A name in lower case, with one underscore between its words."""
-    return re.sub(r"[\s_.\-]+", "_", str(name).casefold()).strip("_")
+def is_frame(source: Any) -> bool:
+    return hasattr(source, "columns") and hasattr(source, "iloc")
 
 
-def listed(names: Iterable[str]) -> str:
-    shown = list(map(repr, names))
-    return ", ".join(shown[:30]) + (", ..." if len(shown) > 30 else "")
-
-
-def require_extra(module: str, extra: str, purpose: str) -> None:
-    if find_spec(module) is None:
-        raise InputError(f'{purpose} needs {module}. Run: pip install "offline-linrl[{extra}]"')
-
-
-def read_table(
-    source: Any, *, encoding: str | None = None, separator: str | None = None, decimal: str | None = None
-) -> Table:
-    """Read a CSV, TSV or Parquet file, or take a data frame."""
-    import pandas as pd
-
-    checks.choice("decimal", decimal, (None, ".", ","))
-    if isinstance(source, pd.DataFrame):
-        return _from_frame(source, "The table", decimal)
-    if not isinstance(source, str | os.PathLike):
+def read_table(source: Any, options: Options | None = None) -> Table:
+    """Read a file, or a folder of parts, or take a data frame."""
+    options = options or Options()
+    checks.choice("decimal", options.decimal, (None, ".", ","))
+    if is_frame(source):
+        table = from_frame(source, "The table")
+    elif isinstance(source, str | os.PathLike):
+        path = as_path(source)
+        table = _from_folder(path, options) if path.is_dir() else _from_file(path, options)
+    else:
         raise InputError(f"A table must be a path or a pandas DataFrame, but is {show(source)}.")
-    path = as_path(source)
+    return replace(table, decimal=options.decimal).checked()
+
+
+def _from_file(path: Path, options: Options) -> Table:
     check_readable(path)
     try:
-        with path.open("rb") as file:
-            start = file.read(4)
-            data = b"" if start == b"PAR1" else start + file.read()
+        data = path.read_bytes()
     except OSError as error:
         raise FileError(f"{path}: could not be read ({error.strerror}). Check its permissions.") from error
-    if start == b"PAR1" or FORMATS.get(path.suffix.lower()) == "parquet":
-        require_extra("pyarrow", "parquet", "Reading Parquet")
-        try:
-            frame = pd.read_parquet(path)
-        except Exception as error:  # Arrow fails in many ways on damaged input.
-            raise FileError(f"{path}: is damaged or is not a Parquet file. Write it again.") from error
-        return _from_frame(frame, str(path), decimal)
-    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x89HDF")):
-        raise FileError(f"{path}: is a workbook, an archive or HDF5, not a table. Save it as CSV or Parquet.")
-    data, notes = _as_utf8(data, path, encoding)
-    return _from_text(data, path, separator, decimal, notes)
-
-
-def _from_frame(frame: Any, origin: str, decimal: str | None) -> Table:
-    if any(name is not None and name not in frame.columns for name in frame.index.names):
-        frame = frame.reset_index(allow_duplicates=True)
-    frame = frame.set_axis([str(name) for name in frame.columns], axis=1)
-    return _checked(Table(frame, origin, np.arange(len(frame)), decimal=decimal))
-
-
-def _checked(table: Table) -> Table:
-    repeated = [name for name, count in Counter(table.names).items() if count > 1]
-    if repeated:
-        raise table.error(f"columns need distinct names, but {repeated[0]!r} is repeated. Rename one.")
-    if not len(table.frame):
-        raise table.error("a table needs a header and at least one row, but it has no rows.")
-    return table
-
-
-def _as_utf8(data: bytes, path: Path, encoding: str | None) -> tuple[bytes, list[str]]:
-    notes = []
-    if encoding is None:
-        encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if encoding is None and data[:1000].count(0) > len(data[:1000]) // 4:
-        encoding = "utf-16-le" if data[1:1000:2].count(0) > data[:1000:2].count(0) else "utf-16-be"
-    if encoding is None:
-        try:
-            data.decode(encoding := "utf-8")
-        except UnicodeDecodeError:
-            encoding, sample = _code_page(data, path)
-            notes.append(f"The file is not UTF-8 and was read as {encoding}, which gives {sample!r}.")
-            warn(f"{path}: {notes[-1]} If that is wrong, set encoding (--encoding).")
     try:
-        text = data.decode(encoding)
-    except (UnicodeError, LookupError, TypeError) as error:
-        raise FileError(f"{path}: cannot be read as {encoding} ({error}). Set encoding (--encoding).") from error
-    if "\0" in text:
-        raise FileError(f"{path}: holds zero bytes, so it is not text. Save it as CSV or Parquet.")
-    return text.lstrip("\ufeff").rstrip("\x1a").encode(), notes
+        return _from_bytes(data, str(path), path, options)
+    except (OfflineLinRLError, MemoryError):
+        raise
+    except Exception as error:  # Each library fails in its own ways on damaged input.
+        cause = " ".join(str(error).split())[:200].rstrip(".")
+        raise FileError(f"{path}: is damaged or cut short ({cause}). Write or copy it again.") from error
 
 
-def _code_page(data: bytes, path: Path) -> tuple[str, str]:
-    """The likeliest legacy encoding, and a word read with it. Windows-1252 wins wherever it is plausible."""
-    from charset_normalizer import from_bytes
+def _from_bytes(data: bytes, origin: str, name: PurePath, options: Options, packed: bool = False) -> Table:
+    stream = next((opener for mark, opener in archives.STREAMS.items() if data.startswith(mark)), None)
+    if stream and not packed:
+        inner = archives.unpack(lambda: stream(io.BytesIO(data)), origin)
+        return _from_bytes(inner, origin, PurePath(name.stem), options, True)
+    if data.startswith(b"PAR1") or name.suffix.lower() in (".parquet", ".pq"):
+        return binary.read_parquet(data, origin)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        return binary.read_workbook(data, origin, options.sheet)
+    if data.startswith(b"PK\x03\x04"):
+        names = archives.members(data, origin)
+        if any(own.startswith("xl/") or own == "content.xml" for own in names):
+            return binary.read_workbook(data, origin, options.sheet)
+        if names and all(own.endswith(".npy") for own in names):
+            return binary.read_arrays(data, origin)
+        if len(names) != 1 or packed:
+            raise FileError(f"{origin}: an archive must hold one table, but this holds {listed(names)}. Unpack it.")
+        return _from_bytes(archives.member(data, names[0], origin), origin, PurePath(names[0]), options, True)
+    _refuse(_UNREAD, data, origin)
+    data, warnings = as_utf8(data, origin, options.encoding)
+    if records.JSON.match(data):
+        table = records.read_json(data, origin)
+    elif options.separator is None and records.VOWPAL.match(data):
+        table = records.read_vowpal(data, origin)
+    else:
+        _refuse(_UNREAD_TEXT, data, origin)
+        table = read_delimited(
+            data, origin, options.separator, "\t" if name.suffix.lower() in (".tsv", ".tab") else ","
+        )
+    return replace(table, warnings=warnings)
 
-    lines = (line for line in io.BytesIO(data) if not line.isascii())
-    sample = b"".join(islice(lines, _SAMPLE))
-    match = from_bytes(sample, cp_isolation=["cp1252"]).best() or from_bytes(sample).best()
-    if match is None:
-        raise FileError(f"{path}: is not UTF-8, and its encoding is unclear. Set encoding (--encoding).")
-    words = (word for word in re.split(r"[,;\t\r\n]", str(match)) if not word.isascii())
-    return match.encoding, next(words, "")[:40]
+
+def _refuse(formats: dict[bytes, str], data: bytes, origin: str) -> None:
+    for pattern, what in formats.items():
+        if re.match(pattern, data[:20_000], re.S):
+            raise FileError(f"{origin}: is {what}. That format is not read: save the table as CSV or Parquet.")
 
 
-def _layout(data: bytes, separator: str) -> tuple[int, int]:
-    """The number of filled columns that this separator gives, and the number of rows above the header."""
-    lines = io.TextIOWrapper(io.BytesIO(data), "utf-8", newline="")
-    rows = list(islice(csv.reader(lines, delimiter=separator, skipinitialspace=True), _SAMPLE))
-    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
-    counts = Counter(count for count in filled if count)
-    usual = max(counts, key=lambda count: (counts[count], count), default=0)
-    header = next((i for i, count in enumerate(filled) if count > usual / 2 and count >= usual - 1), 0)
-    if usual > 1 and filled[header] < 2:
-        header = next(i for i, count in enumerate(filled) if count > 1)
-    return min(usual, filled[header]) if rows else 0, header
-
-
-def _from_text(data: bytes, path: Path, separator: str | None, decimal: str | None, notes: list[str]) -> Table:
+def _from_folder(folder: Path, options: Options) -> Table:
+    """The parts in the natural order of their names. A subfolder named `column=value` gives its parts that column."""
     import pandas as pd
 
-    separator = "\t" if separator in ("\\t", "tab") else separator
-    if separator is not None and not (isinstance(separator, str) and len(separator.encode()) == 1):
-        raise InputError(f"separator must be one character, such as ';', but is {show(separator)}.")
-    if hint := re.match(rb'"?sep=([ -~\t])"?(?=[\r\n])', data):
-        separator, data = separator or hint[1].decode(), data[hint.end() :]
-    try:
-        layouts = {mark: _layout(data, mark) for mark in separator or "\t;,|"}
-        # A mark inside the cells, such as a decimal comma, splits the rows but not the first of them.
-        separator = max(layouts, key=lambda mark: (layouts[mark][0] > 1, -layouts[mark][1], layouts[mark][0]))
-        if layouts[separator][0] < 2 and len(layouts) > 1:
-            separator = "\t" if FORMATS.get(path.suffix.lower()) == "tsv" else ","
-        above = layouts[separator][1]
-        frame = pd.read_csv(
-            io.BytesIO(data),
-            sep=separator,
-            header=None,
-            skiprows=above,
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-        )
-    except (ValueError, csv.Error) as error:
-        cause = " ".join(str(error).split()).removeprefix("Error tokenizing data. C error: ")
+    inside = (path.relative_to(folder) for path in folder.rglob("*") if path.is_file())
+    parts = sorted(
+        (path for path in inside if not any(step.startswith((".", "_")) for step in path.parts)),
+        key=lambda path: natural_order(str(path)),
+    )
+    parts = [path for path in parts if path.suffix.lower() in (".parquet", ".pq")] or parts
+    if len({path.suffix for path in parts}) != 1:
         raise FileError(
-            f"{path}: every row must fit the header, but one does not ({cause}). Close any open quote, put "
-            "quotes around cells that hold the separator, or set separator (--separator)."
-        ) from error
-    if above:
-        notes.append(f"The header is row {above + 1}; what stands above it was skipped.")
-    names = [as_typed(name) for name in frame.iloc[0]]
-    frame = frame.iloc[1:]
-    blank = np.arange(len(frame))
-    for column in frame:
-        blank = blank[np.array([not cell.strip() for cell in frame[column].to_numpy()[blank]], bool)]
-    if len(blank):
-        frame = frame.drop(frame.index[blank])
-        notes.append(f"Blank rows skipped: {len(blank):,}.")
-    used = [i for i, name in enumerate(names) if name or any(cell.strip() for cell in frame[i])]
-    rows = frame.index.to_numpy() + above + 1
-    frame = frame[used].set_axis([names[i] or f"Unnamed: {i}" for i in used], axis=1).reset_index(drop=True)
-    return _checked(Table(frame, str(path), rows, separator, decimal, tuple(notes)))
-
-
-def as_typed(cell: str) -> str:
-    """A cell's text without the spaces around it, and without the apostrophe that `write_table` adds."""
-    cell = cell.strip()
-    return cell[1:] if cell[:1] == "'" and _FORMULA.match(cell) else cell
-
-
-def _inert(cell: Any) -> Any:
-    risky = isinstance(cell, str) and _FORMULA.match(cell) and not _NUMERAL.fullmatch(cell)
-    return f"'{cell}" if risky else cell
-
-
-def write_table(frame: Any, path: PathLike, format: str | None = None) -> None:
-    """Write CSV, TSV or Parquet. In CSV and TSV, text that a spreadsheet would run gets an apostrophe first."""
-    import pandas as pd
-
-    target = as_path(path)
-    format = format or FORMATS.get(target.suffix.lower())
-    if format is None:
-        raise InputError(f"A table's name must end in .csv, .tsv or .parquet, but is {str(target)!r}.")
-    frame = frame.copy(deep=False)
-    if format == "parquet":
-        require_extra("pyarrow", "parquet", "Writing Parquet")
-        for name in frame:
-            if frame[name].dtype == object and pd.api.types.infer_dtype(frame[name]).startswith("mixed-int"):
-                warn(f"Parquet cannot mix numbers and words, so column {name!r} is written as text.")
-                frame[name] = frame[name].map(str, na_action="ignore")
-        with replacing(target) as temporary:
-            try:
-                frame.to_parquet(temporary, index=False)
-            except (ValueError, TypeError) as error:
-                raise InputError(f"{target}: Parquet cannot hold this table ({error}). Write CSV.") from error
-        return
-    for name in frame:
-        if frame[name].dtype.kind not in "iubfMm":
-            frame[name] = frame[name].astype(object).map(_inert)
-    with replacing(target) as temporary:
-        frame.rename(columns=_inert).to_csv(
-            temporary, index=False, sep="\t" if format == "tsv" else ",", lineterminator="\r\n"
+            f"{folder}: a folder must hold the parts of one table, all in one format, but holds "
+            f"{listed(map(str, parts)) or 'no files'}. Give the name of a file."
         )
+    tables, frames = [_from_file(folder / path, options) for path in parts], []
+    for path, table in zip(parts, tables, strict=True):
+        if set(table.names) != set(tables[0].names):
+            raise table.error(
+                f"the parts of a table need the same columns, but this has {listed(table.names)} and "
+                f"{parts[0]} has {listed(tables[0].names)}. Move one of them out of the folder."
+            )
+        keys = dict(unquote(step).split("=", 1) for step in path.parent.parts if "=" in step)
+        keys = {key: "" if value == "__HIVE_DEFAULT_PARTITION__" else value for key, value in keys.items()}
+        frames.append(table.checked().frame.assign(**keys) if len(table.frame) else None)
+    frame = pd.concat(frames, ignore_index=True) if any(own is not None for own in frames) else tables[0].frame
+    notes = (f"The table was joined from {len(parts):,} parts. Its rows are counted from 0, through all of them.",)
+    warnings = tuple(dict.fromkeys(warning for table in tables for warning in table.warnings))
+    return replace(
+        tables[0], frame=frame, origin=str(folder), rows=np.arange(len(frame)), notes=notes, warnings=warnings
+    )

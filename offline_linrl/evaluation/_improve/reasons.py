@@ -13,26 +13,37 @@ _POWER = 0.84  # The normal quantile that gives four chances in five of showing 
 def reason_for(gain: OffPolicyEstimate, improves: bool, level: float, test: Dataset, episodes: int) -> str:
     units, grouped = count_units(test), bool(len(test._groups))
     groups = f" in {units:,} groups" * grouped
-    found = f"On {gain.episodes:,} held-out episodes{groups} the estimated gain is {number(gain.mean)} an episode"
+    word, held = (
+        "saving" if test._header.cost else "gain",
+        "runs of transitions" if test._header.transitions else "episodes",
+    )
+    found = f"On {gain.episodes:,} held-out {held}{groups} the estimated {word} is {number(gain.mean)} an episode"
     if improves:
         return f"{found}, and at least {number(gain.lower)}."
     if units < tuning.VERDICT_EPISODES:
         what = "groups" if grouped else "episodes"
         return f"Only {units} {what} could be held out, and the test needs {tuning.VERDICT_EPISODES}. Log more."
-    if gain.mean <= 1e-3 * gain.standard_error + 1e-9:
+    if gain.mean <= 1e-3 * (gain.mean - gain.lower) + 1e-9:
         return f"{found}. The logged policy may already be as good as this data can show."
     margin = quantile((1 + level) / 2, units)
     # All that widens the interval is taken to shrink like its noise, with the root of the episodes.
     factor = ((gain.mean - gain.lower + _POWER * gain.standard_error) / gain.mean) ** 2
     wanted = f"{float(f'{max(factor, 1.2) * episodes:.2g}'):,.0f} episodes{', in as many more groups,' * grouped}"
-    more = f"About {wanted} would show a gain of that size; the log has {episodes:,}."
+    more = f"About {wanted} would show a {word} of that size; the log has {episodes:,}."
     if gain.mean > margin * gain.standard_error and gain.outside >= 5e-5:
         return (
             f"{found}, but {gain.outside:.2%} of the policy's steps lie outside the data. Counting those at the worst "
-            f"return, the gain could be {number(gain.lower)}. {more} That holds only if the log sometimes takes "
+            f"return, the {word} could be {number(gain.lower)}. {more} That holds only if the log sometimes takes "
             "those actions."
         )
     return f"{found}, but it could be as low as {number(gain.lower)}. {more}"
+
+
+def unconfirmed(suspects: list[str]) -> str:
+    return (
+        f"The policy seems better, but it looks at {', '.join(map(repr, suspects))}, which may be an outcome of the "
+        "decision. Name the observations (--observations), with that column only if it was known beforehand."
+    )
 
 
 def hidden_cause(gain: float, leverage: float) -> tuple[float | None, str]:

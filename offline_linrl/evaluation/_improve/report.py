@@ -17,6 +17,7 @@ from offline_linrl.agents import BehaviorCloning
 from offline_linrl.evaluation._coverage import Coverage, covered_by
 from offline_linrl.evaluation._estimate import Estimate
 from offline_linrl.evaluation._improve.departures import Departures, departures
+from offline_linrl.evaluation._offpolicy.estimate import log_warnings
 
 ASSUMPTIONS = (
     "The observations hold all that drove the logged decisions, or their probabilities were logged. If those who "
@@ -75,7 +76,7 @@ def _values(estimates: dict[str, Estimate]) -> str:
                 if beyond:  # A worst case far away would squeeze all else into one point.
                     axes.plot(edge, row, marker, color=colour)
         axes.set_yticks(range(len(estimates)), list(estimates))
-        axes.set(xlabel="Return of an episode", ylim=(len(estimates) - 0.5, -0.5))
+        axes.set(xlabel=f"{'Cost' if logged.cost else 'Return'} of an episode", ylim=(len(estimates) - 0.5, -0.5))
         return _image(drawing, "Each policy's value, with its interval")
 
 
@@ -130,11 +131,13 @@ def write_report(result: Any, path: PathLike) -> None:
     estimates = {"Logged policy": result.logged}
     if not problem.spaces.game:
         cloning = estimator.estimate(BehaviorCloning().fit(result._train, **result._resources))
-        estimates["Its commonest action"] = cloning.estimate(test, confidence, estimator.bounds)
+        estimates["Its commonest action"] = cloning.estimate(test, confidence, estimator.bounds)._as_cost(
+            result.logged.cost
+        )
     estimates["New agent, against a best reply" if problem.spaces.game else "New agent"] = result.estimate
     rows = [
         {"": name, "Estimate": own.mean, "From": own.lower, "To": own.upper}
-        for name, own in {**estimates, "Gain over the log": result.gain}.items()
+        for name, own in {**estimates, "Saving" if result.logged.cost else "Gain over the log": result.gain}.items()
     ]
     covered, changes = covered_by(estimator.evaluator, agent), departures(agent, test)
     facts = {
@@ -147,13 +150,14 @@ def write_report(result: Any, path: PathLike) -> None:
         "Steps pooled": agent.chosen_["pool_steps"],
         "Settings chosen": agent.chosen_.get("lower", agent.chosen_)["candidate"],
     }
+    warnings = log_warnings(test)
     page = f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
 <title>{_text(result.verdict)}</title><style>{_STYLE}</style></head><body>
 <header class="{"better" if result.improves else "unproven"}"><h1>{_text(result.verdict)}</h1>
-<p>{_text(result.reason)}</p></header>
-{_list(result.notes) if result.notes else ""}
+<p>{_text(result.reason)}</p>{_list(warnings) if warnings else ""}</header>
+{_list(result.notes[len(warnings) :])}
 <h2>Values</h2>
 <p>Estimated on episodes that the agent never saw, with {confidence * 100:g}% intervals. Where a policy leaves the data,
 its interval counts the lowest and the highest return.</p>

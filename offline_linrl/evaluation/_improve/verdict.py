@@ -9,9 +9,16 @@ from offline_linrl.agents import AdaptivePEVI, AdaptivePMVI
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import Data, as_dataset
 from offline_linrl.evaluation._estimate import Estimate
-from offline_linrl.evaluation._improve.reasons import hidden_cause, reason_for
-from offline_linrl.evaluation._offpolicy.estimate import METHODS, Estimator, OffPolicyEstimate, count_units, interval
-from offline_linrl.evaluation._offpolicy.evaluator import Bracket, Evaluator
+from offline_linrl.evaluation._improve.reasons import hidden_cause, reason_for, unconfirmed
+from offline_linrl.evaluation._offpolicy.estimate import (
+    METHODS,
+    Estimator,
+    OffPolicyEstimate,
+    count_units,
+    interval,
+    log_warnings,
+)
+from offline_linrl.evaluation._offpolicy.evaluator import Evaluator
 from offline_linrl.features import FeatureMap
 
 _NEARER = (
@@ -29,12 +36,13 @@ class Improvement:
     agent
         Fitted on the training episodes only, so that the bound belongs to this very agent.
     estimate, logged, gain : Estimate
-        On the held-out episodes: the agent's value, the logged policy's, and their difference.
+        On the held-out episodes: the agent's value, the logged policy's, and their difference. For a log of costs, the
+        first two are costs and the gain is the saving.
     improves : bool
-        Whether the lower end of `gain` is above 0.
+        Whether the lower end of `gain` is above 0, and no observation is suspected of being an outcome.
     verdict, reason : str
     notes : tuple of str
-        The method and why it was used, and anything that speaks against the estimate.
+        Warnings from reading the log, the method and why it was used, and anything that speaks against the estimate.
     hidden_cause : float or None
         If the log has no probabilities and there is a gain: the share of the unexplained variation, of both rewards and
         decisions, that something unrecorded would have to explain to erase it.
@@ -132,27 +140,37 @@ def improve(
     source, pool_steps = None if method == "auto" and not game else agent, agent.chosen_["pool_steps"] and "auto"
     evaluator = Evaluator.of(test, source, None, discount, pool_steps, **resources)
     estimator = Estimator(evaluator, method, return_range, False, train)
+    suspects, cost = data.metadata.get("log", {}).get("suspects"), data._header.cost
     old, enough = estimator.logged_value(), count_units(test) >= tuning.VERDICT_EPISODES
 
     def tested(agent: Any, error_share: float, near: bool) -> Improvement:
-        level, against = 1 - error_share * (1 - confidence), [0, 2, 1]  # The worst case against the log's best.
+        level = 1 - error_share * (1 - confidence)
         found = estimator.estimate(agent.player(data.maximizer) if game else agent)
-        new = found.value
-        difference = Bracket(new.values - old.values[against], new.influences - old.influences[against], new.outside)
-        gain = replace(interval(difference, test, level, found.method), confidence=confidence)
+        gain = replace(interval(found.value - old, test, level, found.method), confidence=confidence)
         estimate = replace(found.estimate(test, level, estimator.bounds), confidence=confidence)
-        improves = enough and gain.lower > 1e-6 * evaluator.problem.scale
+        passes = enough and gain.lower > 1e-6 * evaluator.problem.scale
+        improves = passes and not suspects
         verdict = (
             f"Better than the logged policy at {confidence * 100:g}% confidence."
             if improves
             else "Improvement not shown."
         )
-        reason = reason_for(gain, improves, level, test, data.n_episodes)
+        reason = (
+            unconfirmed(suspects) if passes and suspects else reason_for(gain, improves, level, test, data.n_episodes)
+        )
         strength, sentence = hidden_cause(gain.mean, found.leverage) if improves else (None, "")
-        notes = [_NEARER * near, f"The method is {found.why}." * bool(found.why), *found.notes, sentence]
+        notes = [
+            *log_warnings(data),
+            _NEARER * near,
+            f"The method is {found.why}." * bool(found.why),
+            *found.notes,
+            sentence,
+        ]
         logged = _plain(interval(old, test, confidence, found.method, estimator.bounds))
         facts = improves, verdict, reason, tuple(filter(None, notes)), strength
-        return Improvement(agent, estimate, logged, _plain(gain), *facts, train, estimator, resources)
+        return Improvement(
+            agent, estimate._as_cost(cost), logged._as_cost(cost), _plain(gain), *facts, train, estimator, resources
+        )
 
     if game or keep_to_log:
         return tested(agent, 1, False)
@@ -161,11 +179,11 @@ def improve(
     # log has no gain to show, and gives way to the one that departs where the data is ample.
     imitated = agent.chosen_["candidate"] == "imitative"
     wanting = (bold.estimate.outside or bold.estimate.notes) and bold.gain.upper > 0
-    if bold.improves or not enough or not (imitated or wanting):
+    if bold.improves or suspects or not enough or not (imitated or wanting):
         return bold
     near = tested(fitted(True, "balanced" if imitated else "auto"), tuning.NEAR_LOG_SHARE, True)
     return near if near.improves else bold
 
 
 def _plain(estimate: Estimate) -> Estimate:
-    return Estimate(*(getattr(estimate, name) for name in Estimate.__dataclass_fields__))
+    return Estimate(**{name: getattr(estimate, name) for name in Estimate.__dataclass_fields__})

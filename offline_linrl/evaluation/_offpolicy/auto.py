@@ -105,7 +105,7 @@ class Assessor:
         traces = [run.trace for run in runs]
         reached, products, squares = np.sum([trace.by_step for trace in traces], axis=0).T[:3]
         steady = (products**2 >= tuning.PRODUCT_SHARE * squares * reached) & (products >= reached / 2)
-        multiply = len(reached) == 1 or bool(steady.all())
+        multiply = not self.test._header.transitions and (len(reached) == 1 or bool(steady.all()))
         value = self._value(runs, multiply)
         doubts = doubts_from(traces, value, self.evaluator.plausible, self.logged, multiply)
         if not (self.logged and multiply):  # Then the estimate leans on a model of the log, which may not have settled.
@@ -125,7 +125,7 @@ class Assessor:
         if not self.logged and self.others is not None and reached.sum() < 2 * tuning.NEIGHBOUR_ROWS:
             more = [replace(runs[0], fold=bounded(self.others, tuning.NEIGHBOUR_ROWS)).trace]
         if not self.logged and (seen := unseen_bias(traces + more, self.test._header.spaces.codec)):
-            unseen = seen * tuning.NEIGHBOUR_FACTOR * reached.sum() / reached[0]
+            unseen = seen * tuning.NEIGHBOUR_FACTOR * reached.sum() / sum(trace.episodes for trace in traces)
             value = value.widened(unseen, -unseen)
             if unseen > 0:
                 doubts.notes.append(

@@ -28,14 +28,15 @@ def doubts_from(
 ) -> Doubts:
     """With a `charged` range, weight that the log lacks counts as outside the data."""
     rows, _, _, ratios, squares, errors = np.sum([trace.by_step for trace in traces], axis=0).T
+    episodes = sum(trace.episodes for trace in traces)
     # Rare actions may by luck have shown none of their bad outcomes. Allow for one more of their rows, with the worst
     # residual seen, standing for as many decisions as such a row does.
     decisions, shared = np.sum([trace.by_rarity for trace in traces], axis=0).T
-    weight, extremes = (decisions / (shared + 1)).max() / rows[0], np.array([trace.extremes for trace in traces])
+    weight, extremes = (decisions / (shared + 1)).max() / episodes, np.array([trace.extremes for trace in traces])
     notes, down, up, total = [], -weight * extremes.min(), weight * extremes.max(), rows.sum()
     if charged and not logged and sum(trace.surprises for trace in traces) < tuning.SHARP_RULE * total:
         # A model blurs a sharp rule, and its edge then looks like a place where the log tried both actions.
-        blurred = ((decisions - shared)[0] - (decisions - shared)[2]) / rows[0]
+        blurred = ((decisions - shared)[0] - (decisions - shared)[2]) / episodes
         down, up = down - blurred * extremes.min(), up + blurred * extremes.max()
         notes.append(
             "The log all but follows a fixed rule, so it says little about doing otherwise. Log some exploration."
@@ -53,7 +54,7 @@ def doubts_from(
             "each step alone, so earlier actions seem to matter in ways that the observations do not show. The bound "
             "allows for it. Add the history that matters as columns."
         )
-    drift = _drift(np.sum([trace.by_period for trace in traces], axis=0), logged) * total / rows[0]
+    drift = _drift(np.sum([trace.by_period for trace in traces], axis=0), logged) * total / episodes
     if abs(drift) > np.linalg.norm(value.influences[0]) / 4:
         down, up = down + max(drift, 0), up + max(-drift, 0)
         notes.append(
@@ -63,13 +64,13 @@ def doubts_from(
         )
     noise = tuning.DISAGREEMENT * np.sqrt(max(squares.sum() - 2 * ratios.sum() + total, 1)) / total
     if charged and (lacking := 1 - value.outside - ratios.sum() / total - noise) > 0:
-        share = min(1.0, lacking * total / rows[0])
+        share = min(1.0, lacking * total / episodes)
         down, up = down + share * (value.values[0] - charged[0]), up + share * (charged[1] - value.values[0])
         notes.append(
             f"At least {lacking:.1%} of the policy's decisions have no match in the log, and count at their worst."
         )
     # The omitted variable bound of Chernozhukov et al. (2022), step by step.
-    leverage = np.sqrt(errors * np.maximum(squares - 2 * ratios + rows, 0)).sum() / rows[0]
+    leverage = np.sqrt(errors * np.maximum(squares - 2 * ratios + rows, 0)).sum() / episodes
     return Doubts(notes, down, up, 0.0 if logged else float(leverage))
 
 

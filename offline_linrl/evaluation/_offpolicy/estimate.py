@@ -7,7 +7,7 @@ import numpy as np
 
 from offline_linrl._engine.folds import folds_of, units_of
 from offline_linrl._util import InputError, checks, warn
-from offline_linrl.agents import Player
+from offline_linrl.agents import Player, agents_in
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import Data, as_dataset
 from offline_linrl.evaluation._estimate import Estimate, quantile
@@ -98,6 +98,12 @@ class Estimator:
         self, evaluator: Evaluator, method: str, return_range: Any, given: bool, others: Dataset | None = None
     ) -> None:
         problem = evaluator.problem
+        if problem.transitions and not problem.dataset._header.starts:
+            raise InputError(
+                "A policy's value depends on where episodes start, but these transitions do not show that. Read them "
+                "with start_states= (--start-states), or name a column that flags first rows with start= (--start). "
+                "`fit` needs neither."
+            )
         whole = (
             problem.dataset if others is None else Dataset(others._header, [*problem.dataset._parts, *others._parts])
         )
@@ -144,6 +150,16 @@ class Estimator:
         return found._replace(value=found.value.widened(share * (mean - returns.min()), share * (returns.max() - mean)))
 
 
+def held_out(data: Data, policy: Any) -> Dataset:
+    """A table is read as the log of the policy's agent was."""
+    return as_dataset(data, like=next((agent._fitted() for agent in agents_in(policy)), None))
+
+
+def log_warnings(dataset: Dataset) -> list[str]:
+    """What was noticed in reading the log that could make an estimate wrong."""
+    return list(dataset.metadata.get("log", {}).get("warnings", ()))
+
+
 def estimate_value(
     policy: Any,
     dataset: Data,
@@ -160,7 +176,8 @@ def estimate_value(
     """A policy's expected return over the dataset's horizon, with a two-sided interval, without an environment.
 
     The interval assumes that the observations hold all that drove the logged decisions, unless their
-    probabilities were logged, and it is asymptotic. Use episodes that the policy was not fitted on.
+    probabilities were logged, and it is asymptotic. Use episodes that the policy was not fitted on. For a log
+    of costs, the result is the expected total cost.
 
     Parameters
     ----------
@@ -182,7 +199,7 @@ def estimate_value(
         As for `fit`. Importance weights are always computed in this process.
     """
     checks.real("confidence", confidence, 0, 1, strict=True)
-    data = as_dataset(dataset)
+    data = held_out(dataset, policy)
     spaces = data._header.spaces
     checks.choice("For a game, method" if spaces.game else "method", method, METHODS[:3] if spaces.game else METHODS)
     if data.n_episodes < 2:
@@ -195,12 +212,14 @@ def estimate_value(
     estimate = estimator.estimate(policy).estimate(data, confidence, estimator.bounds)
     for note in estimator.assessor.notes if estimator.assessor else ():
         warn(note)
+    estimate, cost = replace(estimate, notes=(*log_warnings(data), *estimate.notes)), data._header.cost
     if not spaces.game or isinstance(policy, Player):
-        return estimate
+        return estimate._as_cost(cost)
     maximizer, ends = spaces.players.maximizer, {}
     for side in (maximizer, 1 - maximizer):
         own = estimator.estimate(policy, side).estimate(data, confidence, estimator.bounds)
         ends[spaces.players.names[side]] = (
             min(own.lower, estimate.lower) if side == maximizer else max(own.upper, estimate.upper)
         )
-    return replace(estimate, lower=min(ends.values()), upper=max(ends.values()), guarantees=ends)
+    guarantees = {name: 0.0 - end if cost else end for name, end in ends.items()}
+    return replace(estimate, lower=min(ends.values()), upper=max(ends.values()), guarantees=guarantees)._as_cost(cost)

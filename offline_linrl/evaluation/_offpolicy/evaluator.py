@@ -33,6 +33,15 @@ class Bracket(NamedTuple):
     influences: Array  # (3, units)
     outside: float  # The share of the policy's steps that are outside the data.
 
+    def negated(self) -> "Bracket":
+        """Minus the value, whose worst case is this one's best."""
+        return self._replace(values=-self.values[[0, 2, 1]], influences=-self.influences[[0, 2, 1]])
+
+    def __sub__(self, other: "Bracket") -> "Bracket":
+        """Of two values on the same episodes: the first's worst case against the second's best."""
+        minus = other.negated()
+        return self._replace(values=self.values + minus.values, influences=self.influences + minus.influences)
+
     def widened(self, down: float, up: float) -> "Bracket":
         return self._replace(values=self.values + np.array([0, -max(down, 0), max(up, 0)]))
 
@@ -113,7 +122,7 @@ class Evaluator:
     def logged_value(self) -> Bracket:
         """The mean return; or if episodes were cut short, which understates it, the logged policy's fitted value."""
         problem, dataset = self.problem, self.problem.dataset
-        if (dataset._endings | (dataset.lengths == problem.horizon)).all():
+        if not problem.transitions and (dataset._endings | (dataset.lengths == problem.horizon)).all():
             units = units_of(dataset)
             influences = centred_by_unit(np.bincount(units, self.returns) / len(units), np.bincount(units))
             return Bracket(np.full(3, self.returns.mean()), np.tile(influences, (3, 1)), 0.0)
@@ -127,11 +136,8 @@ class Evaluator:
         def probabilities(states: States, step: int) -> Array:
             return models[step].probabilities(states)[None]
 
-        return bracket_of(
-            FittedQEvaluation(
-                own.rows, FixedPolicy(probabilities, _FILLS, behavior=own.behavior, plausible=self.plausible)
-            ).occupancy
-        )
+        target = FixedPolicy(probabilities, _FILLS, behavior=own.behavior, plausible=self.plausible, estimated=True)
+        return bracket_of(FittedQEvaluation(own.rows, target).occupancy)
 
 
 def warn_of_reuse(policy: Any, dataset: Dataset) -> None:

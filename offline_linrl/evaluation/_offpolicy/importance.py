@@ -17,6 +17,8 @@ from offline_linrl.policies._rules import Rule
 
 
 def check_probabilities(dataset: Dataset) -> None:
+    if dataset._header.transitions:
+        raise InputError('Importance sampling needs whole episodes, but these are transitions. Use method="auto".')
     if not has_probabilities(dataset):
         raise InputError(
             "Importance sampling needs the probability of each logged action, but the dataset has none. Use "

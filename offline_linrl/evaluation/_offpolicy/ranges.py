@@ -31,10 +31,10 @@ def return_ranges(problem: Problem, dataset: Dataset, declared: Any, infer: bool
         rewards, ends = chunk.rewards * problem.discount ** chunk.steps(), chunk.offsets[1:] - 1
         running = np.cumsum(rewards) - rewards
         before, total = running - running[chunk.offsets[:-1]][chunk.episode()], chunk.returns(problem.discount)
-        whole = chunk.terminated | (chunk.lengths == problem.horizon)
+        whole = chunk.terminated | (chunk.lengths == problem.horizon) & (not problem.transitions)
         early = np.delete(chunk.rewards, ends[whole])
         for found, values in (
-            (totals, total[whole]),
+            (totals, total[whole & (not problem.transitions)]),
             (rests, total[chunk.episode()] - before),
             (sums, before),
             (inner, early),
@@ -43,15 +43,19 @@ def return_ranges(problem: Problem, dataset: Dataset, declared: Any, infer: bool
         medians.append(np.median(chunk.rewards))
     if declared is not None:
         first, second = checked_range(declared, "return_range")
-        slack = 1e-9 * problem.scale * problem.horizon
+        sign, slack = -1 if dataset._header.cost else 1, 1e-9 * problem.scale * problem.horizon
+        totals = [sign * total + 0.0 for total in totals]
         if totals and (min(totals) < first - slack or max(totals) > second + slack):
             raise InputError(
                 f"return_range must hold every episode's return, but is ({first:g}, {second:g}) and the log has "
                 f"returns from {number(min(totals))} to {number(max(totals))}. Widen it."
             )
+        first, second = sorted((sign * first, sign * second))
         return Ranges((max(low, first), min(high, second)), (first - max(sums), second - min(sums)))
     low = min(least, 0) if min(inner, default=0) >= 0 and least < 0 else low
     high = max(most, 0) if max(inner, default=0) <= 0 and most > 0 else high
+    if problem.transitions:
+        return Ranges((low, high), (low, high))
     stuck = float(np.median(medians) * np.sum(problem.discount ** np.arange(problem.horizon)))
     worst, best = min(*rests, stuck, 0) + min(least, 0), max(*rests, stuck, 0) + max(most, 0)
     return Ranges((low, high), (max(low, worst), min(high, best)))

@@ -6,7 +6,8 @@ import pytest
 
 import offline_linrl as ol
 from offline_linrl.data._tables.cases import read_cases
-from offline_linrl.data._tables.files import write_table
+from offline_linrl.data._tables.files import Options
+from offline_linrl.data._tables.writing import write_table
 from tests.helpers import assert_same_data, make
 
 pytestmark = pytest.mark.filterwarnings("ignore::offline_linrl.OfflineLinRLWarning")
@@ -18,15 +19,6 @@ e2,2,3,café,wait,2,true
 e10,0,4,None,order,0.5,false
 e10,1,1.5,NA,wait,3,true
 """
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(text, saved_as="utf-8", **options):
-        (tmp_path / "log.csv").write_bytes(text.encode(saved_as))
-        return ol.read_log(tmp_path / "log.csv", **options)
-
-    return read
 
 
 def frame():
@@ -88,7 +80,8 @@ def test_shuffled_rows_and_times(read, tmp_path, step):
         ("-1,false", ",false", "row 3, column 'reward' is missing"),
         ("-1,false", "inf,false", "row 3, column 'reward' is 'inf'"),
         (",4,", ",four,", "row 5, column 'stock' is 'four'"),
-        (",4,", ",NaN,", "row 5, column 'stock' is 'NaN'"),
+        (",4,", ",inf,", "row 5, column 'stock' is 'inf'"),
+        ("-1,false", "NA,false", "row 3, column 'reward' is missing"),
         ("-1,false", "-1,maybe", "row 3, column 'done' is 'maybe'"),
         ("-1,false", "-1,true", "no row may follow an end flag"),
         ("-1,false", "-1,false,7", "Expected 7 fields in line 3"),
@@ -189,11 +182,11 @@ def test_written_text_is_inert(tmp_path):
 
 
 def test_cases(read, tmp_path):
-    codec = read(CLEAN)._header.spaces.codec
+    spaces = read(CLEAN)._header.spaces
     (tmp_path / "cases.csv").write_text("Name;SHOP;Stock;Step\nAda;None;2,5;1\nBo;new;1;0\n")
-    table, states, steps = read_cases(tmp_path / "cases.csv", codec, {})
+    table, states, steps, _ = read_cases(tmp_path / "cases.csv", spaces, {}, None, Options())
     assert table["Name"].tolist() == ["Ada", "Bo"]
     assert states.tolist() == [[2.5, 1], [1, -1]]
     assert steps.tolist() == [1, 0]
     with pytest.raises(ol.InputError, match="'shop' is not among"):
-        read_cases(pd.DataFrame({"stock": [1]}), codec, {})
+        read_cases(pd.DataFrame({"stock": [1]}), spaces, {}, None, Options())

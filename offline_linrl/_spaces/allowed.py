@@ -1,0 +1,66 @@
+"""Allowed actions as tables write them: a list of labels, a list of flags, or a column of flags for each action."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from offline_linrl._spaces.cells import is_empty, is_nested, nested_in
+from offline_linrl._util import Array, InputError
+from offline_linrl._util.checks import show
+
+_FLAGS = dict.fromkeys(("1", "true", "yes", "y", "t"), True) | dict.fromkeys(("0", "false", "no", "n", "f"), False)
+
+
+def spelled(label: Any) -> str:
+    """A label as text, in which 1, 1.0 and "1" are the same."""
+    return re.sub(r"^([+-]?\d+)\.0*$", r"\1", str(label).strip())
+
+
+def items_in(cell: Any, known: Sequence[str] = ()) -> list[str] | None:
+    """What a cell lists, as text; None if it is empty. `known` labels may hold a separator themselves."""
+    if is_empty(cell):
+        return None
+    if isinstance(cell, str) and cell.strip() not in known:
+        nested = nested_in(cell)
+        if nested is None:
+            mark = next((mark for mark in "|;," if mark in cell), None)
+            nested = [word for word in cell.strip(" []()").split(mark) if word.strip()]
+        cell = nested
+    if isinstance(cell, Mapping):
+        cell = [label for label, flag in cell.items() if as_flag(flag)]
+    return [spelled(item) for item in (cell if is_nested(cell) else [cell])]
+
+
+def as_flag(cell: Any) -> bool:
+    flag = _FLAGS.get(spelled(cell).lower())
+    if flag is None:
+        raise InputError(f"a flag of an allowed action must be true or false, yes or no, 1 or 0, but is {show(cell)}")
+    return flag
+
+
+class Allowed(NamedTuple):
+    """The columns. With no `labels`, one column lists the allowed actions; else those are the actions of the flags."""
+
+    columns: tuple[str, ...]
+    labels: tuple[Any, ...] = ()
+
+    def named(self, cells: Sequence[Any], known: Sequence[str]) -> list[str] | None:
+        """The actions that one row's cells allow, as text; None if the cells are empty."""
+        if all(map(is_empty, cells)):
+            return None
+        items = items_in(cells[0], known) if len(cells) == 1 else cells
+        if not self.labels or items is None:
+            return list(items or ())
+        if len(items) == 1 and len(str(cells[0]).strip()) == len(self.labels):  # Such as 0110.
+            items = list(str(cells[0]).strip())
+        if len(items) != len(self.labels):
+            raise InputError(f"a mask needs a flag for each of {len(self.labels)} actions, but is {show(cells[0])}")
+        return [spelled(label) for label, flag in zip(self.labels, items, strict=True) if as_flag(flag)]
+
+    def mask(self, cells: Sequence[Any], actions: Sequence[Any]) -> Array:
+        """One row's (A,) flags. Empty cells allow everything."""
+        known = [spelled(action) for action in actions]
+        named = self.named(cells, known)
+        return np.ones(len(known), bool) if named is None else np.isin(known, named)

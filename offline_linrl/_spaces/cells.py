@@ -1,0 +1,55 @@
+"""What one cell of a table can hold besides a number or a word: nothing, a list or a map."""
+
+import ast
+import json
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+# In a column of numbers, these mean that there is none.
+NO_NUMBER = frozenset(
+    spelling
+    for word in ("NA", "NaN", "null", ".", "N/A", "#N/A", "<NA>", "-nan")
+    for spelling in (word, word.lower(), word.upper(), word.capitalize())
+)
+
+
+def is_empty(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return not cell.strip()
+    if isinstance(cell, float | np.floating):
+        return bool(cell != cell)
+    return cell is None or type(cell).__name__ in ("NAType", "NaTType")
+
+
+def is_nested(cell: Any) -> bool:
+    return isinstance(cell, list | tuple | Mapping) or (isinstance(cell, np.ndarray) and cell.ndim > 0)
+
+
+def nested_in(text: str) -> Any:
+    """The list or map that text spells, as JSON, Python or NumPy write one; else None."""
+    text = text.strip()
+    if text[:1] + text[-1:] not in ("[]", "{}"):
+        return None
+    with suppress(ValueError, RecursionError):
+        return json.loads(text)
+    if re.fullmatch(r"\[[\s\d.eE+\-naif]*\]", text):
+        with suppress(ValueError):
+            return [float(word) for word in text[1:-1].split()]
+    with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+        value = ast.literal_eval(re.sub(r"(?<=['\"e])\s+(?=['\"TF])", ",", text) if "," not in text else text)
+        return sorted(value) if isinstance(value, set) else value
+    return None
+
+
+def entries(name: str, cell: Any) -> Iterator[tuple[str, Any]]:
+    """A cell's numbers and words, each under `name_key` or `name_position`."""
+    if not is_nested(cell):
+        yield name, cell
+        return
+    paired = not isinstance(cell, Mapping) and len(cell) and all(isinstance(p, tuple) and len(p) == 2 for p in cell)
+    for key, part in cell.items() if isinstance(cell, Mapping) else cell if paired else enumerate(cell):
+        yield from entries(f"{name}_{key}", part)

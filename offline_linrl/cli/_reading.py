@@ -1,0 +1,146 @@
+"""The options with which commands read tables."""
+
+import functools
+import inspect
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from offline_linrl._display.terminal import complain, report, say
+from offline_linrl._util import InputError
+from offline_linrl._util.errors import OfflineLinRLWarning
+from offline_linrl._util.text import cell, parse_value
+from offline_linrl.data._dataset import Dataset
+from offline_linrl.data._formats.registry import is_dataset, load_dataset, open_dataset, read_like
+from offline_linrl.data._header import Header
+
+SOURCE_HELP = "A table, such as CSV, Excel or Parquet; a dataset, D4RL or d3rlpy file; or a Minari folder or local id."
+
+_ONE, _SEVERAL = str | None, list[str] | None
+_FILE_OPTIONS: dict[str, tuple[Any, str]] = {
+    "encoding": (_ONE, "The file's encoding, such as cp1252. By default, detected."),
+    "separator": (_ONE, "The character between cells. By default, detected."),
+    "decimal": (_ONE, "The decimal mark, a point or a comma. By default, detected."),
+    "sheet": (_ONE, "The sheet of a workbook. By default, the largest."),
+}
+_LOG_OPTIONS: dict[str, tuple[Any, str]] = {
+    "episode": (_ONE, "The column of episode ids."),
+    "step": (_ONE, "The column of step numbers or times."),
+    "observations": (_SEVERAL, "The observation columns, with commas between. By default, all that are left."),
+    "action": (_ONE, "The column of actions."),
+    "reward": (_ONE, "The column to maximise."),
+    "cost": (_ONE, "The column to minimise, in place of a reward."),
+    "count_once": (bool, "That column is the outcome of the whole episode, on any or all of its rows."),
+    "terminated": (_ONE, "The column that flags an episode's true end."),
+    "truncated": (_ONE, "The column that flags an episode that was cut off."),
+    "start": (_ONE, "The column that flags an episode's first row."),
+    "start_states": (_ONE, "For transitions: a table of the states in which episodes start, or a list such as 1,2."),
+    "next_observations": (_SEVERAL, "The next observation columns, in the order of the observations."),
+    "behavior_probability": (_ONE, "The column of the logged action's probability."),
+    "second_action": (_ONE, "The column of an opponent's actions, in a zero-sum game."),
+    "allowed": (_SEVERAL, "A column that lists the allowed actions, or one column of flags for each action."),
+    "stages": (
+        _SEVERAL,
+        "For one row a case: ACTION=COLUMN,COLUMN with what was known before it. Once for each stage.",
+    ),
+    "categorical": (_SEVERAL, "Columns to read as categories even if they hold numbers."),
+    "missing": (_ONE, 'For empty cells: "fill" (the default), "drop" or "error".'),
+    "group": (_ONE, "A column, such as a clinic or a user, whose episodes are not independent."),
+    "return_range": (tuple[float, float] | None, "The lowest and highest return that an episode can have."),
+    "last_row": (_ONE, 'How an episode with no end flag ends: "terminated" or "truncated".'),
+    "horizon": (int | None, "The most steps in an episode. By default, the longest in the log."),
+    **_FILE_OPTIONS,
+}
+
+
+def _with_options(options: dict[str, tuple[Any, str]], command: Callable[..., None]) -> Callable[..., None]:
+    """The command receives those that were set as its keyword `log`."""
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        given = {name: arguments.pop(name) for name in options}
+        command(
+            **arguments, log={name: own for name, own in given.items() if own not in (None, []) and own is not False}
+        )
+
+    parameters = [own for own in inspect.signature(command).parameters.values() if own.name != "log"]
+    for name, (kind, text) in options.items():
+        annotation: Any = Annotated[kind, typer.Option(f"--{name.replace('_', '-')}", help=text)]
+        default = False if kind is bool else None
+        parameters.append(
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
+        )
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return run
+
+
+with_log_options = functools.partial(_with_options, _LOG_OPTIONS)
+with_file_options = functools.partial(_with_options, _FILE_OPTIONS)
+
+
+def _stages(texts: list[str]) -> Any:
+    """JSON, or ACTION=COLUMN,COLUMN for each stage, in separate options or with semicolons between."""
+    if texts[0].lstrip().startswith("{"):
+        return parse_value(texts[0])
+    stages = [own.partition("=" if "=" in own else ":") for text in texts for own in text.split(";") if own.strip()]
+    if len({action for action, _, _ in stages}) < len(stages):
+        raise InputError(f"--stages must name each action column once, but is {texts}.")
+    return {action.strip(): columns.strip() for action, _, columns in stages}
+
+
+def _start_states(text: str) -> Any:
+    if Path(text).exists():
+        return text
+    value = parse_value(text)
+    return [own.strip() for own in text.split(",")] if isinstance(value, str) else value
+
+
+def read(
+    sources: Sequence[str | Path], log: dict[str, Any], like: Header | None = None, whole: bool = False
+) -> Dataset:
+    """Tables and datasets, joined. A dataset stays on disk unless it is wanted `whole`."""
+    if log and all(map(is_dataset, sources)):
+        option = next(iter(log)).replace("_", "-")
+        raise InputError(f"--{option} is for tables, but {sources[0]} is a dataset. Leave it out.")
+    log = log | {
+        name: parse(log[name]) for name, parse in (("stages", _stages), ("start_states", _start_states)) if name in log
+    }
+    opened = load_dataset if whole else open_dataset
+    datasets = [opened(source) if is_dataset(source) else _table(source, log, like) for source in sources]
+    return datasets[0] if len(datasets) == 1 else Dataset.join(datasets)
+
+
+def _table(source: str | Path, log: dict[str, Any], like: Header | None) -> Dataset:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", OfflineLinRLWarning)
+        dataset = read_like(source, like, **log)
+    record = dataset.metadata["log"]
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        if message in record["warnings"] or message not in record["notes"]:  # The others are printed with the result.
+            complain("warning", message)
+    return dataset
+
+
+def print_reading(dataset: Dataset) -> None:
+    """Print how a log was read: the columns, which of them were guessed, and the rules applied."""
+    record = dataset.metadata.get("log", {})
+    facts = {
+        part: cell(names) + (" (guessed)" if part in record["guessed"] else "")
+        for part, names in record.get("columns", {}).items()
+    }
+    facts |= {key: record[key] for key in ("categorical", "unused") if record.get(key)}
+    notes = [
+        note
+        for note in record.get("notes", dataset.metadata.get("notes", []))
+        if note not in record.get("warnings", ())
+    ]
+    if facts:
+        report(facts, as_json=False)
+    for note in notes:
+        say(note)
+    if facts or notes:
+        say()

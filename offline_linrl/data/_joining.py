@@ -1,0 +1,126 @@
+"""One header for several datasets. Logs may differ in their categories, their actions and their empty cells."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from gymnasium import Space, spaces
+
+from offline_linrl._spaces import Labels, Schema, Spaces
+from offline_linrl._spaces.schema import MISSING
+from offline_linrl._util import InputError
+from offline_linrl._util.arrays import ranges
+from offline_linrl.data._episodes import Episodes
+from offline_linrl.data._guessing import guess_actions
+from offline_linrl.data._header import Header
+from offline_linrl.features._catalog import same_features
+
+
+def joined_header(headers: Sequence[Header]) -> Header:
+    widest = max(headers, key=lambda header: header.horizon)
+    features = next((header.features for header in headers if header.features is not None), None)
+    task = widest.spaces
+    for number, header in enumerate(headers):
+        if not header.spaces.same_task(task):
+            logs = all("log" in own.metadata for own in headers)
+            united = _united(task, header.spaces, logs) if features is None else None
+            if united is None:
+                raise InputError(
+                    f"Datasets to join must share their spaces, but number {number} has {header.spaces} and "
+                    f"another has {widest.spaces}. Declare the same spaces for both."
+                )
+            task = united
+        if header.features is not None and not same_features(header.features, features):
+            raise InputError(f"Datasets to join must share their features, but number {number} has others.")
+        if header.cost != widest.cost:
+            raise InputError(
+                "Datasets to join must all have rewards or all have costs, but these mix them. Read them alike."
+            )
+    metadata = {k: v for k, v in widest.metadata.items() if all(h.metadata.get(k) == v for h in headers)}
+    if records := [header.metadata["log"] for header in headers if "log" in header.metadata]:
+        metadata["log"] = _merged(records)
+    return replace(
+        widest,
+        spaces=task,
+        reward_range=(min(h.reward_range[0] for h in headers), max(h.reward_range[1] for h in headers)),
+        features=features,
+        metadata=metadata,
+        transitions=any(header.transitions for header in headers),
+        starts=[start for header in headers for start in header.starts or ()] or None,
+    )
+
+
+def _merged(records: list[dict[str, Any]]) -> dict[str, Any]:
+    """What was noticed in any one log holds for the whole."""
+    merged = dict(records[0], rows=sum(record["rows"] for record in records))
+    for key in ("notes", "warnings", "suspects"):
+        merged[key] = list(dict.fromkeys(item for record in records for item in record.get(key, ())))
+    merged["filled"] = dict(sum((Counter(record.get("filled", {})) for record in records), Counter[str]()))
+    merged["source"] = ", ".join(dict.fromkeys(filter(None, (record.get("source") for record in records)))) or None
+    return merged
+
+
+def _union(first: Any, second: Any) -> Space[Any] | None:
+    if isinstance(first, Labels) and isinstance(second, Labels):
+        return Labels.found_in([*first.labels, *second.labels])
+    return first if first == second else None
+
+
+def _united(first: Spaces, second: Spaces, logs: bool) -> Spaces | None:
+    if first.players[1:] != second.players[1:] or len(first.shape) != len(second.shape) or first.clocked:
+        return None
+    actions = []
+    for one, two in zip(first.actions, second.actions, strict=True):
+        numbered = logs and spaces.Discrete in (type(one.space), type(two.space))
+        actions.append(
+            guess_actions(np.array([*one.labels, *two.labels], object)) if numbered else _union(one.space, two.space)
+        )
+    seen: Any = [first.observation_space, second.observation_space]
+    if not (first.shares_columns(second) and second.shares_columns(first)):
+        space, schema = _union(*seen), first.schema
+    else:
+        parts = {name: _union(seen[0][name], seen[1][name]) for name in first.column_names}
+        schemas = [own.schema for own in (first, second) if own.schema]
+        if None in parts.values() or len({str(own.known_from) for own in schemas}) > 1:
+            return None
+        schema = _schema(schemas) if schemas else None
+        parts |= {flag: spaces.Discrete(2) for flag in (schema.flags.values() if schema else ())}
+        space = spaces.Dict([(name, own) for name, own in parts.items() if own is not None])
+    known = [own for own in actions if own is not None]
+    return Spaces(space, known, first.players, schema) if space is not None and len(known) == len(actions) else None
+
+
+def _schema(schemas: list[Schema]) -> Schema:
+    first, last = schemas[0], schemas[-1]
+    return replace(
+        first,
+        fills={name: MISSING if last.fills[name] == MISSING else fill for name, fill in first.fills.items()},
+        flags=last.flags | first.flags,
+        stages={name: list(dict.fromkeys([*own, *last.stages.get(name, ())])) for name, own in first.stages.items()},
+        allowed=first.allowed or last.allowed,
+    )
+
+
+def translated(episodes: Episodes, source: Spaces, target: Spaces) -> Episodes:
+    """The same episodes in wider spaces. Where there are masks, an action that is new to them is not allowed."""
+    steps = ranges(0 * episodes.lengths, episodes.lengths + 1)
+    places = [
+        np.array([new.index(label) for label in old.labels])
+        for old, new in zip(source.actions, target.actions, strict=True)
+    ]
+    own = np.unravel_index(episodes.actions, source.shape)
+    masks = None
+    if episodes.masks is not None:
+        masks = np.zeros((len(steps), sum(target.shape)), bool)
+        for new, old, place in zip(target.sides(masks), source.sides(episodes.masks), places, strict=True):
+            new[:, place] = old
+    return replace(
+        episodes,
+        states=target.translate(episodes.states, source, steps, "observations"),
+        actions=np.ravel_multi_index(
+            tuple(place[index] for place, index in zip(places, own, strict=True)), target.shape
+        ),
+        masks=masks,
+    )

@@ -1,0 +1,138 @@
+"""A log's actions: those that were taken, and those that were allowed."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import takewhile
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium import Space
+
+from offline_linrl._spaces import Actions, Labels
+from offline_linrl._spaces.allowed import Allowed, as_flag, items_in, spelled
+from offline_linrl._spaces.cells import is_empty
+from offline_linrl._util import Array, InputError
+from offline_linrl._util.checks import show
+from offline_linrl.data._guessing import guess_actions
+from offline_linrl.data._tables.columns import several
+from offline_linrl.data._tables.names import ALLOWED, NAMES, key, named_like
+from offline_linrl.data._tables.table import Table, listed, plain
+
+
+class Side(NamedTuple):
+    """One player's actions. The (rows, A) masks are in the table's order."""
+
+    space: Space[Any]
+    allowed: Allowed | None = None
+    masks: Array | None = None
+    next_masks: Array | None = None
+
+
+def allowed_columns(table: Table, given: Any, action: Any) -> list[list[str]]:
+    """The first player's columns, the second's, and the same for the next observation."""
+    first = several(table, "allowed", given) or named_like(table, ALLOWED)[:1]
+    first = first or next((own for root, own in table.spread.items() if key(root) in ("actionmask", "actionmasks")), [])
+    taken = table.find(action) if action else next(iter(named_like(table, NAMES["action"])), None)
+    if not first and taken:
+        for prefix in ("allowed_", "action_mask_"):
+            own = {plain(name).removeprefix(prefix): name for name in table.names if plain(name).startswith(prefix)}
+            logged = (plain(spelled(cell)) for cell in table.frame[taken][:2000].tolist() if not is_empty(cell))
+            first = first or (list(own.values()) if len(own) > 1 and own.keys() >= set(logged) else [])
+    second = named_like(table, "second_allowed_actions")[:1]
+
+    def following(names: list[str]) -> list[str]:
+        found = [
+            table.find(f"next_{name}") or table.find(name.replace("possible_", "possible_next_")) for name in names
+        ]
+        return [own for own, name in zip(found, names, strict=True) if own and own != name]
+
+    return [first, second, following(first), following(second)]
+
+
+def side_of(table: Table, logged: Array, columns: list[str], following: list[str]) -> Side:
+    """`logged` are the actions taken. One that was allowed but never taken is an action too."""
+    if not columns:
+        return Side(_space(logged))
+    labels = Actions(_space(logged)).labels
+    codes, distinct = _distinct(table, columns)
+    allowed = Allowed(tuple(columns), _flagged_labels(table, columns, [cells[0] for cells in distinct], labels))
+    known = [spelled(label) for label in labels]
+
+    def named(codes: Array, distinct: list[Any]) -> list[Any]:
+        found = []
+        for i, cells in enumerate(distinct):
+            try:
+                found.append(allowed.named(cells, known))
+            except InputError as error:
+                row = table.rows[int((codes == i).argmax())]
+                raise table.error(f"{error}, in row {row} of {listed(columns)}. Correct it.") from None
+        return found
+
+    new = sorted({label for own in named(codes, distinct) for label in own or ()} - set(known))
+    numbers = not any(isinstance(label, str) for label in labels)
+    labels = [*labels, *(int(own) if numbers and re.fullmatch(r"-?\d{1,15}", own) else own for own in new)]
+    space = _space(np.array(labels, object if any(isinstance(label, str) for label in labels) else None))
+    every = [spelled(label) for label in Actions(space).labels]
+
+    def masks(codes: Array, distinct: list[Any]) -> Array:
+        return np.array([np.isin(every, every if own is None else own) for own in named(codes, distinct)])[codes]
+
+    later = masks(*_distinct(table, following)) if len(following) == len(columns) else None
+    return Side(space, allowed, masks(codes, distinct), later)
+
+
+def _space(actions: Array) -> Space[Any]:
+    return Labels.found_in(actions) if actions.dtype == object else guess_actions(actions)
+
+
+def _distinct(table: Table, columns: list[str]) -> tuple[Array, list[Any]]:
+    """Each row's place among the distinct rows of these columns."""
+    import pandas as pd
+
+    frame = table.frame[columns]
+    try:
+        codes = frame.groupby(columns, sort=False, dropna=False).ngroup().to_numpy()
+    except TypeError:  # Lists.
+        codes = pd.factorize(np.array([repr(items_in(cell)) for cell in frame.iloc[:, 0]], object))[0]
+    return codes, frame.iloc[np.unique(codes, return_index=True)[1]].to_numpy(object).tolist()
+
+
+def _flagged_labels(table: Table, columns: list[str], cells: list[Any], labels: Sequence[Any]) -> tuple[Any, ...]:
+    """The action that each flag stands for; none if the cells list actions."""
+    if len(columns) > 1:
+        alike = takewhile(lambda letters: len(set(letters)) == 1, zip(*columns, strict=False))
+        shared = re.sub(r"[^\W_]*$", "", "".join(letters[0] for letters in alike))
+        ends, by_key = [name.removeprefix(shared) for name in columns], {key(spelled(own)): own for own in labels}
+        if by_key.keys() <= set(map(key, ends)):
+            return tuple(by_key.get(key(end), end) for end in ends)
+        within = [[own for own in labels if plain(own) in plain(name).split("_")] for name in columns]
+        if all(len(own) == 1 for own in within) and len({own[0] for own in within}) == len(labels):
+            return tuple(own[0] for own in within)
+        if not all(map(str.isdecimal, ends)):
+            raise table.error(
+                f"each column of allowed actions must be named after its action, such as allowed_{labels[0]}, but they "
+                f"are {listed(columns)} and the actions are {show(labels)}. Rename them."
+            )
+        count = len(columns)
+    else:
+        lists = [own for own in (items_in(cell) for cell in cells) if own is not None]
+        digits = all(len(own) == 1 and re.fullmatch(r"[01]{2,}", own[0]) for own in lists) and "mask" in plain(
+            columns[0]
+        )
+        lists = [list(own[0]) for own in lists] if digits else lists
+        flags = False
+        with suppress(InputError):
+            repeats = any(len({as_flag(item) for item in own}) < len(own) for own in lists)
+            flags = len(set(map(len, lists))) == 1 and (repeats or "mask" in plain(columns[0]))
+        if not flags:
+            return ()
+        count = len(lists[0])
+    if all(isinstance(label, int) and 0 <= label < count for label in labels):
+        return tuple(range(count))
+    if count != len(labels) or any(isinstance(label, str) for label in labels):
+        raise table.error(
+            f"flags by position need actions that are numbered, but {listed(columns)} holds {count} flags and the "
+            f"actions are {show(labels)}. List the allowed actions by name, as in a|b."
+        )
+    return tuple(labels)

@@ -1,0 +1,257 @@
+"""From a table whose columns have their parts to a dataset."""
+
+import shlex
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium import spaces
+
+from offline_linrl._spaces import Actions, Schema, Spaces
+from offline_linrl._util import Array, warn
+from offline_linrl._util.checks import show
+from offline_linrl.data._dataset import Dataset
+from offline_linrl.data._endings import close
+from offline_linrl.data._tables import transitions
+from offline_linrl.data._tables.actions import Side, side_of
+from offline_linrl.data._tables.cases import counts_of
+from offline_linrl.data._tables.cells import Cells
+from offline_linrl.data._tables.columns import Columns
+from offline_linrl.data._tables.files import Options
+from offline_linrl.data._tables.groups import notice_groups, read_groups
+from offline_linrl.data._tables.notes import Notes
+from offline_linrl.data._tables.observed import empty, in_order, read_observed, schema_of, space_of
+from offline_linrl.data._tables.order import Order, arrange, horizon_of, read_flags, terminations
+from offline_linrl.data._tables.outcomes import counted_once, outcome_column, read_probabilities, review_outcome
+from offline_linrl.data._tables.suspects import find_leaks, notice_outliers
+from offline_linrl.data._tables.table import Table, listed
+
+_DROP = 'Fill it in, or leave such episodes out with missing="drop" (--missing drop).'
+
+
+_OF_STAGES = "episode", "step", "action"
+
+
+class Rules(NamedTuple):
+    horizon: int | None
+    missing: str
+    last_row: str | None
+    count_once: bool
+    known_from: dict[str, int]  # These two are for a table that was wide.
+    stages: list[str]
+
+
+class Log:
+    """A table's rows, read and put in episode order. It does not keep the cells."""
+
+    def __init__(self, table: Table, columns: Columns, masks: list[list[str]], rules: Rules, notes: Notes) -> None:
+        self.columns, self.rules, self.notes, self.mask_columns, parts = columns, rules, notes, masks, columns.parts
+        outcome = Cells(table, outcome_column(columns), strict=None)
+        outcomes = outcome.padded(outcome.numbers(), np.nan)
+        actions, acted = self._actions(table)
+        stops, cuts, starts = read_flags(table, parts)
+        observed = read_observed(table, columns, rules.missing, notes)
+        notice_outliers(
+            table, {outcome.names[0]: outcomes} | {name: own.before for name, own in observed.items()}, notes
+        )
+
+        self.transitions = transitions.are_transitions(table, parts, observed, stops | cuts, starts, rules.horizon)
+        if self.transitions:
+            usable = self._complete(table, outcome, outcomes, acted, Order(*_singly(len(outcomes))))
+            order, first_rows, self.horizon = transitions.chain(
+                table,
+                parts,
+                observed,
+                np.isin(np.arange(len(outcomes)), usable.rows),
+                (stops | cuts, starts),
+                rules.horizon,
+                notes,
+            )
+            self.starts = (
+                None if first_rows is None else {name: own.before[first_rows] for name, own in observed.items()}
+            )
+            cuts = ~stops
+        else:
+            order, self.starts = arrange(table, parts, stops | cuts, starts, rules.horizon, notes), None
+            outcomes = counted_once(table, outcome.names[0], outcomes, order) if rules.count_once else outcomes
+            order = self._complete(table, outcome, outcomes, acted, order)
+            self.horizon = horizon_of(table, order, rules.horizon)
+            review_outcome(columns, outcomes, order, notes)
+        rows, self.first_step, self.n_rows = order.rows, order.first_step, len(order.rows)
+        stops = stops | bool(rules.stages) & (np.arange(len(stops)) % self.horizon == self.horizon - 1)
+        stops = terminations(columns, order.ends, stops[rows], cuts[rows], rules.last_row, notes)
+        before, after, unknown = in_order(table, columns, observed, rows, order.ends)
+        del observed
+        self.endings = endings = close(order.ends, stops, unknown, outcomes[rows], self.horizon)
+        notes.add(*endings.notes)
+        if endings.loss:
+            warn(endings.loss)
+
+        kept = slice(None) if len(endings.kept) == len(rows) else endings.kept
+        self.order = Order(rows[kept], endings.terminations | endings.truncations)
+        self.before, self.after = ({name: values[kept] for name, values in own.items()} for own in (before, after))
+        self.rewards = 0.0 - outcomes[rows[kept]] if "cost" in parts else outcomes[rows[kept]]
+        self.sides = [side_of(table, own[rows], masks[i], masks[2 + i]) for i, own in enumerate(actions)]
+        self.actions = [own[rows[kept]] for own in actions]
+        self.masks = self._masks(table, rows, rows[endings.following])
+        self.probabilities = read_probabilities(table, parts.get("behavior_probability"), rows[kept], notes)
+        self.groups = read_groups(table, parts.get("group"), rows[kept], self.order.ends)
+        if self.groups is None:
+            notice_groups(table, columns, actions[0], notes)
+
+    def _actions(self, table: Table) -> tuple[list[Array], Array]:
+        """Each player's, and flags of the rows that have them all."""
+        actions, acted, parts = [], np.ones(len(table.rows), bool), self.columns.parts
+        for name in (parts[part] for part in ("action", "second_action") if part in parts):
+            words = name in self.columns.categorical
+            cells = Cells(table, name, strict=None, words=words)
+            if not cells.present.any() or (self.rules.missing != "drop" and not cells.present.all()):
+                raise cells.missing(_DROP + ' If no action was taken, write a label such as "none".')
+            values = cells.labels() if words else cells.actions()
+            actions.append(cells.padded(values, values[0]))
+            acted &= cells.present
+        if len(actions) == 2:
+            first, second = parts["action"], parts["second_action"]
+            note = (
+                f"This is read as a zero-sum game: {first!r} seeks the best {outcome_column(self.columns)!r}, and an "
+                f"opponent who chooses {second!r} at the same time seeks the worst. If both are your own decisions, "
+                f"one after the other, give stages= (--stages {shlex.quote(first)}=COLUMNS --stages "
+                f"{shlex.quote(second)}=COLUMNS)."
+            )
+            one_step = self.rules.horizon == 1 or "step" not in parts
+            (self.notes.alarm if one_step else self.notes.add)(note)
+        return actions, acted
+
+    def _complete(self, table: Table, outcome: Cells, outcomes: Array, acted: Array, order: Order) -> Order:
+        """Without the episodes that lack an action or an outcome."""
+        lacking = np.isnan(outcomes)
+        kept = order.without(lacking | ~acted) if lacking.any() or not acted.all() else order
+        if lacking.any() and (self.rules.missing != "drop" or not len(kept.rows)):
+            once = " If it is the outcome of a whole episode, set count_once=True (--count-once)."
+            raise outcome.missing(_DROP + once * (not self.rules.count_once and not order.ends.all()), lacking)
+        if not len(kept.rows):
+            raise table.error("a log needs a whole episode, but each lacks an action. Fill them in.")
+        if dropped := order.ends.sum() - kept.ends.sum():
+            self.notes.alarm(
+                f"Episodes left out for an empty action or outcome: {dropped:,} of {order.ends.sum():,}. If how they "
+                "went decided whether they were recorded, the rest are a biased sample."
+            )
+        return kept
+
+    def _masks(self, table: Table, rows: Array, following: Array) -> dict[str, Array]:
+        """As arguments of `from_arrays`. `following` is the row that holds each decision's next observation."""
+        own, sizes = self.order.rows, [Actions(side.space).n for side in self.sides]
+        if self.rules.stages:
+            steps, taken = own % len(self.rules.stages), Actions(self.sides[0].space).indices(self.actions[0])
+            usual = np.zeros((len(self.rules.stages), sizes[0]), bool)
+            usual[steps, taken] = True
+            return {} if usual.all() else {"action_masks": usual[steps]}
+        if all(side.masks is None for side in self.sides):
+            return {}
+        before, after = [], []
+        for side, actions, size in zip(self.sides, self.actions, sizes, strict=True):
+            masks = np.ones((len(table.rows), size), bool) if side.masks is None else side.masks
+            self._check_allowed(table, side, masks[own, Actions(side.space).indices(actions)], actions)
+            last = np.ones((len(own), size), bool) if side.next_masks is None else side.next_masks[own]
+            before.append(masks[own])
+            after.append(np.where((following != own)[:, None], masks[following], last))
+        return {"action_masks": np.hstack(before), "next_action_masks": np.hstack(after)}
+
+    def _check_allowed(self, table: Table, side: Side, legal: Array, actions: Array) -> None:
+        if side.allowed is None or legal.all():
+            return
+        found = (
+            f"row {table.rows[self.order.rows[legal.argmin()]]} takes {show(actions[legal.argmin()])}, which "
+            f"{listed(side.allowed.columns)} does not allow ({(~legal).sum():,} such rows)"
+        )
+        if "allowed" not in self.columns.guessed:
+            raise table.error(f"a logged action must be allowed, but {found}. Correct one of them.")
+        self.notes.alarm(f"The log does not keep to its own masks: {found}. A new policy will.")
+
+    def _schema(self, steps: Array) -> Schema:
+        rules, known = self.rules, self.rules.known_from
+        filled = {name: int((empty(own) & (steps >= known.get(name, 0))).sum()) for name, own in self.before.items()}
+        self.filled = {name: count for name, count in filled.items() if count}
+        if self.filled:
+            self.notes.assume(f"Empty cells were filled, and are flagged as inputs: {counts_of(self.filled)}.")
+        stages = {
+            name: sorted(set(self.actions[0][steps == step].tolist()), key=str)
+            for step, name in enumerate(rules.stages)
+        }
+        allowed = tuple(side.allowed for side in self.sides) if any(side.allowed for side in self.sides) else ()
+        known = {name: step for name, step in known.items() if name in self.before}
+        return replace(schema_of(self.before, self.after), known_from=known, stages=stages, allowed=allowed)
+
+    def _suspects(self) -> list[str]:
+        if "observations" not in self.columns.guessed or len(self.actions) > 1:
+            return []
+        leaks = find_leaks(self.before, self.actions[0], self.rewards, self.probabilities, self.order)
+        if leaks:
+            others = ",".join(name for name in self.before if name not in leaks)
+            self.notes.alarm(
+                f"{listed(leaks)} may be an outcome of the decision: it goes with the action, and gives "
+                f"{outcome_column(self.columns)!r} away. If it was not known beforehand, leave it out"
+                + (f" (--observations {shlex.quote(others)})" if 0 < len(others) < 300 else "")
+                + ". If it was, confirm that by naming it among the observations. Until then no verdict is Better."
+            )
+        return leaks
+
+    def dataset(self, start_states: Any, options: Options) -> Dataset:
+        firsts = np.flatnonzero(self.order.firsts)
+        steps, columns = np.arange(len(self.rewards)) - firsts[self.order.episodes], self.columns
+        schema, suspects, sides = self._schema(steps), self._suspects(), [side.space for side in self.sides]
+        before, after = schema.complete_all(self.before, steps), schema.complete_all(self.after, steps + 1)
+        dataset = Dataset.from_arrays(
+            observations=before,
+            next_observations=after,
+            actions=self.actions[0] if len(sides) == 1 else np.stack([own.astype(object) for own in self.actions], 1),
+            rewards=self.rewards,
+            terminations=self.endings.terminations,
+            truncations=self.endings.truncations,
+            horizon=self.horizon,
+            observation_space=space_of(schema, before, after),
+            action_space=sides[0] if len(sides) == 1 else spaces.Tuple(sides),
+            behavior_probabilities=self.probabilities,
+            **self.masks,  # type: ignore[arg-type]
+        )
+        task, starts = Spaces(dataset.observation_space, sides, None, schema), None
+        if self.transitions and start_states is not None:
+            starts = transitions.start_states(start_states, task, options)
+        elif self.starts is not None:
+            starts = task.read_batch(self.starts)[0]
+            self.notes.add(f"Episodes are taken to start as the {len(starts):,} whose first rows the table shows.")
+        elif self.transitions:
+            self.notes.add("The table does not show where episodes start. To judge a policy, give start_states=.")
+        named = {part: name for part, name in columns.parts.items() if not self.rules.stages or part not in _OF_STAGES}
+        record = {
+            "columns": {
+                **({"stages": self.rules.stages} if self.rules.stages else {}),
+                **named,
+                "observations": list(schema.fills),
+                **({"next_observations": columns.following} if columns.following else {}),
+                **({"allowed": self.mask_columns[0]} if self.mask_columns[0] else {}),
+            },
+            "guessed": columns.guessed,
+            "categorical": list(schema.categorical),
+            "unused": columns.unused,
+            "rows": self.n_rows,
+            "filled": self.filled,
+            "first_step": self.first_step,
+            "suspects": suspects,
+            "notes": self.notes.every,
+            "warnings": self.notes.warnings,
+        }
+        header = replace(
+            dataset._header,
+            spaces=task,
+            horizon_declared=self.transitions or self.rules.horizon is not None,
+            metadata={"log": record},
+            cost="cost" in columns.parts,
+            transitions=self.transitions,
+            starts=None if starts is None else transitions.as_starts(starts, task),
+        )
+        return Dataset(header, [replace(dataset._whole(), groups=self.groups)])
+
+
+def _singly(n: int) -> tuple[Array, Array]:
+    return np.arange(n), np.ones(n, bool)

@@ -1,0 +1,89 @@
+"""What columns are usually called."""
+
+import re
+from collections.abc import Iterable
+
+from offline_linrl.data._tables.table import Table, plain
+
+# Each part's usual names, the most telling first.
+NAMES = {
+    "episode": "episode episode_id episode_index eps_id mdp_id ep ep_id trajectory trajectory_id traj traj_id session "
+    "session_id run run_id game_id patient_id customer_id user_id patient customer user id",
+    "step": "step step_id step_index timestep time_step t sequence_number period round turn timestamp datetime date "
+    "time day week",
+    "action": "action actions act acts action_1 action_0 player_0_action max_action decision treatment",
+    "second_action": "second_action action_2 opponent_action player_1_action min_action",
+    "reward": "reward rewards rew rews payoff profit",
+    "cost": "cost costs",
+    "terminated": "terminated terminateds termination terminations terminal terminals is_terminal done dones is_done "
+    "not_terminal non_terminal not_done not_dones",
+    "truncated": "truncated truncateds truncation truncations timeout timeouts is_truncated is_last",
+    "start": "episode_starts episode_start is_first",
+    "behavior_probability": "behavior_probability behaviour_probability behavior_probabilities behavior_prob "
+    "action_probability action_prob propensity propensity_score pscore probability prob "
+    "action_logp action_log_prob action_log_probs action_logprob logp log_prob log_probs logprobs log_propensity",
+}
+ALLOWED = "allowed_actions possible_actions legal_actions valid_actions available_actions action_mask action_masks"
+_AFTERWARDS = re.compile(r"next_.+|.+_next|(total_|episode_)?returns?|return_to_go|(total|cumulative)_reward")
+_ROW_NUMBERS = re.compile(r"unnamed:_\d+(_\d+)?|index|level_0|index_level_\d+|rownames")
+# Other tools' own columns: some wherever they stand, and some, with everyday names, only in that tool's tables.
+_BOOKKEEPING = re.compile(
+    r"unroll_id|agent_index|action_dist_inputs(_\d+)?|vf_preds|value_targets|values_bootstrapped|seq_lens|"
+    r"possible_(next_)?actions(_mask)?|state_(in|out)_\d+|time_limit_truncated"
+)
+_BOOKKEEPING_WITH = {
+    "eps_id unroll_id new_obs": "t prev_actions prev_rewards advantages infos weights env_id agent_id module_id type",
+    "mdp_id": "ds time_diff metrics step",
+    "is_first": "discount",
+    "episode_starts": "episode_returns advantages values infos",
+    "dones terminals terminations": "infos info",
+}
+
+
+def words(name: str) -> str:
+    return plain(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name))
+
+
+def key(name: str) -> str:
+    return plain(name).replace("_", "")
+
+
+def among(name: str, usual: str) -> bool:
+    return key(name) in usual.replace("_", "").split()
+
+
+def named_like(table: Table, usual: str, taken: Iterable[str] = ()) -> list[str]:
+    """The columns with one of these names, the most telling first."""
+    free = [(name, key(name)) for name in table.names if name not in taken]
+    return [name for own in map(key, usual.split()) for name, found in free if found == own]
+
+
+def is_logarithm(name: str) -> bool:
+    return bool(re.search(r"(^|_)log_?(p|probs?|probability|propensity)(_|$)", words(name)))
+
+
+def is_inverted(name: str) -> bool:
+    """Whether an end flag says that the episode goes on."""
+    return bool(re.match(r"(is_)?no[nt]_?(terminal|done)", words(name)))
+
+
+def is_no_observation(name: str, beside: Iterable[str] = ()) -> bool:
+    """Whether a name suggests row numbers, bookkeeping, or something not yet known when the decision was made."""
+    later = ("terminated", "truncated", "start", "behavior_probability", "second_action")
+    if any(pattern.fullmatch(words(name)) for pattern in (_AFTERWARDS, _ROW_NUMBERS, _BOOKKEEPING)):
+        return True
+    return any(among(name, NAMES[part]) for part in later) or any(
+        among(name, own) and any(among(other, signs) for other in beside) for signs, own in _BOOKKEEPING_WITH.items()
+    )
+
+
+def successors(name: str, root: str) -> list[str]:
+    """The keys of the usual names for what follows an observation. `root` is the list that it is an entry of."""
+    stem, entry = key(root), key(name[len(root) :])
+    own = [f"next{stem}", f"{stem}next", f"{stem}prime", f"{stem}'", f"{stem}′", f"{stem}tp1"]
+    if stem in ("s", "obs", "observation", "state"):
+        own += [f"new{stem}", *(["sp"] * (stem == "s"))]
+    numbered = re.fullmatch(r"(s|obs|observations?|state)(\d+)", stem)
+    if numbered:
+        own += [form + numbered[2] for form in successors(numbered[1], numbered[1])]
+    return [form + entry for form in own]

@@ -1,0 +1,127 @@
+"""A log's observation columns: their values, what stands in for the empty cells, and their spaces."""
+
+import re
+from collections import Counter
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium import Space, spaces
+
+from offline_linrl._spaces import Labels, Schema
+from offline_linrl._spaces.schema import MISSING
+from offline_linrl._util import Array, warn
+from offline_linrl._util.checks import show
+from offline_linrl.data._tables.cells import Cells
+from offline_linrl.data._tables.columns import Columns
+from offline_linrl.data._tables.notes import Notes
+from offline_linrl.data._tables.table import Table, listed, plain, unused_name
+
+_SAMPLE = 100_000
+
+
+class Observed(NamedTuple):
+    """A column before each decision, and after it if the table says. Numbers have NaN for empty, and labels None."""
+
+    before: Array
+    after: Array | None
+
+
+def empty(values: Array) -> Array:
+    return np.asarray(np.equal(values, np.array(None)) if values.dtype == object else np.isnan(values))
+
+
+def differ(first: Array, second: Array) -> Array:
+    return np.asarray((first != second) & ~(empty(first) & empty(second)))
+
+
+def read_observed(table: Table, columns: Columns, missing: str, notes: Notes) -> dict[str, Observed]:
+    """In the table's order. A column with no value at all is left out."""
+    n, observed = len(table.rows), {}
+    for i, name in enumerate(columns.observations):
+        names = [name, *columns.following[i : i + 1]]
+        words = bool(set(names) & set(columns.categorical))
+        cells = Cells(table, *names, strict=None, words=words)
+        if missing == "error" and not cells.present[:n].all():
+            raise cells.missing('Fill it in, or set missing="fill" (--missing fill).', ~cells.present[:n])
+        if cells.present[:n].any():
+            values = cells.labels() if words else cells.observations()
+            values = cells.padded(values, None if values.dtype == object else np.nan)
+            observed[name] = Observed(values[:n], values[n:] if columns.following else None)
+    blank = [name for name in columns.observations if name not in observed]
+    if not observed:
+        raise table.error(f"a log needs observations, but {listed(blank)} hold no value. Name other columns.")
+    if blank:
+        notes.assume(f"Left out, as they hold no value: {listed(blank)}.")
+    return observed
+
+
+def breaks(observed: dict[str, Observed], order: Array) -> Array:
+    """Flags of the rows whose next observation is not the observation of the row after them. The last row has none."""
+    differing = [
+        differ(own.after[order[:-1]], own.before[order[1:]]) for own in observed.values() if own.after is not None
+    ]
+    return np.asarray(np.any(differing, axis=0))
+
+
+def in_order(
+    table: Table, columns: Columns, observed: dict[str, Observed], order: Array, ends: Array
+) -> tuple[dict[str, Array], dict[str, Array], Array]:
+    """Each column before and after each step, and the last rows whose next observation is not given."""
+    unknown, before, after = ends.copy(), {}, {}
+    for own in observed.values():
+        unknown &= own.after is None or empty(own.after[order])
+    for name, own in observed.items():
+        before[name] = own.before[order]
+        after[name] = before[name][np.arange(len(order)) + ~ends]
+        if own.after is None:
+            continue
+        given = own.after[order]
+        if (broken := differ(given, after[name]) & ~empty(given) & ~ends).any():
+            row, following = int(broken.argmax()), columns.following[columns.observations.index(name)]
+            raise table.error(
+                f"within an episode, {following!r} must equal the next row's {name!r}, but row "
+                f"{table.rows[order[row]]} has {show(given[row])} and row {table.rows[order[row + 1]]} has "
+                f"{show(after[name][row])}. Correct one, or start a new episode there."
+            )
+        after[name] = np.where(ends & ~unknown, given, after[name])
+    return before, after, unknown
+
+
+def schema_of(before: dict[str, Array], after: dict[str, Array]) -> Schema:
+    """An empty number becomes the median, with a flag, and an empty category a category of its own.
+
+    A column with no empty cell gets neither: a new case that lacks it counts as the median or the commonest category.
+    """
+    fills, flags = dict[str, Any](), dict[str, str]()
+    for name, values in before.items():
+        gaps = empty(values)
+        some, gapped = values[~gaps][:: len(values) // _SAMPLE + 1].tolist(), gaps.any() or empty(after[name]).any()
+        if values.dtype == object:
+            fills[name] = MISSING if gapped else max(Counter(some).items(), key=lambda item: item[1])[0]
+        else:
+            fills[name] = float(np.percentile(some or [0.0], 50, method="lower"))
+            flags |= {name: unused_name(f"{name}_missing", before)} if gapped else {}
+    return Schema(fills, tuple(name for name, values in before.items() if values.dtype == object), flags)
+
+
+def space_of(schema: Schema, before: dict[str, Array], after: dict[str, Array]) -> spaces.Dict:
+    """For columns that have been filled."""
+    own = [(name, _space(name, before[name], after[name])) for name in schema.fills]
+    return spaces.Dict([*own, *((flag, spaces.Discrete(2)) for flag in schema.flags.values())])
+
+
+def _space(name: str, before: Array, after: Array) -> Space[Any]:
+    if before.dtype != object:
+        if re.search(r"(^|_)(id|no|number)$", plain(name)) and len(np.unique(before)) > 20:
+            warn(
+                f"Column {name!r} is read as a quantity, but is named like an id. "
+                "If it is one, leave it out of observations."
+            )
+        return spaces.Box(-np.inf, np.inf, (), np.float64)
+    labels = Labels.found_in(np.concatenate([before, after]))
+    if labels.n > max(20, len(before) / 2):
+        warn(
+            f"Column {name!r} has {labels.n:,} categories in {len(before):,} rows, too many to learn from. If it "
+            "is an id or a date, name the observations without it."
+        )
+    return labels

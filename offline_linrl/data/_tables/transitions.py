@@ -1,0 +1,113 @@
+"""Tables of transitions, which have next observations but no episodes, and may be in any order."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from offline_linrl._spaces import Spaces
+from offline_linrl._util import Array, InputError
+from offline_linrl._util.arrays import ranges, scramble
+from offline_linrl._util.checks import show
+from offline_linrl.data._tables.cases import states_in
+from offline_linrl.data._tables.cells import Cells
+from offline_linrl.data._tables.files import Options, is_frame, read_table
+from offline_linrl.data._tables.notes import Notes
+from offline_linrl.data._tables.observed import Observed, breaks, differ, empty
+from offline_linrl.data._tables.order import Order, cut_without_ids
+from offline_linrl.data._tables.table import Table
+
+_IN_ORDER = 0.4  # The share of the moves, beyond chance, that the next row must continue. Two-step episodes give half.
+_MOST_STARTS, _MOST_START_CELLS = 4096, 2**17
+
+
+def are_transitions(
+    table: Table,
+    parts: dict[str, str],
+    observed: dict[str, Observed],
+    flagged: Array,
+    starts: Array,
+    horizon: int | None,
+) -> bool:
+    """Whether the rows fail to form episodes as they stand."""
+    if "episode" in parts or horizon == 1 or next(iter(observed.values())).after is None:
+        return False
+    if not {"step", "start", "terminated", "truncated"} & set(parts):
+        return True
+    ends = cut_without_ids(table, parts, flagged, starts)
+    longest = np.diff(np.flatnonzero(np.append(ends, True)), prepend=-1).max()
+    given = np.any([~empty(own.after[:-1]) for own in observed.values() if own.after is not None], axis=0)
+    return bool((breaks(observed, np.arange(len(flagged))) & given & ~ends).any() or longest > (horizon or longest))
+
+
+def chain(
+    table: Table,
+    parts: dict[str, str],
+    observed: dict[str, Observed],
+    usable: Array,
+    flags: tuple[Array, Array],
+    horizon: int | None,
+    notes: Notes,
+) -> tuple[Order, Array | None, int]:
+    """Runs of at most `horizon` rows that continue each other; the rows that start episodes, if known; the horizon."""
+    (flagged, starts), rows = flags, np.flatnonzero(usable)
+    broken = breaks(observed, rows) | (np.diff(rows) > 1)
+    ends = np.append(broken | flagged[rows[:-1]] | starts[rows[1:]], True)
+    steps, counted = Cells(table, parts["step"]).moments() if "step" in parts else (rows, False)
+    if counted and np.count_nonzero(steps == steps.min()) > 1:
+        starts, horizon = starts | (steps == steps.min()), horizon or int(np.ptp(steps)) + 1
+    if horizon is None:
+        raise table.error(
+            f"row {table.rows[rows[(broken & ~flagged[rows[:-1]]).argmax() + 1]]} does not continue the row before it, "
+            "so the rows are transitions, with no episodes. Say how many steps to plan for with horizon= (--horizon)."
+        )
+    lengths = np.diff(np.flatnonzero(ends), prepend=-1)
+    order = Order(rows, ends | ((ranges(0 * lengths, lengths) + 1) % horizon == 0))
+    notes.assume(
+        f"With no episodes, the rows are read as transitions that hold at any step. Rows that continue each other form "
+        f"{order.ends.sum():,} runs of at most {horizon:,} steps."
+    )
+    if starts.any():
+        return order, np.flatnonzero(starts), horizon
+    if _in_order(observed, rows, broken, flagged):
+        # If all runs fill whole horizons, the longer ones are episodes that happened to start where the last one ended.
+        whole = len(lengths) > 1 and np.median(lengths) == horizon and not (lengths[:-1] % horizon).any()
+        return order, rows[order.firsts if whole else np.roll(ends, 1)], horizon
+    return order, None, horizon
+
+
+def _in_order(observed: dict[str, Observed], rows: Array, broken: Array, flagged: Array) -> bool:
+    """Whether rows continue each other far more often than in a shuffled or sorted table."""
+    moves = (
+        np.any([differ(own.after, own.before) for own in observed.values() if own.after is not None], axis=0) & ~flagged
+    )
+    shuffled = rows[np.argsort(scramble(rows))]
+    if not moves[rows[:-1]].any() or not moves[shuffled[:-1]].any():
+        return False
+    by_chance = breaks(observed, shuffled)[moves[shuffled[:-1]]].mean()
+    return bool(broken[moves[rows[:-1]]].mean() < (1 - _IN_ORDER) * by_chance)
+
+
+def start_states(given: Any, spaces: Spaces, options: Options) -> Array:
+    """The (m, width) states in a table, or in a list of observations."""
+    try:
+        if is_frame(given) or isinstance(given, str | os.PathLike):
+            states = states_in(read_table(given, options._replace(sheet=None)), spaces, None)[0]
+            spaces.codec.check(states)
+            return states
+        single = hasattr(given, "keys") or np.isscalar(given)
+        return np.concatenate([spaces.read(own)[0] for own in ([given] if single else given)])
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"start_states must be a table or a list of observations like the log's, but is {show(given)}. {error}"
+        ) from error
+
+
+def as_starts(states: Array, spaces: Spaces) -> list[dict[str, Any]]:
+    """A bounded sample of them, as a header holds it."""
+    most = max(1, min(_MOST_STARTS, _MOST_START_CELLS // spaces.codec.width))
+    some = states[np.argsort(scramble(np.arange(len(states))))[:most]]
+    columns = {
+        name: [None if own != own else own for own in values.tolist()] for name, values in spaces.columns(some).items()
+    }
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
