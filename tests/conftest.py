@@ -1,4 +1,5 @@
 import os
+import signal
 import warnings
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # The tests run side by side.
@@ -19,3 +20,9 @@ def _warnings():
     """Numerical warnings are faults. The library's advice is checked only where a test asks for it."""
     warnings.simplefilter("error", RuntimeWarning)
     warnings.simplefilter("ignore", ol.OfflineLinRLWarning)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _interruptible():
+    """A job that a shell starts in the background ignores Ctrl-C, and so would its children."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,18 +1,23 @@
 """One look for all plots. Import this only to draw."""
 
 import io
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import matplotlib
+from matplotlib import font_manager
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from offline_linrl._util.text import printable
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000", "#999999")
 MARKERS = "os^DvPX*h"
+
+_OTHER_SCRIPTS = "Noto Sans CJK SC", "Noto Sans CJK JP", "WenQuanYi Zen Hei", "Microsoft YaHei", "Arial Unicode MS"
 
 _STYLE: Any = {
     "axes.spines.top": False,
@@ -23,6 +28,7 @@ _STYLE: Any = {
     "grid.color": "#e6e6e6",
     "font.size": 10,
     "legend.frameon": False,
+    "svg.fonttype": "none",  # The viewer draws the text, with fonts for scripts that ours lack.
     "svg.hashsalt": "offline-linrl",
 }
 
@@ -41,7 +47,18 @@ def literal(text: Any, most: int = 60) -> str:
 
 
 def render(drawing: Figure, kind: str) -> bytes:
-    """The figure as "png" or "svg"."""
-    buffer = io.BytesIO()
-    drawing.savefig(buffer, format=kind, dpi=130, metadata={"Date": None} if kind == "svg" else None)
+    """The figure as "png" or "svg". In a PNG, letters that no installed font has are spelled out."""
+    buffer, fonts = io.BytesIO(), [name for name in _OTHER_SCRIPTS if name in font_manager.get_font_names()]
+    texts = {text: text.get_text() for text in drawing.findobj(Text) if not text.get_text().isascii()}
+    for text, label in texts.items():
+        text.set_fontfamily(families := ["DejaVu Sans", *fonts, "sans-serif"])
+        if kind == "png":
+            known = [font_manager.get_font(font_manager.findfont(name)).get_charmap() for name in families[:-1]]
+            spelled = "".join(c if any(ord(c) in own for own in known) or c == "\n" else ascii(c)[1:-1] for c in label)
+            text.set_text(spelled)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        drawing.savefig(buffer, format=kind, dpi=130, metadata={"Date": None} if kind == "svg" else None)
+    for text, label in texts.items():
+        text.set_text(label)
     return buffer.getvalue()

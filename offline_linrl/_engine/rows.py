@@ -50,7 +50,7 @@ class Objective(NamedTuple):
 class Rows:
     """Blocks of rows. All that an algorithm can do with them is to add up a function over those of a step.
 
-    With a Dask client, each worker holds one shard. Dask knows how each was made, and makes a lost one again.
+    With a Dask client, each worker holds one shard.
     """
 
     def __init__(
@@ -58,34 +58,30 @@ class Rows:
     ) -> None:
         self.objective, self.layout = objective, layout
         self.features, self.n_episodes = layout.features, dataset.n_episodes
-        self.memo, self._client = Memo(), client
+        self.memo = Memo()
         self.sizes = np.bincount(units_of(dataset)) if layout.units else np.zeros(0)  # The episodes of each unit.
         self._grams: dict[bool, tuple[Any, Any]] = {}  # The last unweighted one, and the last weighted one.
         if client is None:
-            self._shards: list[Any] = [Shard(dataset, 0, layout, budget, only_steps)]
+            self._shards: Shard | cluster.Spread = Shard(dataset, 0, layout, budget, only_steps)
             return
-        workers, self._shards = cluster.workers(client), []
-        for worker, part in zip(workers, slices(self.n_episodes, -(-self.n_episodes // len(workers))), strict=False):
+
+        def recipe(part: slice) -> Callable[[], Shard]:
             chosen = np.zeros(self.n_episodes, bool)
             chosen[part] = True
             own = None if only_steps is None else only_steps[part]
-            recipe = cluster.packed(partial(_SizedShard, dataset._subset(chosen), part.start, layout, budget, own))
-            self._shards.append(
-                client.submit(cluster.call, recipe, pure=False, workers=[worker], allow_other_workers=True)
-            )
+            return partial(_SizedShard, dataset._subset(chosen), part.start, layout, budget, own)
+
+        parts = slices(self.n_episodes, -(-self.n_episodes // len(cluster.workers(client))))
+        self._shards = cluster.Spread(client, map(recipe, parts))
 
     def __reduce__(self) -> Any:
         raise TypeError("a function of blocks must not refer to all the rows")
 
     def total(self, step: int, function: Callable[[Block], Sums]) -> Sums | None:
         """The sum of a function over the blocks that serve a step; None if there are none."""
-        if self._client is None:
-            total: Sums | None = self._shards[0].total(step, function)
-            return total
-        code = cluster.packed(partial(Shard.total, step=step, function=function))
-        return add_up(
-            self._client.gather([self._client.submit(cluster.call, code, shard, pure=False) for shard in self._shards])
-        )
+        if isinstance(self._shards, Shard):
+            return self._shards.total(step, function)
+        return add_up(self._shards.map(partial(Shard.total, step=step, function=function)))
 
     def recall_gram(self, step: int, ridge: float | None, weights: Any) -> Any:
         key, gram = self._grams.get(weights is None, (None, None))

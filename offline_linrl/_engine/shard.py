@@ -5,7 +5,8 @@ import tempfile
 import threading
 import weakref
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from io import BytesIO
 from typing import IO, Any, TypeAlias
@@ -57,24 +58,36 @@ class _Unpickler(pickle.Unpickler):
         return self.features
 
 
+@contextmanager
+def _needing_room() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise FileError(
+            f"Rows beyond memory_limit wait in a temporary file, but writing it failed ({error.strerror}). Set TMPDIR "
+            "to a folder with more room, or raise the limit."
+        ) from error
+
+
+def _discard(file: IO[bytes]) -> None:
+    with suppress(OSError):  # Closing tries again to write what did not fit.
+        file.close()
+
+
 class _Spill:
     """Blocks in a nameless temporary file, which no other process can open."""
 
     def __init__(self, layout: Layout) -> None:
         self.features, self.lock = layout.features, threading.Lock()
-        self.file: IO[bytes] = tempfile.TemporaryFile(prefix="offline-linrl-")  # noqa: SIM115
-        weakref.finalize(self, self.file.close)
+        with _needing_room():
+            self.file: IO[bytes] = tempfile.TemporaryFile(prefix="offline-linrl-")  # noqa: SIM115
+        weakref.finalize(self, _discard, self.file)
 
     def put(self, block: Block) -> tuple[int, int]:
-        start = self.file.seek(0, 2)
-        try:
+        with _needing_room():
+            start = self.file.seek(0, 2)
             _Pickler(self.file, 5).dump(block)
             self.file.flush()
-        except OSError as error:
-            raise FileError(
-                f"Rows beyond memory_limit wait in {tempfile.gettempdir()}, but writing there failed "
-                f"({error.strerror}). Set TMPDIR to a folder with more room, or raise the limit."
-            ) from error
         return start, self.file.tell() - start
 
     def get(self, place: tuple[int, int]) -> Block:

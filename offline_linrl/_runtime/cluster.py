@@ -1,14 +1,17 @@
 """The few things that we ask of a Dask cluster."""
 
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from offline_linrl._util import FileError, InputError
 from offline_linrl._util.checks import show
 
 _CONNECT_SECONDS = 10
+_LOOK_SECONDS = 1.0  # Between looks at which workers are alive.
+_PATIENCE_SECONDS = 300.0  # With no worker at all.
 
 
 def workers(client: Any) -> list[str]:
@@ -49,9 +52,57 @@ def in_order(client: Any, function: Callable[[Any], Any], items: Iterable[Any]) 
     for item in items:
         pending.append(client.submit(call, code, item, pure=False))
         if len(pending) >= window:
-            yield pending.popleft().result()
+            yield _result(client, pending.popleft())
     while pending:
-        yield pending.popleft().result()
+        yield _result(client, pending.popleft())
+
+
+def _result(client: Any, future: Any) -> Any:
+    for _ in _watch(client, [future]):
+        pass
+    return future.result()
+
+
+def _watch(client: Any, futures: list[Any]) -> Iterator[list[str]]:
+    """Until the futures are done, give the living workers now and then. The caller may replace futures meanwhile."""
+    from distributed import wait
+
+    alive = time.monotonic()
+    while True:
+        with suppress(TimeoutError):
+            wait(futures, _LOOK_SECONDS)
+            return
+        if addresses := sorted(client.nthreads()):
+            alive = time.monotonic()
+            yield addresses
+        elif time.monotonic() - alive > _PATIENCE_SECONDS:
+            raise FileError(
+                f"The cluster has had no workers for {_PATIENCE_SECONDS:g} s. Start some, and run this again."
+            )
+
+
+class Spread:
+    """Objects that stay on the workers, one on each. One whose worker dies is made again on another."""
+
+    def __init__(self, client: Any, recipes: Iterable[Callable[[], Any]]) -> None:
+        self.client, self.recipes = client, [packed(recipe) for recipe in recipes]
+        living = workers(client)
+        self.homes = [living[i % len(living)] for i in range(len(self.recipes))]
+        self.futures = [self._make(i) for i in range(len(self.recipes))]
+
+    def _make(self, i: int) -> Any:
+        return self.client.submit(call, self.recipes[i], pure=False, workers=[self.homes[i]], allow_other_workers=True)
+
+    def map(self, function: Callable[[Any], Any]) -> list[Any]:
+        code, client = packed(function), self.client
+        results = [client.submit(call, code, own, pure=False) for own in self.futures]
+        for living in _watch(client, results):
+            # Dask moves such a task only if another worker is there when its own dies. Else it waits for good.
+            for i in (i for i, home in enumerate(self.homes) if home not in living and not self.futures[i].done()):
+                self.homes[i] = min(living, key=self.homes.count)
+                self.futures[i] = self._make(i)
+                results[i] = client.submit(call, code, self.futures[i], pure=False)
+        return list(client.gather(results))
 
 
 @contextmanager

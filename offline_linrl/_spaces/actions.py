@@ -16,15 +16,9 @@ class Actions:
     """Numbers the actions of a finite space from 0. `labels[i]` is action i as the user knows it."""
 
     def __init__(self, space: Space[Any]) -> None:
-        if not isinstance(space, spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary | Labels):
-            raise InputError(
-                f"Actions must be discrete, but the action space is {space}. For continuous actions, wrap "
-                "the environment in gymnasium.wrappers.DiscretizeAction."
-            )
-        self.space = space
-        self._codec = Codec(space)
-        self.n = math.prod(self._codec.levels.tolist())
+        self.space, self.n = space, count_actions(space)
         check_count(self.n)
+        self._codec = Codec(space)
         self.array: Array = self._codec.decode_batch(self._codec.listed())
         self.labels: list[Any] = list(self.array) if self.array.ndim > 1 else self.array.tolist()
         self._position = {_key(label): index for index, label in enumerate(self.labels)}
@@ -46,9 +40,22 @@ class Actions:
         return self._codec.index(self._codec.encode_each(actions, "actions"))
 
 
+def count_actions(space: Space[Any]) -> int:
+    """Exact up to far beyond the limit."""
+    if not isinstance(space, spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary | Labels):
+        raise InputError(
+            f"Actions must be discrete, but the action space is {space}. For continuous actions, wrap "
+            "the environment in gymnasium.wrappers.DiscretizeAction."
+        )
+    if isinstance(space, spaces.MultiDiscrete):
+        return math.prod(space.nvec[space.nvec > 1][:64].tolist())
+    return 2 ** min(math.prod(space.shape), 64) if isinstance(space, spaces.MultiBinary) else int(space.n)
+
+
 def check_count(n: int) -> None:
     if n > MAX_ACTIONS:
-        raise InputError(f"The limit is {MAX_ACTIONS:,} actions, but there are {n:,}. Use a coarser set.")
+        found = f"{n:,}" if n < 2**64 else "over 10^19"
+        raise InputError(f"The limit is {MAX_ACTIONS:,} actions, but there are {found}. Use a coarser set.")
 
 
 def _key(action: Any) -> Any:

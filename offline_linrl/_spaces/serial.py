@@ -6,20 +6,20 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from offline_linrl._spaces.labels import Labels
-from offline_linrl._util.checks import integer
-
-_MAX_WIDTH = 10_000_000
+from offline_linrl._util.checks import MAX_WIDTH, accepts, integer
 
 
-def describe(space: Any) -> dict[str, Any]:
+def describe(space: Any, typed: bool = True) -> dict[str, Any]:
+    """Unless `typed`, a Discrete space is the same whatever its integer type."""
     if isinstance(space, Labels):
         return {"type": "Labels", "labels": list(space.labels)}
     if isinstance(space, spaces.Dict):
-        return {"type": "Dict", "spaces": [[key, describe(child)] for key, child in space.spaces.items()]}
+        return {"type": "Dict", "spaces": [[key, describe(child, typed)] for key, child in space.spaces.items()]}
     if isinstance(space, spaces.Tuple):
-        return {"type": "Tuple", "spaces": [describe(child) for child in space.spaces]}
+        return {"type": "Tuple", "spaces": [describe(child, typed) for child in space.spaces]}
     if isinstance(space, spaces.Discrete):
-        return {"type": "Discrete", "n": int(space.n), "start": int(space.start)}
+        own = {"dtype": np.dtype(space.dtype).name} if typed and space.dtype != np.int64 else {}
+        return {"type": "Discrete", "n": int(space.n), "start": int(space.start), **own}
     if isinstance(space, spaces.MultiBinary):
         return {"type": "MultiBinary", "n": np.asarray(space.n).tolist()}
     dtype = space.dtype.name
@@ -36,17 +36,19 @@ def _bound(values: Any) -> list[Any]:
     return [str(value) if abs(value) == np.inf else value for value in flat.tolist()]
 
 
-def restore(record: dict[str, Any]) -> Space[Any]:
-    integer("The size of an observation", _width(record), 1, _MAX_WIDTH)
+def restore(record: dict[str, Any], widest: int = MAX_WIDTH) -> Space[Any]:
+    integer("The size of an observation", _width(record), 1, widest)
     match record["type"]:
         case "Labels":
             return Labels(record["labels"])
         case "Dict":
-            return spaces.Dict([(key, restore(child)) for key, child in record["spaces"]])
+            return spaces.Dict([(key, restore(child, widest)) for key, child in record["spaces"]])
         case "Tuple":
-            return spaces.Tuple([restore(child) for child in record["spaces"]])
+            return spaces.Tuple([restore(child, widest) for child in record["spaces"]])
         case "Discrete":
-            return spaces.Discrete(integer("n", record["n"]), start=record["start"])
+            typed = "dtype" in record and accepts(spaces.Discrete, 1, dtype=None)  # Gymnasium 1.2.0 has int64 alone.
+            own: dict[str, Any] = {"dtype": np.dtype(record["dtype"]).type} if typed else {}
+            return spaces.Discrete(integer("n", record["n"]), start=record["start"], **own)
         case "MultiBinary":
             return spaces.MultiBinary(record["n"])
         case "MultiDiscrete":

@@ -11,11 +11,13 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from offline_linrl._spaces import serial
-from offline_linrl._spaces.actions import Actions, check_count
+from offline_linrl._spaces.actions import Actions, check_count, count_actions
 from offline_linrl._spaces.codec import Codec
+from offline_linrl._spaces.labels import Labels
 from offline_linrl._spaces.schema import Schema
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.checks import show
+from offline_linrl._util.text import plain
 
 
 def clocked(state_space: Space[Any], horizon: int) -> spaces.Dict:
@@ -83,10 +85,10 @@ class Spaces:
         self.observation_space = observation_space
         self.clocked = _has_clock(observation_space)
         self.codec = Codec(observation_space["state"] if self.clocked else observation_space)  # type: ignore[index]
+        check_count(math.prod(map(count_actions, action_spaces)))
         self.actions = tuple(Actions(space) for space in action_spaces)
         self.shape = tuple(actions.n for actions in self.actions)
         self.n_actions = math.prod(self.shape)
-        check_count(self.n_actions)
 
     @property
     def action_space(self) -> Space[Any]:
@@ -134,13 +136,23 @@ class Spaces:
         return (
             flat
             and all(not leaf.space.shape for leaf in self.codec.leaves)
-            and set(self.column_names) <= set(source.column_names)
+            and set(map(plain, self.column_names)) <= set(map(plain, source.column_names))
         )
 
     def translate(self, states: Array, source: "Spaces", steps: Any, name: str) -> Array:
         """States of other spaces as ours. Columns are matched by name, or failing that by position."""
         if self.shares_columns(source):
-            columns = source.columns(states)
+            given = source.columns(states)
+            alike = {plain(own): column for own, column in given.items()}
+            columns = {own: given.get(own, alike[plain(own)]) for own in self.column_names}
+            for own, leaf in zip(self.codec.names, self.codec.leaves, strict=True):
+                if isinstance(leaf.space, Labels) and leaf.columns.start in self.codec.strict:
+                    new = set(columns[own].tolist()) - {None, *leaf.space.labels}
+                    if new:
+                        raise InputError(
+                            f"{name} must have known categories, but column {own!r} has {show(min(new, key=str))}, "
+                            "which its own log did not. Join the two logs, and split them at random."
+                        )
             return self.codec.encode_batch(self.schema.complete_all(columns, steps) if self.schema else columns, name)
         if self.codec.labelled or source.codec.labelled:
             return self.codec.recode(states, source.codec, name)
@@ -295,7 +307,7 @@ class Spaces:
         }
 
     @classmethod
-    def restore(cls, record: dict[str, Any]) -> "Spaces":
+    def restore(cls, record: dict[str, Any], widest: int) -> "Spaces":
         action_spaces = [serial.restore(part) for part in record["action_spaces"]]
         players = record["players"] and Players(
             tuple(record["players"]["names"]), (0, 1)[record["players"]["maximizer"]], record["players"]["paired"]
@@ -303,12 +315,17 @@ class Spaces:
         if len(action_spaces) != (len(players.names) if players else 1):
             raise ValueError("the players do not match the action spaces")
         schema = Schema.restore(record["schema"]) if "schema" in record else None
-        return cls(serial.restore(record["observation_space"]), action_spaces, players, schema)
+        return cls(serial.restore(record["observation_space"], widest), action_spaces, players, schema)
 
     @cached_property
     def _identity(self) -> Any:
-        actions = [serial.describe(actions.space) for actions in self.actions]
-        return serial.describe(self.codec.space), actions, self.players[1:], self.schema.encoding if self.schema else {}
+        actions = [serial.describe(actions.space, False) for actions in self.actions]
+        return (
+            serial.describe(self.codec.space, False),
+            actions,
+            self.players[1:],
+            self.schema.encoding if self.schema else {},
+        )
 
     def same_task(self, other: "Spaces") -> bool:
         """Whether states and actions are encoded alike, whatever the horizon."""

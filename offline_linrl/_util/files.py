@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import Any, TypeAlias
 
 from offline_linrl._util.checks import show
 from offline_linrl._util.errors import FileError, InputError, OfflineLinRLError
+from offline_linrl._util.signals import held_back
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -34,25 +36,67 @@ def check_writable(path: Path) -> None:
 
 
 @contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """Give a temporary path to write, and rename it to `path` only if all went well."""
-    target = as_path(path)
-    check_writable(target)
-    destination = target.resolve()
-    temporary = destination.with_name(f".{destination.name[:100]}.{secrets.token_hex(4)}.tmp")
+def _writing_errors(target: Path) -> Iterator[None]:
     try:
-        temporary.touch(exist_ok=False)
-        yield temporary
-        with temporary.open("rb+") as written:
-            os.fsync(written.fileno())
-        if destination.exists():
-            temporary.chmod(destination.stat().st_mode)
-        os.replace(temporary, destination)
+        yield
     except OSError as error:
         if isinstance(error, OfflineLinRLError):
             raise
         cause = os.strerror(error.errno) if error.errno else " ".join(str(error).split())
         raise FileError(f"{target}: could not be written ({cause}). Any earlier file is unchanged.") from error
-    finally:
-        if temporary.exists():
-            temporary.unlink()
+
+
+def _beside(destination: Path) -> Path:
+    return destination.with_name(f".{destination.name[:100]}.{secrets.token_hex(4)}.tmp")
+
+
+def _flush(path: Path) -> None:
+    with path.open("rb+") as written:
+        os.fsync(written.fileno())
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Give a temporary path to write, and rename it to `path` only if all went well."""
+    target = as_path(path)
+    check_writable(target)
+    temporary = _beside(destination := target.resolve())
+    with _writing_errors(target):
+        try:
+            temporary.touch(exist_ok=False)
+            yield temporary
+            _flush(temporary)
+            if destination.exists():
+                temporary.chmod(destination.stat().st_mode)
+            os.replace(temporary, destination)
+        finally:
+            with held_back():
+                if temporary.exists():
+                    temporary.unlink()
+
+
+@contextmanager
+def replacing_folder(target: Path) -> Iterator[Path]:
+    """The same for a folder and all that it holds."""
+    scratch = _beside(destination := target.resolve())
+    new, old = scratch / "new", scratch / "old"
+    with _writing_errors(target):
+        try:
+            new.mkdir(parents=True)
+            yield new
+            for path in filter(Path.is_file, new.rglob("*")):
+                _flush(path)
+            with held_back():
+                if destination.exists():
+                    os.replace(destination, old)
+                os.replace(new, destination)
+        finally:
+            with held_back():
+                if old.exists() and not destination.exists():
+                    old.rename(destination)
+                shutil.rmtree(scratch, ignore_errors=True)
+
+
+def write_file(path: PathLike, content: str | bytes) -> None:
+    with replacing(path) as temporary:
+        temporary.write_bytes(content.encode() if isinstance(content, str) else content)

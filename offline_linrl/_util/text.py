@@ -62,3 +62,8 @@ def parse_value(text: str) -> Any:
 def natural_order(text: str) -> tuple[str, str]:
     """A key by which "e2" comes before "e10"."""
     return re.sub(r"\d+", lambda digits: digits[0].zfill(24), text), text
+
+
+def plain(name: Any) -> str:
+    """A name in lower case, with one underscore between its words."""
+    return re.sub(r"[\s_.\-]+", "_", str(name).casefold()).strip("_")

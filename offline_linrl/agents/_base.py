@@ -17,7 +17,7 @@ from offline_linrl._util.registry import built_in
 from offline_linrl.agents._saving import AGENTS, pack_penalised, unpack_penalised
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import Data, as_dataset
-from offline_linrl.data._header import Header
+from offline_linrl.data._header import Header, check_storable
 from offline_linrl.data._storage import hdf5
 from offline_linrl.data._tables.files import Options
 from offline_linrl.features import FeatureMap, _catalog
@@ -117,7 +117,7 @@ class Agent(ABC):
 
     def save(self, path: PathLike) -> None:
         """Write one HDF5 file with all that acting needs; `load_agent` opens it."""
-        header = self._fitted()
+        check_storable((header := self._fitted()).spaces)
         features, feature_arrays = _catalog.pack(self.features_, learned=True)
         learned, arrays = self._pack()
         settings = {own.name: getattr(self, own.name) for own in fields(self) if own.name != "features"}

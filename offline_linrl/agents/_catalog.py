@@ -42,7 +42,7 @@ def load_agent(path: PathLike, features: FeatureMap | None = None) -> Any:
     path, given = as_path(path), _catalog.as_features(features)
     with hdf5.reading(path, "agent") as reader:
         record = reader.header
-        header, arrays = Header.restore(record), reader.group("features")
+        header, arrays = Header.restore(record, None, reader.size), reader.group("features")
         stored = _catalog.unpack(record["features"], arrays)
         agent = AGENTS.find(record["agent"], record)(**record["settings"])
         agent._header = header

@@ -1,5 +1,6 @@
 """The `offline-linrl` command."""
 
+import io
 import shlex
 import sys
 import warnings
@@ -10,6 +11,7 @@ import typer
 
 from offline_linrl._display.terminal import complain
 from offline_linrl._util.errors import OfflineLinRLError
+from offline_linrl._util.signals import exiting_cleanly
 from offline_linrl._version import __version__
 from offline_linrl.cli import _agents, _data, _demo, _experiment, _logs, _trust
 from offline_linrl.data._tables.columns import UnnamedColumnsError
@@ -60,7 +62,10 @@ def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run the command line. A user's mistake gives one message and a non-zero status."""
-    with warnings.catch_warnings():
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # What the terminal cannot show is spelled out.
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings(), exiting_cleanly():
         warnings.showwarning = _show_warning
         try:
             _app(arguments, prog_name="offline-linrl")

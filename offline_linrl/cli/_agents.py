@@ -22,6 +22,7 @@ from offline_linrl.data._formats.registry import is_dataset
 from offline_linrl.envs._game_task import as_task
 from offline_linrl.envs._loading import make_env, names_file
 from offline_linrl.envs._registry import registered
+from offline_linrl.envs._task import NOT_ARGUMENTS
 from offline_linrl.evaluation._exact.planner import Planner
 from offline_linrl.evaluation._rollout import against
 from offline_linrl.policies._binding import players_of
@@ -76,7 +77,8 @@ def _environment(name: str | None, arguments: dict[str, Any], player: Any) -> An
             "The policy does not name a registered environment. Give one after it: an id or a Python file."
         )
     if remakeable and name in (None, origin["env_id"]):
-        return make_env(origin["env_id"], {**origin["env_arguments"], **arguments})
+        own = {key: value for key, value in origin["env_arguments"].items() if key not in NOT_ARGUMENTS}
+        return make_env(origin["env_id"], own | arguments)
     return make_env(str(name), arguments)
 
 

@@ -120,9 +120,10 @@ class Dataset:
 
     def save(self, path: PathLike) -> None:
         """Write one HDF5 file. An existing file is replaced only once the new one is complete."""
-        with writer(path) as output:
+        with writer(path, self._header.spaces) as output:
             for chunk in self._chunks():
                 output.add(chunk)
+                output.check()
             output.finish(self._header)
 
     @property

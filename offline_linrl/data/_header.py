@@ -38,9 +38,10 @@ class Header:
         }
 
     @classmethod
-    def restore(cls, record: dict[str, Any], features: FeatureMap | None = None) -> "Header":
+    def restore(cls, record: dict[str, Any], features: FeatureMap | None = None, file_bytes: int = 0) -> "Header":
+        """Observations beyond the limit are accepted from a file that is large enough to hold them."""
         return cls(
-            Spaces.restore(record),
+            Spaces.restore(record, max(checks.MAX_WIDTH, file_bytes)),
             checks.horizon(record["horizon"]),
             checks.flag("horizon_declared", record["horizon_declared"]),
             checked_range(record["reward_range"]),
@@ -49,6 +50,14 @@ class Header:
             checks.flag("cost", record.get("cost", False)),
             checks.flag("transitions", record.get("transitions", False)),
             record.get("starts"),
+        )
+
+
+def check_storable(spaces: Spaces) -> None:
+    if spaces.codec.width + spaces.clocked > checks.MAX_WIDTH:
+        raise InputError(
+            f"A stored observation may have {checks.MAX_WIDTH:,} numbers, but these have {spaces.codec.width:,}. "
+            "Shrink them, as gymnasium.wrappers.ResizeObservation does."
         )
 
 

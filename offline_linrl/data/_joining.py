@@ -78,7 +78,7 @@ def _united(first: Spaces, second: Spaces, logs: bool) -> Spaces | None:
             guess_actions(np.array([*one.labels, *two.labels], object)) if numbered else _union(one.space, two.space)
         )
     seen: Any = [first.observation_space, second.observation_space]
-    if not (first.shares_columns(second) and second.shares_columns(first)):
+    if not (first.shares_columns(second) and set(first.column_names) == set(second.column_names)):
         space, schema = _union(*seen), first.schema
     else:
         parts = {name: _union(seen[0][name], seen[1][name]) for name in first.column_names}

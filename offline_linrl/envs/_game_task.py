@@ -100,12 +100,15 @@ class _Joint:
     def __init__(self, game: Any, spaces: Spaces) -> None:
         self.game, self.spaces, self.names = game, spaces, spaces.players.names
         self.total: float | None = None
+        self.scale = 0.0  # The largest reward so far, by which rounding is judged.
         self.seen: dict[Any, Any] = {}
 
     def _observe(self, observations: Mapping[Any, Any], infos: Mapping[Any, Any]) -> tuple[Any, dict[str, Any]]:
-        self.seen = {name: observations.get(name, self.seen.get(name)) for name in self.names}
+        players, given = self.spaces.players, {name: own for name, own in observations.items() if own is not None}
+        # A player who has left sees what the other does, or if they see different things, what it last saw.
+        stand_ins = self.seen if players.paired or not given else dict.fromkeys(self.names, next(iter(given.values())))
+        self.seen = {name: given.get(name, stand_ins.get(name)) for name in self.names}
         first, second = self.seen.values()
-        players = self.spaces.players
         if not (players.paired or first is second or data_equivalence(first, second, exact=True)):
             raise ObservationsDifferError
         mask = self.spaces.joint_mask(self.seen, {name: infos.get(name, {}).get("action_mask") for name in self.names})
@@ -126,7 +129,8 @@ class _Joint:
         own = [float(rewards.get(name, 0)) for name in self.names]
         if self.total is None:
             self.total = sum(own)
-        if np.isfinite(own).all() and abs(sum(own) - self.total) > 1e-6 * max(map(abs, [*own, self.total])):
+        self.scale = max(self.scale, *map(abs, own))
+        if np.isfinite(own).all() and abs(sum(own) - self.total) > 1e-6 * self.scale:
             raise InputError(
                 f"The players' rewards must sum to a constant, but one step's sum to {self.total:g} and another's "
                 f"to {sum(own):g}. These methods are for zero-sum games only."

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from offline_linrl._spaces.actions import check_count
 from offline_linrl._util import Array, checks
 from offline_linrl.envs._linear_model import ContinuousModel
 
@@ -19,6 +20,7 @@ class Instance(NamedTuple):
 def _generator(seed: int, horizon: int, n_states: int, actions: tuple[int, ...], d: int) -> np.random.Generator:
     """Check the sizes, and give the generator that fixes the instance."""
     n_actions = math.prod(checks.integer("n_actions", n, 1, checks.MAX_ACTIONS) for n in actions)
+    check_count(n_actions)
     size = checks.integer("n_states", n_states) * checks.integer("dimension", d, 1, checks.MAX_DENSE_DIMENSION)
     checks.model_size("This model", size * (n_actions + checks.horizon(horizon)), "Choose smaller sizes.")
     return np.random.default_rng(checks.integer("instance_seed", seed, 0))

@@ -1,11 +1,14 @@
 """Models that are linear in their features: P_t(·|x, a) = φ(x, a)ᵀμ_t and r_t(x, a) = φ(x, a)ᵀθ_t."""
 
+import math
+
 import numpy as np
 from gymnasium import Space
 from gymnasium.spaces import Box, Discrete
 from numpy.typing import ArrayLike
 
 from offline_linrl._spaces import Spaces
+from offline_linrl._spaces.actions import check_count
 from offline_linrl._util import Array, InputError, checks
 from offline_linrl._util.arrays import compact, draw, frozen
 from offline_linrl.envs._model import Model
@@ -34,12 +37,14 @@ class LinearModel(Model):
     ) -> None:
         n_states, d = len(features), features.shape[-1]
         self.shape = features.shape[1:-1]
+        check_count(math.prod(self.shape))
         self.features = features.reshape(n_states, -1, d)
         self.measures = frozen(checks.numeric("measures", measures))
         self.reward_weights = frozen(checks.numeric("reward_weights", reward_weights))
         self.initial = frozen(checks.numeric("initial", initial))
         self.reward_noise = checks.choice("reward_noise", reward_noise, (None, "bernoulli", "gaussian"))
         self.horizon = max(1, len(self.measures) if self.measures.ndim else 0)
+        checks.horizon(self.horizon)
         for name, symbols, shape in (
             ("measures", "(H, d, S)", (self.horizon, d, n_states)),
             ("reward_weights", "(H, d)", (self.horizon, d)),

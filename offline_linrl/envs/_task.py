@@ -1,7 +1,7 @@
 """What can be learned about anyone's environment by looking at it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -20,6 +20,7 @@ from offline_linrl.features import FeatureMap
 _SILENT = (wrappers.OrderEnforcing, wrappers.PassiveEnvChecker, wrappers.TimeLimit, *FEATURE_WRAPPERS)
 _WATCHING = (wrappers.RecordEpisodeStatistics, wrappers.RenderCollection, wrappers.HumanRendering, wrappers.RecordVideo)
 
+NOT_ARGUMENTS = "render_mode", "num_envs", "vectorization_mode", "vector_kwargs", "wrappers"  # Of one environment.
 
 OLD_GYM = (
     "An environment must follow Gymnasium: reset(seed=, options=) returns (observation, info), and step(action) "
@@ -43,6 +44,7 @@ class Task:
     """
 
     _batched: Any = ModelEnv
+    copies: Sequence["Task"] = ()  # Those of a vector, if they differ.
     reward_sign = 1.0  # Turns the model's rewards into the maximiser's.
 
     def __init__(self, env: Any) -> None:
@@ -54,7 +56,9 @@ class Task:
         self.layers = list(_layers(env))
         if self.vector:
             self.spaces = Spaces(self.env.single_observation_space, [self.env.single_action_space])
-            self.layers += _first_copy(self.layers.pop())
+            if copies := _copies(self.layers[-1]):
+                self.layers[-1:] = copies[0].layers
+                self.copies = [] if all(map(copies[0].is_like, copies[1:])) else copies
         else:
             self.spaces = Spaces(env.observation_space, [env.action_space])
         self.core = self.layers[-1]
@@ -66,7 +70,15 @@ class Task:
         self.env.action_space.seed(seed)
 
     def _only(self, kinds: tuple[type, ...]) -> bool:
-        return all(type(layer) in kinds for layer in self.layers[:-1])
+        return not self.copies and all(type(layer) in kinds for layer in self.layers[:-1])
+
+    def is_like(self, other: "Task") -> bool:
+        def looks(task: Task) -> Any:
+            own = getattr(task.core, "model", None)
+            rewards = own.mean_rewards(0).tolist() if isinstance(own, Model) else None
+            return list(map(type, task.layers)), task.arguments, task.horizon(), rewards
+
+        return bool(looks(self) == looks(other))
 
     def _declared(self, name: str, kind: Any = object) -> Any:
         """An attribute about states and actions, from the outermost layer that sees them as we do."""
@@ -104,7 +116,10 @@ class Task:
         return float(declared[0]), float(declared[1])
 
     def horizon(self, given: int | None = None) -> int | None:
-        """The smallest of the horizon given and the environment's own limits."""
+        """The smallest of the horizon given and the environment's own limits; in a vector, the longest copy's."""
+        if self.copies:
+            own = [copy.horizon(given) for copy in self.copies]
+            return max(filter(None, own)) if all(own) else None
         limits = [getattr(self.core, name, None) for name in ("horizon", "max_episode_steps", "max_cycles")]
         limits += [layer._max_episode_steps for layer in self.layers if isinstance(layer, wrappers.TimeLimit)]
         known = [int(limit) for limit in limits if isinstance(limit, int | np.integer) and limit > 0]
@@ -151,7 +166,9 @@ class Task:
     def arguments(self) -> dict[str, Any]:
         """The arguments that made the environment, as JSON values."""
         spec = getattr(self.core, "spec", None)
-        arguments = {key: _plain(value) for key, value in (spec.kwargs if spec else {}).items() if key != "render_mode"}
+        arguments = {
+            key: _plain(value) for key, value in (spec.kwargs if spec else {}).items() if key not in NOT_ARGUMENTS
+        }
         for layer in self.layers:
             if isinstance(layer, wrappers.TimeLimit):
                 arguments["max_episode_steps"] = layer._max_episode_steps
@@ -163,15 +180,16 @@ class Task:
         return self._only(_SILENT + _WATCHING) and getattr(self.core, "spec", None) is not None
 
 
-def _first_copy(vector: Any) -> list[Any]:
-    """The layers of one environment in a vector, where they can be seen."""
+def _copies(vector: Any) -> list[Task]:
+    """The environments in a vector, where they can be seen. Those in other processes are made again."""
+    if not isinstance(vector, gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv):
+        return []
     if isinstance(vector, gym.vector.SyncVectorEnv):
-        return list(_layers(vector.envs[0]))
-    if isinstance(vector, gym.vector.AsyncVectorEnv):
-        copy = vector.env_fns[0]()
-        copy.close()
-        return list(_layers(copy))
-    return [vector]
+        return [Task(env) for env in vector.envs]
+    made = [make() for make in {id(make): make for make in vector.env_fns}.values()]
+    for env in made:
+        env.close()
+    return [Task(env) for env in made]
 
 
 def _plain(value: Any) -> Any:

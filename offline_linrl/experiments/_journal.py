@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from offline_linrl._util import FileError
-from offline_linrl._util.files import replacing
+from offline_linrl._util.files import write_file
 from offline_linrl.experiments._trials import Outcome, Trial
 
 OUTPUTS = ("results.csv", "plot.png", "plot.svg")
@@ -35,9 +35,13 @@ class Journal:
             except (ValueError, TypeError):  # A line cut short by the interruption.
                 continue
         folder.mkdir(parents=True, exist_ok=True)
-        with replacing(self.path) as temporary:
-            temporary.write_text(f"{head}\n{_lines(self.done.values())}")
+        write_file(self.path, f"{head}\n{_lines(self.done.values())}")
 
     def add(self, outcomes: list[Outcome]) -> None:
-        with self.path.open("a") as file:
-            file.write(_lines(outcomes))
+        try:
+            with self.path.open("a") as file:
+                file.write(_lines(outcomes))
+        except OSError as error:
+            raise FileError(
+                f"{self.path}: could not be written ({error.strerror}). Earlier trials are kept: run it again to go on."
+            ) from error

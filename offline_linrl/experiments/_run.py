@@ -8,7 +8,7 @@ from typing import Any
 from offline_linrl._display.progress import progress
 from offline_linrl._runtime import cluster, threads
 from offline_linrl._util import PathLike, checks
-from offline_linrl._util.files import as_path, replacing
+from offline_linrl._util.files import as_path, write_file
 from offline_linrl.experiments._journal import OUTPUTS, Journal
 from offline_linrl.experiments._spec import RESERVED, Spec, read_spec
 from offline_linrl.experiments._trials import Outcome, Trial, run_trials
@@ -108,5 +108,4 @@ def _write(spec: Spec, results: Any, folder: Path) -> None:
 
     write_table(results, folder / OUTPUTS[0])
     for name, content in zip(OUTPUTS[1:], plot(spec, results), strict=True):
-        with replacing(folder / name) as temporary:
-            temporary.write_bytes(content)
+        write_file(folder / name, content)

@@ -1,3 +1,5 @@
+import os
+import subprocess
 import sys
 from pathlib import Path
 
@@ -73,3 +75,15 @@ def test_stages_and_start_states(run, stages):
     Path("log.csv").write_text("s,a,r,sp\n1,0,0,2\n3,1,1,1\n")
     run("import log.csv -o b.h5 --horizon 5 --start-states 1,3")
     assert sorted(own["s"] for own in ol.load_dataset("b.h5")._header.starts) == [1, 3]
+
+
+def test_labels_in_any_script_on_any_terminal(run):
+    Path("log.csv").write_text("city,action,reward\n" + "Łódź,治疗,1\nŁódź,等待,0\n" * 30, encoding="utf-8")
+    for command in ("improve log.csv --horizon 1", "recommend log-agent.h5 log.csv"):
+        arguments, environment = (
+            [sys.executable, "-m", "offline_linrl", *command.split()],
+            {"PYTHONIOENCODING": "ascii"},
+        )
+        done = subprocess.run(arguments, env=os.environ | environment, capture_output=True, text=True)
+        assert (done.returncode, done.stderr) == (0, "")
+    assert r"\u0141\xf3d\u017a" in done.stdout

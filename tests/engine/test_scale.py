@@ -132,7 +132,7 @@ class TestCluster:
 
         def sabotaged(self, step, function):
             if step == 1 and not killed:
-                holder = client.who_has(self._shards[:1])[self._shards[0].key][0]
+                holder = client.who_has(self._shards.futures[:1])[self._shards.futures[0].key][0]
                 killed.append(client.run(os.getpid, workers=[holder])[holder])
                 os.kill(killed[0], signal.SIGKILL)
             return total(self, step, function)
@@ -253,3 +253,20 @@ for attempt in [
         "smaller sizes",
     ]
     assert [remedy in line for remedy, line in zip(remedies, lines, strict=True)] == [True] * 6
+
+
+def test_the_only_worker_is_killed_and_comes_back(monkeypatch):
+    data, total, killed = ol.collect(make("RandomLinear", horizon=3), 50, seed=0), rows.Rows.total, []
+    expected = ol.PEVI().fit(data).q_values(0, step=0)
+
+    def sabotaged(self, step, function):
+        if step == 1 and not killed:
+            killed.extend(client.run(os.getpid).values())
+            os.kill(killed[0], signal.SIGKILL)
+        return total(self, step, function)
+
+    monkeypatch.setattr(rows.Rows, "total", sabotaged)
+    settings = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(processes=True, **settings) as cluster, Client(cluster) as client:
+        np.testing.assert_allclose(ol.PEVI().fit(data, client=client).q_values(0, step=0), expected)
+    assert killed

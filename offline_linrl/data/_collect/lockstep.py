@@ -44,26 +44,19 @@ class VectorBatch:
     def __init__(self, task: Task, seed: int) -> None:
         self.task, self.env = task, task.env
         self.seed: int | None = seed
-        self.mode = AutoresetMode(self.env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP))
+        # Some releases of Gymnasium share one `metadata` among all vectors of a class, so the attribute comes first.
+        mode = getattr(self.env.unwrapped, "autoreset_mode", None) or self.env.metadata.get("autoreset_mode")
+        self.mode = AutoresetMode(mode or AutoresetMode.NEXT_STEP)
         self.env.single_action_space.seed(seed + self.env.num_envs)
         self.idle = np.zeros(self.env.num_envs, np.intp)
 
-    def _read(self, observations: Any, infos: dict[str, Any]) -> tuple[Array, Array | None]:
-        spaces = self.task.spaces
-        states = spaces.read_batch(
-            list(iterate(self.env.observation_space, observations)), "The environment's observations"
-        )[0]
-        given = mask_in(observations, infos)
-        if given is None:
-            return states, None
-        present = infos.get("_action_mask", np.ones(len(states), bool))
-        masks = np.ones((len(states), spaces.n_actions), bool)
-        for copy in np.flatnonzero(present):
-            masks[copy] = spaces.flags(given[copy])
-        return states, masks
-
-    def _observe(self, observations: Any, infos: dict[str, Any]) -> tuple[Array, Array | None]:
-        states, masks = self._read(observations, infos)
+    def _observe(self, observations: Any, infos: Any) -> tuple[Array, Array | None]:
+        spaces, each = self.task.spaces, list(iterate(self.env.observation_space, observations))
+        states = spaces.read_batch(each, "The environment's observations")[0]
+        given = [mask_in(own, _info_of(infos, copy, "action_mask")) for copy, own in enumerate(each)]
+        masks = None
+        if any(mask is not None for mask in given):
+            masks = np.vstack([np.ones(spaces.n_actions, bool) if own is None else spaces.flags(own) for own in given])
         self.idle = np.zeros_like(self.idle) if masks is None else masks.argmax(axis=1)
         return states, masks
 
@@ -85,17 +78,26 @@ class VectorBatch:
         own = (np.asarray(column)[running] for column in (rewards, terminated, ended))
         return _Step(states[running], None if masks is None else masks[running], *own)
 
-    def _restore_finals(self, states: Array, masks: Array | None, ended: Array, infos: dict[str, Any]) -> Array | None:
+    def _restore_finals(self, states: Array, masks: Array | None, ended: Array, infos: Any) -> Array | None:
         """Put each last observation back in place of the first of the next episode."""
-        spaces, last = self.task.spaces, infos.get("final_info", {})
-        for copy in np.flatnonzero(ended):
-            final = infos["final_obs"][copy]
+        spaces, listed = self.task.spaces, isinstance(infos, list)
+        for copy in np.flatnonzero(ended).tolist():
+            final = _info_of(infos, copy, "final_obs")["final_obs"]
             states[copy] = spaces.read(final)[0]
-            known = "action_mask" in last and last["_action_mask"][copy]
-            mask = last["action_mask"][copy] if known else mask_in(final, None)
+            last = (
+                infos[copy].get("final_info") if listed else _info_of(infos.get("final_info", {}), copy, "action_mask")
+            )
             if masks is not None:
+                mask = mask_in(final, last)
                 masks[copy] = True if mask is None else spaces.flags(mask)
         return masks
+
+
+def _info_of(infos: Any, copy: int, key: str) -> dict[str, Any]:
+    """One copy's info, as far as this key goes, from a dict of arrays or from `DictInfoToList`'s list of dicts."""
+    if isinstance(infos, list):
+        return dict(infos[copy])
+    return {key: infos[key][copy]} if key in infos and (f"_{key}" not in infos or infos[f"_{key}"][copy]) else {}
 
 
 def in_lockstep(

@@ -7,7 +7,7 @@ import numpy as np
 
 from offline_linrl._util import Array, InputError, checks
 from offline_linrl.data._episodes import Episodes, offsets_of
-from offline_linrl.data._from_arrays import check_clock, check_last_masks
+from offline_linrl.data._from_arrays import check_clock
 from offline_linrl.envs._task import OLD_GYM, Task
 from offline_linrl.policies._rules import Rule
 
@@ -24,7 +24,10 @@ def endless() -> InputError:
 
 def checked(episodes: Episodes, task: Task, horizon: int | None) -> Episodes:
     checks.finite("The environment's rewards", episodes.rewards)
-    check_last_masks(episodes, task.spaces, horizon or PATIENCE)
+    if episodes.masks is not None:  # Many environments allow nothing once time is up. That says nothing of the state.
+        last = (episodes.firsts() + episodes.lengths)[~episodes.terminated & (episodes.lengths < (horizon or PATIENCE))]
+        for own in task.spaces.sides(episodes.masks):
+            own[last] |= ~own[last].any(axis=1, keepdims=True)
     return episodes
 
 

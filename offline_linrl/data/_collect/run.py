@@ -1,9 +1,7 @@
 """Collecting a dataset."""
 
-import signal
-import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -14,6 +12,7 @@ from offline_linrl import policies
 from offline_linrl._display.progress import progress
 from offline_linrl._runtime import cluster
 from offline_linrl._util import PathLike, checks, warn
+from offline_linrl._util.signals import held_back
 from offline_linrl.data._collect.rollouts import rollouts, segments
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._episodes import Episodes, concatenate, episode_ids
@@ -70,25 +69,6 @@ def collect(
     if dataset.n_episodes < episodes:
         warn(f"Interrupted: kept the {dataset.n_episodes:,} finished episodes of {episodes:,}.")
     return dataset
-
-
-@contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """Put off Ctrl-C until the block is done, so that no column is left longer than another."""
-    if (
-        threading.current_thread() is not threading.main_thread()
-        or signal.getsignal(signal.SIGINT) is not signal.default_int_handler
-    ):
-        yield
-        return
-    caught: list[int] = []
-    signal.signal(signal.SIGINT, lambda number, frame: caught.append(number))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-    if caught:
-        raise KeyboardInterrupt
 
 
 class _Store:
@@ -173,11 +153,13 @@ class Run:
         keep_on_interrupt: bool = False,
     ) -> Dataset:
         with ExitStack() as stack:
-            store = _Store(None if path is None else stack.enter_context(writer(path)), self.sequence)
+            store = _Store(None if path is None else stack.enter_context(writer(path, self.task.spaces)), self.sequence)
             try:
                 for episodes in self.episodes(count, advance):
-                    with _uninterrupted():
+                    with held_back():  # So that no column is left longer than another.
                         store.add(episodes)
+                    if store.writer is not None:
+                        store.writer.check()
             except KeyboardInterrupt:
                 if not (keep_on_interrupt and store.count):
                     raise

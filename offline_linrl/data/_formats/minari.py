@@ -3,8 +3,6 @@
 import json
 import os
 import re
-import shutil
-import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -18,9 +16,12 @@ from offline_linrl._spaces import Codec, Labels, Spaces, serial
 from offline_linrl._util import Array, FileError, InputError, warn
 from offline_linrl._util.checks import require_extra
 from offline_linrl._util.errors import OfflineLinRLError
+from offline_linrl._util.files import replacing_folder
+from offline_linrl._util.signals import held_back
 from offline_linrl.data._dataset import Dataset
-from offline_linrl.data._header import Header
+from offline_linrl.data._header import Header, check_storable
 from offline_linrl.data._storage import hdf5
+from offline_linrl.data._storage.guarded import guarded_hdf5
 
 OWN_KEY = "offline_linrl"  # In an export's metadata: the labels, players and horizon that Minari cannot hold.
 ID = re.compile(r"([-\w]+/)*[-\w]+-v\d+")
@@ -142,7 +143,7 @@ def _episode(fetch: Fetch, observed: Codec, chosen: Codec) -> dict[str, Array]:
     if masks is None and isinstance(observed.space, spaces.Dict) and "action_mask" in observed.space.spaces:
         masks = array("observations", "action_mask")
     if masks is not None:
-        columns["next_action_masks"] = masks[-n:]
+        columns["next_action_masks"] = np.vstack([masks[-n:-1], masks[-1] if masks[-1].any() else masks[-1] == 0])
         if len(masks) > n:
             columns["action_masks"] = masks[:n]
     if (probabilities := fetch(("infos", "behavior_probability"))) is not None:
@@ -170,7 +171,7 @@ def _episodes(folder: Path, metadata: dict[str, Any]) -> Iterator[Fetch]:
 
 
 def _from_hdf5(reader: hdf5.Reader, episode: int, keys: tuple[Any, ...]) -> Array | None:
-    name = "/".join([f"episode_{episode}", *(key if isinstance(key, str) else f"_index_{key}" for key in keys)])
+    name = "/".join([f"episode_{episode}", *map(_key, keys)])
     return None if reader.node(name) is None else reader.array(name)
 
 
@@ -241,10 +242,10 @@ def write_minari(dataset: Dataset, path: Path) -> None:
     for module in ("minari", "PIL"):
         require_extra(module, "minari", "Writing a Minari dataset")
     import minari
-    from minari.data_collector import EpisodeBuffer
     from minari.dataset.minari_storage import MinariStorage
 
     check_folder(path, replace=True)
+    check_storable(dataset._header.spaces)
     target = path.resolve()
     inside = target.is_relative_to(home().resolve())
     name = target.relative_to(home().resolve()).as_posix() if inside else target.name
@@ -255,21 +256,30 @@ def write_minari(dataset: Dataset, path: Path) -> None:
         warn("A Minari dataset does not hold the features. Pass them to the agent, or keep the dataset too.")
     if len(dataset._groups):
         warn("A Minari dataset does not hold the groups, which a verdict needs. Keep the dataset too.")
-    scratch = Path(tempfile.mkdtemp(prefix=f".{target.name[:100]}.", suffix=".tmp", dir=target.parent))
-    new, old = scratch / "new", scratch / "old"
-    try:
-        new.mkdir()
-        storage = MinariStorage.new(new / "data", seen, acted, jpeg_encoding=False)
-        buffers = _buffers(dataset, Codec(seen), Codec(acted))
-        storage.update_episodes(EpisodeBuffer(id=i, **columns) for i, columns in enumerate(buffers))
+    with replacing_folder(path) as folder:
+        storage = MinariStorage.new(folder / "data", seen, acted, jpeg_encoding=False)
+        with held_back(), guarded_hdf5(folder / "data" / "main_data.hdf5", track_order=True) as (file, guard):
+            for number, columns in enumerate(_buffers(dataset, Codec(seen), Codec(acted))):
+                _store(file, f"episode_{number}", columns).attrs.update(id=number, total_steps=len(columns["rewards"]))
+                guard.check()
+        sizes = {
+            "total_episodes": dataset.n_episodes,
+            "total_steps": dataset.n_steps,
+            "dataset_size": storage.get_size(),
+        }
         record = json.dumps(dataset._header.record())
-        storage.update_metadata({"dataset_id": name, "minari_version": minari.__version__, OWN_KEY: record})
-        if target.exists():
-            target.rename(old)
-        new.rename(target)
-    except OSError as error:
-        raise FileError(f"{path}: could not be written ({error}). Any earlier dataset is unchanged.") from error
-    finally:
-        if old.exists() and not target.exists():
-            old.rename(target)
-        shutil.rmtree(scratch)
+        storage.update_metadata({"dataset_id": name, "minari_version": minari.__version__, OWN_KEY: record, **sizes})
+
+
+def _store(parent: Any, name: str, value: Any) -> Any:
+    """As Minari lays out an episode. Its own writer would lose errors and Ctrl-C in h5py."""
+    if not isinstance(value, dict | tuple):
+        return parent.create_dataset(name, data=value)
+    group = parent.create_group(name)
+    for key, part in value.items() if isinstance(value, dict) else enumerate(value):
+        _store(group, _key(key), part)
+    return group
+
+
+def _key(key: Any) -> str:
+    return key if isinstance(key, str) else f"_index_{key}"

@@ -8,9 +8,11 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, FileError, PathLike, checks
+from offline_linrl._util.signals import held_back
 from offline_linrl.data._episodes import Episodes, spans
-from offline_linrl.data._header import Header
+from offline_linrl.data._header import Header, check_storable
 from offline_linrl.data._storage import hdf5
 from offline_linrl.features import _catalog
 
@@ -23,6 +25,7 @@ class Writer:
     def __init__(self, output: hdf5.Output) -> None:
         self.output, self.n_steps, self.n_states = output, 0, 0
 
+    @held_back()
     def add(self, episodes: Episodes) -> None:
         file, first = self.output.file, not self.n_steps
         columns = {
@@ -52,6 +55,10 @@ class Writer:
         self.n_steps += episodes.n_steps
         self.n_states += len(episodes.states)
 
+    def check(self) -> None:
+        """Between whole episodes: raise any error of the writes so far."""
+        self.output.guard.check()
+
     def _allow_all(self, count: int, width: int) -> None:
         for start in range(0, count, _FILL_ROWS):
             self.output.append("action_masks", np.ones((min(_FILL_ROWS, count - start), width), bool))
@@ -64,7 +71,8 @@ class Writer:
 
 
 @contextmanager
-def writer(path: PathLike) -> Iterator[Writer]:
+def writer(path: PathLike, spaces: Spaces) -> Iterator[Writer]:
+    check_storable(spaces)
     with hdf5.writing(path, "dataset") as output:
         yield Writer(output)
 
@@ -85,7 +93,7 @@ class StoredEpisodes:
         with hdf5.reading(path, "dataset") as reader:
             stored = reader.header["features"]
             features = None if stored is None else _catalog.unpack(stored, reader.group("features"))
-            self.header = Header.restore(reader.header, features)
+            self.header = Header.restore(reader.header, features, reader.size)
             if stored is not None and features is None:
                 self.header.metadata["features_not_stored"] = True
             self._offsets = reader.array("episode_offsets").astype(np.int64, casting="same_kind")

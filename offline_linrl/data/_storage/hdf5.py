@@ -1,7 +1,9 @@
 """HDF5 as both file formats use it: checksummed, written whole or not at all, and safe to open."""
 
+import errno
 import json
 import math
+import os
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,7 +18,9 @@ from offline_linrl._util import Array, FileError, InputError, PathLike
 from offline_linrl._util.checks import show
 from offline_linrl._util.files import check_readable, replacing
 from offline_linrl._util.registry import UnregisteredError
+from offline_linrl._util.signals import deliver, held_back
 from offline_linrl._version import __version__
+from offline_linrl.data._storage.guarded import GuardedFile, guarded_hdf5
 
 VERSIONS = {"dataset": 2, "agent": 2}  # The highest. A file gets the lowest version that can hold it.
 _PREFIX = "offline-linrl "
@@ -42,10 +46,11 @@ def _json(value: Any) -> Any:
 class Output:
     """A file being written: its arrays, then its header."""
 
-    def __init__(self, file: h5py.File) -> None:
-        self.file = file
+    def __init__(self, file: h5py.File, guard: GuardedFile) -> None:
+        self.file, self.guard = file, guard
         self._checksums: dict[str, list[int]] = {}
 
+    @held_back()
     def append(self, name: str, rows: Array) -> None:
         """Add rows to an array, creating it if need be."""
         if name not in self.file:
@@ -70,6 +75,7 @@ class Output:
         limits = (None, *(size or None for size in rows.shape[1:]))
         return self.file.create_dataset(name, data=rows, chunks=tuple(chunk[::-1]), maxshape=limits, fletcher32=True)
 
+    @held_back()
     def needs(self, version: int) -> None:
         self.file.attrs["format_version"] = max(version, self.file.attrs["format_version"])
 
@@ -80,7 +86,9 @@ class Output:
     def group(self, group: str, arrays: dict[str, Array]) -> None:
         for name, array in arrays.items():
             self.append(f"{group}/{name}", array)
+            self.guard.check()
 
+    @held_back()
     def finish(self, record: dict[str, Any]) -> None:
         text = json.dumps(
             {"written_by": __version__, "crc32": self._checksums, **record}, allow_nan=False, default=_json
@@ -91,10 +99,11 @@ class Output:
 @contextmanager
 def writing(path: PathLike, kind: str, version: int = 1) -> Iterator[Output]:
     # The 1.10 layout puts a checksum on all of HDF5's own structures.
-    with replacing(path) as temporary, h5py.File(temporary, "w", libver=("v110", "v110"), locking=False) as file:
-        file.attrs["format"] = np.bytes_(_PREFIX + kind)
-        file.attrs["format_version"] = version
-        yield Output(file)
+    with replacing(path) as temporary, guarded_hdf5(temporary, libver=("v110", "v110")) as (file, guard):
+        with held_back():
+            file.attrs["format"] = np.bytes_(_PREFIX + kind)
+            file.attrs["format_version"] = version
+        yield Output(file, guard)
 
 
 class Reader:
@@ -103,7 +112,7 @@ class Reader:
     def __init__(self, file: h5py.File, path: Path, foreign: bool = False) -> None:
         self.file, self.path, self._foreign = file, path, foreign
         self._filters = {h5py.h5z.FILTER_FLETCHER32}
-        self._limit = path.stat().st_size
+        self._limit = self.size
         if foreign:  # Deflate shrinks data by at most about 1,000 times.
             self._filters |= {h5py.h5z.FILTER_DEFLATE, h5py.h5z.FILTER_SHUFFLE, h5py.h5z.FILTER_LZF}
             self._limit *= 1100
@@ -138,7 +147,7 @@ class Reader:
         declared = max(math.prod(node.shape) * node.dtype.itemsize, chunk if chunk > 4 * _CHUNK_BYTES else 0)
         if declared > self._limit:
             raise self.refuse(
-                f"{name!r} declares {declared:,} bytes, more than a file of {self.path.stat().st_size:,} bytes "
+                f"{name!r} declares {declared:,} bytes, more than a file of {self.size:,} bytes "
                 "can hold. Write or copy the file again"
             )
         return node
@@ -148,6 +157,7 @@ class Reader:
 
     def rows(self, column: h5py.Dataset, span: slice) -> Array:
         """Some rows of a `column`, checked against the header's CRCs if it has any."""
+        deliver()
         checksums = None if self._foreign else self.header.get("crc32")
         if checksums is None:
             return np.asarray(column[span if column.ndim else ()])
@@ -161,6 +171,10 @@ class Reader:
 
     def group(self, name: str) -> dict[str, Array]:
         return {key: self.array(f"{name}/{key}") for key in self.node(name) or ()}
+
+    @property
+    def size(self) -> int:
+        return self.path.stat().st_size
 
     @cached_property
     def header(self) -> dict[str, Any]:
@@ -183,6 +197,17 @@ class Reader:
             )
 
 
+def _open(path: Path) -> h5py.File:
+    """Without a lock; or if this process has the file open already, with the same kind as that has."""
+    for locking in (False, None, True):
+        try:
+            return h5py.File(path, "r", locking=locking)
+        except OSError as error:
+            if "locking" not in str(error):
+                raise
+    return h5py.File(path, "r", locking="best-effort")
+
+
 @contextmanager
 def reading(path: Path, kind: str | None = None) -> Iterator[Reader]:
     """Open one of our files, or with no `kind` anyone's. Whatever goes wrong inside becomes a FileError."""
@@ -190,19 +215,26 @@ def reading(path: Path, kind: str | None = None) -> Iterator[Reader]:
     try:
         if not h5py.is_hdf5(path):
             raise FileError(f"{path}: is not an HDF5 file. For a table of decisions, use read_log or `import`.")
-        with h5py.File(path, "r", locking=False) as file:
+        with held_back(), _open(path) as file:
             reader = Reader(file, path, foreign=kind is None)
             if kind is not None:
                 reader.require(kind)
             yield reader
     except UnregisteredError as error:
         raise UnregisteredError(f"{path}: {error}") from None
-    except FileError:
+    except (FileError, MemoryError):
         raise
     except PermissionError as error:
         raise FileError(f"{path}: permission denied. Ask for read access.") from error
     except Exception as error:  # h5py, json and Gymnasium each fail in their own way on damaged input.
         cause = " ".join(str(error).split())[:300].rstrip(".")
+        if "already open for write" in cause:
+            raise FileError(
+                f"{path}: another program has it open for writing, or ended before closing it. Close it there; if none "
+                "is running, use HDF5's h5clear -s."
+            ) from error
+        if (number := getattr(error, "errno", None)) in (errno.EIO, errno.EMFILE, errno.ENFILE, errno.ESTALE):
+            raise FileError(f"{path}: could not be read ({os.strerror(number)}). Try again.") from error
         if "truncated file" in cause:
             cause = "it is cut short"
         elif "filter returned failure" in cause or "checksum" in cause:

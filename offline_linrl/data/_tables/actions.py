@@ -14,10 +14,11 @@ from offline_linrl._spaces.allowed import Allowed, as_flag, items_in, spelled
 from offline_linrl._spaces.cells import is_empty
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.checks import show
+from offline_linrl._util.text import plain
 from offline_linrl.data._guessing import guess_actions
 from offline_linrl.data._tables.columns import several
 from offline_linrl.data._tables.names import ALLOWED, NAMES, key, named_like
-from offline_linrl.data._tables.table import Table, listed, plain
+from offline_linrl.data._tables.table import Table, listed
 
 
 class Side(NamedTuple):

@@ -1,4 +1,4 @@
-"""Tables in Parquet, Arrow, workbooks and NumPy's archives."""
+"""Tables in workbooks and NumPy's archives."""
 
 import io
 from collections import Counter
@@ -10,15 +10,6 @@ import numpy as np
 from offline_linrl._util import FileError, InputError
 from offline_linrl._util.checks import require_extra
 from offline_linrl.data._tables.table import Table, check_size, find_header, from_frame, from_grid, listed
-
-
-def read_parquet(data: bytes, origin: str) -> Table:
-    require_extra("pyarrow", "parquet", "Reading Parquet")
-    import pyarrow as pa
-    from pyarrow.parquet import ParquetFile
-
-    file = ParquetFile(pa.BufferReader(data), page_checksum_verification=True)
-    return from_frame(file.read().to_pandas(), origin)
 
 
 def read_workbook(data: bytes, origin: str, sheet: str | None) -> Table:

@@ -7,10 +7,11 @@ import numpy as np
 from offline_linrl._spaces import Labels, Spaces
 from offline_linrl._spaces.schema import MISSING, NOT_YET
 from offline_linrl._util import Array, InputError, warn
+from offline_linrl._util.text import plain
 from offline_linrl.data._tables.cells import Cells
 from offline_linrl.data._tables.files import Options, read_table
 from offline_linrl.data._tables.nested import spread_out
-from offline_linrl.data._tables.table import Table, as_typed, listed, plain
+from offline_linrl.data._tables.table import Table, as_typed, listed
 
 _STEPS = ("step", "timestep", "time_step", "t")
 

@@ -18,6 +18,7 @@ from offline_linrl._util.text import natural_order
 from offline_linrl.data._tables import archives, binary, records
 from offline_linrl.data._tables.delimited import read_delimited
 from offline_linrl.data._tables.encodings import as_utf8
+from offline_linrl.data._tables.parquet import read_parquet
 from offline_linrl.data._tables.table import Table, from_frame, listed
 
 _UNREAD = {
@@ -94,7 +95,7 @@ def _from_bytes(data: bytes, origin: str, name: PurePath, options: Options, pack
         inner = archives.unpack(lambda: stream(io.BytesIO(data)), origin)
         return _from_bytes(inner, origin, PurePath(name.stem), options, True)
     if data.startswith(b"PAR1") or name.suffix.lower() in (".parquet", ".pq"):
-        return binary.read_parquet(data, origin)
+        return read_parquet(data, origin)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         return binary.read_workbook(data, origin, options.sheet)
     if data.startswith(b"PK\x03\x04"):

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from offline_linrl._util import InputError, checks
+from offline_linrl._util.text import plain
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._header import checked_range
 from offline_linrl.data._tables.actions import allowed_columns
@@ -17,7 +18,7 @@ from offline_linrl.data._tables.nested import spread_out
 from offline_linrl.data._tables.notes import Notes
 from offline_linrl.data._tables.order import is_period, with_flag_as_episode
 from offline_linrl.data._tables.stages import lengthen
-from offline_linrl.data._tables.table import Table, listed, plain
+from offline_linrl.data._tables.table import Table, listed
 
 _PARTS = "episode step action second_action reward cost terminated truncated start behavior_probability group"
 _LISTS = "observations", "next_observations", "categorical", "allowed"

@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterable
 
-from offline_linrl.data._tables.table import Table, plain
+from offline_linrl._util.text import plain
+from offline_linrl.data._tables.table import Table
 
 # Each part's usual names, the most telling first.
 NAMES = {

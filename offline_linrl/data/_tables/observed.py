@@ -11,10 +11,11 @@ from offline_linrl._spaces import Labels, Schema
 from offline_linrl._spaces.schema import MISSING
 from offline_linrl._util import Array, warn
 from offline_linrl._util.checks import show
+from offline_linrl._util.text import plain
 from offline_linrl.data._tables.cells import Cells
 from offline_linrl.data._tables.columns import Columns
 from offline_linrl.data._tables.notes import Notes
-from offline_linrl.data._tables.table import Table, listed, plain, unused_name
+from offline_linrl.data._tables.table import Table, listed, unused_name
 
 _SAMPLE = 100_000
 

@@ -7,11 +7,12 @@ import numpy as np
 
 from offline_linrl._util import Array
 from offline_linrl._util.checks import show
+from offline_linrl._util.text import plain
 from offline_linrl.data._tables.cells import Cells
 from offline_linrl.data._tables.columns import Columns
 from offline_linrl.data._tables.names import NAMES, among, is_inverted
 from offline_linrl.data._tables.notes import Notes
-from offline_linrl.data._tables.table import Table, plain
+from offline_linrl.data._tables.table import Table
 
 
 class Order(NamedTuple):

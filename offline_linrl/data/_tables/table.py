@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from offline_linrl._util import Array, InputError
+from offline_linrl._util.text import plain
 
 MAX_COLUMNS, MAX_CELLS = 10_000, 500_000_000  # Of a table whose lists, maps or sparse features are spread out.
 FORMULA = re.compile(r"'*\s*[=+\-@]")
@@ -60,11 +61,6 @@ class Table:
         if not len(self.frame):
             raise self.error("a table needs a header and at least one row, but it has no rows.")
         return self
-
-
-def plain(name: Any) -> str:
-    """A name in lower case, with one underscore between its words."""
-    return re.sub(r"[\s_.\-]+", "_", str(name).casefold()).strip("_")
 
 
 def negated(name: Any) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 from offline_linrl._util import InputError, PathLike, warn
 from offline_linrl._util.checks import require_extra
 from offline_linrl._util.files import as_path, replacing
+from offline_linrl.data._tables.parquet import write_parquet
 from offline_linrl.data._tables.table import FORMULA
 
 FORMATS = {".csv": "csv", ".tsv": "tsv", ".tab": "tsv", ".parquet": "parquet", ".pq": "parquet"}
@@ -34,7 +35,7 @@ def write_table(frame: Any, path: PathLike, format: str | None = None) -> None:
                 frame[name] = frame[name].map(str, na_action="ignore")
         with replacing(target) as temporary:
             try:
-                frame.to_parquet(temporary, index=False)
+                write_parquet(frame, temporary)
             except (ValueError, TypeError) as error:
                 raise InputError(f"{target}: Parquet cannot hold this table ({error}). Write CSV.") from error
         return

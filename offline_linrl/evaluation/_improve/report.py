@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from offline_linrl._display.plotting import COLOURS, figure, literal, render
 from offline_linrl._util import PathLike
-from offline_linrl._util.files import replacing
+from offline_linrl._util.files import write_file
 from offline_linrl._util.text import cell
 from offline_linrl._version import __version__
 from offline_linrl.agents import BehaviorCloning
@@ -171,5 +171,4 @@ Those on the diagonal agree.</p>
 <h2>How it was made</h2>{_table([{"Fact": name, "Value": value} for name, value in facts.items()])}
 <footer>offline-linrl {__version__}</footer></body></html>
 """
-    with replacing(path) as temporary:
-        temporary.write_text(page, encoding="utf-8")
+    write_file(path, page)

@@ -64,7 +64,7 @@ def test_a_header_rewritten_with_a_valid_checksum(original, tmp_path, data):
             place = place[key]
         place[key] = data.draw(st.sampled_from([None, -1, 0, 10**15, 1.5, "os.system", [], {}, [10**6, 10**6], True]))
         del file["header"]
-        hdf5.Output(file).finish(header)
+        hdf5.Output(file, None).finish(header)
     try:
         record = contents(path, original)[0]
     except ol.OfflineLinRLError:

@@ -60,6 +60,9 @@ def test_an_agent_is_judged_on_a_log_with_other_gaps_and_order(gapped, plain):
     assert ol.estimate_value(agent, gapped[250:][["y", "x", "action", "reward", "done"]]).mean > 0.85
     whole = gapped[250:].dropna()
     assert ol.estimate_value(agent, whole).mean > 0.85
+    assert ol.estimate_value(agent, whole.rename(columns=str.upper)).mean > 0.85
+    with pytest.raises(ol.InputError, match="column 'w' has 'new', which its own log did not"):
+        ol.estimate_value(ol.LSVI().fit(plain.assign(w="old")), plain.assign(w="new"))
     with pytest.raises(ol.InputError, match="made for"):
         ol.estimate_value(agent, whole.rename(columns={"x": "z"}))
 
