@@ -20,7 +20,8 @@ from offline_linrl.evaluation._coverage import Coverage, coverage
 from offline_linrl.evaluation._estimate import Estimate
 from offline_linrl.evaluation._exact.games import best_response, duality_gap, exploitability, nash_value
 from offline_linrl.evaluation._exact.planner import exact_value, optimal_value, suboptimality
-from offline_linrl.evaluation._improve.verdict import Improvement, improve
+from offline_linrl.evaluation._improve.results import Answer, GameImprovement, Improvement
+from offline_linrl.evaluation._improve.verdict import improve
 from offline_linrl.evaluation._offpolicy.estimate import OffPolicyEstimate, estimate_value
 from offline_linrl.evaluation._rollout import evaluate
 from offline_linrl.solvers._matrix_games import solve_matrix_games
@@ -32,11 +33,13 @@ __all__ = [
     "VAPVI",
     "AdaptivePEVI",
     "AdaptivePMVI",
+    "Answer",
     "BehaviorCloning",
     "Coverage",
     "Dataset",
     "Estimate",
     "FileError",
+    "GameImprovement",
     "Improvement",
     "InputError",
     "LinPEVIADV",

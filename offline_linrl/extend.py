@@ -133,10 +133,7 @@ class FeatureMap(_UserMap, DenseMap):
 
     def _at(self, states: Array, actions: Array) -> Array:
         spaces = self._require_fitted()
-        own = (
-            side.array[part] for side, part in zip(spaces.actions, np.unravel_index(actions, spaces.shape), strict=True)
-        )
-        output = self.transform(spaces.codec.decode_batch(states), *own)
+        output = self.transform(spaces.codec.decode_batch(states), *spaces.arguments(actions))
         return _matrix(f"{type(self).__name__}.transform", output, len(states), self._size)
 
     def _shape(self, spaces: Spaces) -> tuple[int, ...]:
@@ -190,12 +187,12 @@ def check(thing: Any, dataset: Dataset | None = None) -> None:
     agent = LSVI(features=thing) if isinstance(thing, features.FeatureMap) else thing
     if not isinstance(agent, Agent):
         raise InputError(f"check takes an agent, a feature map or an extend.Policy, but got {checks.show(thing)}.")
-    name = "ContinuousLinearGame" if isinstance(agent, GameAgent) else "ContinuousLinear"
+    name = "ContinuousLinearGame" if agent._players == 2 else "ContinuousLinear"
     data = dataset or collect(make_env(f"offline_linrl/{name}-v0", {"horizon": 3}), 2000, seed=0)
     spaces, settings, rows = data._header.spaces, repr(agent), next(data._chunks()).states[:20]
 
     def values(fitted: Any) -> Array:
-        states = States(rows, None, fitted.features_)
+        states = States(rows, spaces.legal(rows, None), fitted.features_)
         return np.array(
             [stage.action_values.q(states) for stages in fitted._passes for stage in (stages[0], stages[-1])]
         )

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from matplotlib.ticker import LogLocator, NullFormatter
 
 import offline_linrl as ol
 from offline_linrl._display.plotting import COLOURS, figure, render
@@ -39,6 +40,8 @@ def rates(name, results):
         axes.set(
             xlabel="$d^{1.5} H / \\sqrt{K}$", ylabel=results["metric"][0].capitalize(), title=results["environment"][0]
         )
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter())
         axes.legend()
         (FIGURES / f"{name}.png").write_bytes(render(drawing, "png"))
 

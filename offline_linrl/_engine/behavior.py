@@ -157,6 +157,16 @@ def regress_actions(rows: Rows, step: int, ridge: float | None = None) -> tuple[
     return factor.solve(gram.ones.reshape(n_actions if shared else 1, -1)).reshape(1, -1), factor
 
 
+def state_factor(rows: Rows, step: int) -> Factor:
+    """The Gram matrix of the logged states, whatever the action."""
+    return _state_factor(rows, gram_of(rows, step).factor, rows.layout.first_served(step))
+
+
+@cached(keep=2)
+def _state_factor(rows: Rows, counted: Factor, step: int) -> Factor:
+    return regress_actions(rows, step)[1]
+
+
 def behavior_policy(
     rows: Rows, step: int, learned: LearnedBehavior | None = None, least: float = 0.0
 ) -> BehaviorPolicy:
@@ -169,7 +179,7 @@ def _behavior_policy(
     rows: Rows, counted: Factor, step: int, learned: LearnedBehavior | None, least: float
 ) -> BehaviorPolicy:
     if learned is not None:
-        return BehaviorPolicy(regress_actions(rows, step)[1], None, learned, step, least)
+        return BehaviorPolicy(state_factor(rows, step), None, learned, step, least)
     if not rows.features._approximate:  # Broad features need the weights: their counts hardly tell actions apart.
         return BehaviorPolicy(counted)
     return BehaviorPolicy(counted, regress_actions(rows, step, tuning.BEHAVIOR_RIDGE)[0])

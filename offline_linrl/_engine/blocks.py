@@ -180,7 +180,7 @@ class Layout:
         """The blocks of episodes `first` onward, each with its group. `only_steps` keeps one step of each."""
         spaces, masks = self.features._require_fitted(), chunk.masks
         if masks is not None:  # A last state may allow nothing. Its value is never used, but must be finite.
-            masks = masks | ~spaces.allowed(masks).any(axis=1, keepdims=True)
+            masks = spaces.legal(chunk.states, masks | ~spaces.allowed(masks).any(axis=1, keepdims=True))
         table, position = States.distinct(chunk.states, masks)
         table.features, table.keep = self.features, self.pooled
         repeats, origins = len(table) < len(position), chunk.origins()
@@ -195,7 +195,7 @@ class Layout:
         if self.units:
             starts = _select(everything, chunk.offsets[:-1])
             if self.starts is not None:
-                table, repeats = States(self.starts, None, self.features, self.pooled), True
+                table, repeats = States(self.starts, spaces.legal(self.starts, None), self.features, self.pooled), True
                 starts = starts._replace(here=(first + np.arange(chunk.n_episodes)) % len(self.starts))
             for block in self._cut(
                 table, starts._replace(there=starts.here, rewards=0 * starts.rewards), repeats, True

@@ -117,8 +117,10 @@ def strategy(q: Array, unclipped: Array, states: States, side: int) -> Array:
         masks = None if masks is None else masks[clipped]
         preferred = solve_games(unclipped[clipped], masks, spaces)[1][side]
         sign = 1 if side == spaces.players.maximizer else -1
-        outcomes = np.einsum("nab,nb->na" if side else "nab,na->nb", q[clipped].reshape(-1, *spaces.shape), preferred)
-        loss = best(sign * (values[clipped, None] - outcomes), None if masks is None else spaces.sides(masks)[1 - side])
+        outcomes = spaces.joint.replies(q[clipped], preferred, side)
+        legal = None if masks is None else spaces.sides(masks)[1 - side]
+        legal = None if legal is None else legal | ~legal.any(axis=1, keepdims=True)  # A player who waits.
+        loss = best(sign * (values[clipped, None] - outcomes), legal)
         safe = loss <= _ROUNDING * np.abs(q[clipped]).max(axis=1)
         strategies[side][clipped[safe]] = preferred[safe]
     return strategies[side]

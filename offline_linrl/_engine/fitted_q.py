@@ -78,7 +78,7 @@ class FittedQEvaluation:
         for step, (stage, following) in enumerate(pairs, objective.horizon - len(self.stages)):
             q, count = stage.action_values, len(values)
             if corrected:
-                weights = _state_factor(rows, gram_of(rows, step).factor, rows.layout.first_served(step)).solve(moments)
+                weights = _visit_factor(rows, gram_of(rows, step).factor, rows.layout.first_served(step)).solve(moments)
             else:
                 weights = q.weighted.solve(moments)
             step_rows = partial(_advance, self.target, q, following, weights, objective.discount, len(sizes))
@@ -99,7 +99,7 @@ class FittedQEvaluation:
 
 
 @cached()
-def _state_factor(rows: Rows, counted: Factor, step: int) -> Factor:
+def _visit_factor(rows: Rows, counted: Factor, step: int) -> Factor:
     return factorise(gram_of(rows, step).matrix.sum(axis=0, keepdims=True), tuning.STATE_RATIO_RIDGE)
 
 

@@ -120,16 +120,11 @@ def _mixture(states: States, target: FixedPolicy, logged: BehaviorPolicy, q: Fit
 def best_reply(own: Array, q: Array, states: States, player: int) -> Array:
     """The (C, n, A·B) joint probabilities when the other player replies to (C, n, own actions) strategies."""
     spaces = states.spaces
-    games = q.reshape(*q.shape[:2], *spaces.shape)
     own = np.broadcast_to(own, (len(q), *own.shape[1:]))
-    losses = np.einsum("cnab,cnb->cna" if player else "cnab,cna->cnb", games, own)
-    losses *= 1 if player == spaces.players.maximizer else -1
-    if states.masks is not None:
-        losses = np.where(spaces.sides(states.masks)[1 - player], losses, np.inf)
-    reply = losses.argmin(axis=-1)[..., None] == np.arange(losses.shape[-1])
-    first, second = (reply, own) if player else (own, reply)
-    joint: Array = (first[..., :, None] * second[..., None, :]).reshape(q.shape)
-    return joint
+    losses = spaces.joint.replies(q, own, player) * (1 if player == spaces.players.maximizer else -1)
+    legal = True if states.masks is None else spaces.sides(states.masks)[1 - player]
+    reply = legal & (np.where(legal, losses, np.inf).argmin(axis=-1)[..., None] == np.arange(losses.shape[-1]))
+    return spaces.joint.combine(*((reply, own) if player else (own, reply)))
 
 
 def pooled_rows(problem: Problem) -> float:

@@ -112,6 +112,15 @@ def centred(gram: Gram, moments: Array, centre: Array) -> Fit:
     return Fit(gram, gram.factor.solve(moments - centre[:, None] * gram.ones), centre)
 
 
+def residual_noise(fit: Fit, moments: Array, first: Array, second: Array) -> Array:
+    """The (C,) standard deviations of the residuals, from the sums of the targets and of their squares."""
+    gram, centre = fit.gram, fit.centre
+    spread = second - 2 * centre * first + centre**2 * gram.rows
+    residual = spread - np.vecdot(fit.weights, moments - centre[:, None] * gram.ones + gram.factor.ridge * fit.weights)
+    residual[residual <= 1e-8 * np.abs(spread) + 1e-13 * second] = 0  # That much is the ridge and rounding.
+    return np.asarray(np.sqrt(residual / max(gram.rows - gram.freedom, 1)))
+
+
 def regress(
     rows: Rows, step: int, targets: Targets, ridge: Ridge, weights: RowWeights | None = None, count: int = 1
 ) -> Fit:

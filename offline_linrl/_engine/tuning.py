@@ -15,7 +15,6 @@ VARIANCE_FLOOR = 0.005  # Of the pooled variance, and its inverse is the ceiling
 WORST_TARGET_ROWS = 20  # With fewer, the worst target seen says little of the worst there is.
 SHRINKAGE = 0.05  # The share of the empirical Bayes pull to a state's mean. All of it would blur small, real gaps.
 MAX_SHRINKAGE_ROWS = 20.0  # Where actions look alike, more would drown the data.
-GAME_SHRINKAGE_ROWS = 0.1  # The least in a game, where it fills in the replies that were never seen.
 LEAN_ROWS = 100  # Frequencies are smoothed as if from at most this many rows, which bounds the lean.
 
 # Candidates, as (radius, doubt, lean, softness); the first is the default. Approximate features err most where data
@@ -27,7 +26,15 @@ APPROXIMATE_CAUTIONS = {
     "bold": (0.5, 0.03),
     "wary": (0.0, 0.0, 30.0, 1.0),  # Not scored: the last resort.
 }
-GAME_CAUTIONS = {"balanced": (0.15, 0.02), "wary": (1.0, 0.2)}
+
+# Games.
+GAME_CAUTIONS = {"balanced": 1.0, "wary": 2.0, "none": 0.0}
+GAME_ANCHOR = 1.5  # Spreads of the payoffs, times their unknown share. More stays safer on thin logs, and gains less.
+GAME_BLUR = 2.0  # Standard errors within which any reply may be the best. Less fits one lucky reply at others' cost.
+GAME_RADIUS = 0.5  # Standard errors to subtract from payoffs and values. More shuns all that was seldom seen.
+GAME_LEAN = 1e-3  # The weight of the logged opponent: enough to choose among strategies that are equally safe.
+GAME_DOUBT = 1.0  # Imaginary rows at the worst return in a guarantee, since a rare reply may have been lucky.
+COLLUSION_CHANCE = 1e-3  # That players who chose independently are taken not to have.
 
 # Selection.
 SELECTION_EPISODES = 10  # With fewer, held-out scores are noise, and the default is taken.

@@ -3,7 +3,8 @@
 from offline_linrl._spaces.actions import Actions
 from offline_linrl._spaces.codec import Codec
 from offline_linrl._spaces.labels import Labels
+from offline_linrl._spaces.players import Players
 from offline_linrl._spaces.schema import Schema
-from offline_linrl._spaces.spaces import Players, Spaces, clocked, paired_space
+from offline_linrl._spaces.spaces import Spaces, clocked, paired_space
 
 __all__ = ["Actions", "Codec", "Labels", "Players", "Schema", "Spaces", "clocked", "paired_space"]

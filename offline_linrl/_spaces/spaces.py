@@ -1,11 +1,10 @@
 """The observation and action spaces of one task, together."""
 
 import copy
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from gymnasium import Space, spaces
@@ -13,7 +12,9 @@ from gymnasium import Space, spaces
 from offline_linrl._spaces import serial
 from offline_linrl._spaces.actions import Actions, check_count, count_actions
 from offline_linrl._spaces.codec import Codec
+from offline_linrl._spaces.joint import Together, Turns
 from offline_linrl._spaces.labels import Labels
+from offline_linrl._spaces.players import OBSERVATION, Players
 from offline_linrl._spaces.schema import Schema
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.checks import show
@@ -32,23 +33,6 @@ def _has_clock(space: Space[Any]) -> bool:
     return isinstance(step, spaces.Discrete) and bool(step.start == 0)
 
 
-class Players(NamedTuple):
-    """The two sides of a game, in the environment's order."""
-
-    names: tuple[Any, ...] = ("player_0", "player_1")
-    maximizer: int = 0
-    paired: bool = False  # The state is both players' observations; otherwise they observe the same.
-
-    def side(self, name: Any) -> int:
-        if name not in self.names:
-            raise InputError(f"The players are {self.names[0]!r} and {self.names[1]!r}, but found {show(name)}.")
-        return self.names.index(name)
-
-    def key(self, value: Any) -> bool:
-        """Whether a value is a dict with an entry for each player."""
-        return isinstance(value, Mapping) and all(name in value for name in self.names)
-
-
 def paired_space(first: Space[Any], second: Space[Any]) -> Space[Any]:
     """The space of two players' observations. If both carry the step, it is kept once."""
     if isinstance(first, spaces.Dict) and isinstance(second, spaces.Dict) and _has_clock(first) and _has_clock(second):
@@ -59,7 +43,7 @@ def paired_space(first: Space[Any], second: Space[Any]) -> Space[Any]:
 class Spaces:
     """What is observed and what can be done.
 
-    With two players, action (a, b) has the joint index a·B + b, and a mask is the players' masks end to end.
+    With two players, `joint` numbers the joint actions, and a mask is the players' masks end to end.
 
     Attributes
     ----------
@@ -85,10 +69,12 @@ class Spaces:
         self.observation_space = observation_space
         self.clocked = _has_clock(observation_space)
         self.codec = Codec(observation_space["state"] if self.clocked else observation_space)  # type: ignore[index]
-        check_count(math.prod(map(count_actions, action_spaces)))
+        self.turns = self.game and self.players.turns is not None
+        self.joint = (Turns if self.turns else Together)(tuple(map(count_actions, action_spaces)))
+        check_count(self.joint.n)
         self.actions = tuple(Actions(space) for space in action_spaces)
-        self.shape = tuple(actions.n for actions in self.actions)
-        self.n_actions = math.prod(self.shape)
+        self.shape, self.n_actions = self.joint.sizes, self.joint.n
+        self.sides, self.allowed = self.joint.sides, self.joint.allowed
 
     @property
     def action_space(self) -> Space[Any]:
@@ -161,12 +147,44 @@ class Spaces:
 
     def _joint(self, observation: Any) -> Any:
         """PettingZoo's dict of observations as one; anything else as it is."""
+        if self.turns and isinstance(observation, Mapping) and observation.keys() <= set(self.players.names):
+            if len(observation) != 1:
+                raise InputError(
+                    f"The players take turns, so pass the observation of the one to move, as {{name: observation}}, "
+                    f"but found the keys {show(list(observation))}."
+                )
+            return self.turn_of(*next(iter(observation.items())))
         if not self.players.key(observation):
             return observation
         first, second = (observation[name] for name in self.players.names)
         if not self.players.paired:
             return first
         return {"state": (first["state"], second["state"]), "step": first["step"]} if self.clocked else (first, second)
+
+    def turn_of(self, name: Any, observation: Any) -> Any:
+        """The state in which a player is to move and sees this."""
+        key = str(self.players.turns)
+        if self.schema is None:
+            return {key: name, OBSERVATION: observation}
+        others = [own for own in self.column_names if own != key]
+        return {
+            **(observation if hasattr(observation, "keys") else dict(zip(others, np.ravel(observation), strict=False))),
+            key: name,
+        }
+
+    def movers(self, states: Array) -> Array:
+        """The side that is to move in each of (n, width) states."""
+        leaf = next(leaf for leaf in self.codec.leaves if leaf.path[0][0] == self.players.turns)
+        return np.asarray(states[:, leaf.columns.start] == leaf.space.position[self.players.names[1]], np.intp)
+
+    def legal(self, states: Array, masks: Array | None) -> Array | None:
+        """(n, ΣA) masks, or None, as the engine needs them: with turns, a player who waits may do nothing."""
+        if not self.turns:
+            return masks
+        moving: Array = self.movers(states)[:, None] == np.repeat([0, 1], self.shape)
+        if masks is not None and masks.shape[1] < self.n_actions:  # The mover's own.
+            masks = np.hstack([masks if masks.shape[1] == n else np.ones((len(masks), n), bool) for n in self.shape])
+        return moving if masks is None else moving & masks
 
     def ignoring(self, columns: Array) -> "Spaces":
         """The same spaces, but any value is accepted in these discrete columns."""
@@ -178,6 +196,7 @@ class Spaces:
     def side(self, side: int) -> "Spaces":
         """One player's own observations and actions."""
         space: Any = self.codec.space[side] if self.players.paired else self.codec.space  # type: ignore[index]
+        space = space[OBSERVATION] if self.turns and not self.schema else space
         if self.clocked:
             space = spaces.Dict({"state": space, "step": self.observation_space["step"]})  # type: ignore[index]
         return Spaces(space, [self.actions[side].space], schema=self.schema and replace(self.schema, allowed=()))
@@ -191,7 +210,7 @@ class Spaces:
     def observation(self, state: Array, step: int) -> Any:
         """The observation of a (width,) state at a step; for a game, PettingZoo's dict of them."""
         decoded = self.codec.decode(state)
-        if not self.game:
+        if not self.game or self.turns:
             return {"state": decoded, "step": step} if self.clocked else decoded
         views = decoded if self.players.paired else (decoded, self.codec.decode(state))
         own = ({"state": view, "step": step} if self.clocked else view for view in views)
@@ -205,39 +224,41 @@ class Spaces:
         """The action with this joint index; with two players, a pair."""
         if len(self.actions) == 1:
             return self.actions[0].labels[index]
+        if self.turns:
+            return self.actions[int(index >= self.shape[0])].labels[index - self.shape[0] * (index >= self.shape[0])]
         first, second = divmod(index, self.shape[1])
         return self.actions[0].labels[first], self.actions[1].labels[second]
 
     def labels(self, indices: Array) -> Array:
         """The actions with these joint indices; with two players, in two columns."""
-        own = np.unravel_index(indices, self.shape)
-        columns = [actions.array[part] for actions, part in zip(self.actions, own, strict=True)]
+        columns = self.arguments(indices)
         return columns[0] if len(columns) == 1 else np.stack(columns, axis=1)
+
+    def arguments(self, indices: Array) -> list[Array]:
+        """The same as an array for each player; with turns, one of the movers' actions."""
+        if self.turns:
+            return [np.concatenate([actions.array for actions in self.actions])[indices]]
+        return [actions.array[part] for actions, part in zip(self.actions, self.joint.split(indices), strict=True)]
 
     def index(self, action: Any) -> int:
         """The joint index of an action; with two players, of a pair."""
         if len(self.actions) == 1:
             return self.actions[0].index(action)
+        if self.turns:
+            if not isinstance(action, Mapping) or len(action) != 1:
+                raise InputError(f"A move must be {{player: action}}, but found {show(action)}.")
+            side = self.players.side(name := next(iter(action)))
+            return side * self.shape[0] + self.actions[side].index(action[name])
         if self.players.key(action):
             action = [action[name] for name in self.players.names]
         if not isinstance(action, list | tuple | np.ndarray) or len(action) != 2:
             raise InputError(f"A game needs an action for each of {self.players.names}, but found {show(action)}.")
         return self.actions[0].index(action[0]) * self.shape[1] + self.actions[1].index(action[1])
 
-    def sides(self, masks: Array) -> list[Array]:
-        """Each player's part of (n, ΣA) masks."""
-        return np.split(masks, np.cumsum(self.shape)[:-1], axis=1)
-
-    def allowed(self, masks: Array) -> Array:
-        """(n, ΣA) masks as (n, ΠA) flags of the joint actions."""
-        if len(self.shape) == 1:
-            return masks
-        first, second = self.sides(masks)
-        joint: Array = (first[:, :, None] & second[:, None, :]).reshape(len(masks), self.n_actions)
-        return joint
-
     def mask(self, observation: Any, given: Any, step: int = 0) -> Array | None:
         """A (1, ΣA) mask: the one given, else that of the table's row, else the observation's "action_mask"."""
+        if self.turns:
+            return self._turn_mask(self._joint(observation), given, step)
         if given is None and self.schema:
             given = self.schema.mask(observation, step, [actions.labels for actions in self.actions])
         if self.game and (given is None or isinstance(given, Mapping)):
@@ -246,16 +267,26 @@ class Spaces:
             given = observation.get("action_mask")
         return None if given is None else self.live(self.flags(given))
 
+    def _turn_mask(self, state: Any, given: Any, step: int) -> Array:
+        row = self.read(state, step)[0]
+        side = int(self.movers(row)[0])
+        given = given.get(self.players.names[side]) if isinstance(given, Mapping) else given
+        if given is None and self.schema:
+            given = self.schema.mask(state, step, [self.actions[side].labels])
+        elif given is None and isinstance(state, Mapping) and isinstance(state[OBSERVATION], Mapping):
+            given = state[OBSERVATION].get("action_mask")
+        return self.live(np.asarray(self.legal(row, None if given is None else self.flags(given, self.shape[side]))))
+
     def masks_of(self, table: Any, steps: Array) -> Array | None:
         """The (n, ΣA) masks that the schema finds in a table's columns, or in a sequence of its rows."""
         assert self.schema is not None
-        labels, known = [actions.labels for actions in self.actions], dict[Any, Any]()
+        labels, known = [actions.labels for actions in self.actions[self.turns :]], dict[Any, Any]()
         names = [name for own in self.schema.allowed if own for name in own.columns]
         if hasattr(table, "keys"):
             cells = [list(table[name]) if name in table else [None] * len(steps) for name in names]
         else:
             cells = [[row.get(name) if hasattr(row, "keys") else None for row in table] for name in names]
-        masks = np.ones((len(steps), sum(self.shape)), bool)
+        masks = np.ones((len(steps), sum(map(len, labels))), bool)
         for i, (step, *own) in enumerate(zip(steps.tolist(), *cells, strict=True)):
             key = repr((step * bool(self.schema.stages), own))
             if key not in known:
@@ -279,13 +310,11 @@ class Spaces:
             return None
         return np.concatenate([np.ones(n) if mask is None else mask for mask, n in zip(masks, self.shape, strict=True)])
 
-    def flags(self, mask: Any) -> Array:
-        """A mask as a new (1, ΣA) bool array."""
-        flags = np.array(mask)
-        if flags.shape != (sum(self.shape),) or flags.dtype.kind not in "iubf" or flags.max() > 1:
-            raise InputError(
-                f"An action mask needs one flag, 0 or 1, for each of {sum(self.shape)} actions, but is {show(mask)}."
-            )
+    def flags(self, mask: Any, size: int | None = None) -> Array:
+        """A mask as a new (1, ΣA) bool array, or one of another size."""
+        flags, size = np.array(mask), size or sum(self.shape)
+        if flags.shape != (size,) or flags.dtype.kind not in "iubf" or flags.max() > 1:
+            raise InputError(f"An action mask needs one flag, 0 or 1, for each of {size} actions, but is {show(mask)}.")
         return flags.astype(bool, copy=False)[None]
 
     def live(self, masks: Array) -> Array:
@@ -302,16 +331,14 @@ class Spaces:
         return {
             "observation_space": serial.describe(self.observation_space),
             "action_spaces": [serial.describe(actions.space) for actions in self.actions],
-            "players": self.players._asdict() if self.game else None,
+            "players": self.players.record() if self.game else None,
             **({"schema": self.schema.record()} if self.schema else {}),
         }
 
     @classmethod
     def restore(cls, record: dict[str, Any], widest: int) -> "Spaces":
         action_spaces = [serial.restore(part) for part in record["action_spaces"]]
-        players = record["players"] and Players(
-            tuple(record["players"]["names"]), (0, 1)[record["players"]["maximizer"]], record["players"]["paired"]
-        )
+        players = record["players"] and Players.restore(record["players"])
         if len(action_spaces) != (len(players.names) if players else 1):
             raise ValueError("the players do not match the action spaces")
         schema = Schema.restore(record["schema"]) if "schema" in record else None

@@ -123,8 +123,10 @@ class Agent(ABC):
         settings = {own.name: getattr(self, own.name) for own in fields(self) if own.name != "features"}
         kind = {"agent": type(self).__name__, **AGENTS.origin(type(self))}
         record = {**kind, "settings": settings, "features_given": self.features is not None}
-        newer = "module" in kind or "module" in features or "penalties" in learned or self._draws()
-        version = max(2 if newer else self.features_._format_version, header.format_version)
+        newer = "module" in kind or "module" in features or "penalties" in learned
+        version = max(1 + newer, self._format_version(), self.features_._format_version, header.format_version)
+        if version == 1 and built_in(type(self)):
+            settings.pop("opponent", None)  # That version has only the default.
         with hdf5.writing(path, "agent", version) as output:
             output.group("features", feature_arrays)
             output.group("model", arrays)
@@ -144,8 +146,9 @@ class Agent(ABC):
         problem = Problem(dataset, self.features, self.discount, self._uses_dataset_features, **resources)
         problem = problem if self._picks_features else with_learned_metric(problem)
         learned = self.learn(problem)
-        passes = [learned] if self._players == 1 else learned
-        if not (isinstance(passes, Sequence) and len(passes) == self._players and all(map(_is_pass, passes))):
+        count = len(problem.spaces.shape)
+        passes = [learned] if count == 1 else learned
+        if not (isinstance(passes, Sequence) and len(passes) == count and all(map(_is_pass, passes))):
             wanted = "the result of backward_pass" if self._players == 1 else "the lower and the upper backward_pass"
             raise InputError(f"{type(self).__name__}.learn must return {wanted}, but returned {checks.show(learned)}.")
         self._passes: Sequence[Sequence[Stage]] = passes
@@ -159,7 +162,7 @@ class Agent(ABC):
 
     def _check_fit(self, spaces: Spaces, episodes: int, horizon: int | None) -> None:
         """Refuse data that this agent cannot learn from."""
-        if len(spaces.shape) != self._players:
+        if len(spaces.shape) not in self._accepted():
             mismatch = (
                 "two-player games, but the data has one agent. Use an agent with PEVI"
                 if self._players == 2
@@ -171,6 +174,10 @@ class Agent(ABC):
                 f"{type(self).__name__} splits the episodes in two, so it needs at least 2, but there is 1. "
                 "Collect more, or pass variance_data=."
             )
+
+    def _accepted(self) -> tuple[int, ...]:
+        """The numbers of players that it can learn for."""
+        return (self._players,)
 
     def _adopt(self, header: Header, features: FeatureMap, seen: Array) -> None:
         self._header: Header = replace(
@@ -206,6 +213,13 @@ class Agent(ABC):
         if masks is None and spaces.schema and (spaces.schema.stages or any(spaces.schema.allowed)):
             masks = spaces.masks_of(observations, np.broadcast_to(steps, len(rows)))
         flags = None if masks is None else checks.numeric("masks", masks) != 0
+        if spaces.turns and (
+            flags is None or flags.shape in [(len(rows), n) for n in (*spaces.shape, spaces.n_actions)]
+        ):
+            seen = [f"observation.action_mask_{i}" for i in range(spaces.shape[0])]
+            if flags is None and set(seen) <= set(names := spaces.codec.names):
+                flags = rows[:, [names.index(name) for name in seen]] != 0
+            flags = spaces.legal(rows, flags)
         if steps.shape not in ((), (len(rows),)) or (
             flags is not None and flags.shape != (len(rows), sum(spaces.shape))
         ):
@@ -224,6 +238,10 @@ class Agent(ABC):
 
     def _draws(self) -> bool:
         return self._passes[0][0].choice.draws
+
+    def _format_version(self) -> int:
+        """The lowest that can hold what was learned."""
+        return 1 + self._draws()
 
     def _stationary(self) -> bool:
         """Whether the policy is the same at every step."""

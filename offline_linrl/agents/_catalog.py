@@ -68,7 +68,8 @@ def load_agent(path: PathLike, features: FeatureMap | None = None) -> Any:
 def _complete(agent: Agent, header: Header, features: FeatureMap, seen: Any) -> None:
     """Make the agent ready to act, and try it at both ends of the horizon, so that a misfit shows now."""
     agent._adopt(header, features, seen)
-    states = States(header.spaces.codec.low[None], None, features)
+    rows = header.spaces.codec.low[None]
+    states = States(rows, header.spaces.legal(rows, None), features)
     for step in (0, header.horizon - 1):
         if not np.isclose(agent._probabilities(states, agent._stage(step)).sum(), 1):
             raise ValueError("the model gives no probabilities")

@@ -9,8 +9,9 @@ from offline_linrl._util import Array, InputError, checks
 from offline_linrl.agents._base import Agent
 from offline_linrl.features._states import States
 from offline_linrl.policies import Policy
+from offline_linrl.policies._base import read_observation
 from offline_linrl.policies._binding import bind
-from offline_linrl.policies._players import MarginalRule, independent
+from offline_linrl.policies._players import MarginalRule, MoverRule
 from offline_linrl.policies._rules import Rule, pick
 
 
@@ -18,7 +19,8 @@ class GameAgent(Agent):
     """A mixed strategy for each player of a zero-sum game.
 
     Each method takes PettingZoo's dict of observations, or the state itself: the shared observation, or the
-    pair of them. `mask` is a dict with a mask for either player or both.
+    pair of them. `mask` is a dict with a mask for either player or both. If the players take turns, the dict holds the
+    observation of the one to move.
     """
 
     _players: ClassVar[int] = 2
@@ -30,28 +32,30 @@ class GameAgent(Agent):
         return players.names[players.maximizer], players.names[1 - players.maximizer]
 
     def act(self, observations: Any, *, step: int | None = None, mask: Any = None) -> dict[Any, Any]:
-        """An action for each player, drawn with the agent's own generator."""
+        """An action for each player, or for the one to move, drawn with the agent's own generator."""
         states, step = self._read(observations, step, mask)
         spaces, stage = self._own_spaces(), self._stage(step)
         return {
             name: spaces.actions[side].labels[pick(self._strategy(states, stage, side)[0], self._rng)]
             for side, name in enumerate(spaces.players.names)
+            if not spaces.turns or spaces.movers(states.rows)[0] == side
         }
 
     def act_batch(self, observations: Any, *, step: Any = None, masks: Any = None) -> dict[Any, Array]:
         """An array of actions for each player, for a list of n observations or a batch of n states.
 
-        `step` is one step or n of them, and `masks` is (n, A + B), the players' end to end.
+        `step` is one step or n of them, and `masks` is (n, A + B), the players' end to end. With turns, each
+        player's array holds None where it waits.
         """
         spaces = self._own_spaces()
-        own = np.unravel_index(self._act_batch(observations, step, masks), spaces.shape)
+        own = spaces.joint.split(self._act_batch(observations, step, masks))
         return {
-            name: actions.array[part]
+            name: np.where(part < 0, np.array(None), actions.array[part]) if spaces.turns else actions.array[part]
             for name, actions, part in zip(spaces.players.names, spaces.actions, own, strict=True)
         }
 
     def strategies(self, obs: Any, *, step: int | None = None, mask: Any = None) -> tuple[Array, Array]:
-        """The max player's probabilities and the min player's."""
+        """The max player's probabilities and the min player's. Those of a player who waits are all 0."""
         states, step = self._read(obs, step, mask)
         side, stage = self._known_players().maximizer, self._stage(step)
         return self._strategy(states, stage, side)[0], self._strategy(states, stage, 1 - side)[0]
@@ -67,19 +71,25 @@ class GameAgent(Agent):
         return Player(self, self._known_players().side(name))
 
     def _known_players(self) -> Players:
+        if not self._own_spaces().game:
+            raise InputError(
+                f"This {type(self).__name__} was fitted on one agent's log, so it has no players. Use act."
+            )
         return self._own_spaces().players
 
     def _probabilities(self, states: States, stage: int) -> Array:
-        return independent(self._strategy(states, stage, 0), self._strategy(states, stage, 1))
+        return states.spaces.joint.combine(self._strategy(states, stage, 0), self._strategy(states, stage, 1))
 
-    def _advice(self, states: States, stage: int) -> dict[str, Array]:
+    def _strategy_columns(self, states: States, stage: int) -> dict[str, Array]:
         spaces = self._own_spaces()
-        columns = {
+        return {
             f"{name}_{label}": column
             for side, name in enumerate(spaces.players.names)
             for label, column in zip(spaces.actions[side].labels, self._strategy(states, stage, side).T, strict=True)
         }
-        lower, upper = self._bounds(states, stage)
+
+    def _advice(self, states: States, stage: int) -> dict[str, Array]:
+        columns, (lower, upper) = self._strategy_columns(states, stage), self._bounds(states, stage)
         if self._header.cost:
             return columns | {"cost_lower": -upper, "cost_upper": -lower}
         return columns | {"value_lower": lower, "value_upper": upper}
@@ -100,7 +110,7 @@ class Player(Policy):
         self._agent, self._side, self._rng = agent, side, agent._rng
         self._wrapped, game = agent, agent._own_spaces()
         self._name = game.players.names[side]
-        self._spaces = Spaces(game.observation_space, [game.actions[side].space])
+        self._spaces = game.side(side) if game.turns else Spaces(game.observation_space, [game.actions[side].space])
 
     def __repr__(self) -> str:
         return f"{self._agent!r}.player({self._name!r})"
@@ -113,7 +123,7 @@ class Player(Policy):
                 f"both observations, but found {checks.show(obs)}."
             )
         own = mask if mask is None or isinstance(mask, dict) else {self._name: mask}
-        states, step = self._agent._read(obs, step, own)
+        states, step = self._agent._read({self._name: obs} if players.turns else obs, step, own)
         probabilities: Array = self._agent._strategy(states, self._agent._stage(step), self._side)[0]
         return probabilities
 
@@ -123,12 +133,18 @@ class Player(Policy):
     def _own_spaces(self) -> Spaces:
         return self._spaces
 
+    def _needs_step(self) -> bool:
+        return self._agent._needs_step()
+
     def _read(self, obs: Any, step: int | None, mask: Any) -> tuple[States, int]:
+        if self._known_players().turns:
+            return read_observation(self, obs, step, mask)
         states, step = self._agent._read(obs, step, None)
         return States(states.rows, self._spaces.mask(None, mask)), step
 
     def _rule(self, spaces: Spaces) -> Rule:
-        return MarginalRule(self._agent._rule(spaces), self._side)
+        rule = MarginalRule(self._agent._rule(spaces), self._side)
+        return MoverRule(rule, self._spaces) if rule.game.turns else rule
 
     def _side_rule(self, game: Spaces, side: int) -> Rule:
         if side != self._side:

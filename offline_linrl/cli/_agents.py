@@ -135,9 +135,9 @@ def evaluate(
 
 def _match(agent: Any, side: str | None, opponent: str, env: Any, common: dict[str, Any]) -> dict[Any, Any]:
     """One side of a game agent against an opponent."""
-    if not isinstance(agent, GameAgent):
+    if not isinstance(agent, GameAgent) or not agent._own_spaces().game:
         raise ol.InputError("--opponent needs a game agent as the policy. Fit one on a game's dataset.")
-    own = agent.players_[0] if side is None else side
+    own = agent.players_[0] if side is None else agent._known_players().named(side)
     player = agent.player(own)
     if opponent == "behavior":
         raise ol.InputError('--opponent must be an agent file, "uniform", "best-response" or file.py:function.')

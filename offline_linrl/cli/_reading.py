@@ -41,6 +41,8 @@ _LOG_OPTIONS: dict[str, tuple[Any, str]] = {
     "next_observations": (_SEVERAL, "The next observation columns, in the order of the observations."),
     "behavior_probability": (_ONE, "The column of the logged action's probability."),
     "second_action": (_ONE, "The column of an opponent's actions, in a zero-sum game."),
+    "player": (_ONE, "The column that says whose turn it is, in a game with turns."),
+    "reward_for": (_ONE, 'Whose the rewards of that game are: a player, or "mover". By default, guessed.'),
     "allowed": (_SEVERAL, "A column that lists the allowed actions, or one column of flags for each action."),
     "stages": (
         _SEVERAL,

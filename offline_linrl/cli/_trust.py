@@ -82,6 +82,7 @@ def improve(
     seed: options.Seed = None,
     force: options.Force = False,
     as_json: options.Json = False,
+    side: Annotated[str | None, typer.Option(help="The player of a game to judge. By default, the maximiser.")] = None,
     *,
     log: dict[str, Any],
 ) -> None:
@@ -94,23 +95,39 @@ def improve(
         options.check_output(path, force, Path(source))
     return_range = log.pop("return_range", None)
     dataset = read([source], log, whole=True)
+    files = {"agent": str(output), "report": str(page)}
+    if dataset.players:
+        options.check_output(second := output.with_stem(f"{output.stem}-exploiter"), force, Path(source))
+        files["exploiter"] = str(second)
     if not as_json:
         print_reading(dataset)
     settings: dict[str, Any] = {"confidence": confidence, "seed": seed, "discount": discount, "holdout": holdout}
     settings |= {"features": options.feature_map(features), "keep_to_log": keep_to_log, "memory_limit": memory_limit}
     with connect(scheduler) as client:
-        result = ol.improve(dataset, method=method, return_range=return_range, client=client, **settings)
+        result = ol.improve(dataset, method=method, return_range=return_range, side=side, client=client, **settings)
         result.agent.save(output)
+        if isinstance(result, ol.GameImprovement):
+            result.exploiter.save(files["exploiter"])
         result.save_report(page)
     estimates = {"logged": result.logged, "estimate": result.estimate, "gain": result.gain}
-    files = {"agent": str(output), "report": str(page)}
+    shown = {"logged policy": result.logged, "new agent": result.estimate}
+    answers: dict[str, Any] = {}
+    if isinstance(result, ol.GameImprovement):
+        answers = {
+            name: getattr(result, name)
+            for name in ("harder_to_exploit", "earns_more", "exploiter_earns_more", "exploiter_risk")
+        }
+        shown = {f"{name}, against a best reply": own for name, own in shown.items()} | {
+            "logged policy, against the logged opponent": result.earns_more.logged,
+            "new agent, against the logged opponent": result.earns_more.new,
+        }
     if as_json:
         verdict: dict[str, Any] = {"improves": result.improves, "verdict": result.verdict, "reason": result.reason}
         verdict |= {"notes": result.notes, "hidden_cause": result.hidden_cause}
         print_json(
             {
                 **verdict,
-                **{name: asdict(own) for name, own in estimates.items()},
+                **{name: asdict(own) for name, own in (estimates | answers).items()},
                 **files,
                 "log": dataset.metadata.get("log"),
             }
@@ -122,7 +139,7 @@ def improve(
     for warning in warnings:
         say(f"Warning: {warning}")
     say()
-    report({"logged policy": str(result.logged), "new agent": str(result.estimate), **files}, as_json)
+    report({name: str(own) for name, own in shown.items()} | files, as_json)
     say()
     for note in result.notes[len(warnings) :]:
         say(note)

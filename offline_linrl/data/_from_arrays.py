@@ -46,6 +46,15 @@ def assemble(
     if observation_space is None:
         observation_space = guess_observations(columns["observations"], columns["next_observations"], steps, table)
     own_actions = _action_columns(columns["actions"], action_space)
+    if players is not None and len(own_actions) == 1:
+        if not isinstance(action_space, spaces.MultiDiscrete) or action_space.shape != (2,):
+            raise InputError(
+                "players= needs two columns of actions, one for each player, but actions has shape "
+                f"{own_actions[0].shape} and action_space is {action_space}. Give a Tuple of two spaces, or leave "
+                "players out."
+            )
+        action_space = spaces.Tuple([action_space[0], action_space[1]])
+        own_actions = _action_columns(columns["actions"], action_space)
     task = Spaces(observation_space, _action_spaces(own_actions, action_space, table), _players(players))
 
     (before, clock), (after, _) = (

@@ -110,7 +110,6 @@ def translated(episodes: Episodes, source: Spaces, target: Spaces) -> Episodes:
         np.array([new.index(label) for label in old.labels])
         for old, new in zip(source.actions, target.actions, strict=True)
     ]
-    own = np.unravel_index(episodes.actions, source.shape)
     masks = None
     if episodes.masks is not None:
         masks = np.zeros((len(steps), sum(target.shape)), bool)
@@ -119,8 +118,6 @@ def translated(episodes: Episodes, source: Spaces, target: Spaces) -> Episodes:
     return replace(
         episodes,
         states=target.translate(episodes.states, source, steps, "observations"),
-        actions=np.ravel_multi_index(
-            tuple(place[index] for place, index in zip(places, own, strict=True)), target.shape
-        ),
+        actions=target.joint.placed(places)[episodes.actions],
         masks=masks,
     )

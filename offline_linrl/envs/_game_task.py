@@ -1,18 +1,22 @@
 """A two-player PettingZoo environment, seen as one environment with a pair of actions."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pettingzoo
+from gymnasium.spaces import Dict
 from gymnasium.utils.env_checker import data_equivalence
-from pettingzoo.utils.conversions import turn_based_aec_to_parallel_wrapper
+from pettingzoo.utils.conversions import aec_to_parallel, turn_based_aec_to_parallel_wrapper
 
 from offline_linrl._spaces import Labels, Players, Spaces, paired_space
+from offline_linrl._spaces.players import OBSERVATION, PLAYER
 from offline_linrl._util import InputError
 from offline_linrl._util.checks import show
 from offline_linrl.envs._linear_game import ModelGame
+from offline_linrl.envs._model import Model
 from offline_linrl.envs._task import Task
+from offline_linrl.envs._turns import ConstantSum, Moves
 
 
 class ObservationsDifferError(Exception):
@@ -46,13 +50,9 @@ class GameTask(Task):
     def __init__(self, game: Any, maximizer: Any, known: Players) -> None:
         self.layers, self.vector = _layers(game), False
         self.core = self.layers[-1]
-        if isinstance(game, pettingzoo.AECEnv) or any(
-            isinstance(layer, turn_based_aec_to_parallel_wrapper) for layer in self.layers
-        ):
-            raise InputError(
-                f"The players must move at the same time, but {self.name} is turn-based (AEC). If it has a "
-                'parallel form, use that: pettingzoo.make("parallel", ...).'
-            )
+        game = next((own.aec_env for own in self.layers if isinstance(own, turn_based_aec_to_parallel_wrapper)), game)
+        if isinstance(game, pettingzoo.AECEnv) and getattr(game, "metadata", {}).get("is_parallelizable"):
+            game = aec_to_parallel(game)  # Its players choose at the same time, and are only asked in turn.
         names = list(getattr(game, "possible_agents", ()))
         if len(names) != 2:
             raise InputError(f"A game must have two players, but {self.name} has {len(names)}: {show(names)}.")
@@ -63,9 +63,17 @@ class GameTask(Task):
             paired=known.paired or views[0] != views[1],
         )
         observed = paired_space(*views) if players.paired else views[0]
+        if isinstance(game, pettingzoo.AECEnv):
+            if views[0] != views[1]:
+                raise InputError(
+                    f"Players who take turns must share one observation space, but those of {self.name} are "
+                    f"{views[0]} and {views[1]}. Wrap it so that both see the whole state."
+                )
+            players = players._replace(paired=False, turns=PLAYER)
+            observed = Dict([(PLAYER, Labels(names)), (OBSERVATION, views[0])])
         self.spaces = Spaces(observed, [game.action_space(name) for name in names], players)
         self.reward_sign = -1.0 if players.maximizer else 1.0
-        self.game, self.env = game, _Joint(game, self.spaces)
+        self.game, self.env = game, (Moves if self.spaces.turns else _Joint)(game, self.spaces)
 
     def seed_actions(self, seed: int) -> None:
         for side, name in enumerate(self.spaces.players.names):
@@ -86,7 +94,11 @@ class GameTask(Task):
 
     @property
     def remakeable(self) -> bool:
-        return "spec" in vars(self.game)
+        return "spec" in vars(self.layers[0])
+
+    @cached_property
+    def model(self) -> Model | None:
+        return None if self.spaces.turns else super().model
 
     @property
     def reward_range(self) -> tuple[float, float] | None:
@@ -99,8 +111,7 @@ class _Joint:
 
     def __init__(self, game: Any, spaces: Spaces) -> None:
         self.game, self.spaces, self.names = game, spaces, spaces.players.names
-        self.total: float | None = None
-        self.scale = 0.0  # The largest reward so far, by which rounding is judged.
+        self.sums = ConstantSum()
         self.seen: dict[Any, Any] = {}
 
     def _observe(self, observations: Mapping[Any, Any], infos: Mapping[Any, Any]) -> tuple[Any, dict[str, Any]]:
@@ -127,14 +138,7 @@ class _Joint:
             dict(zip(self.names, actions, strict=True))
         )
         own = [float(rewards.get(name, 0)) for name in self.names]
-        if self.total is None:
-            self.total = sum(own)
-        self.scale = max(self.scale, *map(abs, own))
-        if np.isfinite(own).all() and abs(sum(own) - self.total) > 1e-6 * self.scale:
-            raise InputError(
-                f"The players' rewards must sum to a constant, but one step's sum to {self.total:g} and another's "
-                f"to {sum(own):g}. These methods are for zero-sum games only."
-            )
+        self.sums.check(own)
         observation, info = self._observe(observations, infos)
         terminated = any(terminations.get(name, False) for name in self.names)
         truncated = any(truncations.get(name, False) for name in self.names) or not self.game.agents

@@ -68,7 +68,7 @@ def make_env(name: str, arguments: dict[str, Any]) -> Any:
         if game in pettingzoo.parallel_registry:
             return label(pettingzoo.make("parallel", game, **arguments), game, arguments)
         if game in pettingzoo.aec_registry:
-            raise InputError(f"The players must move at the same time, but {name} is turn-based. Choose another game.")
+            return label(pettingzoo.make("aec", game, **arguments), game, arguments)
         return gym.make(name, **arguments)
     except OfflineLinRLError:
         raise

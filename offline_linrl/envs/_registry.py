@@ -45,4 +45,4 @@ def register_all() -> None:
 
 def registered() -> list[str]:
     """Every id that can be made without importing a module that the id names."""
-    return [*gym.registry, *pettingzoo.parallel_registry]
+    return [*gym.registry, *pettingzoo.parallel_registry, *pettingzoo.aec_registry]

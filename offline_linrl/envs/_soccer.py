@@ -65,7 +65,9 @@ class Soccer(ModelGame):
 
     def __init__(self, horizon: int = 20, render_mode: str | None = None) -> None:
         behavior = {
-            f"player_{player}": policies.EpsilonGreedy(policies.Table([_eager(p, player) for p in _POSITIONS]), 0.7)
+            f"player_{player}": policies.EpsilonGreedy(
+                policies.Table(np.eye(len(_MOVES))[[_eager(p, player) for p in _POSITIONS]]), 0.7
+            )
             for player in (0, 1)
         }
         super().__init__(_model(), horizon, OneHot(), behavior, render_mode)

@@ -35,7 +35,7 @@ class Coverage:
         The rank of the mean of φφᵀ, and its smallest eigenvalue on its span. The paper's κ is the least of
         these if the rank is always `dimension`, and else 0.
     action_counts : (steps, A) array
-        In the order of `actions`. A game's actions are pairs.
+        In the order of `actions`. A game's actions are pairs; with turns, of a player and its move.
     unsupported_actions : list of lists
         The actions never logged at each step.
     choice : float
@@ -124,6 +124,8 @@ def covered_by(evaluator: Evaluator, policy: Any) -> Coverage:
         np.asarray(label).tolist() if isinstance(label, np.ndarray) else label
         for label in map(spaces.label, range(n_actions))
     ]
+    if spaces.turns:
+        actions = list(zip(np.repeat(np.array(spaces.players.names, object), spaces.shape), actions, strict=True))
     outside = by_step = None
     if policy is not None:
         result = evaluator.evaluate(bind(policy, spaces))

@@ -1,4 +1,4 @@
-"""FittedQEvaluation by playing episodes."""
+"""Evaluation by playing episodes."""
 
 from dataclasses import replace
 from typing import Any
@@ -65,7 +65,9 @@ def against(player: Any, opponent: Any, env: Any) -> dict[Any, Any]:
     names, side = spaces.players.names, player._side
     return {
         names[side]: player,
-        names[1 - side]: Player(opponent, 1 - side) if isinstance(opponent, GameAgent) else opponent,
+        names[1 - side]: Player(opponent, 1 - side)
+        if isinstance(opponent, GameAgent) and opponent._own_spaces().game
+        else opponent,
     }
 
 

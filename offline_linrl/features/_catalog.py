@@ -53,6 +53,8 @@ def default_features(spaces: Spaces, sample: Sample) -> FeatureMap:
         tabular = True
     elif codec.n_states is not None:
         tabular = codec.width == 1 or codec.n_states <= _FEW_STATES or sample.novelty() < 0.05
+    elif spaces.game and (sample.states() % 1 == 0).all():  # A board.
+        tabular = sample.novelty() < 0.05
     elif codec.width == 1 and sample.sequential and (sample.states() % 1 == 0).all():  # Probably the number of a state.
         tabular = sample.novelty() < 0.05 or len(sample.distinct()) <= _FEW_STATES
     else:

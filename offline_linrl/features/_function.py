@@ -12,7 +12,7 @@ from offline_linrl.features._base import DenseMap, Sample
 
 
 class FromFunction(DenseMap):
-    """φ(state, action) = function(state, action); for a game, function(state, a, b).
+    """φ(state, action) = function(state, action); where two players choose together, function(state, a, b).
 
     The state is the observation, or its "state" entry if observations are {"state": ..., "step": ...}.
     Files do not store the function: `load_agent(path, features=)` asks for it back.
@@ -44,8 +44,8 @@ class FromFunction(DenseMap):
 
     def _learn(self, spaces: Spaces, sample: Sample) -> None:
         """Keep a few outputs, by which to know the function again after loading."""
-        if not checks.accepts(self.function, None, *spaces.shape):
-            wanted = "(state, a, b)" if spaces.game else "(state, action)"
+        if not checks.accepts(self.function, None, *spaces.joint.shape):
+            wanted = "(state, a, b)" if len(spaces.joint.shape) == 2 else "(state, action)"
             raise InputError(f"{self!r} must take {wanted}, but takes {inspect.signature(self.function)}.")
         states = sample.states()
         self._probe_states = states[np.linspace(0, len(states) - 1, 8).astype(int)]
@@ -67,9 +67,7 @@ class FromFunction(DenseMap):
     def _at(self, states: Array, actions: Array) -> Array:
         spaces = self._require_fitted()
         if self.batched:
-            own = np.unravel_index(actions, spaces.shape)
-            labels = (side.array[part] for side, part in zip(spaces.actions, own, strict=True))
-            return self._checked(self.function(spaces.codec.decode_batch(states), *labels), states)
+            return self._checked(self.function(spaces.codec.decode_batch(states), *spaces.arguments(actions)), states)
         pairs = zip(states, actions.tolist(), strict=True)
         return self._checked([self._one(spaces.codec.decode(row), action) for row, action in pairs], states)
 
@@ -85,7 +83,7 @@ class FromFunction(DenseMap):
     def _one(self, state: Any, action: int) -> Any:
         spaces = self._require_fitted()
         label = spaces.label(action)
-        vector = self.function(state, label) if len(spaces.shape) == 1 else self.function(state, *label)
+        vector = self.function(state, label) if len(spaces.joint.shape) == 1 else self.function(state, *label)
         return vector.copy() if isinstance(vector, np.ndarray | list) else vector
 
     def _checked(self, output: Any, states: Array) -> Array:

@@ -26,9 +26,9 @@ class _ArrayMap(DenseMap):
         return {"array": self.array}
 
     def _shape(self, spaces: Spaces) -> tuple[int, ...]:
-        if self.array.shape[1:-1] != spaces.shape:
+        if self.array.shape[1:-1] != spaces.joint.shape:
             raise InputError(
-                f"The feature table has shape {self.array.shape}, but the task has {spaces.shape} actions. "
+                f"The feature table has shape {self.array.shape}, but the task has {spaces.joint.shape} actions. "
                 "Give a table with one entry for each state and action, or declare the action space."
             )
         return 1, self.dimension, self.dimension

@@ -107,9 +107,9 @@ class TranslatedRule(Rule):
         fits = own.shares_columns(spaces) or (
             own.codec.width == spaces.codec.width and not (own.schema and spaces.schema)
         )
-        if len(own.shape) != len(spaces.shape) or not fits or min(map(min, places)) < 0:
+        if (own.game, own.turns) != (spaces.game, spaces.turns) or not fits or min(map(min, places)) < 0:
             raise InputError(f"The policy was made for {own}, but this task has {spaces}. Use one made for this task.")
-        self.joint = np.ravel_multi_index(np.ix_(*places), spaces.shape).ravel()
+        self.joint = spaces.joint.placed(places)
         self.mask_columns = np.concatenate([p + sum(spaces.shape[:i]) for i, p in enumerate(places)])
 
     def probabilities(self, states: States, step: int) -> Array:

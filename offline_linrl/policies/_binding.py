@@ -24,6 +24,8 @@ def bind(policy: Any, spaces: Spaces) -> Rule:
     if hasattr(policy, "_rule"):
         rule: Rule = policy._rule(spaces)
         return rule if rule.spaces.same_task(spaces) else TranslatedRule(rule, spaces)
+    if spaces.turns:  # It plays for whoever is to move.
+        return _pair(dict.fromkeys(spaces.players.names, policy), spaces)
     if hasattr(policy, "action_probabilities"):
         return ProbabilityRule(policy.action_probabilities, spaces)
     function = getattr(policy, "act", policy)
@@ -59,7 +61,7 @@ def players_of(policy: Any) -> Players | None:
     """The players as the first game agent within a policy knows them."""
     if isinstance(policy, Mapping):
         return next(filter(None, map(players_of, policy.values())), None)
-    if hasattr(policy, "_known_players"):
+    if hasattr(policy, "_known_players") and (not hasattr(policy, "fit") or policy._own_spaces().game):
         players: Players | None = policy._known_players()
         return players
     return None

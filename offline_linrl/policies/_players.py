@@ -11,7 +11,7 @@ from offline_linrl.policies._rules import Rule
 
 
 class PairRule(Rule):
-    """Two players who choose independently. An `informed` one sees the whole state, and the other its own part."""
+    """Two players who choose alone. An `informed` one sees the whole state, and the other its own part."""
 
     def __init__(self, sides: list[Rule], informed: list[bool], spaces: Spaces) -> None:
         super().__init__(spaces)
@@ -22,16 +22,31 @@ class PairRule(Rule):
     def _view(self, side: int, rows: Array, masks: Array | None) -> tuple[Array, Array | None]:
         if self.informed[side]:
             return rows, masks
-        if self.spaces.players.paired:
+        if self.spaces.players.paired or self.spaces.turns:
             width = self.sides[side].spaces.codec.width
-            rows = rows[:, -width:] if side else rows[:, :width]
+            rows = rows[:, -width:] if side or self.spaces.turns else rows[:, :width]
         return rows, None if masks is None else self.spaces.sides(masks)[side]
 
     def probabilities(self, states: States, step: int) -> Array:
+        if self.spaces.turns:
+            masks, movers = np.asarray(self.spaces.legal(states.rows, states.masks)), self.spaces.movers(states.rows)
+            joint = np.zeros(masks.shape)
+            for side in np.unique(movers).tolist():
+                view = States(*self._view(side, states.rows[movers == side], masks[movers == side]))
+                self.spaces.sides(joint)[side][movers == side] = self.sides[side].probabilities(view, step)
+            return joint
         views = (States(*self._view(side, states.rows, states.masks)) for side in (0, 1))
-        return independent(*(rule.probabilities(view, step) for rule, view in zip(self.sides, views, strict=True)))
+        return self.spaces.joint.combine(
+            *(rule.probabilities(view, step) for rule, view in zip(self.sides, views, strict=True))
+        )
 
     def sample(self, rows: Array, masks: Array | None, step: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        if self.spaces.turns:
+            actions, chances, movers = np.zeros(len(rows), np.intp), np.zeros(len(rows)), self.spaces.movers(rows)
+            for side in np.unique(movers).tolist():
+                view = self._view(side, rows[own := movers == side], None if masks is None else masks[own])
+                actions[own], chances[own] = self.sides[side].sample(*view, step, rng)
+            return actions + movers * self.spaces.shape[0], chances
         (a, p), (b, q) = (
             rule.sample(*self._view(side, rows, masks), step, rng) for side, rule in enumerate(self.sides)
         )
@@ -54,17 +69,20 @@ class MarginalRule(Rule):
         if states.masks is not None and states.masks.shape[1] < sum(self.game.shape):
             masks = np.ones((len(states), sum(self.game.shape)), bool)
             self.game.sides(masks)[self.side][:] = states.masks
-            states = States(states.rows, masks)
-        return marginal(self.joint.probabilities(states, step), self.game, self.side)
+            states = States(states.rows, self.game.legal(states.rows, masks))
+        return self.game.joint.marginal(self.joint.probabilities(states, step), self.side)
 
 
-def independent(first: Array, second: Array) -> Array:
-    """(n, A) and (n, B) strategies as (n, A·B) joint probabilities."""
-    joint: Array = (first[:, :, None] * second[:, None, :]).reshape(len(first), -1)
-    return joint
+class MoverRule(Rule):
+    """The same for a game with turns, at what that player sees when it is to move."""
 
+    def __init__(self, inner: MarginalRule, spaces: Spaces) -> None:
+        super().__init__(spaces)
+        self.inner, self.horizon, self.stationary = inner, inner.horizon, inner.stationary
 
-def marginal(joint: Array, spaces: Spaces, side: int) -> Array:
-    """One player's part of (n, A·B) joint probabilities."""
-    strategy: Array = joint.reshape(len(joint), *spaces.shape).sum(axis=2 - side)
-    return strategy
+    def probabilities(self, states: States, step: int) -> Array:
+        game = self.inner.game
+        rows = np.pad(states.rows, [(0, 0), (game.codec.width - states.rows.shape[1], 0)])
+        leaf = next(leaf for leaf in game.codec.leaves if leaf.path[0][0] == game.players.turns)
+        rows[:, leaf.columns] = leaf.space.position[game.players.names[self.inner.side]]
+        return self.inner.probabilities(States(rows, game.legal(rows, states.masks)), step)

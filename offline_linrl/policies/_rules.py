@@ -62,7 +62,7 @@ class UniformRule(Rule):
 
     def probabilities(self, states: States, step: int) -> Array:
         n = self.spaces.n_actions
-        return self.restrict(np.full((len(states), n), 1 / n), states.masks)
+        return self.restrict(np.full((len(states), n), 1 / n), self.spaces.legal(states.rows, states.masks))
 
     def sample(self, rows: Array, masks: Array | None, step: int, rng: np.random.Generator) -> tuple[Array, Array]:
         if masks is not None:

@@ -74,3 +74,14 @@ def _by_highs(matrix: Array) -> tuple[Array, Array]:
             x, y = np.maximum(-result.ineqlin.marginals, 0), np.maximum(result.x, 0)
             return x / x.sum(), y / y.sum()
     raise ArithmeticError(f"HiGHS could not solve the game {matrix.tolist()}: {result.message}")
+
+
+def anchored_strategies(payoffs: Array, anchors: Array, prices: Array, blurs: Array, legal: Array) -> Array:
+    """The row player's (N, A) strategies, if it pays for leaving its anchor. See `_anchored`."""
+    from offline_linrl.solvers import _anchored
+
+    given = [np.require(own, own.dtype, ["C", "W"]) for own in (payoffs, anchors, prices, blurs, legal)]
+    rows = np.zeros(anchors.shape)
+    parts = threads.slices(len(rows), max(1, _ENTRIES_A_TASK // 8 // payoffs[0].size))
+    threads.each(lambda part: _anchored.solve(*(own[part] for own in (*given, rows))), parts)
+    return np.asarray(rows / rows.sum(axis=1, keepdims=True))

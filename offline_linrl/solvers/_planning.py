@@ -40,9 +40,13 @@ def best(q: Array, allowed: Array | None) -> Array:
 
 
 def solve_games(q: Array, masks: Array | None, spaces: Spaces) -> tuple[Array, list[Array]]:
-    """The values of (n, A·B) payoffs to the maximiser, and both strategies in the order of the players."""
-    sign = -1.0 if spaces.players.maximizer else 1.0
-    values, *strategies = equilibria((q if sign > 0 else -q).reshape(-1, *spaces.shape), masks)
+    """The values of (n, joint actions) payoffs to the maximiser, and both strategies in the order of the players."""
+    sign, q = -1.0 if spaces.players.maximizer else 1.0, q.reshape(-1, spaces.n_actions)
+    values, strategies = np.empty(len(q)), [np.zeros((len(q), size)) for size in spaces.shape]
+    for states, cells, shape, legal, choosing in spaces.joint.matrices(masks):
+        values[states], *found = equilibria((q if sign > 0 else -q)[states, cells].reshape(-1, *shape), legal)
+        for side in choosing:
+            strategies[side][states] = found[side]
     return sign * values, strategies
 
 

@@ -84,7 +84,9 @@ def test_a_game(run):
     assert result["exact_value"] == pytest.approx(result["nash_value"] + result["exploitability"]["thief"])
     assert result["duality_gap"] < run("evaluate -n 20 --json behavior", env)["duality_gap"] / 4
     assert "is a game's" in run("fit run.h5 -o x.h5 --agent PEVI", fails=True)
-    assert "turn-based" in run("collect classic/tictactoe_v3 -o x.h5", fails=True)
+    assert run("collect classic/tictactoe_v3 -n 60 -o turns.h5 --json")["players"] == ["player_1", "player_2"]
+    assert "shown" in run("improve turns.h5 --side player_2 --json")["earns_more"]
+    assert run("evaluate turns-agent-exploiter.h5 --player player_2 --opponent uniform -n 5 --json")["episodes"] == 5
 
 
 def test_a_registered_game_is_made_again_for_evaluation(run):

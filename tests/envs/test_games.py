@@ -6,7 +6,6 @@ import pettingzoo
 import pytest
 from pettingzoo.test import parallel_api_test, parallel_seed_test
 from pettingzoo.utils import BaseParallelWrapper
-from pettingzoo.utils.conversions import turn_based_aec_to_parallel
 
 import offline_linrl as ol
 from offline_linrl.envs import _soccer
@@ -125,8 +124,6 @@ def test_a_function_plays_both_sides_or_one():
     [
         (lambda: Duel(leak=0.1), "must sum to a constant"),
         (lambda: Duel("abc"), "two players, but Duel has 3"),
-        (lambda: pettingzoo.make("aec", "classic/tictactoe_v3"), "turn-based"),
-        (lambda: turn_based_aec_to_parallel(pettingzoo.make("aec", "classic/tictactoe_v3")), "turn-based"),
     ],
 )
 def test_games_that_are_not_supported_say_so(maker, message):

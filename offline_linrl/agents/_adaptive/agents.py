@@ -4,12 +4,16 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, Self
 
+import numpy as np
+
 from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior import learn_behavior
+from offline_linrl._engine.choice import Stage
 from offline_linrl._engine.problem import Problem
 from offline_linrl._engine.propensities import fault_in_probabilities, has_probabilities
+from offline_linrl._engine.strategies import LoggedStrategies
 from offline_linrl._util import Array, checks
-from offline_linrl.agents._adaptive import saving
+from offline_linrl.agents._adaptive import games, saving
 from offline_linrl.agents._adaptive.basis import choose_features
 from offline_linrl.agents._adaptive.cautious import cautious_pass
 from offline_linrl.agents._adaptive.selection import Selection, Selector, candidates
@@ -20,6 +24,7 @@ from offline_linrl.agents._saving import SIDES, pack_sides, unpack_sides
 from offline_linrl.agents._single import SingleAgent
 from offline_linrl.data._formats.registry import Data
 from offline_linrl.features import Learned
+from offline_linrl.features._states import States
 
 _CAUTIONS = "auto", "balanced", "imitative", "wary", "bold", "none", LOGGED
 
@@ -31,36 +36,14 @@ class _AdaptiveAgent(Agent):
 
     _picks_features, _falls_back = True, True
 
-    def learn(self, problem: Problem) -> Any:
-        own, pooled = choose_features(problem, self.pool_steps)
-        sides, features, game = tuple(SIDES)[: self._players], own.features, problem.spaces.game
-        cautions = candidates(own, getattr(self, "min_count", 0.0))
-        names = (*cautions, "none", *[LOGGED] * (not game and features._form != "dense"))
-        name = checks.choice(f"For {type(self).__name__}, caution", self.caution, ("auto", *names))
-        selecting = name == "auto" and problem.dataset.n_episodes >= tuning.SELECTION_EPISODES
-        behavior = None
-        if features._learns_metric or (features._approximate and not game and (selecting or name == LOGGED)):
-            logged = has_probabilities(problem.dataset) and not fault_in_probabilities(problem.dataset)
-            behavior = learn_behavior(problem.dataset, pooled, trees=selecting and self._falls_back, logged=logged)
-        chosen = [Selection("balanced" if name == "auto" else name, {})] * len(sides)
-        if selecting:
-            selector = Selector(own, cautions, pooled, self.seed, behavior)
-            chosen = [selector.select(side, self._falls_back) for side in sides]
-            del selector
-        problem.features, behavior = features, behavior and behavior.without_trees()
-        rows, passes, records = problem.rows(pooled), [], {}
-        for side, (name, scores) in zip(sides, chosen, strict=True):
-            caution = cautions.get(name, Caution(min_count=cautions["balanced"].min_count))
-            passes.append(cautious_pass(problem, rows, [caution], side, behavior, logged=name == LOGGED))
-            records[SIDES[side]] = {"candidate": name, **caution._asdict(), "held_out_scores": scores}
+    def _record(self, problem: Problem, pooled: bool, choices: dict[str, Any]) -> None:
         self.chosen_: dict[str, Any] = {
             "features": type(problem.features).__name__,
             **({"columns": problem.features.columns_} if isinstance(problem.features, Learned) else {}),
             "pool_steps": pooled,
             "open_ended": pooled and problem.open_ended,
-            **(records if self._players == 2 else records["lower"]),
+            **choices,
         }
-        return passes if self._players == 2 else passes[0]
 
     def _fit_for_test(self, dataset: Data, **resources: Any) -> Self:
         """`fit` without the fallback to the log, for when other episodes will judge the result."""
@@ -117,6 +100,83 @@ class AdaptivePEVI(_AdaptiveAgent, SingleAgent):
 
     min_count: float = setting(0.0, checks.real)
 
+    def learn(self, problem: Problem) -> list[Stage]:
+        own, pooled = choose_features(problem, self.pool_steps)
+        features, cautions = own.features, candidates(own, self.min_count)
+        names = (*cautions, "none", *[LOGGED] * (features._form != "dense"))
+        name = checks.choice(f"For {type(self).__name__}, caution", self.caution, ("auto", *names))
+        selecting = name == "auto" and problem.dataset.n_episodes >= tuning.SELECTION_EPISODES
+        behavior = None
+        if features._learns_metric or (features._approximate and (selecting or name == LOGGED)):
+            logged = has_probabilities(problem.dataset) and not fault_in_probabilities(problem.dataset)
+            behavior = learn_behavior(problem.dataset, pooled, trees=selecting and self._falls_back, logged=logged)
+        name, scores = Selection("balanced" if name == "auto" else name, {})
+        if selecting:
+            name, scores = Selector(own, cautions, pooled, self.seed, behavior).select(self._falls_back)
+        problem.features, behavior = features, behavior and behavior.without_trees()
+        caution = cautions.get(name, Caution(min_count=self.min_count))
+        self._record(problem, pooled, {"candidate": name, **caution._asdict(), "held_out_scores": scores})
+        return cautious_pass(problem, problem.rows(pooled), [caution], behavior, logged=name == LOGGED)
 
+
+@dataclass(kw_only=True, eq=False, repr=False)
 class AdaptivePMVI(_AdaptiveAgent, GameAgent):
-    """`AdaptivePEVI` for games. Each player's pass chooses between the cautions "balanced" and "wary"."""
+    """The recommended agent for games. Each strategy keeps to the logged one as far as its payoffs are unknown.
+
+    Parameters
+    ----------
+    features, discount, seed, pool_steps
+        As for `AdaptivePEVI`.
+    caution : str
+        "auto" is "balanced". "wary" keeps nearer the log, and "none" not at all.
+    opponent : "best" or "logged"
+        Whom each side prepares for: the best reply, or the opponent in the log. Exploiting that one is a risk against
+        any other.
+    """
+
+    opponent: str = setting("best", partial(checks.choice, options=("best", LOGGED)))
+
+    def learn(self, problem: Problem) -> list[list[Stage]]:
+        name = checks.choice(f"For {type(self).__name__}, caution", self.caution, ("auto", *tuning.GAME_CAUTIONS))
+        own, pooled = choose_features(problem, self.pool_steps)
+        problem.features, name = own.features, "balanced" if name == "auto" else name
+        rows, logged, caution = (
+            problem.rows(pooled),
+            LoggedStrategies.fitted(problem.dataset),
+            tuning.GAME_CAUTIONS[name],
+        )
+        record: dict[str, Any] = {"candidate": name, "anchor": caution, "held_out_scores": {}}
+        self._record(problem, pooled, {word: dict(record) for word in SIDES.values()})
+        return [
+            games.game_pass(problem, rows, logged, games.Anchored(side, caution, self.opponent == LOGGED))
+            for side in SIDES
+        ]
+
+    def _bounds(self, states: States, stage: int) -> list[Array]:
+        if "anchor" not in self.chosen_["lower"]:
+            return super()._bounds(states, stage)
+        own: list[Any] = [stages[stage] for stages in self._passes]
+        return list(np.sort([each.choice.bounds(each.action_values, states)[0] for each in own], axis=0))
+
+    def _format_version(self) -> int:
+        return 1 + ("anchor" in self.chosen_["lower"])
+
+    def _pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        if "anchor" not in self.chosen_["lower"]:
+            return super()._pack()
+        logged = self._passes[0][0].action_values.logged
+        return self.chosen_, pack_sides([games.pack(stages) for stages in self._passes]) | logged.arrays()
+
+    def _unpack(self, learned: dict[str, Any], arrays: dict[str, Array]) -> None:
+        if "anchor" not in learned["lower"]:  # Format version 1 penalised the payoffs instead.
+            return super()._unpack(learned, arrays)
+        self.chosen_, logged, caution = (
+            learned,
+            LoggedStrategies.restore(arrays, self._header.spaces),
+            float(learned["lower"]["anchor"]),
+        )
+        self._passes = [
+            games.unpack(own, logged, games.Anchored(side, caution, self.opponent == LOGGED))
+            for side, own in unpack_sides(arrays, 2)
+        ]
+        return None

@@ -16,11 +16,17 @@ def choose_features(problem: Problem, pool_steps: bool | str) -> tuple[Problem, 
     task needs none of that, Fourier features are taken, whose even resolution tells better where the data ends.
     """
     few = has_few_inputs(problem)
-    learned = problem if problem.spaces.game else with_learned_features(problem)
+    learned = with_learned_features(problem)
     pooled = can_pool(problem if few else learned) if pool_steps == "auto" else bool(pool_steps) or problem.transitions
     learned = with_learned_metric(learned, pooled)
     ample = problem.dataset.n_steps >= tuning.FOURIER_ROWS * problem.spaces.n_actions
-    if few and ample and problem.horizon >= tuning.STATIONARY_FROM and isinstance(learned.features, Learned):
+    if (
+        few
+        and ample
+        and not problem.spaces.game
+        and problem.horizon >= tuning.STATIONARY_FROM
+        and isinstance(learned.features, Learned)
+    ):
         squares = np.max(
             [kernel.weights**2 / np.mean(kernel.weights**2) for kernel in learned.features._kernels], axis=0
         )

@@ -1,4 +1,4 @@
-"""The parts of the adaptive agents' backward pass. docs/adaptive.md gives the method."""
+"""The parts of AdaptivePEVI's backward pass. docs/adaptive.md gives the method."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,7 +13,7 @@ from offline_linrl._engine.blocks import Block
 from offline_linrl._engine.choice import LOWER, Stage
 from offline_linrl._engine.counts import counts_at
 from offline_linrl._engine.problem import Problem
-from offline_linrl._engine.regression import Fit, Gram, Ridge, RowWeights, Toward, centred
+from offline_linrl._engine.regression import Fit, Gram, Ridge, RowWeights, Toward, centred, residual_noise
 from offline_linrl._engine.rows import Least, Objective, Rows
 from offline_linrl._engine.shard import Sums
 from offline_linrl._engine.shrinkage import Shrinkage
@@ -32,7 +32,6 @@ class TowardWorst(Ridge):
     """Shrinks toward the worst target seen, kept within `plausible`. The noise is measured only if `noisy`."""
 
     objective: Objective
-    side: int
     plausible: tuple[float, float]
     noisy: bool
 
@@ -41,20 +40,17 @@ class TowardWorst(Ridge):
 
     def statistics(self, block: Block, targets: Bellman, weighted: Array) -> Sums:
         squares = squared_targets(block, targets).sum(axis=1) if self.noisy else 0.0
-        least = Least(block.least_target(targets.next_values(block), -self.side))
+        least = Least(block.least_target(targets.next_values(block), 1))
         return block.counts.sum(), weighted.sum(axis=1), squares, least
 
     def solve(self, gram: Gram, moments: Array, statistics: Sums, step: int) -> Fit:
         rows, first, second, least = statistics or (0, 0.0, 0.0, None)
-        worst = np.full(len(moments), self.objective.bounds(step)[self.side != LOWER])
+        worst = np.full(len(moments), self.objective.bounds(step)[0])
         if rows >= tuning.WORST_TARGET_ROWS:
-            worst = np.clip(-self.side * least.values, *self.plausible)
+            worst = np.clip(least.values, *self.plausible)
         fit = centred(gram, moments, worst)
-        spread = second - 2 * fit.centre * first + fit.centre**2 * rows
-        explained = np.vecdot(fit.weights, moments - fit.centre[:, None] * gram.ones + gram.factor.ridge * fit.weights)
-        residual = (spread - explained) * self.noisy
-        residual[residual <= 1e-8 * np.abs(spread) + 1e-13 * second] = 0  # That much is the ridge and rounding.
-        return fit._replace(notes=_Residuals(worst, np.sqrt(residual / max(rows - gram.freedom, 1))))
+        noise = residual_noise(fit, moments, first, second) if self.noisy else np.zeros(len(moments))
+        return fit._replace(notes=_Residuals(worst, noise))
 
 
 def _precision(backup: Backup) -> RowWeights | None:
@@ -78,8 +74,7 @@ def _action_effects(backup: Backup) -> tuple[Array, Array]:
     spread, by_action = backup.rows.total(backup.step, sums) or ()
     advantages, comparisons = by_action[:-1], by_action[-1]
     between = np.maximum(spread / max(comparisons.sum(), 1e-12), tuning.SHRINKAGE / tuning.MAX_SHRINKAGE_ROWS)  # In σ².
-    least = tuning.GAME_SHRINKAGE_ROWS * backup.rows.features._require_fitted().game
-    shrinkage = np.where(noise > 0, np.maximum(tuning.SHRINKAGE / between, least), 0)
+    shrinkage = np.where(noise > 0, tuning.SHRINKAGE / between, 0)
     return shrinkage, noise[:, None] * advantages / (comparisons + 1 / between[:, None])
 
 
@@ -87,7 +82,6 @@ def cautious_pass(
     problem: Problem,
     rows: Rows,
     cautions: Sequence[Caution],
-    side: int,
     learned: LearnedBehavior | None = None,
     horizon: int | None = None,
     logged: bool = False,
@@ -112,8 +106,8 @@ def cautious_pass(
         errors = behavior.counted if logged and approximate else errors
         if shrunk:  # No value may lie beyond all targets, or overshoots would compound.
             low, high = np.clip([found.worst.min(), found.best.max()], low, high).tolist()
-            worst, errors = np.full(count, low if side == LOWER else high), found.factor
-        model = tuple(cautions), side, errors, behavior, plain.gram.action_counts
+            worst, errors = np.full(count, low), found.factor
+        model = tuple(cautions), LOWER, errors, behavior, plain.gram.action_counts
         return CautiousQ(fit.weights, behavior.counted, low, high, *model, fit.centre, worst, found.noise, *effects)
 
     if shrunk:
@@ -121,9 +115,9 @@ def cautious_pass(
     else:  # Approximate features overshoot. Unchecked, one overshoot becomes the next worst target, and they compound.
         plausible = problem.logged_bounds if approximate else (-np.inf, np.inf)
         noisy = not approximate or any(own.radius or own.lean for own in cautions)
-        ridge = TowardWorst(objective=problem.objective, side=side, plausible=plausible, noisy=noisy)
+        ridge = TowardWorst(objective=problem.objective, plausible=plausible, noisy=noisy)
     weights = None if approximate else _precision  # Their residuals are mostly misfit, not noise.
-    choice = choice_for(problem.spaces.game, side, logged)
+    choice = choice_for(False, LOWER, logged)
     return backward_pass(
         rows, ridge=ridge, weights=weights, penalty=penalty, choice=choice, horizon=horizon, count=count
     )

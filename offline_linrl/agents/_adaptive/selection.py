@@ -7,7 +7,6 @@ import numpy as np
 from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior import LearnedBehavior, behavior_policy
 from offline_linrl._engine.blocks import Block
-from offline_linrl._engine.choice import served
 from offline_linrl._engine.fitted_q import FittedQEvaluation
 from offline_linrl._engine.fixed_policy import FixedPolicy, pooled_rows
 from offline_linrl._engine.folds import folds_of, units_of
@@ -26,10 +25,9 @@ from offline_linrl.features._states import States
 
 def candidates(problem: Problem, min_count: float) -> dict[str, Caution]:
     """The cautions that suit the features. The first is the default."""
-    features, table = problem.features, dict[str, Any](tuning.EXACT_CAUTIONS)
-    if problem.spaces.game or features._approximate:
-        table = tuning.GAME_CAUTIONS if problem.spaces.game else tuning.APPROXIMATE_CAUTIONS
-    if features._learns_metric and not problem.spaces.game:
+    features = problem.features
+    table: dict[str, Any] = tuning.APPROXIMATE_CAUTIONS if features._approximate else tuning.EXACT_CAUTIONS
+    if features._learns_metric:
         table = {**table, "balanced": (tuning.LEARNED_RADIUS, 0.0, 0.0, problem.softness), "bold": ()}
     return {name: Caution(*own)._replace(min_count=min_count) for name, own in table.items()}
 
@@ -63,19 +61,19 @@ class Selector:
         self.problem, self.halves = problem, folds_of(problem.dataset, 2, seed)
         self.rows = [problem.rows(pooled, half, units=True, behavior=behavior) for half in self.halves]
 
-    def select(self, side: int, fall_back: bool) -> Selection:
-        problem, game = self.problem, self.problem.spaces.game
+    def select(self, fall_back: bool) -> Selection:
+        problem = self.problem
         fall_back = fall_back and not problem.transitions  # Those have no returns to compare with.
-        modelled = not game and problem.features._form != "dense"  # Those cannot tell how often an action was taken.
+        modelled = problem.features._form != "dense"  # Those cannot tell how often an action was taken.
         concentrated = modelled and self._is_concentrated()
-        unscored = [] if game else ["wary"] if concentrated else ["wary", "imitative"]
+        unscored = ["wary"] if concentrated else ["wary", "imitative"]
         # Boldness shows its cost beyond the look-ahead of the scores. On learned features it differs in nothing else.
         short = self.behavior is not None and 2 * (self.look_ahead or problem.horizon) < problem.horizon
         unscored += ["bold"] * (self.learned or short)
         names = [name for name in self.cautions if name not in unscored]
         if len(names) == 1 and not fall_back:
             return Selection(names[0], {})
-        held_out = [self._held_out(fold, [self.cautions[name] for name in names], side) for fold in (0, 1)]
+        held_out = [self._held_out(fold, [self.cautions[name] for name in names]) for fold in (0, 1)]
         folds = [evaluation for evaluation, _ in held_out]
         steps = len(folds[0].stages)
         values = np.mean([fold.occupancy.values for fold in folds], axis=0)
@@ -85,7 +83,7 @@ class Selector:
         margins = np.where(np.arange(len(names)), tuning.SELECTION_MARGIN, 0)
         if concentrated and not self.learned:  # Such a log is imitated unless that is shown to be worse.
             margins[names.index("imitative")] = -np.dot(tuning.IMITATION_MARGIN, [1, problem.dataset.n_episodes**-0.5])
-        best = int((-side * (values - values[0]) - margins * errors).argmax())
+        best = int((values - values[0] - margins * errors).argmax())
         scores = dict(zip(names, values.tolist(), strict=True))
         if not (modelled and fall_back):
             return Selection(names[best], scores)
@@ -108,24 +106,24 @@ class Selector:
         beyond = np.clip(values, *self.problem.logged_bounds) != values
         return np.asarray(beyond & (np.linalg.norm(influences, axis=1) > tolerable))
 
-    def _held_out(self, fold: int, cautions: list[Caution], side: int) -> tuple[FittedQEvaluation, Problem]:
+    def _held_out(self, fold: int, cautions: list[Caution]) -> tuple[FittedQEvaluation, Problem]:
         """The values on one half of the policies learned on the other, and the problem on that half."""
         problem, (train, test), behavior = self.problem, self.rows[:: 1 - 2 * fold], self.behavior
         if self.learned:  # A metric that had seen the other half would flatter the policies.
             problem = with_learned_metric(problem.on(self.halves[fold]), self.pooled, tuning.METRIC_FEATURES)
             train = problem.rows(self.pooled)
             test = problem.rows(self.pooled, self.halves[1 - fold], units=True, behavior=behavior)
-        stages = cautious_pass(problem, train, cautions, side, behavior, self.look_ahead)
+        stages = cautious_pass(problem, train, cautions, behavior, self.look_ahead)
         stationary = self.pooled and len(stages) >= tuning.STATIONARY_FROM and train.layout.clock is None
 
         def probabilities(states: States, step: int) -> Array:
             return stages[0 if stationary else step].policy(states)
 
-        approximate, spaces = problem.features._approximate, problem.spaces
-        outside, plausible = (side, problem.logged_bounds) if approximate else (0, problem.bounds(0))
+        approximate = problem.features._approximate
+        outside, plausible = (-1, problem.logged_bounds) if approximate else (0, problem.bounds(0))
         doubt = 0.0 if self.learned else tuning.SELECTION_DOUBT[approximate]
-        fills, player = np.full(len(cautions), outside), served(spaces, side) if spaces.game else None
-        target = FixedPolicy(probabilities, fills, doubt, player, stationary, behavior, plausible, pooled_rows(problem))
+        fills = np.full(len(cautions), outside)
+        target = FixedPolicy(probabilities, fills, doubt, None, stationary, behavior, plausible, pooled_rows(problem))
         return FittedQEvaluation(test, target, self.look_ahead), problem.on(self.halves[1 - fold])
 
     def _is_concentrated(self) -> bool:

@@ -126,7 +126,7 @@ def _settings(cautions: tuple[Caution, ...]) -> Array:
 
 
 def _unsupported(states: States, behavior: BehaviorPolicy, side: int) -> Array:
-    """In a game, one unseen reply would condemn a whole row, so only unseen rows count."""
+    """Games come here from files of format version 1. In them, only a row with no reply at all counts as unseen."""
     flags, spaces = behavior.counts(states).unsupported, states.spaces
     if not spaces.game:
         return flags

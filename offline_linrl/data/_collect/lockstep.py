@@ -28,11 +28,15 @@ class ModelBatch:
         self.task, self.model, self.rng = task, task.known_model("Sampling"), np.random.default_rng(seed)
 
     def reset(self, n: int) -> tuple[Array, Array | None]:
-        return self.model._start(n, self.rng), None
+        states = self.model._start(n, self.rng)
+        return states, self._masks(states)
+
+    def _masks(self, states: Array) -> Array | None:
+        return None if self.model.masks is None else self.model.masks[states[:, 0]]
 
     def step(self, step: int, running: Array, states: Array, actions: Array) -> _Step:
         following, rewards, terminated = self.model._sample(step, states, actions, self.rng)
-        return _Step(following, None, self.task.reward_sign * rewards + 0.0, terminated, terminated)
+        return _Step(following, self._masks(following), self.task.reward_sign * rewards + 0.0, terminated, terminated)
 
 
 class VectorBatch:

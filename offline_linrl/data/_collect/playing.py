@@ -28,6 +28,7 @@ def checked(episodes: Episodes, task: Task, horizon: int | None) -> Episodes:
         last = (episodes.firsts() + episodes.lengths)[~episodes.terminated & (episodes.lengths < (horizon or PATIENCE))]
         for own in task.spaces.sides(episodes.masks):
             own[last] |= ~own[last].any(axis=1, keepdims=True)
+        episodes.masks[last] = task.spaces.legal(episodes.states[last], episodes.masks[last])
     return episodes
 
 

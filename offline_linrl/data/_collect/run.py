@@ -47,8 +47,8 @@ def collect(
     Parameters
     ----------
     env
-        A Gymnasium environment with discrete actions, or a vector of them; or a two-player PettingZoo
-        parallel environment whose rewards sum to a constant.
+        A Gymnasium environment, or a vector of them; or a two-player PettingZoo environment whose rewards sum to a
+        constant. In an AEC environment, a step is one move.
     policy
         An agent, a function `obs -> action`, or one of `ol.policies`. By default the environment's
         `behavior_policy`, else uniform. For a game, also a dict with a policy for each player.

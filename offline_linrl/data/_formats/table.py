@@ -1,6 +1,7 @@
 """A dataset as a table, with one row a decision."""
 
 import json
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,13 +28,15 @@ def as_frame(dataset: Dataset) -> Any:
             name = f"observed_{name}_value"
         values = values.astype(np.float64) if values.dtype.kind == "f" else values
         columns[name], following[f"next_{name}"] = values[origins], values[origins + 1]
-    indices = np.unravel_index(episodes.actions, task.shape)
-    sides = [side.array[own] for side, own in zip(task.actions, indices, strict=True)]
+    indices, sides = task.joint.split(episodes.actions), task.arguments(episodes.actions)
     swapped = task.game and task.players.maximizer == 1
+    if task.turns:  # The player's name is among the observations.
+        episodes, swapped = replace(episodes, rewards=0.0 - episodes.rewards if swapped else episodes.rewards), False
     columns |= zip(("action", "second_action"), sides[::-1] if swapped else sides, strict=False)
     columns |= {outcome: 0.0 - episodes.rewards if dataset._header.cost else episodes.rewards, **following}
     if episodes.masks is not None:
         lists = [_lists(own, side.labels) for own, side in zip(task.sides(episodes.masks), task.actions, strict=True)]
+        lists = [np.where(task.movers(episodes.states), *lists[::-1])] if task.turns else lists
         for name, own in zip(("allowed_actions", "second_allowed_actions"), lists[:: 1 - 2 * swapped], strict=False):
             columns[name], columns[f"next_{name}"] = own[origins], own[origins + 1]
     columns["terminated"] = episodes.at_ends(episodes.terminated)
@@ -48,7 +51,9 @@ def as_frame(dataset: Dataset) -> Any:
         "actions that were never logged": episodes.masks is None
         and sum(len(np.unique(own)) for own in indices) < sum(task.shape),
         "the players' names and order (the maximiser's action comes first)": task.game
+        and not task.turns
         and (swapped or task.players.names != ("player_0", "player_1")),
+        "who maximises (the rewards are the first player's)": task.turns and task.players.maximizer == 1,
     }
     if any(lost.values()):
         warn(f"A table does not hold {'; '.join(what for what in lost if lost[what])}. Keep the dataset too.")

@@ -39,6 +39,7 @@ class Rules(NamedTuple):
     count_once: bool
     known_from: dict[str, int]  # These two are for a table that was wide.
     stages: list[str]
+    player: str | None  # The column that says whose turn it is.
 
 
 class Log:
@@ -183,7 +184,7 @@ class Log:
         return replace(schema_of(self.before, self.after), known_from=known, stages=stages, allowed=allowed)
 
     def _suspects(self) -> list[str]:
-        if "observations" not in self.columns.guessed or len(self.actions) > 1:
+        if "observations" not in self.columns.guessed or len(self.actions) > 1 or self.rules.player:
             return []
         leaks = find_leaks(self.before, self.actions[0], self.rewards, self.probabilities, self.order)
         if leaks:
@@ -227,6 +228,7 @@ class Log:
             "columns": {
                 **({"stages": self.rules.stages} if self.rules.stages else {}),
                 **named,
+                **({"player": self.rules.player} if self.rules.player else {}),
                 "observations": list(schema.fills),
                 **({"next_observations": columns.following} if columns.following else {}),
                 **({"allowed": self.mask_columns[0]} if self.mask_columns[0] else {}),

@@ -33,7 +33,12 @@ def read_cases(source: Any, spaces: Spaces, log: dict[str, Any], step: int | Non
     if filled:
         warn(f"Empty cells were filled as in the log: {counts_of(filled)}.")
     frame = table.frame.map(as_typed) if table.separator else table.frame
-    return Cases(frame, states, steps, _masks(table, spaces, np.zeros(len(states), int) if steps is None else steps))
+    return Cases(
+        frame,
+        states,
+        steps,
+        spaces.legal(states, _masks(table, spaces, np.zeros(len(states), int) if steps is None else steps)),
+    )
 
 
 def counts_of(filled: dict[str, int]) -> str:

@@ -13,12 +13,13 @@ from offline_linrl.data._tables.actions import allowed_columns
 from offline_linrl.data._tables.assembly import Log, Rules
 from offline_linrl.data._tables.columns import assign, names_in
 from offline_linrl.data._tables.files import Options, read_table
-from offline_linrl.data._tables.names import is_no_observation
+from offline_linrl.data._tables.names import NAMES, among, is_no_observation
 from offline_linrl.data._tables.nested import spread_out
 from offline_linrl.data._tables.notes import Notes
 from offline_linrl.data._tables.order import is_period, with_flag_as_episode
 from offline_linrl.data._tables.stages import lengthen
 from offline_linrl.data._tables.table import Table, listed
+from offline_linrl.data._tables.turns import as_turns, with_player
 
 _PARTS = "episode step action second_action reward cost terminated truncated start behavior_probability group"
 _LISTS = "observations", "next_observations", "categorical", "allowed"
@@ -42,6 +43,8 @@ def read_log(
     next_observations: Sequence[str] | None = None,
     behavior_probability: str | Sequence[str] | None = None,
     second_action: str | None = None,
+    player: str | None = None,
+    reward_for: Any = None,
     allowed: str | Sequence[str] | None = None,
     stages: Mapping[str, Sequence[str]] | None = None,
     categorical: Sequence[str] | None = None,
@@ -68,6 +71,9 @@ def read_log(
         A table with next observations but no episodes is read as transitions, in any order.
     action, second_action
         Whole numbers or words. A second action makes a game, in which the first player maximises.
+    player, reward_for
+        For a game with turns: the column that names who moves, and whose the rewards are, a player's name or "mover".
+        By default they are the mover's if both players' have the same sign, and else the opening player's.
     reward, cost
         The column to maximise, or the one to minimise. Results are then reported as costs.
     count_once
@@ -115,23 +121,34 @@ def read_log(
     table = _spread(table, masks, observations, next_observations)
     if stages is not None:
         table, columns, known_from, stage_columns = lengthen(table, stages, given, lists, horizon)
-        horizon, count_once = len(stages), True
+        horizon, count_once, mover = len(stages), True, None
     else:
         known_from, stage_columns = {}, []
         lists["allowed"] = [name for own in masks for name in own]
-        columns = assign(table, given, lists, horizon)
+        skipped = ["step"] * (player is not None and among(player, NAMES["step"]))
+        columns = assign(table, given, lists, horizon, skipped)
         if observations is None and is_period(table, columns, horizon):
             columns = assign(table, given, lists, horizon, ["step"])
         columns = with_flag_as_episode(table, columns, notes)
+        columns, mover = with_player(table, columns, player)
         columns.guessed.extend(["allowed"] * (allowed is None and bool(masks[0])))
         if observations is None and columns.unused:
             unused = dict.fromkeys(map(table.root, columns.unused))
             notes.assume(f"Left out, as no observations of the present: {listed(unused)}.")
     once = checks.flag("count_once", count_once)
-    rules = Rules(horizon, missing, last_row or ("terminated" if once else None), once, known_from, stage_columns)
+    rules = Rules(
+        horizon, missing, last_row or ("terminated" if once else None), once, known_from, stage_columns, mover
+    )
     log = Log(table, columns, masks, rules, notes)
     del table  # The cells take most of the memory.
     dataset = log.dataset(start_states, options)
+    if mover is not None:
+        dataset = as_turns(dataset, mover, reward_for, notes)
+    elif player is not None or reward_for is not None:
+        raise InputError(
+            "player and reward_for are for a game with one row a move, but this log is not one. Name the column of "
+            "players with player= (--player)."
+        )
     if start_states is not None and not dataset._header.transitions:
         raise InputError("start_states is for a table of transitions, but this log's episodes show where they start.")
     source = (
@@ -139,7 +156,8 @@ def read_log(
         if isinstance(path_or_dataframe, str | os.PathLike)
         else None
     )
-    again = {name: _plain(arguments[name]) for name in (*given, *_LISTS, "stages", "horizon", "last_row")}
+    again = {name: _plain(arguments[name]) for name in (*given, *_LISTS, "stages", "horizon", "last_row", "player")}
+    again["reward_for"] = None if reward_for is None else str(reward_for)
     again |= {"count_once": arguments["count_once"] or None}
     record = {**dataset.metadata["log"], "source": source, "options": {k: v for k, v in again.items() if v is not None}}
     return Dataset(replace(dataset._header, metadata={"log": record, **declared}), dataset._parts)

@@ -7,7 +7,6 @@ import numpy as np
 from offline_linrl._util import Array, InputError, checks
 from offline_linrl.data._collect.run import Run
 from offline_linrl.features._states import States
-from offline_linrl.policies._players import marginal
 from offline_linrl.solvers._planning import Backup, optimal_values, plan
 
 
@@ -40,8 +39,8 @@ class Planner:
 
     def replies(self, side: int, step: int, q: Array) -> Array:
         """The (S, own actions) values of one player's actions against the policy's other side; NaN if illegal."""
-        other = marginal(self.rule.probabilities(self.states, step), self.spaces, 1 - side)
-        values: Array = np.einsum("sab,sa->sb" if side else "sab,sb->sa", q.reshape(-1, *self.spaces.shape), other)
+        other = self.spaces.joint.marginal(self.rule.probabilities(self.states, step), 1 - side)
+        values = self.spaces.joint.replies(q, other, 1 - side)
         masks = self.states.masks
         return values if masks is None else np.where(self.spaces.sides(masks)[side], values, np.nan)
 

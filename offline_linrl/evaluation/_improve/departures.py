@@ -29,11 +29,14 @@ def departures(policy: Any, dataset: Dataset) -> Departures:
     rule, side = bind(policy, spaces), spaces.players.maximizer
     rule = MarginalRule(rule, side) if spaces.game else rule
     n, labels = spaces.shape[side], spaces.actions[side].labels
-    logged = np.unravel_index(chunk.actions, spaces.shape)[side]
+    logged = spaces.joint.split(chunk.actions)[side]
     table, position = States.distinct(chunk.states, chunk.masks)
     counts, old, new = np.zeros((n, n)), np.zeros((len(table), n)), np.zeros((len(table), n))
     for step in range(chunk.lengths.max()):
         running = np.flatnonzero(chunk.lengths > step)
+        running = running[logged[chunk.offsets[running] + step] >= 0]
+        if not len(running):
+            continue
         rows = chunk.offsets[running] + step
         own = position[rows + running]
         chosen = rule.probabilities(States(table.rows[own], None if table.masks is None else table.masks[own]), step)

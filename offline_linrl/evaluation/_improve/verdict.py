@@ -1,19 +1,18 @@
 """From a log to a policy and a verdict."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 from offline_linrl._engine import tuning
-from offline_linrl._util import InputError, PathLike, checks
-from offline_linrl.agents import AdaptivePEVI, AdaptivePMVI
-from offline_linrl.data._dataset import Dataset
+from offline_linrl._util import InputError, checks
+from offline_linrl.agents import AdaptivePEVI
 from offline_linrl.data._formats.registry import Data, as_dataset
-from offline_linrl.evaluation._estimate import Estimate
+from offline_linrl.evaluation._improve.games import judge_game
 from offline_linrl.evaluation._improve.reasons import hidden_cause, reason_for, unconfirmed
+from offline_linrl.evaluation._improve.results import Improvement, plain
 from offline_linrl.evaluation._offpolicy.estimate import (
     METHODS,
     Estimator,
-    OffPolicyEstimate,
     count_units,
     interval,
     log_warnings,
@@ -27,53 +26,6 @@ _NEARER = (
 )
 
 
-@dataclass(frozen=True, eq=False)
-class Improvement:
-    """The result of `improve`.
-
-    Attributes
-    ----------
-    agent
-        Fitted on the training episodes only, so that the bound belongs to this very agent.
-    estimate, logged, gain : Estimate
-        On the held-out episodes: the agent's value, the logged policy's, and their difference. For a log of costs, the
-        first two are costs and the gain is the saving.
-    improves : bool
-        Whether the lower end of `gain` is above 0, and no observation is suspected of being an outcome.
-    verdict, reason : str
-    notes : tuple of str
-        Warnings from reading the log, the method and why it was used, and anything that speaks against the estimate.
-    hidden_cause : float or None
-        If the log has no probabilities and there is a gain: the share of the unexplained variation, of both rewards and
-        decisions, that something unrecorded would have to explain to erase it.
-    """
-
-    agent: Any
-    estimate: OffPolicyEstimate
-    logged: Estimate
-    gain: Estimate
-    improves: bool
-    verdict: str
-    reason: str
-    notes: tuple[str, ...]
-    hidden_cause: float | None
-    _train: Dataset = field(repr=False)
-    _estimator: Estimator = field(repr=False)
-    _resources: dict[str, Any] = field(repr=False)
-
-    def __str__(self) -> str:
-        return " ".join([self.verdict, self.reason, *self.notes])
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_resources": {}}  # A cluster's client stays behind.
-
-    def save_report(self, path: PathLike) -> None:
-        """Write one self-contained HTML page, with plots."""
-        from offline_linrl.evaluation._improve.report import write_report
-
-        write_report(self, path)
-
-
 def improve(
     dataset: Data,
     *,
@@ -85,13 +37,14 @@ def improve(
     keep_to_log: bool = False,
     method: str = "auto",
     return_range: tuple[float, float] | None = None,
+    side: Any = None,
     memory_limit: int | str | None = None,
     client: Any = None,
 ) -> Improvement:
     """Fit an adaptive agent on some episodes, and test on the others whether it beats the logged policy.
 
     If that policy cannot be shown better, one that stays nearer the log is tried. The two tests share the chance of
-    error. For a game, the test is whether the max player's strategy guarantees more than the log earned.
+    error. For a game, the result is a `GameImprovement`.
 
     Parameters
     ----------
@@ -105,6 +58,8 @@ def improve(
         policy then rarely leaves the held-out data. Only that policy is tried.
     method, return_range
         As for `estimate_value`.
+    side
+        The player of a game whose strategy is judged. By default, the maximiser.
     memory_limit, client
         As for `fit`.
     """
@@ -127,17 +82,23 @@ def improve(
     share = max(checks.real("holdout", holdout, 0, 1, strict=True), 2 / data.n_episodes)
     test, train = data.split(share, seed=checks.seed(seed) or 0)
     resources: dict[str, Any] = {"memory_limit": memory_limit, "client": client}
+    if game:
+        settings = {"features": features, "discount": discount, "seed": seed}
+        return judge_game(train, test, side, settings, confidence, method, return_range, resources)
+    if side is not None:
+        raise InputError(
+            f"side= is for games, but the log has one agent and side is {checks.show(side)}. Leave it out."
+        )
 
     def fitted(near: bool, caution: str = "auto") -> Any:
         settings: dict[str, Any] = {"min_count": tuning.KEEP_TO_LOG_ROWS} if near else {}
-        kind = AdaptivePMVI if game else AdaptivePEVI
-        return kind(features=features, discount=discount, seed=seed, caution=caution, **settings)._fit_for_test(
+        return AdaptivePEVI(features=features, discount=discount, seed=seed, caution=caution, **settings)._fit_for_test(
             train, **resources
         )
 
     agent = fitted(keep_to_log)
     # The learner's features may hide what drove the log, so "auto" does not take them over.
-    source, pool_steps = None if method == "auto" and not game else agent, agent.chosen_["pool_steps"] and "auto"
+    source, pool_steps = None if method == "auto" else agent, agent.chosen_["pool_steps"] and "auto"
     evaluator = Evaluator.of(test, source, None, discount, pool_steps, **resources)
     estimator = Estimator(evaluator, method, return_range, False, train)
     suspects, cost = data.metadata.get("log", {}).get("suspects"), data._header.cost
@@ -145,7 +106,7 @@ def improve(
 
     def tested(agent: Any, error_share: float, near: bool) -> Improvement:
         level = 1 - error_share * (1 - confidence)
-        found = estimator.estimate(agent.player(data.maximizer) if game else agent)
+        found = estimator.estimate(agent)
         gain = replace(interval(found.value - old, test, level, found.method), confidence=confidence)
         estimate = replace(found.estimate(test, level, estimator.bounds), confidence=confidence)
         passes = enough and gain.lower > 1e-6 * evaluator.problem.scale
@@ -166,13 +127,13 @@ def improve(
             *found.notes,
             sentence,
         ]
-        logged = _plain(interval(old, test, confidence, found.method, estimator.bounds))
+        logged = plain(interval(old, test, confidence, found.method, estimator.bounds))
         facts = improves, verdict, reason, tuple(filter(None, notes)), strength
         return Improvement(
-            agent, estimate._as_cost(cost), logged._as_cost(cost), _plain(gain), *facts, train, estimator, resources
+            agent, estimate._as_cost(cost), logged._as_cost(cost), plain(gain), *facts, train, estimator, resources
         )
 
-    if game or keep_to_log:
+    if keep_to_log:
         return tested(agent, 1, False)
     bold = tested(agent, 1 - tuning.NEAR_LOG_SHARE, False)
     # Staying nearer the log cures a want of data, but cannot make a gain out of none. A policy that merely imitated the
@@ -183,7 +144,3 @@ def improve(
         return bold
     near = tested(fitted(True, "balanced" if imitated else "auto"), tuning.NEAR_LOG_SHARE, True)
     return near if near.improves else bold
-
-
-def _plain(estimate: Estimate) -> Estimate:
-    return Estimate(**{name: getattr(estimate, name) for name in Estimate.__dataclass_fields__})

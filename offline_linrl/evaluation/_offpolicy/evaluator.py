@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior import LearnedBehavior, behavior_policy, learn_behavior
 from offline_linrl._engine.fitted_q import FittedQEvaluation, Occupancy
 from offline_linrl._engine.fixed_policy import FixedPolicy, pooled_rows
@@ -115,8 +116,9 @@ class Evaluator:
             return rule.probabilities(states, step)[None]
 
         known = self.behavior, self.plausible, pooled_rows(self.problem)
+        doubt = 0.0 if player is None else tuning.GAME_DOUBT
         return FittedQEvaluation(
-            self.rows, FixedPolicy(probabilities, _FILLS, 0, player, rule.stationary, *known), None, weighted
+            self.rows, FixedPolicy(probabilities, _FILLS, doubt, player, rule.stationary, *known), None, weighted
         )
 
     def logged_value(self) -> Bracket:

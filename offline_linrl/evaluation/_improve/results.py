@@ -1,0 +1,101 @@
+"""What `improve` returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from offline_linrl._util import PathLike
+from offline_linrl.data._dataset import Dataset
+from offline_linrl.evaluation._estimate import Estimate
+from offline_linrl.evaluation._offpolicy.estimate import Estimator, OffPolicyEstimate
+
+
+@dataclass(frozen=True, eq=False)
+class Improvement:
+    """The result of `improve`.
+
+    Attributes
+    ----------
+    agent
+        Fitted on the training episodes only, so that the bound belongs to this very agent.
+    estimate, logged, gain : Estimate
+        On the held-out episodes: the agent's value, the logged policy's, and their difference. For a log of costs, the
+        first two are costs and the gain is the saving.
+    improves : bool
+        Whether the lower end of `gain` is above 0, and no observation is suspected of being an outcome.
+    verdict, reason : str
+    notes : tuple of str
+        Warnings from reading the log, the method and why it was used, and anything that speaks against the estimate.
+    hidden_cause : float or None
+        If the log has no probabilities and there is a gain: the share of the unexplained variation, of both rewards and
+        decisions, that something unrecorded would have to explain to erase it.
+    """
+
+    agent: Any
+    estimate: OffPolicyEstimate
+    logged: Estimate
+    gain: Estimate
+    improves: bool
+    verdict: str
+    reason: str
+    notes: tuple[str, ...]
+    hidden_cause: float | None
+    _train: Dataset = field(repr=False)
+    _estimator: Estimator = field(repr=False)
+    _resources: dict[str, Any] = field(repr=False)
+
+    def __str__(self) -> str:
+        return " ".join([self.verdict, self.reason, *self.notes])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_resources": {}}  # A cluster's client stays behind.
+
+    def save_report(self, path: PathLike) -> None:
+        """Write one self-contained HTML page, with plots."""
+        from offline_linrl.evaluation._improve.report import write_report
+
+        write_report(self, path)
+
+
+@dataclass(frozen=True)
+class Answer:
+    """Whether a strategy is `shown` to beat the logged one in one respect. It is true if so.
+
+    `new` and `logged` are the maximiser's returns, which are a cost to the other side. `gain` is the side's own.
+    """
+
+    shown: bool
+    new: Estimate
+    logged: Estimate
+    gain: Estimate
+
+    def __bool__(self) -> bool:
+        return self.shown
+
+
+@dataclass(frozen=True, eq=False)
+class GameImprovement(Improvement):
+    """The result of `improve` for one `side` of a game. `improves`, and the three estimates, are `harder_to_exploit`'s.
+
+    Attributes
+    ----------
+    harder_to_exploit : Answer
+        The agent against a best reply, and the logged strategy against the best reply that was found.
+    earns_more : Answer
+        Both against the logged opponent.
+    exploiter
+        Another agent, which makes the most of the logged opponent.
+    exploiter_earns_more : Answer
+    exploiter_risk : Estimate
+        What it gets if the opponent finds the best reply.
+    """
+
+    side: Any
+    harder_to_exploit: Answer
+    earns_more: Answer
+    exploiter: Any
+    exploiter_earns_more: Answer
+    exploiter_risk: Estimate
+
+
+def plain(estimate: Estimate) -> Estimate:
+    return Estimate(**{name: getattr(estimate, name) for name in Estimate.__dataclass_fields__})
