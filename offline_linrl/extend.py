@@ -127,6 +127,8 @@ class _UserMap(features.FeatureMap):
 class FeatureMap(_UserMap, DenseMap):
     """Any φ(state, action), taken to be exact. Write `transform`, and `fit` if need be. Settings are fields."""
 
+    _takes_amounts = True
+
     @abstractmethod
     def transform(self, states: Any, *actions: Array) -> Any:
         """The (n, d) features of n states, with n actions for each player."""
@@ -137,7 +139,7 @@ class FeatureMap(_UserMap, DenseMap):
         return _matrix(f"{type(self).__name__}.transform", output, len(states), self._size)
 
     def _shape(self, spaces: Spaces) -> tuple[int, ...]:
-        self._size = size = self._at(self._stored["state"], np.zeros(1, np.intp)).shape[1]
+        self._size = size = self._at(self._stored["state"], spaces.some_actions(1)).shape[1]
         return 1, size, size
 
 

@@ -47,6 +47,25 @@ def cql(data, method, seed):
     }
 
 
+def td3bc(data, method, seed):
+    """The same for TD3+BC with its defaults, on amounts whose bounds are symmetric."""
+    import d3rlpy
+
+    d3rlpy.seed(seed)
+    mean, spread = data["observations"].mean(axis=0), data["observations"].std(axis=0) + 1e-3
+    columns = (data["observations"] - mean) / spread, data["actions"] / data["high"], data["rewards"]
+    dataset = d3rlpy.dataset.MDPDataset(
+        *(own.astype(np.float32) for own in columns),
+        data["terminations"],
+        data["truncations"],
+        action_space=d3rlpy.ActionSpace.CONTINUOUS,
+    )
+    agent, start = d3rlpy.algos.TD3PlusBCConfig().create(), time.perf_counter()
+    agent.fit(dataset, UPDATES, UPDATES, logger_adapter=d3rlpy.logging.NoopAdapterFactory(), show_progress=False)
+    layers = {f"layer{i}": own.detach().numpy() for i, own in enumerate(agent.impl.policy.parameters())}
+    return {"seconds": time.perf_counter() - start, "mean": mean, "spread": spread, **layers}
+
+
 def fqi(data, method, seed):
     """MushroomRL's fitted Q iteration with extra trees, scored here on CartPole: trees do not fit in arrays."""
     import gymnasium as gym
@@ -77,4 +96,4 @@ def fqi(data, method, seed):
 
 if __name__ == "__main__":
     method, source, target, seed = sys.argv[1:]
-    np.savez(target, **(fqi if method == "fqi" else cql)(dict(np.load(source)), method, int(seed)))
+    np.savez(target, **{"fqi": fqi, "td3bc": td3bc}.get(method, cql)(dict(np.load(source)), method, int(seed)))

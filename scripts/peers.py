@@ -39,14 +39,21 @@ class Network:
 def run_peer(
     python: str, method: str, task: Task, log: ol.Dataset, seed: int, threads: int | None = None
 ) -> tuple[float, float]:
-    """The score and the seconds of training of "cql", "cql-tuned" or "fqi"."""
-    n_states = int(getattr(log.observation_space, "n", 0))
-    actions = Actions(log.action_space)
+    """The score and the seconds of training of "cql", "cql-tuned", "fqi" or "td3bc"."""
+    n_states, box = int(getattr(log.observation_space, "n", 0)), log._header.spaces.amounts
+    actions = box or Actions(log.action_space)
     names = ("observations", "rewards", "next_observations", "terminations", "truncations")
     with tempfile.TemporaryDirectory() as folder:
         data, output = Path(folder, "data.npz"), Path(folder, "result.npz")
         columns = {name: getattr(log, name) for name in names}
-        np.savez(data, n_states=n_states, n_actions=actions.n, actions=actions.indices(log.actions), **columns)
+        np.savez(
+            data,
+            n_states=n_states,
+            n_actions=actions.n,
+            high=box.high if box else 0,
+            actions=actions.indices(log.actions),
+            **columns,
+        )
         command = [
             os.path.abspath(python),
             Path(__file__).absolute().with_name("peer_worker.py"),
@@ -60,5 +67,8 @@ def run_peer(
         if finished.returncode:
             raise SystemExit(finished.stderr)
         result = dict(np.load(output))
+    if box:
+        network = Network(result, 0, [])
+        return task.score(lambda obs: box.high * np.tanh(network.values(obs))), float(result["seconds"])
     score = float(result["score"]) if "score" in result else task.score(Network(result, n_states, actions.labels))
     return score, float(result["seconds"])

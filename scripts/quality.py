@@ -64,7 +64,7 @@ def peer_row(name: str, python: str, seeds: int) -> list[str]:
         [run_peer(python, method, task, task.log(seed), seed, 1) for seed in range(seeds)]
         for method in ("cql", "cql-tuned")
     ]
-    return [f"{np.mean([score for score, _ in own]):.3g}" for own in runs]
+    return [summary(np.array([score for score, _ in own])) for own in runs]
 
 
 def main() -> None:
@@ -72,7 +72,7 @@ def main() -> None:
     parser.add_argument("tasks", nargs="*")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--peers", help="print the DiscreteCQL table instead, using this Python")
-    parser.add_argument("--peer-seeds", type=int, default=1)
+    parser.add_argument("--peer-seeds", type=int, default=3)
     arguments = parser.parse_args()
     columns, tasks = (["CQL, default", "CQL, tuned"], TASKS) if arguments.peers else (COLUMNS, TABLES | TASKS)
     print("| Task, episodes, log |", " | ".join(columns), "|\n" + "|---" * (len(columns) + 1) + "|")

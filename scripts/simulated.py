@@ -23,6 +23,13 @@ class Table:
         """The logged policy, as (n, actions) or one row for all."""
         return np.full(self.n_actions, 1 / self.n_actions)
 
+    def draw(self, dice, state, step):
+        """The logged actions, and their probabilities."""
+        n = len(state["_episode"])
+        chances = np.broadcast_to(self.chances(state, step), (n, self.n_actions))
+        action = (chances.cumsum(axis=1)[:, :-1] <= dice.random((n, 1))).sum(axis=1)
+        return action, chances[np.arange(n), action]
+
     def step(self, rng, state, action, step):
         """The rewards, and the columns that change. "_ended" flags the episodes that end early."""
         raise NotImplementedError
@@ -33,11 +40,10 @@ class Table:
         for step in range(self.horizon):
             n, seen = len(state["_episode"]), {name: own for name, own in state.items() if name[0] != "_"}
             if choose is None:
-                chances = np.broadcast_to(self.chances(state, step), (n, self.n_actions))
-                action = (chances.cumsum(axis=1)[:, :-1] <= dice.random((n, 1))).sum(axis=1)
-                seen |= {"propensity": chances[np.arange(n), action]} if self.randomised else {}
+                action, chance = self.draw(dice, state, step)
+                seen |= {"propensity": chance} if self.randomised else {}
             else:
-                action = np.asarray(choose(pd.DataFrame(seen), step), int)
+                action = np.asarray(choose(pd.DataFrame(seen), step), float if self.options.get("continuous") else int)
             reward, changes = self.step(rng, state, action, step)
             ended = changes.pop("_ended", np.zeros(n, bool)) | (step == self.horizon - 1)
             yield {

@@ -11,7 +11,9 @@ from offline_linrl._engine.blocks import Block
 from offline_linrl._engine.choice import LOWER, ActionValues, Choice, Greedy, MatrixGame, Stage
 from offline_linrl._engine.regression import Fit, Ridge, RowWeights, regress
 from offline_linrl._engine.rows import Rows
+from offline_linrl._engine.search import Search
 from offline_linrl._runtime.cache import Identified, cached
+from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, checks
 
 
@@ -76,6 +78,10 @@ class Backup:
 Weights: TypeAlias = Callable[[Backup], RowWeights | None]
 
 
+def usual_choice(spaces: Spaces, side: int = LOWER) -> Choice:
+    return MatrixGame(side) if spaces.game else Search() if spaces.amounts else Greedy()
+
+
 def backward_pass(
     rows: Rows,
     *,
@@ -86,6 +92,7 @@ def backward_pass(
     targets: Callable[[Stage | None, float, int], Bellman] = Bellman,
     horizon: int | None = None,
     count: int = 1,
+    backups: int | None = None,
 ) -> list[Stage]:
     """For t = H−1 … 0: regress the targets, apply the penalty, and choose actions. Returns a stage for each step.
 
@@ -98,13 +105,15 @@ def backward_pass(
     weights
         The weight of each row, such as `1 / value_variance(...)`. By default 1.
     choice
-        How a state's value follows from its action values. By default `Greedy()`, or in a game `MatrixGame(LOWER)`.
-    targets, horizon, count
-        The package's own: what is regressed, a shorter look-ahead for pooled rows, and the value functions at once.
+        How a state's value follows from its action values. By default `Greedy()`, in a game `MatrixGame(LOWER)`,
+        and for amounts a search.
+    targets, horizon, count, backups
+        The package's own: what is regressed, a shorter horizon for pooled rows, the value functions at once, and the
+        look-ahead after which all earlier pooled steps share their action values.
     """
     objective, layout = rows.objective, rows.layout
     horizon = horizon or objective.horizon
-    choice = choice or (MatrixGame(LOWER) if rows.features._require_fitted().game else Greedy())
+    choice = choice or usual_choice(rows.features._require_fitted())
     ridge = ridge if isinstance(ridge, Ridge) else Ridge(checks.real("ridge", ridge, strict=True))
     stages: list[Stage] = []
     following, row_weights, settled = None, None, False
@@ -121,5 +130,6 @@ def backward_pass(
                 row_weights = weights(backup)
             values = penalty(backup, backup.unweighted if row_weights is None else backup.weighted(row_weights))
             settled = following is not None and layout.pooled and ahead > 2 and values.settled(following.action_values)
+            settled |= layout.pooled and ahead == backups
         stages.append(following := Stage(values, choice))
     return stages[::-1]

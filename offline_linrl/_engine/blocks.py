@@ -30,6 +30,7 @@ class Transitions(NamedTuple):
     rewards: Array
     there: Array
     units: Array  # The unit of the row's episode; empty unless standard errors are wanted.
+    amounts: Array  # Empty unless the actions are amounts; then `actions` is 0.
     chances: Array  # The probability of the row's action; empty unless there is a model of the logged policy.
 
 
@@ -49,7 +50,8 @@ class Block:
     def __init__(self, here: States, there: States, rows: Transitions, repeats: bool) -> None:
         self.here, self.there = here, there
         live = rows.there >= 0
-        if repeats:
+        self.amounts = rows.amounts
+        if repeats and not len(rows.amounts):
             n_actions = here.spaces.n_actions
             keys, pair = compact(rows.here * n_actions + rows.actions, len(here) * n_actions)
             self.states, self.actions = np.divmod(keys, n_actions)
@@ -83,7 +85,9 @@ class Block:
     def nbytes(self) -> int:
         tables = (self.here,) if self.there is self.here else (self.here, self.there)
         own = self.states, self.actions, self.counts, self.rewards, self.squared_rewards, self._from, self._to
-        return 1000 + size_of((own, self._edges, self._extremes, self._rows, [(t.rows, t.masks) for t in tables]))
+        return 1000 + size_of(
+            (own, self.amounts, self._edges, self._extremes, self._rows, [(t.rows, t.masks) for t in tables])
+        )
 
     @property
     def cached_bytes(self) -> int:
@@ -94,7 +98,7 @@ class Block:
     def pairs(self) -> Pairs:
         """The features of the pairs."""
         if self._pairs is None:
-            self._pairs = self.here.design.pairs(self.states, self.actions)
+            self._pairs = self.here.design.pairs(self.states, self.amounts if len(self.amounts) else self.actions)
         return self._pairs
 
     def transitions(self) -> Transitions:
@@ -187,7 +191,8 @@ class Layout:
         following = np.where(chunk.at_ends(chunk.terminated), -1, position[origins + 1])
         units = unit_numbers(chunk.groups, first, chunk.n_episodes)[chunk.episode()] if self.units else origins[:0]
         chances = chunk.rewards[:0] if self.behavior is None else self.behavior.of_logged(chunk)
-        everything = Transitions(position[origins], chunk.actions, chunk.rewards, following, units, chances)
+        actions, amounts = (0 * origins, chunk.actions) if spaces.amounts else (chunk.actions, origins[:0])
+        everything = Transitions(position[origins], actions, chunk.rewards, following, units, amounts, chances)
         groups = self._pooled(chunk) if self.pooled else _by_step(chunk, only_steps)
         for group, rows in groups:
             for block in self._cut(table, _select(everything, rows), repeats):

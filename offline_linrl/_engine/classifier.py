@@ -9,7 +9,7 @@ from offline_linrl._engine.screening import binned, dependence, first_metric, sc
 from offline_linrl._util import Array
 from offline_linrl.features._kernel import Metric, principal
 from offline_linrl.solvers._logistic import fit_softmax, softmax
-from offline_linrl.solvers._shrinkage import likeliest_ridge
+from offline_linrl.solvers._shrinkage import RidgeFit, likeliest_ridge
 
 
 class Decisions(NamedTuple):
@@ -24,16 +24,12 @@ class Decisions(NamedTuple):
         return Decisions(*(None if column is None else column[chosen] for column in self))  # type: ignore[arg-type]
 
 
-def fit_kernel_softmax(features: Any, rows: Decisions, groups: Array, thorough: bool) -> tuple[Any, Array]:
-    """`Learned` features with a metric for the logged actions, and the (groups, A, m) weights of their logits."""
-    n_actions, inputs = features._require_fitted().n_actions, features._inputs(rows.states)
-    common = np.argsort(-np.bincount(rows.actions, minlength=n_actions), kind="stable")[: tuning.BEHAVIOR_TARGETS]
-    members = [np.flatnonzero(groups == group) for group in range(groups.max() + 1)]
-    targets, bins = 1.0 * (rows.actions[:, None] == common), binned(inputs)
-    if rows.allowed is not None:
-        targets -= rows.allowed[:, common] / rows.allowed.sum(axis=1, keepdims=True)
-    for own in members:
-        targets[own] -= targets[own].sum(axis=0) / max(len(own), 1)
+def fit_kernel(
+    features: Any, states: Array, targets: Array, groups: Array, thorough: bool
+) -> tuple[Any, Array, list[RidgeFit]]:
+    """`Learned` features with a metric for (n, C) centred targets, their values at the states, and each group's fit."""
+    n_actions, inputs = features._require_fitted().n_actions, features._inputs(states)
+    members, bins = [np.flatnonzero(groups == group) for group in range(groups.max() + 1)], binned(inputs)
     cells = (own * np.int64(len(members)) + groups for own in bins)
     scores = np.array([max(dependence(own, y) for y in targets.T[:4]) for own in cells])
     metric = first_metric(scores := np.maximum(scores, screen(bins, targets[:, 0])[0]))
@@ -44,7 +40,7 @@ def fit_kernel_softmax(features: Any, rows: Decisions, groups: Array, thorough: 
         features = features._with_metrics(
             metric, None, tuning.BEHAVIOR_FEATURES if last else tuning.METRIC_FEATURES, (ridge, 0)
         )
-        matrix = features._expand(rows.states).astype(np.float64)
+        matrix = features._expand(states).astype(np.float64)
         fits = [likeliest_ridge(matrix[own, 1:], targets[own]) for own in members]
         if last or (number and not any(fit.evidence > tuning.BEHAVIOR_EVIDENCE for fit in fits)):
             break
@@ -53,6 +49,20 @@ def fit_kernel_softmax(features: Any, rows: Decisions, groups: Array, thorough: 
         gradients = features._kernels[0].gradients(inputs[:: len(inputs) // tuning.GRADIENT_ROWS + 1], functions)
         metric = Metric.from_gradients(gradients, mix=number > 0) or metric
         metric = with_screened(metric, scores) if number < rounds - 1 else metric
+    return features, matrix, fits
+
+
+def fit_kernel_softmax(features: Any, rows: Decisions, groups: Array, thorough: bool) -> tuple[Any, Array]:
+    """`Learned` features with a metric for the logged actions, and the (groups, A, m) weights of their logits."""
+    n_actions = features._require_fitted().n_actions
+    common = np.argsort(-np.bincount(rows.actions, minlength=n_actions), kind="stable")[: tuning.BEHAVIOR_TARGETS]
+    members = [np.flatnonzero(groups == group) for group in range(groups.max() + 1)]
+    targets = 1.0 * (rows.actions[:, None] == common)
+    if rows.allowed is not None:
+        targets -= rows.allowed[:, common] / rows.allowed.sum(axis=1, keepdims=True)
+    for own in members:
+        targets[own] -= targets[own].sum(axis=0) / max(len(own), 1)
+    features, matrix, fits = fit_kernel(features, rows.states, targets, groups, thorough)
     weights = np.zeros((len(members), n_actions, matrix.shape[1]))
     for group, (own, fit) in enumerate(zip(members, fits, strict=True)):
         # A log that shows no sign of looking at the state gets its frequencies alone, free of any noise of the fit.

@@ -7,6 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from offline_linrl._engine import tuning
+from offline_linrl._engine.amounts import coarse, learn_amounts
 from offline_linrl._engine.backward import Backup, backward_pass
 from offline_linrl._engine.choice import ActionValues, Greedy
 from offline_linrl._engine.fixed_policy import FittedQ
@@ -19,13 +20,19 @@ from offline_linrl._util import Array
 from offline_linrl.data._episodes import Episodes
 from offline_linrl.features import Learned, RandomFourier
 from offline_linrl.features._kernel import Metric, principal
+from offline_linrl.features._products import LearnedAmounts
 from offline_linrl.features._states import States
+from offline_linrl.features._usual import LoggedAmounts
 from offline_linrl.solvers._planning import best
 
 
 def has_few_inputs(problem: Problem) -> bool:
     """Whether the generic Fourier features can still tell the states apart."""
-    return problem.generic and cast(RandomFourier, problem.features)._n_inputs <= tuning.FOURIER_INPUTS
+    return (
+        problem.generic
+        and not problem.spaces.amounts
+        and cast(RandomFourier, problem.features)._n_inputs <= tuning.FOURIER_INPUTS
+    )
 
 
 def with_learned_features(problem: Problem, always: bool = False) -> Problem:
@@ -42,6 +49,9 @@ def with_learned_metric(problem: Problem, pooled: bool = False, most: int | None
     features: Any = problem.features
     if not features._learns_metric:
         return problem
+    if problem.spaces.amounts:
+        logged = learn_amounts(problem.dataset)
+        return with_learned_amounts(problem, coarse(problem, logged), logged, pooled)
     sample = problem.on(bounded(problem.dataset, tuning.METRIC_ROWS), local=True)
     episodes, n_actions = sample.dataset._whole(), problem.spaces.n_actions
     inputs = features._inputs(episodes.states[episodes.origins()])
@@ -73,6 +83,14 @@ def with_learned_metric(problem: Problem, pooled: bool = False, most: int | None
     if work > tuning.LONG_PASS_WORK and not features.n_features:
         most = most or tuning.LONG_PASS_FEATURES
     return problem.under(features._with_metrics(*metrics, most, ridges))
+
+
+def with_learned_amounts(problem: Problem, view: Problem, logged: LoggedAmounts, pooled: bool) -> Problem:
+    """The problem under features whose metrics are learned on its `coarse` view."""
+    states = cast(Learned, with_learned_metric(view, pooled, tuning.AMOUNT_FEATURES).features)
+    return problem.under(
+        LearnedAmounts.over(states, problem.spaces, logged, DatasetSample(view.dataset).states()[::20])
+    )
 
 
 @dataclass(frozen=True)

@@ -145,6 +145,7 @@ class Problem:
             "Use fewer features, a shorter horizon, or an agent that pools the steps.",
         )
         held = {"diagonal": 0, "block": 1, "dense": n_actions if pooled else 1}[self.features._form] * shape[-1]
+        held += tuning.SEARCH_FLOATS * bool(self.spaces.amounts)
         clock = self._clock if pooled else None
         # With many actions, each block's Gram matrices are large whatever its size, so it may as well have many rows.
         floats = max(self.budget.block_floats, 8 * math.prod(shape) * (len(shape) == 3 and shape[0] > 25))

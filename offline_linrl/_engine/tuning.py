@@ -29,12 +29,26 @@ APPROXIMATE_CAUTIONS = {
 
 # Games.
 GAME_CAUTIONS = {"balanced": 1.0, "wary": 2.0, "none": 0.0}
-GAME_ANCHOR = 1.5  # Spreads of the payoffs, times their unknown share. More stays safer on thin logs, and gains less.
+GAME_ANCHOR = 2.5  # Spreads of the payoffs, times their unknown share. More stays safer on thin logs, and gains less.
 GAME_BLUR = 2.0  # Standard errors within which any reply may be the best. Less fits one lucky reply at others' cost.
 GAME_RADIUS = 0.5  # Standard errors to subtract from payoffs and values. More shuns all that was seldom seen.
 GAME_LEAN = 1e-3  # The weight of the logged opponent: enough to choose among strategies that are equally safe.
 GAME_DOUBT = 1.0  # Imaginary rows at the worst return in a guarantee, since a rare reply may have been lucky.
 COLLUSION_CHANCE = 1e-3  # That players who chose independently are taken not to have.
+
+# Amounts.
+SEARCH_GRID = 13, 5  # Points along each amount, for one and for two. More find narrower peaks, in more time.
+SEARCH_ROUNDS = 3  # Each makes the best amount four times as precise.
+SEARCH_FLOATS = 300  # What a state's grid takes in memory.
+SEARCH_WORK = 1_000_000  # Beyond this many rows times steps times amounts, backups take the grid's maximum as it is.
+AMOUNT_LEVELS = 5  # One amount is cut into so many actions, to learn which columns matter and whether to pool.
+AMOUNT_FEATURES = 200  # In each set. The search reads them once a state, so that long tasks can afford them too.
+AMOUNT_CAUTIONS = {"balanced": (0.25, 0.0, 0.02), "imitative": (0.25, 0.0, 2.0, 1.0), "bold": ()}
+AMOUNT_BACKUPS, AMOUNT_WORK = 100, 6_000_000  # A pooled pass's look-ahead, and its rows times steps times amounts.
+IMITATIVE_BACKUPS = 30  # The same look-ahead where the log is imitated: more lets its errors grow.
+AMOUNT_SKILL = 0.25  # A long task is imitated if the state explains this share of the amounts' variance.
+SUPPORTED_SHARE, SUPPORTED_ROWS = 0.006, 4  # The least in a bin of offsets, for its amounts to be chosen.
+WINDOW_SHARE = 0.3  # Of a normal log, that counts as near a policy that plays its centre: noise against smoothing.
 
 # Selection.
 SELECTION_EPISODES = 10  # With fewer, held-out scores are noise, and the default is taken.

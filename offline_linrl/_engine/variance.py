@@ -6,12 +6,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.backward import Backup, Weights, next_values, squared_targets
+from offline_linrl._engine.backward import Backup, Bellman, Weights, next_values, squared_targets
 from offline_linrl._engine.blocks import Block
 from offline_linrl._engine.choice import Stage
 from offline_linrl._engine.counts import counts_at
-from offline_linrl._engine.regression import Ridge, RowWeights, Targets, regress
+from offline_linrl._engine.regression import (
+    Fit,
+    Gram,
+    Ridge,
+    RowWeights,
+    Targets,
+    Toward,
+    centred,
+    regress,
+    residual_noise,
+)
 from offline_linrl._engine.rows import Rows
+from offline_linrl._engine.shard import Sums
 from offline_linrl._util import Array
 
 
@@ -90,3 +101,18 @@ def target_precision(backup: Backup, noise: Array) -> RowWeights:
         return precisions
 
     return RowWeights(precision)
+
+
+class MeanAndNoise(Ridge):
+    """Shrinks toward the mean target, and notes the residuals' standard deviation."""
+
+    def for_weights(self, backup: Backup) -> Ridge:
+        return Toward(centre=backup.unweighted.centre)
+
+    def statistics(self, block: Block, targets: Bellman, weighted: Array) -> Sums:
+        return weighted.sum(axis=1), squared_targets(block, targets).sum(axis=1)
+
+    def solve(self, gram: Gram, moments: Array, statistics: Sums, step: int) -> Fit:
+        first, second = statistics or (np.zeros(1), np.zeros(1))
+        fit = centred(gram, moments, first / max(gram.rows, 1))
+        return fit._replace(notes=residual_noise(fit, moments, first, second))

@@ -1,10 +1,10 @@
 """Gymnasium's spaces as the mathematics sees them: states are rows of numbers, actions are indices."""
 
-from offline_linrl._spaces.actions import Actions
+from offline_linrl._spaces.actions import Actions, Amounts
 from offline_linrl._spaces.codec import Codec
 from offline_linrl._spaces.labels import Labels
 from offline_linrl._spaces.players import Players
 from offline_linrl._spaces.schema import Schema
 from offline_linrl._spaces.spaces import Spaces, clocked, paired_space
 
-__all__ = ["Actions", "Codec", "Labels", "Players", "Schema", "Spaces", "clocked", "paired_space"]
+__all__ = ["Actions", "Amounts", "Codec", "Labels", "Players", "Schema", "Spaces", "clocked", "paired_space"]

@@ -1,4 +1,4 @@
-"""One player's actions, to and from indices."""
+"""One player's actions, to and from indices or amounts."""
 
 import math
 from typing import Any
@@ -9,7 +9,7 @@ from gymnasium import Space, spaces
 from offline_linrl._spaces.codec import Codec
 from offline_linrl._spaces.labels import Labels
 from offline_linrl._util import Array, InputError
-from offline_linrl._util.checks import MAX_ACTIONS, show
+from offline_linrl._util.checks import MAX_ACTIONS, MAX_AMOUNTS, numeric, show
 
 
 class Actions:
@@ -40,12 +40,66 @@ class Actions:
         return self._codec.index(self._codec.encode_each(actions, "actions"))
 
 
+class Amounts(Actions):
+    """The actions of a Box. One is held as its k numbers, wherever a finite action is held as its index."""
+
+    def __init__(self, space: Any) -> None:
+        self.space, self.n, self.k = space, 1, math.prod(space.shape)
+        if not 0 < self.k <= MAX_AMOUNTS:
+            raise InputError(f"An action may have up to {MAX_AMOUNTS} amounts, but {space} has {self.k}. Use fewer.")
+        self.labels = []
+        self.low, self.high = (end.astype(np.float64).ravel() for end in (space.low, space.high))
+
+    def members(self, amounts: Array) -> Array:
+        """(n, k) amounts as n members of the space."""
+        own = np.round(amounts) if self.space.dtype.kind in "iub" else amounts  # type: ignore[union-attr]
+        return np.asarray(self.clip(own), self.space.dtype).reshape(len(amounts), *self.space.shape)  # type: ignore[misc]
+
+    def clip(self, amounts: Array) -> Array:
+        return np.asarray(np.minimum(np.maximum(amounts, self.low), self.high))
+
+    def read(self, actions: Any, name: str = "actions") -> Array:
+        """Any number of actions as (n, k) amounts."""
+        amounts = numeric(name, actions)
+        if (
+            amounts.size % self.k
+            or not amounts.size
+            or (amounts.ndim > 1 and amounts.size not in (self.k, self.k * len(amounts)))
+        ):
+            raise InputError(
+                f"{name} must have {self.k} numbers each, as in {self.space}, but have shape {amounts.shape}."
+            )
+        return amounts.reshape(-1, self.k)
+
+    def index(self, action: Any) -> Any:
+        """One action's amounts, brought within the bounds."""
+        amounts = self.read(action, "Actions")
+        if len(amounts) > 1:
+            raise InputError(f"An action must lie in {self.space}, but found {show(action)}.")
+        return self.members(amounts).astype(np.float64).ravel()
+
+    def indices(self, actions: Any) -> Array:
+        amounts = self.read(actions)
+        if (beyond := ~np.isclose(amounts, self.clip(amounts), rtol=1e-6, atol=0).all(axis=1)).any():
+            raise InputError(
+                f"actions must lie in {self.space}, but row {beyond.argmax()} is {show(amounts[beyond][0])}. Widen "
+                "the space."
+            )
+        return self.clip(amounts)
+
+    def require_bounds(self, purpose: str) -> None:
+        if not np.isfinite(self.high - self.low).all():
+            raise InputError(f"{purpose} needs bounded amounts, but the action space is {self.space}. Declare bounds.")
+
+
 def count_actions(space: Space[Any]) -> int:
     """Exact up to far beyond the limit."""
+    if isinstance(space, spaces.Box):
+        return 1
     if not isinstance(space, spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary | Labels):
         raise InputError(
-            f"Actions must be discrete, but the action space is {space}. For continuous actions, wrap "
-            "the environment in gymnasium.wrappers.DiscretizeAction."
+            f"Actions must be Discrete, MultiDiscrete, MultiBinary or a Box, but the action space is {space}. Convert "
+            "them with gymnasium.wrappers.TransformAction."
         )
     if isinstance(space, spaces.MultiDiscrete):
         return math.prod(space.nvec[space.nvec > 1][:64].tolist())

@@ -30,6 +30,8 @@ class Schema:
         Each stage's action column, with its actions.
     allowed
         For each player, where a row says which actions are allowed.
+    amounts
+        The action columns, if they hold amounts.
     """
 
     fills: dict[str, Any]
@@ -38,6 +40,7 @@ class Schema:
     known_from: dict[str, int] = field(default_factory=dict)
     stages: dict[str, list[Any]] = field(default_factory=dict)
     allowed: tuple[Allowed | None, ...] = ()
+    amounts: tuple[str, ...] = ()
 
     def record(self) -> dict[str, Any]:
         return asdict(self)
@@ -45,7 +48,8 @@ class Schema:
     @classmethod
     def restore(cls, record: dict[str, Any]) -> "Schema":
         allowed = tuple(own and Allowed(*map(tuple, own)) for own in record["allowed"])
-        return cls(**{**record, "categorical": tuple(record["categorical"]), "allowed": allowed})
+        names = {key: tuple(record.get(key, ())) for key in ("categorical", "amounts")}
+        return cls(**{**record, **names, "allowed": allowed})
 
     @property
     def encoding(self) -> dict[str, Any]:

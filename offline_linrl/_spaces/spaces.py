@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from offline_linrl._spaces import serial
-from offline_linrl._spaces.actions import Actions, check_count, count_actions
+from offline_linrl._spaces.actions import Actions, Amounts, check_count, count_actions
 from offline_linrl._spaces.codec import Codec
 from offline_linrl._spaces.joint import Together, Turns
 from offline_linrl._spaces.labels import Labels
@@ -51,6 +51,8 @@ class Spaces:
         For the state: the observation without its step, if it has one.
     shape : tuple of int
         The number of actions of each player.
+    amounts : Amounts or None
+        If the action is a Box. It then counts as one action, and its "index" is its numbers.
     players : Players
         Meaningful only if `game`.
     schema : Schema or None
@@ -72,7 +74,13 @@ class Spaces:
         self.turns = self.game and self.players.turns is not None
         self.joint = (Turns if self.turns else Together)(tuple(map(count_actions, action_spaces)))
         check_count(self.joint.n)
-        self.actions = tuple(Actions(space) for space in action_spaces)
+        self.actions = tuple((Amounts if isinstance(own, spaces.Box) else Actions)(own) for own in action_spaces)
+        self.amounts = next((own for own in self.actions if isinstance(own, Amounts)), None)
+        if self.amounts and self.game:
+            raise InputError(
+                f"A game's actions must be discrete, but one player's are the amounts {self.amounts.space}. Group "
+                "them into a few choices."
+            )
         self.shape, self.n_actions = self.joint.sizes, self.joint.n
         self.sides, self.allowed = self.joint.sides, self.joint.allowed
 
@@ -123,6 +131,11 @@ class Spaces:
             flat
             and all(not leaf.space.shape for leaf in self.codec.leaves)
             and set(map(plain, self.column_names)) <= set(map(plain, source.column_names))
+        )
+
+    def can_read(self, source: "Spaces") -> bool:
+        return self.shares_columns(source) or (
+            self.codec.width == source.codec.width and not (self.schema and source.schema)
         )
 
     def translate(self, states: Array, source: "Spaces", steps: Any, name: str) -> Array:
@@ -220,8 +233,10 @@ class Spaces:
         decoded = self.codec.decode_batch(states)
         return {"state": decoded, "step": steps} if self.clocked else decoded
 
-    def label(self, index: int) -> Any:
+    def label(self, index: Any) -> Any:
         """The action with this joint index; with two players, a pair."""
+        if self.amounts:
+            return self.amounts.members(index[None])[0, ...]
         if len(self.actions) == 1:
             return self.actions[0].labels[index]
         if self.turns:
@@ -236,11 +251,31 @@ class Spaces:
 
     def arguments(self, indices: Array) -> list[Array]:
         """The same as an array for each player; with turns, one of the movers' actions."""
+        if self.amounts:
+            return [self.amounts.members(indices)]
         if self.turns:
             return [np.concatenate([actions.array for actions in self.actions])[indices]]
         return [actions.array[part] for actions, part in zip(self.actions, self.joint.split(indices), strict=True)]
 
-    def index(self, action: Any) -> int:
+    def some_actions(self, count: int) -> Array:
+        """Indices or amounts from all over the action space."""
+        if self.amounts:
+            ends = np.array([self.amounts.low, self.amounts.high])
+            low, high = self.amounts.clip(np.where(np.isinf(ends), np.sign(ends), ends))
+            return np.linspace(low, high, count)
+        return np.linspace(0, self.n_actions - 1, count).astype(np.intp)
+
+    @property
+    def amount_names(self) -> list[str]:
+        """A name for each number of an action."""
+        count = self.amounts.k if self.amounts else 0
+        return (
+            list(self.schema.amounts)
+            if self.schema and self.schema.amounts
+            else ["action" + f"_{i}" * (count > 1) for i in range(count)]
+        )
+
+    def index(self, action: Any) -> Any:
         """The joint index of an action; with two players, of a pair."""
         if len(self.actions) == 1:
             return self.actions[0].index(action)
@@ -313,6 +348,8 @@ class Spaces:
     def flags(self, mask: Any, size: int | None = None) -> Array:
         """A mask as a new (1, ΣA) bool array, or one of another size."""
         flags, size = np.array(mask), size or sum(self.shape)
+        if self.amounts:
+            raise InputError(f"Amounts have no action mask, but found {show(mask)}. Leave it out.")
         if flags.shape != (size,) or flags.dtype.kind not in "iubf" or flags.max() > 1:
             raise InputError(f"An action mask needs one flag, 0 or 1, for each of {size} actions, but is {show(mask)}.")
         return flags.astype(bool, copy=False)[None]

@@ -23,6 +23,7 @@ from offline_linrl.data._tables.files import Options
 from offline_linrl.features import FeatureMap, _catalog
 from offline_linrl.features._states import States
 from offline_linrl.policies import Policy
+from offline_linrl.policies._amounts import AmountRule
 from offline_linrl.policies._base import read_observation, read_step
 from offline_linrl.policies._rules import Rule
 
@@ -227,7 +228,7 @@ class Agent(ABC):
                 f"For {len(rows)} observations, step must be one number or {len(rows)}, and masks must have shape "
                 f"{(len(rows), sum(spaces.shape))}, but their shapes are {steps.shape} and {np.shape(masks)}."
             )
-        rule, actions = self._rule(spaces), np.empty(len(rows), np.intp)
+        rule, actions = self._rule(spaces), spaces.some_actions(len(rows))
         for own in np.unique(steps).tolist():
             chosen = np.flatnonzero(np.broadcast_to(steps == own, len(rows)))
             for part in (chosen[span] for span in slices(len(chosen), _BATCH_ROWS)):
@@ -257,7 +258,7 @@ class Agent(ABC):
         return step
 
     def _rule(self, spaces: Spaces) -> Rule:
-        return _AgentRule(self)
+        return _AgentAmounts(self) if self._own_spaces().amounts else _AgentRule(self)
 
     def _review(self, problem: Problem) -> None:  # noqa: B027
         """Warn of what looks wrong with the fit."""
@@ -275,12 +276,24 @@ class Agent(ABC):
         counts = self._passes[0][stage].action_values.counts(states)
         return np.where(counts.unsupported, 0.0, counts.effective)
 
+    def _support(self, states: States, stage: int) -> Array:
+        """The (n,) least rows' worth of data behind what it plays."""
+        if states.spaces.amounts:
+            return self._counts(states.at(self._passes[0][stage].policy(states)[0][:, None]), stage)[:, 0]
+        chances = self._probabilities(states, stage)
+        least = (
+            chances.max(axis=1, keepdims=True)
+            if self._draws()
+            else np.minimum(0.01, chances.max(axis=1, keepdims=True))
+        )
+        return np.asarray(np.where(chances >= least, self._counts(states, stage), np.inf).min(axis=1))
+
     def _pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """What was learned, as JSON values and arrays."""
         return pack_penalised(self._passes)
 
     def _unpack(self, learned: dict[str, Any], arrays: dict[str, Array]) -> None:
-        self._passes = unpack_penalised(learned, arrays, self._players)
+        self._passes = unpack_penalised(learned, arrays, self._header.spaces)
 
 
 def _is_pass(stages: Any) -> bool:
@@ -305,3 +318,9 @@ class _AgentRule(Rule):
 
     def probabilities(self, states: States, step: int) -> Array:
         return self.agent._probabilities(states.under(self.agent.features_), self.agent._stage(step))
+
+
+class _AgentAmounts(AmountRule, _AgentRule):
+    def amounts(self, states: States, step: int) -> Array:
+        stage = self.agent._passes[0][self.agent._stage(step)]
+        return np.asarray(stage.policy(states.under(self.agent.features_))[0])

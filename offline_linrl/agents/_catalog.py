@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from offline_linrl._util import InputError, PathLike
+from offline_linrl._util import InputError, PathLike, checks
 from offline_linrl._util.files import as_path
 from offline_linrl.agents._adaptive.agents import AdaptivePEVI, AdaptivePMVI
 from offline_linrl.agents._base import Agent
@@ -71,5 +71,7 @@ def _complete(agent: Agent, header: Header, features: FeatureMap, seen: Any) -> 
     rows = header.spaces.codec.low[None]
     states = States(rows, header.spaces.legal(rows, None), features)
     for step in (0, header.horizon - 1):
-        if not np.isclose(agent._probabilities(states, agent._stage(step)).sum(), 1):
+        if header.spaces.amounts:
+            checks.finite("Its amounts", agent._passes[0][agent._stage(step)].policy(states))
+        elif not np.isclose(agent._probabilities(states, agent._stage(step)).sum(), 1):
             raise ValueError("the model gives no probabilities")

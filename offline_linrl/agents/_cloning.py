@@ -2,24 +2,29 @@
 
 from dataclasses import dataclass
 from functools import wraps
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from offline_linrl._engine.amounts import coarse, learn_amounts, least_share
 from offline_linrl._engine.behavior import learn_behavior, regress_actions
 from offline_linrl._engine.choice import LOWER, UPPER, ActionValues, Choice, Greedy, Stage, served
 from offline_linrl._engine.metric import with_learned_features
 from offline_linrl._engine.problem import Problem
 from offline_linrl._engine.regression import gram_of
+from offline_linrl._engine.sample import DatasetSample
 from offline_linrl._engine.strategies import LoggedStrategies
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, InputError
+from offline_linrl.agents._adaptive import amounts
 from offline_linrl.agents._base import Agent
 from offline_linrl.agents._game import GameAgent
 from offline_linrl.agents._saving import pack_factors, unpack_factors
 from offline_linrl.agents._single import SingleAgent
 from offline_linrl.features import Learned
+from offline_linrl.features._products import LearnedAmounts
 from offline_linrl.features._states import States
+from offline_linrl.features._usual import BIN_WIDTH
 from offline_linrl.solvers._logistic import softmax
 
 
@@ -67,6 +72,7 @@ class BehaviorCloning(SingleAgent, GameAgent):
     `q_values` gives the predicted frequency of each action. A dataset's own features describe its dynamics, not its
     behavior, so it uses `features=`, else `OneHot` where states recur, else `Learned` features fitted to the actions.
 
+    With amounts, it plays the usual ones, or the commonest if the log shuns those, and `q_values` gives their density.
     Fitted on a game, it is a game agent that draws from each player's logged strategy, step by step if that changes.
     """
 
@@ -74,6 +80,8 @@ class BehaviorCloning(SingleAgent, GameAgent):
     act, act_batch, _probabilities = map(_by_kind, ("act", "act_batch", "_probabilities"))
 
     def learn(self, problem: Problem) -> Any:
+        if problem.spaces.amounts:
+            return self._learn_amounts(problem)
         model = None
         if problem.spaces.game:
             problem.features = with_learned_features(problem).features
@@ -88,11 +96,30 @@ class BehaviorCloning(SingleAgent, GameAgent):
             return _game_passes(own, LoggedStrategies.fitted(problem.dataset), problem.spaces, problem.horizon)
         return [Stage(own, Greedy())]
 
+    def _learn_amounts(self, problem: Problem) -> list[Stage]:
+        """Its features serve only to tell how much data stands behind a case."""
+        logged = learn_amounts(problem.dataset)
+        if problem.features._learns_metric:
+            states, sample = cast(Learned, coarse(problem, logged).features), DatasetSample(problem.dataset).states()
+            problem.features = LearnedAmounts.over(states, problem.spaces, logged, sample[::20])
+        factor = gram_of(problem.rows(pooled=True), problem.horizon - 1).factor
+        search = amounts.Supported(logged=logged, least_share=least_share(problem.dataset.n_steps))
+        return [Stage(amounts.AmountValues(np.zeros((1, problem.dimension)), factor, 0, 0, 0, 0), search)]
+
+    def _q(self, states: States, stage: int) -> Array:
+        if not states.spaces.amounts:
+            return super()._q(states, stage)
+        usual = cast(amounts.Supported, self._passes[0][0].choice).logged.at(states.rows)
+        shares = np.exp(usual.log_shares(usual.offsets(states.amounts)).sum(axis=-1))
+        return np.asarray(shares * np.linalg.det(usual.mixing) / (BIN_WIDTH * usual.scale).prod(axis=1, keepdims=True))
+
     def _accepted(self) -> tuple[int, ...]:
         return 1, 2
 
     def _advice(self, states: States, stage: int) -> dict[str, Array]:
-        return self._strategy_columns(states, stage) if states.spaces.game else super()._advice(states, stage)
+        if states.spaces.game:
+            return self._strategy_columns(states, stage)
+        return {name: own for name, own in super()._advice(states, stage).items() if name not in ("value", "cost")}
 
     def _needs_step(self) -> bool:
         return False
@@ -104,11 +131,16 @@ class BehaviorCloning(SingleAgent, GameAgent):
         return min(step, len(self._passes[0]) - 1)
 
     def _pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        if self._header.spaces.amounts:
+            return {}, amounts.pack(self._passes[0])
         own, choice = self._passes[0][0].action_values, self._passes[0][0].choice
         arrays = {"weights": own.weights, "action_counts": own.action_counts, **pack_factors([own.factor])}
         return {}, arrays | (choice.logged.arrays() if isinstance(choice, _AsLogged) else {})
 
     def _unpack(self, learned: dict[str, Any], arrays: dict[str, Array]) -> None:
+        if self._header.spaces.amounts:
+            self._passes = [amounts.unpack(arrays, self._header.spaces)]
+            return
         own = _Frequencies(arrays["weights"], unpack_factors(arrays)[0], 0, 1, arrays["action_counts"])
         spaces, self._passes = self._header.spaces, [[Stage(own, Greedy())]]
         if spaces.game:

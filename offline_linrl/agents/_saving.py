@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from offline_linrl._engine.backward import usual_choice
 from offline_linrl._engine.choice import LOWER, UPPER, Greedy, MatrixGame, Stage
 from offline_linrl._engine.penalty import Elliptical, PenalisedQ
+from offline_linrl._engine.search import Search
+from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.registry import Registry
 from offline_linrl.features._designs import Factor
@@ -57,7 +60,9 @@ def pack_penalised(passes: Sequence[Sequence[Stage]]) -> tuple[dict[str, Any], d
     for word, stages in zip(SIDES.values(), passes, strict=False):
         values: list[PenalisedQ] = [stage.action_values for stage in stages]
         penalty: Any = values[0].penalty
-        if {type(stage.choice) for stage in stages} - {Greedy, MatrixGame} or any(q.penalty != penalty for q in values):
+        if {type(stage.choice) for stage in stages} - {Greedy, MatrixGame, Search} or any(
+            q.penalty != penalty for q in values
+        ):
             raise InputError("A file holds a pass with one penalty, and Greedy or MatrixGame. Return one such pass.")
         if type(penalty) is not Elliptical:
             kind = type(penalty)
@@ -69,12 +74,12 @@ def pack_penalised(passes: Sequence[Sequence[Stage]]) -> tuple[dict[str, Any], d
     return {"penalties": penalties} if penalties else {}, pack_sides(arrays)
 
 
-def unpack_penalised(learned: dict[str, Any], arrays: dict[str, Array], players: int) -> list[list[Stage]]:
+def unpack_penalised(learned: dict[str, Any], arrays: dict[str, Array], spaces: Spaces) -> list[list[Stage]]:
     passes = []
-    for side, own in unpack_sides(arrays, players):
+    for side, own in unpack_sides(arrays, len(spaces.shape)):
         record = learned.get("penalties", {}).get(SIDES[side])
         penalty = PENALTIES.find(record["type"], record)(**record["settings"]) if record else Elliptical(1.0)
-        choice, stages = MatrixGame(side) if players == 2 else Greedy(), list[Stage]()
+        choice, stages = usual_choice(spaces, side), list[Stage]()
         for w, factor, row in zip(own["weights"], unpack_factors(own), own["scalars"].tolist(), strict=True):
             scale, low, high, unsupported = row
             q = PenalisedQ(w[None], factor, low, high, penalty, side, len(stages), abs(scale), unsupported)

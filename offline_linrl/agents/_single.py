@@ -5,11 +5,13 @@ from typing import Any
 import numpy as np
 
 from offline_linrl._engine.choice import greedy
-from offline_linrl._util import Array
+from offline_linrl._util import Array, InputError
 from offline_linrl._util.arrays import draw
+from offline_linrl._util.checks import show
 from offline_linrl.agents._base import Agent
 from offline_linrl.features._states import States
 from offline_linrl.policies import Policy
+from offline_linrl.policies._amounts import no_probabilities
 
 
 @Policy.register
@@ -44,19 +46,35 @@ class SingleAgent(Agent):
         probabilities: Array = self._probabilities(states, self._stage(step))[0]
         return probabilities
 
-    def q_values(self, obs: Any, *, step: int | None = None) -> Array:
-        """The fitted value of each action, in the order of the action space. It is no guarantee.
+    def q_values(self, obs: Any, amounts: Any = None, *, step: int | None = None) -> Array:
+        """The fitted value of each action, in the order of the action space, or of each of the `amounts`. It is no
+        guarantee.
 
         More is always better: for a log of costs, this is minus the cost.
         """
         states, step = self._read(obs, step, None)
-        values: Array = self._q(states, self._stage(step))[0]
+        box = self._header.spaces.amounts
+        if (box is None) != (amounts is None):
+            raise InputError(
+                "q_values takes the amounts to score if, and only if, the actions are amounts. They are "
+                f"{self._header.spaces.action_space}, and amounts is {show(amounts)}."
+            )
+        values: Array = self._q(states.at(box.read(amounts, "amounts")[None]) if box else states, self._stage(step))[0]
         return values
 
     def _probabilities(self, states: States, stage: int) -> Array:
+        if states.spaces.amounts:
+            raise no_probabilities()
         return np.asarray(self._passes[0][stage].policy(states)[0])
 
     def _advice(self, states: States, stage: int) -> dict[str, Array]:
+        if states.spaces.amounts:
+            chosen, names = self._choices(states, stage), states.spaces.amount_names
+            value = self._q(states.at(chosen[:, None]), stage)[:, 0]
+            columns = ["recommended_action"] if len(names) == 1 else [f"recommended_{name}" for name in names]
+            return dict(zip(columns, chosen.T, strict=True)) | (
+                {"cost": 0.0 - value} if self._header.cost else {"value": value}
+            )
         labels, choices = self._header.spaces.actions[0].labels, self._choices(states, stage)
         word, q = ("cost", 0.0 - self._q(states, stage)) if self._header.cost else ("value", self._q(states, stage))
         q = q if states.masks is None else np.where(states.masks, q, np.nan)
@@ -73,6 +91,8 @@ class SingleAgent(Agent):
         return values
 
     def _choices(self, states: States, stage: int) -> Array:
+        if states.spaces.amounts:
+            return np.asarray(self._passes[0][stage].policy(states)[0])
         if self._draws():
             return draw(self._probabilities(states, stage), np.arange(len(states)), self._rng)
         choices: Array = greedy(*self._passes[0][stage].action_values.preferences(states))[0]

@@ -64,13 +64,14 @@ class Dataset:
         horizon
             The most steps an episode can have. By default, the length of the longest.
         observation_space, action_space
-            By default, whole-number observations are discrete, and the actions are those that were logged.
+            By default, whole-number observations are discrete, and the actions are those that were logged. A Box
+            makes the actions amounts.
         reward_range
             By default, the smallest range that holds 0 and every logged reward.
         action_masks, next_action_masks : (steps, A) flags
             The legal actions before and after each step. Either is enough.
         behavior_probabilities
-            The probability with which each logged action was chosen.
+            The probability with which each logged action was chosen; for amounts, its density.
         players
             The names of a game's players, by default "player_0" and "player_1". A game's actions have two
             columns, its masks are the players' end to end, and the rewards are the first player's, who maximises.

@@ -21,12 +21,12 @@ class Episodes:
 
     offsets: Array  # (E + 1,)
     states: Array  # (N + E, width)
-    actions: Array  # (N,) joint indices
+    actions: Array  # (N,) joint indices, or (N, k) amounts
     rewards: Array  # (N,)
     terminated: Array  # (E,); the others were truncated
     ids: Array  # (E,) uint64, which follow an episode through splits, joins and files
     masks: Array | None = None  # (N + E, ΣA)
-    probabilities: Array | None = None  # (N,) of the action taken
+    probabilities: Array | None = None  # (N,) of the action taken; for amounts, its density
     groups: Array | None = None  # (E,) uint64: episodes with the same value are not independent
 
     @property

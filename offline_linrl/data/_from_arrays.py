@@ -8,7 +8,7 @@ from gymnasium import Space, spaces
 from offline_linrl._spaces import Labels, Players, Spaces
 from offline_linrl._util import Array, InputError, checks
 from offline_linrl.data._episodes import Episodes, episode_ids, offsets_of
-from offline_linrl.data._guessing import guess_actions, guess_observations
+from offline_linrl.data._guessing import guess_actions, guess_amounts, guess_observations
 from offline_linrl.data._header import Header, checked_range, widened
 from offline_linrl.features import Table
 from offline_linrl.features._catalog import as_features
@@ -45,6 +45,8 @@ def assemble(
     table = features.array.shape if isinstance(features, Table) else None
     if observation_space is None:
         observation_space = guess_observations(columns["observations"], columns["next_observations"], steps, table)
+    if action_space is None and players is None and np.ndim(columns["actions"]) == 2:
+        action_space = guess_amounts(columns["actions"])
     own_actions = _action_columns(columns["actions"], action_space)
     if players is not None and len(own_actions) == 1:
         if not isinstance(action_space, spaces.MultiDiscrete) or action_space.shape != (2,):
@@ -64,7 +66,7 @@ def assemble(
     for name, values in (("observations", before), ("next_observations", after), ("actions", indices[0])):
         _check_length(name, values, n)
     states = _chain(before, after, ends, "observations")
-    actions = np.ravel_multi_index(tuple(indices), task.shape)
+    actions = indices[0] if task.amounts else np.ravel_multi_index(tuple(indices), task.shape)
     episodes = Episodes(
         offsets,
         states,
@@ -73,7 +75,7 @@ def assemble(
         terminations[ends],
         episode_ids(0, len(lengths), states, actions, rewards),
         _masks(columns["action_masks"], columns["next_action_masks"], ends, task),
-        _probabilities(columns["behavior_probabilities"], n),
+        _probabilities(columns["behavior_probabilities"], n, task.amounts is not None),
     )
     if clock is not None:
         check_clock(clock, episodes.steps())
@@ -122,14 +124,15 @@ def _flags(name: str, values: Any, n: int) -> Array:
     return column.astype(bool)
 
 
-def _probabilities(values: Any, n: int) -> Array | None:
+def _probabilities(values: Any, n: int, densities: bool) -> Array | None:
     if values is None:
         return None
     column = _column("behavior_probabilities", values, n)
-    odd = (column <= 0) | (column > 1 + 1e-9)
+    odd = (column <= 0) | (column > 1 + 1e-9) & (not densities)
     if odd.any():
         raise InputError(
-            f"behavior_probabilities must lie in (0, 1], but row {odd.argmax()} is {column[odd][0]:g}. Give the "
+            f"behavior_probabilities must lie in (0, {'∞)' if densities else '1]'}, but row {odd.argmax()} is "
+            f"{column[odd][0]:g}. Give the "
             "probability with which the logged action was chosen."
         )
     return column
@@ -165,6 +168,8 @@ def _chain(before: Array, after: Array, ends: Array, name: str) -> Array:
 def _masks(before: Any, after: Any, ends: Array, task: Spaces) -> Array | None:
     if before is None and after is None:
         return None
+    if task.amounts:
+        raise InputError("Amounts have no action masks, but some were given. Leave them out.")
     shape = len(ends), sum(task.shape)
     given = {"action_masks": before, "next_action_masks": after}
     arrays: dict[str, Array] = {

@@ -1,5 +1,6 @@
 """The spaces of columns that come without any."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -61,10 +62,24 @@ def guess_actions(values: Array) -> Space[Any]:
         if fractional.any():
             raise InputError(
                 f"Actions must be discrete, whole numbers or words, but row {fractional.argmax()} is "
-                f"{values[fractional][0]:g}. Correct it, or group continuous actions into a few, as "
-                "gymnasium.wrappers.DiscretizeAction does."
+                f"{values[fractional][0]:g}. Correct it; or if they are amounts, give a Box as action_space."
             )
         values = values.astype(np.int64)
     labels = Labels.found_in(np.unique(values) if values.dtype.kind != "O" else values)
     counting = values.dtype.kind in "iu" and labels.labels == tuple(range(labels.n))
     return spaces.Discrete(labels.n) if counting else labels
+
+
+def spanned(amounts: Array) -> spaces.Box:
+    """The smallest Box that holds (n, k) amounts."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Of an amount that never varies.
+        return spaces.Box(amounts.min(axis=0), amounts.max(axis=0), dtype=np.float64)
+
+
+def guess_amounts(actions: Any) -> spaces.Box | None:
+    """That Box, if any action has a fraction."""
+    values = np.asarray(actions)
+    if values.dtype.kind != "f" or not values.size or not np.isfinite(values).all() or not (values % 1).any():
+        return None
+    return spanned(values.reshape(len(values), -1).astype(np.float64))

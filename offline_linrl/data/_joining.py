@@ -13,7 +13,7 @@ from offline_linrl._spaces.schema import MISSING
 from offline_linrl._util import InputError
 from offline_linrl._util.arrays import ranges
 from offline_linrl.data._episodes import Episodes
-from offline_linrl.data._guessing import guess_actions
+from offline_linrl.data._guessing import guess_actions, spanned
 from offline_linrl.data._header import Header
 from offline_linrl.features._catalog import same_features
 
@@ -71,9 +71,15 @@ def _union(first: Any, second: Any) -> Space[Any] | None:
 def _united(first: Spaces, second: Spaces, logs: bool) -> Spaces | None:
     if first.players[1:] != second.players[1:] or len(first.shape) != len(second.shape) or first.clocked:
         return None
-    actions = []
+    actions: list[Space[Any] | None] = []
     for one, two in zip(first.actions, second.actions, strict=True):
-        numbered = logs and spaces.Discrete in (type(one.space), type(two.space))
+        if logs and first.amounts and second.amounts and first.amount_names == second.amount_names:
+            ends = [end for own in (first.amounts, second.amounts) for end in (own.low, own.high)]
+            actions.append(spanned(np.array(ends)))
+            continue
+        numbered = (
+            logs and not (first.amounts or second.amounts) and spaces.Discrete in (type(one.space), type(two.space))
+        )
         actions.append(
             guess_actions(np.array([*one.labels, *two.labels], object)) if numbered else _union(one.space, two.space)
         )
@@ -106,6 +112,9 @@ def _schema(schemas: list[Schema]) -> Schema:
 def translated(episodes: Episodes, source: Spaces, target: Spaces) -> Episodes:
     """The same episodes in wider spaces. Where there are masks, an action that is new to them is not allowed."""
     steps = ranges(0 * episodes.lengths, episodes.lengths + 1)
+    states = target.translate(episodes.states, source, steps, "observations")
+    if target.amounts:
+        return replace(episodes, states=states)
     places = [
         np.array([new.index(label) for label in old.labels])
         for old, new in zip(source.actions, target.actions, strict=True)
@@ -117,7 +126,7 @@ def translated(episodes: Episodes, source: Spaces, target: Spaces) -> Episodes:
             new[:, place] = old
     return replace(
         episodes,
-        states=target.translate(episodes.states, source, steps, "observations"),
+        states=states,
         actions=target.joint.placed(places)[episodes.actions],
         masks=masks,
     )

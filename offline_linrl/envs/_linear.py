@@ -22,7 +22,7 @@ class ModelEnv(Simulator, gym.Env[Any, Any]):
         self, model: Model, horizon: int, features: FeatureMap, behavior_policy: Any, render_mode: str | None
     ) -> None:
         if behavior_policy is None:
-            behavior_policy = policies.Uniform(model.shape[0])
+            behavior_policy = policies.Uniform(model.action_spaces[0])
         self._set_up(model, horizon, features, behavior_policy, render_mode)
         self.observation_space = self._spaces.observation_space
         self.action_space = self._spaces.action_space

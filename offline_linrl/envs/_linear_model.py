@@ -1,6 +1,7 @@
 """Models that are linear in their features: P_t(·|x, a) = φ(x, a)ᵀμ_t and r_t(x, a) = φ(x, a)ᵀθ_t."""
 
 import math
+from typing import Any
 
 import numpy as np
 from gymnasium import Space
@@ -12,7 +13,7 @@ from offline_linrl._spaces.actions import check_count
 from offline_linrl._util import Array, InputError, checks
 from offline_linrl._util.arrays import compact, draw, frozen
 from offline_linrl.envs._model import Model
-from offline_linrl.features._table import Interpolated
+from offline_linrl.features._table import Interpolated, bernstein
 
 _CHUNK_FLOATS = 2**22
 
@@ -172,3 +173,20 @@ class ContinuousModel(LinearModel):
         interval = self._destinations[step, draw(features, position, rng)]
         states: Array = (interval + rng.random(len(interval)))[:, None] / features.shape[1]
         return states
+
+
+class CurvedModel(LinearModel):
+    """A linear model whose action is an amount in [0, 1]. Its three "actions" are the control points of `Curved`."""
+
+    @property
+    def action_spaces(self) -> list[Space[Any]]:
+        return [Box(0.0, 1.0, (1,), np.float64)]
+
+    def _pair_features(self, states: Array, actions: Array) -> tuple[Array, Array]:
+        return (bernstein(actions)[:, None] @ self.features[states[:, 0]])[:, 0], np.arange(len(states))
+
+    def best(self, q: Array) -> Array:
+        """The maximum over amounts, from the (S, 3) values of the control points: at an end, or at the vertex."""
+        bend = np.minimum(q @ [1, -2, 1], -1e-300)
+        vertex = np.clip(np.clip(q[:, 0] - q[:, 1], bend, 0) / bend, 0, 1)
+        return np.asarray(np.maximum(np.vecdot(bernstein(vertex[:, None]), q), q[:, ::2].max(axis=1)))

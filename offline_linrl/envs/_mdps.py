@@ -5,7 +5,8 @@ import numpy as np
 from offline_linrl import policies
 from offline_linrl.envs import _instances
 from offline_linrl.envs._linear import LinearMDP, ModelEnv
-from offline_linrl.features._table import Interpolated
+from offline_linrl.envs._linear_model import CurvedModel
+from offline_linrl.features._table import Curved, Interpolated
 
 
 class TwoState(LinearMDP):
@@ -64,3 +65,25 @@ class ContinuousLinear(ModelEnv):
     ) -> None:
         model, knots = _instances.continuous((n_actions,), dimension, horizon, instance_seed)
         super().__init__(model, horizon, Interpolated(knots), None, render_mode)
+
+
+class AmountLinear(ModelEnv):
+    """An exactly linear MDP whose action is an amount in [0, 1]. Values are quadratic in it, and most peak inside."""
+
+    def __init__(
+        self,
+        n_states: int = 10,
+        dimension: int = 8,
+        horizon: int = 5,
+        instance_seed: int = 0,
+        render_mode: str | None = None,
+    ) -> None:
+        features, measures, weights, initial = _instances.random_linear(
+            n_states, (3,), dimension, horizon, instance_seed, True
+        )
+        order = np.argsort(features @ weights[0], axis=1)[:, [0, 2, 1]]  # The middle control point pays most.
+        order[::2] = order[::2, ::-1]
+        features = np.take_along_axis(features, order[..., None], axis=1)
+        super().__init__(
+            CurvedModel(features, measures, weights, initial, "bernoulli"), horizon, Curved(features), None, render_mode
+        )

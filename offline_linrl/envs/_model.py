@@ -1,6 +1,7 @@
 """The true model of an environment: enough to sample from it and to plan in it."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 from gymnasium import Space
@@ -31,6 +32,10 @@ class Model(ABC):
     @property
     def state_space(self) -> Space[np.int64] | Space[Array]:
         return Discrete(len(self.initial))
+
+    @property
+    def action_spaces(self) -> list[Space[Any]]:
+        return [Discrete(n) for n in self.shape]
 
     @abstractmethod
     def mean_rewards(self, step: int) -> Array:

@@ -10,7 +10,7 @@ import pettingzoo
 
 _MDPS = {
     "_linear": ["LinearMDP"],
-    "_mdps": ["TwoState", "RandomLinear", "UnequalVariance", "ContinuousLinear"],
+    "_mdps": ["TwoState", "RandomLinear", "UnequalVariance", "ContinuousLinear", "AmountLinear"],
     "_lower_bound": ["LowerBound"],
 }
 _GAMES = {

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Discrete
 
 from offline_linrl._spaces import Spaces, clocked
 from offline_linrl._util import Array, InputError, checks
@@ -21,7 +20,7 @@ class Simulator:
         self.behavior_policy = behavior_policy
         self.reward_range = model.reward_range
         self.render_mode = checks.choice("render_mode", render_mode, (None, "ansi", "human"))
-        self._spaces = Spaces(clocked(model.state_space, horizon), [Discrete(n) for n in model.shape])
+        self._spaces = Spaces(clocked(model.state_space, horizon), model.action_spaces)
         self._state: Array | None = None
         self._clock, self._over, self._last = 0, True, ""
 

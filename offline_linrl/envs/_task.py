@@ -141,7 +141,12 @@ class Task:
         if isinstance(getattr(self.core, "model", None), Model):
             model: Model = self.core.model
             return model
-        if hasattr(self.core, "P") and hasattr(self.core, "initial_state_distrib") and self.spaces.codec.n_states:
+        if (
+            hasattr(self.core, "P")
+            and hasattr(self.core, "initial_state_distrib")
+            and self.spaces.codec.n_states
+            and not self.spaces.amounts
+        ):
             masks = getattr(self.core, "action_mask", None)
             return TabularModel(
                 self.core.P, self.core.initial_state_distrib, self.spaces.shape, masks if callable(masks) else None

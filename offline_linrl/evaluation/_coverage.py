@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from offline_linrl._engine import tuning
+from offline_linrl._engine.amounts import learn_amounts, least_share, rarities
 from offline_linrl._engine.blocks import Block
 from offline_linrl._engine.counts import counts_at
 from offline_linrl._engine.problem import Problem
 from offline_linrl._engine.regression import gram_of
+from offline_linrl._engine.sample import bounded
 from offline_linrl._engine.shard import Sums
 from offline_linrl._util import Array
 from offline_linrl._util.checks import show
@@ -16,10 +19,13 @@ from offline_linrl._util.text import printable
 from offline_linrl.data._formats.registry import Data
 from offline_linrl.evaluation._offpolicy.estimate import held_out
 from offline_linrl.evaluation._offpolicy.evaluator import Evaluator, bracket_of
+from offline_linrl.evaluation._offpolicy.replay import replayed
 from offline_linrl.features import FeatureMap
+from offline_linrl.features._usual import LoggedAmounts
 from offline_linrl.policies._binding import bind
 
 _FEW_EPISODES = 10
+_TRACE = 0.05
 _THIN = 5  # Rows' worth of data behind a state and action.
 
 
@@ -39,7 +45,8 @@ class Coverage:
     unsupported_actions : list of lists
         The actions never logged at each step.
     choice : float
-        The share of logged decisions at which another legal action also has at least 5 rows' worth of data.
+        The share of logged decisions at which another legal action also has at least 5 rows' worth of data; with
+        amounts, at which they vary.
     outside : float or None
         If a policy was given, the share of its steps that lie outside the data.
     outside_by_step : (steps,) array or None
@@ -108,6 +115,7 @@ def spectrum(gram: Array) -> tuple[int, float]:
 
 def covered_by(evaluator: Evaluator, policy: Any) -> Coverage:
     problem, spaces = evaluator.fitted, evaluator.problem.spaces
+    logged = spaces.amounts and (getattr(problem.features, "_logged", None) or learn_amounts(problem.dataset))
     rows, n_actions = problem.rows(stages=1), spaces.n_actions
 
     def sums(block: Block) -> Sums:
@@ -122,22 +130,42 @@ def covered_by(evaluator: Evaluator, policy: Any) -> Coverage:
     action_counts = np.array(counts)
     actions = [
         np.asarray(label).tolist() if isinstance(label, np.ndarray) else label
-        for label in map(spaces.label, range(n_actions))
+        for label in (["any amount"] if logged else map(spaces.label, range(n_actions)))
     ]
     if spaces.turns:
         actions = list(zip(np.repeat(np.array(spaces.players.names, object), spaces.shape), actions, strict=True))
     outside = by_step = None
-    if policy is not None:
+    if policy is not None and logged:
+        outside, by_step = _beyond_support(problem, logged, policy, len(counts))
+    elif policy is not None:
         result = evaluator.evaluate(bind(policy, spaces))
         outside = bracket_of(result.occupancy).outside
         by_step = np.clip(np.pad(result.occupancy.outside[:, 0], (0, len(counts)))[: len(counts)], 0, 1)
     unsupported = [[actions[index] for index in np.flatnonzero(row == 0)] for row in action_counts]
-    episodes, choice = action_counts.sum(axis=1), _choice(problem)
+    episodes, choice = action_counts.sum(axis=1), _varied(problem, logged) if logged else _choice(problem)
     found = Coverage(
         problem.dimension, actions, episodes, rank, kappa, action_counts, unsupported, choice, outside, by_step, []
     )
     found.advice.extend(_advice(found, problem))
     return found
+
+
+def _varied(problem: Problem, logged: LoggedAmounts) -> float:
+    """The share of the decisions at which the amounts vary by more than a trace of their whole spread."""
+    chunk = bounded(problem.dataset, tuning.BEHAVIOR_ROWS)._whole()
+    return float(
+        (logged.at(chunk.states[chunk.origins()]).scale > _TRACE * chunk.actions.std(axis=0) + 2 * logged.least_scales)
+        .any(axis=1)
+        .mean()
+    )
+
+
+def _beyond_support(problem: Problem, logged: LoggedAmounts, policy: Any, steps: int) -> tuple[float, Array]:
+    """In the logged states: the share of the policy's amounts that the log does not support, and the same by step."""
+    chunk = bounded(problem.dataset, tuning.BEHAVIOR_ROWS)._whole()
+    chosen, usual = replayed(bind(policy, problem.spaces), chunk), logged.at(chunk.states[chunk.origins()])
+    beyond = rarities(usual, usual.offsets(chosen[:, None]), least_share(problem.dataset.n_steps) / 2)[1][:, 0] > 0
+    return float(beyond.mean()), np.bincount(chunk.steps(), beyond, steps)[:steps] / chunk.n_episodes
 
 
 def _choice(problem: Problem) -> float:

@@ -10,7 +10,7 @@ import numpy as np
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.checks import MAX_DENSE_DIMENSION, MAX_DIAGONAL_DIMENSION
-from offline_linrl.features._designs import Dense, Design
+from offline_linrl.features._designs import Dense, Design, OverAmounts
 
 
 class Sample(Protocol):
@@ -45,6 +45,7 @@ class FeatureMap(ABC):
     _extension: ClassVar[bool] = False  # Written by a user, on a base class of `extend`.
     _thread_safe: ClassVar[bool] = True
     _learns_metric: ClassVar[bool] = False  # The engine must finish its fit.
+    _takes_amounts: ClassVar[bool] = False
     _learned: ClassVar[tuple[str, ...]] = ()  # Array attributes that `_learn` sets and files keep.
 
     @property
@@ -56,6 +57,9 @@ class FeatureMap(ABC):
     def __call__(self, state: Any, *action: Any) -> Array:
         """φ(state, action); for a game, φ(state, a, b)."""
         spaces = self._require_fitted()
+        if spaces.amounts:
+            pair = self._design(spaces.read(state)[0]).pairs(np.zeros(1, np.intp), spaces.index(action[0])[None])
+            return np.asarray(pair.moments(np.ones((1, 1)))[0])
         chosen = np.zeros((1, 1, spaces.n_actions))
         chosen[0, 0, spaces.index(action[0] if len(action) == 1 else action)] = 1
         vector: Array = self._design(spaces.read(state)[0]).moments(chosen)[0]
@@ -75,6 +79,11 @@ class FeatureMap(ABC):
 
     def _fit(self, spaces: Spaces, sample: Sample | dict[str, Array], checked: bool = True) -> Self:
         """A copy for these spaces, which learns from a sample or takes back what it once learned."""
+        if spaces.amounts and not self._takes_amounts:
+            raise InputError(
+                f"{self!r} has features for each of a few actions, but these are amounts. Use Learned(), or your own "
+                "function of the state and the amount."
+            )
         fitted = copy.copy(self)
         fitted._spaces, fitted._token = spaces, uuid4()
         if isinstance(sample, dict):
@@ -125,7 +134,7 @@ class DenseMap(FeatureMap):
 
     @abstractmethod
     def _at(self, states: Array, actions: Array) -> Array:
-        """The (p, d) features of p states, each with the index of one action."""
+        """The (p, d) features of p states, each with the index of one action, or with its amounts."""
 
     def _across(self, states: Array) -> Array:
         """The (n, A, d) features of every action."""
@@ -133,5 +142,7 @@ class DenseMap(FeatureMap):
         return self._at(np.repeat(states, count, axis=0), np.tile(np.arange(count), n)).reshape(n, count, -1)
 
     def _design(self, states: Array, keep: bool = False) -> Design:
+        if self._require_fitted().amounts:
+            return OverAmounts(states, self._at, self._gram_shape[-1])
         shape = self._require_fitted().n_actions, self._gram_shape[-1]
         return Dense(states, self._at, self._across, shape, keep)

@@ -13,11 +13,12 @@ from offline_linrl.features._base import FeatureMap, Sample
 from offline_linrl.features._function import FromFunction
 from offline_linrl.features._learned import Learned
 from offline_linrl.features._onehot import OneHot, observed_part
+from offline_linrl.features._products import LearnedAmounts
 from offline_linrl.features._smooth import Linear, Polynomial, RandomFourier
-from offline_linrl.features._table import Interpolated, Table
+from offline_linrl.features._table import Curved, Interpolated, Table
 
 FEATURES = Registry()
-FEATURES.add(FromFunction, Interpolated, Learned, Linear, OneHot, Polynomial, RandomFourier, Table)
+FEATURES.add(Curved, FromFunction, Interpolated, Learned, Linear, OneHot, Polynomial, RandomFourier, Table)
 _FEW_STATES = 32
 
 
@@ -49,6 +50,8 @@ def named_features(text: str) -> FeatureMap:
 def default_features(spaces: Spaces, sample: Sample) -> FeatureMap:
     """One-hot where states recur often enough to be learned one by one; else random Fourier features."""
     codec = spaces.codec
+    if spaces.amounts:
+        return Learned()
     if observed_part(codec) is not None:
         tabular = True
     elif codec.n_states is not None:
@@ -82,7 +85,12 @@ def unpack(record: dict[str, Any], arrays: dict[str, Array]) -> FeatureMap | Non
     if record["type"] == FromFunction.__name__:
         return None
     table = {"array": arrays["array"]} if "array" in arrays else {}
-    made: FeatureMap = FEATURES.find(record["type"], record)(**record["settings"], **table)
+    kind: Any = (
+        LearnedAmounts
+        if record["type"] == "Learned" and "products" in arrays
+        else FEATURES.find(record["type"], record)
+    )
+    made: FeatureMap = kind(**record["settings"], **table)
     return made
 
 

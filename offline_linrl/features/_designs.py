@@ -16,12 +16,13 @@ import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from offline_linrl._runtime.cache import Identified
 from offline_linrl._runtime.threads import slices
-from offline_linrl._util import Array
+from offline_linrl._util import Array, InputError
 
 _CHUNK_FLOATS = 2**16  # Dense features are made in pieces that stay in the processor's cache.
 _STREAMED_VECTORS = 16  # With more, BLAS is faster than our kernels.
@@ -341,3 +342,32 @@ class Dense(Design):
 
         result = self._map(len(weights) + 1, both)
         return result[:-1], result[-1]
+
+
+class OverAmounts(Design):
+    """The features at n states of any amounts. It cannot cover them all: `at` gives a design for some."""
+
+    def __init__(self, states: Array, features: Callable[[Array, Array], Array], dimension: int) -> None:
+        self.states, self.features, self.dimension = states, features, dimension
+
+    def pairs(self, states: Array, actions: Array) -> Pairs:
+        return _DensePairs(self._of(states, actions))
+
+    def _of(self, states: Array, amounts: Array) -> Array:
+        return self.features(self.states[states], amounts)
+
+    def at(self, amounts: Array) -> Design:
+        """For (n, G, k) amounts, as if they were G actions."""
+        n, count, k = amounts.shape
+
+        def across(some: Array) -> Array:
+            return self._of(np.repeat(some, count), amounts[some].reshape(-1, k))
+
+        return Dense(
+            np.arange(n), lambda some, g: self._of(some, amounts[some, g]), across, (count, self.dimension), False
+        )
+
+    def _unlisted(self, *arguments: Any) -> Any:
+        raise InputError("This needs a list of all actions, but the actions are amounts.")
+
+    predict = moments = width = norms = _unlisted  # type: ignore[assignment]

@@ -27,7 +27,7 @@ class FromFunction(DenseMap):
         The function takes n states and n actions, as arrays, and returns (n, d). This is much faster.
     """
 
-    _thread_safe = False
+    _thread_safe, _takes_amounts = False, True
     _learned = ("_probe_states", "_probe")
     _probe_states: Array
     _probe: Array
@@ -52,7 +52,7 @@ class FromFunction(DenseMap):
         self._probe = self._try_out(spaces)
 
     def _try_out(self, spaces: Spaces) -> Array:
-        return self._at(self._probe_states, np.linspace(0, spaces.n_actions - 1, 8).astype(int))
+        return self._at(self._probe_states, spaces.some_actions(8))
 
     def _shape(self, spaces: Spaces) -> tuple[int, ...]:
         found = self._try_out(spaces)
@@ -68,7 +68,7 @@ class FromFunction(DenseMap):
         spaces = self._require_fitted()
         if self.batched:
             return self._checked(self.function(spaces.codec.decode_batch(states), *spaces.arguments(actions)), states)
-        pairs = zip(states, actions.tolist(), strict=True)
+        pairs = zip(states, actions if spaces.amounts else actions.tolist(), strict=True)
         return self._checked([self._one(spaces.codec.decode(row), action) for row, action in pairs], states)
 
     def _across(self, states: Array) -> Array:
@@ -80,7 +80,7 @@ class FromFunction(DenseMap):
         features = self._checked(vectors, np.repeat(states, spaces.n_actions, axis=0))
         return features.reshape(len(states), spaces.n_actions, -1)
 
-    def _one(self, state: Any, action: int) -> Any:
+    def _one(self, state: Any, action: Any) -> Any:
         spaces = self._require_fitted()
         label = spaces.label(action)
         vector = self.function(state, label) if len(spaces.joint.shape) == 1 else self.function(state, *label)

@@ -25,7 +25,8 @@ class Learned(FeatureMap):
     """Kernel features under metrics learned from the log, so that columns that do not matter fade out.
 
     There are two sets, each with its own metric: one for the value that all actions share, and one for their
-    advantages. Numbers and categories enter together. Ids, constant columns and outliers do no harm.
+    advantages. Numbers and categories enter together. Ids, constant columns and outliers do no harm. With
+    amounts as actions, the advantages' features are multiplied by polynomials in the amounts.
 
     Parameters
     ----------
@@ -36,6 +37,7 @@ class Learned(FeatureMap):
     """
 
     _form, _approximate, _learns_metric, _format_version = "block", True, True, 2
+    _takes_amounts = True
     _kernels: list[Kernel]  # Of the advantages, and of the shared value.
 
     def __init__(self, n_features: int | None = None, seed: int = 0) -> None:

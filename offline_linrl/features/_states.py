@@ -1,5 +1,7 @@
 """A set of states, with their features computed once."""
 
+from typing import cast
+
 import numpy as np
 
 from offline_linrl._runtime.cache import Memo, cached
@@ -7,11 +9,13 @@ from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import distinct_rows, size_of
 from offline_linrl.features._base import FeatureMap
-from offline_linrl.features._designs import Design, Factor
+from offline_linrl.features._designs import Design, Factor, OverAmounts
 
 
 class States:
     """(n, width) states and their (n, ΣA) action masks, if any. With `keep`, they will be read many times."""
+
+    amounts: Array
 
     def __init__(
         self, rows: Array, masks: Array | None = None, features: FeatureMap | None = None, keep: bool = False
@@ -49,6 +53,16 @@ class States:
         if self._other is None or self._other._map()._token != features._token:
             self._other = States(self.rows, self.masks, features, self.keep)
         return self._other
+
+    def at(self, amounts: Array) -> "States":
+        """The same states, with (n, G, k) amounts as their G actions."""
+        own = States(self.rows, None, self.features)
+        own._design, own.amounts = cast(OverAmounts, self.design).at(amounts), amounts
+        return own
+
+    @property
+    def nbytes(self) -> int:
+        return self.cached_bytes + size_of(getattr(self, "amounts", None))
 
     def _map(self) -> FeatureMap:
         if self.features is None:

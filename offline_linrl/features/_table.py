@@ -93,3 +93,22 @@ class Interpolated(_ArrayMap):
         features *= share[:, None, None]
         features += self._rows.take(knot, axis=0)
         return features
+
+
+def bernstein(amounts: Array) -> Array:
+    """(1 − a)², 2a(1 − a) and a², for (..., 1) amounts in [0, 1]. They are positive, and sum to 1."""
+    return np.concatenate([(1 - amounts) ** 2, 2 * amounts * (1 - amounts), amounts**2], axis=-1)
+
+
+class Curved(_ArrayMap):
+    """For one amount in [0, 1]: the quadratic Bézier curve through each state's three rows of an (S, 3, d) table."""
+
+    _takes_amounts = True
+
+    def _shape(self, spaces: Spaces) -> tuple[int, ...]:
+        if not spaces.amounts or (spaces.codec.n_states, 3 * spaces.amounts.k) != self.array.shape[:-1]:
+            raise InputError(f"These features need {len(self.array)} states and one amount, but the task has {spaces}.")
+        return 1, self.dimension, self.dimension
+
+    def _at(self, states: Array, actions: Array) -> Array:
+        return np.asarray((bernstein(actions)[:, None] @ self.array[self._require_fitted().codec.index(states)])[:, 0])

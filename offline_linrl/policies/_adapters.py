@@ -14,7 +14,7 @@ from offline_linrl.policies._rules import Rule, one_hot
 _REPEATS = 12  # Calls by which to notice that a function acts at random.
 
 
-def _with_context(function: Callable[..., Any], spaces: Spaces) -> tuple[Callable[[Any, int, Array | None], Any], bool]:
+def with_context(function: Callable[..., Any], spaces: Spaces) -> tuple[Callable[[Any, int, Array | None], Any], bool]:
     """Pass `step=` and `mask=` to a function that has those parameters; and say if it is blind to the step."""
     try:
         names = {"step", "mask"} & set(inspect.signature(function).parameters)
@@ -42,7 +42,7 @@ class FunctionRule(Rule):
 
     def __init__(self, function: Callable[..., Any], spaces: Spaces) -> None:
         super().__init__(spaces)
-        self.call, self.stationary = _with_context(function, spaces)
+        self.call, self.stationary = with_context(function, spaces)
 
     def choose(self, observation: Any, mask: Array | None, step: int, rng: Any = None) -> tuple[int, float]:
         return self.spaces.index(self.call(observation, step, mask)), np.nan
@@ -75,7 +75,7 @@ class ProbabilityRule(Rule):
 
     def __init__(self, function: Callable[..., Any], spaces: Spaces) -> None:
         super().__init__(spaces)
-        self.call, self.stationary = _with_context(function, spaces)
+        self.call, self.stationary = with_context(function, spaces)
 
     def probabilities(self, states: States, step: int) -> Array:
         masks = states.masks
@@ -104,10 +104,11 @@ class TranslatedRule(Rule):
             np.array([target.find(label) for label in source.labels])
             for source, target in zip(own.actions, spaces.actions, strict=False)
         ]
-        fits = own.shares_columns(spaces) or (
-            own.codec.width == spaces.codec.width and not (own.schema and spaces.schema)
-        )
-        if (own.game, own.turns) != (spaces.game, spaces.turns) or not fits or min(map(min, places)) < 0:
+        if (
+            (own.game, own.turns) != (spaces.game, spaces.turns)
+            or not own.can_read(spaces)
+            or min(map(min, places)) < 0
+        ):
             raise InputError(f"The policy was made for {own}, but this task has {spaces}. Use one made for this task.")
         self.joint = spaces.joint.placed(places)
         self.mask_columns = np.concatenate([p + sum(spaces.shape[:i]) for i, p in enumerate(places)])

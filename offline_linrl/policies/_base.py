@@ -54,8 +54,11 @@ class Policy(ABC):
         mask : array of flags, optional
             Which actions are legal.
         """
+        if (spaces := self._own_spaces()).amounts:
+            states, step = self._read(obs, step, mask)
+            return spaces.label(self._rule(spaces).sample(states.rows, None, step, self._rng)[0][0])
         probabilities = self.action_probabilities(obs, step=step, mask=mask)
-        return self._own_spaces().label(pick(probabilities, self._rng))
+        return spaces.label(pick(probabilities, self._rng))
 
     def _read(self, obs: Any, step: int | None, mask: Any) -> tuple[States, int]:
         return read_observation(self, obs, step, mask)

@@ -6,6 +6,7 @@ from typing import Any
 from offline_linrl._spaces import Players, Spaces
 from offline_linrl._util import InputError, checks
 from offline_linrl.policies._adapters import FunctionRule, ProbabilityRule, TranslatedRule
+from offline_linrl.policies._amounts import FunctionAmounts, TranslatedAmounts
 from offline_linrl.policies._players import PairRule
 from offline_linrl.policies._rules import Rule
 
@@ -23,10 +24,11 @@ def bind(policy: Any, spaces: Spaces) -> Rule:
         )
     if hasattr(policy, "_rule"):
         rule: Rule = policy._rule(spaces)
-        return rule if rule.spaces.same_task(spaces) else TranslatedRule(rule, spaces)
+        translated = TranslatedAmounts if spaces.amounts or rule.spaces.amounts else TranslatedRule
+        return rule if rule.spaces.same_task(spaces) else translated(rule, spaces)
     if spaces.turns:  # It plays for whoever is to move.
         return _pair(dict.fromkeys(spaces.players.names, policy), spaces)
-    if hasattr(policy, "action_probabilities"):
+    if hasattr(policy, "action_probabilities") and not spaces.amounts:
         return ProbabilityRule(policy.action_probabilities, spaces)
     function = getattr(policy, "act", policy)
     if not callable(function):
@@ -34,7 +36,7 @@ def bind(policy: Any, spaces: Spaces) -> Rule:
             "A policy must be an agent, a function from an observation to an action, or one of ol.policies, "
             f"but is {checks.show(policy)}."
         )
-    return FunctionRule(function, spaces)
+    return (FunctionAmounts if spaces.amounts else FunctionRule)(function, spaces)
 
 
 def _pair(policies: Mapping[Any, Any], spaces: Spaces) -> Rule:

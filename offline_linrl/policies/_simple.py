@@ -12,6 +12,7 @@ from offline_linrl._util import Array, InputError, checks
 from offline_linrl._util.arrays import frozen
 from offline_linrl.features._states import States
 from offline_linrl.policies._adapters import FunctionRule
+from offline_linrl.policies._amounts import NoisyAmounts
 from offline_linrl.policies._base import Policy
 from offline_linrl.policies._binding import bind, describe, players_of
 from offline_linrl.policies._rules import Rule, UniformRule, one_hot
@@ -38,7 +39,7 @@ class Uniform(Policy):
         return States(np.zeros((1, 1)), self._own_spaces().mask(obs, mask)), 0
 
     def _rule(self, spaces: Spaces) -> Rule:
-        return UniformRule(spaces)
+        return NoisyAmounts(spaces) if spaces.amounts else UniformRule(spaces)
 
 
 class _NoisyRule(Rule):
@@ -92,7 +93,8 @@ class EpsilonGreedy(Policy):
         return self._inner()._read(obs, step, mask)
 
     def _rule(self, spaces: Spaces) -> Rule:
-        return _NoisyRule(bind(self.policy, spaces), self.epsilon)
+        inner = bind(self.policy, spaces)
+        return NoisyAmounts(spaces, inner, self.epsilon) if spaces.amounts else _NoisyRule(inner, self.epsilon)
 
 
 class _TableRule(Rule):

@@ -19,7 +19,7 @@ EPISODE = [(0, 0, 1, 1), (1, 1, 2, 2), (2, 0, 3, 0), "terminated"]
         ({"observations": [[0.0], [np.inf], [2]], "next_observations": [[1.0], [2], [0]]}, "row 1, column 0 is inf"),
         ({"next_observations": [1, 2, np.nan]}, "next_observations must be finite, but row 2"),
         ({"actions": [0, np.nan, 1]}, "actions must be finite, but row 1"),
-        ({"actions": [0, 0.5, 1]}, "row 1 is 0.5.*DiscretizeAction"),
+        ({"actions": [0, 0.5, 1]}, "row 1 is 0.5.*give a Box"),
         ({"terminations": [0, np.nan, 1]}, "terminations must be finite, but row 1"),
         ({"truncations": [0, 2, 1]}, "true or false, but row 1 is 2"),
         ({"truncations": None}, "pass zeros"),

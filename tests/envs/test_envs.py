@@ -42,7 +42,7 @@ def test_batches_have_the_distribution_of_step(name):
             [
                 data.observations["step"],
                 np.floor(3 * data.observations["state"].ravel()) % 4,
-                data.actions % 3,
+                data.actions % 3 if data.actions.ndim == 1 else np.floor(3 * data.actions),
                 data.rewards > 0.5,
                 np.floor(3 * data.next_observations["state"].ravel()) % 4,
             ]

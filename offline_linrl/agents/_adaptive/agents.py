@@ -7,13 +7,16 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from offline_linrl._engine import tuning
+from offline_linrl._engine.amounts import coarse, explained_share, learn_amounts, least_share
 from offline_linrl._engine.behavior import learn_behavior
 from offline_linrl._engine.choice import Stage
+from offline_linrl._engine.metric import with_learned_amounts
+from offline_linrl._engine.pooling import can_pool
 from offline_linrl._engine.problem import Problem
 from offline_linrl._engine.propensities import fault_in_probabilities, has_probabilities
 from offline_linrl._engine.strategies import LoggedStrategies
 from offline_linrl._util import Array, checks
-from offline_linrl.agents._adaptive import games, saving
+from offline_linrl.agents._adaptive import amounts, games, saving
 from offline_linrl.agents._adaptive.basis import choose_features
 from offline_linrl.agents._adaptive.cautious import cautious_pass
 from offline_linrl.agents._adaptive.selection import Selection, Selector, candidates
@@ -38,7 +41,7 @@ class _AdaptiveAgent(Agent):
 
     def _record(self, problem: Problem, pooled: bool, choices: dict[str, Any]) -> None:
         self.chosen_: dict[str, Any] = {
-            "features": type(problem.features).__name__,
+            "features": repr(problem.features).partition("(")[0],
             **({"columns": problem.features.columns_} if isinstance(problem.features, Learned) else {}),
             "pool_steps": pooled,
             "open_ended": pooled and problem.open_ended,
@@ -101,6 +104,8 @@ class AdaptivePEVI(_AdaptiveAgent, SingleAgent):
     min_count: float = setting(0.0, checks.real)
 
     def learn(self, problem: Problem) -> list[Stage]:
+        if problem.spaces.amounts:
+            return self._learn_amounts(problem)
         own, pooled = choose_features(problem, self.pool_steps)
         features, cautions = own.features, candidates(own, self.min_count)
         names = (*cautions, "none", *[LOGGED] * (features._form != "dense"))
@@ -117,6 +122,32 @@ class AdaptivePEVI(_AdaptiveAgent, SingleAgent):
         caution = cautions.get(name, Caution(min_count=self.min_count))
         self._record(problem, pooled, {"candidate": name, **caution._asdict(), "held_out_scores": scores})
         return cautious_pass(problem, problem.rows(pooled), [caution], behavior, logged=name == LOGGED)
+
+    def _learn_amounts(self, problem: Problem) -> list[Stage]:
+        name = checks.choice("For amounts, caution", self.caution, ("auto", *tuning.AMOUNT_CAUTIONS, "none", LOGGED))
+        logged = learn_amounts(problem.dataset)
+        if name == "auto":  # Over many steps, errors grow in the states that a skilled log keeps away from.
+            skilled = (
+                problem.mean_length >= tuning.STATIONARY_FROM and explained_share(problem, logged) > tuning.AMOUNT_SKILL
+            )
+            name = "imitative" if skilled and problem.features._approximate else "balanced"
+        view, learned = coarse(problem, logged), problem.features._learns_metric
+        pooled = problem.transitions or (can_pool(view) if self.pool_steps == "auto" else bool(self.pool_steps))
+        problem.features = (with_learned_amounts(problem, view, logged, pooled) if learned else problem).features
+        radius, _, lean, softness, _ = Caution(*tuning.AMOUNT_CAUTIONS.get(name, (0, 0, np.inf) * (name == LOGGED)))
+        settings: dict[str, Any] = {"radius": radius, "lean": lean, "softness": softness or problem.softness * learned}
+        share = max(least_share(problem.dataset.n_steps), min(self.min_count / tuning.LEAN_ROWS / 8, 0.05))
+        self._record(problem, pooled, {"candidate": name, "least_share": share, "held_out_scores": {}})
+        return amounts.amounts_pass(problem, pooled, amounts.Supported(logged=logged, least_share=share, **settings))
+
+    def _pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        return (self.chosen_, amounts.pack(self._passes[0])) if self._header.spaces.amounts else super()._pack()
+
+    def _unpack(self, learned: dict[str, Any], arrays: dict[str, Array]) -> None:
+        if self._header.spaces.amounts:
+            self.chosen_, self._passes = learned, [amounts.unpack(arrays, self._header.spaces)]
+        else:
+            super()._unpack(learned, arrays)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

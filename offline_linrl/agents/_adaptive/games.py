@@ -11,18 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.backward import Backup, Bellman, backward_pass, squared_targets
+from offline_linrl._engine.backward import Backup, backward_pass
 from offline_linrl._engine.behavior import state_factor
 from offline_linrl._engine.blocks import Block
 from offline_linrl._engine.choice import ActionValues, Choice, Stage, served
 from offline_linrl._engine.counts import Counts, counts_at
 from offline_linrl._engine.problem import Problem
-from offline_linrl._engine.regression import Fit, Gram, Ridge, RowWeights, Toward, centred, residual_noise
+from offline_linrl._engine.regression import Fit, RowWeights
 from offline_linrl._engine.rows import Rows
 from offline_linrl._engine.shard import Sums
 from offline_linrl._engine.shrinkage import Shrinkage
 from offline_linrl._engine.strategies import LoggedStrategies
-from offline_linrl._engine.variance import target_precision
+from offline_linrl._engine.variance import MeanAndNoise, target_precision
 from offline_linrl._runtime.cache import cached
 from offline_linrl._util import Array
 from offline_linrl.agents._saving import distinct, pack_factors, unpack_factors
@@ -143,21 +143,6 @@ def _mixed(rows: Array, games: Array) -> Array:
     return np.asarray((rows[:, None] @ games)[:, 0])
 
 
-class _TowardMean(Ridge):
-    """Also measures the residuals' standard deviation."""
-
-    def for_weights(self, backup: Backup) -> Ridge:
-        return Toward(centre=backup.unweighted.centre)
-
-    def statistics(self, block: Block, targets: Bellman, weighted: Array) -> Sums:
-        return weighted.sum(axis=1), squared_targets(block, targets).sum(axis=1)
-
-    def solve(self, gram: Gram, moments: Array, statistics: Sums, step: int) -> Fit:
-        first, second = statistics or (np.zeros(1), np.zeros(1))
-        fit = centred(gram, moments, first / max(gram.rows, 1))
-        return fit._replace(notes=residual_noise(fit, moments, first, second))
-
-
 def _precision(backup: Backup) -> RowWeights | None:
     noise = backup.unweighted.notes
     return target_precision(backup, noise) if noise.any() else None
@@ -195,7 +180,7 @@ def game_pass(problem: Problem, rows: Rows, logged: LoggedStrategies, choice: An
             prior_rows = max((noise / spread) ** 2, float(features._approximate))
         return Payoffs(fit.weights, factor, low, high, float(fit.centre[0]), prior_rows, spread, backup.step, logged)
 
-    ridge = Shrinkage(split=features._split) if features._learns_metric else _TowardMean()  # type: ignore[attr-defined]
+    ridge = Shrinkage(split=features._split) if features._learns_metric else MeanAndNoise()  # type: ignore[attr-defined]
     return backward_pass(
         rows, ridge=ridge, weights=None if features._approximate else _precision, penalty=penalty, choice=choice
     )

@@ -37,9 +37,7 @@ def recommend(agent: Any, cases: Any, step: int | None, options: Options) -> Any
         stage, chosen = agent._stage(read_step(agent, own_step)), np.flatnonzero(steps == own_step)
         for part in slices(len(chosen), _ROWS):
             states = States(rows[chosen[part]], None if masks is None else masks[chosen[part]], agent.features_)
-            chances = agent._probabilities(states, stage)
-            played = chances >= chances.max(axis=1, keepdims=True) if agent._draws() else chances > 0
-            support = np.where(played, agent._counts(states, stage), np.inf).min(axis=1)
+            support = agent._support(states, stage)
             parts.append(pd.DataFrame({**agent._advice(states, stage), "support": support.round(1)}, chosen[part]))
     advice = pd.concat(parts).sort_index()
     if not known.all():

@@ -70,7 +70,7 @@ class VectorBatch:
         return states[:n], None if masks is None else masks[:n]
 
     def step(self, step: int, running: Array, states: Array, actions: Array) -> _Step:
-        everyone = self.idle.copy()
+        everyone = self.idle.copy() if actions.ndim == 1 else np.tile(actions[0], (len(self.idle), 1))
         everyone[running] = actions
         observations, rewards, terminated, truncated, infos = self.env.step(self.task.spaces.labels(everyone))
         ended = np.logical_or(terminated, truncated)
@@ -139,7 +139,9 @@ def in_lockstep(
     episodes = Episodes(
         offsets,
         column(seen, 1, firsts, np.empty((total + n, spaces.codec.width), spaces.codec.dtype)),
-        column(done, 1, offsets[:-1], np.empty(total, np.intp)),
+        column(
+            done, 1, offsets[:-1], np.empty((total, spaces.amounts.k)) if spaces.amounts else np.empty(total, np.intp)
+        ),
         column(done, 2, offsets[:-1], np.empty(total)),
         terminated,
         np.zeros(n, np.uint64),

@@ -75,7 +75,7 @@ class _Buffer:
         episodes = Episodes(
             offsets_of(lengths),
             states,
-            np.array(actions, np.intp),
+            np.array(actions, np.float64 if task.spaces.amounts else np.intp),
             rewards.ravel(),
             terminated,
             np.zeros(count, np.uint64),
@@ -119,7 +119,7 @@ def _play(
     """Add one episode to the buffer."""
     spaces, advance, choose = task.spaces, task.env.step, rule.choose
     observations, choices, rewards = buffer.observations, buffer.choices, buffer.rewards
-    label = spaces.actions[0].labels.__getitem__ if len(spaces.shape) == 1 else spaces.label
+    label = spaces.actions[0].labels.__getitem__ if not (spaces.game or spaces.amounts) else spaces.label
     limit = horizon or PATIENCE
     result = task.env.reset(seed=seed)
     if not (isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[1], Mapping | None)):

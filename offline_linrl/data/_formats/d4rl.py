@@ -9,6 +9,7 @@ import numpy as np
 from offline_linrl._util import Array, InputError, checks, warn
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._endings import close
+from offline_linrl.data._guessing import guess_amounts, spanned
 from offline_linrl.data._storage import hdf5
 
 _FLAT = ("observations", "actions", "rewards", "terminals")
@@ -60,11 +61,8 @@ def _assemble(columns: dict[str, Array], layout: str) -> Dataset:
             raise InputError(f"Every array needs one row for each of {n} rewards, but {name} is {values.shape}.")
         checks.finite(name, values)
     actions, rewards = columns["actions"], columns["rewards"].ravel()
-    if actions.size != n:
-        raise InputError(
-            f"Actions must be discrete, one number a step, but have shape {actions.shape}. Group continuous "
-            "actions into a few, as gymnasium.wrappers.DiscretizeAction does."
-        )
+    space = guess_amounts(actions) if actions.size == n else spanned(actions.reshape(n, -1).astype(np.float64))
+    actions = actions.ravel() if space is None else actions.reshape(n, -1)
     terminated = columns["terminals"].ravel() != 0
     ends = terminated | (columns.get("timeouts", columns.get("episode_terminals", terminated)).ravel() != 0)
     ends[-1] = True
@@ -87,12 +85,13 @@ def _assemble(columns: dict[str, Array], layout: str) -> Dataset:
         warn(endings.loss)
     dataset = Dataset.from_arrays(
         observations=before[endings.kept],
-        actions=actions.ravel()[endings.kept],
+        actions=actions[endings.kept],
         rewards=rewards[endings.kept],
         next_observations=before[endings.following] if after is None else after,
         terminations=endings.terminations,
         truncations=endings.truncations,
         horizon=horizon,
+        action_space=space,
     )
     notes += endings.notes
     metadata: dict[str, Any] = {"imported_from": layout, **({"notes": notes} if notes else {})}

@@ -95,6 +95,8 @@ def _read(folder: Path) -> Dataset:
     for name, own_codec in (("observations", codec), ("next_observations", codec), ("actions", actions)):
         own_codec.check(columns[name], name)
         columns[name] = own_codec.decode_batch(columns[name])
+    if task.amounts:  # Some policies overshoot, and leave it to the environment to clip.
+        columns["actions"] = task.amounts.clip(task.amounts.read(columns["actions"]))
     if task.game:
         if any(side.array.ndim > 1 for side in task.actions):
             raise InputError("A game's actions must be one number or word a player.")
@@ -214,10 +216,11 @@ def _numbered(space: Space[Any]) -> Space[Any]:
 def _buffers(dataset: Dataset, observed: Codec, chosen: Codec) -> Iterator[dict[str, Any]]:
     task = dataset._header.spaces
     clock_first = task.clocked and observed.names[0] == "step"
-    listed = [Codec(side.space).listed() for side in task.actions]
+    listed = [] if task.amounts else [Codec(side.space).listed() for side in task.actions]
     for chunk in dataset._chunks():
-        indices = np.unravel_index(chunk.actions, task.shape)
-        actions = np.hstack([rows[own] for rows, own in zip(listed, indices, strict=True)])
+        actions = chunk.actions
+        if not task.amounts:
+            actions = np.hstack([rows[own] for rows, own in zip(listed, task.joint.split(actions), strict=True)])
         for e, (start, stop) in enumerate(zip(chunk.offsets[:-1], chunk.offsets[1:], strict=True)):
             places, steps = slice(start + e, stop + e + 1), np.arange(stop - start + 1)
             states, last = chunk.states[places], steps[1:] == stop - start
@@ -244,6 +247,8 @@ def write_minari(dataset: Dataset, path: Path) -> None:
     import minari
     from minari.dataset.minari_storage import MinariStorage
 
+    if dataset._header.spaces.turns:
+        raise InputError("Minari has no form for a game with turns. Export it as a table, such as CSV or Parquet.")
     check_folder(path, replace=True)
     check_storable(dataset._header.spaces)
     target = path.resolve()

@@ -16,7 +16,7 @@ def as_frame(dataset: Dataset) -> Any:
     import pandas as pd
 
     task, episodes = dataset._header.spaces, dataset._whole()
-    if any(side.array.ndim > 1 for side in task.actions):
+    if not task.amounts and any(side.array.ndim > 1 for side in task.actions):
         raise InputError(f"A table holds one action a cell, but the actions are {task.action_space}. Use Minari.")
     columns = {"episode": episodes.episode(), "step": episodes.steps()}
     following, origins = {}, episodes.origins()
@@ -28,11 +28,12 @@ def as_frame(dataset: Dataset) -> Any:
             name = f"observed_{name}_value"
         values = values.astype(np.float64) if values.dtype.kind == "f" else values
         columns[name], following[f"next_{name}"] = values[origins], values[origins + 1]
-    indices, sides = task.joint.split(episodes.actions), task.arguments(episodes.actions)
+    indices = [] if task.amounts else task.joint.split(episodes.actions)
+    sides = list(episodes.actions.T) if task.amounts else task.arguments(episodes.actions)
     swapped = task.game and task.players.maximizer == 1
     if task.turns:  # The player's name is among the observations.
         episodes, swapped = replace(episodes, rewards=0.0 - episodes.rewards if swapped else episodes.rewards), False
-    columns |= zip(("action", "second_action"), sides[::-1] if swapped else sides, strict=False)
+    columns |= zip(task.amount_names or ("action", "second_action"), sides[::-1] if swapped else sides, strict=False)
     columns |= {outcome: 0.0 - episodes.rewards if dataset._header.cost else episodes.rewards, **following}
     if episodes.masks is not None:
         lists = [_lists(own, side.labels) for own, side in zip(task.sides(episodes.masks), task.actions, strict=True)]
@@ -45,10 +46,12 @@ def as_frame(dataset: Dataset) -> Any:
         columns["behavior_probability"] = episodes.probabilities
     lost = {
         "the starting states": bool(dataset._header.starts),
+        "the bounds of the amounts (read it with continuous=True)": task.amounts is not None,
         "the groups": episodes.grouped,
         "the features": dataset.features is not None,
         f"the horizon, {dataset.horizon}": dataset.horizon > episodes.lengths.max() or dataset._header.transitions,
         "actions that were never logged": episodes.masks is None
+        and not task.amounts
         and sum(len(np.unique(own)) for own in indices) < sum(task.shape),
         "the players' names and order (the maximiser's action comes first)": task.game
         and not task.turns

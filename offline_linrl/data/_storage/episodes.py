@@ -31,7 +31,7 @@ class Writer:
         columns = {
             "episode_offsets": episodes.offsets if first else episodes.offsets[1:] + self.n_steps,
             "observations": episodes.states,
-            "actions": episodes.actions.astype(np.int32, copy=False),
+            "actions": episodes.actions.astype(np.int32 if episodes.actions.ndim == 1 else np.float64, copy=False),
             "rewards": episodes.rewards,
             "terminated": episodes.terminated,
             "truncated": ~episodes.terminated,
@@ -116,9 +116,9 @@ class StoredEpisodes:
 
     def _columns(self, reader: hdf5.Reader) -> dict[str, h5py.Dataset]:
         (n, episodes), spaces = self._size, self.header.spaces
-        shapes = {
+        shapes: dict[str, tuple[int, ...]] = {
             "observations": (n + episodes, spaces.codec.width),
-            "actions": (n,),
+            "actions": (n, spaces.amounts.k) if spaces.amounts else (n,),
             "rewards": (n,),
             **dict.fromkeys(("terminated", "truncated", "episode_ids"), (episodes,)),
         }
@@ -191,7 +191,9 @@ class StoredEpisodes:
         episodes = Episodes(
             offsets - start,
             states.astype(self.header.spaces.codec.dtype, casting="same_kind", copy=False),
-            reader.rows(columns["actions"], rows).astype(np.intp, casting="same_kind"),
+            reader.rows(columns["actions"], rows).astype(
+                np.float64 if self.header.spaces.amounts else np.intp, casting="same_kind"
+            ),
             reader.rows(columns["rewards"], rows).astype(np.float64, copy=False),
             reader.rows(columns["terminated"], own).astype(bool, copy=False),
             reader.rows(columns["episode_ids"], own).astype(np.uint64, copy=False),
@@ -208,9 +210,11 @@ class StoredEpisodes:
         spaces = self.header.spaces
         spaces.codec.check(episodes.states)
         checks.finite("rewards", episodes.rewards)
-        if episodes.actions.min() < 0 or episodes.actions.max() >= spaces.n_actions:
+        if spaces.amounts:
+            spaces.amounts.indices(episodes.actions)
+        elif episodes.actions.min() < 0 or episodes.actions.max() >= spaces.n_actions:
             raise ValueError("an action lies outside the action space")
         chances = episodes.probabilities
-        if chances is not None and not (chances.min() > 0 and chances.max() <= 1 + 1e-9):
+        if chances is not None and not (chances.min() > 0 and chances.max() < (np.inf if spaces.amounts else 1 + 1e-9)):
             raise ValueError("a behavior probability lies outside (0, 1]")
         episodes.check_masks(spaces, first)

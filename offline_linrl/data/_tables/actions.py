@@ -17,7 +17,7 @@ from offline_linrl._util.checks import show
 from offline_linrl._util.text import plain
 from offline_linrl.data._guessing import guess_actions
 from offline_linrl.data._tables.columns import several
-from offline_linrl.data._tables.names import ALLOWED, NAMES, key, named_like
+from offline_linrl.data._tables.names import ALLOWED, NAMES, among, key, named_like
 from offline_linrl.data._tables.table import Table, listed
 
 
@@ -49,6 +49,15 @@ def allowed_columns(table: Table, given: Any, action: Any) -> list[list[str]]:
         return [own for own, name in zip(found, names, strict=True) if own and own != name]
 
     return [first, second, following(first), following(second)]
+
+
+def amount_columns(table: Table, action: Any) -> list[str]:
+    """Those named; else the action column, or the entries of its lists, or action_0, action_1 and so on."""
+    found = several(table, "action", action) or next(
+        (own for root, own in table.spread.items() if among(root, NAMES["action"])), []
+    )
+    found = found or [name for name in table.names if re.fullmatch(r"actions?_?\d+", plain(name))]
+    return found or named_like(table, NAMES["action"] + " dose price amount")[:1]
 
 
 def side_of(table: Table, logged: Array, columns: list[str], following: list[str]) -> Side:

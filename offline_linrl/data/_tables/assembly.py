@@ -12,6 +12,7 @@ from offline_linrl._util import Array, warn
 from offline_linrl._util.checks import show
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._endings import close
+from offline_linrl.data._guessing import spanned
 from offline_linrl.data._tables import transitions
 from offline_linrl.data._tables.actions import Side, side_of
 from offline_linrl.data._tables.cases import counts_of
@@ -92,25 +93,32 @@ class Log:
         self.order = Order(rows[kept], endings.terminations | endings.truncations)
         self.before, self.after = ({name: values[kept] for name, values in own.items()} for own in (before, after))
         self.rewards = 0.0 - outcomes[rows[kept]] if "cost" in parts else outcomes[rows[kept]]
-        self.sides = [side_of(table, own[rows], masks[i], masks[2 + i]) for i, own in enumerate(actions)]
+        self.sides = [
+            Side(spanned(own[rows])) if columns.amounts else side_of(table, own[rows], masks[i], masks[2 + i])
+            for i, own in enumerate(actions)
+        ]
         self.actions = [own[rows[kept]] for own in actions]
         self.masks = self._masks(table, rows, rows[endings.following])
-        self.probabilities = read_probabilities(table, parts.get("behavior_probability"), rows[kept], notes)
+        self.probabilities = read_probabilities(
+            table, parts.get("behavior_probability"), rows[kept], notes, bool(columns.amounts)
+        )
         self.groups = read_groups(table, parts.get("group"), rows[kept], self.order.ends)
         if self.groups is None:
-            notice_groups(table, columns, actions[0], notes)
+            notice_groups(table, columns, _levels(actions[0]), notes)
 
     def _actions(self, table: Table) -> tuple[list[Array], Array]:
         """Each player's, and flags of the rows that have them all."""
         actions, acted, parts = [], np.ones(len(table.rows), bool), self.columns.parts
-        for name in (parts[part] for part in ("action", "second_action") if part in parts):
+        for name in self.columns.amounts or [parts[part] for part in ("action", "second_action") if part in parts]:
             words = name in self.columns.categorical
             cells = Cells(table, name, strict=None, words=words)
             if not cells.present.any() or (self.rules.missing != "drop" and not cells.present.all()):
                 raise cells.missing(_DROP + ' If no action was taken, write a label such as "none".')
-            values = cells.labels() if words else cells.actions()
+            values = cells.numbers() if self.columns.amounts else cells.labels() if words else cells.actions()
             actions.append(cells.padded(values, values[0]))
             acted &= cells.present
+        if self.columns.amounts:
+            return [np.column_stack(actions)], acted
         if len(actions) == 2:
             first, second = parts["action"], parts["second_action"]
             note = (
@@ -141,6 +149,8 @@ class Log:
 
     def _masks(self, table: Table, rows: Array, following: Array) -> dict[str, Array]:
         """As arguments of `from_arrays`. `following` is the row that holds each decision's next observation."""
+        if self.columns.amounts:
+            return {}
         own, sizes = self.order.rows, [Actions(side.space).n for side in self.sides]
         if self.rules.stages:
             steps, taken = own % len(self.rules.stages), Actions(self.sides[0].space).indices(self.actions[0])
@@ -181,12 +191,19 @@ class Log:
         }
         allowed = tuple(side.allowed for side in self.sides) if any(side.allowed for side in self.sides) else ()
         known = {name: step for name, step in known.items() if name in self.before}
-        return replace(schema_of(self.before, self.after), known_from=known, stages=stages, allowed=allowed)
+        return replace(
+            schema_of(self.before, self.after),
+            known_from=known,
+            stages=stages,
+            allowed=allowed,
+            amounts=self.columns.amounts,
+        )
 
     def _suspects(self) -> list[str]:
         if "observations" not in self.columns.guessed or len(self.actions) > 1 or self.rules.player:
             return []
-        leaks = find_leaks(self.before, self.actions[0], self.rewards, self.probabilities, self.order)
+        chances = None if self.columns.amounts else self.probabilities
+        leaks = find_leaks(self.before, _levels(self.actions[0]), self.rewards, chances, self.order)
         if leaks:
             others = ",".join(name for name in self.before if name not in leaks)
             self.notes.alarm(
@@ -228,6 +245,7 @@ class Log:
             "columns": {
                 **({"stages": self.rules.stages} if self.rules.stages else {}),
                 **named,
+                **({"action": list(columns.amounts)} if len(columns.amounts) > 1 else {}),
                 **({"player": self.rules.player} if self.rules.player else {}),
                 "observations": list(schema.fills),
                 **({"next_observations": columns.following} if columns.following else {}),
@@ -253,6 +271,11 @@ class Log:
             starts=None if starts is None else transitions.as_starts(starts, task),
         )
         return Dataset(header, [replace(dataset._whole(), groups=self.groups)])
+
+
+def _levels(actions: Array) -> Array:
+    """For checks that compare actions: the first amount as low, middle or high."""
+    return actions if actions.ndim == 1 else np.digitize(actions[:, 0], np.quantile(actions[:, 0], [1 / 3, 2 / 3]))
 
 
 def _singly(n: int) -> tuple[Array, Array]:

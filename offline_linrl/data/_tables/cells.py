@@ -241,8 +241,8 @@ class Cells:
             raise self.error(
                 (parsed != np.round(parsed)) | (np.abs(parsed) > 2**53),
                 "actions must be discrete, whole numbers or words",
-                "Correct it, list the column under categorical (--categorical), or group continuous actions "
-                "into a few, as gymnasium.wrappers.DiscretizeAction does.",
+                "If they are amounts, such as doses or prices, set continuous=True (--continuous). Else correct it, "
+                "or list the column under categorical (--categorical).",
             )
         return values.astype(np.int64)
 

@@ -17,6 +17,7 @@ class Columns(NamedTuple):
     categorical: list[str]
     guessed: list[str]
     unused: list[str]
+    amounts: tuple[str, ...] = ()  # The action's columns, if they hold amounts.
 
 
 class NoColumnError(InputError):

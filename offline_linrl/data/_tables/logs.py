@@ -9,7 +9,7 @@ from offline_linrl._util import InputError, checks
 from offline_linrl._util.text import plain
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._header import checked_range
-from offline_linrl.data._tables.actions import allowed_columns
+from offline_linrl.data._tables.actions import allowed_columns, amount_columns
 from offline_linrl.data._tables.assembly import Log, Rules
 from offline_linrl.data._tables.columns import assign, names_in
 from offline_linrl.data._tables.files import Options, read_table
@@ -31,7 +31,8 @@ def read_log(
     episode: str | None = None,
     step: str | None = None,
     observations: Sequence[str] | None = None,
-    action: str | None = None,
+    action: str | Sequence[str] | None = None,
+    continuous: bool = False,
     reward: str | None = None,
     cost: str | None = None,
     count_once: bool = False,
@@ -71,6 +72,9 @@ def read_log(
         A table with next observations but no episodes is read as transitions, in any order.
     action, second_action
         Whole numbers or words. A second action makes a game, in which the first player maximises.
+    continuous
+        The action column, or a list of them, holds amounts such as doses or prices. `behavior_probability` is then a
+        density.
     player, reward_for
         For a game with turns: the column that names who moves, and whose the rewards are, a player's name or "mover".
         By default they are the mover's if both players' have the same sign, and else the opening player's.
@@ -117,19 +121,32 @@ def read_log(
         notes.alarm(warning)
     if table.sparse and episode is None:
         horizon, given["cost"] = horizon or 1, cost or (None if reward else table.find("cost"))
-    masks = [[]] * 4 if stages is not None else allowed_columns(table, allowed, action)
+    if checks.flag("continuous", continuous):
+        if others := [name for name in ("second_action", "player", "allowed", "stages") if arguments[name] is not None]:
+            raise InputError(
+                f"Amounts are for one agent with one row a decision and no masks, but {others[0]} was given. Group "
+                "the amounts into a few actions, or leave it out."
+            )
+    elif isinstance(action, list | tuple):
+        raise InputError(
+            f"Only amounts can have several action columns, but action is {checks.show(action)}. Name one, or set "
+            "continuous=True (--continuous)."
+        )
+    masks = [[]] * 4 if stages is not None or continuous else allowed_columns(table, allowed, action)
     table = _spread(table, masks, observations, next_observations)
+    amounts = amount_columns(table, action) if continuous else []
+    given["action"] = amounts[0] if amounts else action
     if stages is not None:
         table, columns, known_from, stage_columns = lengthen(table, stages, given, lists, horizon)
         horizon, count_once, mover = len(stages), True, None
     else:
         known_from, stage_columns = {}, []
-        lists["allowed"] = [name for own in masks for name in own]
-        skipped = ["step"] * (player is not None and among(player, NAMES["step"]))
+        lists["allowed"] = [name for own in masks for name in own] + amounts[1:]  # Neither are observations.
+        skipped = ["step"] * (player is not None and among(player, NAMES["step"])) + ["second_action"] * continuous
         columns = assign(table, given, lists, horizon, skipped)
         if observations is None and is_period(table, columns, horizon):
-            columns = assign(table, given, lists, horizon, ["step"])
-        columns = with_flag_as_episode(table, columns, notes)
+            columns = assign(table, given, lists, horizon, [*skipped, "step"])
+        columns = with_flag_as_episode(table, columns, notes)._replace(amounts=tuple(amounts))
         columns, mover = with_player(table, columns, player)
         columns.guessed.extend(["allowed"] * (allowed is None and bool(masks[0])))
         if observations is None and columns.unused:
@@ -158,7 +175,7 @@ def read_log(
     )
     again = {name: _plain(arguments[name]) for name in (*given, *_LISTS, "stages", "horizon", "last_row", "player")}
     again["reward_for"] = None if reward_for is None else str(reward_for)
-    again |= {"count_once": arguments["count_once"] or None}
+    again |= {name: arguments[name] or None for name in ("count_once", "continuous")}
     record = {**dataset.metadata["log"], "source": source, "options": {k: v for k, v in again.items() if v is not None}}
     return Dataset(replace(dataset._header, metadata={"log": record, **declared}), dataset._parts)
 

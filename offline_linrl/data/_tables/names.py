@@ -21,7 +21,8 @@ NAMES = {
     "truncated": "truncated truncateds truncation truncations timeout timeouts is_truncated is_last",
     "start": "episode_starts episode_start is_first",
     "behavior_probability": "behavior_probability behaviour_probability behavior_probabilities behavior_prob "
-    "action_probability action_prob propensity propensity_score pscore probability prob "
+    "action_probability action_prob propensity propensity_score pscore behavior_density action_density probability "
+    "prob "
     "action_logp action_log_prob action_log_probs action_logprob logp log_prob log_probs logprobs log_propensity",
 }
 ALLOWED = "allowed_actions possible_actions legal_actions valid_actions available_actions action_mask action_masks"

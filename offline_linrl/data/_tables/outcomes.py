@@ -57,7 +57,7 @@ def review_outcome(columns: Columns, values: Array, order: Order, notes: Notes) 
         )
 
 
-def read_probabilities(table: Table, name: str | None, rows: Array, notes: Notes) -> Array | None:
+def read_probabilities(table: Table, name: str | None, rows: Array, notes: Notes, densities: bool) -> Array | None:
     """Those of these rows."""
     if name is None:
         return None
@@ -70,11 +70,12 @@ def read_probabilities(table: Table, name: str | None, rows: Array, notes: Notes
     logarithm = is_logarithm(name)
     if logarithm:
         notes.add(f"Column {name!r} is read as the natural logarithm of the logged action's probability.")
-    values = np.exp(np.minimum(given, 1)) if logarithm else given
-    odd = (values <= 0) | (values > 1 + 1e-9)
+    values = np.exp(np.minimum(given, 100)) if logarithm else given
+    odd = (values <= 0) | (values > 1 + 1e-9) & (not densities)
     if odd.any():
         raise table.error(
-            f"behavior probabilities must lie in (0, 1], but row {table.rows[rows[odd.argmax()]]}, column {name!r} is "
+            f"behavior probabilities must lie in (0, {'∞)' if densities else '1]'}, but row "
+            f"{table.rows[rows[odd.argmax()]]}, column {name!r} is "
             f"{given[odd][0]:g}. Give the probability with which the logged action was chosen."
         )
     return values

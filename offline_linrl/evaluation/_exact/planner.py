@@ -6,7 +6,10 @@ import numpy as np
 
 from offline_linrl._util import Array, InputError, checks
 from offline_linrl.data._collect.run import Run
+from offline_linrl.envs._linear_model import CurvedModel
 from offline_linrl.features._states import States
+from offline_linrl.features._table import bernstein
+from offline_linrl.policies._amounts import AmountRule
 from offline_linrl.solvers._planning import Backup, optimal_values, plan
 
 
@@ -35,6 +38,8 @@ class Planner:
         return float(self.model.initial @ self.values(backup)[0])
 
     def optimal(self, step: int, q: Array) -> Array:
+        if isinstance(self.model, CurvedModel):
+            return self.model.best(q)
         return optimal_values(q, self.states.masks, self.spaces)
 
     def replies(self, side: int, step: int, q: Array) -> Array:
@@ -50,6 +55,8 @@ class Planner:
         return lambda step, q: pick(self.replies(side, step, q), axis=1)
 
     def following(self, step: int, q: Array) -> Array:
+        if isinstance(self.rule, AmountRule):
+            return np.asarray(sum(p * np.vecdot(bernstein(a), q) for p, a in self.rule.outcomes(self.states, step)))
         values: Array = np.vecdot(self.rule.probabilities(self.states, step), q)
         return values
 

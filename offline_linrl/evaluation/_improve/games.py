@@ -11,7 +11,7 @@ import numpy as np
 
 from offline_linrl._engine import tuning
 from offline_linrl._engine.sample import DatasetSample
-from offline_linrl._engine.strategies import chose_together
+from offline_linrl._engine.strategies import LoggedStrategies, chose_together
 from offline_linrl._util import Array
 from offline_linrl._util.text import number
 from offline_linrl.agents import AdaptivePMVI
@@ -85,10 +85,11 @@ def judge_game(
     )
     masked = any(chunk.masks is not None for own in (train, test) for chunk in own._chunks())
     finite = isinstance(default_features(game, DatasetSample(train)), OneHot)
+    alike = not LoggedStrategies.fitted(train + test).timed and "auto"  # Else the opponent changes the task each step.
     views = [SideView(game, own, masked) for own in (side, 1 - side)]
     ours, theirs = (
         Estimator(
-            Evaluator.of(view.of(test), None, OneHot() if finite else None, discount, "auto", **resources),
+            Evaluator.of(view.of(test), None, OneHot() if finite else None, discount, alike, **resources),
             method,
             return_range,
             False,

@@ -1,6 +1,7 @@
 """From a log to a policy and a verdict."""
 
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 from offline_linrl._engine import tuning
@@ -12,8 +13,8 @@ from offline_linrl.evaluation._improve.reasons import hidden_cause, reason_for, 
 from offline_linrl.evaluation._improve.results import Improvement, plain
 from offline_linrl.evaluation._offpolicy.estimate import (
     METHODS,
-    Estimator,
     count_units,
+    estimator_for,
     interval,
     log_warnings,
 )
@@ -71,7 +72,7 @@ def improve(
             "each row of a table is "
             "a case of its own, read it with horizon=1 (--horizon 1)."
         )
-    if data._header.spaces.n_actions == 1:
+    if data._header.spaces.n_actions == 1 and not data._header.spaces.amounts:
         raise InputError(
             f"improve needs a choice, but the only action is {data._header.spaces.label(0)!r}. Log others too."
         )
@@ -100,13 +101,14 @@ def improve(
     # The learner's features may hide what drove the log, so "auto" does not take them over.
     source, pool_steps = None if method == "auto" else agent, agent.chosen_["pool_steps"] and "auto"
     evaluator = Evaluator.of(test, source, None, discount, pool_steps, **resources)
-    estimator = Estimator(evaluator, method, return_range, False, train)
+    estimator = estimator_for(evaluator, method, return_range, False, train)
     suspects, cost = data.metadata.get("log", {}).get("suspects"), data._header.cost
-    old, enough = estimator.logged_value(), count_units(test) >= tuning.VERDICT_EPISODES
+    enough, logged_value = count_units(test) >= tuning.VERDICT_EPISODES, cache(estimator.logged_value)
 
     def tested(agent: Any, error_share: float, near: bool) -> Improvement:
         level = 1 - error_share * (1 - confidence)
         found = estimator.estimate(agent)
+        old = estimator.logged_value() if data._header.spaces.amounts else logged_value()
         gain = replace(interval(found.value - old, test, level, found.method), confidence=confidence)
         estimate = replace(found.estimate(test, level, estimator.bounds), confidence=confidence)
         passes = enough and gain.lower > 1e-6 * evaluator.problem.scale

@@ -1,7 +1,7 @@
 """A policy's value from logged episodes alone."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -22,6 +22,7 @@ from offline_linrl.evaluation._offpolicy.evaluator import (
 )
 from offline_linrl.evaluation._offpolicy.importance import check_probabilities, doubly_robust, importance_sampling
 from offline_linrl.evaluation._offpolicy.ranges import return_ranges
+from offline_linrl.evaluation._offpolicy.windows import Near, Windows
 from offline_linrl.features import FeatureMap
 from offline_linrl.policies._binding import bind
 from offline_linrl.policies._players import MarginalRule
@@ -150,6 +151,43 @@ class Estimator:
         return found._replace(value=found.value.widened(share * (mean - returns.min()), share * (returns.max() - mean)))
 
 
+class AmountEstimator(Estimator):
+    """The same for amounts, through their `Windows`."""
+
+    def __init__(
+        self, evaluator: Evaluator, method: str, return_range: Any, given: bool, others: Dataset | None = None
+    ) -> None:
+        self.evaluator, self.method, self.return_range, self.others = evaluator, method, return_range, others
+        self.windows, self.assessor = Windows(evaluator.problem, others), None
+
+    def logged_value(self) -> Bracket:
+        return self._last.logged_value()
+
+    def estimate(self, policy: Any, side: int | None = None) -> Finding:
+        problem, windows = self.evaluator.problem, self.windows
+        rule = bind(policy, problem.spaces)
+        view, others = (own and windows.view(own, rule) for own in (problem.dataset, self.others))
+        evaluator = Evaluator.of(
+            cast(Dataset, view), None, None, problem.discount, self.evaluator.pool_steps, client=problem.client
+        )
+        self._last = last = Estimator(evaluator, self.method, self.return_range, False, others)
+        found, exactness = last.estimate(Near(evaluator.problem.spaces)), windows.exactness(rule)
+        self.bounds, self.assessor = last.bounds, last.assessor
+        # The model is not checked by anything. So the interval takes none of its gain for granted, and allows twice it.
+        values = found.value.values + np.array([exactness, 2 * min(exactness, 0), 2 * max(exactness, 0)])
+        why = f"{found.why}. It looks at the logged amounts near the policy's" * bool(found.why)
+        return found._replace(value=found.value._replace(values=values), why=why)
+
+
+def estimator_for(
+    evaluator: Evaluator, method: str, return_range: Any, given: bool, others: Dataset | None = None
+) -> Estimator:
+    """Ask it for a policy's value before the logged one."""
+    return (AmountEstimator if evaluator.problem.spaces.amounts else Estimator)(
+        evaluator, method, return_range, given, others
+    )
+
+
 def held_out(data: Data, policy: Any) -> Dataset:
     """A table is read as the log of the policy's agent was."""
     return as_dataset(data, like=next((agent._fitted() for agent in agents_in(policy)), None))
@@ -208,7 +246,7 @@ def estimate_value(
     # Features that the agent was given may share its blind spots, so "auto" does not take them over.
     source = None if method == "auto" and not spaces.game else policy
     evaluator = Evaluator.of(data, source, features, discount, pool_steps, memory_limit=memory_limit, client=client)
-    estimator = Estimator(evaluator, method, return_range, given=features is not None)
+    estimator = estimator_for(evaluator, method, return_range, given=features is not None)
     estimate = estimator.estimate(policy).estimate(data, confidence, estimator.bounds)
     for note in estimator.assessor.notes if estimator.assessor else ():
         warn(note)

@@ -99,7 +99,6 @@ def test_wrappers_are_obeyed():
 @pytest.mark.parametrize(
     ("env", "settings", "message"),
     [
-        (gym.make("Pendulum-v1"), {}, "DiscretizeAction"),
         ("CartPole-v1", {}, "gymnasium.make"),
         (Scripted(2), {"policy": lambda obs: 2}, r"Discrete\(2\), but found 2"),
         (Scripted(2), {"policy": "greedy"}, "A policy must be"),

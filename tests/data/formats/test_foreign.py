@@ -95,11 +95,11 @@ def test_minari_refusals(minari, tmp_path):
         ol.load_dataset(folder)
 
 
-def test_continuous_actions_are_refused(minari, tmp_path):
+def test_continuous_actions_are_amounts(minari, tmp_path):
     write_with(minari, actions=gym.spaces.Box(0, 1, ()))
-    for source in ("toy/walk-v0", saved(tmp_path / "a.h5", FLAT | {"actions": np.full((5, 2), 0.5)})):
-        with pytest.raises(ol.InputError, match="DiscretizeAction"):
-            ol.load_dataset(source)
+    assert ol.load_dataset("toy/walk-v0").action_space == gym.spaces.Box(0, 1, ())
+    data = ol.load_dataset(saved(tmp_path / "a.h5", FLAT | {"actions": np.tile([0.5, 2.0], (5, 1))}))
+    assert data.actions[0].tolist() == [0.5, 2]
 
 
 def test_d4rl_with_next_observations_keeps_every_row(tmp_path):

@@ -100,7 +100,7 @@ def test_numbers_and_codes(read):
     assert data.actions.tolist() == [1, 3]
     assert data.observation_space["zip"].labels == ("01234", "20500")
     assert data.observation_space["size"].labels == (1, 2)
-    with pytest.raises(ol.InputError, match=r"row 3, column 'action' is '0\.5'.*DiscretizeAction"):
+    with pytest.raises(ol.InputError, match=r"row 3, column 'action' is '0\.5'.*continuous=True"):
         read(text.replace(",3,", ",0.5,"))
 
 

@@ -1,0 +1,86 @@
+"""Choosing amounts: a grid over all that is allowed, then ever finer lines through the best point so far."""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, cast
+
+import numpy as np
+
+from offline_linrl._engine import tuning
+from offline_linrl._engine.choice import Choice
+from offline_linrl._runtime.cache import cached
+from offline_linrl._spaces import Amounts
+from offline_linrl._util import Array
+from offline_linrl._util.arrays import frozen
+from offline_linrl.features._states import States
+
+_LINE = np.array([-0.75, -0.5, -0.25, 0.25, 0.5, 0.75])  # In spacings of the last round.
+
+
+@cache
+def _grid(k: int) -> tuple[Array, float]:
+    """Points in [−1, 1]ᵏ, with the middle first since ties go to it, and about how far apart they are."""
+    if k <= 2:
+        count = tuning.SEARCH_GRID[k - 1]
+        points = np.stack(np.meshgrid(*[np.linspace(-1, 1, count)] * k), axis=-1).reshape(-1, k)
+        return frozen(points[np.argsort((points**2).sum(axis=1), kind="stable")]), 2 / (count - 1)
+    roots = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19][:k])  # Their multiples spread evenly.
+    spread = (np.arange(1, 8 * k + 1)[:, None] * roots % 1 * 2 - 1) * np.linspace(0.4, 1, 8 * k)[:, None]
+    return frozen(np.vstack([np.zeros(k), np.eye(k) / 2, -np.eye(k) / 2, spread])), 1.0
+
+
+@cache
+def _lines(k: int) -> Array:
+    return frozen(np.kron(np.eye(k), _LINE[:, None]))
+
+
+@dataclass(frozen=True)
+class Search(Choice):
+    """V = max_a Q over a Box. `rounds` refine the maximum of a backup; a policy's is always refined in full."""
+
+    rounds: int = tuning.SEARCH_ROUNDS
+
+    def region(self, states: States) -> tuple[Array, Array]:
+        """The middle of what is searched in each state, and half its width: (n or 1, k) each."""
+        box = cast(Amounts, states.spaces.amounts)
+        box.require_bounds("The search for the best action")
+        return (box.low + box.high)[None] / 2, (box.high - box.low)[None] / 2
+
+    def scores(self, action_values: Any, states: States, options: States) -> Array:
+        """What is maximised over the (n, G) options. Clipping would only add ties."""
+        return np.asarray(action_values.with_unclipped(options)[1][0])
+
+    def best(self, action_values: Any, states: States, rounds: int) -> Array:
+        """The (n, k) amounts."""
+        options, box, rows = grid_at(states, self), cast(Amounts, states.spaces.amounts), np.arange(len(states))
+        found: Array = options.amounts[rows, self.scores(action_values, states, options).argmax(axis=1)]
+        (middle, half), lines = self.region(states), _lines(box.k)
+        spacing, move = half[:, None] * _grid(box.k)[1], 0 * found[:, None]
+        low, high = box.clip(middle - half)[:, None], box.clip(middle + half)[:, None]
+        for _ in range(rounds + (box.k > 2) * rounds):
+            ahead = [found[:, None] + lines * spacing, *[move] * (box.k > 1 and bool(move.any()))]
+            amounts = np.minimum(np.maximum(np.concatenate([found[:, None], *ahead], axis=1), low), high)
+            scores = self.scores(action_values, states, states.at(amounts))
+            if box.k > 1:  # The best step along each line, all at once, is tried in the next round.
+                along = scores[:, 1 : 1 + len(lines)].reshape(len(rows), box.k, -1)
+                steps = (_LINE[along.argmax(axis=-1)] * (along.max(axis=-1) > scores[:, :1]))[:, None] * spacing
+                move = found[:, None] + np.array([[0.5], [1.0]]) * steps
+            found, spacing = amounts[rows, scores.argmax(axis=1)], spacing / (4, 3, 2)[min(box.k, 3) - 1]
+        return found
+
+    def values(self, action_values: Any, states: States) -> Array:
+        if not self.rounds:
+            return np.asarray(action_values.q(grid_at(states, self)).max(axis=-1))
+        return np.asarray(action_values.q(states.at(self.best(action_values, states, self.rounds)[:, None]))[..., 0])
+
+    def policy(self, action_values: Any, states: States) -> Array:
+        return self.best(action_values, states, tuning.SEARCH_ROUNDS)[None]
+
+
+@cached()
+def grid_at(states: States, search: Search) -> States:
+    box, (middle, half) = cast(Amounts, states.spaces.amounts), search.region(states)
+    low, high, points = box.clip(middle - half)[:, None], box.clip(middle + half)[:, None], _grid(box.k)[0]
+    middle = np.clip(middle[:, None], low, high)
+    amounts = middle + points * np.where(points > 0, high - middle, middle - low)
+    return states.at(np.broadcast_to(amounts, (len(states), *points.shape)))

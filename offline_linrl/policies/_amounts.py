@@ -1,0 +1,108 @@
+"""Rules that choose amounts. Where a finite rule gives indices and probabilities, these give amounts and densities."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, cast
+
+import numpy as np
+
+from offline_linrl._spaces import Amounts, Spaces
+from offline_linrl._util import Array, InputError
+from offline_linrl.features._states import States
+from offline_linrl.policies._adapters import with_context
+from offline_linrl.policies._rules import Rule
+
+
+def no_probabilities() -> InputError:
+    return InputError("This needs the probability of each action, but the actions are amounts. Use act.")
+
+
+def at_random() -> InputError:
+    return InputError(
+        "This needs a policy that gives one amount for each observation, but this one draws at random. Use ol.evaluate."
+    )
+
+
+class AmountRule(Rule):
+    @property
+    def box(self) -> Amounts:
+        return cast(Amounts, self.spaces.amounts)
+
+    @abstractmethod
+    def amounts(self, states: States, step: int) -> Array:
+        """The (n, k) amounts of a rule that is deterministic."""
+
+    def outcomes(self, states: States, step: int) -> list[tuple[float, Array]]:
+        """Weighted amounts that have the rule's mean of any cubic in one amount."""
+        return [(1.0, self.amounts(states, step))]
+
+    def probabilities(self, states: States, step: int) -> Array:
+        raise no_probabilities()
+
+    def sample(self, rows: Array, masks: Array | None, step: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        states, position = States.distinct(rows, None)
+        return self.amounts(states, step)[position], np.full(len(rows), np.nan)
+
+    def choose(self, observation: Any, mask: Array | None, step: int, rng: np.random.Generator) -> tuple[Any, float]:
+        amounts, densities = self.sample(self.spaces.read(observation)[0], None, step, rng)
+        return amounts[0], densities[0]
+
+
+class FunctionAmounts(AmountRule):
+    """Amounts beyond the bounds are clipped."""
+
+    def __init__(self, function: Callable[..., Any], spaces: Spaces) -> None:
+        super().__init__(spaces)
+        self.call, self.stationary = with_context(function, spaces)
+
+    def choose(self, observation: Any, mask: Array | None, step: int, rng: Any = None) -> tuple[Any, float]:
+        return self.box.index(self.call(observation, step, None)), np.nan
+
+    def sample(self, rows: Array, masks: Array | None, step: int, rng: Any = None) -> tuple[Array, Array]:
+        amounts = [self.choose(self.spaces.observation(row, step), None, step)[0] for row in rows]
+        return np.array(amounts), np.full(len(rows), np.nan)
+
+    def amounts(self, states: States, step: int) -> Array:
+        amounts, some = self.sample(states.rows, None, step)[0], slice(None, None, len(states) // 4 + 1)
+        if (self.sample(states.rows[some], None, step)[0] != amounts[some]).any():
+            raise at_random()
+        return amounts
+
+
+class NoisyAmounts(AmountRule):
+    """Uniform with probability `epsilon`, and else the `inner` rule."""
+
+    def __init__(self, spaces: Spaces, inner: Any = None, epsilon: float = 1.0) -> None:
+        super().__init__(spaces)
+        self.box.require_bounds("A uniform policy")
+        self.inner, self.epsilon = inner, epsilon
+        self.horizon, self.stationary = (inner.horizon, inner.stationary) if inner else (None, True)
+
+    def amounts(self, states: States, step: int) -> Array:
+        raise at_random()
+
+    def outcomes(self, states: States, step: int) -> list[tuple[float, Array]]:
+        low, width = np.tile(self.box.low, (len(states), 1)), self.box.high - self.box.low
+        own = [(self.epsilon / 2, low + width * (3 + sign * np.sqrt(3)) / 6) for sign in (-1, 1)]
+        return own + [((1 - self.epsilon) * p, a) for p, a in (self.inner.outcomes(states, step) if self.inner else ())]
+
+    def sample(self, rows: Array, masks: Array | None, step: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        amounts, width = rng.uniform(self.box.low, self.box.high, (len(rows), self.box.k)), self.box.high - self.box.low
+        if self.inner is not None and (kept := rng.random(len(rows)) >= self.epsilon).any():
+            amounts[kept] = self.inner.sample(rows[kept], None, step, rng)[0]
+        density = 1 / width[width > 0].prod() if self.epsilon == 1 else np.nan
+        return self.box.members(amounts).reshape(amounts.shape).astype(np.float64), np.full(len(rows), density)
+
+
+class TranslatedAmounts(AmountRule):
+    """A rule made for other spaces, with as many amounts."""
+
+    def __init__(self, inner: Any, spaces: Spaces) -> None:
+        super().__init__(spaces)
+        self.inner, self.horizon, self.stationary, own = inner, inner.horizon, inner.stationary, inner.spaces
+        if not (own.amounts and spaces.amounts and own.amounts.k == spaces.amounts.k and own.can_read(spaces)):
+            raise InputError(f"The policy was made for {own}, but this task has {spaces}. Use one made for this task.")
+
+    def amounts(self, states: States, step: int) -> Array:
+        rows = self.inner.spaces.translate(states.rows, self.spaces, step, "The observations given to the policy")
+        return self.box.clip(self.inner.amounts(States(rows), step))
