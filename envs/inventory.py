@@ -4,6 +4,11 @@
     offline-linrl fit datasets/inventory.h5 -o datasets/inventory-agent.h5
     offline-linrl evaluate datasets/inventory-agent.h5 envs/inventory.py
 
+Or from the sample log:
+
+    offline-linrl improve datasets/inventory.csv -o datasets/shop.h5
+    offline-linrl evaluate datasets/shop.h5 envs/inventory.py
+
 Each day a shop sees its stock and orders up to 5 units, which arrive at once. Then customers come. Sales earn
 money; orders and leftovers cost money; demand that finds no stock is lost.
 
@@ -53,6 +58,10 @@ class Inventory(gym.Env[int, int]):
             [[(p, *self.outcome(stock, order, k), False) for k, p in enumerate(self.demand)] for order in orders]
             for stock in stocks
         ]
+
+    def get_action_meanings(self) -> list[str]:
+        """Optional: what a log calls each action, so that an agent learned from that log can play here."""
+        return [f"order {units}" for units in range(MAX_ORDER + 1)]
 
     def describe(self, stock: int, order: int) -> list[float]:
         shelf = min(stock + order, self.capacity)

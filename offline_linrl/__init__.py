@@ -12,6 +12,7 @@ from offline_linrl.agents._catalog import load_agent
 from offline_linrl.agents._cloning import BehaviorCloning
 from offline_linrl.agents._paper.games import PMVI, LinPMVIADV, LinPMVIADVPlus
 from offline_linrl.agents._paper.single import LSVI, PEVI, VAPVI, LinPEVIADV, LinPEVIADVPlus
+from offline_linrl.agents._simplify import simplify
 from offline_linrl.data._collect.run import collect
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import export_dataset, load_dataset
@@ -22,6 +23,7 @@ from offline_linrl.evaluation._exact.games import best_response, duality_gap, ex
 from offline_linrl.evaluation._exact.planner import exact_value, optimal_value, suboptimality
 from offline_linrl.evaluation._improve.results import Answer, GameImprovement, Improvement
 from offline_linrl.evaluation._improve.verdict import improve
+from offline_linrl.evaluation._offpolicy.comparing import compare
 from offline_linrl.evaluation._offpolicy.estimate import OffPolicyEstimate, estimate_value
 from offline_linrl.evaluation._rollout import evaluate
 from offline_linrl.solvers._matrix_games import solve_matrix_games
@@ -52,6 +54,7 @@ __all__ = [
     "__version__",
     "best_response",
     "collect",
+    "compare",
     "coverage",
     "duality_gap",
     "envs",
@@ -70,6 +73,7 @@ __all__ = [
     "optimal_value",
     "policies",
     "read_log",
+    "simplify",
     "solve_matrix_games",
     "suboptimality",
     "theory",

@@ -23,7 +23,7 @@ from tasks import TASKS  # noqa: E402
 import offline_linrl as ol  # noqa: E402
 
 PAPER = (ol.PEVI, ol.LinPEVIADV, ol.LinPEVIADVPlus, ol.VAPVI)
-COLUMNS = ["Logged", "AdaptivePEVI", "Worst seed", "Cloning", "Peer", "Slowest fit, s"]
+COLUMNS = ["Logged", "AdaptivePEVI", "Worst seed", "Cloning", "Tree of depth 3", "Peer", "Slowest fit, s"]
 
 
 def summary(scores: np.ndarray) -> str:
@@ -34,7 +34,7 @@ def summary(scores: np.ndarray) -> str:
 
 
 def run(name: str, seed: int) -> list[float]:
-    """On one log: its return, the agent's, cloning's, the seconds of the fit, and the peers'."""
+    """On one log: its return, the agent's, cloning's, its tree's, the seconds of the fit, and the peers'."""
     warnings.simplefilter("ignore")
     task = (TASKS | TABLES)[name]
     log, start = task.log(seed), time.perf_counter()
@@ -46,16 +46,23 @@ def run(name: str, seed: int) -> list[float]:
             peers = [task.score(boosted_q_iteration(task.frame(seed), task.horizon, task.n_actions))]
     else:
         logged, peers = log.returns.mean(), [task.score(kind().fit(log)) for kind in PAPER] if task.exact else [np.nan]
-    return [logged, task.score(agent), task.score(ol.BehaviorCloning().fit(log)), seconds, *peers]
+    return [
+        logged,
+        task.score(agent),
+        task.score(ol.BehaviorCloning().fit(log)),
+        task.score(ol.simplify(agent, log)),
+        seconds,
+        *peers,
+    ]
 
 
 def row(name: str, seeds: range, pool: ProcessPoolExecutor) -> list[str]:
-    logged, agent, cloning, seconds, *peers = np.array(list(pool.map(run, [name] * len(seeds), seeds))).T
+    logged, agent, cloning, tree, seconds, *peers = np.array(list(pool.map(run, [name] * len(seeds), seeds))).T
     peer = np.max(np.mean(peers, axis=1))
     figures = [
-        summary(own).split()[0] for own in (logged, [agent.min()] * 2, cloning, [peer] * 2) if np.isfinite(own[0])
+        summary(own).split()[0] for own in (logged, [agent.min()] * 2, cloning, tree, [peer] * 2) if np.isfinite(own[0])
     ]
-    return [figures[0], f"**{summary(agent)}**", *figures[1:3], "".join(figures[3:]), f"{seconds.max():.1f}"]
+    return [figures[0], f"**{summary(agent)}**", *figures[1:4], "".join(figures[4:]), f"{seconds.max():.1f}"]
 
 
 def peer_row(name: str, python: str, seeds: int) -> list[str]:

@@ -29,6 +29,11 @@ def say(text: str = "") -> None:
     _console().print(Text(printable(text)), soft_wrap=not sys.stdout.isatty())
 
 
+def say_lines(text: str) -> None:
+    for line in text.split("\n"):
+        say(line)
+
+
 def _jsonable(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()

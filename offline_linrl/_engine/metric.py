@@ -35,6 +35,15 @@ def has_few_inputs(problem: Problem) -> bool:
     )
 
 
+def wants_even_resolution(problem: Problem) -> bool:
+    """Whether, on a long task, learning the features dropped no input and found next to no noise."""
+    features = cast(Learned, problem.features)
+    if problem.horizon < tuning.STATIONARY_FROM or not len(features._kernels[0].weights):
+        return False
+    squares = np.max([kernel.weights**2 / np.mean(kernel.weights**2) for kernel in features._kernels], axis=0)
+    return bool(squares.min() >= tuning.FADED and features._ridges[1] <= tuning.NOISELESS_RIDGE)
+
+
 def with_learned_features(problem: Problem, always: bool = False) -> Problem:
     """`Learned` features, with even metrics, in place of the generic default. Given ones stay, unless `always`."""
     return (
@@ -87,7 +96,10 @@ def with_learned_metric(problem: Problem, pooled: bool = False, most: int | None
 
 def with_learned_amounts(problem: Problem, view: Problem, logged: LoggedAmounts, pooled: bool) -> Problem:
     """The problem under features whose metrics are learned on its `coarse` view."""
-    states = cast(Learned, with_learned_metric(view, pooled, tuning.AMOUNT_FEATURES).features)
+    view = with_learned_metric(view, pooled, tuning.AMOUNT_FEATURES)
+    states = cast(Learned, view.features)
+    if (count := len(states._kernels[0].weights)) <= tuning.FOURIER_INPUTS and wants_even_resolution(view):
+        states = states._with_metrics(even := Metric.diagonal(np.ones(count)), even, tuning.AMOUNT_FEATURES)
     return problem.under(
         LearnedAmounts.over(states, problem.spaces, logged, DatasetSample(view.dataset).states()[::20])
     )

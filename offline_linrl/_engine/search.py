@@ -50,6 +50,10 @@ class Search(Choice):
         """What is maximised over the (n, G) options. Clipping would only add ties."""
         return np.asarray(action_values.with_unclipped(options)[1][0])
 
+    def admits(self, states: States, options: States) -> Any:
+        """Flags of the (n, G) options that the search could end on."""
+        return True
+
     def best(self, action_values: Any, states: States, rounds: int) -> Array:
         """The (n, k) amounts."""
         options, box, rows = grid_at(states, self), cast(Amounts, states.spaces.amounts), np.arange(len(states))

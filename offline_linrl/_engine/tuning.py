@@ -85,6 +85,13 @@ TREES = {"max_iter": 150, "learning_rate": 0.15, "max_leaf_nodes": 16, "n_iter_n
 TREE_ACTIONS = 12  # Each needs trees of its own, so with more the smooth model stands alone.
 TREE_CHECK_FOLDS, TREE_CHECK_ROWS = 7, 30  # One row in so many checks the trees, if that makes so many rows.
 
+# Readable trees.
+TREE_DEPTH = 8  # The most that may be asked for.
+TREE_ROWS = 60_000  # The sample that a tree is grown on: time against fine thresholds.
+TREE_OPTIONS = 24  # The actions or amounts that splits are scored by: those that are most often best.
+TREE_LABELS = 100  # A column with more categories is an id, and would make a rule that no one can read.
+SHOWN_ROWS = 5  # Advice that rests on fewer logged rows is neither put in a leaf nor shown in a report.
+
 # Verdicts.
 VERDICT_EPISODES = 20  # The interval is asymptotic, so fewer held-out episodes can show nothing.
 KEEP_TO_LOG_ROWS = 20  # The rows behind an action under `keep_to_log`: gain against leaving the held-out data.

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import Space, spaces
 
+from offline_linrl._spaces.allowed import spelled
 from offline_linrl._spaces.codec import Codec
 from offline_linrl._spaces.labels import Labels
 from offline_linrl._util import Array, InputError
@@ -35,6 +36,14 @@ class Actions:
         if index < 0:
             raise InputError(f"An action must lie in {self.space}, but found {show(action)}.")
         return index
+
+    def named(self, action: Any) -> int:
+        """The index of an action that may be written as text."""
+        alike = [index for index, label in enumerate(self.labels) if spelled(label) == spelled(action)]
+        return alike[0] if alike and self.find(action) < 0 else self.index(action)
+
+    def also_called(self, names: Any) -> None:
+        self._position = {name: index for index, name in enumerate(list(names)[: self.n])} | self._position
 
     def indices(self, actions: Any) -> Array:
         return self._codec.index(self._codec.encode_each(actions, "actions"))

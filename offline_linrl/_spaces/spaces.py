@@ -15,7 +15,7 @@ from offline_linrl._spaces.codec import Codec
 from offline_linrl._spaces.joint import Together, Turns
 from offline_linrl._spaces.labels import Labels
 from offline_linrl._spaces.players import OBSERVATION, Players
-from offline_linrl._spaces.schema import Schema
+from offline_linrl._spaces.schema import MISSING, NOT_YET, Schema
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.checks import show
 from offline_linrl._util.text import plain
@@ -122,6 +122,14 @@ class Spaces:
     @cached_property
     def column_names(self) -> list[str]:
         return list(self.schema.fills) if self.schema else self.codec.names
+
+    @property
+    def worded(self) -> list[str]:
+        """The columns whose categories are words, not all numbers."""
+        named = (
+            (self.codec.names[leaf.columns.start], getattr(leaf.space, "labels", ())) for leaf in self.codec.leaves
+        )
+        return [name for name, own in named if any(isinstance(x, str) and x not in (MISSING, NOT_YET) for x in own)]
 
     def shares_columns(self, source: "Spaces") -> bool:
         """Whether each of our columns is one of the source's, by name."""

@@ -2,7 +2,19 @@
 
 from offline_linrl.agents._adaptive.agents import AdaptivePEVI, AdaptivePMVI
 from offline_linrl.agents._base import Agent, agents_in
+from offline_linrl.agents._catalog import load_agent
 from offline_linrl.agents._cloning import BehaviorCloning
 from offline_linrl.agents._game import GameAgent, Player
+from offline_linrl.agents._simplify import simplify
 
-__all__ = ["AdaptivePEVI", "AdaptivePMVI", "Agent", "BehaviorCloning", "GameAgent", "Player", "agents_in"]
+__all__ = [
+    "AdaptivePEVI",
+    "AdaptivePMVI",
+    "Agent",
+    "BehaviorCloning",
+    "GameAgent",
+    "Player",
+    "agents_in",
+    "load_agent",
+    "simplify",
+]

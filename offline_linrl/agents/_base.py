@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from offline_linrl._display import html
 from offline_linrl._engine.choice import Stage
 from offline_linrl._engine.metric import with_learned_metric
 from offline_linrl._engine.problem import Problem
@@ -134,6 +135,25 @@ class Agent(ABC):
             output.append("episode_ids", self._seen)
             output.finish({**record, **header.record(), "features": features, "learned": learned})
 
+    def export(self, path: PathLike) -> None:
+        """Write the policy for use without Python: "name.onnx", or for a tree also "name.sql" or "name.json".
+
+        An ONNX model has one input for each of the log's columns, or `observation`, and `step`; its output is `action`.
+        docs/shipping.md gives the details, and what cannot be exported.
+        """
+        from offline_linrl.agents._serving.export import export
+
+        export(self, path)
+
+    def _repr_html_(self) -> str:
+        if not hasattr(self, "_header"):
+            return html.card(repr(self), html.paragraph("Not fitted."))
+        spaces, chosen = self._header.spaces, getattr(self, "chosen_", {})
+        facts = {"Observations": spaces.column_names, "Actions": str(spaces.action_space), "Horizon": self.horizon_}
+        facts |= {"Features": f"{self.features_!r}, {self.features_.dimension:,} of them"}
+        facts |= {"Caution": chosen["candidate"]} if "candidate" in chosen else {}
+        return html.card(repr(self), html.facts(facts))
+
     def __repr__(self) -> str:
         changed = (f"{f.name}={value!r}" for f in fields(self) if (value := getattr(self, f.name)) != f.default)
         return f"{type(self).__name__}({', '.join(changed)})"
@@ -153,11 +173,7 @@ class Agent(ABC):
             wanted = "the result of backward_pass" if self._players == 1 else "the lower and the upper backward_pass"
             raise InputError(f"{type(self).__name__}.learn must return {wanted}, but returned {checks.show(learned)}.")
         self._passes: Sequence[Sequence[Stage]] = passes
-        seen = np.zeros(0, np.uint64)
-        for part in (part for own in used for part in own._parts):
-            ids = np.concatenate([seen, part.ids])
-            seen = np.sort(np.partition(ids, min(len(ids), _REMEMBERED_EPISODES) - 1)[:_REMEMBERED_EPISODES])
-        self._adopt(dataset._header, problem.features, seen)
+        self._adopt(dataset._header, problem.features, smallest_ids(used, np.zeros(0, np.uint64)))
         self._review(problem)
         return self
 
@@ -294,6 +310,13 @@ class Agent(ABC):
 
     def _unpack(self, learned: dict[str, Any], arrays: dict[str, Array]) -> None:
         self._passes = unpack_penalised(learned, arrays, self._header.spaces)
+
+
+def smallest_ids(datasets: Sequence[Dataset], seen: Array) -> Array:
+    for part in (part for own in datasets for part in own._parts):
+        ids = np.concatenate([seen, part.ids])
+        seen = np.sort(np.partition(ids, min(len(ids), _REMEMBERED_EPISODES) - 1)[:_REMEMBERED_EPISODES])
+    return seen
 
 
 def _is_pass(stages: Any) -> bool:

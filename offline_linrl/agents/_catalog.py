@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from offline_linrl.agents._cloning import BehaviorCloning
 from offline_linrl.agents._paper.games import PMVI, LinPMVIADV, LinPMVIADVPlus
 from offline_linrl.agents._paper.single import LSVI, PEVI, VAPVI, LinPEVIADV, LinPEVIADVPlus
 from offline_linrl.agents._saving import AGENTS
+from offline_linrl.agents._tree import PolicyTree
 from offline_linrl.data._header import Header
 from offline_linrl.data._storage import hdf5
 from offline_linrl.features import FeatureMap, FromFunction, _catalog
@@ -44,7 +45,12 @@ def load_agent(path: PathLike, features: FeatureMap | None = None) -> Any:
         record = reader.header
         header, arrays = Header.restore(record, None, reader.size), reader.group("features")
         stored = _catalog.unpack(record["features"], arrays)
-        agent = AGENTS.find(record["agent"], record)(**record["settings"])
+        kind = (
+            PolicyTree
+            if record["agent"] == "PolicyTree" and "module" not in record
+            else AGENTS.find(record["agent"], record)
+        )
+        agent = kind(**record["settings"])
         agent._header = header
         agent._unpack(record["learned"], reader.group("model"))
         seen, features_given = reader.array("episode_ids"), record["features_given"]
@@ -72,6 +78,6 @@ def _complete(agent: Agent, header: Header, features: FeatureMap, seen: Any) -> 
     states = States(rows, header.spaces.legal(rows, None), features)
     for step in (0, header.horizon - 1):
         if header.spaces.amounts:
-            checks.finite("Its amounts", agent._passes[0][agent._stage(step)].policy(states))
+            checks.finite("Its amounts", cast(Any, agent)._choices(states, agent._stage(step)))
         elif not np.isclose(agent._probabilities(states, agent._stage(step)).sum(), 1):
             raise ValueError("the model gives no probabilities")

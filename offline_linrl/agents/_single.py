@@ -90,6 +90,14 @@ class SingleAgent(Agent):
         values: Array = self._passes[0][stage].action_values.q(states)[0]
         return values
 
+    def _considered(self, states: States, options: States, stage: int) -> Any:
+        """Flags of the options that it could choose at all."""
+        own: Any = self._passes[0][stage]
+        if states.spaces.amounts:
+            return own.choice.admits(states, options)
+        allowed = own.action_values.preferences(states)[0]
+        return True if allowed is None else allowed
+
     def _choices(self, states: States, stage: int) -> Array:
         if states.spaces.amounts:
             return np.asarray(self._passes[0][stage].policy(states)[0])

@@ -30,6 +30,7 @@ for _command in (
     _logs.export,
     _trust.estimate,
     _trust.improve,
+    _trust.compare,
     _trust.recommend,
     _experiment.experiment,
 ):

@@ -7,15 +7,14 @@ from typing import Annotated, Any
 import typer
 
 import offline_linrl as ol
-from offline_linrl._display.terminal import print_json, report, say, table
+from offline_linrl._display.terminal import print_json, report, say, say_lines, table
 from offline_linrl._runtime.cluster import connect
 from offline_linrl._util.text import pairs
 from offline_linrl.agents._base import Agent
 from offline_linrl.cli import _options as options
-from offline_linrl.cli._facts import agent_facts, dataset_facts, outline
+from offline_linrl.cli._facts import agent_facts, dataset_facts, is_agent, outline
 from offline_linrl.cli._reading import print_reading, read, with_log_options
 from offline_linrl.data._formats.registry import is_dataset
-from offline_linrl.data._storage import hdf5
 from offline_linrl.envs._game_task import as_task
 from offline_linrl.envs._loading import make_env
 
@@ -65,9 +64,13 @@ def inspect(
     log: dict[str, Any],
 ) -> None:
     """Describe a dataset and its coverage, or an agent, and verify the checksums."""
-    if _is_agent(file):
+    if is_agent(file):
         agent: Agent = ol.load_agent(file, options.feature_map(features))
-        report({"file": str(file), **agent_facts(agent)}, as_json)
+        facts = agent_facts(agent)
+        tree = None if as_json else facts.pop("tree", None)
+        report({"file": str(file), **facts}, as_json)
+        if tree:
+            say_lines(f"\n{agent}")
         return
     player = policy and options.policy(policy)
     dataset = read([file], log, player._header if isinstance(player, Agent) else None)
@@ -90,10 +93,3 @@ def inspect(
         say()
         for line in found.advice:
             say(line)
-
-
-def _is_agent(file: Path) -> bool:
-    if not (file.is_file() and is_dataset(file)):
-        return False
-    with hdf5.reading(file) as reader:
-        return reader.kind() == "agent"

@@ -1,11 +1,14 @@
 """What commands say of datasets and agents."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import offline_linrl as ol
 from offline_linrl.agents._base import Agent
+from offline_linrl.data._formats.registry import is_dataset
+from offline_linrl.data._storage import hdf5
 
 
 def agent_facts(agent: Agent) -> dict[str, Any]:
@@ -62,3 +65,10 @@ def mean_outcome(dataset: ol.Dataset, discount: float = 1.0) -> dict[str, float]
     if header.cost:
         return {"mean_cost_a_step" if header.transitions else "mean_cost": 0.0 - mean}
     return {"mean_reward" if header.transitions else "mean_return": mean}
+
+
+def is_agent(file: Path) -> bool:
+    if not (file.is_file() and is_dataset(file)):
+        return False
+    with hdf5.reading(file) as reader:
+        return reader.kind() == "agent"

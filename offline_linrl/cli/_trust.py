@@ -1,5 +1,6 @@
 """Commands that judge a policy from logged data, and put it to use."""
 
+import os
 import re
 from dataclasses import asdict
 from pathlib import Path
@@ -8,16 +9,22 @@ from typing import Annotated, Any
 import typer
 
 import offline_linrl as ol
-from offline_linrl._display.terminal import print_json, report, say, table
+from offline_linrl._display.terminal import print_json, report, say, say_lines, table
+from offline_linrl._engine.tuning import VERDICT_EPISODES
 from offline_linrl._runtime.cluster import connect
+from offline_linrl._util.text import parse_value
 from offline_linrl.agents._base import Agent
 from offline_linrl.cli import _options as options
 from offline_linrl.cli._facts import mean_outcome
 from offline_linrl.cli._reading import SOURCE_HELP, print_reading, read, with_file_options, with_log_options
 from offline_linrl.data._formats.registry import is_dataset
+from offline_linrl.envs._loading import names_file
 from offline_linrl.evaluation._offpolicy.estimate import METHODS, log_warnings
 
 _SHOWN = 30
+_RULE_HELP = (
+    'An agent file, "logged", "uniform", a tree in a .json file, file.py:function, or one action to always take.'
+)
 
 
 @with_log_options
@@ -61,6 +68,61 @@ def estimate(
 
 
 @with_log_options
+def compare(
+    first: Annotated[str, typer.Argument(help=_RULE_HELP)],
+    second: Annotated[str, typer.Argument(help="The same, for the policy to compare it with.")],
+    datasets: Annotated[list[Path], typer.Argument(help="Tables or datasets that neither was fitted on.")],
+    method: Annotated[str, typer.Option(help=f"One of {', '.join(METHODS)}.")] = "auto",
+    features: options.Features = None,
+    discount: options.Discount = 1.0,
+    confidence: options.Confidence = 0.95,
+    memory_limit: options.MemoryLimit = None,
+    scheduler: options.Scheduler = None,
+    as_json: options.Json = False,
+    *,
+    log: dict[str, Any],
+) -> None:
+    """Estimate how much better one policy is than another."""
+    both, return_range = [_rule(own, features) for own in (first, second)], log.pop("return_range", None)
+    dataset = read(datasets, log, next((own._header for own in both if isinstance(own, Agent)), None))
+    if not as_json and not all(map(is_dataset, datasets)):
+        print_reading(dataset)
+    if dataset._header.spaces.amounts:
+        both = [parse_value(own) if isinstance(own, str) else own for own in both]
+    settings: dict[str, Any] = {
+        "confidence": confidence,
+        "method": method,
+        "features": options.feature_map(features),
+        "discount": discount,
+    }
+    with connect(scheduler) as client:
+        result = ol.compare(
+            both[0], both[1], dataset, return_range=return_range, memory_limit=memory_limit, client=client, **settings
+        )
+    clear = (
+        result.lower * result.upper > 0
+        and not dataset.metadata.get("log", {}).get("suspects")
+        and result.episodes >= VERDICT_EPISODES
+    )
+    better = (first if (result.lower > 0) != result.cost else second) if clear else None
+    if as_json:
+        print_json(asdict(result) | {"better": better})
+        return
+    say(f"{better} is better, at {confidence * 100:g}% confidence." if better else "Neither is shown to be better.")
+    report({"difference": f"{first} minus {second}: {result}", "method": result.why or result.method}, as_json)
+    for note in result.notes:
+        say(note)
+
+
+def _rule(text: str, features: str | None) -> Any:
+    """Whatever names no file is left for `compare` to read as "logged" or as an action."""
+    if text == "uniform" or names_file(text) or (Path(text).suffix != ".json" and os.path.isfile(text)):
+        given = options.feature_map(features)
+        return options.policy(text, features if isinstance(given, ol.features.FromFunction) else None)
+    return text
+
+
+@with_log_options
 def improve(
     source: Annotated[str, typer.Argument(help=SOURCE_HELP)],
     output: Annotated[
@@ -83,6 +145,7 @@ def improve(
     force: options.Force = False,
     as_json: options.Json = False,
     side: Annotated[str | None, typer.Option(help="The player of a game to judge. By default, the maximiser.")] = None,
+    depth: Annotated[int | None, typer.Option(help="Give a readable tree of this depth, and judge that.")] = None,
     *,
     log: dict[str, Any],
 ) -> None:
@@ -104,7 +167,9 @@ def improve(
     settings: dict[str, Any] = {"confidence": confidence, "seed": seed, "discount": discount, "holdout": holdout}
     settings |= {"features": options.feature_map(features), "keep_to_log": keep_to_log, "memory_limit": memory_limit}
     with connect(scheduler) as client:
-        result = ol.improve(dataset, method=method, return_range=return_range, side=side, client=client, **settings)
+        result = ol.improve(
+            dataset, method=method, return_range=return_range, side=side, depth=depth, client=client, **settings
+        )
         result.agent.save(output)
         if isinstance(result, ol.GameImprovement):
             result.exploiter.save(files["exploiter"])
@@ -123,6 +188,7 @@ def improve(
         }
     if as_json:
         verdict: dict[str, Any] = {"improves": result.improves, "verdict": result.verdict, "reason": result.reason}
+        verdict |= {} if depth is None else {"rules": str(result.agent)}
         verdict |= {"notes": result.notes, "hidden_cause": result.hidden_cause}
         print_json(
             {
@@ -143,6 +209,8 @@ def improve(
     say()
     for note in result.notes[len(warnings) :]:
         say(note)
+    if depth is not None:
+        say_lines(f"\n{result.agent}\n")
     say("The report lists what the bound assumes.")
 
 

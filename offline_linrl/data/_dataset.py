@@ -9,6 +9,7 @@ import numpy as np
 from gymnasium import Space
 from numpy.typing import ArrayLike
 
+from offline_linrl._display import html
 from offline_linrl._util import Array, InputError, PathLike, checks
 from offline_linrl._util.arrays import frozen
 from offline_linrl.data._episodes import Episodes, concatenate
@@ -217,6 +218,19 @@ class Dataset:
 
     def __repr__(self) -> str:
         return f"Dataset({self.n_episodes:,} episodes, {self.n_steps:,} steps, horizon {self.horizon})"
+
+    def _repr_html_(self) -> str:
+        header, log = self._header, self._header.metadata.get("log", {})
+        outcome = (
+            {"Mean cost": -float(self.returns.mean())} if header.cost else {"Mean return": float(self.returns.mean())}
+        )
+        facts = {
+            "Source": log.get("source") or header.metadata.get("env_id"),
+            "Observations": header.spaces.column_names,
+        }
+        facts |= {"Actions": str(self.action_space), "Players": self.players} | ({} if header.transitions else outcome)
+        shown = html.facts({name: value for name, value in facts.items() if value is not None})
+        return html.card(repr(self), shown + html.bullets(log.get("warnings", ())))
 
     @cached_property
     def _endings(self) -> Array:

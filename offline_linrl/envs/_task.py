@@ -62,6 +62,8 @@ class Task:
         else:
             self.spaces = Spaces(env.observation_space, [env.action_space])
         self.core = self.layers[-1]
+        if not self.spaces.amounts and callable(meanings := self._declared("get_action_meanings")):
+            self.spaces.actions[0].also_called(meanings())
         if not checks.accepts(self.core.reset, seed=None):
             raise InputError(f"{OLD_GYM} But the reset of {self.name} takes no seed.")
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from offline_linrl._display import html
 from offline_linrl._engine import tuning
 from offline_linrl._engine.amounts import learn_amounts, least_share, rarities
 from offline_linrl._engine.blocks import Block
@@ -17,9 +18,9 @@ from offline_linrl._util import Array
 from offline_linrl._util.checks import show
 from offline_linrl._util.text import printable
 from offline_linrl.data._formats.registry import Data
+from offline_linrl.data._replay import replayed
 from offline_linrl.evaluation._offpolicy.estimate import held_out
 from offline_linrl.evaluation._offpolicy.evaluator import Evaluator, bracket_of
-from offline_linrl.evaluation._offpolicy.replay import replayed
 from offline_linrl.features import FeatureMap
 from offline_linrl.features._usual import LoggedAmounts
 from offline_linrl.policies._binding import bind
@@ -85,6 +86,9 @@ class Coverage:
                 row if self.outside_by_step is None else {**row, "policy_outside": f"{self.outside_by_step[step]:.1%}"}
             )
         return rows
+
+    def _repr_html_(self) -> str:
+        return html.card("Coverage", html.bullets(self.advice) + html.table(self._rows()))
 
     def __str__(self) -> str:
         rows = self._rows()

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+from offline_linrl._display import html
 from offline_linrl._util import Array
 
 
@@ -28,6 +29,9 @@ class Estimate:
     def __str__(self) -> str:
         interval = f"{self.confidence * 100:g}% interval {self.lower:.4g} to {self.upper:.4g}"
         return f"{'cost ' * self.cost}{self.mean:.4g} ({interval}, {self.episodes:,} episodes)"
+
+    def _repr_html_(self) -> str:
+        return html.card(str(self), html.bullets(getattr(self, "notes", ())))
 
     def _as_cost(self, cost: bool = True) -> Self:
         """The estimate of a return, in the user's own sign."""

@@ -12,13 +12,13 @@ from offline_linrl._util.text import pairs
 from offline_linrl.features._base import FeatureMap, Sample
 from offline_linrl.features._function import FromFunction
 from offline_linrl.features._learned import Learned
-from offline_linrl.features._onehot import OneHot, observed_part
+from offline_linrl.features._onehot import Constant, OneHot, observed_part
 from offline_linrl.features._products import LearnedAmounts
 from offline_linrl.features._smooth import Linear, Polynomial, RandomFourier
 from offline_linrl.features._table import Curved, Interpolated, Table
 
 FEATURES = Registry()
-FEATURES.add(Curved, FromFunction, Interpolated, Learned, Linear, OneHot, Polynomial, RandomFourier, Table)
+FEATURES.add(Constant, Curved, FromFunction, Interpolated, Learned, Linear, OneHot, Polynomial, RandomFourier, Table)
 _FEW_STATES = 32
 
 

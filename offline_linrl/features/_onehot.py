@@ -7,7 +7,7 @@ from offline_linrl._spaces import Codec, Spaces
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.arrays import row_keys
 from offline_linrl.features._base import FeatureMap, Sample
-from offline_linrl.features._designs import Design, Diagonal
+from offline_linrl.features._designs import Design, Diagonal, OverAmounts
 
 _LISTED_PAIRS = 500_000
 
@@ -69,3 +69,22 @@ class OneHot(FeatureMap):
         else:
             index = spaces.codec.index(states)
         return Diagonal(index, self._count, spaces.n_actions)
+
+
+class Constant(FeatureMap):
+    """For an agent that reads the columns themselves. Those that it leaves `_unread` may hold any category."""
+
+    _form, _takes_amounts, _format_version = "diagonal", True, 2
+    _learned = ("_unread",)
+    _unread: Array
+
+    def _ids(self) -> Array:
+        return self._unread
+
+    def _shape(self, spaces: Spaces) -> tuple[int, ...]:
+        return (spaces.n_actions,)
+
+    def _design(self, states: Array, keep: bool = False) -> Design:
+        if self._require_fitted().amounts:
+            return OverAmounts(states, lambda rows, amounts: np.ones((len(rows), 1)), 1)
+        return Diagonal(np.zeros(len(states), np.intp), 1, self._gram_shape[0])

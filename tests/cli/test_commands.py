@@ -111,6 +111,16 @@ def test_from_a_table_to_a_verdict_and_advice(run):
     assert "\n=b" not in Path("advice.csv").read_text()
 
 
+def test_from_a_verdict_to_a_tree_a_comparison_and_exports(run):
+    log = ROOT / "datasets" / "inventory.csv"
+    assert "if stock ≤" in run("improve --depth 2 -o tree.h5", log)
+    assert "if stock ≤" in run("inspect tree.h5")
+    assert run("evaluate tree.h5 -n 5 --json", ROOT / "envs" / "inventory.py")["suboptimality"] < 5
+    assert [run(f"export tree.h5 -o tree.{kind} --json")["format"] for kind in ("json", "sql")] == ["json", "sql"]
+    assert run("compare --json logged tree.json", log)["better"] == "tree.json"
+    assert "must lie in" in run("compare tree.h5 nothing", log, fails=True)
+
+
 def test_the_sample_log_is_what_its_script_makes(tmp_path):
     subprocess.run([sys.executable, ROOT / "datasets" / "make_inventory.py", tmp_path / "log.csv"], check=True)
     made, shipped = (ol.read_log(path) for path in (tmp_path / "log.csv", ROOT / "datasets" / "inventory.csv"))

@@ -56,6 +56,9 @@ class Supported(Search):
         usual = usual_at(states, self.logged)
         return usual.centre, REACH * usual.scale
 
+    def admits(self, states: States, options: States) -> Any:
+        return _rarities(options, self.logged, self.least_share, states)[1] == 0
+
     def scores(self, action_values: AmountValues, states: States, options: States) -> Array:
         rarity, excess = _rarities(options, self.logged, self.least_share, states)
         if self.lean == np.inf:
@@ -129,9 +132,7 @@ def amounts_pass(problem: Problem, pooled: bool, search: Supported) -> list[Stag
         return AmountValues(fit.weights, fit.gram.factor, low, high, float(fit.centre[0]), float(noise[0]))
 
     ridge = Shrinkage(split=features._split) if features._learns_metric else MeanAndNoise()
-    return backward_pass(
-        problem.rows(pooled), ridge=ridge, penalty=penalty, choice=search, backups=backups
-    )
+    return backward_pass(problem.rows(pooled), ridge=ridge, penalty=penalty, choice=search, backups=backups)
 
 
 def pack(stages: Sequence[Stage]) -> dict[str, Array]:

@@ -3,7 +3,11 @@
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.metric import has_few_inputs, with_learned_features, with_learned_metric
+from offline_linrl._engine.metric import (
+    has_few_inputs,
+    with_learned_features,
+    with_learned_metric,
+)
 from offline_linrl._engine.pooling import can_pool
 from offline_linrl._engine.problem import Problem
 from offline_linrl.features import Learned

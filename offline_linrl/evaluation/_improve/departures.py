@@ -1,60 +1,87 @@
-"""Where a policy departs from the log."""
+"""Where a policy departs from the log, and which columns it goes by."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from offline_linrl._engine import tuning
+from offline_linrl._engine.sample import bounded
 from offline_linrl._util import Array
-from offline_linrl._util.text import cell
 from offline_linrl.data._dataset import Dataset
+from offline_linrl.data._replay import replayed
 from offline_linrl.features._states import States
 from offline_linrl.policies._binding import bind
 from offline_linrl.policies._players import MarginalRule
 
-_MAX_STATES = 10
-_MAX_BYTES = 2**23
+_ROWS, _SHUFFLED_ROWS, _SHUFFLED_STEPS, _SHUFFLED_COLUMNS = 20_000, 1200, 3, 300
 
 
-class Departures(NamedTuple):
-    """In a game, the actions are the max player's."""
+class Departures:
+    """On a sample of the dataset. In a game, the decisions are those of one `side`.
 
-    actions: list[Any]
-    counts: Array  # (A, A): decisions by logged action and by the policy's.
-    states: list[dict[str, Any]]  # The recurring states in which the two differ most often.
+    Attributes
+    ----------
+    logged, chosen
+        For each decision: the logged action's index and the policy's probabilities; or both sets of amounts.
+    """
 
+    def __init__(self, policy: Any, dataset: Dataset, side: int = 0) -> None:
+        self.spaces = spaces = dataset._header.spaces
+        self.chunk = chunk = bounded(dataset, min(_ROWS, tuning.BEHAVIOR_CELLS // spaces.n_actions))._whole()
+        rule = bind(policy, spaces)
+        self.rule: Any = MarginalRule(rule, side) if spaces.game else rule
+        logged = chunk.actions if spaces.amounts else spaces.joint.split(chunk.actions)[side]
+        self.rows = np.arange(chunk.n_steps) if spaces.amounts else np.flatnonzero(logged >= 0)
+        self.labels, self.logged, self.chosen = (
+            spaces.actions[side].labels,
+            logged[self.rows],
+            replayed(self.rule, chunk)[self.rows],
+        )
 
-def departures(policy: Any, dataset: Dataset) -> Departures:
-    """Compare the policy with the first few megabytes of the dataset, decision by decision."""
-    spaces, chunk = dataset._header.spaces, next(dataset._chunks(_MAX_BYTES))
-    rule, side = bind(policy, spaces), spaces.players.maximizer
-    rule = MarginalRule(rule, side) if spaces.game else rule
-    n, labels = spaces.shape[side], spaces.actions[side].labels
-    logged = spaces.joint.split(chunk.actions)[side]
-    table, position = States.distinct(chunk.states, chunk.masks)
-    counts, old, new = np.zeros((n, n)), np.zeros((len(table), n)), np.zeros((len(table), n))
-    for step in range(chunk.lengths.max()):
-        running = np.flatnonzero(chunk.lengths > step)
-        running = running[logged[chunk.offsets[running] + step] >= 0]
-        if not len(running):
-            continue
-        rows = chunk.offsets[running] + step
-        own = position[rows + running]
-        chosen = rule.probabilities(States(table.rows[own], None if table.masks is None else table.masks[own]), step)
-        np.add.at(counts, logged[rows], chosen)
-        np.add.at(new, own, chosen)
-        np.add.at(old, (own, logged[rows]), 1)
-    visits, usual, advised = old.sum(axis=1), old.argmax(axis=1), new.argmax(axis=1)
-    differing = np.flatnonzero((usual != advised) & (visits >= 5))
-    states = [
-        {
-            "State": ", ".join(
-                f"{name} = {cell(value)}"
-                for name, value in zip(spaces.codec.names, spaces.codec.cells(table.rows[i]), strict=True)
-            ),
-            "Decisions": int(visits[i]),
-            "The log mostly took": f"{labels[usual[i]]} ({old[i, usual[i]] / visits[i]:.0%})",
-            "The agent mostly takes": f"{labels[advised[i]]} ({new[i, advised[i]] / visits[i]:.0%})",
-        }
-        for i in differing[np.argsort(-visits[differing], kind="stable")[:_MAX_STATES]]
-    ]
-    return Departures(labels, counts, states)
+    def shares(self) -> Array:
+        """Of each action: (2, A), in the log and under the policy."""
+        return np.array(
+            [np.bincount(self.logged, minlength=len(self.labels)) / len(self.logged), self.chosen.mean(axis=0)]
+        )
+
+    def changed(self) -> float:
+        """The share of the decisions."""
+        return float(1 - self.chosen[np.arange(len(self.logged)), self.logged].mean())
+
+    def switches(self, most: int) -> list[tuple[Any, Any, float]]:
+        """The commonest changes from one action to another, with their share of all decisions. Rare ones are left
+        out."""
+        counts = np.zeros((len(self.labels),) * 2)
+        np.add.at(counts, self.logged, self.chosen)
+        counts[:, np.bincount(self.logged, minlength=len(counts)) < tuning.SHOWN_ROWS] = 0
+        np.fill_diagonal(counts, 0)
+        pairs = zip(*np.unravel_index(np.argsort(-counts, axis=None, kind="stable")[:most], counts.shape), strict=True)
+        return [
+            (self.labels[i], self.labels[j], counts[i, j] / len(self.logged))
+            for i, j in pairs
+            if counts[i, j] >= tuning.SHOWN_ROWS
+        ]
+
+    def reliance(self) -> dict[str, float]:
+        """For each column: the share of the decisions that change if it is shuffled, or for amounts their mean change
+        over the logged ones' standard deviation. The largest come first."""
+        spaces, chunk, rng = self.spaces, self.chunk, np.random.default_rng(0)
+        steps, names = chunk.steps()[self.rows] * (not self.rule.stationary), spaces.codec.names
+        some = np.unique(np.quantile(steps, (np.arange(_SHUFFLED_STEPS) + 0.5) / _SHUFFLED_STEPS, method="lower"))
+        decide, flags = (
+            self.rule.amounts if spaces.amounts else self.rule.probabilities,
+            spaces.schema.flags if spaces.schema else {},
+        )
+        scale = (self.logged.std(axis=0) + 1e-30) * self.logged.shape[1] if spaces.amounts else 2
+        found = {name: 0.0 for name in spaces.column_names[:_SHUFFLED_COLUMNS] if name != spaces.players.turns}
+        for step in some.tolist():
+            places = rng.permutation(chunk.origins()[self.rows[steps == step]])[: _SHUFFLED_ROWS // len(some)]
+            states, masks = chunk.states[places], None if chunk.masks is None else chunk.masks[places]
+            before = decide(States(states, masks), step)
+            for name in found:
+                columns, shuffled = [names.index(own) for own in (name, flags.get(name, name))], states.copy()
+                shuffled[:, columns] = np.roll(states[:, columns], 1, axis=0)
+                found[name] += float(
+                    (np.abs(decide(States(shuffled, masks), step) - before) / scale).sum(axis=1).mean()
+                ) / len(some)
+        return dict(sorted(found.items(), key=lambda item: -item[1]))

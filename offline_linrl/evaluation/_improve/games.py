@@ -18,7 +18,7 @@ from offline_linrl.agents import AdaptivePMVI
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._sides import SideView
 from offline_linrl.evaluation._estimate import Estimate
-from offline_linrl.evaluation._improve.results import Answer, GameImprovement, plain
+from offline_linrl.evaluation._improve.results import Answer, GameImprovement, Workings, plain
 from offline_linrl.evaluation._offpolicy.estimate import (
     Estimator,
     OffPolicyEstimate,
@@ -154,6 +154,13 @@ def judge_game(
         f"{'cost' if cost else 'return'} is about {number(risk._as_cost(cost).mean)}, where the agent's is "
         f"{number(safety.new.mean)}, and could be {number(-risk.lower if cost else risk.lower)}."
     )
-    facts = safety.shown, verdict, reason, tuple(dict.fromkeys(filter(None, notes))), None, train, whole, resources
+    facts = (
+        safety.shown,
+        verdict,
+        reason,
+        tuple(dict.fromkeys(filter(None, notes))),
+        None,
+        Workings(agent, train, whole, ()),
+    )
     answers = name, safety, earns, exploiter, exploits, risk._as_cost(cost)
     return GameImprovement(agent, new._as_cost(cost), safety.logged, safety.gain, *facts, *answers)

@@ -1,12 +1,16 @@
 """A verdict's reasons, in plain words."""
 
+from typing import Any
+
 from offline_linrl._engine import tuning
+from offline_linrl._engine.problem import Problem
 from offline_linrl._util.text import number
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.evaluation._estimate import quantile
 from offline_linrl.evaluation._offpolicy.checks import robustness
 from offline_linrl.evaluation._offpolicy.estimate import OffPolicyEstimate, count_units
 
+_FEW_UNITS = 200
 _POWER = 0.84  # The normal quantile that gives four chances in five of showing a gain that is there.
 
 
@@ -55,3 +59,37 @@ def hidden_cause(gain: float, leverage: float) -> tuple[float | None, str]:
         f"gain, a hidden cause would have to explain {100 * strength:.2g}% of what the observations leave unexplained, "
         "in both the decisions and the rewards."
     )
+
+
+def assumptions(result: Any, problem: Problem, probabilities: bool) -> list[str]:
+    """Those that matter for this log. `probabilities` says that it has them, and that they were used."""
+    test, found = problem.dataset, []
+    if probabilities:
+        found.append("The logged probabilities are those with which the actions were really chosen.")
+    elif result.hidden_cause is None:
+        found.append(
+            "The observations hold all that drove the logged decisions. If those who decided saw more, an action's "
+            "effect is confused with what they saw, and no amount of data repairs that."
+        )
+    if problem.features._approximate and not probabilities:
+        found.append(
+            "The features fit the outcomes or the logged decisions. The bound allows for models that are still "
+            "learning, but not for a pattern that neither has begun to see."
+        )
+    elif problem.horizon > 1:
+        found.append("The observations describe the situation in full: earlier decisions matter only through them.")
+    if result.estimate.outside >= 5e-4:
+        found.append(
+            f"{result.estimate.outside:.1%} of the policy's steps lie outside the data. They are counted at the worst "
+            "outcome seen or declared, and could be worse."
+        )
+    units, grouped = count_units(test), bool(len(test._groups))
+    independent = (
+        f"The {units:,} held-out groups are independent."
+        if grouped
+        else "Episodes are independent. If many share a site or a person, name that column with --group."
+    )
+    found.append(
+        f"{independent} The interval is asymptotic{', and may be too narrow with so few' * (units < _FEW_UNITS)}."
+    )
+    return [*found, "The future is like the log."]

@@ -1,174 +1,267 @@
-"""The HTML report of `improve`. Every piece of text passes through `_text`, and every plot is an inert image."""
+"""The HTML report of `improve`: first what decides, then what explains, and last what only an analyst needs."""
 
-import base64
-import html
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from offline_linrl._display.plotting import COLOURS, figure, literal, render
+from offline_linrl._display import html
+from offline_linrl._engine.propensities import has_probabilities
 from offline_linrl._util import PathLike
 from offline_linrl._util.files import write_file
-from offline_linrl._util.text import cell
+from offline_linrl._util.text import number
 from offline_linrl._version import __version__
-from offline_linrl.agents import BehaviorCloning
-from offline_linrl.evaluation._coverage import Coverage, covered_by
+from offline_linrl.agents import simplify
+from offline_linrl.evaluation._coverage import covered_by
 from offline_linrl.evaluation._estimate import Estimate
-from offline_linrl.evaluation._improve.departures import Departures, departures
+from offline_linrl.evaluation._improve.breakdown import Row, Scores
+from offline_linrl.evaluation._improve.departures import Departures
+from offline_linrl.evaluation._improve.reasons import assumptions
 from offline_linrl.evaluation._offpolicy.estimate import log_warnings
 
-ASSUMPTIONS = (
-    "The observations hold all that drove the logged decisions, or their probabilities were logged. If those who "
-    "decided saw more, the effect of an action is confused with what they saw, and no amount of data repairs that.",
-    "The features fit, or the model of the logged decisions does. With one-hot features the first holds whenever the "
-    "observation is a full state. Otherwise the bound allows for models that are still learning, but not for a pattern "
-    "that neither model has begun to see.",
-    "The interval is asymptotic, with episodes or their groups independent of each other. It can be too narrow when "
-    "those are few or rewards are rare.",
-    "The future is like the log, and returns stay within the range seen or declared.",
-)
-_MAX_ACTIONS = 15  # In a plot.
+_LISTED, _SUBGROUP_COLUMNS = 8, 3
 _STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff; max-width: 52rem; margin: 2rem auto;
-       padding: 0 1rem; overflow-wrap: anywhere; }
-h1 { font-size: 1.5rem; margin: 0 0 .4rem; } h2 { font-size: 1.15rem; margin-top: 2.2rem; }
-header { border-left: 6px solid #E69F00; background: #fdf6e7; padding: 1rem 1.2rem; }
-header.better { border-color: #009E73; background: #e9f7f2; } header p { margin: 0; }
-img { max-width: 100%; } table { border-collapse: collapse; margin: .8rem 0; font-variant-numeric: tabular-nums; }
-th, td { text-align: left; padding: .25rem 1.2rem .25rem 0; border-bottom: 1px solid #ddd; }
-footer { color: #666; font-size: .85rem; margin: 2rem 0; }
+* { box-sizing: border-box; }
+body { font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff; max-width: 50rem; margin: 1.5rem auto;
+       padding: 0 1rem; overflow-wrap: anywhere; print-color-adjust: exact; -webkit-print-color-adjust: exact; }
+h1 { font-size: 1.4rem; line-height: 1.25; margin: 0 0 .5rem; } h2 { font-size: 1.15rem; margin: 2rem 0 .4rem; }
+h3 { font-size: 1rem; margin: 1rem 0 0; } h2, h3 { break-after: avoid; } p, ul { margin: .5rem 0; }
+ul { padding-left: 1.2rem; } small, footer, .source { color: #555; font-size: .875rem; } footer { margin: 2rem 0; }
+header { border-left: 6px solid #E69F00; background: #fdf6e7; padding: .9rem 1rem; }
+header.better { border-color: #009E73; background: #e9f7f2; } .gain { font-size: 1.15rem; font-weight: 600; }
+.chart { margin: .7rem 0; } .chart, header, tr, .tree { break-inside: avoid; } svg { width: 100%; overflow: visible; }
+.row { display: grid; grid-template-columns: 14rem 1fr 13rem; gap: 0 .8rem; align-items: center; padding: .2rem 0; }
+.row span:last-child { text-align: right; } .row, table { font-variant-numeric: tabular-nums; }
+.tree { list-style: none; border-left: 2px solid #ddd; margin: .2rem 0; padding-left: .9rem; }
+.wide { overflow-x: auto; } table { border-collapse: collapse; margin: .6rem 0; }
+th, td { text-align: left; vertical-align: top; padding: .25rem .9rem .25rem 0; border-bottom: 1px solid #ddd; }
+th { overflow-wrap: normal; } #appendix { font-size: .875rem; } #appendix .wide td { white-space: nowrap; }
+@media (max-width: 40rem) { .row { grid-template-columns: 1fr auto; } .row svg { grid-area: 2 / 1 / 3 / 3; } }
+@media print { body { margin: 0; max-width: none; font-size: 11pt; } #appendix { break-before: page; } }
 """
 
 
-def _text(value: Any) -> str:
-    return html.escape(cell(value))
+def _row(label: str, estimate: Estimate) -> Row:
+    return label, estimate.mean, estimate.lower, estimate.upper
 
 
-def _table(rows: list[dict[str, Any]]) -> str:
-    head = "".join(f"<th>{_text(key)}</th>" for key in rows[0])
-    body = "".join(f"<tr>{''.join(f'<td>{_text(value)}</td>' for value in row.values())}</tr>" for row in rows)
-    return f"<table><tr>{head}</tr>{body}</table>"
+def _section(title: str, body: str) -> str:
+    return f"<h2>{html.text(title)}</h2>{body}" if body else ""
 
 
-def _list(items: Any) -> str:
-    return f"<ul>{''.join(f'<li>{_text(item)}</li>' for item in items)}</ul>"
-
-
-def _image(drawing: Figure, description: str) -> str:
-    encoded = base64.b64encode(render(drawing, "svg")).decode()
-    return f'<img alt="{_text(description)}" src="data:image/svg+xml;base64,{encoded}">'
-
-
-def _values(estimates: dict[str, Estimate]) -> str:
-    means, logged = [own.mean for own in estimates.values()], next(iter(estimates.values()))
-    reach = 4 * max(np.ptp(means), *(2 * own.standard_error for own in estimates.values()), 1e-9)
-    left, right = min(means) - reach, max(means) + reach
-    with figure(8, 0.9 + 0.55 * len(estimates)) as drawing:
-        axes = drawing.subplots()
-        axes.axvline(logged.mean, color=COLOURS[7], linestyle="--", linewidth=1)
-        for row, own in enumerate(estimates.values()):
-            colour = COLOURS[0] if row == len(estimates) - 1 else COLOURS[6]
-            axes.plot([max(own.lower, left), min(own.upper, right)], [row, row], color=colour, linewidth=2.5)
-            axes.plot(own.mean, row, "o", color=colour, markersize=8)
-            for edge, marker, beyond in ((left, "<", own.lower < left), (right, ">", own.upper > right)):
-                if beyond:  # A worst case far away would squeeze all else into one point.
-                    axes.plot(edge, row, marker, color=colour)
-        axes.set_yticks(range(len(estimates)), list(estimates))
-        axes.set(xlabel=f"{'Cost' if logged.cost else 'Return'} of an episode", ylim=(len(estimates) - 0.5, -0.5))
-        return _image(drawing, "Each policy's value, with its interval")
-
-
-def _commonest(counts: Any) -> Any:
-    return np.sort(np.argsort(-counts, kind="stable")[:_MAX_ACTIONS])
-
-
-def _coverage(found: Coverage) -> str:
-    steps, totals = np.arange(len(found.episodes)), found.action_counts.sum(axis=0)
-    shown = _commonest(totals)
-    with figure(8, 2.8) as drawing:
-        reached, actions, outside = drawing.subplots(1, 3)
-        reached.bar(steps, found.episodes, width=1, color=COLOURS[0])
-        reached.set(title="Episodes at each step", xlabel="Step")
-        actions.barh(range(len(shown)), totals[shown], color=COLOURS[0])
-        actions.set_yticks(range(len(shown)), [literal(found.actions[index], 14) for index in shown])
-        actions.set(
-            title="Logged actions" if len(shown) == len(totals) else "Commonest logged actions", xlabel="Decisions"
+class _Report:
+    def __init__(self, result: Any) -> None:
+        self.result, (self.source, self.train, self.estimator, self.runs) = result, result._workings
+        self.problem = self.estimator.evaluator.problem
+        self.test, self.spaces, self.cost = self.problem.dataset, self.problem.spaces, result.logged.cost
+        self.log, self.confidence = self.test.metadata.get("log", {}), result.gain.confidence
+        self.word, self.case = "saving" if self.cost else "gain", "case" if self.problem.horizon == 1 else "episode"
+        self.sign, self.level = -1.0 if self.cost else 1.0, f"{self.confidence * 100:g}%"
+        columns = self.log.get("columns", {})
+        self.unit = columns.get("reward") or columns.get("cost") or "reward"
+        self.departures = Departures(
+            result.agent, self.test, self.spaces.players.side(result.side) if self.spaces.game else 0
         )
-        actions.invert_yaxis()
-        outside.bar(steps, found.outside_by_step, width=1, color=COLOURS[3])
-        outside.set(title="Agent outside the data", xlabel="Step", ylim=(0, max(0.01, outside.get_ylim()[1])))
-        outside.yaxis.set_major_formatter(PercentFormatter(1))
-        for axes in (reached, actions, outside):
-            axes.xaxis.set_major_locator(MaxNLocator(4, integer=True))
-        return _image(drawing, "Episodes by step, logged actions, and the chance that the agent acts outside the data")
 
+    @cached_property
+    def scores(self) -> Scores | None:
+        runs = self.estimator.estimate(self.result.agent).runs if self.runs is None else self.runs
+        whole = (self.test._endings | (self.test.lengths == self.problem.horizon)).all()
+        return Scores.of(runs) if runs and whole and not self.problem.transitions else None
 
-def _departures(found: Departures) -> str:
-    shown = _commonest(found.counts.sum(axis=0) + found.counts.sum(axis=1))
-    shares = found.counts[np.ix_(shown, shown)] / found.counts.sum()
-    labels = [literal(found.actions[i], 14) for i in shown]
-    side = 2.4 + 0.28 * len(shown)
-    with figure(side + 1.2, side) as drawing:
-        axes = drawing.subplots()
-        axes.pcolormesh(shares, cmap="Blues", vmin=0)
-        for (row, column), share in np.ndenumerate(shares):
-            if share >= 0.005:
-                colour = "white" if share > 0.6 * shares.max() else "black"
-                axes.text(column + 0.5, row + 0.5, f"{share:.0%}", ha="center", va="center", color=colour, fontsize=9)
-        long = max(map(len, labels)) > 3
-        axes.set_xticks(np.arange(len(shown)) + 0.5, labels, rotation=45 * long, ha="right" if long else "center")
-        axes.set_yticks(np.arange(len(shown)) + 0.5, labels)
-        axes.set(xlabel="The agent's action", ylabel="The logged action", ylim=(len(shown), 0))
-        axes.grid(False)
-        return _image(drawing, "The share of decisions for each logged action and each action of the agent")
+    @cached_property
+    def reliance(self) -> dict[str, float]:
+        return {name: share for name, share in self.departures.reliance().items() if share >= 0.01}
+
+    def opening(self) -> str:
+        result, gain, logged = self.result, self.result.gain, self.result.logged
+        # A percentage of something near 0 would mean nothing.
+        percent = f", or {gain.mean / abs(logged.mean):+.1%}" if logged.lower * logged.upper > 0 else ""
+        headline = f"Estimated {self.word}: {number(gain.mean)} in {self.unit} for each {self.case}{percent}"
+        origin = self.log.get("source") or self.test.metadata.get("env_id") or "Data given in memory"
+        sizes = [own.n_episodes for own in (self.train, self.test)]
+        source = (
+            f"{origin}: {sum(sizes):,} {self.case}s. The policy was learned on {sizes[0]:,}, and tested on the other "
+            f"{sizes[1]:,}."
+        )
+        return (
+            f'<header class="{"better" if result.improves else "unproven"}"><h1>{html.text(result.verdict)}</h1>'
+            f'<p class="gain">{html.text(headline)}</p>{html.paragraph(result.reason)}'
+            f'{html.bullets(log_warnings(self.test))}<p class="source">{html.text(source)}</p></header>'
+        )
+
+    def values(self) -> str:
+        result = self.result
+        rows = [_row("Logged policy", result.logged), _row("New policy", result.estimate)]
+        caption = (
+            f"Total {self.unit} for each {self.case}, with {self.level} intervals. {'Less' if self.cost else 'More'} "
+            "is better."
+        )
+        if not self.spaces.game:
+            return html.paragraph(caption) + html.intervals(rows, result.logged.mean)
+        earns = result.earns_more
+        others = [
+            _row("Logged policy", earns.logged),
+            _row("New policy", earns.new),
+            _row("Exploiter", result.exploiter_earns_more.new),
+        ]
+        risks = html.intervals([*rows, _row("Exploiter", result.exploiter_risk)], result.logged.mean)
+        return (
+            f"{html.paragraph(caption)}<h3>Each against a best reply</h3>{risks}<h3>Each against the logged "
+            f"opponent</h3>{html.intervals(others, earns.logged.mean)}"
+        )
+
+    def assumed(self) -> str:
+        notes = [
+            note for note in self.result.notes[len(log_warnings(self.test)) :] if not note.startswith("The method is")
+        ]
+        known = has_probabilities(self.test) and not any("They are ignored" in note for note in notes)
+        return html.bullets([*notes, *assumptions(self.result, self.problem, known)])
+
+    def changes(self) -> str:
+        found = self.departures
+        if self.spaces.amounts:
+            rows = [
+                {
+                    "Amount": name,
+                    "Policy": who,
+                    "Mean": float(own.mean()),
+                    "Middle 80%": " to ".join(map(number, np.quantile(own, [0.1, 0.9]))),
+                }
+                for name, *both in zip(self.spaces.amount_names, found.logged.T, found.chosen.T, strict=True)
+                for who, own in zip(("Logged", "New"), both, strict=True)
+            ]
+            return html.table(rows)
+        shares = found.shares()
+        shown = np.sort(np.argsort(-shares.sum(axis=0), kind="stable")[:_LISTED])
+        bars = [
+            (str(found.labels[i]), shares[:, i].tolist(), "{:.0%} → {:.0%}".format(*shares[:, i]))
+            for i in shown
+            if shares[:, i].max() >= 0.005
+        ]
+        switches = [
+            {"The log took": str(old), "The new policy takes": str(new), "Decisions": f"{share:.1%}"}
+            for old, new, share in found.switches(5)
+        ]
+        text = (
+            f"In the held-out situations, {found.changed():.0%} of the decisions would differ. Each action's share "
+            "goes from the logged one (grey) to the new one (blue)."
+        )
+        return html.paragraph(text) + (html.bars(bars) if bars else "") + html.table(switches)
+
+    def tree(self) -> str:
+        if self.spaces.game:
+            return ""
+        tree, text = self.result.agent, "This tree is the policy. The verdict is its own."
+        if tree is self.source:
+            tree = simplify(self.source, self.train)
+            text = (
+                "The policy is finer than this summary, and the verdict is not about the tree. To have a tree tested "
+                "and saved instead, run improve with --depth 3."
+            )
+        return html.paragraph(text) + html.nested(tree._outline(tree.tree_))
+
+    def columns(self) -> str:
+        if not self.reliance or len(self.spaces.column_names) == 1:
+            return ""
+        what = (
+            "How far the amount moves, in logged standard deviations,"
+            if self.spaces.amounts
+            else "The share of the decisions that change"
+        )
+        bars = [
+            (name, [share], f"{share:.2f}" if self.spaces.amounts else f"{share:.0%}")
+            for name, share in list(self.reliance.items())[:_LISTED]
+        ]
+        return html.paragraph(f"{what} if a column is shuffled among the rows.") + html.bars(bars)
+
+    def subgroups(self) -> str:
+        names = [*self.reliance, *(name for name in self.spaces.column_names if name not in self.reliance)]
+        found = (
+            self.scores.subgroups(self.spaces, names[: 3 * _SUBGROUP_COLUMNS], self.result.gain) if self.scores else ()
+        )
+        charts = [f"<h3>{html.text(name)}</h3>{html.intervals(rows, 0)}" for name, rows in found][:_SUBGROUP_COLUMNS]
+        text = (
+            f"The {self.word} by how {self.case}s start; the dashed line is none. The intervals make no allowance for "
+            "looking at many groups, so take one that stands out as a hint."
+        )
+        return html.paragraph(text) + "".join(charts) if charts else ""
+
+    def downside(self) -> str:
+        found = self.scores and self.scores.bad_outcomes(self.confidence)
+        if not found:
+            return html.paragraph(
+                f"It cannot be estimated here: that takes enough whole {self.case}s that went as the new policy would "
+                "have, and some that ended badly."
+            )
+        threshold, logged, (mean, low, high) = found
+        bad = f"{number(self.sign * threshold + 0.0)} or {'more' if self.cost else 'less'}"
+        return html.paragraph(
+            f"Call a total {self.unit} of {bad} bad. In the log that befell {logged:.1%} of {self.case}s. Under the "
+            f"new policy it would be about {mean:.1%} ({low:.1%} to {high:.1%})."
+        )
+
+    def agreement(self) -> str:
+        if not self.scores:
+            return ""
+        own, others = self.result.estimate, {"A model of the outcomes alone": float(self.scores.modelled.mean())}
+        if own.method == "fqe":  # That is the model itself.
+            others = {"That model, corrected step by step": float(self.scores.by_steps.mean())}
+        if weighted := self.scores.weighted(self.scores.returns, self.confidence):
+            others["Reweighted logged outcomes alone"] = weighted[0]
+        apart = [name for name, value in others.items() if not own.lower <= self.sign * value <= own.upper]
+        text = (
+            "Not all: at least one lies outside the verdict's interval. Each of the others has a weakness that the "
+            "verdict's corrects, but read the interval rather than its middle."
+            if apart
+            else "Yes: the others lie within the verdict's interval."
+        )
+        rows = [{"Estimate of the new policy": name, "Value": self.sign * value} for name, value in others.items()]
+        first = {
+            "Estimate of the new policy": "The verdict's",
+            "Value": f"{number(own.mean)} ({number(own.lower)} to {number(own.upper)})",
+        }
+        return html.paragraph(text) + html.table([first, *rows])
+
+    def appendix(self) -> str:
+        source, covered = self.source, covered_by(self.estimator.evaluator, None)
+        facts = {
+            "Method": self.result.estimate.why or self.result.estimate.method,
+            "Outside the data": f"{self.result.estimate.outside:.2%} of the policy's steps",
+            "Horizon": self.problem.horizon,
+            "Discount": self.problem.discount,
+            "Observations": self.spaces.column_names,
+            "Features": f"{source.chosen_['features']}, {source.features_.dimension:,} of them",
+            "Steps pooled": source.chosen_["pool_steps"],
+            "Caution": source.chosen_.get("lower", source.chosen_)["candidate"],
+        }
+        read = [note for note in self.log.get("notes", ()) if note not in log_warnings(self.test)]
+        coverage = (
+            "<h3>Coverage of the held-out "
+            f"{self.case}s</h3>{html.table(covered._rows(6))}{html.bullets(covered.advice)}"
+        )
+        return html.facts(facts) + ("<h3>How the log was read</h3>" + html.bullets(read)) * bool(read) + coverage
 
 
 def write_report(result: Any, path: PathLike) -> None:
-    estimator, agent, confidence = result._estimator, result.agent, result.estimate.confidence
-    problem, test = estimator.evaluator.problem, estimator.evaluator.problem.dataset
-    estimates = {"Logged policy": result.logged}
-    if not problem.spaces.game:
-        cloning = estimator.estimate(BehaviorCloning().fit(result._train, **result._resources))
-        estimates["Its commonest action"] = cloning.estimate(test, confidence, estimator.bounds)._as_cost(
-            result.logged.cost
-        )
-    estimates["New agent, against a best reply" if problem.spaces.game else "New agent"] = result.estimate
-    rows = [
-        {"": name, "Estimate": own.mean, "From": own.lower, "To": own.upper}
-        for name, own in {**estimates, "Saving" if result.logged.cost else "Gain over the log": result.gain}.items()
-    ]
-    covered, changes = covered_by(estimator.evaluator, agent), departures(agent, test)
-    facts = {
-        "Episodes fitted on": result._train.n_episodes,
-        "Episodes held out": test.n_episodes,
-        "Horizon": problem.horizon,
-        "Discount": problem.discount,
-        "Observations": problem.spaces.codec.names[:30],
-        "Features": f"{type(agent.features_).__name__}, {agent.features_.dimension:,} of them",
-        "Steps pooled": agent.chosen_["pool_steps"],
-        "Settings chosen": agent.chosen_.get("lower", agent.chosen_)["candidate"],
+    report = _Report(result)
+    sections = {
+        "Old and new": report.values(),
+        "What this assumes": report.assumed(),
+        "What changes": report.changes(),
+        "The policy as a tree": report.tree(),
+        "The columns that matter": report.columns(),
+        "Who gains": report.subgroups(),
+        "The chance of a bad outcome": report.downside(),
+        "Do the estimators agree?": report.agreement(),
     }
-    warnings = log_warnings(test)
     page = f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<title>{_text(result.verdict)}</title><style>{_STYLE}</style></head><body>
-<header class="{"better" if result.improves else "unproven"}"><h1>{_text(result.verdict)}</h1>
-<p>{_text(result.reason)}</p>{_list(warnings) if warnings else ""}</header>
-{_list(result.notes[len(warnings) :])}
-<h2>Values</h2>
-<p>Estimated on episodes that the agent never saw, with {confidence * 100:g}% intervals. Where a policy leaves the data,
-its interval counts the lowest and the highest return.</p>
-{_values(estimates)}{_table(rows)}
-<h2>What the bound assumes</h2>{_list(ASSUMPTIONS)}
-<h2>Where the agent departs from the log</h2>
-<p>It would act differently in {1 - np.trace(changes.counts) / changes.counts.sum():.0%} of the held-out decisions.
-Those on the diagonal agree.</p>
-{_departures(changes)}{_table(changes.states) if changes.states else ""}
-<h2>Coverage of the held-out episodes</h2>{_coverage(covered)}{_list(covered.advice)}
-<h2>How it was made</h2>{_table([{"Fact": name, "Value": value} for name, value in facts.items()])}
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
+<title>{html.text(result.verdict)}</title><style>{_STYLE}</style></head><body>
+{report.opening()}
+{"".join(_section(*own) for own in sections.items())}
+<section id="appendix">{_section("Appendix", report.appendix())}</section>
 <footer>offline-linrl {__version__}</footer></body></html>
 """
     write_file(path, page)

@@ -1,12 +1,22 @@
 """What `improve` returns."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
+from offline_linrl._display import html
 from offline_linrl._util import PathLike
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.evaluation._estimate import Estimate
 from offline_linrl.evaluation._offpolicy.estimate import Estimator, OffPolicyEstimate
+
+
+class Workings(NamedTuple):
+    """What a report needs. `source` is the adaptive agent, and `runs` None in a copy, which must find them again."""
+
+    source: Any
+    train: Dataset
+    estimator: Estimator
+    runs: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,18 +49,21 @@ class Improvement:
     reason: str
     notes: tuple[str, ...]
     hidden_cause: float | None
-    _train: Dataset = field(repr=False)
-    _estimator: Estimator = field(repr=False)
-    _resources: dict[str, Any] = field(repr=False)
+    _workings: Workings = field(repr=False)
 
     def __str__(self) -> str:
         return " ".join([self.verdict, self.reason, *self.notes])
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_resources": {}}  # A cluster's client stays behind.
+        return {**vars(self), "_workings": self._workings._replace(runs=None)}
+
+    def _repr_html_(self) -> str:
+        estimates = {"Logged policy": self.logged, "New policy": self.estimate, "Gain": self.gain}
+        body = html.paragraph(self.reason) + html.facts({name: str(own) for name, own in estimates.items()})
+        return html.card(self.verdict, body + html.bullets(self.notes))
 
     def save_report(self, path: PathLike) -> None:
-        """Write one self-contained HTML page, with plots."""
+        """Write one self-contained HTML page for the person who decides."""
         from offline_linrl.evaluation._improve.report import write_report
 
         write_report(self, path)

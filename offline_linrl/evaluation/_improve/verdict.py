@@ -6,11 +6,11 @@ from typing import Any
 
 from offline_linrl._engine import tuning
 from offline_linrl._util import InputError, checks
-from offline_linrl.agents import AdaptivePEVI
+from offline_linrl.agents import AdaptivePEVI, simplify
 from offline_linrl.data._formats.registry import Data, as_dataset
 from offline_linrl.evaluation._improve.games import judge_game
 from offline_linrl.evaluation._improve.reasons import hidden_cause, reason_for, unconfirmed
-from offline_linrl.evaluation._improve.results import Improvement, plain
+from offline_linrl.evaluation._improve.results import Improvement, Workings, plain
 from offline_linrl.evaluation._offpolicy.estimate import (
     METHODS,
     count_units,
@@ -39,6 +39,7 @@ def improve(
     method: str = "auto",
     return_range: tuple[float, float] | None = None,
     side: Any = None,
+    depth: int | None = None,
     memory_limit: int | str | None = None,
     client: Any = None,
 ) -> Improvement:
@@ -59,6 +60,8 @@ def improve(
         policy then rarely leaves the held-out data. Only that policy is tried.
     method, return_range
         As for `estimate_value`.
+    depth
+        Return a tree of this depth, from `simplify`, in place of the agent. The verdict is then the tree's own.
     side
         The player of a game whose strategy is judged. By default, the maximiser.
     memory_limit, client
@@ -80,6 +83,11 @@ def improve(
     checks.choice("For a game, method" if game else "method", method, METHODS[:3] if game else METHODS)
     if checks.flag("keep_to_log", keep_to_log) and game:
         raise InputError("keep_to_log is for one agent: in a game, the opponent need not keep to it. Leave it out.")
+    if depth is not None and game:
+        raise InputError(
+            "depth is for one agent: a game's strategies must stay mixed, and a tree's are not. Leave it out."
+        )
+    depth = None if depth is None else checks.integer("depth", depth, 0, tuning.TREE_DEPTH)
     share = max(checks.real("holdout", holdout, 0, 1, strict=True), 2 / data.n_episodes)
     test, train = data.split(share, seed=checks.seed(seed) or 0)
     resources: dict[str, Any] = {"memory_limit": memory_limit, "client": client}
@@ -99,13 +107,14 @@ def improve(
 
     agent = fitted(keep_to_log)
     # The learner's features may hide what drove the log, so "auto" does not take them over.
-    source, pool_steps = None if method == "auto" else agent, agent.chosen_["pool_steps"] and "auto"
-    evaluator = Evaluator.of(test, source, None, discount, pool_steps, **resources)
+    model, pool_steps = None if method == "auto" else agent, agent.chosen_["pool_steps"] and "auto"
+    evaluator = Evaluator.of(test, model, None, discount, pool_steps, **resources)
     estimator = estimator_for(evaluator, method, return_range, False, train)
     suspects, cost = data.metadata.get("log", {}).get("suspects"), data._header.cost
     enough, logged_value = count_units(test) >= tuning.VERDICT_EPISODES, cache(estimator.logged_value)
 
-    def tested(agent: Any, error_share: float, near: bool) -> Improvement:
+    def tested(source: Any, error_share: float, near: bool) -> Improvement:
+        agent = source if depth is None else simplify(source, train, depth=depth)
         level = 1 - error_share * (1 - confidence)
         found = estimator.estimate(agent)
         old = estimator.logged_value() if data._header.spaces.amounts else logged_value()
@@ -132,7 +141,12 @@ def improve(
         logged = plain(interval(old, test, confidence, found.method, estimator.bounds))
         facts = improves, verdict, reason, tuple(filter(None, notes)), strength
         return Improvement(
-            agent, estimate._as_cost(cost), logged._as_cost(cost), plain(gain), *facts, train, estimator, resources
+            agent,
+            estimate._as_cost(cost),
+            logged._as_cost(cost),
+            plain(gain),
+            *facts,
+            Workings(source, train, estimator, found.runs),
         )
 
     if keep_to_log:

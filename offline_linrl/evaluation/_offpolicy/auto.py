@@ -8,12 +8,14 @@ import numpy as np
 
 from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior import LearnedBehavior, learn_behavior
+from offline_linrl._engine.choice import Stage
 from offline_linrl._engine.fitted_q import FittedQEvaluation
 from offline_linrl._engine.folds import folds_of
 from offline_linrl._engine.metric import has_few_inputs, with_learned_features, with_learned_metric
+from offline_linrl._engine.problem import Problem
 from offline_linrl._engine.propensities import fault_in_probabilities, has_probabilities, probabilities_see_more
 from offline_linrl._engine.sample import bounded
-from offline_linrl._engine.sequential import Trace, centred_by_unit
+from offline_linrl._engine.sequential import Chances, Trace, centred_by_unit
 from offline_linrl._util import Array
 from offline_linrl._util.text import number
 from offline_linrl.data._dataset import Dataset
@@ -23,25 +25,38 @@ from offline_linrl.features import Learned
 from offline_linrl.policies._rules import Rule
 
 
+class Run(NamedTuple):
+    """Some held-out episodes, with the fitted values and the logged actions' chances by which they were scored."""
+
+    problem: Problem
+    stages: list[Stage]
+    chances: Chances
+
+
 class Assessment(NamedTuple):
     value: Bracket
     method: str
     why: str
     doubts: Doubts
+    runs: list[Run]
 
 
 @dataclass
-class _Run:
+class _Scoring:
     """A policy's scores on one fold, under models that were fitted elsewhere."""
 
     models: Evaluator
     evaluation: FittedQEvaluation
     fold: Dataset
 
+    @property
+    def run(self) -> Run:
+        behavior = cast(LearnedBehavior, self.models.behavior)
+        return Run(self.models.fitted.on(self.fold), self.evaluation.stages, behavior.of_logged)
+
     @cached_property
     def trace(self) -> Trace:
-        behavior = cast(LearnedBehavior, self.models.behavior)
-        return Trace(self.models.fitted.on(self.fold), self.evaluation.stages, behavior.of_logged)
+        return Trace(*self.run)
 
     def by_products(self) -> Bracket:
         scores = self.trace.scores
@@ -134,22 +149,23 @@ class Assessor:
                 )
         source = "the logged probabilities" if self.logged else "a model of the logged policy"
         why = f"doubly robust and cross-fitted, with {source}, because {self.why}"
-        return Assessment(value.widened(doubts.down, doubts.up), "dr", why, doubts)
+        return Assessment(value.widened(doubts.down, doubts.up), "dr", why, doubts, [own.run for own in runs])
 
-    def _runs(self, rule: Rule, models: list[Evaluator]) -> list[_Run]:
+    def _runs(self, rule: Rule, models: list[Evaluator]) -> list[_Scoring]:
         """One run for each fold. Folds that share their models share one backward pass."""
         evaluations = {own: own.evaluate(rule) for own in dict.fromkeys(models)}
-        return [_Run(own, evaluations[own], fold) for own, fold in zip(models, self.folds, strict=True)]
+        return [_Scoring(own, evaluations[own], fold) for own, fold in zip(models, self.folds, strict=True)]
 
     def _fitted_q(self, rule: Rule) -> Assessment:
         evaluation = self.evaluator.evaluate(rule)
         value, problem = bracket_of(evaluation.occupancy), self.evaluator.fitted
-        doubts = Doubts([], 0.0, 0.0, 0.0)
+        doubts, runs = Doubts([], 0.0, 0.0, 0.0), []
         if self.logged or problem.features._form != "dense":  # Those cannot tell how often an action was taken.
             chances = (lambda chunk: chunk.probabilities) if self.logged else None
-            doubts = doubts_from([Trace(problem, evaluation.stages, chances)], value, None, self.logged, False)
+            runs = [Run(problem, evaluation.stages, chances)]
+            doubts = doubts_from([Trace(*runs[0])], value, None, self.logged, False)
         return Assessment(
-            value.widened(doubts.down, doubts.up), "fqe", f"fitted Q evaluation, because {self.why}", doubts
+            value.widened(doubts.down, doubts.up), "fqe", f"fitted Q evaluation, because {self.why}", doubts, runs
         )
 
     def _training(self, fold: Dataset) -> Dataset:
@@ -181,6 +197,6 @@ class Assessor:
             self.folds
         )
 
-    def _value(self, runs: list[_Run], multiply: bool) -> Bracket:
+    def _value(self, runs: list[_Scoring], multiply: bool) -> Bracket:
         """Products of ratios assume least. Where they are too noisy, ratios of visits take their place."""
         return combined([run.by_products() if multiply else run.by_visits() for run in runs], self.shares)

@@ -1,5 +1,6 @@
 """A policy's value from logged episodes alone."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, cast
 
@@ -11,7 +12,7 @@ from offline_linrl.agents import Player, agents_in
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import Data, as_dataset
 from offline_linrl.evaluation._estimate import Estimate, quantile
-from offline_linrl.evaluation._offpolicy.auto import Assessor
+from offline_linrl.evaluation._offpolicy.auto import Assessor, Run
 from offline_linrl.evaluation._offpolicy.evaluator import (
     UNBOUNDED,
     Bracket,
@@ -87,6 +88,7 @@ class Finding(NamedTuple):
     why: str = ""
     notes: tuple[str, ...] = ()
     leverage: float = 0.0  # See `Doubts`.
+    runs: Sequence[Run] = ()
 
     def estimate(self, dataset: Dataset, confidence: float, bounds: tuple[float, float]) -> OffPolicyEstimate:
         return replace(interval(self.value, dataset, confidence, self.method, bounds), why=self.why, notes=self.notes)
@@ -135,8 +137,8 @@ class Estimator:
             policy, side = policy._agent, policy._side
         rule = bind(policy, spaces)
         if self.assessor:
-            value, method, why, doubts = self.assessor.assess(rule)
-            found = Finding(value, method, why, (*self.assessor.notes, *doubts.notes), doubts.leverage)
+            value, method, why, doubts, runs = self.assessor.assess(rule)
+            found = Finding(value, method, why, (*self.assessor.notes, *doubts.notes), doubts.leverage, runs)
         elif method in ("wpdis", "dr"):
             value = doubly_robust(evaluator, rule) if method == "dr" else importance_sampling(evaluator.problem, rule)
             found = Finding(value, method)
@@ -198,6 +200,30 @@ def log_warnings(dataset: Dataset) -> list[str]:
     return list(dataset.metadata.get("log", {}).get("warnings", ()))
 
 
+def prepared(
+    policy: Any,
+    data: Dataset,
+    confidence: float,
+    method: str,
+    features: Any,
+    discount: float,
+    pool_steps: Any,
+    return_range: Any,
+    resources: dict[str, Any],
+) -> Estimator:
+    """Check the arguments of `estimate_value`, and make its estimator."""
+    checks.real("confidence", confidence, 0, 1, strict=True)
+    spaces = data._header.spaces
+    checks.choice("For a game, method" if spaces.game else "method", method, METHODS[:3] if spaces.game else METHODS)
+    if data.n_episodes < 2:
+        raise InputError("An interval needs at least 2 episodes, but the dataset has 1. Collect more.")
+    warn_of_reuse(policy, data)
+    # Features that the agent was given may share its blind spots, so "auto" does not take them over.
+    source = None if method == "auto" and not spaces.game else policy
+    evaluator = Evaluator.of(data, source, features, discount, pool_steps, **resources)
+    return estimator_for(evaluator, method, return_range, given=features is not None)
+
+
 def estimate_value(
     policy: Any,
     dataset: Data,
@@ -236,17 +262,9 @@ def estimate_value(
     memory_limit, client
         As for `fit`. Importance weights are always computed in this process.
     """
-    checks.real("confidence", confidence, 0, 1, strict=True)
-    data = held_out(dataset, policy)
+    data, resources = held_out(dataset, policy), {"memory_limit": memory_limit, "client": client}
+    estimator = prepared(policy, data, confidence, method, features, discount, pool_steps, return_range, resources)
     spaces = data._header.spaces
-    checks.choice("For a game, method" if spaces.game else "method", method, METHODS[:3] if spaces.game else METHODS)
-    if data.n_episodes < 2:
-        raise InputError("An interval needs at least 2 episodes, but the dataset has 1. Collect more.")
-    warn_of_reuse(policy, data)
-    # Features that the agent was given may share its blind spots, so "auto" does not take them over.
-    source = None if method == "auto" and not spaces.game else policy
-    evaluator = Evaluator.of(data, source, features, discount, pool_steps, memory_limit=memory_limit, client=client)
-    estimator = estimator_for(evaluator, method, return_range, given=features is not None)
     estimate = estimator.estimate(policy).estimate(data, confidence, estimator.bounds)
     for note in estimator.assessor.notes if estimator.assessor else ():
         warn(note)

@@ -20,7 +20,7 @@ from offline_linrl._util import Array
 from offline_linrl.agents import AdaptivePEVI
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._episodes import Episodes
-from offline_linrl.evaluation._offpolicy.replay import at_each_row, replayed
+from offline_linrl.data._replay import at_each_row, replayed
 from offline_linrl.features._states import States
 from offline_linrl.policies._rules import Rule
 

@@ -87,9 +87,12 @@ def test_the_report_is_self_contained_and_keeps_labels_as_text(report):
     page = report.read_text()
     assert "<script" not in page
     assert "&lt;b&gt;east&lt;/b&gt;" in page
-    assert [source[:10] for source in re.findall(r'(?:src|href)="(.*?)"', page)] == ["data:image"] * 3
-    for assumption in ("observations hold all", "features fit", "asymptotic"):
-        assert assumption in page
+    assert not re.findall(r"src=|href=|url\(", page)
+    opening = page[: page.index("What changes")]
+    assert all(
+        words in opening for words in ("Estimated gain", "in reward for each case, or +", "unrecorded", "asymptotic")
+    )
+    assert page.index("Who gains") < page.index("Appendix") < page.index("kappa")
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")

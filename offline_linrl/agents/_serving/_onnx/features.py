@@ -1,0 +1,143 @@
+"""The built-in feature maps, and their three forms of design, as graphs. Each follows its namesake in `features`."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from offline_linrl._util import InputError
+from offline_linrl.agents._serving._onnx.graph import DOUBLE, FLOAT, INT, Value
+from offline_linrl.features import Learned, Linear, OneHot, Polynomial, RandomFourier, Table
+from offline_linrl.features._inputs import _FARTHEST
+from offline_linrl.features._table import Interpolated
+
+
+class Design:
+    """At n states: the (n, A) indices of one-hot features, the (n, m) ψ of blocks, or the (n, A, d) φ."""
+
+    def __init__(self, features: Any, states: Value) -> None:
+        if type(features) not in _MAPS:
+            raise InputError(
+                f"Only built-in features can be exported, but {features!r} is Python code. Export a tree from "
+                "ol.simplify instead."
+            )
+        self.form, self.n_actions = features._form, features._require_fitted().n_actions
+        self.value = _MAPS[type(features)](features, states)
+
+    def predict(self, weights: Value) -> Value:
+        """(d,) to (n, A)."""
+        if self.form == "block":
+            return self.value @ weights.shaped(self.n_actions, -1).op("Transpose")
+        return weights.take(self.value) if self.form == "diagonal" else self.value @ weights
+
+    def width(self, whitener: Value, size: int) -> Value:
+        """A whitener covers the first `size` features."""
+        if self.form == "diagonal":
+            return whitener.take(self.value)
+        rows = self.value.take(np.arange(size), 1) if self.form == "block" else self.value
+        white = rows @ whitener.op("Transpose", perm=[0, 2, 1])
+        widths = (white * white).reduce("Sum", False).op("Sqrt")
+        return widths.op("Transpose") if self.form == "block" else widths
+
+    def norms(self) -> Any:
+        return 1.0 if self.form == "diagonal" else (self.value * self.value).reduce("Sum", self.form == "block")
+
+
+def _number(features: Any, states: Value) -> Value:
+    """Of each discrete state."""
+    codec = features._require_fitted().codec
+    strides = np.cumprod([1, *codec.levels[:0:-1]])[::-1]
+    return ((states - codec.low.astype(float)).op("Max", 0.0) @ strides.astype(float)).to(INT)
+
+
+def _one_hot(features: Any, states: Value) -> Value:
+    known, offsets = features._known, np.arange(features._require_fitted().n_actions) * features._count
+    if not len(known):
+        return _number(features, states).shaped(-1, 1) + offsets
+    codes, found = np.zeros(len(known), np.int64), None
+    for place, column in zip(
+        np.arange(features._require_fitted().codec.width)[features._columns], known.T, strict=True
+    ):
+        values, level = np.unique(column.astype(np.float64), return_inverse=True)  # Known prefixes, one column longer.
+        own = (states.take(int(place), 1) + 0.0).look_up(values, np.arange(len(values)), len(values))
+        keys, codes = np.unique(codes * (len(values) + 1) + level, return_inverse=True)
+        found = (own if found is None else found * (len(values) + 1) + own).look_up(
+            keys, np.arange(len(keys)), len(keys)
+        )
+    return states.graph.constant(np.append(np.argsort(codes), len(known))).take(found).shaped(-1, 1) + offsets
+
+
+def _table(features: Any, states: Value) -> Value:
+    return states.graph.constant(features._rows).take(_number(features, states))
+
+
+def _interpolated(features: Any, states: Value) -> Value:
+    position = states.take(0, 1).clip(0.0, 1.0) * float(len(features.array) - 1)
+    knot = position.to(INT).op("Min", len(features.array) - 2)
+    rows, slopes = (states.graph.constant(own).take(knot) for own in (features._rows, features._slopes))
+    return slopes * (position - knot.to(DOUBLE)).shaped(-1, 1, 1) + rows
+
+
+def _ones(states: Value) -> Value:
+    return states.take([0], 1).op("Sign") * 0.0 + 1.0
+
+
+def _indicators(states: Value, categories: Any) -> Value:
+    return states.take(categories[:, 0], 1).equals(categories[:, 1].astype(float)).to(DOUBLE)
+
+
+def _standardised(features: Any, states: Value) -> Value:
+    numbers = (states.take(features._numbers, 1) - features._mean) / features._spread
+    return states.graph.side_by_side([numbers, _indicators(states, features._categories)])
+
+
+def _polynomial(features: Any, states: Value) -> Value:
+    inputs = states.graph.side_by_side(
+        [_standardised(features, states) / math.sqrt(features._n_columns), _ones(states)]
+    )
+    count, degree = features._n_inputs, features.degree
+    terms = [
+        (*own, *[count] * (degree - size))
+        for size in range(degree + 1)
+        for own in sorted(itertools.combinations_with_replacement(range(count), size), key=lambda own: own[::-1])
+    ]
+    return math.prod((inputs.take(column, 1) for column in np.array(terms).T), start=1.0)  # type: ignore[return-value]
+
+
+def _fourier(features: Any, states: Value) -> Value:
+    inputs, half = 3.0 * (_standardised(features, states) / 3.0).arcsinh(), features._frequencies.shape[1]
+    angles = inputs @ features._frequencies if features._n_inputs else _ones(states) * np.zeros(half)
+    waves = states.graph.side_by_side([angles + np.pi / 2, angles]).op("Sin").to(FLOAT).to(DOUBLE) * float(
+        np.float32(1 / math.sqrt(half))
+    )
+    linear = inputs.take(np.arange(features._size() - 2 * half - 1), 1) / math.sqrt(features._n_columns)
+    return states.graph.side_by_side([waves, _ones(states), linear]).to(FLOAT).to(DOUBLE)
+
+
+def _learned(features: Any, states: Value) -> Value:
+    own, graph, parts = features._inputs, states.graph, [_ones(states)]
+    median, knee, spread = own.scales
+    numbers = (((states.take(own.numbers, 1) - median) / knee).arcsinh() / spread).clip(-_FARTHEST, _FARTHEST)
+    inputs = graph.side_by_side([numbers, _indicators(states, own.categories) / own.spreads])
+    for kernel in (kernel for kernel in features._kernels if kernel.size):
+        points = inputs @ kernel.metric(np.eye(len(kernel.weights)))
+        squares = points @ (-2 * kernel.landmarks.T) + kernel.norms + (points * points).reduce("Sum")
+        distances = squares.op("Max", 0.0).op("Sqrt")
+        smooth = ((0.0 - distances).op("Exp") * (distances + 1.0)) @ np.pad(
+            kernel.basis, [(0, 0), (0, kernel.linear.shape[1])]
+        )
+        parts.append(smooth + points @ np.pad(kernel.linear, [(0, 0), (kernel.basis.shape[1], 0)]) - kernel.centre)
+    return graph.side_by_side(parts).to(FLOAT).to(DOUBLE)
+
+
+_MAPS: dict[type, Callable[[Any, Value], Value]] = {
+    OneHot: _one_hot,
+    Table: _table,
+    Interpolated: _interpolated,
+    Linear: _polynomial,
+    Polynomial: _polynomial,
+    RandomFourier: _fourier,
+    Learned: _learned,
+}

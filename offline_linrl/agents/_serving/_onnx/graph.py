@@ -1,0 +1,173 @@
+"""Building an ONNX graph with the operators of arrays. Numbers are doubles, and indices int64."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from onnx import TensorProto, helper, numpy_helper
+
+DOUBLE, FLOAT, INT, BOOL, STRING = (
+    TensorProto.DOUBLE,
+    TensorProto.FLOAT,
+    TensorProto.INT64,
+    TensorProto.BOOL,
+    TensorProto.STRING,
+)
+_OPSETS, _IR_VERSION = {"": 20, "ai.onnx.ml": 4}, 9
+
+
+class Value:
+    """A tensor in a graph. `value.op("Sqrt")` applies an operator to it."""
+
+    __array_ufunc__ = None  # An array on the left leaves the operation to us.
+
+    def __init__(self, graph: "Graph", name: str) -> None:
+        self.graph, self.name = graph, name
+
+    def __add__(self, other: Any) -> "Value":
+        return self.op("Add", other)
+
+    def __sub__(self, other: Any) -> "Value":
+        return self.op("Sub", other)
+
+    def __mul__(self, other: Any) -> "Value":
+        return self.op("Mul", other)
+
+    def __truediv__(self, other: Any) -> "Value":
+        return self.op("Div", other)
+
+    def __rsub__(self, other: Any) -> "Value":
+        return self.graph.node("Sub", other, self)
+
+    def __rmul__(self, other: Any) -> "Value":
+        return self.graph.node("Mul", other, self)
+
+    def __rtruediv__(self, other: Any) -> "Value":
+        return self.graph.node("Div", other, self)
+
+    def __matmul__(self, other: Any) -> "Value":
+        return self.op("MatMul", other)
+
+    def __lt__(self, other: Any) -> "Value":
+        return self.op("Less", other)
+
+    def __le__(self, other: Any) -> "Value":
+        return self.op("LessOrEqual", other)
+
+    def __gt__(self, other: Any) -> "Value":
+        return self.op("Greater", other)
+
+    def __ge__(self, other: Any) -> "Value":
+        return self.op("GreaterOrEqual", other)
+
+    def __and__(self, other: Any) -> "Value":
+        return self.op("And", other)
+
+    def __or__(self, other: Any) -> "Value":
+        return self.op("Or", other)
+
+    def equals(self, other: Any) -> "Value":
+        return self.op("Equal", other)
+
+    def __invert__(self) -> "Value":
+        return self.op("Not")
+
+    def op(self, kind: str, *more: Any, **attributes: Any) -> "Value":
+        return self.graph.node(kind, self, *more, **attributes)
+
+    def to(self, kind: int) -> "Value":
+        return self.op("Cast", to=kind)
+
+    def take(self, indices: Any, axis: int = 0) -> "Value":
+        return self.op("Gather", indices, axis=axis)
+
+    def shaped(self, *shape: int) -> "Value":
+        """As in ONNX, 0 keeps an axis."""
+        return self.op("Reshape", np.array(shape))
+
+    def reduce(self, kind: str, keep: bool = True) -> "Value":
+        """The "Sum", "Max" or "Min" along the last axis."""
+        return self.op(f"Reduce{kind}", np.array([-1]), keepdims=int(keep))
+
+    def any(self) -> "Value":
+        return self.to(DOUBLE).reduce("Max") > 0.0
+
+    def choose(self, yes: Any, no: Any) -> "Value":
+        return self.op("Where", yes, no)
+
+    def pick(self, yes: "Value", no: Any) -> "Value":
+        """`choose` between flags, which runtimes lack."""
+        return (self & yes) | (~self & no)
+
+    def clip(self, low: Any, high: Any) -> "Value":
+        return self.op("Max", low).op("Min", high)
+
+    def arcsinh(self) -> "Value":
+        size = self.op("Abs").op("Min", 1e150)
+        return self.op("Sign") * (size + (size * size + 1.0).op("Sqrt")).op("Log")
+
+    def look_up(self, keys: Any, values: Any, default: int) -> "Value":
+        """An index for each string, double or index."""
+        tensors = {
+            "keys_tensor": keys,
+            "values_tensor": np.asarray(values, np.int64),
+            "default_tensor": np.array([default]),
+        }
+        return self.op("LabelEncoder", domain="ai.onnx.ml", **{name: _tensor(own) for name, own in tensors.items()})
+
+
+def _tensor(value: Any, name: str = "") -> Any:
+    array = np.asarray(value)
+    kinds: dict[str, Any] = {"f": np.float64, "i": np.int64, "u": np.int64, "b": bool}
+    return numpy_helper.from_array(array.astype(kinds.get(array.dtype.kind, object)), name)
+
+
+class Graph:
+    def __init__(self, taken: Sequence[str]) -> None:
+        """The names of its own values begin unlike all that are `taken`."""
+        self.nodes, self.constants, self.inputs = list[Any](), list[Any](), list[Any]()
+        prefix = "_" * (1 + max(len(name) - len(name.lstrip("_")) for name in taken))
+        self._names = (f"{prefix}{number}" for number in itertools.count())
+
+    def input(self, name: str, kind: int, shape: Sequence[Any], default: Any = None) -> Value:
+        self.inputs.append(helper.make_tensor_value_info(name, kind, shape))
+        self.constants += [] if default is None else [_tensor(default, name)]
+        return Value(self, name)
+
+    def constant(self, value: Any) -> Value:
+        if isinstance(value, Value):
+            return value
+        self.constants.append(_tensor(value, name := next(self._names)))
+        return Value(self, name)
+
+    def node(self, kind: str, *inputs: Any, **attributes: Any) -> Value:
+        names, output = [self.constant(own).name for own in inputs], next(self._names)
+        self.nodes.append(helper.make_node(kind, names, [output], **attributes))
+        return Value(self, output)
+
+    def side_by_side(self, parts: Sequence[Any]) -> Value:
+        return self.node("Concat", *parts, axis=-1)
+
+    def by_group(self, groups: Value, decide: Callable[[Value, Value], Value]) -> Value:
+        """An (n,) index for each row, from `decide(group, rows)` for each distinct one of the (n,) groups."""
+        distinct, outer, self.nodes = groups.op("Unique"), self.nodes, list[Any]()
+        number, going, before = (Value(self, next(self._names)) for _ in range(3))
+        group = distinct.take(number)
+        rows = groups.equals(group).op("NonZero").shaped(-1)
+        results = going.op("Identity"), before.op("ScatterElements", rows, decide(group, rows))
+        kinds: Any = (INT, []), (BOOL, []), (INT, [None]), (BOOL, []), (INT, [None])
+        ends = [
+            helper.make_tensor_value_info(own.name, *kind)
+            for own, kind in zip((number, going, before, *results), kinds, strict=True)
+        ]
+        body, self.nodes = helper.make_graph(self.nodes, "group", ends[:3], ends[3:]), outer
+        return self.node("Loop", distinct.op("Size"), True, groups, body=body)
+
+    def finished(self, result: Value, name: str, kind: int, shape: Sequence[Any]) -> Any:
+        nodes = [*self.nodes, helper.make_node("Identity", [result.name], [name])]
+        graph = helper.make_graph(
+            nodes, "policy", self.inputs, [helper.make_tensor_value_info(name, kind, shape)], self.constants
+        )
+        opsets = [helper.make_opsetid(*own) for own in _OPSETS.items()]
+        return helper.make_model(graph, opset_imports=opsets, ir_version=_IR_VERSION, producer_name="offline-linrl")

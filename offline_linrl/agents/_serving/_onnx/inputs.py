@@ -1,0 +1,100 @@
+"""A model's inputs, and how they become the states and masks that the agent knows."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from offline_linrl._spaces import Labels, Spaces
+from offline_linrl._spaces.allowed import Allowed, spelled
+from offline_linrl._spaces.schema import MISSING, NOT_YET
+from offline_linrl._util.text import plain
+from offline_linrl.agents._serving._onnx.graph import BOOL, DOUBLE, INT, STRING, Graph, Value
+
+_OWN = "step", "mask", "action"
+
+
+class Inputs:
+    """Attributes: the (n,) `steps`, (n, width) `states`, (n, A) `allowed`, and (n,) flags of `unknown` categories."""
+
+    def __init__(self, spaces: Spaces) -> None:
+        listing = spaces.schema.allowed[0] if spaces.schema and spaces.schema.allowed else None
+        self.spaces, self.graph = spaces, Graph([*spaces.column_names, *(listing.columns if listing else ())])
+        self.steps = self.graph.input("step", INT, ["n"])
+        self.unknown, codec = self.steps < 0, spaces.codec
+        if spaces.shares_columns(spaces) or (codec.labelled and codec.width == len(codec.leaves)):
+            columns = {name: value for own in spaces.column_names for name, value in self._column(own).items()}
+            self.states = self.graph.side_by_side([columns[name].shaped(-1, 1) for name in codec.names])
+        else:
+            shape = (codec.width,) if codec.leaves[0].path else codec.space.shape
+            self.states = self.graph.input("observation", DOUBLE, ["n", *(shape or ())]).shaped(-1, codec.width)
+        self.graph.inputs.append(self.graph.inputs.pop(0))
+        self.allowed = self.steps.equals(self.steps).shaped(-1, 1) & np.ones((1, spaces.n_actions), bool)
+        if not spaces.amounts:
+            self._add_masks(listing)
+
+    def _input(self, name: str, words: bool) -> Value:
+        return self.graph.input(f"observed_{name}" if name in _OWN else name, STRING if words else DOUBLE, ["n"])
+
+    def _column(self, name: str) -> dict[str, Value]:
+        """The column as the codec holds it, and its flag."""
+        spaces, schema, place = self.spaces, self.spaces.schema, self.spaces.codec.names.index(name)
+        space, cells = spaces.codec.leaves[place].space, self._input(name, name in spaces.worded)
+        empty = cells.op("RegexFullMatch", pattern=r"\s*") if name in spaces.worded else cells.op("IsNaN")
+        fill = hidden = schema.fills[name] if schema else np.nan
+        if isinstance(space, Labels):
+            words = name in spaces.worded
+            known = {
+                str(x) if words else float(x): i
+                for x, i in space.position.items()
+                if words or x not in (MISSING, NOT_YET)
+            }
+            cells = cells.look_up(np.array(list(known), object if words else float), list(known.values()), -1).to(
+                DOUBLE
+            )
+            fill, hidden = (float(space.position.get(own, -1)) for own in (fill, NOT_YET))
+        later = self.steps < (schema.known_from.get(name, 0) if schema else 0)
+        found = {name: later.choose(float(hidden), empty.choose(float(fill), cells))}
+        if isinstance(space, Labels) and place in spaces.codec.strict:
+            self.unknown |= found[name] < 0.0
+        if schema and name in schema.flags:
+            found[schema.flags[name]] = (empty & ~later).to(DOUBLE)
+        return found
+
+    def _add_masks(self, listing: Allowed | None) -> None:
+        spaces, graph, labels = self.spaces, self.graph, self.spaces.actions[0].labels
+        self.allowed &= graph.input("mask", BOOL, ["rows", len(labels)], np.ones((1, len(labels)), bool))
+        seen = [i for i, name in enumerate(spaces.codec.names) if re.fullmatch(r"action_mask_\d+", plain(name))]
+        if len(seen) == len(labels) and not spaces.schema:
+            self.allowed &= self.states.take(seen, 1) > 0.0
+        if spaces.schema and spaces.schema.stages:
+            table = np.array([[label in own for label in labels] for own in spaces.schema.stages.values()])
+            self.allowed &= graph.constant(table).take(self.steps.op("Min", len(table) - 1))
+        if listing:
+            self.allowed &= graph.side_by_side([own.shaped(-1, 1) for own in self._listed(listing, labels)])
+
+    def _listed(self, listing: Allowed, labels: list[Any]) -> list[Value]:
+        """Each action's flags, from the log's own columns. A row with only empty cells allows everything."""
+        cells, names = (
+            [self._input(name, len(listing.columns) == 1) for name in listing.columns],
+            list(map(spelled, labels)),
+        )
+        if len(cells) > 1:
+            empty = ~self.graph.side_by_side([~own.op("IsNaN").shaped(-1, 1) for own in cells]).any().shaped(-1)
+            flags = {spelled(label): own > 0.0 for label, own in zip(listing.labels, cells, strict=True)}
+        else:
+            empty, marks = (
+                cells[0].op("RegexFullMatch", pattern=r"\s*"),
+                "|;," + r"\s" * all(" " not in name for name in names),
+            )
+            yes, any_ = "(1(\\.0+)?|true|yes)", "([01](\\.0+)?|true|false|yes|no)"
+            patterns = {spelled(label): rf"(?is)\W*({any_}\W*){{{i}}}{yes}.*" for i, label in enumerate(listing.labels)}
+            patterns = patterns or {
+                name: rf"""(?s)(.*[{marks}\[(])?\s*["']?{_literally(name)}["']?\s*([{marks}\])].*)?""" for name in names
+            }
+            flags = {name: cells[0].op("RegexFullMatch", pattern=pattern) for name, pattern in patterns.items()}
+        return [flags[name] | empty if name in flags else empty for name in names]
+
+
+def _literally(text: str) -> str:
+    return "".join(letter if letter.isalnum() else f"\\x{{{ord(letter):x}}}" for letter in text)

@@ -1,0 +1,105 @@
+"""The agent that `simplify` makes."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from offline_linrl._display import html
+from offline_linrl._engine import tuning
+from offline_linrl._engine.problem import Problem
+from offline_linrl._spaces import Spaces
+from offline_linrl._util import Array, InputError, checks
+from offline_linrl.agents._base import Agent, setting, smallest_ids
+from offline_linrl.agents._single import SingleAgent
+from offline_linrl.data._dataset import Dataset
+from offline_linrl.features._onehot import Constant
+from offline_linrl.features._states import States
+from offline_linrl.policies._rules import Rule
+from offline_linrl.policies._trees import Clock, Node, advice, as_rules, leaves, nodes, question, tree_rule
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class PolicyTree(SingleAgent):
+    """A decision tree. Its `q_values` are those of the agent that it came from, averaged over a leaf's logged rows.
+
+    Attributes
+    ----------
+    tree_ : dict
+        As `export` writes it in JSON.
+    """
+
+    depth: int = setting(3, partial(checks.integer, low=0))
+
+    _uses_dataset_features = False
+
+    def learn(self, problem: Problem) -> Any:
+        raise InputError("A tree is made from an agent, not fitted. Fit the agent, and call ol.simplify again.")
+
+    def __str__(self) -> str:
+        return as_rules(self.tree_)
+
+    def _repr_html_(self) -> str:
+        return html.card(repr(self), html.nested(self._outline(self.tree_)))
+
+    def _outline(self, node: Node) -> list[Any]:
+        if "action" in node:
+            rows = sum(leaf["rows"] for leaf in leaves(self.tree_))
+            shown = advice(node) if node["support"] >= tuning.SHOWN_ROWS else "too few rows to say"
+            return [(f"→ {shown}", f"{node['rows'] / rows:.0%} of decisions")]
+        return [
+            (
+                f"{'If' if answer else 'Else, if'} {question(node, answer)}",
+                self._outline(node["yes" if answer else "no"]),
+            )
+            for answer in (True, False)
+        ]
+
+    def _plant(self, tree: Node, source: Agent, dataset: Dataset) -> Self:
+        header, names = source._fitted(), source._own_spaces().codec.names
+        unread = [i for i, name in enumerate(names) if all(node.get("column") != name for node in nodes(tree))]
+        features = Constant()._fit(header.spaces, {"unread": np.array(unread, np.intp)})
+        self._adopt(header, features, smallest_ids([dataset], source._seen))
+        self._unpack({"tree": tree}, {})
+        return self
+
+    def _pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
+        return {"tree": self.tree_}, {}
+
+    def _unpack(self, learned: dict[str, Any], arrays: dict[str, Array]) -> None:
+        spaces, self.tree_ = self._header.spaces, learned["tree"]
+        self._tree = tree_rule(self.tree_, Clock.of(spaces, self._header.metadata.get("log", {})), spaces)
+        self._values = np.array([leaf["values"] for leaf in leaves(self.tree_)], np.float64)
+        self._supports = np.array([leaf["support"] for leaf in leaves(self.tree_)], np.float64)
+
+    def _rule(self, spaces: Spaces) -> Rule:
+        return tree_rule(self.tree_, self._tree.clock, self._own_spaces())
+
+    def _needs_step(self) -> bool:
+        return not self._tree.stationary
+
+    def _stationary(self) -> bool:
+        return self._tree.stationary
+
+    def _stage(self, step: int) -> int:
+        return step
+
+    def _draws(self) -> bool:
+        return False
+
+    def _probabilities(self, states: States, stage: int) -> Array:
+        return self._tree.probabilities(states, stage)
+
+    def _choices(self, states: States, stage: int) -> Array:
+        return self._tree.choices(states, stage)
+
+    def _q(self, states: States, stage: int) -> Array:
+        """Of amounts, it knows only the value of its own."""
+        values: Array = self._values[self._tree.leaves(states, stage)]
+        if states.spaces.amounts:
+            return np.where((states.amounts == self._choices(states, stage)[:, None]).all(axis=-1), values, np.nan)
+        return values
+
+    def _support(self, states: States, stage: int) -> Array:
+        return np.asarray(self._supports[self._tree.leaves(states, stage)])

@@ -1,0 +1,131 @@
+"""What lies behind a verdict: each held-out episode's part in it, by subgroup, by estimator, and in the worst cases."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from offline_linrl._engine import tuning
+from offline_linrl._engine.folds import units_of
+from offline_linrl._engine.sequential import follow
+from offline_linrl._spaces import Spaces
+from offline_linrl._util import Array
+from offline_linrl._util.text import cell
+from offline_linrl.evaluation._estimate import Estimate, quantile
+from offline_linrl.evaluation._offpolicy.auto import Run
+
+_SUBGROUP_EPISODES, _SUBGROUPS = 50, 4  # The least in one, and the most for one column.
+_WEIGHTED_EPISODES = 100  # The least that importance weights must be worth, for an estimate by them alone.
+_BAD_SHARE = 0.1
+
+Row = tuple[str, float, float, float]  # A label, an estimate and its interval.
+
+
+class Scores(NamedTuple):
+    """For each held-out episode."""
+
+    first: Array  # Its first state.
+    units: Array
+    returns: Array
+    modelled: Array  # The fitted value of its first state.
+    weights: Array  # The product of its importance ratios.
+    by_products: Array  # The doubly robust score.
+    by_steps: Array  # The same, with each step corrected by its own ratio alone.
+
+    @classmethod
+    def of(cls, runs: Sequence[Run]) -> "Scores":
+        parts = []
+        for number, (problem, stages, chances) in enumerate(runs):
+            dataset = problem.dataset
+            modelled, weights, products, steps = np.zeros((4, dataset.n_episodes)) + np.array([[0], [1], [0], [0]])
+            for step in follow(problem, lambda states, step, own=stages: own[step].policy(states), stages, chances):  # type: ignore[misc]
+                own, terms = step.first + step.running, problem.discount**step.step * step.terms[0]
+                modelled[own] += step.values[0] * (step.step == 0)
+                weights[own] = np.minimum(weights[own] * step.ratios[0], 1e30)
+                products[own] += weights[own] * terms
+                steps[own] += step.ratios[0] * terms
+            first = dataset._gather(lambda chunk: chunk.states[chunk.firsts()])
+            returns = dataset._gather(lambda chunk, discount=problem.discount: chunk.returns(discount))  # type: ignore[misc]
+            parts.append(
+                (
+                    first,
+                    units_of(dataset) * len(runs) + number,
+                    returns,
+                    modelled,
+                    weights,
+                    modelled + products,
+                    modelled + steps,
+                )
+            )
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    @property
+    def weighted_episodes(self) -> float:
+        """How many plain episodes the weights are worth. None, if they do not average about 1 as they should."""
+        sound = abs(self.weights.mean() - 1) < 0.25
+        return float(self.weights.sum() ** 2 / (self.weights @ self.weights)) if sound else 0.0
+
+    def _error(self, terms: Array, chosen: Array | slice = slice(None)) -> float:
+        """Of the mean of some episodes' terms."""
+        own = terms[chosen]
+        return float(np.linalg.norm(np.bincount(self.units[chosen], own - own.mean())) / len(own))
+
+    def weighted(self, values: Array, confidence: float) -> tuple[float, float, float] | None:
+        """The policy's mean of anything about an episode, by the weights alone, if they are worth enough."""
+        if self.weighted_episodes < _WEIGHTED_EPISODES:
+            return None
+        mean = float(np.average(values, weights=self.weights))
+        margin = self._error(self.weights / self.weights.mean() * (values - mean)) * quantile(
+            (1 + confidence) / 2, int(self.weighted_episodes)
+        )
+        return mean, mean - margin, mean + margin
+
+    def bad_outcomes(self, confidence: float) -> tuple[float, float, tuple[float, float, float]] | None:
+        """A return that about a tenth of the logged episodes are at or below, their share, and the policy's."""
+        threshold = np.quantile(self.returns, _BAD_SHARE, method="lower")
+        below = self.returns[self.returns < threshold]
+        threshold = below.max() if len(below) and np.mean(self.returns <= threshold) > 2 * _BAD_SHARE else threshold
+        bad = self.returns <= threshold
+        found = self.weighted(bad, confidence)
+        if found is None or min(bad.sum(), (~bad).sum()) < tuning.VERDICT_EPISODES:
+            return None
+        unseen = -np.log((1 - confidence) / 2) / self.weighted_episodes  # If none was seen, the chance may be this.
+        return float(threshold), float(bad.mean()), (found[0], max(found[1], 0), min(max(found[2], unseen), 1))
+
+    def subgroups(self, spaces: Spaces, columns: Sequence[str], gain: Estimate) -> Iterator[tuple[str, list[Row]]]:
+        """The gain by how episodes start. They average the whole `gain`, and take on all of its allowances."""
+        steady = self.weighted_episodes >= tuning.PRODUCT_SHARE * len(self.returns)
+        gains = (self.by_products if steady else self.by_steps) - self.returns
+        gains, t = gains + gain.mean - gains.mean(), quantile((1 + gain.confidence) / 2, len(np.unique(self.units)))
+        down, up = (max(end - t * gain.standard_error, 0) for end in (gain.mean - gain.lower, gain.upper - gain.mean))
+        cells = spaces.columns(self.first)
+        for name in columns:
+            rows = []
+            for label, chosen in _groups(cells[name]):
+                if chosen.sum() >= _SUBGROUP_EPISODES and len(np.unique(self.units[chosen])) >= tuning.VERDICT_EPISODES:
+                    error = max(
+                        self._error(gains, chosen), 0 if steady else gain.standard_error / np.sqrt(chosen.mean())
+                    )
+                    mean = float(gains[chosen].mean())
+                    rows.append(
+                        (f"{label} ({chosen.mean():.0%})", mean, mean - t * error - down, mean + t * error + up)
+                    )
+            if len(rows) > 1:
+                yield name, rows
+
+
+def _groups(cells: Array) -> Iterator[tuple[str, Array]]:
+    """The commonest categories, or thirds of the numbers, and the empty cells."""
+    empty = np.equal(cells, np.array(None)) if cells.dtype == object else cells != cells
+    values, counts = np.unique(
+        cells[~empty].astype(str) if cells.dtype == object else cells[~empty], return_counts=True
+    )
+    if cells.dtype == object or len(values) <= _SUBGROUPS:
+        for value in np.sort(values[np.argsort(-counts, kind="stable")[:_SUBGROUPS]]).tolist():
+            yield cell(value), ~empty & ((cells.astype(str) if cells.dtype == object else cells) == value)
+    else:
+        low, high = (float(f"{own:.3g}") for own in np.quantile(cells[~empty], [1 / 3, 2 / 3], method="lower"))
+        yield f"up to {cell(low)}", cells <= low
+        yield f"over {cell(low)}, up to {cell(high)}", (cells > low) & (cells <= high)
+        yield f"over {cell(high)}", cells > high
+    yield "missing", empty

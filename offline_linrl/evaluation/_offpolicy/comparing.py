@@ -1,0 +1,100 @@
+"""The difference between two policies, on the same logged episodes."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from offline_linrl._util import InputError, warn
+from offline_linrl.agents import load_agent
+from offline_linrl.data._dataset import Dataset
+from offline_linrl.data._formats.registry import Data
+from offline_linrl.data._replay import replayed
+from offline_linrl.evaluation._offpolicy.estimate import OffPolicyEstimate, held_out, interval, log_warnings, prepared
+from offline_linrl.features import FeatureMap
+from offline_linrl.policies._binding import bind
+from offline_linrl.policies._trees import Clock, WrittenTree
+
+LOGGED = "logged"
+
+
+def _is_file(policy: Any, *endings: str) -> bool:
+    return isinstance(policy, str | os.PathLike) and str(policy).lower().endswith(endings)
+
+
+def as_policy(policy: Any, dataset: Dataset) -> Any:
+    """Also accept a constant action, or a tree as JSON values or the path of its file."""
+    spaces = dataset._header.spaces
+    clock = Clock.of(spaces, dataset.metadata.get("log", {}))
+    if _is_file(policy, ".json"):
+        return WrittenTree.read(policy, clock)
+    if isinstance(policy, Mapping) and not spaces.game:
+        return WrittenTree(policy, clock)
+    if isinstance(policy, str | int | float | list | tuple | np.generic | np.ndarray):
+        return WrittenTree({"action": policy}, clock)
+    return policy
+
+
+def compare(
+    a: Any,
+    b: Any,
+    dataset: Data,
+    *,
+    confidence: float = 0.95,
+    method: str = "auto",
+    features: FeatureMap | None = None,
+    discount: float = 1.0,
+    return_range: tuple[float, float] | None = None,
+    memory_limit: int | str | None = None,
+    client: Any = None,
+) -> OffPolicyEstimate:
+    """The value of `a` minus that of `b`, with an interval that pairs them episode by episode.
+
+    For a log of costs it is the cost of `a` minus that of `b`. Use episodes that neither was fitted on. The other
+    arguments are those of `estimate_value`.
+
+    Parameters
+    ----------
+    a, b
+        An agent or its file; "logged"; a function of a row, which may also take `step`; a constant action; or a tree,
+        as JSON values or a .json file.
+
+    Examples
+    --------
+    >>> import offline_linrl as ol
+    >>> def top_up(row):
+    ...     return "order 5" if row["stock"] < 3 else "order 0"
+    >>> ol.compare(top_up, "logged", "datasets/inventory.csv").lower > 0
+    True
+    """
+    a, b = (load_agent(own) if _is_file(own, ".h5", ".hdf5") else own for own in (a, b))
+    data = held_out(dataset, {"a": a, "b": b})
+    a, b = (None if isinstance(own, str) and own == LOGGED else as_policy(own, data) for own in (a, b))
+    if a is None and b is None:
+        raise InputError('compare needs a policy besides "logged", but both are that. Name one.')
+    resources = {"memory_limit": memory_limit, "client": client}
+    estimator = prepared(
+        {"a": a, "b": b}, data, confidence, method, features, discount, "auto", return_range, resources
+    )
+    found = [None if own is None else estimator.estimate(own) for own in (a, b)]
+    first, second = (estimator.logged_value() if own is None else own.value for own in found)
+    difference, known = (
+        (first - second)._replace(outside=max(first.outside, second.outside)),
+        [own for own in found if own],
+    )
+    if len(known) == 2 and (a is b or (not difference.outside and _agree(a, b, data))):
+        difference = difference._replace(values=np.zeros(3), influences=0 * difference.influences)
+    for note in estimator.assessor.notes if estimator.assessor else ():
+        warn(note)
+    notes = tuple(dict.fromkeys([*log_warnings(data), *(note for own in known for note in own.notes)]))
+    return replace(interval(difference, data, confidence, known[0].method), why=known[0].why, notes=notes)._as_cost(
+        data._header.cost
+    )
+
+
+def _agree(a: Any, b: Any, dataset: Dataset) -> bool:
+    """Whether they act alike in every logged state."""
+    first, second = (bind(own, dataset._header.spaces) for own in (a, b))
+    return all(np.array_equal(replayed(first, chunk), replayed(second, chunk)) for chunk in dataset._chunks(2**18))

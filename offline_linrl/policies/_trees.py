@@ -1,0 +1,187 @@
+"""Decision trees over a log's own columns. A tree is the nested JSON that docs/shipping.md describes."""
+
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from offline_linrl._spaces import Spaces
+from offline_linrl._spaces.allowed import spelled
+from offline_linrl._util import Array, FileError, InputError, PathLike
+from offline_linrl._util.checks import show
+from offline_linrl._util.files import as_path, check_readable
+from offline_linrl._util.text import printable
+from offline_linrl.features._states import States
+from offline_linrl.policies._amounts import AmountRule
+from offline_linrl.policies._rules import Rule, one_hot
+
+Node = dict[str, Any]
+_DEEPEST = 100
+_FORM = (
+    'A node must be {"action": ...}, or have "column", "yes", "no" and one of "at_most" (a number), "in" (a list) and '
+    '"missing" (true)'
+)
+
+
+class Clock(NamedTuple):
+    """The step, as a log names and numbers it."""
+
+    column: str = "step"
+    first: int = 0
+
+    @classmethod
+    def of(cls, spaces: Spaces, log: dict[str, Any]) -> "Clock":
+        if log.get("first_step") is not None and "step" in log["columns"]:
+            return cls(log["columns"]["step"], log["first_step"])
+        return cls("step_number" if "step" in spaces.column_names else "step")
+
+
+def nodes(node: Node) -> Iterator[Node]:
+    yield node
+    for branch in () if "action" in node else ("yes", "no"):
+        yield from nodes(node[branch])
+
+
+def leaves(tree: Node) -> list[Node]:
+    return [node for node in nodes(tree) if "action" in node]
+
+
+def check_tree(node: Any, columns: list[str], depth: int = 0) -> None:
+    if not isinstance(node, Mapping) or depth > _DEEPEST:
+        raise InputError(f"{_FORM}, at most {_DEEPEST} deep, but found {show(node)}.")
+    if "action" in node:
+        return
+    kinds = {"at_most": int | float, "in": list, "missing": bool}
+    tests = [isinstance(node[name], kind) for name, kind in kinds.items() if name in node]
+    if tests != [True] or not {"column", "yes", "no"} <= set(node) or node.get("missing") is False:
+        raise InputError(f"{_FORM}, but found one with {show(list(node))}.")
+    if node["column"] not in columns:
+        raise InputError(f"A tree may ask about {show(columns)}, but asks about {show(node['column'])}. Correct it.")
+    for branch in ("yes", "no"):
+        check_tree(node[branch], columns, depth + 1)
+
+
+def passes(node: Node, cells: Array) -> Array:
+    """Flags of the cells that go to "yes". An empty one is NaN or None."""
+    empty = np.equal(cells, np.array(None)) if cells.dtype == object else cells != cells
+    if "missing" in node:
+        return np.asarray(empty)
+    if "in" in node:
+        wanted = set(map(spelled, node["in"]))
+        found = np.array([spelled(cell) in wanted for cell in cells.tolist()], bool)
+    else:
+        try:
+            found = np.where(empty, 0, cells).astype(np.float64) <= node["at_most"]
+        except ValueError:
+            raise InputError(f'"at_most" needs numbers, but column {node["column"]!r} has words. Use "in".') from None
+    return np.where(empty, node.get("if_missing") == "yes", found)
+
+
+def leaf_numbers(tree: Node, columns: Mapping[str, Array], n: int) -> Array:
+    """For each of n rows, its place in `leaves`."""
+    found, count = np.zeros(n, np.intp), 0
+    pending = [(tree, np.arange(n))]
+    while pending:
+        node, rows = pending.pop()
+        if "action" in node:
+            found[rows], count = count, count + 1
+        else:
+            yes = passes(node, columns[node["column"]][rows])
+            pending += [(node["no"], rows[~yes]), (node["yes"], rows[yes])]
+    return found
+
+
+def question(node: Node, answer: bool = True) -> str:
+    name = printable(node["column"])
+    if "missing" in node:
+        return f"{name} is {'' if answer else 'not '}missing"
+    if "in" in node:
+        listed = ", ".join(printable(str(label)) for label in node["in"])
+        text = f"{name} is {'' if answer else 'not '}{listed if len(node['in']) == 1 else f'one of {listed}'}"
+    else:
+        text = f"{name} {'≤' if answer else '>'} {node['at_most']:.15g}"
+    return text + " (or missing)" * (
+        node.get("if_missing") == ("yes" if answer else "no") and node.get("has_gaps", False)
+    )
+
+
+def advice(leaf: Node) -> str:
+    return ", or if not allowed ".join(printable(str(own)) for own in [leaf["action"], *leaf.get("otherwise", ())[:2]])
+
+
+def as_rules(node: Node, indent: str = "") -> str:
+    if "action" in node:
+        return f"{indent}→ {advice(node)}"
+    yes, no = (as_rules(node[branch], indent + "    ") for branch in ("yes", "no"))
+    return f"{indent}if {question(node)}:\n{yes}\n{indent}else:\n{no}"
+
+
+class TreeRule(Rule):
+    """A leaf takes the first allowed of its "action" and those in "otherwise"; failing that, the first allowed at
+    all."""
+
+    def __init__(self, tree: Node, clock: Clock, spaces: Spaces) -> None:
+        super().__init__(spaces)
+        check_tree(tree, [*spaces.column_names, clock.column])
+        self.tree, self.clock = tree, clock
+        self.stationary = all(node.get("column") != clock.column for node in nodes(tree))
+        if spaces.amounts:
+            self.table = np.array([spaces.amounts.index(leaf["action"]) for leaf in leaves(tree)])
+            return
+        self.table = np.zeros((len(leaves(tree)), spaces.n_actions))  # Each leaf's preferences.
+        for row, leaf in zip(self.table, leaves(tree), strict=True):
+            ranked = [spaces.actions[0].named(own) for own in (leaf["action"], *leaf.get("otherwise", ()))]
+            row[ranked] = np.arange(len(ranked), 0, -1)
+
+    def leaves(self, states: States, step: int) -> Array:
+        columns = self.spaces.columns(states.rows) | {self.clock.column: np.full(len(states), step + self.clock.first)}
+        return leaf_numbers(self.tree, columns, len(states))
+
+    def choices(self, states: States, step: int) -> Array:
+        """Indices, or amounts."""
+        own: Array = self.table[self.leaves(states, step)]
+        return (
+            own
+            if self.spaces.amounts
+            else np.where(True if states.masks is None else states.masks, own, -1).argmax(axis=1)
+        )
+
+    def probabilities(self, states: States, step: int) -> Array:
+        return one_hot(self.choices(states, step), self.spaces.n_actions)
+
+
+class TreeAmounts(AmountRule, TreeRule):
+    def amounts(self, states: States, step: int) -> Array:
+        return self.choices(states, step)
+
+
+def tree_rule(tree: Node, clock: Clock, spaces: Spaces) -> TreeRule:
+    if spaces.game:
+        raise InputError("A tree or a constant action is for one agent, but this is a game. Give a policy a player.")
+    return (TreeAmounts if spaces.amounts else TreeRule)(tree, clock, spaces)
+
+
+class WrittenTree:
+    """A policy from an exported tree, or from a bare node. Unless it says otherwise, its step is the `clock`'s."""
+
+    def __init__(self, record: Any, clock: Clock) -> None:
+        self.tree = record.get("tree", record) if isinstance(record, Mapping) else record
+        try:
+            self.clock = Clock(**record["step"]) if "tree" in record and "step" in record else clock
+        except TypeError:
+            raise InputError(f"{_FORM}, but found {show(record)}.") from None
+
+    @classmethod
+    def read(cls, path: PathLike, clock: Clock) -> "WrittenTree":
+        check_readable(source := as_path(path))
+        try:
+            return cls(json.loads(source.read_bytes()), clock)
+        except (ValueError, RecursionError) as error:
+            raise FileError(f"{source}: not a tree in JSON ({error}).") from error
+
+    def __repr__(self) -> str:
+        return "a tree"
+
+    def _rule(self, spaces: Spaces) -> Rule:
+        return tree_rule(self.tree, self.clock, spaces)
