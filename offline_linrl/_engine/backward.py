@@ -1,16 +1,18 @@
 """The one backward pass. Agents and estimators differ in the parts that they hand it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 
+from offline_linrl._display.progress import progress
+from offline_linrl._engine import tuning
 from offline_linrl._engine.blocks import Block
 from offline_linrl._engine.choice import LOWER, ActionValues, Choice, Greedy, MatrixGame, Stage
 from offline_linrl._engine.regression import Fit, Ridge, RowWeights, regress
-from offline_linrl._engine.rows import Rows
+from offline_linrl._engine.rows import Objective, Rows
 from offline_linrl._engine.search import Search
 from offline_linrl._runtime.cache import Identified, cached
 from offline_linrl._spaces import Spaces
@@ -116,20 +118,45 @@ def backward_pass(
     choice = choice or usual_choice(rows.features._require_fitted())
     ridge = ridge if isinstance(ridge, Ridge) else Ridge(checks.real("ridge", ridge, strict=True))
     stages: list[Stage] = []
-    following, row_weights, settled = None, None, False
-    for ahead in range(1, horizon + 1):
-        step = objective.horizon - ahead
-        if following is not None and settled:
-            low, high = objective.bounds(step)
-            values = replace(following.action_values, low=low, high=high)
-        else:
+    following, row_weights, repeated = None, None, 0
+    with progress(None, horizon) as advance:
+        for ahead in range(1, horizon + 1):
+            step = objective.horizon - ahead
             renew = row_weights is None or not layout.pooled or ahead & (ahead - 1) == 0 or layout.clock == step + 1
             own = targets(following, objective.discount, count)
             backup = Backup(rows, step, horizon - ahead, choice.side, following, own, ridge, renew)
             if weights is not None and renew:
                 row_weights = weights(backup)
             values = penalty(backup, backup.unweighted if row_weights is None else backup.weighted(row_weights))
-            settled = following is not None and layout.pooled and ahead > 2 and values.settled(following.action_values)
-            settled |= layout.pooled and ahead == backups
-        stages.append(following := Stage(values, choice))
+            stages.append(following := Stage(values, choice))
+            advance(1)
+            repeated += layout.pooled and ahead > 2 and values.repeats()
+            if repeated > 1 and (
+                ahead == backups or has_settled(rows, values.weights, stages[-2].action_values.weights, repeated)
+            ):
+                stages += _continued(stages, objective, horizon)
+                break
     return stages[::-1]
+
+
+def has_settled(rows: Rows, now: Array, before: Array, steps: int) -> bool:
+    """Whether a pooled pass that has taken so many like steps changes no more, or has done all the work that it may."""
+    approximate = rows.features._approximate
+    if np.abs(now - before).max() <= tuning.SETTLED[approximate] * np.abs(now).max():
+        return True
+    return steps >= tuning.LEAST_BACKUPS and steps * len(now) * _work(rows) >= tuning.PASS_WORK[approximate]
+
+
+@cached()
+def _work(rows: Rows) -> int:
+    pairs: int = (rows.total(0, lambda block: (len(block.counts),)) or (0,))[0]
+    return pairs * rows.features._require_fitted().n_actions
+
+
+def _continued(stages: list[Stage], objective: Objective, horizon: int) -> Iterator[Stage]:
+    """The rest of a settled pass. Only the level of its values still moves, by the same discounted amount a step."""
+    last, choice, done, drift = stages[-1].action_values, stages[-1].choice, len(stages), 0.0
+    rise = last.centre - stages[-2].action_values.centre
+    for steps in range(1, horizon - done + 1):
+        drift = objective.discount * (drift + rise)
+        yield Stage(last.earlier(steps, drift, *objective.bounds(objective.horizon - done - steps)), choice)

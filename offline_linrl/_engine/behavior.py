@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from offline_linrl._display import progress
 from offline_linrl._engine import tuning
 from offline_linrl._engine.blocks import Block
 from offline_linrl._engine.classifier import Decisions, Trees, fit_kernel_softmax, fit_trees
@@ -41,8 +42,8 @@ class LearnedBehavior(Identified):
     trees: Trees | None = None
     logged: bool = False  # Whether logged probabilities take precedence.
 
-    def without_trees(self) -> "LearnedBehavior":
-        return LearnedBehavior(self.features, self.weights, self.horizon)
+    def without_trees(self, logged: bool = False) -> "LearnedBehavior":
+        return LearnedBehavior(self.features, self.weights, self.horizon, None, logged)
 
     def probabilities(self, states: States, step: int = 0) -> Array:
         return _predicted(states, self, step)
@@ -76,6 +77,7 @@ def _decisions(chunk: Episodes, spaces: Any) -> Decisions:
     return Decisions(chunk.states[origins], chunk.steps(), chunk.actions, allowed)
 
 
+@progress.stage("Modelling the logged policy", 0.2)
 def learn_behavior(
     dataset: Dataset, pooled: bool, trees: bool = False, logged: bool = False, features: Any = None
 ) -> LearnedBehavior:

@@ -159,6 +159,8 @@ class Layout:
         A model of the logged policy, by which to keep the probability of each row's action.
     starts
         The states in which episodes start, if those are not the first of the dataset's own.
+    steps
+        The only steps that will be asked for, in order.
     """
 
     features: FeatureMap
@@ -169,6 +171,7 @@ class Layout:
     units: bool = False
     behavior: Any = None
     starts: Array | None = None
+    steps: tuple[int, ...] | None = None
 
     def first_served(self, step: int) -> int:
         """The first step that has the same rows as this one."""
@@ -193,7 +196,7 @@ class Layout:
         chances = chunk.rewards[:0] if self.behavior is None else self.behavior.of_logged(chunk)
         actions, amounts = (0 * origins, chunk.actions) if spaces.amounts else (chunk.actions, origins[:0])
         everything = Transitions(position[origins], actions, chunk.rewards, following, units, amounts, chances)
-        groups = self._pooled(chunk) if self.pooled else _by_step(chunk, only_steps)
+        groups = self._pooled(chunk) if self.pooled else _by_step(chunk, only_steps, self.steps)
         for group, rows in groups:
             for block in self._cut(table, _select(everything, rows), repeats):
                 yield group, block
@@ -237,9 +240,9 @@ def _select(rows: Transitions, chosen: Array | slice) -> Transitions:
     return Transitions(*(column[chosen] if len(column) else column for column in rows))
 
 
-def _by_step(chunk: Episodes, only_steps: Array | None) -> Iterator[tuple[int, Array | slice]]:
+def _by_step(chunk: Episodes, only_steps: Array | None, steps: Any) -> Iterator[tuple[int, Array | slice]]:
     running, shortest = np.arange(chunk.n_episodes), chunk.lengths.min()
-    for step in range(chunk.lengths.max()):
+    for step in range(chunk.lengths.max()) if steps is None else steps:
         if step >= shortest:
             running = running[chunk.lengths[running] > step]
         chosen = running if only_steps is None else running[only_steps[running] == step]

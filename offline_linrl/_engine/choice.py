@@ -1,8 +1,10 @@
 """Choosing an action: how a state's value and policy follow from its action values."""
 
 from abc import ABC, abstractmethod
+from bisect import bisect
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -43,9 +45,13 @@ class ActionValues(Identified, ABC):
     def counts(self, states: States) -> Counts:
         return counts_at(states, self.factor)
 
-    def settled(self, following: Any) -> bool:
-        """Whether a pooled pass may stop, because more backups would change nothing."""
+    def repeats(self) -> bool:
+        """Whether all earlier steps of a pooled pass repeat the backup that made this one, so that it may settle."""
         return False
+
+    def earlier(self, steps: int, drift: Any, low: float, high: float) -> Self:
+        """Those of so many steps before, once the pass has settled: the same, but that every value is `drift` more."""
+        raise NotImplementedError
 
 
 class Choice(ABC):
@@ -97,6 +103,12 @@ class Stage(Identified):
 
     def policy(self, states: States) -> Array:
         return self.choice.policy(self.action_values, states)
+
+
+def settled_steps(stages: Sequence[Stage]) -> int:
+    """How many first steps of a pass share their weights."""
+    first = stages[0].action_values.token
+    return bisect(stages, False, key=lambda stage: stage.action_values.token != first)
 
 
 def served(spaces: Spaces, side: int) -> int:

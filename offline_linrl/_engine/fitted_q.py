@@ -13,10 +13,10 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.backward import Backup, backward_pass, next_values
+from offline_linrl._engine.backward import Backup, backward_pass, has_settled, next_values
 from offline_linrl._engine.behavior import behavior_policy
 from offline_linrl._engine.blocks import START, Block
-from offline_linrl._engine.choice import Stage
+from offline_linrl._engine.choice import Stage, settled_steps
 from offline_linrl._engine.counts import counts_at
 from offline_linrl._engine.fixed_policy import FittedQ, FixedPolicy
 from offline_linrl._engine.regression import Fit, RowWeights, TowardMean, gram_of, weights_at
@@ -57,10 +57,13 @@ class FittedQEvaluation:
 
     def _unpenalised(self, backup: Backup, fit: Fit) -> FittedQ:
         rows, step, (low, high) = backup.rows, backup.step, backup.rows.objective.bounds(backup.step)
+        if rows.layout.pooled and rows.objective.horizon > tuning.SELECTION_LOOK_AHEAD:
+            low, high = rows.objective.bounds(0)  # A charge that grew with the steps left could not be extrapolated.
         behavior = (
             behavior_policy(rows, step, self.target.behavior, self.target.pooled_rows) if self.target.behavior else None
         )
-        own = fit.centre, backup.index, fit.gram.factor, fit.row_weights, behavior
+        steady = backup.index < self.target.steady and self.target.player is None
+        own = fit.centre, backup.index, fit.gram.factor, fit.row_weights, behavior, steady
         return FittedQ(fit.weights, gram_of(rows, step).factor, low, high, *own)
 
     @cached_property
@@ -74,26 +77,40 @@ class FittedQEvaluation:
             rows.total(START, partial(_start, self.stages[0], n_episodes, len(rows.sizes))) or ()
         )
         values, sizes = influences.sum(axis=1), rows.sizes
-        by_step, pairs = [shares], zip(self.stages, [*self.stages[1:], None], strict=True)
-        for step, (stage, following) in enumerate(pairs, objective.horizon - len(self.stages)):
-            q, count = stage.action_values, len(values)
+        by_step, step, first, alike = [shares], 0, objective.horizon - len(self.stages), settled_steps(self.stages) - 1
+        while step < len(self.stages):
+            q, count, following = (
+                self.stages[step].action_values,
+                len(values),
+                [*self.stages[step + 1 : step + 2], None][0],
+            )
             if corrected:
-                weights = _visit_factor(rows, gram_of(rows, step).factor, rows.layout.first_served(step)).solve(moments)
+                factor = gram_of(rows, first + step).factor
+                weights = _visit_factor(rows, factor, rows.layout.first_served(first + step)).solve(moments)
             else:
                 weights = q.weighted.solve(moments)
             step_rows = partial(_advance, self.target, q, following, weights, objective.discount, len(sizes))
-            total = rows.total(step, step_rows if rows is self.rows else partial(step_rows, in_sample=False))
+            total = rows.total(first + step, step_rows if rows is self.rows else partial(step_rows, in_sample=False))
             if total is None:
                 break
-            scale = np.ones((count, 1))
+            scale, before = np.ones((count, 1)), moments
             if corrected:  # The weights should add up to the mass that acts inside the data.
                 inside = shares[1] - shares[0] * (self.target.outside != 0)
                 scale = np.clip(inside / np.maximum(total[0], 1e-300), 0, tuning.RENORMALISATION)[:, None]
-            influences, moments = influences + scale * total[1], scale * total[2]
+            moments, mass, step = scale * total[2], shares[1], step + 1
             shares = [scale[:, 0] * share for share in total[3:]]
+            decay = np.clip(shares[1] / np.where(mass > 0, mass, np.inf), 0, 1)[:, None]
+            # Once the policy's visits have settled too, each step of a settled pass adds the same, but for their decay.
+            skipped = (alike - step) * (step < alike and has_settled(rows, moments, decay * before, step))
+            powers = decay ** np.arange(skipped + 1)
+            influences, moments = (
+                influences + scale * total[1] * powers.sum(axis=1, keepdims=True),
+                moments * powers[:, -1:],
+            )
             if np.abs(shares[1]).max() < 1e-6:
                 break
-            by_step.append(shares)
+            by_step += [[share * power for share in shares] for power in powers.T]
+            shares, step = by_step[-1], step + skipped
         values = influences.sum(axis=1) if corrected else values
         return Occupancy(values, centred_by_unit(influences, sizes), *np.array(by_step).swapaxes(0, 1))
 

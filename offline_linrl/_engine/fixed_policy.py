@@ -1,14 +1,15 @@
 """Following a given policy, as one more way of choosing an action; and a best reply to it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior import BehaviorPolicy, LearnedBehavior
 from offline_linrl._engine.choice import ActionValues, Choice
+from offline_linrl._engine.counts import Counts
 from offline_linrl._engine.problem import Problem
 from offline_linrl._engine.regression import RowWeights
 from offline_linrl._runtime.cache import Identified, cached
@@ -26,11 +27,23 @@ class FittedQ(ActionValues):
     weighted: Factor
     row_weights: RowWeights | None = None
     behavior: BehaviorPolicy | None = None
+    steady: bool = False  # The policy is the same at this step and all before it.
 
     def q(self, states: States) -> Array:
         q = states.design.predict(self.weights)
         q += self.centre[:, None, None]
         return q
+
+    def counts(self, states: States) -> Counts:
+        """Of very many actions, each has too few rows for its own Gram matrix to say more than the log's model."""
+        many = self.behavior is not None and states.spaces.n_actions > tuning.MANY_ACTIONS
+        return self.behavior.counts(states) if self.behavior and many else super().counts(states)
+
+    def repeats(self) -> bool:
+        return self.steady
+
+    def earlier(self, steps: int, drift: Any, low: float, high: float) -> "FittedQ":
+        return replace(self, centre=self.centre + drift, step=self.step - steps, low=low, high=high)
 
 
 class Mixture(NamedTuple):
@@ -56,8 +69,8 @@ class FixedPolicy(Identified, Choice):
         Imaginary rows outside the data, added to every state and action.
     player
         In a game, the side that plays the policies. The other side replies as best it can.
-    stationary
-        The probabilities are the same at every step.
+    steady
+        The number of first steps at which the probabilities are the same.
     behavior
         A model of the logged policy that owes nothing to the features, if those are approximate.
     plausible
@@ -72,7 +85,7 @@ class FixedPolicy(Identified, Choice):
     outside: Array
     doubt: float = 0.0
     player: int | None = None
-    stationary: bool = False
+    steady: int = 0
     behavior: LearnedBehavior | None = None
     plausible: tuple[float, float] = (-np.inf, np.inf)
     pooled_rows: float = 0.0
@@ -88,7 +101,7 @@ class FixedPolicy(Identified, Choice):
             states,
             self,
             q.behavior or BehaviorPolicy(q.factor, token=q.factor.token),
-            None if self.stationary and self.player is None else q,
+            None if q.steady else q,
         )
 
     def policy(self, action_values: FittedQ, states: States) -> Array:
@@ -106,7 +119,8 @@ class FixedPolicy(Identified, Choice):
 @cached()
 def _mixture(states: States, target: FixedPolicy, logged: BehaviorPolicy, q: FittedQ | None) -> Mixture:
     (counts, shares, unsupported), neutral = logged.counts(states), (target.outside == 0)[:, None, None]
-    known = ~unsupported * np.minimum(counts, 1) * counts / (counts + target.doubt)
+    known = np.minimum(counts, 1) * (counts / (counts + target.doubt) if target.doubt else 1)
+    known[unsupported] = 0
     policy = target.probabilities(states, q.step if q else 0)
     if target.player is not None and q is not None:
         values = q.q(states)
@@ -114,7 +128,11 @@ def _mixture(states: States, target: FixedPolicy, logged: BehaviorPolicy, q: Fit
         policy = best_reply(policy, known * values + (1 - known) * fill, states, target.player)
     inside = policy * known
     outside = np.broadcast_to(1 - inside.sum(axis=-1), (len(neutral), len(states)))
-    return Mixture(inside + neutral * outside[..., None] * shares, ~neutral[..., 0] * outside, outside)
+    weights = np.broadcast_to(inside, (len(neutral), *inside.shape[1:]))
+    if neutral.any() and len(rows := np.flatnonzero((outside > 1e-12).any(axis=0))):
+        weights = weights.copy()
+        weights[:, rows] += neutral * outside[:, rows, None] * shares[rows]
+    return Mixture(weights, ~neutral[..., 0] * outside, outside)
 
 
 def best_reply(own: Array, q: Array, states: States, player: int) -> Array:

@@ -2,29 +2,34 @@
 
 import numpy as np
 
+from offline_linrl._display import progress
 from offline_linrl._engine import tuning
 from offline_linrl._engine.blocks import Block
 from offline_linrl._engine.counts import counts_at
 from offline_linrl._engine.problem import Problem
 from offline_linrl._engine.regression import gram_of, slight_ridge
+from offline_linrl._engine.sample import bounded
 from offline_linrl._engine.shard import Sums, add_up
 from offline_linrl._util import Array
 from offline_linrl.solvers._ridge import factorise
 
 
+@progress.stage("Comparing the steps", 0.1)
 def can_pool(problem: Problem) -> bool:
     """False if one regression a step would predict rewards or next states clearly better than one for all.
 
     The pooled regression's residuals are regressed on each step's features. What that explains, less what
     noise would, estimates the squared bias of pooling; what noise would explain is the price of not pooling.
     """
+    if problem.features._approximate and problem.dataset.n_steps > tuning.POOLING_ROWS:
+        problem = problem.on(bounded(problem.dataset, tuning.POOLING_ROWS, tuning.POOLING_EPISODES), local=True)
     reached = np.cumsum(np.bincount(problem.dataset.lengths, minlength=problem.horizon + 1)[:0:-1])[::-1]
     usable = np.count_nonzero(reached >= tuning.POOLING_EPISODES)
     if problem.transitions or usable < 2 or usable < problem.horizon / 4:  # Most steps would have no data.
         return True
     approximate = problem.features._approximate
     steps = np.unique(np.linspace(0, usable - 1, tuning.POOLING_STEPS[approximate]).round()).astype(int)
-    by_step = problem.rows(stages=len(steps))
+    by_step = problem.rows(steps=steps)
     directions = np.random.default_rng(0).standard_normal((tuning.POOLING_PROBES, problem.dimension))
 
     def targets(block: Block) -> tuple[Array, Array]:

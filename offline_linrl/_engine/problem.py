@@ -128,9 +128,9 @@ class Problem:
         units: bool = False,
         behavior: Any = None,
         only_steps: Array | None = None,
-        stages: int | None = None,
+        steps: Array | None = None,
     ) -> Rows:
-        """The rows of the dataset, or of another of the same task. `stages` counts the steps that will be fitted."""
+        """The rows of the dataset, or of another of the same task. With `steps`, only of those, one at a time."""
         dataset, pooled = dataset or self.dataset, pooled or self.transitions
         longest = int(dataset.lengths.max())
         if not dataset._header.spaces.same_task(self.spaces) or longest > self.horizon:
@@ -141,7 +141,7 @@ class Problem:
         shape, n_actions = self.features._gram_shape, self.spaces.n_actions
         checks.model_size(
             f"A fit of {self.dimension:,} features over {self.horizon:,} steps",
-            (stages or (1 if pooled else longest)) * math.prod(shape) + self.horizon * self.dimension,
+            (1 if pooled or steps is not None else longest) * math.prod(shape) + self.horizon * self.dimension,
             "Use fewer features, a shorter horizon, or an agent that pools the steps.",
         )
         held = {"diagonal": 0, "block": 1, "dense": n_actions if pooled else 1}[self.features._form] * shape[-1]
@@ -150,5 +150,15 @@ class Problem:
         # With many actions, each block's Gram matrices are large whatever its size, so it may as well have many rows.
         floats = max(self.budget.block_floats, 8 * math.prod(shape) * (len(shape) == 3 and shape[0] > 25))
         starts = self.spaces.read_batch(dataset._header.starts)[0] if units and dataset._header.starts else None
-        layout = Layout(self.features, 8 * n_actions + held, floats, pooled, clock, units, behavior, starts)
+        layout = Layout(
+            self.features,
+            8 * n_actions + held,
+            floats,
+            pooled,
+            clock,
+            units,
+            behavior,
+            starts,
+            None if steps is None else tuple(steps.tolist()),
+        )
         return Rows(dataset, self.objective, layout, self.budget, self.client, only_steps)

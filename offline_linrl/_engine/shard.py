@@ -160,7 +160,7 @@ class Shard:
             threaded = len(slots) > 1 and slots[0].heavy and self.layout.features._thread_safe
             for start in range(0, len(slots), _BLOCKS_AT_ONCE):
                 some = slots[start : start + _BLOCKS_AT_ONCE]
-                total = add_up([total, *(threads.each(visit, some) if threaded else map(visit, some))])
+                total = add_up([total, *threads.each(visit, some, threaded)])
         return total
 
     def _visit(self, slot: _Slot, function: Callable[[Block], Sums]) -> Sums:

@@ -5,7 +5,16 @@ ONE_HOT_RIDGE = 1e-7  # Only keeps unseen pairs finite.
 EXACT_RIDGE = 1e-3  # Of the weakest feature's mean square: more would bias features that can fit exactly.
 APPROXIMATE_RIDGE = 1e-2  # These have a known scale. Less lets directions that are barely seen blow up.
 BEHAVIOR_RIDGE = 1.0  # More smooths the logged policy toward even chances; less follows its noise.
-SETTLED = 1e-5  # The relative change at which a pooled pass stops. More is faster, and cuts the look-ahead short.
+
+# Pooled passes. In both, more exactness costs time; `approximate` features cannot repay as much of it.
+SETTLED = {True: 1e-3, False: 1e-6}  # The relative change of the weights at which a pass stops.
+PASS_WORK = {
+    True: 30_000_000,
+    False: 1_000_000_000,
+}  # Or it stops after so many pairs × actions × backups × value functions,
+LEAST_BACKUPS = 40  # but not before so many.
+MODEL_ROWS, MODEL_WORK = (25_000, 150_000), 15_000_000  # A verdict's models: their rows, and times actions times steps.
+POOLING_ROWS = 60_000  # The sample for the test of pooling on approximate features: time against small differences.
 
 # Weights.
 VARIANCE_PRIOR_ROWS = 2.0  # The pull from a local variance to the pooled one. Less trusts two lucky rows.
@@ -83,6 +92,7 @@ RARE_ACTION = 0.1  # Of the likeliest action's probability. Only a rarer one can
 RAREST_ACTION = 0.01  # Of an even share: the least estimated probability that is divided by: bias against variance.
 TREES = {"max_iter": 150, "learning_rate": 0.15, "max_leaf_nodes": 16, "n_iter_no_change": 8, "max_bins": 127}
 TREE_ACTIONS = 12  # Each needs trees of its own, so with more the smooth model stands alone.
+MANY_ACTIONS = 25  # With more, the checks take their counts from this model: time against an independent view.
 TREE_CHECK_FOLDS, TREE_CHECK_ROWS = 7, 30  # One row in so many checks the trees, if that makes so many rows.
 
 # Readable trees.

@@ -46,9 +46,9 @@ def slices(n: int, size: int, even: bool = False) -> list[slice]:
     return [slice(n * i // count, n * (i + 1) // count) for i in range(count)]
 
 
-def each(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+def each(function: Callable[[T], R], items: Sequence[T], threaded: bool = True) -> list[R]:
     """The function's results, in order. A call from within another runs in its own thread alone."""
-    count = min(len(items), width()) if len(items) > 1 else 1
+    count = min(len(items), width()) if threaded and len(items) > 1 else 1
     if count < 2 or not _busy.acquire(blocking=False):
         return [function(item) for item in items]
     results: list[Any] = [None] * len(items)

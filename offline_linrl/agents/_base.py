@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from offline_linrl._display import html
+from offline_linrl._display import html, progress
 from offline_linrl._engine.choice import Stage
 from offline_linrl._engine.metric import with_learned_metric
 from offline_linrl._engine.problem import Problem
@@ -158,6 +158,7 @@ class Agent(ABC):
         changed = (f"{f.name}={value!r}" for f in fields(self) if (value := getattr(self, f.name)) != f.default)
         return f"{type(self).__name__}({', '.join(changed)})"
 
+    @progress.stage("Fitting", None, 2)
     def _fit(self, data: Data, memory_limit: int | str | None, client: Any, variance_data: Any = None) -> Self:
         self.__post_init__()
         dataset = as_dataset(data)
@@ -264,6 +265,10 @@ class Agent(ABC):
         """Whether the policy is the same at every step."""
         return False
 
+    def _steady(self) -> int:
+        """The number of first steps at which the policy is the same."""
+        return 0
+
     def _stage(self, step: int) -> int:
         """The index of the estimate to use at a step."""
         if step >= self.horizon_:
@@ -337,7 +342,7 @@ class _AgentRule(Rule):
         super().__init__(agent._own_spaces())
         self.agent = agent
         self.horizon = agent.horizon_ if agent._needs_step() else None
-        self.stationary = agent._stationary()
+        self.stationary, self.steady = agent._stationary(), agent._steady()
 
     def probabilities(self, states: States, step: int) -> Array:
         return self.agent._probabilities(states.under(self.agent.features_), self.agent._stage(step))

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from offline_linrl._display import progress
 from offline_linrl._engine import tuning
 from offline_linrl._engine.sample import bounded
 from offline_linrl._spaces import Labels
@@ -21,6 +22,7 @@ from offline_linrl.policies._trees import Clock, Node
 from offline_linrl.solvers._trees import best_tree
 
 
+@progress.stage("Growing a tree", 0.1)
 def simplify(agent: Any, dataset: Data, *, depth: int = 3) -> PolicyTree:
     """A decision tree over the log's own columns and the step, which is an agent like any other.
 
@@ -94,7 +96,7 @@ class _Grower:
                 .argmin(axis=1)
             )
         self.values, self.scores = at_each_row(
-            chunk, self._scored, agent._stationary() or agent._header.transitions
+            chunk, self._scored, chunk.n_steps if agent._stationary() or agent._header.transitions else agent._steady()
         ).swapaxes(0, 1)
 
     def _scored(self, states: States, rows: Array, step: int) -> Array:
@@ -109,7 +111,7 @@ class _Grower:
             scores = np.where(
                 states.masks, scores, (np.vecdot(scores, states.masks) / states.masks.sum(axis=1))[:, None]
             )
-        return np.stack([q, scores * self.agent.discount**step], axis=1)
+        return np.stack([q, scores * self.agent.discount ** self.steps[rows, None]], axis=1)
 
     def tree(self, chosen: Array, depth: int) -> Node:
         rows, codec = np.flatnonzero(chosen), self.spaces.codec

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from offline_linrl._display import html
+from offline_linrl._display import html, progress
 from offline_linrl._engine import tuning
 from offline_linrl._engine.amounts import learn_amounts, least_share, rarities
 from offline_linrl._engine.blocks import Block
@@ -27,6 +27,7 @@ from offline_linrl.policies._binding import bind
 
 _FEW_EPISODES = 10
 _TRACE = 0.05
+_MEASURED_STEPS = 200
 _THIN = 5  # Rows' worth of data behind a state and action.
 
 
@@ -40,7 +41,8 @@ class Coverage:
         How many episodes reach each step.
     rank, kappa : (steps,) arrays
         The rank of the mean of φφᵀ, and its smallest eigenvalue on its span. The paper's κ is the least of
-        these if the rank is always `dimension`, and else 0.
+        these if the rank is always `dimension`, and else 0. Of more than 200 steps, 200 are measured, and stand for
+        those after them.
     action_counts : (steps, A) array
         In the order of `actions`. A game's actions are pairs; with turns, of a player and its move.
     unsupported_actions : list of lists
@@ -110,6 +112,10 @@ def coverage(
     )
 
 
+def _gram_and_rows(block: Block) -> Sums:
+    return block.pairs.gram(block.counts), block.counts.sum()
+
+
 def spectrum(gram: Array) -> tuple[int, float]:
     """The rank of a Gram matrix in any form, and its smallest eigenvalue on its span."""
     values = gram if gram.ndim == 1 else np.linalg.eigvalsh(gram).ravel()
@@ -117,21 +123,20 @@ def spectrum(gram: Array) -> tuple[int, float]:
     return len(kept), float(kept.min()) if len(kept) else 0.0
 
 
-def covered_by(evaluator: Evaluator, policy: Any) -> Coverage:
+@progress.stage("Measuring coverage", 0.5)
+def covered_by(evaluator: Evaluator, policy: Any, measured: int = _MEASURED_STEPS) -> Coverage:
     problem, spaces = evaluator.fitted, evaluator.problem.spaces
     logged = spaces.amounts and (getattr(problem.features, "_logged", None) or learn_amounts(problem.dataset))
-    rows, n_actions = problem.rows(stages=1), spaces.n_actions
-
-    def sums(block: Block) -> Sums:
-        return block.pairs.gram(block.counts), np.bincount(block.actions, block.counts, n_actions)
-
-    spectra, counts = [], []
-    for step in range(1 if problem.transitions else int(problem.dataset.lengths.max())):
-        gram, taken = rows.total(step, sums) or ()
-        spectra.append(spectrum(gram / taken.sum()))
-        counts.append(taken.astype(np.int64))
-    rank, kappa = (np.array(column) for column in zip(*spectra, strict=True))
-    action_counts = np.array(counts)
+    n_actions, reach = spaces.n_actions, 1 if problem.transitions else int(problem.dataset.lengths.max())
+    steps = np.unique(np.linspace(0, reach - 1, min(reach, measured)).round().astype(int))
+    rows, action_counts = problem.rows(steps=steps), np.zeros((reach, n_actions), np.int64)
+    spectra = [spectrum(np.divide(*rows.total(step, _gram_and_rows) or ())) for step in steps.tolist()]
+    rank, kappa = (
+        np.array(own)[np.searchsorted(steps, np.arange(reach), "right") - 1] for own in zip(*spectra, strict=True)
+    )
+    for chunk in problem.dataset._chunks():
+        steps = chunk.steps() * (not problem.transitions)
+        np.add.at(action_counts, (steps, 0 * steps if logged else chunk.actions), 1)
     actions = [
         np.asarray(label).tolist() if isinstance(label, np.ndarray) else label
         for label in (["any amount"] if logged else map(spaces.label, range(n_actions)))
@@ -140,11 +145,11 @@ def covered_by(evaluator: Evaluator, policy: Any) -> Coverage:
         actions = list(zip(np.repeat(np.array(spaces.players.names, object), spaces.shape), actions, strict=True))
     outside = by_step = None
     if policy is not None and logged:
-        outside, by_step = _beyond_support(problem, logged, policy, len(counts))
+        outside, by_step = _beyond_support(problem, logged, policy, reach)
     elif policy is not None:
         result = evaluator.evaluate(bind(policy, spaces))
         outside = bracket_of(result.occupancy).outside
-        by_step = np.clip(np.pad(result.occupancy.outside[:, 0], (0, len(counts)))[: len(counts)], 0, 1)
+        by_step = np.clip(np.pad(result.occupancy.outside[:, 0], (0, reach))[:reach], 0, 1)
     unsupported = [[actions[index] for index in np.flatnonzero(row == 0)] for row in action_counts]
     episodes, choice = action_counts.sum(axis=1), _varied(problem, logged) if logged else _choice(problem)
     found = Coverage(

@@ -126,6 +126,8 @@ class TreeRule(Rule):
         check_tree(tree, [*spaces.column_names, clock.column])
         self.tree, self.clock = tree, clock
         self.stationary = all(node.get("column") != clock.column for node in nodes(tree))
+        asked = [node.get("at_most", -1) for node in nodes(tree) if node.get("column") == clock.column]
+        self.steady = int(np.clip(min(asked, default=0) - clock.first + 1, 0, 2**31))
         if spaces.amounts:
             self.table = np.array([spaces.amounts.index(leaf["action"]) for leaf in leaves(tree)])
             return

@@ -6,10 +6,11 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
+from offline_linrl._display import progress
 from offline_linrl._engine import tuning
 from offline_linrl._engine.amounts import coarse, explained_share, learn_amounts, least_share
 from offline_linrl._engine.behavior import learn_behavior
-from offline_linrl._engine.choice import Stage
+from offline_linrl._engine.choice import Stage, settled_steps
 from offline_linrl._engine.metric import with_learned_amounts
 from offline_linrl._engine.pooling import can_pool
 from offline_linrl._engine.problem import Problem
@@ -58,6 +59,9 @@ class _AdaptiveAgent(Agent):
 
     def _stationary(self) -> bool:
         return bool(self.chosen_["open_ended"])
+
+    def _steady(self) -> int:
+        return min(map(settled_steps, self._passes))
 
     def _needs_step(self) -> bool:
         return super()._needs_step() and not self.chosen_["pool_steps"]
@@ -121,7 +125,8 @@ class AdaptivePEVI(_AdaptiveAgent, SingleAgent):
         problem.features, behavior = features, behavior and behavior.without_trees()
         caution = cautions.get(name, Caution(min_count=self.min_count))
         self._record(problem, pooled, {"candidate": name, **caution._asdict(), "held_out_scores": scores})
-        return cautious_pass(problem, problem.rows(pooled), [caution], behavior, logged=name == LOGGED)
+        with progress.stage("Fitting on all the data", 1.0):
+            return cautious_pass(problem, problem.rows(pooled), [caution], behavior, logged=name == LOGGED)
 
     def _learn_amounts(self, problem: Problem) -> list[Stage]:
         name = checks.choice("For amounts, caution", self.caution, ("auto", *tuning.AMOUNT_CAUTIONS, "none", LOGGED))

@@ -1,5 +1,6 @@
 """The adaptive pass for amounts: a search among those that the log supports in each state."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
@@ -34,9 +35,11 @@ class AmountValues(ActionValues):
     def q(self, states: States) -> Array:
         return np.clip(states.predict(self.weights) + self.centre, self.low, self.high)
 
-    def settled(self, following: "AmountValues") -> bool:
-        change = max(np.abs(self.weights - following.weights).max(), abs(self.centre - following.centre))
-        return bool(change <= tuning.SETTLED * np.abs(self.weights).max())
+    def repeats(self) -> bool:
+        return True
+
+    def earlier(self, steps: int, drift: Any, low: float, high: float) -> "AmountValues":
+        return replace(self, centre=self.centre + drift, low=self.low + drift, high=self.high + drift)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -144,8 +147,12 @@ def pack(stages: Sequence[Stage]) -> dict[str, Array]:
 
 
 def unpack(arrays: dict[str, Array], spaces: Spaces) -> list[Stage]:
+    tokens = [os.urandom(16) for _ in arrays["weights"]]  # Steps that share their weights are stored once.
     each, search = (
         zip(arrays["weight_index"], unpack_factors(arrays), arrays["scalars"].tolist(), strict=True),
         Supported.restore(arrays, spaces),
     )
-    return [Stage(AmountValues(arrays["weights"][i][None], factor, *scalars), search) for i, factor, scalars in each]
+    return [
+        Stage(AmountValues(arrays["weights"][i][None], factor, *scalars, token=tokens[i]), search)
+        for i, factor, scalars in each
+    ]

@@ -1,18 +1,18 @@
 """Choosing the features. No estimate of a policy's value has a say: it would share one side's blind spots."""
 
-import numpy as np
-
+from offline_linrl._display import progress
 from offline_linrl._engine import tuning
 from offline_linrl._engine.metric import (
     has_few_inputs,
+    wants_even_resolution,
     with_learned_features,
     with_learned_metric,
 )
 from offline_linrl._engine.pooling import can_pool
 from offline_linrl._engine.problem import Problem
-from offline_linrl.features import Learned
 
 
+@progress.stage("Learning features", 0.3)
 def choose_features(problem: Problem, pool_steps: bool | str) -> tuple[Problem, bool]:
     """The problem under the features to use, and whether to pool the steps.
 
@@ -24,16 +24,6 @@ def choose_features(problem: Problem, pool_steps: bool | str) -> tuple[Problem, 
     pooled = can_pool(problem if few else learned) if pool_steps == "auto" else bool(pool_steps) or problem.transitions
     learned = with_learned_metric(learned, pooled)
     ample = problem.dataset.n_steps >= tuning.FOURIER_ROWS * problem.spaces.n_actions
-    if (
-        few
-        and ample
-        and not problem.spaces.game
-        and problem.horizon >= tuning.STATIONARY_FROM
-        and isinstance(learned.features, Learned)
-    ):
-        squares = np.max(
-            [kernel.weights**2 / np.mean(kernel.weights**2) for kernel in learned.features._kernels], axis=0
-        )
-        if squares.min() >= tuning.FADED and learned.features._ridges[1] <= tuning.NOISELESS_RIDGE:
-            return problem, pooled
+    if few and ample and not problem.spaces.game and wants_even_resolution(learned):
+        return problem, pooled
     return learned, pooled

@@ -6,7 +6,7 @@ action look safe. So most of the pessimism lies in how far a strategy may move. 
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -50,9 +50,11 @@ class Payoffs(ActionValues):
         shares = states.spaces.joint.combine(*self.logged.at(states, self.step))  # `factor` counts the states.
         return Counts(counts.effective * shares + 1e-100, shares, counts.effective * shares < 1e-3)
 
-    def settled(self, following: "Payoffs") -> bool:
-        change = max(np.abs(self.weights - following.weights).max(), abs(self.centre - following.centre))
-        return not self.logged.timed and bool(change <= tuning.SETTLED * np.abs(self.weights).max())
+    def repeats(self) -> bool:
+        return not self.logged.timed
+
+    def earlier(self, steps: int, drift: Any, low: float, high: float) -> "Payoffs":
+        return replace(self, centre=self.centre + drift, low=self.low + drift, high=self.high + drift)
 
 
 class _Solution(NamedTuple):
@@ -70,17 +72,17 @@ class Anchored(Choice):
     exploit: bool = False
 
     def values(self, action_values: Payoffs, states: States) -> Array:
-        return _solve(states, action_values, self).value[None]
+        return _solve(states, action_values, action_values.centre, self).value[None]
 
     def policy(self, action_values: Payoffs, states: States) -> Array:
-        return _solve(states, action_values, self).strategy[None]
+        return _solve(states, action_values, action_values.centre, self).strategy[None]
 
     def bounds(self, action_values: Payoffs, states: States) -> Array:
-        return _solve(states, action_values, self).bound[None]
+        return _solve(states, action_values, action_values.centre, self).bound[None]
 
 
 @cached()
-def _solve(states: States, payoffs: Payoffs, choice: Anchored) -> _Solution:
+def _solve(states: States, payoffs: Payoffs, centre: float, choice: Anchored) -> _Solution:
     """Each matrix is turned so that the player in hand has the rows, and maximises."""
     spaces, sign, n = states.spaces, -choice.side, len(states)
     player, logged = served(spaces, choice.side), payoffs.logged.at(states, payoffs.step)
@@ -94,7 +96,7 @@ def _solve(states: States, payoffs: Payoffs, choice: Anchored) -> _Solution:
         if player:
             games, trust, legal, usual = games.mT, trust.mT, legal[::-1], usual[::-1]
         trust = trust * legal[0][:, :, None] * legal[1][:, None]
-        games = _filled(games, trust, sign * payoffs.centre)
+        games = _filled(games, trust, sign * centre)
         strategy, value = _anchored(games, trust, legal, usual, choice, payoffs.spread)
         floor = trust * games + (1 - trust) * min(sign * payoffs.low, sign * payoffs.high)
         found.value[own], found.bound[own] = sign * value, sign * _least(_mixed(strategy, floor), legal[1])
@@ -202,5 +204,5 @@ def unpack(arrays: dict[str, Array], logged: LoggedStrategies, choice: Anchored)
         kept.setdefault(
             i, Payoffs(arrays["weights"][i][None], factor, low, high, centre, prior_rows, spread, step, logged)
         )
-        stages.append(Stage(replace(kept[i], low=low, high=high), choice))
+        stages.append(Stage(replace(kept[i], centre=centre, low=low, high=high), choice))
     return stages

@@ -59,5 +59,5 @@ def unpack(arrays: dict[str, Array], side: int, choice: Choice, spaces: Spaces) 
             parts = cautions, side, weighted, behavior, arrays["action_counts"][i]
             priors = row[0:1], row[1:2], row[2:3], row[3:4], arrays["effects"][i][None]
             kept[i] = CautiousQ(arrays["weights"][i][None], plain, 0, 0, *parts, *priors)
-        stages.append(Stage(replace(kept[i], low=row[4], high=row[5]), choice))
+        stages.append(Stage(replace(kept[i], centre=row[0:1], worst=row[1:2], low=row[4], high=row[5]), choice))
     return stages

@@ -1,13 +1,16 @@
 """Choosing among cautions by their value on held-out episodes."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from offline_linrl._display import progress
 from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior import LearnedBehavior, behavior_policy
 from offline_linrl._engine.blocks import Block
-from offline_linrl._engine.fitted_q import FittedQEvaluation
+from offline_linrl._engine.choice import Stage, settled_steps
+from offline_linrl._engine.fitted_q import FittedQEvaluation, Occupancy
 from offline_linrl._engine.fixed_policy import FixedPolicy, pooled_rows
 from offline_linrl._engine.folds import folds_of, units_of
 from offline_linrl._engine.metric import with_learned_metric
@@ -15,6 +18,7 @@ from offline_linrl._engine.problem import Problem
 from offline_linrl._engine.sample import bounded
 from offline_linrl._engine.sequential import Trace, carry_over
 from offline_linrl._engine.shard import Sums
+from offline_linrl._runtime import threads
 from offline_linrl._util import Array
 from offline_linrl.agents._adaptive.cautious import cautious_pass
 from offline_linrl.agents._adaptive.values import LOGGED, Caution
@@ -37,6 +41,12 @@ class Selection(NamedTuple):
     scores: dict[str, float]  # Each candidate's held-out score; empty if there were too few episodes.
 
 
+class _HeldOut(NamedTuple):
+    stages: list[Stage]
+    occupancy: Occupancy
+    problem: Problem
+
+
 class Selector:
     """Each half of the episodes scores the policies learned on the other.
 
@@ -57,10 +67,15 @@ class Selector:
         self.seen = min(1.0, tuning.SELECTION_ROWS / problem.dataset.n_steps) if behavior else 1.0
         if behavior:
             rows = min(tuning.SELECTION_ROWS, tuning.SELECTION_WORK // (self.look_ahead or 1))
-            problem = problem.on(bounded(problem.dataset, rows, tuning.SELECTION_EPISODES), local=True)
+            sample = bounded(problem.dataset, rows, tuning.SELECTION_EPISODES)
+            # The trees serve the logged actions' chances alone: the agent that is returned will not have them.
+            episodes = replace(sample._whole(), probabilities=behavior.of_logged(sample._whole()))
+            problem = problem.on(Dataset(sample._header, [episodes]), local=True)
+            self.behavior = behavior = behavior.without_trees(logged=True)
         self.problem, self.halves = problem, folds_of(problem.dataset, 2, seed)
         self.rows = [problem.rows(pooled, half, units=True, behavior=behavior) for half in self.halves]
 
+    @progress.stage("Choosing how cautious to be", 0.5, 8)
     def select(self, fall_back: bool) -> Selection:
         problem = self.problem
         fall_back = fall_back and not problem.transitions  # Those have no returns to compare with.
@@ -73,8 +88,8 @@ class Selector:
         names = [name for name in self.cautions if name not in unscored]
         if len(names) == 1 and not fall_back:
             return Selection(names[0], {})
-        held_out = [self._held_out(fold, [self.cautions[name] for name in names]) for fold in (0, 1)]
-        folds = [evaluation for evaluation, _ in held_out]
+        cautions = [self.cautions[name] for name in names]
+        folds = threads.each(lambda fold: self._held_out(fold, cautions), (0, 1), threaded=self.learned)
         steps = len(folds[0].stages)
         values = np.mean([fold.occupancy.values for fold in folds], axis=0)
         values = np.clip(values, *problem.bounds(problem.horizon - steps))
@@ -94,7 +109,9 @@ class Selector:
         if self.behavior and problem.horizon > 1:
             if self._ran_away(values, influences)[[0, best]].any():
                 return Selection(LOGGED, scores)
-            gain -= carry_over([Trace(own, fold.stages, self.behavior.of_logged) for fold, own in held_out])[best]
+            chances = self.behavior.of_logged
+            traces = threads.each(lambda own: Trace(own.problem, own.stages, chances), folds, threaded=self.learned)
+            gain -= carry_over(traces)[best]
         # Scores with doubt are pessimistic already, and those of a sample understate what all the data can teach.
         margin = tuning.FALLBACK_MARGIN * (2 * self.seen - 1) * self.learned
         margin = margin if self.behavior else -tuning.EXACT_FALLBACK_MARGIN
@@ -106,7 +123,7 @@ class Selector:
         beyond = np.clip(values, *self.problem.logged_bounds) != values
         return np.asarray(beyond & (np.linalg.norm(influences, axis=1) > tolerable))
 
-    def _held_out(self, fold: int, cautions: list[Caution]) -> tuple[FittedQEvaluation, Problem]:
+    def _held_out(self, fold: int, cautions: list[Caution]) -> _HeldOut:
         """The values on one half of the policies learned on the other, and the problem on that half."""
         problem, (train, test), behavior = self.problem, self.rows[:: 1 - 2 * fold], self.behavior
         if self.learned:  # A metric that had seen the other half would flatter the policies.
@@ -123,8 +140,18 @@ class Selector:
         outside, plausible = (-1, problem.logged_bounds) if approximate else (0, problem.bounds(0))
         doubt = 0.0 if self.learned else tuning.SELECTION_DOUBT[approximate]
         fills = np.full(len(cautions), outside)
-        target = FixedPolicy(probabilities, fills, doubt, None, stationary, behavior, plausible, pooled_rows(problem))
-        return FittedQEvaluation(test, target, self.look_ahead), problem.on(self.halves[1 - fold])
+        target = FixedPolicy(
+            probabilities,
+            fills,
+            doubt,
+            None,
+            len(stages) if stationary else settled_steps(stages),
+            behavior,
+            plausible,
+            pooled_rows(problem),
+        )
+        evaluation = FittedQEvaluation(test, target, self.look_ahead)
+        return _HeldOut(evaluation.stages, evaluation.occupancy, problem.on(self.halves[1 - fold]))
 
     def _is_concentrated(self) -> bool:
         """Whether a state's commonest action takes much more than an even share of its rows."""

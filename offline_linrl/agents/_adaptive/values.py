@@ -1,8 +1,8 @@
 """One step's action values under the adaptive agents' pessimism, and how they choose."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -113,10 +113,11 @@ class CautiousQ(ActionValues):
         eligible = _eligible(states, self.behavior, self.cautions[0].min_count)
         return eligible, scores, self.counts(states).effective[None], self.action_counts
 
-    def settled(self, following: "CautiousQ") -> bool:
-        change = max(np.abs(self.weights - following.weights).max(), np.abs(self.worst - following.worst).max())
-        change = max(change, np.abs(self.centre - following.centre).max())
-        return bool(change <= tuning.SETTLED * np.abs(self.weights).max())
+    def repeats(self) -> bool:
+        return True
+
+    def earlier(self, steps: int, drift: Any, low: float, high: float) -> "CautiousQ":
+        return replace(self, centre=self.centre + drift, worst=self.worst + drift, low=low, high=high)
 
 
 @lru_cache(maxsize=64)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from offline_linrl._display import progress
 from offline_linrl._runtime.threads import slices
 from offline_linrl._util import warn
 from offline_linrl.data._tables.cases import read_cases
@@ -15,6 +16,7 @@ from offline_linrl.policies._base import read_step
 _ROWS = 2**14
 
 
+@progress.stage("Recommending", 1.0)
 def recommend(agent: Any, cases: Any, step: int | None, options: Options) -> Any:
     spaces, step = agent._own_spaces(), None if step is None else read_step(agent, step)
     codec, log = spaces.codec, agent._header.metadata.get("log", {})

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import h5py
 
+from offline_linrl._display import progress
 from offline_linrl._util import FileError, InputError, PathLike, checks
 from offline_linrl._util.checks import show
 from offline_linrl._util.files import as_path
@@ -85,6 +86,7 @@ def read_like(table: Any, like: Header | None, **options: Any) -> Dataset:
         return read_log(table, **options)
 
 
+@progress.stage("Exporting", 1.0)
 def export_dataset(dataset: Data, path: PathLike, *, format: str | None = None) -> None:
     """Write a dataset as "csv", "tsv", "parquet" or "minari", and warn of what the format cannot hold.
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from offline_linrl._display import progress
 from offline_linrl._util import InputError, checks
 from offline_linrl._util.text import plain
 from offline_linrl.data._dataset import Dataset
@@ -25,6 +26,7 @@ _PARTS = "episode step action second_action reward cost terminated truncated sta
 _LISTS = "observations", "next_observations", "categorical", "allowed"
 
 
+@progress.stage("Reading the table", 0.1)
 def read_log(
     path_or_dataframe: Any,
     *,

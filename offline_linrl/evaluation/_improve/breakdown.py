@@ -1,18 +1,15 @@
 """What lies behind a verdict: each held-out episode's part in it, by subgroup, by estimator, and in the worst cases."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.folds import units_of
-from offline_linrl._engine.sequential import follow
+from offline_linrl._engine.sequential import EpisodeScores, Trace
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array
 from offline_linrl._util.text import cell
 from offline_linrl.evaluation._estimate import Estimate, quantile
-from offline_linrl.evaluation._offpolicy.auto import Run
 
 _SUBGROUP_EPISODES, _SUBGROUPS = 50, 4  # The least in one, and the most for one column.
 _WEIGHTED_EPISODES = 100  # The least that importance weights must be worth, for an estimate by them alone.
@@ -21,42 +18,14 @@ _BAD_SHARE = 0.1
 Row = tuple[str, float, float, float]  # A label, an estimate and its interval.
 
 
-class Scores(NamedTuple):
-    """For each held-out episode."""
-
-    first: Array  # Its first state.
-    units: Array
-    returns: Array
-    modelled: Array  # The fitted value of its first state.
-    weights: Array  # The product of its importance ratios.
-    by_products: Array  # The doubly robust score.
-    by_steps: Array  # The same, with each step corrected by its own ratio alone.
+class Scores(EpisodeScores):
+    """Of the held-out episodes."""
 
     @classmethod
-    def of(cls, runs: Sequence[Run]) -> "Scores":
-        parts = []
-        for number, (problem, stages, chances) in enumerate(runs):
-            dataset = problem.dataset
-            modelled, weights, products, steps = np.zeros((4, dataset.n_episodes)) + np.array([[0], [1], [0], [0]])
-            for step in follow(problem, lambda states, step, own=stages: own[step].policy(states), stages, chances):  # type: ignore[misc]
-                own, terms = step.first + step.running, problem.discount**step.step * step.terms[0]
-                modelled[own] += step.values[0] * (step.step == 0)
-                weights[own] = np.minimum(weights[own] * step.ratios[0], 1e30)
-                products[own] += weights[own] * terms
-                steps[own] += step.ratios[0] * terms
-            first = dataset._gather(lambda chunk: chunk.states[chunk.firsts()])
-            returns = dataset._gather(lambda chunk, discount=problem.discount: chunk.returns(discount))  # type: ignore[misc]
-            parts.append(
-                (
-                    first,
-                    units_of(dataset) * len(runs) + number,
-                    returns,
-                    modelled,
-                    weights,
-                    modelled + products,
-                    modelled + steps,
-                )
-            )
+    def of(cls, traces: Sequence[Trace]) -> "Scores":
+        parts = [
+            own._replace(units=own.units * len(traces) + i) for i, trace in enumerate(traces) for own in trace.kept
+        ]
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
     @property

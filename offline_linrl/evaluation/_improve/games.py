@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from offline_linrl._display import progress
 from offline_linrl._engine import tuning
 from offline_linrl._engine.sample import DatasetSample
 from offline_linrl._engine.strategies import LoggedStrategies, chose_together
@@ -63,6 +64,7 @@ def _minus(estimate: OffPolicyEstimate) -> OffPolicyEstimate:
     return replace(estimate._as_cost(), cost=False)
 
 
+@progress.stage("Judging the strategies", 1.0, 14)
 def judge_game(
     train: Dataset,
     test: Dataset,

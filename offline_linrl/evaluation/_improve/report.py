@@ -18,6 +18,7 @@ from offline_linrl.evaluation._improve.breakdown import Row, Scores
 from offline_linrl.evaluation._improve.departures import Departures
 from offline_linrl.evaluation._improve.reasons import assumptions
 from offline_linrl.evaluation._offpolicy.estimate import log_warnings
+from offline_linrl.evaluation._offpolicy.evaluator import Evaluator
 
 _LISTED, _SUBGROUP_COLUMNS = 8, 3
 _STYLE = """
@@ -51,7 +52,7 @@ def _section(title: str, body: str) -> str:
 
 class _Report:
     def __init__(self, result: Any) -> None:
-        self.result, (self.source, self.train, self.estimator, self.runs) = result, result._workings
+        self.result, (self.source, self.train, self.estimator, self.traces) = result, result._workings
         self.problem = self.estimator.evaluator.problem
         self.test, self.spaces, self.cost = self.problem.dataset, self.problem.spaces, result.logged.cost
         self.log, self.confidence = self.test.metadata.get("log", {}), result.gain.confidence
@@ -65,9 +66,8 @@ class _Report:
 
     @cached_property
     def scores(self) -> Scores | None:
-        runs = self.estimator.estimate(self.result.agent).runs if self.runs is None else self.runs
         whole = (self.test._endings | (self.test.lengths == self.problem.horizon)).all()
-        return Scores.of(runs) if runs and whole and not self.problem.transitions else None
+        return Scores.of(self.traces) if self.traces and whole and not self.problem.transitions else None
 
     @cached_property
     def reliance(self) -> dict[str, float]:
@@ -224,7 +224,9 @@ class _Report:
         return html.paragraph(text) + html.table([first, *rows])
 
     def appendix(self) -> str:
-        source, covered = self.source, covered_by(self.estimator.evaluator, None)
+        source, evaluator = self.source, Evaluator(self.problem)
+        evaluator.fitted = self.problem.under(source.features_)
+        covered = covered_by(evaluator, None, _LISTED)
         facts = {
             "Method": self.result.estimate.why or self.result.estimate.method,
             "Outside the data": f"{self.result.estimate.outside:.2%} of the policy's steps",
@@ -238,7 +240,7 @@ class _Report:
         read = [note for note in self.log.get("notes", ()) if note not in log_warnings(self.test)]
         coverage = (
             "<h3>Coverage of the held-out "
-            f"{self.case}s</h3>{html.table(covered._rows(6))}{html.bullets(covered.advice)}"
+            f"{self.case}s</h3>{html.table(covered._rows(_LISTED))}{html.bullets(covered.advice)}"
         )
         return html.facts(facts) + ("<h3>How the log was read</h3>" + html.bullets(read)) * bool(read) + coverage
 

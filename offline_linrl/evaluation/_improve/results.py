@@ -1,9 +1,12 @@
 """What `improve` returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from offline_linrl._display import html
+from offline_linrl._display.progress import stage
+from offline_linrl._engine.sequential import Trace
 from offline_linrl._util import PathLike
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.evaluation._estimate import Estimate
@@ -11,12 +14,12 @@ from offline_linrl.evaluation._offpolicy.estimate import Estimator, OffPolicyEst
 
 
 class Workings(NamedTuple):
-    """What a report needs. `source` is the adaptive agent, and `runs` None in a copy, which must find them again."""
+    """What a report needs. `source` is the adaptive agent, from which any tree was made."""
 
     source: Any
     train: Dataset
     estimator: Estimator
-    runs: Any
+    traces: Sequence[Trace]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +57,6 @@ class Improvement:
     def __str__(self) -> str:
         return " ".join([self.verdict, self.reason, *self.notes])
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_workings": self._workings._replace(runs=None)}
-
     def _repr_html_(self) -> str:
         estimates = {"Logged policy": self.logged, "New policy": self.estimate, "Gain": self.gain}
         body = html.paragraph(self.reason) + html.facts({name: str(own) for name, own in estimates.items()})
@@ -66,7 +66,8 @@ class Improvement:
         """Write one self-contained HTML page for the person who decides."""
         from offline_linrl.evaluation._improve.report import write_report
 
-        write_report(self, path)
+        with stage("Writing the report", 1.0):
+            write_report(self, path)
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cache
 from typing import Any
 
+from offline_linrl._display import progress
 from offline_linrl._engine import tuning
 from offline_linrl._util import InputError, checks
 from offline_linrl.agents import AdaptivePEVI, simplify
@@ -27,6 +28,7 @@ _NEARER = (
 )
 
 
+@progress.stage("Improving", 1.0, 3)
 def improve(
     dataset: Data,
     *,
@@ -146,7 +148,7 @@ def improve(
             logged._as_cost(cost),
             plain(gain),
             *facts,
-            Workings(source, train, estimator, found.runs),
+            Workings(source, train, estimator, found.traces),
         )
 
     if keep_to_log:

@@ -6,31 +6,23 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from offline_linrl._display.progress import stage
 from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior import LearnedBehavior, learn_behavior
-from offline_linrl._engine.choice import Stage
 from offline_linrl._engine.fitted_q import FittedQEvaluation
 from offline_linrl._engine.folds import folds_of
 from offline_linrl._engine.metric import has_few_inputs, with_learned_features, with_learned_metric
-from offline_linrl._engine.problem import Problem
 from offline_linrl._engine.propensities import fault_in_probabilities, has_probabilities, probabilities_see_more
 from offline_linrl._engine.sample import bounded
-from offline_linrl._engine.sequential import Chances, Trace, centred_by_unit
+from offline_linrl._engine.sequential import Trace, centred_by_unit
+from offline_linrl._runtime import threads
 from offline_linrl._util import Array
 from offline_linrl._util.text import number
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.evaluation._offpolicy.checks import Doubts, doubts_from, unseen_bias
 from offline_linrl.evaluation._offpolicy.evaluator import Bracket, Evaluator, bracket_of, combined
 from offline_linrl.features import Learned
-from offline_linrl.policies._rules import Rule
-
-
-class Run(NamedTuple):
-    """Some held-out episodes, with the fitted values and the logged actions' chances by which they were scored."""
-
-    problem: Problem
-    stages: list[Stage]
-    chances: Chances
+from offline_linrl.policies._rules import Remembering, Rule
 
 
 class Assessment(NamedTuple):
@@ -38,7 +30,7 @@ class Assessment(NamedTuple):
     method: str
     why: str
     doubts: Doubts
-    runs: list[Run]
+    traces: list[Trace]
 
 
 @dataclass
@@ -49,14 +41,10 @@ class _Scoring:
     evaluation: FittedQEvaluation
     fold: Dataset
 
-    @property
-    def run(self) -> Run:
-        behavior = cast(LearnedBehavior, self.models.behavior)
-        return Run(self.models.fitted.on(self.fold), self.evaluation.stages, behavior.of_logged)
-
     @cached_property
     def trace(self) -> Trace:
-        return Trace(*self.run)
+        behavior = cast(LearnedBehavior, self.models.behavior)
+        return Trace(self.models.fitted.on(self.fold), self.evaluation.stages, behavior.of_logged)
 
     def by_products(self) -> Bracket:
         scores = self.trace.scores
@@ -116,15 +104,19 @@ class Assessor:
     def assess(self, rule: Rule) -> Assessment:
         if self.exact:
             return self._fitted_q(rule)
-        runs = self._runs(rule, self._models)
-        traces = [run.trace for run in runs]
+        with stage("Fitting models of the log", 0.45, 8):
+            models, rule = self._models, Remembering(rule)
+        with stage("Scoring held-out episodes", 0.5, 4):
+            runs = self._runs(rule, models)
+            traces = [run.trace for run in runs]
         reached, products, squares = np.sum([trace.by_step for trace in traces], axis=0).T[:3]
         steady = (products**2 >= tuning.PRODUCT_SHARE * squares * reached) & (products >= reached / 2)
         multiply = not self.test._header.transitions and (len(reached) == 1 or bool(steady.all()))
         value = self._value(runs, multiply)
         doubts = doubts_from(traces, value, self.evaluator.plausible, self.logged, multiply)
         if not (self.logged and multiply):  # Then the estimate leans on a model of the log, which may not have settled.
-            earlier = self._value(self._runs(rule, self._rough_models), multiply)
+            with stage("Checking with rougher models", 0.9, 7):
+                earlier = self._value(self._runs(rule, self._rough_models), multiply)
             fall, error = (
                 earlier.values[0] - value.values[0],
                 np.linalg.norm(earlier.influences[0] - value.influences[0]),
@@ -149,7 +141,7 @@ class Assessor:
                 )
         source = "the logged probabilities" if self.logged else "a model of the logged policy"
         why = f"doubly robust and cross-fitted, with {source}, because {self.why}"
-        return Assessment(value.widened(doubts.down, doubts.up), "dr", why, doubts, [own.run for own in runs])
+        return Assessment(value.widened(doubts.down, doubts.up), "dr", why, doubts, traces)
 
     def _runs(self, rule: Rule, models: list[Evaluator]) -> list[_Scoring]:
         """One run for each fold. Folds that share their models share one backward pass."""
@@ -159,13 +151,13 @@ class Assessor:
     def _fitted_q(self, rule: Rule) -> Assessment:
         evaluation = self.evaluator.evaluate(rule)
         value, problem = bracket_of(evaluation.occupancy), self.evaluator.fitted
-        doubts, runs = Doubts([], 0.0, 0.0, 0.0), []
+        doubts, traces = Doubts([], 0.0, 0.0, 0.0), []
         if self.logged or problem.features._form != "dense":  # Those cannot tell how often an action was taken.
             chances = (lambda chunk: chunk.probabilities) if self.logged else None
-            runs = [Run(problem, evaluation.stages, chances)]
-            doubts = doubts_from([Trace(*runs[0])], value, None, self.logged, False)
+            traces = [Trace(problem, evaluation.stages, chances)]
+            doubts = doubts_from(traces, value, None, self.logged, False)
         return Assessment(
-            value.widened(doubts.down, doubts.up), "fqe", f"fitted Q evaluation, because {self.why}", doubts, runs
+            value.widened(doubts.down, doubts.up), "fqe", f"fitted Q evaluation, because {self.why}", doubts, traces
         )
 
     def _training(self, fold: Dataset) -> Dataset:
@@ -173,6 +165,12 @@ class Assessor:
 
     def _fit(self, dataset: Dataset, rough: bool = False) -> Evaluator:
         """Rough models also have fewer features and no trees, since size can hold a model back as much as data does."""
+        problem = self.evaluator.problem
+        visits = problem.spaces.n_actions * (
+            min(problem.horizon, tuning.SELECTION_LOOK_AHEAD) if self.evaluator.pooled else 1
+        )
+        rows = int(np.clip(tuning.MODEL_WORK // visits, *tuning.MODEL_ROWS)) // (tuning.ALLOWANCE_FOLDS if rough else 1)
+        dataset = bounded(dataset, rows, tuning.VERDICT_EPISODES) if dataset.n_steps > 1.25 * rows else dataset
         models, features = self.evaluator.on(dataset), Learned(tuning.ROUGH_FEATURES) if rough else None
         models.fitted = with_learned_metric(models.problem, models.pooled, tuning.ROUGH_FEATURES if rough else None)
         models.behavior = learn_behavior(dataset, models.pooled, not rough, self.logged, features)
@@ -180,7 +178,8 @@ class Assessor:
 
     @cached_property
     def _models(self) -> list[Evaluator]:
-        return [self._fit(self._training(fold)) for fold in self.folds]
+        alone = self.evaluator.problem.features._thread_safe
+        return threads.each(lambda fold: self._fit(self._training(fold)), self.folds, alone)
 
     @cached_property
     def _rough_models(self) -> list[Evaluator]:

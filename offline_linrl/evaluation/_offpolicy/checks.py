@@ -27,7 +27,7 @@ def doubts_from(
     traces: Sequence[Trace], value: Bracket, charged: tuple[float, float] | None, logged: bool, multiplied: bool
 ) -> Doubts:
     """With a `charged` range, weight that the log lacks counts as outside the data."""
-    rows, _, _, ratios, squares, errors = np.sum([trace.by_step for trace in traces], axis=0).T
+    rows, _, _, ratios, squares, errors, _ = np.sum([trace.by_step for trace in traces], axis=0).T
     episodes = sum(trace.episodes for trace in traces)
     # Rare actions may by luck have shown none of their bad outcomes. Allow for one more of their rows, with the worst
     # residual seen, standing for as many decisions as such a row does.

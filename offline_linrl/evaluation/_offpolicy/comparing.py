@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from offline_linrl._display import progress
 from offline_linrl._util import InputError, warn
 from offline_linrl.agents import load_agent
 from offline_linrl.data._dataset import Dataset
@@ -37,6 +38,7 @@ def as_policy(policy: Any, dataset: Dataset) -> Any:
     return policy
 
 
+@progress.stage("Comparing", 1.0, 2)
 def compare(
     a: Any,
     b: Any,

@@ -6,13 +6,15 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from offline_linrl._display.progress import stage
 from offline_linrl._engine.folds import folds_of, units_of
+from offline_linrl._engine.sequential import Trace
 from offline_linrl._util import InputError, checks, warn
 from offline_linrl.agents import Player, agents_in
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import Data, as_dataset
 from offline_linrl.evaluation._estimate import Estimate, quantile
-from offline_linrl.evaluation._offpolicy.auto import Assessor, Run
+from offline_linrl.evaluation._offpolicy.auto import Assessor
 from offline_linrl.evaluation._offpolicy.evaluator import (
     UNBOUNDED,
     Bracket,
@@ -88,7 +90,7 @@ class Finding(NamedTuple):
     why: str = ""
     notes: tuple[str, ...] = ()
     leverage: float = 0.0  # See `Doubts`.
-    runs: Sequence[Run] = ()
+    traces: Sequence[Trace] = ()
 
     def estimate(self, dataset: Dataset, confidence: float, bounds: tuple[float, float]) -> OffPolicyEstimate:
         return replace(interval(self.value, dataset, confidence, self.method, bounds), why=self.why, notes=self.notes)
@@ -137,8 +139,8 @@ class Estimator:
             policy, side = policy._agent, policy._side
         rule = bind(policy, spaces)
         if self.assessor:
-            value, method, why, doubts, runs = self.assessor.assess(rule)
-            found = Finding(value, method, why, (*self.assessor.notes, *doubts.notes), doubts.leverage, runs)
+            value, method, why, doubts, traces = self.assessor.assess(rule)
+            found = Finding(value, method, why, (*self.assessor.notes, *doubts.notes), doubts.leverage, traces)
         elif method in ("wpdis", "dr"):
             value = doubly_robust(evaluator, rule) if method == "dr" else importance_sampling(evaluator.problem, rule)
             found = Finding(value, method)
@@ -224,6 +226,7 @@ def prepared(
     return estimator_for(evaluator, method, return_range, given=features is not None)
 
 
+@stage("Estimating", 1.0, 2)
 def estimate_value(
     policy: Any,
     dataset: Data,

@@ -116,9 +116,10 @@ class Evaluator:
             return rule.probabilities(states, step)[None]
 
         known = self.behavior, self.plausible, pooled_rows(self.problem)
+        steady = self.problem.horizon if rule.stationary else rule.steady
         doubt = 0.0 if player is None else tuning.GAME_DOUBT
         return FittedQEvaluation(
-            self.rows, FixedPolicy(probabilities, _FILLS, doubt, player, rule.stationary, *known), None, weighted
+            self.rows, FixedPolicy(probabilities, _FILLS, doubt, player, steady, *known), None, weighted
         )
 
     def logged_value(self) -> Bracket:
@@ -138,7 +139,10 @@ class Evaluator:
         def probabilities(states: States, step: int) -> Array:
             return models[step].probabilities(states)[None]
 
-        target = FixedPolicy(probabilities, _FILLS, behavior=own.behavior, plausible=self.plausible, estimated=True)
+        steady = sum(model is models[0] for model in models)
+        target = FixedPolicy(
+            probabilities, _FILLS, steady=steady, behavior=own.behavior, plausible=self.plausible, estimated=True
+        )
         return bracket_of(FittedQEvaluation(own.rows, target).occupancy)
 
 

@@ -9,7 +9,7 @@ from offline_linrl._engine.choice import Stage
 from offline_linrl._engine.folds import folds_of, units_of
 from offline_linrl._engine.problem import Problem
 from offline_linrl._engine.propensities import fault_in_probabilities, has_probabilities
-from offline_linrl._engine.sequential import follow
+from offline_linrl._engine.sequential import scored
 from offline_linrl._util import Array, InputError
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.evaluation._offpolicy.evaluator import Bracket, Evaluator, bracket_of, combined
@@ -36,16 +36,22 @@ def _weighted(
     An episode that has terminated keeps its weight and earns nothing; one that was truncated is lost from sight.
     """
     units = units_of(problem.dataset)
-    steps = follow(
+    for own in scored(
         problem, lambda states, step: rule.probabilities(states, step)[None], model, lambda chunk: chunk.probabilities
-    )
-    for step, chunk, first, running, ratios, terms, values, *_ in steps:
-        if step == 0:
-            weights = np.ones(chunk.n_episodes)
-        weights[running] *= ratios[0]
-        yield slice(step, step + 1), units[first + running], weights[running], terms[0], values[0] * (step == 0)
-        ended = running[(chunk.lengths[running] == step + 1) & chunk.terminated[running]]
-        yield slice(step + 1, None), units[first + ended], weights[ended], np.zeros(len(ended)), np.zeros(len(ended))
+    ):
+        chunk, weights = own.chunk, np.ones(own.chunk.n_episodes)
+        for step, running, rows in own.by_step(problem.horizon):
+            weights[running] *= own.ratios[0, rows]
+            first_values = own.values[0, running] * (step == 0)
+            yield slice(step, step + 1), units[own.first + running], weights[running], own.terms[0, rows], first_values
+            ended = running[(chunk.lengths[running] == step + 1) & chunk.terminated[running]]
+            yield (
+                slice(step + 1, None),
+                units[own.first + ended],
+                weights[ended],
+                np.zeros(len(ended)),
+                np.zeros(len(ended)),
+            )
 
 
 def _weighted_sum(problem: Problem, rule: Rule, model: list[Stage] | None) -> tuple[float, Array, Array, Array]:

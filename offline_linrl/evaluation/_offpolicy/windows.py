@@ -72,7 +72,7 @@ class Windows:
 
         near, steps = self._relabelled(chunk, chosen).actions == 0, chunk.steps()
         weights = self.problem.discount**steps
-        mean = (at_each_row(chunk, gains) * weights)[near].sum() / max(weights[near].sum(), 1e-12)
+        mean = (at_each_row(chunk, gains, model._steady()) * weights)[near].sum() / max(weights[near].sum(), 1e-12)
         decisions = self.problem.mean_length * weights.mean()
         return float(mean * decisions)
 

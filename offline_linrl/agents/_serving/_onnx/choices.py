@@ -39,7 +39,7 @@ class Step:
         return self.design.width(self.of(lambda q: factor(q).whitener), factor(self.first).whitener.shape[-1])
 
     def unsupported(self, width: Value) -> Value:
-        return self.of(lambda q: q.factor.ridge) * width * width > (1 - 1e-9) * self.design.norms()
+        return (self.of(lambda q: q.factor.ridge) * width * width).op("Greater", (1 - 1e-9) * self.design.norms())
 
 
 def greedy(allowed: Value, *preferences: Value) -> Value:

@@ -49,13 +49,13 @@ def _number(features: Any, states: Value) -> Value:
     """Of each discrete state."""
     codec = features._require_fitted().codec
     strides = np.cumprod([1, *codec.levels[:0:-1]])[::-1]
-    return ((states - codec.low.astype(float)).op("Max", 0.0) @ strides.astype(float)).to(INT)
+    return states.op("Sub", codec.low.astype(float)).op("Max", 0.0).op("MatMul", strides.astype(float)).to(INT)
 
 
 def _one_hot(features: Any, states: Value) -> Value:
     known, offsets = features._known, np.arange(features._require_fitted().n_actions) * features._count
     if not len(known):
-        return _number(features, states).shaped(-1, 1) + offsets
+        return _number(features, states).shaped(-1, 1).op("Add", offsets)
     codes, found = np.zeros(len(known), np.int64), None
     for place, column in zip(
         np.arange(features._require_fitted().codec.width)[features._columns], known.T, strict=True
@@ -66,7 +66,7 @@ def _one_hot(features: Any, states: Value) -> Value:
         found = (own if found is None else found * (len(values) + 1) + own).look_up(
             keys, np.arange(len(keys)), len(keys)
         )
-    return states.graph.constant(np.append(np.argsort(codes), len(known))).take(found).shaped(-1, 1) + offsets
+    return states.graph.constant(np.append(np.argsort(codes), len(known))).take(found).shaped(-1, 1).op("Add", offsets)
 
 
 def _table(features: Any, states: Value) -> Value:

@@ -98,7 +98,7 @@ class Value:
 
     def pick(self, yes: "Value", no: Any) -> "Value":
         """`choose` between flags, which runtimes lack."""
-        return (self & yes) | (~self & no)
+        return self.op("And", yes) | (~self).op("And", no)
 
     def clip(self, low: Any, high: Any) -> "Value":
         return self.op("Max", low).op("Min", high)
