@@ -1,4 +1,4 @@
-"""How often `improve` is right, against true values. Prints the table of docs/trust.md.
+"""How often `improve` is right, against true values. Prints the table of docs/benchmarks.md.
 
 python scripts/calibration.py [CASE ...] [--runs N]
 

@@ -66,34 +66,6 @@ def td3bc(data, method, seed):
     return {"seconds": time.perf_counter() - start, "mean": mean, "spread": spread, **layers}
 
 
-def fqi(data, method, seed):
-    """MushroomRL's fitted Q iteration with extra trees, scored here on CartPole: trees do not fit in arrays."""
-    import gymnasium as gym
-    from mushroom_rl.algorithms.value import FQI
-    from mushroom_rl.core import MDPInfo
-    from mushroom_rl.policy import EpsGreedy
-    from mushroom_rl.utils import spaces
-    from sklearn.ensemble import ExtraTreesRegressor
-
-    info = MDPInfo(spaces.Box(-np.inf, np.inf, (4,)), spaces.Discrete(2), 0.99, 500)
-    trees = {"n_estimators": 50, "min_samples_split": 5, "min_samples_leaf": 2, "random_state": seed}
-    agent = FQI(
-        info, EpsGreedy(0.0), ExtraTreesRegressor, 50, {"input_shape": (4,), "n_actions": 2, **trees}, quiet=True
-    )
-    columns = [data[name] for name in ("observations", "actions", "rewards", "next_observations", "terminations")]
-    columns[1] = columns[1][:, None]
-    start = time.perf_counter()
-    agent.fit(list(zip(*columns, data["terminations"] | data["truncations"], strict=True)))
-    seconds = time.perf_counter() - start
-    env = gym.make_vec("CartPole-v1", 100)
-    states, alive, returns = env.reset(seed=10**6)[0], np.ones(100, bool), np.zeros(100)
-    while alive.any():
-        states, rewards, terminated, truncated, _ = env.step(agent.approximator.predict(states).argmax(axis=1))
-        returns += alive * rewards
-        alive &= ~(terminated | truncated)
-    return {"seconds": seconds, "score": returns.mean()}
-
-
 if __name__ == "__main__":
     method, source, target, seed = sys.argv[1:]
-    np.savez(target, **{"fqi": fqi, "td3bc": td3bc}.get(method, cql)(dict(np.load(source)), method, int(seed)))
+    np.savez(target, **(td3bc if method == "td3bc" else cql)(dict(np.load(source)), method, int(seed)))

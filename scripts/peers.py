@@ -1,6 +1,6 @@
-"""Runs d3rlpy and MushroomRL on our logs. They pin an old Gymnasium, so they live in an environment of their own:
+"""Runs d3rlpy on our logs. It pins an old Gymnasium, so it lives in an environment of its own:
 
-python -m venv peers && peers/bin/pip install d3rlpy mushroom-rl
+python -m venv peers && peers/bin/pip install d3rlpy
 """
 
 import os
@@ -39,7 +39,7 @@ class Network:
 def run_peer(
     python: str, method: str, task: Task, log: ol.Dataset, seed: int, threads: int | None = None
 ) -> tuple[float, float]:
-    """The score and the seconds of training of "cql", "cql-tuned", "fqi" or "td3bc"."""
+    """The score and the seconds of training of "cql", "cql-tuned" or "td3bc"."""
     n_states, box = int(getattr(log.observation_space, "n", 0)), log._header.spaces.amounts
     actions = box or Actions(log.action_space)
     names = ("observations", "rewards", "next_observations", "terminations", "truncations")
@@ -70,5 +70,4 @@ def run_peer(
     if box:
         network = Network(result, 0, [])
         return task.score(lambda obs: box.high * np.tanh(network.values(obs))), float(result["seconds"])
-    score = float(result["score"]) if "score" in result else task.score(Network(result, n_states, actions.labels))
-    return score, float(result["seconds"])
+    return task.score(Network(result, n_states, actions.labels)), float(result["seconds"])

@@ -1,4 +1,4 @@
-"""The quality benchmark: every task with one set of defaults. Prints the tables of docs/adaptive.md.
+"""The quality benchmark: every task with one set of defaults. Prints the tables of docs/benchmarks.md.
 
 python scripts/quality.py [TASK ...] [--peers peers/bin/python]
 

@@ -1,8 +1,8 @@
-"""The speed benchmark: medians, with peers side by side in one run. Prints the table of docs/performance.md.
+"""The speed benchmark: medians, with peers side by side in one run. Prints the table of docs/benchmarks.md.
 
 python scripts/speed.py [NAME ...] [--peers peers/bin/python]
 
-It needs `pip install quantecon icu-sepsis "minari[create]"` and the `dev` extra.
+It needs `pip install quantecon icu-sepsis lightgbm "minari[create]"` and the `dev` extra.
 For --peers, see peers.py. "scale" needs 8 GB of temporary files.
 """
 
@@ -16,13 +16,17 @@ import sys
 import tempfile
 import time
 import warnings
+from functools import partial
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 import pettingzoo
+from boosted import boosted_q_iteration
 from peers import run_peer
 from scipy.optimize import linprog
+from shapes import SHAPES, walk
+from tables import TABLES
 from tasks import TASKS
 
 import offline_linrl as ol
@@ -74,9 +78,9 @@ def basics(_):
         lambda: ol.LinPEVIADVPlus().fit(ol.collect(env, 1000, seed=0)),
         lambda: ol.collect(env, 100_000, seed=0),
     )
-    yield "Starting Python and `import offline_linrl`", show(imported), "", "under 1 s"
-    yield "Collecting and fitting 1,000 TwoState episodes", show(job), "", "under 0.3 s"
-    yield "Collecting from TwoState", f"{2 / collected:.3g}M steps a second", "", "5M"
+    yield "Starting Python and `import offline_linrl`", show(imported), ""
+    yield "Collecting and fitting 1,000 TwoState episodes", show(job), ""
+    yield "Collecting from TwoState", f"{2 / collected:.3g}M steps a second", ""
 
 
 def dense(_):
@@ -98,7 +102,6 @@ def dense(_):
         "Step-by-step fit: dense d = 64, 10 actions, H = 20, 1M steps",
         show(ours),
         f"its matrix products: {show(floor)} ({ours / floor:.2g}×)",
-        "within 2×",
     )
 
 
@@ -111,12 +114,11 @@ def pooled(_):
         "Pooled fit, fixed settings: CartPole, 200 features, H = 500",
         show(ours),
         f"500 matrix-vector products: {show(floor)} ({ours / floor:.2g}×)",
-        "within 1.5×",
     )
 
 
 def adaptive(peers):
-    for name, methods in (("cartpole", ("cql", "cql-tuned", "fqi")), ("sepsis", ("cql", "cql-tuned"))):
+    for name, methods in (("cartpole", ("cql-tuned",)), ("sepsis", ("cql-tuned",))):
         task, agent = TASKS[name], ol.AdaptivePEVI()
         data = task.log(0)
         (ours,) = medians(lambda agent=agent, data=data: agent.fit(data), repeats=3)
@@ -128,7 +130,6 @@ def adaptive(peers):
             f"`AdaptivePEVI` with its selection: {task.title.split(',')[0]}",
             f"{show(ours)}, return {task.score(agent):.3g}",
             beside,
-            "20× faster",
         )
 
 
@@ -156,12 +157,11 @@ def files(_):
         "Collecting 1,000 CartPole episodes to disk",
         show(ours),
         f"the bare loop: {show(bare)} ({ours / bare:.2f}×); Minari: {show(theirs)}",
-        "within 1.3×",
     )
     ours, theirs = medians(
         lambda: ol.load_dataset(path), lambda: list(minari.load_dataset("cartpole-v0").iterate_episodes())
     )
-    yield "Loading them", show(ours), f"Minari: {show(theirs)} ({theirs / ours:.0f}×)", "100× faster"
+    yield "Loading them", show(ours), f"Minari: {show(theirs)} ({theirs / ours:.0f}×)"
 
 
 def acting(_):
@@ -181,7 +181,7 @@ def acting(_):
         one, many = medians(
             lambda a=agent, own=own: [a.act(x, step=0) for x in own], lambda a=agent, own=own: a.act_batch(own, step=0)
         )
-        yield f"`act`: {name}", f"{show(one / 2000)}; {show(many / 2000)} in a batch", "", "under 100 µs"
+        yield f"`act`: {name}", f"{show(one / 2000)}; {show(many / 2000)} in a batch", ""
 
 
 def games(_):
@@ -196,9 +196,9 @@ def games(_):
     _, x, y = ol.solve_matrix_games(payoffs)
     gap = (np.einsum("nab,nb->na", payoffs, y).max(axis=1) - np.einsum("na,nab->nb", x, payoffs).min(axis=1)).max()
     beside = f"`linprog`, from a sample: {500 * sample / ours:,.0f}×; QuantEcon: {quantecon / ours:.0f}×"
-    yield "100,000 random 5×5 matrix games", f"{show(ours)}, largest gap {gap:.0e}", beside, "1,000× and 4×"
+    yield "100,000 random 5×5 matrix games", f"{show(ours)}, largest gap {gap:.0e}", beside
     compiling = in_new_process("ol.solve_matrix_games([[[0, 1], [1, 0]]])", NUMBA_CACHE_DIR=str(FOLDER / "numba"))[0]
-    yield "Its first compile", show(compiling), "", "under 5 s"
+    yield "Its first compile", show(compiling), ""
     data = ol.collect(pettingzoo.make("parallel", "offline_linrl/ContinuousLinearGame-v0"), 20_000, seed=0)
     (ours,) = medians(lambda: ol.LinPMVIADVPlus().fit(data))
     theirs = ours + sample / 200 * 2 * 1.5 * (data.n_steps - data.n_episodes)  # Two sides; D′ is solved twice, D once.
@@ -206,7 +206,6 @@ def games(_):
         "`LinPMVIADVPlus`: continuous states, 5×5 actions, 100,000 steps",
         show(ours),
         f"with `linprog`, from a sample: {show(theirs)} ({theirs / ours:,.0f}×)",
-        "300× faster",
     )
 
 
@@ -229,7 +228,44 @@ def logs(_):
     seconds, megabytes = np.median(
         [in_new_process(f"ol.read_log(r'{FOLDER}/log.csv').save(r'{FOLDER}/log.h5')") for _ in range(3)], axis=0
     )
-    yield "Importing a CSV of 1M rows and 8 columns", f"{show(seconds)}, {megabytes:.0f} MB", "", "10 s, 1 GB"
+    yield "Importing a CSV of 1M rows and 8 columns", f"{show(seconds)}, {megabytes:.0f} MB", ""
+
+
+def shapes(_):
+    for title, (make, command) in SHAPES.items():
+        make().to_csv(path := FOLDER / "shape.csv", index=False)
+        arguments = [command, str(path), "-o", str(FOLDER / "shape.h5"), "--force"]
+        code = "import contextlib, io; from offline_linrl.cli import main\n"
+        seconds, megabytes = in_new_process(
+            f"{code}with contextlib.suppress(SystemExit), contextlib.redirect_stdout(io.StringIO()): main({arguments})"
+        )
+        (FOLDER / "shape.h5").unlink()
+        yield f"`{command}` from CSV: {title}", f"{show(seconds)}, {megabytes:.0f} MB", ""
+
+
+def tables(_):
+    for name in ("retention", "maintenance"):
+        task = TABLES[name]
+        log, frame = task.log(0), task.frame(0)
+        ours, theirs = medians(
+            partial(ol.AdaptivePEVI().fit, log),
+            partial(boosted_q_iteration, frame, task.horizon, task.n_actions),
+            repeats=3,
+        )
+        yield f"`AdaptivePEVI` with its selection: {name}", show(ours), f"boosted-tree Q iteration: {show(theirs)}"
+
+
+def growth(_):
+    logs = [ol.read_log(walk(episodes, 20)) for episodes in (2500, 25_000)]
+    past = partial(ol.AdaptivePEVI(pool_steps=True).fit, memory_limit="16MB")
+    works = {"`fit`": ol.AdaptivePEVI().fit, "`improve`": ol.improve, "A pooled `fit` past memory": past}
+    for title, work in works.items():
+        few, many = medians(*(partial(work, log) for log in logs), repeats=1)
+        yield (
+            f"{title}: 500,000 rows, 4 columns, 20 steps",
+            show(many),
+            f"a tenth of them: {show(few)} ({many / few:.1f}×)",
+        )
 
 
 def scale(_):
@@ -243,7 +279,6 @@ def scale(_):
         "Collecting 50M continuous-state steps to disk",
         f"{show(collected[1][0])}, {collected[1][1]:.0f} MB",
         f"5M steps: {collected[0][1]:.0f} MB",
-        "constant memory",
     )
     for kind, repeats in (("LinPEVIADV", 3), ("LinPEVIADVPlus", 1)):
         few, many = (
@@ -251,10 +286,13 @@ def scale(_):
             for path in (small, large)
         )
         beside = f"5M steps: {show(few[0])} ({many[0] / few[0]:.1f}×)"
-        yield (f"Fitting `{kind}` on that file", f"{show(many[0])}, {many[1]:.0f} MB", beside, "1 GB; at most 11×")
+        yield (f"Fitting `{kind}` on that file", f"{show(many[0])}, {many[1]:.0f} MB", beside)
 
 
-BENCHMARKS = {own.__name__: own for own in (basics, dense, pooled, adaptive, files, acting, games, logs, scale)}
+BENCHMARKS = {
+    own.__name__: own
+    for own in (basics, dense, pooled, adaptive, files, acting, games, logs, shapes, tables, growth, scale)
+}
 
 
 def main():
@@ -263,7 +301,7 @@ def main():
     parser.add_argument("--peers", help="the Python of an environment with d3rlpy and MushroomRL")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    print("| Work | offline-linrl | Beside | Target |\n|---|---|---|---|")
+    print("| Work | offline-linrl | Beside |\n|---|---|---|")
     try:
         for name in arguments.names:
             for cells in BENCHMARKS[name](arguments.peers):

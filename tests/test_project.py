@@ -1,5 +1,6 @@
 """The docs' examples run, and importing is light."""
 
+import doctest
 import re
 import shlex
 import shutil
@@ -8,6 +9,7 @@ import sys
 
 import pytest
 
+import offline_linrl as ol
 from offline_linrl.cli import main
 from tests.helpers import ROOT
 
@@ -34,6 +36,36 @@ def test_examples_run_and_links_resolve(page, tmp_path, monkeypatch):
                 assert not stop.value.code, line
     for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
         assert (page.parent / target).exists(), target
+
+
+DOCUMENTED = (
+    ol.read_log,
+    ol.improve,
+    ol.estimate_value,
+    ol.compare,
+    ol.simplify,
+    ol.coverage,
+    ol.collect,
+    ol.evaluate,
+    ol.load_agent,
+)
+
+
+@pytest.mark.parametrize("function", [*DOCUMENTED, ol.LSVI.fit, ol.LSVI.recommend], ids=lambda own: own.__name__)
+def test_docstring_examples(function, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "datasets", tmp_path / "datasets", ignore=shutil.ignore_patterns("*.h5"))
+    monkeypatch.chdir(tmp_path)
+    result = doctest.DocTestRunner().run(
+        doctest.DocTestParser().get_doctest(function.__doc__, {}, function.__name__, None, 0)
+    )
+    assert (result.failed, result.attempted > 1) == (0, True)
+
+
+def test_no_summary_is_cut_off(capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    with pytest.raises(SystemExit):
+        main(["--help"])
+    assert "..." not in capsys.readouterr().out.partition("Commands:")[2]
 
 
 def test_importing_loads_nothing_heavy():

@@ -17,7 +17,8 @@ from offline_linrl.features._states import States
 from offline_linrl.policies._rules import one_hot
 from offline_linrl.solvers._planning import best, optimal_values, solve_games
 
-LOWER, UPPER = -1, 1  # The sides of a pass: it subtracts its penalty, or adds it.
+LOWER = -1  # The sides of a pass: it subtracts its penalty,
+UPPER = 1  # or adds it.
 _ROUNDING = 1e-11
 
 

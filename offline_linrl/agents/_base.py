@@ -90,6 +90,13 @@ class Agent(ABC):
             1 GiB. Files are read in blocks, and rows beyond the limit wait in a temporary file.
         client
             A `dask.distributed.Client` whose workers are to hold the rows.
+
+        Examples
+        --------
+        >>> import offline_linrl as ol
+        >>> agent = ol.AdaptivePEVI().fit("datasets/inventory.csv")
+        >>> agent.act({"stock": 9}, step=0)
+        'order 0'
         """
         return self._fit(dataset, memory_limit, client)
 
@@ -112,6 +119,14 @@ class Agent(ABC):
         draws its actions adds each one's `probability_<action>`.
 
         The step comes from `step=`, which counts from 0, else from a column named and numbered as in the log.
+
+        Examples
+        --------
+        >>> import offline_linrl as ol
+        >>> import pandas as pd
+        >>> agent = ol.AdaptivePEVI().fit("datasets/inventory.csv")
+        >>> agent.recommend(pd.DataFrame({"stock": [0, 9]}), step=0)["recommended_action"].tolist()
+        ['order 5', 'order 0']
         """
         from offline_linrl.agents._serving.advice import recommend
 

@@ -39,7 +39,15 @@ def agent_class(name: str) -> type[Agent]:
 
 
 def load_agent(path: PathLike, features: FeatureMap | None = None) -> Any:
-    """Open an agent file. Pass `features` only if the agent's features were a function: files hold no code."""
+    """Open an agent file. Pass `features` only if the agent's features were a function: files hold no code.
+
+    Examples
+    --------
+    >>> import offline_linrl as ol
+    >>> ol.LSVI().fit("datasets/inventory.csv").save("agent.h5")
+    >>> ol.load_agent("agent.h5")
+    LSVI()
+    """
     path, given = as_path(path), _catalog.as_features(features)
     with hdf5.reading(path, "agent") as reader:
         record = reader.header

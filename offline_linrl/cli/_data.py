@@ -63,7 +63,10 @@ def inspect(
     *,
     log: dict[str, Any],
 ) -> None:
-    """Describe a dataset and its coverage, or an agent, and verify the checksums."""
+    """Describe a log or an agent.
+
+    It gives a log's coverage, and verifies a file's checksums.
+    """
     if is_agent(file):
         agent: Agent = ol.load_agent(file, options.feature_map(features))
         facts = agent_facts(agent)

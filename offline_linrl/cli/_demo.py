@@ -63,7 +63,10 @@ def _game(folder: Path, seed: int | None) -> list[dict[str, Any]]:
 
 
 def demo(seed: options.Seed = 0, as_json: options.Json = False) -> None:
-    """Collect, store, fit and evaluate on the paper's task and on a game, both simulated. It leaves no files."""
+    """Run the whole job on two simulated tasks.
+
+    It collects, stores, fits and evaluates on the paper's task and on a game, and leaves no files.
+    """
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore", ol.OfflineLinRLWarning)  # The table shows what the large radii cost.
         single, game = _single(Path(folder), seed), _game(Path(folder), seed)

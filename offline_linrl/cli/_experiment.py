@@ -23,7 +23,10 @@ def experiment(
     scheduler: options.Scheduler = None,
     as_json: options.Json = False,
 ) -> None:
-    """Run every agent on the same datasets; write a CSV and plots. Run it again to go on after an interruption."""
+    """Run a sweep of agents from a TOML file.
+
+    All agents get the same datasets. It writes a CSV and plots. Run it again to go on after an interruption.
+    """
     spec, folder = read_spec(file), output or Path("results", file.stem)
     try:
         with connect(scheduler) as client:

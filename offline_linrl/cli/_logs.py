@@ -23,7 +23,7 @@ def import_(
     *,
     log: dict[str, Any],
 ) -> None:
-    """Make a dataset from a table of decisions, or from Minari, D4RL or d3rlpy data."""
+    """Make a dataset from a table or another tool's data."""
     options.check_output(output, force, Path(source))
     dataset = read([source], log, whole=True)
     dataset.save(output)

@@ -41,7 +41,7 @@ def estimate(
     *,
     log: dict[str, Any],
 ) -> None:
-    """Estimate a policy's value from logged episodes, without an environment."""
+    """Estimate a policy's value from a log alone."""
     given = options.feature_map(features)
     player = options.policy(policy, features if isinstance(given, ol.features.FromFunction) else None)
     if player is None:
@@ -82,7 +82,7 @@ def compare(
     *,
     log: dict[str, Any],
 ) -> None:
-    """Estimate how much better one policy is than another."""
+    """Estimate the difference between two policies."""
     both, return_range = [_rule(own, features) for own in (first, second)], log.pop("return_range", None)
     dataset = read(datasets, log, next((own._header for own in both if isinstance(own, Agent)), None))
     if not as_json and not all(map(is_dataset, datasets)):
@@ -149,7 +149,7 @@ def improve(
     *,
     log: dict[str, Any],
 ) -> None:
-    """Learn a policy from a log, and say whether it is better than the logged one."""
+    """Learn a policy, and say whether it beats the log."""
     output = output or Path(f"{Path(re.sub(r'[.](gz|bz2|xz|zip)$', '', source)).stem}-agent.h5")
     page = page or output.with_suffix(".html")
     if output.resolve() == page.resolve():
@@ -226,7 +226,7 @@ def recommend(
     *,
     log: dict[str, Any],
 ) -> None:
-    """Recommend an action for each row of a table of new cases."""
+    """Recommend an action for each new case in a table."""
     from offline_linrl.data._tables.writing import write_table
 
     if output is not None:

@@ -106,7 +106,14 @@ class Coverage:
 def coverage(
     dataset: Data, policy: Any = None, *, features: FeatureMap | None = None, memory_limit: int | str | None = None
 ) -> Coverage:
-    """How well the data covers each step and action, and a policy if one is given, with advice."""
+    """How well the data covers each step and action, and a policy if one is given, with advice.
+
+    Examples
+    --------
+    >>> import offline_linrl as ol
+    >>> int(ol.coverage("datasets/inventory.csv").episodes[0])
+    300
+    """
     return covered_by(
         Evaluator.of(held_out(dataset, policy), policy, features, 1.0, "auto", memory_limit=memory_limit), policy
     )

@@ -39,6 +39,13 @@ def evaluate(
     opponent
         In a game, the policy to play against `agent.player(name)`. A whole game agent plays itself. Either
         way, the return is the maximiser's.
+
+    Examples
+    --------
+    >>> import offline_linrl as ol
+    >>> import gymnasium as gym
+    >>> ol.evaluate(lambda obs: 0, gym.make("MountainCar-v0"), 3, seed=0).mean
+    -200.0
     """
     checks.real("confidence", confidence, 0, 1, strict=True)
     checks.real("discount", discount, 0, 1)

@@ -26,6 +26,7 @@ from offline_linrl._engine.variance import MeanAndNoise, target_precision
 from offline_linrl._runtime.cache import cached
 from offline_linrl._util import Array
 from offline_linrl.agents._saving import distinct, pack_factors, unpack_factors
+from offline_linrl.features._designs import Factor
 from offline_linrl.features._states import States
 from offline_linrl.solvers._matrix_games import anchored_strategies
 
@@ -34,6 +35,7 @@ from offline_linrl.solvers._matrix_games import anchored_strategies
 class Payoffs(ActionValues):
     """The maximiser's payoffs. In a state they differ by about `spread`, and `prior_rows` make one half known."""
 
+    weighted: Factor  # The Gram matrix of rows that count by their precision.
     centre: float
     prior_rows: float
     spread: float
@@ -87,6 +89,7 @@ def _solve(states: States, payoffs: Payoffs, centre: float, choice: Anchored) ->
     spaces, sign, n = states.spaces, -choice.side, len(states)
     player, logged = served(spaces, choice.side), payoffs.logged.at(states, payoffs.step)
     q, (counts, _, unsupported) = sign * payoffs.q(states)[0], payoffs.counts(states)
+    counts = counts if payoffs.weighted.token == payoffs.factor.token else counts_at(states, payoffs.weighted).effective
     known = ~unsupported * counts / (counts + payoffs.prior_rows)
     found = _Solution(np.zeros((n, spaces.shape[player])), np.empty(n), np.empty(n))
     for own, cells, shape, masks, choosing in spaces.joint.matrices(states.masks):
@@ -180,7 +183,10 @@ def game_pass(problem: Problem, rows: Rows, logged: LoggedStrategies, choice: An
         else:
             spread = _spread(backup, noise := float(plain.notes[0]))
             prior_rows = max((noise / spread) ** 2, float(features._approximate))
-        return Payoffs(fit.weights, factor, low, high, float(fit.centre[0]), prior_rows, spread, backup.step, logged)
+        weighted = factor if fit.row_weights is None else fit.gram.factor
+        return Payoffs(
+            fit.weights, factor, low, high, weighted, float(fit.centre[0]), prior_rows, spread, backup.step, logged
+        )
 
     ridge = Shrinkage(split=features._split) if features._learns_metric else MeanAndNoise()  # type: ignore[attr-defined]
     return backward_pass(
@@ -193,16 +199,18 @@ def pack(stages: Sequence[Stage]) -> dict[str, Array]:
     kept, index = distinct(values)
     scalars = np.array([(q.low, q.high, q.centre, q.prior_rows, q.spread) for q in values])
     arrays = {"weights": np.concatenate([q.weights for q in kept]), "weight_index": index, "scalars": scalars}
-    return arrays | pack_factors([q.factor for q in values])
+    return arrays | pack_factors([factor for q in values for factor in (q.factor, q.weighted)])
 
 
 def unpack(arrays: dict[str, Array], logged: LoggedStrategies, choice: Anchored) -> list[Stage]:
     kept: dict[int, Payoffs] = {}
     stages = []
-    each = zip(arrays["weight_index"], unpack_factors(arrays), arrays["scalars"].tolist(), strict=True)
-    for step, (i, factor, (low, high, centre, prior_rows, spread)) in enumerate(each):
+    factors = unpack_factors(arrays)
+    each = zip(arrays["weight_index"], factors[::2], factors[1::2], arrays["scalars"].tolist(), strict=True)
+    for step, (i, factor, weighted, (low, high, centre, prior_rows, spread)) in enumerate(each):
         kept.setdefault(
-            i, Payoffs(arrays["weights"][i][None], factor, low, high, centre, prior_rows, spread, step, logged)
+            i,
+            Payoffs(arrays["weights"][i][None], factor, low, high, weighted, centre, prior_rows, spread, step, logged),
         )
         stages.append(Stage(replace(kept[i], centre=centre, low=low, high=high), choice))
     return stages

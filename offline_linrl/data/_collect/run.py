@@ -62,6 +62,13 @@ def collect(
         The player of a game whose rewards are stored and maximised. By default, the first.
     client
         A `dask.distributed.Client` whose workers are to play, each on a copy of the environment and the policy.
+
+    Examples
+    --------
+    >>> import offline_linrl as ol
+    >>> import gymnasium as gym
+    >>> ol.collect(gym.make("offline_linrl/TwoState-v0"), 100, seed=0)
+    Dataset(100 episodes, 2,000 steps, horizon 20)
     """
     run = Run(env, policy, horizon, seed, maximizer, client)
     with progress("Collecting", checks.integer("episodes", episodes)) as advance:

@@ -97,6 +97,7 @@ def _read(folder: Path) -> Dataset:
         columns[name] = own_codec.decode_batch(columns[name])
     if task.amounts:  # Some policies overshoot, and leave it to the environment to clip.
         columns["actions"] = task.amounts.clip(task.amounts.read(columns["actions"]))
+        columns = {name: own for name, own in columns.items() if not name.endswith("action_masks")}
     if task.game:
         if any(side.array.ndim > 1 for side in task.actions):
             raise InputError("A game's actions must be one number or word a player.")

@@ -109,6 +109,12 @@ def read_log(
         `terminated` column or next observations, and else it terminates.
     encoding, separator, decimal, sheet
         How a text file is written, and which sheet of a workbook to read. By default, detected.
+
+    Examples
+    --------
+    >>> import offline_linrl as ol
+    >>> ol.read_log("datasets/renewals.csv", step="quarter", action="offer").n_episodes
+    3000
     """
     arguments = dict(locals())
     checks.choice("last_row", last_row, (None, "terminated", "truncated"))

@@ -68,6 +68,12 @@ def improve(
         The player of a game whose strategy is judged. By default, the maximiser.
     memory_limit, client
         As for `fit`.
+
+    Examples
+    --------
+    >>> import offline_linrl as ol
+    >>> ol.improve("datasets/inventory.csv").verdict
+    'Better than the logged policy at 95% confidence.'
     """
     checks.real("confidence", confidence, 0, 1, strict=True)
     data = as_dataset(dataset)

@@ -264,6 +264,13 @@ def estimate_value(
         The lowest and highest return that any policy can have in an episode.
     memory_limit, client
         As for `fit`. Importance weights are always computed in this process.
+
+    Examples
+    --------
+    >>> import offline_linrl as ol
+    >>> estimate = ol.estimate_value(lambda row: "order 3", "datasets/inventory.csv")
+    >>> estimate.method, estimate.lower < estimate.mean < estimate.upper
+    ('fqe', True)
     """
     data, resources = held_out(dataset, policy), {"memory_limit": memory_limit, "client": client}
     estimator = prepared(policy, data, confidence, method, features, discount, pool_steps, return_range, resources)
