@@ -24,7 +24,8 @@ from offline_linrl.evaluation._exact.planner import exact_value, optimal_value, 
 from offline_linrl.evaluation._improve.results import Answer, GameImprovement, Improvement
 from offline_linrl.evaluation._improve.verdict import improve
 from offline_linrl.evaluation._offpolicy.comparing import compare
-from offline_linrl.evaluation._offpolicy.estimate import OffPolicyEstimate, estimate_value
+from offline_linrl.evaluation._offpolicy.estimate import estimate_value
+from offline_linrl.evaluation._offpolicy.estimators import OffPolicyEstimate
 from offline_linrl.evaluation._rollout import evaluate
 from offline_linrl.solvers._matrix_games import solve_matrix_games
 

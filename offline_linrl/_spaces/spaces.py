@@ -11,36 +11,15 @@ from gymnasium import Space, spaces
 
 from offline_linrl._spaces import serial
 from offline_linrl._spaces.actions import Actions, Amounts, check_count, count_actions
-from offline_linrl._spaces.codec import Codec
 from offline_linrl._spaces.joint import Together, Turns
-from offline_linrl._spaces.labels import Labels
+from offline_linrl._spaces.observations import Observations
 from offline_linrl._spaces.players import OBSERVATION, Players
-from offline_linrl._spaces.schema import MISSING, NOT_YET, Schema
+from offline_linrl._spaces.schema import Schema
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.checks import show
-from offline_linrl._util.text import plain
 
 
-def clocked(state_space: Space[Any], horizon: int) -> spaces.Dict:
-    """The space of observations {"state": ..., "step": ...}."""
-    return spaces.Dict({"state": state_space, "step": spaces.Discrete(horizon + 1)})
-
-
-def _has_clock(space: Space[Any]) -> bool:
-    if not isinstance(space, spaces.Dict) or set(space.spaces) != {"state", "step"}:
-        return False
-    step = space["step"]
-    return isinstance(step, spaces.Discrete) and bool(step.start == 0)
-
-
-def paired_space(first: Space[Any], second: Space[Any]) -> Space[Any]:
-    """The space of two players' observations. If both carry the step, it is kept once."""
-    if isinstance(first, spaces.Dict) and isinstance(second, spaces.Dict) and _has_clock(first) and _has_clock(second):
-        return spaces.Dict({"state": spaces.Tuple([first["state"], second["state"]]), "step": first["step"]})
-    return spaces.Tuple([first, second])
-
-
-class Spaces:
+class Spaces(Observations):
     """What is observed and what can be done.
 
     With two players, `joint` numbers the joint actions, and a mask is the players' masks end to end.
@@ -66,12 +45,7 @@ class Spaces:
         players: Players | None = None,
         schema: Schema | None = None,
     ) -> None:
-        self.players, self.schema = players or Players(), schema
-        self.game = len(action_spaces) == 2
-        self.observation_space = observation_space
-        self.clocked = _has_clock(observation_space)
-        self.codec = Codec(observation_space["state"] if self.clocked else observation_space)  # type: ignore[index]
-        self.turns = self.game and self.players.turns is not None
+        super().__init__(observation_space, len(action_spaces) == 2, players, schema)
         self.joint = (Turns if self.turns else Together)(tuple(map(count_actions, action_spaces)))
         check_count(self.joint.n)
         self.actions = tuple((Amounts if isinstance(own, spaces.Box) else Actions)(own) for own in action_spaces)
@@ -88,115 +62,6 @@ class Spaces:
     def action_space(self) -> Space[Any]:
         parts = [actions.space for actions in self.actions]
         return parts[0] if len(parts) == 1 else spaces.Tuple(parts)
-
-    def read(self, observation: Any, step: Any = None) -> tuple[Array, int | None]:
-        """The (1, width) state in an observation, and its step if it has one."""
-        if self.game:
-            observation = self._joint(observation)
-        clock = None
-        if self._carries_step(observation):
-            observation, clock = observation["state"], observation["step"]
-        if self.schema:
-            observation = self.schema.complete(observation, clock if step is None else step)
-        return self.codec.encode(observation), clock
-
-    def read_batch(self, batch: Any, name: str = "observations", steps: Any = None) -> tuple[Array, Array | None]:
-        """The (n, width) states in a batch of observations, and their steps if they have them."""
-        if self.game and isinstance(batch, list):
-            batch = [self._joint(item) for item in batch]
-        clock = None
-        if self._carries_step(batch):
-            batch, clock = batch["state"], np.asarray(batch["step"])
-        elif not hasattr(batch, "keys") and len(batch) and self._carries_step(batch[0]):
-            batch, clock = [item["state"] for item in batch], np.array([item["step"] for item in batch])
-        if self.schema:
-            batch = self.schema.complete_all(batch, clock if steps is None else steps)
-        return self.codec.encode_batch(batch, name), clock
-
-    def columns(self, states: Array) -> dict[str, Array]:
-        """States as a table's columns, with the cells that were filled empty again."""
-        parts = (column for part in self.codec._split(states) for column in part.reshape(len(states), -1).T)
-        columns = dict(zip(self.codec.names, parts, strict=True))
-        return self.schema.emptied(columns) if self.schema else columns
-
-    @cached_property
-    def column_names(self) -> list[str]:
-        return list(self.schema.fills) if self.schema else self.codec.names
-
-    @property
-    def worded(self) -> list[str]:
-        """The columns whose categories are words, not all numbers."""
-        named = (
-            (self.codec.names[leaf.columns.start], getattr(leaf.space, "labels", ())) for leaf in self.codec.leaves
-        )
-        return [name for name, own in named if any(isinstance(x, str) and x not in (MISSING, NOT_YET) for x in own)]
-
-    def shares_columns(self, source: "Spaces") -> bool:
-        """Whether each of our columns is one of the source's, by name."""
-        space = self.codec.space
-        flat = isinstance(space, spaces.Dict) and len(space.spaces) == self.codec.width
-        return (
-            flat
-            and all(not leaf.space.shape for leaf in self.codec.leaves)
-            and set(map(plain, self.column_names)) <= set(map(plain, source.column_names))
-        )
-
-    def can_read(self, source: "Spaces") -> bool:
-        return self.shares_columns(source) or (
-            self.codec.width == source.codec.width and not (self.schema and source.schema)
-        )
-
-    def translate(self, states: Array, source: "Spaces", steps: Any, name: str) -> Array:
-        """States of other spaces as ours. Columns are matched by name, or failing that by position."""
-        if self.shares_columns(source):
-            given = source.columns(states)
-            alike = {plain(own): column for own, column in given.items()}
-            columns = {own: given.get(own, alike[plain(own)]) for own in self.column_names}
-            for own, leaf in zip(self.codec.names, self.codec.leaves, strict=True):
-                if isinstance(leaf.space, Labels) and leaf.columns.start in self.codec.strict:
-                    new = set(columns[own].tolist()) - {None, *leaf.space.labels}
-                    if new:
-                        raise InputError(
-                            f"{name} must have known categories, but column {own!r} has {show(min(new, key=str))}, "
-                            "which its own log did not. Join the two logs, and split them at random."
-                        )
-            return self.codec.encode_batch(self.schema.complete_all(columns, steps) if self.schema else columns, name)
-        if self.codec.labelled or source.codec.labelled:
-            return self.codec.recode(states, source.codec, name)
-        self.codec.check(states, name)
-        return states
-
-    def _joint(self, observation: Any) -> Any:
-        """PettingZoo's dict of observations as one; anything else as it is."""
-        if self.turns and isinstance(observation, Mapping) and observation.keys() <= set(self.players.names):
-            if len(observation) != 1:
-                raise InputError(
-                    f"The players take turns, so pass the observation of the one to move, as {{name: observation}}, "
-                    f"but found the keys {show(list(observation))}."
-                )
-            return self.turn_of(*next(iter(observation.items())))
-        if not self.players.key(observation):
-            return observation
-        first, second = (observation[name] for name in self.players.names)
-        if not self.players.paired:
-            return first
-        return {"state": (first["state"], second["state"]), "step": first["step"]} if self.clocked else (first, second)
-
-    def turn_of(self, name: Any, observation: Any) -> Any:
-        """The state in which a player is to move and sees this."""
-        key = str(self.players.turns)
-        if self.schema is None:
-            return {key: name, OBSERVATION: observation}
-        others = [own for own in self.column_names if own != key]
-        return {
-            **(observation if hasattr(observation, "keys") else dict(zip(others, np.ravel(observation), strict=False))),
-            key: name,
-        }
-
-    def movers(self, states: Array) -> Array:
-        """The side that is to move in each of (n, width) states."""
-        leaf = next(leaf for leaf in self.codec.leaves if leaf.path[0][0] == self.players.turns)
-        return np.asarray(states[:, leaf.columns.start] == leaf.space.position[self.players.names[1]], np.intp)
 
     def legal(self, states: Array, masks: Array | None) -> Array | None:
         """(n, ΣA) masks, or None, as the engine needs them: with turns, a player who waits may do nothing."""
@@ -221,25 +86,6 @@ class Spaces:
         if self.clocked:
             space = spaces.Dict({"state": space, "step": self.observation_space["step"]})  # type: ignore[index]
         return Spaces(space, [self.actions[side].space], schema=self.schema and replace(self.schema, allowed=()))
-
-    def _carries_step(self, observation: Any) -> bool:
-        if not isinstance(observation, Mapping) or observation.keys() != {"state", "step"}:
-            return False
-        space = self.codec.space
-        return self.clocked or not (isinstance(space, spaces.Dict) and "step" in space.spaces)
-
-    def observation(self, state: Array, step: int) -> Any:
-        """The observation of a (width,) state at a step; for a game, PettingZoo's dict of them."""
-        decoded = self.codec.decode(state)
-        if not self.game or self.turns:
-            return {"state": decoded, "step": step} if self.clocked else decoded
-        views = decoded if self.players.paired else (decoded, self.codec.decode(state))
-        own = ({"state": view, "step": step} if self.clocked else view for view in views)
-        return dict(zip(self.players.names, own, strict=True))
-
-    def observations(self, states: Array, steps: Array) -> Any:
-        decoded = self.codec.decode_batch(states)
-        return {"state": decoded, "step": steps} if self.clocked else decoded
 
     def label(self, index: Any) -> Any:
         """The action with this joint index; with two players, a pair."""
@@ -395,7 +241,7 @@ class Spaces:
         return (
             serial.describe(self.codec.space, False),
             actions,
-            self.players[1:],
+            self.players[not self.turns :],  # With turns, the names say which side a state is for.
             self.schema.encoding if self.schema else {},
         )
 

@@ -15,6 +15,7 @@ from offline_linrl._runtime.threads import slices
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, InputError, PathLike, checks
 from offline_linrl._util.registry import built_in
+from offline_linrl.agents._rules import AgentAmounts, AgentRule
 from offline_linrl.agents._saving import AGENTS, pack_penalised, unpack_penalised
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import Data, as_dataset
@@ -24,7 +25,6 @@ from offline_linrl.data._tables.files import Options
 from offline_linrl.features import FeatureMap, _catalog
 from offline_linrl.features._states import States
 from offline_linrl.policies import Policy
-from offline_linrl.policies._amounts import AmountRule
 from offline_linrl.policies._base import read_observation, read_step
 from offline_linrl.policies._rules import Rule
 
@@ -294,7 +294,7 @@ class Agent(ABC):
         return step
 
     def _rule(self, spaces: Spaces) -> Rule:
-        return _AgentAmounts(self) if self._own_spaces().amounts else _AgentRule(self)
+        return AgentAmounts(self) if self._own_spaces().amounts else AgentRule(self)
 
     def _review(self, problem: Problem) -> None:  # noqa: B027
         """Warn of what looks wrong with the fit."""
@@ -350,20 +350,3 @@ def agents_in(policy: Any) -> list[Agent]:
     if isinstance(policy, Agent):
         return [policy]
     return agents_in(policy._wrapped) if isinstance(policy, Policy) else []
-
-
-class _AgentRule(Rule):
-    def __init__(self, agent: Agent) -> None:
-        super().__init__(agent._own_spaces())
-        self.agent = agent
-        self.horizon = agent.horizon_ if agent._needs_step() else None
-        self.stationary, self.steady = agent._stationary(), agent._steady()
-
-    def probabilities(self, states: States, step: int) -> Array:
-        return self.agent._probabilities(states.under(self.agent.features_), self.agent._stage(step))
-
-
-class _AgentAmounts(AmountRule, _AgentRule):
-    def amounts(self, states: States, step: int) -> Array:
-        stage = self.agent._passes[0][self.agent._stage(step)]
-        return np.asarray(stage.policy(states.under(self.agent.features_))[0])

@@ -13,7 +13,7 @@ from offline_linrl._display.terminal import complain
 from offline_linrl._util.errors import OfflineLinRLError
 from offline_linrl._util.signals import exiting_cleanly
 from offline_linrl._version import __version__
-from offline_linrl.cli import _agents, _data, _demo, _experiment, _logs, _trust
+from offline_linrl.cli import _agents, _data, _demo, _estimates, _experiment, _logs, _trust
 from offline_linrl.data._tables.columns import UnnamedColumnsError
 from offline_linrl.envs._loading import run_file
 
@@ -28,9 +28,9 @@ for _command in (
     _agents.evaluate,
     _logs.import_,
     _logs.export,
-    _trust.estimate,
+    _estimates.estimate,
     _trust.improve,
-    _trust.compare,
+    _estimates.compare,
     _trust.recommend,
     _experiment.experiment,
 ):

@@ -69,7 +69,11 @@ def _union(first: Any, second: Any) -> Space[Any] | None:
 
 
 def _united(first: Spaces, second: Spaces, logs: bool) -> Spaces | None:
-    if first.players[1:] != second.players[1:] or len(first.shape) != len(second.shape) or first.clocked:
+    if (
+        first.players[not first.turns :] != second.players[not first.turns :]
+        or len(first.shape) != len(second.shape)
+        or first.clocked
+    ):
         return None
     actions: list[Space[Any] | None] = []
     for one, two in zip(first.actions, second.actions, strict=True):

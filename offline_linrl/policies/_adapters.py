@@ -105,7 +105,7 @@ class TranslatedRule(Rule):
             for source, target in zip(own.actions, spaces.actions, strict=False)
         ]
         if (
-            (own.game, own.turns) != (spaces.game, spaces.turns)
+            (own.game, own.turns and own.players) != (spaces.game, spaces.turns and spaces.players)
             or not own.can_read(spaces)
             or min(map(min, places)) < 0
         ):

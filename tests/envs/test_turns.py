@@ -130,3 +130,12 @@ def test_pettingzoos_own_games():
     with pytest.raises(ol.InputError, match="illegal move"):
         ol.collect(env, 1, policy=lambda observation: 0)
     assert ol.collect(pettingzoo.make("aec", "classic/rps_v2"), 2).actions.shape == (30, 2)
+
+
+def test_logs_in_which_another_player_opens_are_not_mixed_up():
+    frame = table()
+    first, second = ol.read_log(frame), ol.read_log(frame.replace({"ann": "bob", "bob": "ann"}))
+    with pytest.raises(ol.InputError, match="must share"):
+        first + second
+    with pytest.raises(ol.InputError, match="was made for"):
+        ol.estimate_value(ol.AdaptivePMVI().fit(first), second)

@@ -20,13 +20,8 @@ from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._sides import SideView
 from offline_linrl.evaluation._estimate import Estimate
 from offline_linrl.evaluation._improve.results import Answer, GameImprovement, Workings, plain
-from offline_linrl.evaluation._offpolicy.estimate import (
-    Estimator,
-    OffPolicyEstimate,
-    count_units,
-    interval,
-    log_warnings,
-)
+from offline_linrl.evaluation._offpolicy.estimate import log_warnings
+from offline_linrl.evaluation._offpolicy.estimators import Estimator, OffPolicyEstimate, count_units, interval
 from offline_linrl.evaluation._offpolicy.evaluator import Evaluator
 from offline_linrl.features import OneHot
 from offline_linrl.features._catalog import default_features

@@ -8,7 +8,7 @@ from offline_linrl._util.text import number
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.evaluation._estimate import quantile
 from offline_linrl.evaluation._offpolicy.checks import robustness
-from offline_linrl.evaluation._offpolicy.estimate import OffPolicyEstimate, count_units
+from offline_linrl.evaluation._offpolicy.estimators import OffPolicyEstimate, count_units
 
 _FEW_UNITS = 200
 _POWER = 0.84  # The normal quantile that gives four chances in five of showing a gain that is there.

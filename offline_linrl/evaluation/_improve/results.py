@@ -10,7 +10,7 @@ from offline_linrl._engine.sequential import Trace
 from offline_linrl._util import PathLike
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.evaluation._estimate import Estimate
-from offline_linrl.evaluation._offpolicy.estimate import Estimator, OffPolicyEstimate
+from offline_linrl.evaluation._offpolicy.estimators import Estimator, OffPolicyEstimate
 
 
 class Workings(NamedTuple):

@@ -12,13 +12,8 @@ from offline_linrl.data._formats.registry import Data, as_dataset
 from offline_linrl.evaluation._improve.games import judge_game
 from offline_linrl.evaluation._improve.reasons import hidden_cause, reason_for, unconfirmed
 from offline_linrl.evaluation._improve.results import Improvement, Workings, plain
-from offline_linrl.evaluation._offpolicy.estimate import (
-    METHODS,
-    count_units,
-    estimator_for,
-    interval,
-    log_warnings,
-)
+from offline_linrl.evaluation._offpolicy.estimate import METHODS, log_warnings
+from offline_linrl.evaluation._offpolicy.estimators import count_units, estimator_for, interval
 from offline_linrl.evaluation._offpolicy.evaluator import Evaluator
 from offline_linrl.features import FeatureMap
 

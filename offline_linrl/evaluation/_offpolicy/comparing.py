@@ -13,7 +13,8 @@ from offline_linrl.agents import load_agent
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import Data
 from offline_linrl.data._replay import replayed
-from offline_linrl.evaluation._offpolicy.estimate import OffPolicyEstimate, held_out, interval, log_warnings, prepared
+from offline_linrl.evaluation._offpolicy.estimate import held_out, log_warnings, prepared
+from offline_linrl.evaluation._offpolicy.estimators import OffPolicyEstimate, interval
 from offline_linrl.features import FeatureMap
 from offline_linrl.policies._binding import bind
 from offline_linrl.policies._trees import Clock, WrittenTree
