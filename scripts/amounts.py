@@ -85,6 +85,19 @@ class Placebo(Amounts):
         return rng.normal(self.health(state)), {}
 
 
+class Quadrants(Placebo):
+    title, episodes = "The same, biased by two signs together, 3,000", 3000
+
+    def health(self, state):
+        return 2.0 * (state["x0"] * state["x1"] > 0)
+
+    def rule(self, state):
+        return self.health(state)
+
+    def step(self, rng, state, action, step):
+        return rng.normal(self.health(state), 0.5), {}
+
+
 def _pump(obs):
     return np.sign(obs[1:] + 1e-9) * 0.5
 

@@ -18,7 +18,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import gymnasium as gym
 import numpy as np
-from amounts import AMOUNTS, Placebo
+from amounts import AMOUNTS, Placebo, Quadrants
 from tables import TABLES
 from tasks import TASKS, clinicians, optimal_actions
 from traps import TRAPS
@@ -67,7 +67,7 @@ def world(case: Case) -> Any:
 
 
 RUNS = {"two_stage": 20, "digits": 20, "campaign": 10, "retention": 10, "maintenance": 10}  # Else 100.
-SOME = {"placebo": Placebo(), "dosing": AMOUNTS["dosing"], "pricing": AMOUNTS["pricing"]}
+SOME = {"placebo": Placebo(), "quadrants": Quadrants(), "dosing": AMOUNTS["dosing"], "pricing": AMOUNTS["pricing"]}
 TABLES = TRAPS | SOME | {name: TABLES[name] for name in ("two_stage", "digits", "campaign", "retention", "maintenance")}
 
 

@@ -128,6 +128,17 @@ def test_the_verdict_on_a_biased_log(effect, tmp_path):
     result.save_report(tmp_path / "report.html")
 
 
+def test_a_bias_that_smooth_models_blur_is_allowed_for():
+    def quadrant(x):
+        return 2.0 * (x[:, 0] * x[:, 1] > 0)
+
+    result = ol.improve(
+        bandit(3000, lambda rng, x: rng.normal(quadrant(x)), lambda x, dose: quadrant(x), observations=list("xyz"))
+    )
+    assert not result.improves
+    assert "Similar cases show" in str(result)
+
+
 @pytest.mark.parametrize("name", ["run.h5", "run-v0", "run.csv"])
 def test_files_keep_amounts(name, tmp_path):
     data, path = ol.collect(gym.make_vec("Pendulum-v1", 2), 3, horizon=4, seed=0), tmp_path / name

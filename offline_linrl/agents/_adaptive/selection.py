@@ -118,9 +118,11 @@ class Selector:
         return Selection(names[best] if gain >= margin * error else LOGGED, scores)
 
     def _ran_away(self, values: Array, influences: Array) -> Array:
-        """Flags of the scores that lie beyond every logged return, and are less precise than a few episodes."""
+        """Flags of the scores that lie beyond every logged return, and are less precise than a few episodes. Where
+        they see only the start of the horizon, a runaway may not have got that far, and the second is enough."""
         tolerable = self.problem.dataset.returns.std() / np.sqrt(tuning.RUNAWAY_EPISODES)
         beyond = np.clip(values, *self.problem.logged_bounds) != values
+        beyond |= 2 * (self.look_ahead or self.problem.horizon) < self.problem.horizon
         return np.asarray(beyond & (np.linalg.norm(influences, axis=1) > tolerable))
 
     def _held_out(self, fold: int, cautions: list[Caution]) -> _HeldOut:

@@ -78,6 +78,10 @@ def assumptions(result: Any, problem: Problem, probabilities: bool) -> list[str]
         )
     elif problem.horizon > 1:
         found.append("The observations describe the situation in full: earlier decisions matter only through them.")
+    if problem.spaces.amounts:
+        found.append(
+            "The outcome changes smoothly with the amount, since the policy is judged by logged amounts near its own."
+        )
     if result.estimate.outside >= 5e-4:
         found.append(
             f"{result.estimate.outside:.1%} of the policy's steps lie outside the data. They are counted at the worst "

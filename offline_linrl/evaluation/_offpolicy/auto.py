@@ -19,7 +19,7 @@ from offline_linrl._runtime import threads
 from offline_linrl._util import Array
 from offline_linrl._util.text import number
 from offline_linrl.data._dataset import Dataset
-from offline_linrl.evaluation._offpolicy.checks import Doubts, doubts_from, unseen_bias
+from offline_linrl.evaluation._offpolicy.checks import Doubts, doubts_from, sampled, unseen_bias, unseen_note
 from offline_linrl.evaluation._offpolicy.evaluator import Bracket, Evaluator, bracket_of, combined
 from offline_linrl.features import Learned
 from offline_linrl.policies._rules import Remembering, Rule
@@ -131,14 +131,11 @@ class Assessor:
         more = []  # A pattern that the models miss shows in the episodes that they were fitted on, too.
         if not self.logged and self.others is not None and reached.sum() < 2 * tuning.NEIGHBOUR_ROWS:
             more = [replace(runs[0], fold=bounded(self.others, tuning.NEIGHBOUR_ROWS)).trace]
-        if not self.logged and (seen := unseen_bias(traces + more, self.test._header.spaces.codec)):
+        if not self.logged and (seen := unseen_bias(*sampled(traces + more, self.test._header.spaces.codec))):
             unseen = seen * tuning.NEIGHBOUR_FACTOR * reached.sum() / sum(trace.episodes for trace in traces)
             value = value.widened(unseen, -unseen)
             if unseen > 0:
-                doubts.notes.append(
-                    "Similar cases show that the models miss a pattern behind both the decisions and the rewards. The "
-                    f"bound allows {number(unseen)} for it. Add that pattern as a column, or log the probabilities."
-                )
+                doubts.notes.append(unseen_note(unseen))
         source = "the logged probabilities" if self.logged else "a model of the logged policy"
         why = f"doubly robust and cross-fitted, with {source}, because {self.why}"
         return Assessment(value.widened(doubts.down, doubts.up), "dr", why, doubts, traces)

@@ -90,13 +90,27 @@ def _drift(by_period: Array, logged: bool) -> float:
     return float((products.sum() - rows @ within) / rows.sum())
 
 
+def unseen_note(allowance: float) -> str:
+    return (
+        "Similar cases show that the models miss a pattern behind both the decisions and the rewards. The "
+        f"bound allows {number(allowance)} for it. Add that pattern as a column, or log the probabilities."
+    )
+
+
 def robustness(gain: float, leverage: float) -> float:
     """The share of both variations that a hidden cause must explain to erase a gain (Cinelli and Hazlett, 2020)."""
     ratio = (max(gain, 0) / leverage) ** 2
     return float((np.sqrt(ratio**2 + 4 * ratio) - ratio) / 2)
 
 
-def unseen_bias(traces: Sequence[Trace], codec: Codec) -> float:
+def sampled(traces: Sequence[Trace], codec: Codec) -> tuple[Array, Array, Array, Array]:
+    """The arguments of `unseen_bias`."""
+    states, units, excess, residuals = map(np.concatenate, zip(*(trace.sample for trace in traces), strict=True))
+    units = units * len(traces) + np.repeat(np.arange(len(traces)), [len(trace.sample[1]) for trace in traces])
+    return Inputs.fitted(codec, states)(states), units, excess, residuals
+
+
+def unseen_bias(inputs: Array, units: Array, excess: Array, residuals: Array) -> float:
     """The bias of a decision that neighbouring rows reveal, if they clearly do; else 0.
 
     What both models miss still makes one row's ratio go with its neighbours' residuals (Robins et al., 2008).
@@ -104,10 +118,7 @@ def unseen_bias(traces: Sequence[Trace], codec: Codec) -> float:
     """
     from sklearn.neighbors import NearestNeighbors
 
-    states, units, excess, residuals = map(np.concatenate, zip(*(trace.sample for trace in traces), strict=True))
-    units = units * len(traces) + np.repeat(np.arange(len(traces)), [len(trace.sample[1]) for trace in traces])
-    inputs = Inputs.fitted(codec, states)(states)
-    if len(states) <= 2 * tuning.NEIGHBOURS or not inputs.shape[1]:
+    if len(inputs) <= 2 * tuning.NEIGHBOURS or not inputs.shape[1]:
         return 0.0
     near = NearestNeighbors(n_neighbors=tuning.NEIGHBOURS, algorithm="brute").fit(inputs).kneighbors()[1]
     others = units[near] != units[:, None]

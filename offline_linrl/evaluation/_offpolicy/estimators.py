@@ -13,6 +13,7 @@ from offline_linrl.agents import Player
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.evaluation._estimate import Estimate, quantile
 from offline_linrl.evaluation._offpolicy.auto import Assessor
+from offline_linrl.evaluation._offpolicy.checks import unseen_note
 from offline_linrl.evaluation._offpolicy.evaluator import (
     UNBOUNDED,
     Bracket,
@@ -174,7 +175,9 @@ class AmountEstimator(Estimator):
         # The model is not checked by anything. So the interval takes none of its gain for granted, and allows twice it.
         values = found.value.values + np.array([exactness, 2 * min(exactness, 0), 2 * max(exactness, 0)])
         why = f"{found.why}. It looks at the logged amounts near the policy's" * bool(found.why)
-        return found._replace(value=found.value._replace(values=values), why=why)
+        unseen = windows.unseen(rule) if last.assessor and not (last.assessor.logged or last.assessor.exact) else 0.0
+        notes = (*found.notes, *[unseen_note(unseen)] * (unseen > 0))
+        return found._replace(value=found.value._replace(values=values).widened(unseen, -unseen), why=why, notes=notes)
 
 
 def estimator_for(

@@ -11,7 +11,8 @@ from typing import Any, cast
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.amounts import learn_amounts, with_actions
+from offline_linrl._engine.amounts import learn_amounts, offsets_of, with_actions
+from offline_linrl._engine.folds import units_of
 from offline_linrl._engine.problem import Problem
 from offline_linrl._engine.sample import bounded
 from offline_linrl._runtime.threads import slices
@@ -21,7 +22,9 @@ from offline_linrl.agents import AdaptivePEVI
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._episodes import Episodes
 from offline_linrl.data._replay import at_each_row, replayed
+from offline_linrl.evaluation._offpolicy.checks import unseen_bias
 from offline_linrl.features._states import States
+from offline_linrl.features._usual import REACH
 from offline_linrl.policies._rules import Rule
 
 NEAR = "near the policy's amount"
@@ -35,7 +38,8 @@ class Windows:
         from scipy.special import ndtri
 
         self.problem, self.box = problem, cast(Amounts, problem.spaces.amounts)
-        self.logged = learn_amounts(problem.dataset if others is None else problem.dataset + others)
+        self.everything = problem.dataset if others is None else problem.dataset + others
+        self.logged = learn_amounts(self.everything)
         self.half = float(ndtri((1 + tuning.WINDOW_SHARE ** (1 / self.box.k)) / 2))
 
     def view(self, dataset: Dataset, rule: Rule) -> Dataset:
@@ -75,6 +79,31 @@ class Windows:
         mean = (at_each_row(chunk, gains, model._steady()) * weights)[near].sum() / max(weights[near].sum(), 1e-12)
         decisions = self.problem.mean_length * weights.mean()
         return float(mean * decisions)
+
+    def unseen(self, rule: Rule) -> float:
+        """The allowance for a pattern that the models miss. Few rows are near the policy, which leaves the usual check
+        weak. This one weighs every row by how far it lies toward the policy, which is its ratio to first order. Its
+        neighbours are those in the columns that the log went by."""
+        model, sample = self._model[0], bounded(self.everything, 2 * tuning.NEIGHBOUR_ROWS)
+        chunk = sample._whole()
+
+        def fitted(states: States, rows: Array, step: int) -> Array:
+            return np.asarray(
+                model._q(states.under(model.features_).at(chunk.actions[rows, None]), model._stage(step))[:, 0]
+            )
+
+        q, ends = at_each_row(chunk, fitted, model._steady()), chunk.at_ends(np.ones(chunk.n_episodes, bool))
+        residuals = chunk.rewards + self.problem.discount * np.roll(q, -1) * ~ends - q
+        taken, chosen = (
+            np.clip(offsets_of(chunk, self.logged, own), -REACH, REACH)
+            for own in (chunk.actions, replayed(rule, chunk))
+        )
+        whole = ~ends | chunk.at_ends(chunk.terminated | (chunk.lengths == self.problem.horizon))
+        some = np.flatnonzero(whole)[:: chunk.n_steps // (3 * tuning.NEIGHBOUR_ROWS) + 1]
+        inputs = self.logged.features._kernels[0].metric(self.logged.features._inputs(chunk.states[chunk.origins()]))
+        columns = inputs, units_of(sample)[chunk.episode()], np.vecdot(taken, chosen), residuals
+        bias = unseen_bias(*(own[some] for own in columns)) if len(some) else 0.0
+        return bias * tuning.NEIGHBOUR_FACTOR * self.problem.mean_length
 
 
 class Near(Rule):
