@@ -4,6 +4,7 @@ import numpy as np
 
 from offline_linrl._display import progress
 from offline_linrl._engine import tuning
+from offline_linrl._engine.amounts import coarse, learn_amounts
 from offline_linrl._engine.blocks import Block
 from offline_linrl._engine.counts import counts_at
 from offline_linrl._engine.problem import Problem
@@ -21,6 +22,8 @@ def can_pool(problem: Problem) -> bool:
     The pooled regression's residuals are regressed on each step's features. What that explains, less what
     noise would, estimates the squared bias of pooling; what noise would explain is the price of not pooling.
     """
+    if problem.spaces.amounts:
+        problem = coarse(problem, learn_amounts(problem.dataset))
     if problem.features._approximate and problem.dataset.n_steps > tuning.POOLING_ROWS:
         problem = problem.on(bounded(problem.dataset, tuning.POOLING_ROWS, tuning.POOLING_EPISODES), local=True)
     reached = np.cumsum(np.bincount(problem.dataset.lengths, minlength=problem.horizon + 1)[:0:-1])[::-1]

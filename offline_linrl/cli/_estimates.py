@@ -18,7 +18,6 @@ from offline_linrl.cli._facts import mean_outcome
 from offline_linrl.cli._reading import print_reading, read, with_log_options
 from offline_linrl.data._formats.registry import is_dataset
 from offline_linrl.envs._loading import names_file
-from offline_linrl.evaluation._offpolicy.estimate import METHODS
 
 _RULE_HELP = (
     'An agent file, "logged", "uniform", a tree in a .json file, file.py:function, or one action to always take.'
@@ -29,7 +28,7 @@ _RULE_HELP = (
 def estimate(
     policy: Annotated[str, typer.Argument(help='An agent file, "uniform", or file.py:function.')],
     datasets: Annotated[list[Path], typer.Argument(help="Tables or datasets that the policy was not fitted on.")],
-    method: Annotated[str, typer.Option(help=f"One of {', '.join(METHODS)}.")] = "auto",
+    method: options.Method = "auto",
     features: options.Features = None,
     discount: options.Discount = 1.0,
     confidence: options.Confidence = 0.95,
@@ -70,7 +69,7 @@ def compare(
     first: Annotated[str, typer.Argument(help=_RULE_HELP)],
     second: Annotated[str, typer.Argument(help="The same, for the policy to compare it with.")],
     datasets: Annotated[list[Path], typer.Argument(help="Tables or datasets that neither was fitted on.")],
-    method: Annotated[str, typer.Option(help=f"One of {', '.join(METHODS)}.")] = "auto",
+    method: options.Method = "auto",
     features: options.Features = None,
     discount: options.Discount = 1.0,
     confidence: options.Confidence = 0.95,

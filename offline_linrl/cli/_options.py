@@ -10,6 +10,7 @@ from offline_linrl._util import FileError
 from offline_linrl._util.files import check_writable
 from offline_linrl.agents._catalog import load_agent
 from offline_linrl.envs._loading import load_object, names_file
+from offline_linrl.evaluation._offpolicy.estimate import METHODS
 from offline_linrl.features._catalog import as_features, named_features
 
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
@@ -18,6 +19,7 @@ Seed = Annotated[int | None, typer.Option(help="Fixes all randomness.")]
 Horizon = Annotated[int | None, typer.Option(help="The most steps in an episode.")]
 Discount = Annotated[float, typer.Option(help="The weight of each later step.")]
 Confidence = Annotated[float, typer.Option(help="The level of the interval.")]
+Method = Annotated[str, typer.Option(help=f"One of {', '.join(METHODS)}.")]
 Episodes = Annotated[int, typer.Option("--episodes", "-n", help="How many episodes to play.")]
 Output = Annotated[Path, typer.Option("--output", "--out", "-o", help="The file to write.")]
 EnvArguments = Annotated[

@@ -13,7 +13,7 @@ from offline_linrl._runtime.cluster import connect
 from offline_linrl.agents._base import Agent
 from offline_linrl.cli import _options as options
 from offline_linrl.cli._reading import SOURCE_HELP, print_reading, read, with_file_options, with_log_options
-from offline_linrl.evaluation._offpolicy.estimate import METHODS, log_warnings
+from offline_linrl.evaluation._offpolicy.estimate import log_warnings
 
 _SHOWN = 30
 
@@ -31,7 +31,7 @@ def improve(
         bool, typer.Option("--keep-to-log", help="Keep to the logged behavior where the data is thin.")
     ] = False,
     holdout: Annotated[float, typer.Option(help="The share of episodes kept for the test.")] = 0.5,
-    method: Annotated[str, typer.Option(help=f"One of {', '.join(METHODS)}.")] = "auto",
+    method: options.Method = "auto",
     features: options.Features = None,
     discount: options.Discount = 1.0,
     confidence: options.Confidence = 0.95,
@@ -78,7 +78,9 @@ def improve(
             name: getattr(result, name)
             for name in ("harder_to_exploit", "earns_more", "exploiter_earns_more", "exploiter_risk")
         }
-        shown = {f"{name}, against a best reply": own for name, own in shown.items()} | {
+        shown = {
+            "logged policy, against the best reply found": result.logged,
+            "new agent, against a best reply": result.estimate,
             "logged policy, against the logged opponent": result.earns_more.logged,
             "new agent, against the logged opponent": result.earns_more.new,
         }

@@ -173,3 +173,9 @@ def test_what_amounts_cannot_do():
         )
     with pytest.raises(ol.InputError, match="must lie in Box"):
         ol.Dataset.from_arrays(**columns | {"actions": DATA.actions + 1}, action_space=box)
+
+
+def test_coverage_over_several_steps():
+    data = ol.collect(gym.make("Pendulum-v1"), 30, horizon=8, seed=0)
+    found = ol.coverage(data, lambda obs: 0.0)
+    assert (found.episodes.tolist(), found.choice, found.outside) == ([30] * 8, 1, 0)

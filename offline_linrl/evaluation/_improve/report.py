@@ -21,6 +21,7 @@ from offline_linrl.evaluation._offpolicy.estimate import log_warnings
 from offline_linrl.evaluation._offpolicy.evaluator import Evaluator
 
 _LISTED, _SUBGROUP_COLUMNS = 8, 3
+_FOUND = "For the logged policy this is the best reply that was found, so its true worst case may be worse."
 _STYLE = """
 * { box-sizing: border-box; }
 body { font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; background: #fff; max-width: 50rem; margin: 1.5rem auto;
@@ -107,7 +108,8 @@ class _Report:
         ]
         risks = html.intervals([*rows, _row("Exploiter", result.exploiter_risk)], result.logged.mean)
         return (
-            f"{html.paragraph(caption)}<h3>Each against a best reply</h3>{risks}<h3>Each against the logged "
+            f"{html.paragraph(caption)}<h3>Each against a best reply</h3>{html.paragraph(_FOUND)}{risks}<h3>Each "
+            "against the logged "
             f"opponent</h3>{html.intervals(others, earns.logged.mean)}"
         )
 
