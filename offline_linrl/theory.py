@@ -59,6 +59,16 @@ class Certificate:
     true_upper: float | None = None
 
 
+def _planner(policy: Any, env: Any, horizon: int | None, discount: float) -> Planner:
+    planner = Planner(policy, env, horizon, discount)
+    if planner.spaces.amounts:
+        raise InputError(
+            f"The theory's functions sum over a list of actions, but the task has {planner.spaces}. Use discrete "
+            "actions."
+        )
+    return planner
+
+
 def _q(planner: Planner, step: int, values: Array) -> Array:
     model = planner.model
     return planner.task.reward_sign * model.mean_rewards(step) + planner.discount * model.expect(step, values)
@@ -93,7 +103,7 @@ def certificate(agent: Any, env: Any) -> Certificate:
         raise InputError(
             f"The theorems are about the paper's agents, such as LinPEVIADV, but got {checks.show(agent)}."
         )
-    planner = Planner(agent, env, agent._fitted().horizon, agent.discount)
+    planner = _planner(agent, env, agent._fitted().horizon, agent.discount)
     if not planner.spaces.same_task(agent._own_spaces()) or planner.horizon != agent.horizon_:
         raise InputError(
             f"The agent was fitted for {agent._own_spaces()} and horizon {agent.horizon_}; pass that environment."
@@ -125,7 +135,7 @@ def certificate(agent: Any, env: Any) -> Certificate:
 def _weighted_grams(dataset: Data, env: Any, ridge: float | None) -> tuple[Problem, Planner, list[Array], float]:
     """Σ φφᵀ/max(1, Var V*) for each step, with rewards scaled to at most 1 in size; and λ."""
     problem = Problem(as_dataset(dataset), None, 1.0)
-    planner = Planner(None, env, problem.horizon, 1.0)
+    planner = _planner(None, env, problem.horizon, 1.0)
     if (
         problem.spaces.describe()["action_spaces"] != planner.spaces.describe()["action_spaces"]
         or planner.horizon != problem.horizon
@@ -195,7 +205,7 @@ class _Listed:
 
 def _spectra(env: Any, policy: Any, horizon: int | None) -> tuple[int, list[tuple[int, float]]]:
     """d, and for each step the rank of E[φφᵀ] and its smallest eigenvalue on its span."""
-    planner = Planner(policy, env, horizon, 1.0)
+    planner = _planner(policy, env, horizon, 1.0)
     features = (planner.task.features or OneHot())._fit(planner.spaces, _Listed(planner.states))
     n_actions, reached, spectra = planner.spaces.n_actions, planner.model.initial, []
     pairs = planner.states.under(features).design.pairs(*np.divmod(np.arange(len(reached) * n_actions), n_actions))

@@ -152,6 +152,11 @@ class Table(Policy):
         return super()._read(obs, step, mask)
 
     def _rule(self, spaces: Spaces) -> Rule:
+        if spaces.amounts:
+            raise InputError(
+                f"A table chooses among a list of actions, but the task has {spaces}. Give a function that returns an "
+                "amount."
+            )
         table = self.array
         if self._listed and table.shape[-1] < spaces.n_actions:
             table = np.pad(table, [(0, 0), (0, spaces.n_actions - table.shape[-1])])

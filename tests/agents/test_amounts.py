@@ -1,5 +1,7 @@
 """Amounts as actions, from collecting to the verdict."""
 
+import pickle
+
 import gymnasium as gym
 import numpy as np
 import pandas as pd
@@ -166,6 +168,11 @@ def test_a_log_with_two_amounts():
 def test_what_amounts_cannot_do():
     with pytest.raises(ol.InputError, match="features for each of a few actions"):
         ol.LSVI(features=ol.features.OneHot()).fit(DATA)
+    with pytest.raises(ol.InputError, match="function that returns an amount"):
+        ol.collect(ENV, 2, policy=ol.policies.Table([1.0]))
+    for function, arguments in ((ol.theory.kappa, [ENV]), (ol.theory.instance_bound, [DATA, ENV])):
+        with pytest.raises(ol.InputError, match="list of actions"):
+            function(*arguments)
     box, columns = gym.spaces.Box(0, 1, (1,)), columns_of(DATA)
     with pytest.raises(ol.InputError, match="game's actions must be discrete"):
         ol.Dataset.from_arrays(
@@ -179,3 +186,8 @@ def test_coverage_over_several_steps():
     data = ol.collect(gym.make("Pendulum-v1"), 30, horizon=8, seed=0)
     found = ol.coverage(data, lambda obs: 0.0)
     assert (found.episodes.tolist(), found.choice, found.outside) == ([30] * 8, 1, 0)
+
+
+def test_a_verdict_on_amounts_can_be_pickled():
+    result = ol.improve(ol.collect(ENV, 200, seed=0))
+    assert str(pickle.loads(pickle.dumps(result))) == str(result)

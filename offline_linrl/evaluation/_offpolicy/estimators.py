@@ -157,7 +157,7 @@ class AmountEstimator(Estimator):
         self, evaluator: Evaluator, method: str, return_range: Any, given: bool, others: Dataset | None = None
     ) -> None:
         self.evaluator, self.method, self.return_range, self.others = evaluator, method, return_range, others
-        self.windows, self.assessor = Windows(evaluator.problem, others), None
+        self.windows, self.assessor = Windows(evaluator, others), None
 
     def logged_value(self) -> Bracket:
         return self._last.logged_value()

@@ -23,6 +23,7 @@ from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._episodes import Episodes
 from offline_linrl.data._replay import at_each_row, replayed
 from offline_linrl.evaluation._offpolicy.checks import unseen_bias
+from offline_linrl.evaluation._offpolicy.evaluator import Evaluator
 from offline_linrl.features._states import States
 from offline_linrl.features._usual import REACH
 from offline_linrl.policies._rules import Rule
@@ -32,15 +33,20 @@ _ACTIONS = Labels([NEAR, "lower", "higher"])
 
 
 class Windows:
-    """For a problem's episodes. The log's spread, which sets a window's width, is learned on any `others` too."""
+    """For an evaluator's episodes. The log's spread, which sets a window's width, is learned on any `others` too."""
 
-    def __init__(self, problem: Problem, others: Dataset | None) -> None:
+    def __init__(self, evaluator: Evaluator, others: Dataset | None) -> None:
         from scipy.special import ndtri
 
-        self.problem, self.box = problem, cast(Amounts, problem.spaces.amounts)
-        self.everything = problem.dataset if others is None else problem.dataset + others
+        self.evaluator, dataset = evaluator, evaluator.problem.dataset
+        self.box = cast(Amounts, self.problem.spaces.amounts)
+        self.everything = dataset if others is None else dataset + others
         self.logged = learn_amounts(self.everything)
         self.half = float(ndtri((1 + tuning.WINDOW_SHARE ** (1 / self.box.k)) / 2))
+
+    @property
+    def problem(self) -> Problem:
+        return self.evaluator.problem
 
     def view(self, dataset: Dataset, rule: Rule) -> Dataset:
         chunks = [self._relabelled(chunk, replayed(rule, chunk)) for chunk in dataset._chunks()]
