@@ -46,8 +46,6 @@ def interface():
 def test_released_names_arguments_and_flags_remain():
     now = interface()
     for name, released in json.loads((ROOT / "tests/files/interface.json").read_text()).items():
-        # The verdict's default method was replaced because it gave wrong results.
-        released = [p.replace("method='fqe'", "method='auto'") for p in released]
         assert set(released) <= set(now[name]), name
         if name != "environments":
             by_place = [p for p in released if not p.endswith("(by name)")]

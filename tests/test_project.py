@@ -72,3 +72,15 @@ def test_importing_loads_nothing_heavy():
     code = "import sys, offline_linrl; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert not {"numba", "pandas", "matplotlib", "scipy", "sklearn", "dask", "typer", "rich"} & set(loaded)
+
+
+def test_the_readme_shows_real_output(tmp_path, monkeypatch, capsys):
+    shutil.copytree(ROOT / "datasets", tmp_path / "datasets", ignore=shutil.ignore_patterns("*.h5"))
+    monkeypatch.chdir(tmp_path)
+    command, shown = re.search(
+        r"offline-linrl (improve .*?)\n```\s+```text\n(.*?)```", PAGES[0].read_text(), re.S
+    ).groups()
+    with pytest.raises(SystemExit):
+        main(shlex.split(command))
+    printed = capsys.readouterr().out.splitlines()
+    assert [line for line in shown.splitlines() if line not in [*printed, "…"]] == []
