@@ -40,15 +40,13 @@ def estimate(
 ) -> None:
     """Estimate a policy's value from a log alone."""
     given = options.feature_map(features)
-    player = options.policy(policy, features if isinstance(given, ol.features.FromFunction) else None)
+    player = _policy(policy, features, given)
     if player is None:
         raise ol.InputError(
             "The behavior policy's value is the mean return, which `inspect` shows. Name another policy."
         )
     return_range = log.pop("return_range", None)
-    dataset = read(datasets, log, player._header if isinstance(player, Agent) else None)
-    if not as_json and not all(map(is_dataset, datasets)):
-        print_reading(dataset)
+    dataset = _read_for([player], datasets, log, as_json)
     settings: dict[str, Any] = {"confidence": confidence, "method": method, "features": given, "discount": discount}
     with connect(scheduler) as client:
         result = ol.estimate_value(
@@ -80,18 +78,12 @@ def compare(
     log: dict[str, Any],
 ) -> None:
     """Estimate the difference between two policies."""
-    both, return_range = [_rule(own, features) for own in (first, second)], log.pop("return_range", None)
-    dataset = read(datasets, log, next((own._header for own in both if isinstance(own, Agent)), None))
-    if not as_json and not all(map(is_dataset, datasets)):
-        print_reading(dataset)
+    given = options.feature_map(features)
+    both, return_range = [_rule(own, features, given) for own in (first, second)], log.pop("return_range", None)
+    dataset = _read_for(both, datasets, log, as_json)
     if dataset._header.spaces.amounts:
         both = [parse_value(own) if isinstance(own, str) else own for own in both]
-    settings: dict[str, Any] = {
-        "confidence": confidence,
-        "method": method,
-        "features": options.feature_map(features),
-        "discount": discount,
-    }
+    settings: dict[str, Any] = {"confidence": confidence, "method": method, "features": given, "discount": discount}
     with connect(scheduler) as client:
         result = ol.compare(
             both[0], both[1], dataset, return_range=return_range, memory_limit=memory_limit, client=client, **settings
@@ -111,9 +103,20 @@ def compare(
         say(note)
 
 
-def _rule(text: str, features: str | None) -> Any:
+def _read_for(policies: list[Any], datasets: list[Path], log: dict[str, Any], as_json: bool) -> ol.Dataset:
+    """Tables are read as the first agent's own log was."""
+    dataset = read(datasets, log, next((own._header for own in policies if isinstance(own, Agent)), None))
+    if not as_json and not all(map(is_dataset, datasets)):
+        print_reading(dataset)
+    return dataset
+
+
+def _policy(text: str, features: str | None, given: Any) -> Any:
+    return options.policy(text, features if isinstance(given, ol.features.FromFunction) else None)
+
+
+def _rule(text: str, features: str | None, given: Any) -> Any:
     """Whatever names no file is left for `compare` to read as "logged" or as an action."""
     if text == "uniform" or names_file(text) or (Path(text).suffix != ".json" and os.path.isfile(text)):
-        given = options.feature_map(features)
-        return options.policy(text, features if isinstance(given, ol.features.FromFunction) else None)
+        return _policy(text, features, given)
     return text

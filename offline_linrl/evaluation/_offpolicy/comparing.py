@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from offline_linrl._display import progress
-from offline_linrl._util import InputError, warn
+from offline_linrl._util import InputError
 from offline_linrl.agents import load_agent
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import Data
@@ -89,8 +89,7 @@ def compare(
     )
     if len(known) == 2 and (a is b or (not difference.outside and _agree(a, b, data))):
         difference = difference._replace(values=np.zeros(3), influences=0 * difference.influences)
-    for note in estimator.assessor.notes if estimator.assessor else ():
-        warn(note)
+    estimator.warn_of_notes()
     notes = tuple(dict.fromkeys([*log_warnings(data), *(note for own in known for note in own.notes)]))
     return replace(interval(difference, data, confidence, known[0].method), why=known[0].why, notes=notes)._as_cost(
         data._header.cost

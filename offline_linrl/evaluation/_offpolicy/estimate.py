@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from offline_linrl._display.progress import stage
-from offline_linrl._util import InputError, checks, warn
+from offline_linrl._util import InputError, checks
 from offline_linrl.agents import Player, agents_in
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import Data, as_dataset
@@ -102,8 +102,7 @@ def estimate_value(
     estimator = prepared(policy, data, confidence, method, features, discount, pool_steps, return_range, resources)
     spaces = data._header.spaces
     estimate = estimator.estimate(policy).estimate(data, confidence, estimator.bounds)
-    for note in estimator.assessor.notes if estimator.assessor else ():
-        warn(note)
+    estimator.warn_of_notes()
     estimate, cost = replace(estimate, notes=(*log_warnings(data), *estimate.notes)), data._header.cost
     if not spaces.game or isinstance(policy, Player):
         return estimate._as_cost(cost)

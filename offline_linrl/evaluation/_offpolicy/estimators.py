@@ -8,7 +8,7 @@ import numpy as np
 
 from offline_linrl._engine.folds import folds_of, units_of
 from offline_linrl._engine.sequential import Trace
-from offline_linrl._util import InputError
+from offline_linrl._util import InputError, warn
 from offline_linrl.agents import Player
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.evaluation._estimate import Estimate, quantile
@@ -113,6 +113,10 @@ class Estimator:
         self.assessor = Assessor(evaluator, others, given) if method == "auto" and not problem.spaces.game else None
         self.evaluator = self.assessor.evaluator if self.assessor else evaluator
         self.method, self.why = ("fqe", "fitted Q evaluation, as for any game") if method == "auto" else (method, "")
+
+    def warn_of_notes(self) -> None:
+        for note in self.assessor.notes if self.assessor else ():
+            warn(note)
 
     def logged_value(self) -> Bracket:
         """Paired with the policies' values where the method allows it."""
