@@ -161,6 +161,8 @@ class Layout:
         The states in which episodes start, if those are not the first of the dataset's own.
     steps
         The only steps that will be asked for, in order.
+    low_rank
+        A regression with a fixed ridge is to gather its pairs, and not to sum their Gram matrix.
     """
 
     features: FeatureMap
@@ -172,6 +174,7 @@ class Layout:
     behavior: Any = None
     starts: Array | None = None
     steps: tuple[int, ...] | None = None
+    low_rank: bool = False
 
     def first_served(self, step: int) -> int:
         """The first step that has the same rows as this one."""

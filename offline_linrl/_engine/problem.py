@@ -9,10 +9,11 @@ import numpy as np
 from offline_linrl._engine import tuning
 from offline_linrl._engine.blocks import Layout
 from offline_linrl._engine.folds import folds_of
+from offline_linrl._engine.footprint import Passes, check_room, is_low_rank
 from offline_linrl._engine.rows import Objective, Rows
 from offline_linrl._engine.sample import DatasetSample
 from offline_linrl._runtime.memory import DEFAULT_LIMIT, Budget, parse_limit, physical
-from offline_linrl._util import Array, InputError, checks, warn
+from offline_linrl._util import Array, InputError, warn
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._episodes import Episodes
 from offline_linrl.features import FeatureMap
@@ -21,6 +22,8 @@ from offline_linrl.features._catalog import default_features
 
 class Problem:
     """Attributes: the `dataset`, the fitted `features`, the `horizon` H and the `dimension` d."""
+
+    _passes = Passes()  # Set by an agent that makes more than one.
 
     def __init__(
         self,
@@ -139,11 +142,10 @@ class Problem:
                 f"{dataset._header.spaces} and horizon {dataset.horizon}. Declare the same for both."
             )
         shape, n_actions = self.features._gram_shape, self.spaces.n_actions
-        checks.model_size(
-            f"A fit of {self.dimension:,} features over {self.horizon:,} steps",
-            (1 if pooled or steps is not None else longest) * math.prod(shape) + self.horizon * self.dimension,
-            "Use fewer features, a shorter horizon, or an agent that pools the steps.",
-        )
+        each_step = not pooled and steps is None
+        low_rank = each_step and is_low_rank(self.features, self._passes, dataset.n_steps, longest)
+        matrices = longest if each_step else 1
+        check_room(self.features, self._passes, self.horizon, matrices, dataset.n_steps if low_rank else None)
         held = {"diagonal": 0, "block": 1, "dense": n_actions if pooled else 1}[self.features._form] * shape[-1]
         held += tuning.SEARCH_FLOATS * bool(self.spaces.amounts)
         clock = self._clock if pooled else None
@@ -160,5 +162,6 @@ class Problem:
             behavior,
             starts,
             None if steps is None else tuple(steps.tolist()),
+            low_rank,
         )
         return Rows(dataset, self.objective, layout, self.budget, self.client, only_steps)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from offline_linrl._engine.rows import Rows
 from offline_linrl._engine.shard import Sums
 from offline_linrl._runtime.cache import Identified, cached
 from offline_linrl._util import Array
-from offline_linrl.features._designs import Factor
+from offline_linrl.features._designs import Blocks, Factor
+from offline_linrl.solvers._low_rank import LowRankFactor, Support, SupportSum
 from offline_linrl.solvers._ridge import factorise
 
 Targets: TypeAlias = Callable[[Block], Array]  # C targets, each summed over the rows of each pair: (C, p).
@@ -35,7 +36,8 @@ def weights_at(block: Block, weights: RowWeights) -> Array:
 class Gram:
     """The Gram matrix of a step's rows. Only one with a slight ridge has `ones` and `action_counts`.
 
-    `ones` is the (1, d) moments of the target 1, and `action_counts` the (weighted) rows of each action.
+    `ones` is the (1, d) moments of the target 1, and `action_counts` the (weighted) rows of each action. In a
+    low-rank layout, a fixed ridge has a `SupportSum` for its `matrix`.
     """
 
     matrix: Array
@@ -127,13 +129,14 @@ def regress(
     """Weighted ridge regression of `count` targets, in one pass. Steps with the same rows share a Gram matrix."""
     gram = rows.recall_gram(step, ridge.strength, weights)
     known, slight = gram is not None, ridge.strength is None
+    low_rank = rows.layout.low_rank and not slight
 
     def sums(block: Block) -> Sums:
         y, counts = targets(block), block.counts
         if weights is not None:
             y, counts = y * (weight := weights_at(block, weights)), counts * weight
         own = block.pairs.moments(y), *ridge.statistics(block, targets, y)
-        return own if known else (*_gram_sums(block, counts, slight), *own)
+        return own if known else (*_gram_sums(block, counts, slight, low_rank), *own)
 
     total = rows.total(step, sums)
     if total is None:
@@ -141,7 +144,7 @@ def regress(
     if gram is None:
         matrix, ones, action_counts, *rest = total
         strength = ridge.strength or slight_ridge(matrix, action_counts.sum(), rows.features._approximate)
-        gram, total = Gram(matrix, factorise(matrix, strength), ones, action_counts), tuple(rest)
+        gram, total = Gram(matrix, _factor(rows, matrix, strength), ones, action_counts), tuple(rest)
         rows.keep_gram(step, ridge.strength, weights, gram)
     fit = ridge.solve(gram, total[0], total[1:], step)
     return fit if weights is None else fit._replace(row_weights=weights)
@@ -153,7 +156,16 @@ def gram_of(rows: Rows, step: int) -> Gram:
     return known or regress(rows, step, lambda block: block.rewards[None], Ridge()).gram
 
 
-def _gram_sums(block: Block, weights: Array, slight: bool) -> Sums:
+def _factor(rows: Rows, total: Array | SupportSum, ridge: float) -> Factor:
+    if isinstance(total, SupportSum):
+        return LowRankFactor(total, rows.features._gram_shape[0], ridge)
+    return factorise(total, ridge)
+
+
+def _gram_sums(block: Block, weights: Array, slight: bool, low_rank: bool) -> Sums:
+    if low_rank:
+        support = Support(block.here.rows[block.states], block.actions, weights)
+        return SupportSum(support, cast(Blocks, block.here.design).matrix[block.states]), 0, 0
     if not slight:
         return block.pairs.gram(weights), 0, 0
     by_action = np.bincount(block.actions, weights, block.here.spaces.n_actions)
@@ -163,9 +175,15 @@ def _gram_sums(block: Block, weights: Array, slight: bool) -> Sums:
 @cached(keep=2)
 def _no_rows(rows: Rows, strength: float | None) -> Gram:
     """Σ = λI, one copy for all the steps that have no rows."""
-    features, matrix = rows.features, np.zeros(rows.features._gram_shape)
-    nothing = np.zeros((1, features.dimension)), np.zeros(features._require_fitted().n_actions)
-    return Gram(matrix, factorise(matrix, strength or 1.0), *nothing)
+    features, spaces = rows.features, rows.features._require_fitted()
+    matrix: Any
+    if rows.layout.low_rank and strength is not None:
+        support = Support(np.zeros((0, spaces.codec.width)), np.zeros(0, np.intp), np.zeros(0))
+        matrix = SupportSum.of(support, features)
+    else:
+        matrix = np.zeros(features._gram_shape)
+    nothing = np.zeros((1, features.dimension)), np.zeros(spaces.n_actions)
+    return Gram(matrix, _factor(rows, matrix, strength or 1.0), *nothing)
 
 
 def slight_ridge(matrix: Array, rows: float, approximate: bool) -> float:

@@ -102,6 +102,16 @@ def ranges(starts: Array, lengths: Array) -> Array:
     return result
 
 
+def narrowed(array: Array) -> Array:
+    """The same values in the smallest type that holds them exactly."""
+    for kind in (np.int8, np.int16, np.int32, np.float32):
+        with np.errstate(invalid="ignore", over="ignore"):
+            smaller = array.astype(kind)
+        if smaller.itemsize < array.itemsize and np.array_equal(smaller, array):
+            return smaller
+    return array
+
+
 def frozen(array: Array) -> Array:
     """A read-only view."""
     view = array.view()

@@ -9,6 +9,7 @@ import numpy as np
 
 from offline_linrl._display import html, progress
 from offline_linrl._engine.choice import Stage
+from offline_linrl._engine.footprint import Passes
 from offline_linrl._engine.metric import with_learned_metric
 from offline_linrl._engine.problem import Problem
 from offline_linrl._runtime.threads import slices
@@ -58,6 +59,7 @@ class Agent(ABC):
 
     _players: ClassVar[int] = 1
     _splits: ClassVar[bool] = False  # Whether it needs two independent sets of episodes.
+    _fixed_ridge: ClassVar[bool] = False  # Whether every regression in `learn` has a λ that is given.
     _picks_features: ClassVar[bool] = False  # Whether `learn` sets the problem's features.
     _uses_dataset_features: ClassVar[bool] = True
 
@@ -182,8 +184,9 @@ class Agent(ABC):
         resources = {"memory_limit": memory_limit, "client": client, "variance_data": variance_data}
         problem = Problem(dataset, self.features, self.discount, self._uses_dataset_features, **resources)
         problem = problem if self._picks_features else with_learned_metric(problem)
-        learned = self.learn(problem)
         count = len(problem.spaces.shape)
+        problem._passes = Passes(kept=count, held=count + self._splits, fixed_ridge=self._fixed_ridge)
+        learned = self.learn(problem)
         passes = [learned] if count == 1 else learned
         if not (isinstance(passes, Sequence) and len(passes) == count and all(map(_is_pass, passes))):
             wanted = "the result of backward_pass" if self._players == 1 else "the lower and the upper backward_pass"
@@ -329,7 +332,7 @@ class Agent(ABC):
         return pack_penalised(self._passes)
 
     def _unpack(self, learned: dict[str, Any], arrays: dict[str, Array]) -> None:
-        self._passes = unpack_penalised(learned, arrays, self._header.spaces)
+        self._passes = unpack_penalised(learned, arrays, self.features_)
 
 
 def smallest_ids(datasets: Sequence[Dataset], seen: Array) -> Array:

@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from offline_linrl._util import InputError, PathLike, checks
+from offline_linrl._util import Array, InputError, PathLike, checks
 from offline_linrl._util.files import as_path
 from offline_linrl.agents._adaptive.agents import AdaptivePEVI, AdaptivePMVI
 from offline_linrl.agents._base import Agent
@@ -59,11 +59,10 @@ def load_agent(path: PathLike, features: FeatureMap | None = None) -> Any:
             else AGENTS.find(record["agent"], record)
         )
         agent = kind(**record["settings"])
-        agent._header = header
-        agent._unpack(record["learned"], reader.group("model"))
+        model = record["learned"], reader.group("model")
         seen, features_given = reader.array("episode_ids"), record["features_given"]
         if stored is not None:
-            _complete(agent, header, stored._fit(header.spaces, arrays), seen)
+            _complete(agent, header, stored._fit(header.spaces, arrays), seen, *model)
     if stored is None:
         if not isinstance(given, FromFunction):
             raise InputError(
@@ -72,16 +71,19 @@ def load_agent(path: PathLike, features: FeatureMap | None = None) -> Any:
             )
         fitted = given._fit(header.spaces, arrays)
         with hdf5.reading(path, "agent"):
-            _complete(agent, header, fitted, seen)
+            _complete(agent, header, fitted, seen, *model)
     elif given is not None and not _catalog.same_features(given, stored):
         raise InputError(f"{path}: the agent was fitted with {stored!r}, not {given!r}. Leave out features=.")
     agent.features = (stored or given) if features_given else None
     return agent
 
 
-def _complete(agent: Agent, header: Header, features: FeatureMap, seen: Any) -> None:
+def _complete(
+    agent: Agent, header: Header, features: FeatureMap, seen: Array, learned: dict[str, Any], arrays: dict[str, Array]
+) -> None:
     """Make the agent ready to act, and try it at both ends of the horizon, so that a misfit shows now."""
     agent._adopt(header, features, seen)
+    agent._unpack(learned, arrays)
     rows = header.spaces.codec.low[None]
     states = States(rows, header.spaces.legal(rows, None), features)
     for step in (0, header.horizon - 1):

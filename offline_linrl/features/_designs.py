@@ -35,6 +35,14 @@ class Factor(Identified):
     whitener: Array
     ridge: float
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.whitener.shape
+
+    def widths(self, features: Array) -> Array:
+        """sqrt(ψᵀΣ⁻¹ψ) in each block, as (blocks, n). A smaller factor covers the first of the (n, m) features."""
+        return _widths(self.whitener, features[:, : self.shape[-1]])
+
     def solve(self, moments: Array) -> Array:
         """Σ⁻¹b for each row b of (C, d) moments."""
         w = self.whitener
@@ -237,11 +245,10 @@ class Blocks(Design):
         return sums.reshape(len(targets), -1)
 
     def width(self, factor: Factor) -> Array:
-        """A smaller factor covers the first features, and one with a single block gives one width for all actions."""
-        whitener, size = factor.whitener, factor.whitener.shape[-1]
+        """A factor with a single block gives one width for all actions."""
         if len(self.matrix) <= 256:
-            return _widths(whitener, self.matrix[:, :size]).T
-        return np.hstack([_widths(whitener, rows[:, :size]) for _, rows in self._pieces(len(whitener))]).T
+            return factor.widths(self.matrix).T
+        return np.hstack([factor.widths(rows) for _, rows in self._pieces(factor.shape[0])]).T
 
     def norms(self) -> Array:
         squares: Array = np.vecdot(self.matrix, self.matrix, dtype=np.float64)[:, None]

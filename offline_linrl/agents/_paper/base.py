@@ -16,6 +16,7 @@ from offline_linrl.agents._base import Agent, optional, setting
 from offline_linrl.agents._paper.radii import Radius, Sizes
 from offline_linrl.data._formats.registry import Data, as_dataset
 from offline_linrl.features._states import States
+from offline_linrl.solvers._low_rank import LowRankFactor
 from offline_linrl.solvers._planning import best
 
 A = TypeVar("A", bound=Agent)
@@ -60,6 +61,8 @@ class PaperAgent(Agent):
     ridge: float | None = setting(None, optional(partial(checks.real, strict=True)))
     delta: float = setting(0.05, partial(checks.real, high=1, strict=True))
 
+    _fixed_ridge = True
+
     def _bonus(self, formula: Callable[[Sizes], Radius], rows: Rows, ridge: float, main: bool = True) -> Elliptical:
         """The penalty that the settings ask for. `radius` is for the main pass only, and a game's passes share δ."""
         if main and self.radius is not None:
@@ -90,6 +93,10 @@ class PaperAgent(Agent):
                 f"{np.mean(flat):.0%} of the logged states, so {type(self).__name__} has learned little there. "
                 "Lower bonus_scale or radius, or collect more episodes."
             )
+
+    def _format_version(self) -> int:
+        low_rank = isinstance(self._passes[0][0].action_values.factor, LowRankFactor)
+        return 3 if low_rank else super()._format_version()
 
     def _pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
         learned, arrays = super()._pack()

@@ -22,7 +22,7 @@ from offline_linrl._util.signals import deliver, held_back
 from offline_linrl._version import __version__
 from offline_linrl.data._storage.guarded import GuardedFile, guarded_hdf5
 
-VERSIONS = {"dataset": 2, "agent": 2}  # The highest. A file gets the lowest version that can hold it.
+VERSIONS = {"dataset": 2, "agent": 3}  # The highest. A file gets the lowest version that can hold it.
 _PREFIX = "offline-linrl "
 _CHUNK_BYTES = 2**19
 _SEGMENT_BYTES = 2**19  # Part of the format.

@@ -1,5 +1,6 @@
 """How each kind of agent chooses, as a graph for the rows of one step. Each follows that agent's `preferences`."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -9,8 +10,9 @@ from offline_linrl._engine import tuning
 from offline_linrl._engine.penalty import Elliptical
 from offline_linrl._util import InputError
 from offline_linrl._util.registry import built_in
+from offline_linrl.agents._saving import distinct
 from offline_linrl.agents._serving._onnx.features import Design
-from offline_linrl.agents._serving._onnx.graph import DOUBLE, FLOAT, INT, Value
+from offline_linrl.agents._serving._onnx.graph import DOUBLE, FLOAT, INT, Value, check_size
 
 
 class Step:
@@ -36,7 +38,10 @@ class Step:
         return self.design.predict(self.of(lambda q: q.weights[0]))
 
     def width(self, factor: Callable[[Any], Any]) -> Value:
-        return self.design.width(self.of(lambda q: factor(q).whitener), factor(self.first).whitener.shape[-1])
+        kept, index = distinct([factor(own) for own in self.values])
+        check_size(8 * len(kept) * math.prod(kept[0].shape))  # A low-rank factor has yet to make its matrices.
+        whiteners = self.stage.graph.constant(np.stack([own.whitener for own in kept]))
+        return self.design.width(whiteners.take(self.stage.graph.constant(index).take(self.stage)), kept[0].shape[-1])
 
     def unsupported(self, width: Value) -> Value:
         return (self.of(lambda q: q.factor.ridge) * width * width).op("Greater", (1 - 1e-9) * self.design.norms())

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from onnx import TensorProto, helper, numpy_helper
 
+from offline_linrl._util import InputError
+
 DOUBLE, FLOAT, INT, BOOL, STRING = (
     TensorProto.DOUBLE,
     TensorProto.FLOAT,
@@ -15,6 +17,12 @@ DOUBLE, FLOAT, INT, BOOL, STRING = (
     TensorProto.STRING,
 )
 _OPSETS, _IR_VERSION = {"": 20, "ai.onnx.ml": 4}, 9
+_MOST_BYTES = 2**31 - 2**24  # Protocol buffers hold 2 GiB.
+
+
+def check_size(size: int) -> None:
+    if size > _MOST_BYTES:
+        raise InputError(f"An ONNX file holds 2 GiB, but this agent needs {size / 2**30:.1f}. Export a tree instead.")
 
 
 class Value:

@@ -10,11 +10,9 @@ from offline_linrl._spaces.allowed import spelled
 from offline_linrl._spaces.schema import MISSING
 from offline_linrl._util import InputError
 from offline_linrl.agents._serving._onnx.choices import Step, chosen, greedy
-from offline_linrl.agents._serving._onnx.graph import DOUBLE, INT, STRING, Value
+from offline_linrl.agents._serving._onnx.graph import DOUBLE, INT, STRING, Value, check_size
 from offline_linrl.agents._serving._onnx.inputs import Inputs
 from offline_linrl.policies._trees import Node
-
-_MOST_BYTES = 2**31 - 2**24  # Protocol buffers hold 2 GiB.
 
 
 def as_onnx(agent: Any) -> bytes:
@@ -48,8 +46,7 @@ def as_onnx(agent: Any) -> bytes:
     action = graph.constant(labels).take(
         (inputs.unknown | ~inputs.allowed.any().shaped(-1)).choose(spaces.n_actions, index)
     )
-    if (size := sum(len(own.raw_data) for own in graph.constants)) > _MOST_BYTES:
-        raise InputError(f"An ONNX file holds 2 GiB, but this agent needs {size / 2**30:.1f}. Export a tree instead.")
+    check_size(sum(len(own.raw_data) for own in graph.constants))
     kind = STRING if words else DOUBLE if labels.dtype.kind == "f" else INT
     return bytes(graph.finished(action, "action", kind, ["n", *labels.shape[1:]]).SerializeToString())
 
