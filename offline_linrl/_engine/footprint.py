@@ -3,8 +3,10 @@
 import math
 from typing import NamedTuple
 
+from offline_linrl._engine.sample import DatasetSample
 from offline_linrl._runtime.memory import physical
 from offline_linrl._util import InputError, checks
+from offline_linrl.data._dataset import Dataset
 from offline_linrl.features import FeatureMap
 
 _SMALL_FLOATS = 2**20  # A pass with no more keeps its matrices, which every release can read.
@@ -19,10 +21,17 @@ class Passes(NamedTuple):
     fixed_ridge: bool = False  # They need a Gram matrix only to factorise it.
 
 
-def is_low_rank(features: FeatureMap, passes: Passes, rows: int, steps: int) -> bool:
-    """Whether to do without the Gram matrices: they are large, and a step has on average fewer rows than features."""
+def is_low_rank(features: FeatureMap, passes: Passes, dataset: Dataset) -> bool:
+    """Whether to do without the Gram matrices: they are large, and a step has on average fewer rows than features.
+
+    The agent's file then holds logged states, so this is for games and boards, and never for one agent's measurements.
+    """
+    steps = int(dataset.lengths.max())
     large = steps * math.prod(features._gram_shape) > _SMALL_FLOATS
-    return passes.fixed_ridge and features._form == "block" and large and rows < steps * features.dimension
+    few_rows = dataset.n_steps < steps * features.dimension
+    if not (passes.fixed_ridge and features._form == "block" and large and few_rows):
+        return False
+    return dataset._header.spaces.game or not (DatasetSample(dataset).states() % 1).any()
 
 
 def check_room(features: FeatureMap, passes: Passes, horizon: int, matrices: int, low_rank_rows: int | None) -> None:

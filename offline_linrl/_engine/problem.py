@@ -143,7 +143,7 @@ class Problem:
             )
         shape, n_actions = self.features._gram_shape, self.spaces.n_actions
         each_step = not pooled and steps is None
-        low_rank = each_step and is_low_rank(self.features, self._passes, dataset.n_steps, longest)
+        low_rank = each_step and is_low_rank(self.features, self._passes, dataset)
         matrices = longest if each_step else 1
         check_room(self.features, self._passes, self.horizon, matrices, dataset.n_steps if low_rank else None)
         held = {"diagonal": 0, "block": 1, "dense": n_actions if pooled else 1}[self.features._form] * shape[-1]

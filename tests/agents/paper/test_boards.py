@@ -70,7 +70,8 @@ def test_an_agent_for_go_holds_little():
 
 @pytest.mark.parametrize("kind", [ol.LSVI, ol.VAPVI, ol.LinPEVIADVPlus])
 def test_one_agent_acts_alike_in_pieces_from_its_file_and_as_onnx(kind, tmp_path, monkeypatch):
-    log = ol.collect(gym.make("CartPole-v1"), 40, seed=0)
+    grid = gym.wrappers.TransformObservation(gym.make("CartPole-v1"), lambda x: np.round(20 * x), None)
+    log = ol.collect(grid, 40, seed=0)
     settings = {"features": ol.features.RandomFourier(140), "seed": 0, "radius": 0.1}
     kind(**settings).fit(log, memory_limit="1MiB").save(tmp_path / "agent.h5")
     small = ol.load_agent(tmp_path / "agent.h5")
@@ -86,6 +87,12 @@ def test_one_agent_acts_alike_in_pieces_from_its_file_and_as_onnx(kind, tmp_path
     session = onnxruntime.InferenceSession(tmp_path / "agent.onnx")
     (actions,) = session.run(None, {"observation": states.astype(float), "step": steps})
     np.testing.assert_array_equal(actions, small.act_batch(states, step=steps))
+
+
+def test_measurements_are_never_copied_into_an_agents_file(tmp_path):
+    log = ol.collect(gym.make("CartPole-v1"), 40, seed=0)
+    ol.LSVI(features=ol.features.RandomFourier(140)).fit(log).save(tmp_path / "agent.h5")
+    assert version(tmp_path / "agent.h5") == 1
 
 
 def test_a_fit_past_the_limit_is_refused_before_any_row_is_summed(monkeypatch):
