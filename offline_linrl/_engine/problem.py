@@ -16,6 +16,7 @@ from offline_linrl._runtime.memory import DEFAULT_LIMIT, Budget, parse_limit, ph
 from offline_linrl._util import Array, InputError, warn
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._episodes import Episodes
+from offline_linrl.data._game_facts import GameFacts
 from offline_linrl.features import FeatureMap
 from offline_linrl.features._catalog import default_features
 
@@ -38,6 +39,8 @@ class Problem:
     ) -> None:
         self.dataset, self.discount, self.variance_data = dataset, discount, variance_data
         self.spaces, self.horizon, self.reward_range = (dataset._header.spaces, dataset.horizon, dataset.reward_range)
+        if self.spaces.game:
+            GameFacts.of(dataset._header).check_discount(discount)
         self.objective = Objective(self.horizon, discount, self.reward_range)
         self.scale, self.bounds = self.objective.scale, self.objective.bounds
         self.transitions, sample = dataset._header.transitions, DatasetSample(dataset)

@@ -24,17 +24,24 @@ def workers(client: Any) -> list[str]:
     return addresses
 
 
-def packed(function: Callable[..., Any]) -> bytes:
-    """A function and all that it refers to, for `call`. Users' own files travel by value."""
-    import cloudpickle
-
+@contextmanager
+def pickling() -> Iterator[None]:
+    """Explains a failure to pickle."""
     try:
-        return bytes(cloudpickle.dumps(function))
+        yield
     except Exception as error:
         raise InputError(
             f"All that goes to a cluster must be picklable, but: {error}. Use an environment, policy and features "
             "that hold no open files, processes or locks."
         ) from error
+
+
+def packed(function: Callable[..., Any]) -> bytes:
+    """A function and all that it refers to, for `call`. Users' own files travel by value."""
+    import cloudpickle
+
+    with pickling():
+        return bytes(cloudpickle.dumps(function))
 
 
 def call(function: bytes, *arguments: Any) -> Any:
@@ -44,10 +51,10 @@ def call(function: bytes, *arguments: Any) -> Any:
     return pickle.loads(function)(*arguments)
 
 
-def in_order(client: Any, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-    """The function's result for each item. Only a few are under way at once, so results never pile up."""
+def in_order(client: Any, code: bytes, items: Iterable[Any]) -> Iterator[Any]:
+    """A `packed` function's result for each item. Only a few are under way at once, so results never pile up."""
     workers(client)
-    window, code = 3 * sum(client.nthreads().values()), packed(function)
+    window = 3 * sum(client.nthreads().values())
     pending: deque[Any] = deque()
     for item in items:
         pending.append(client.submit(call, code, item, pure=False))

@@ -36,6 +36,8 @@ class Spaces(Observations):
         Meaningful only if `game`.
     schema : Schema or None
         If the observations are the rows of a table.
+    asked_in_turn : bool
+        Whether a user's function plays for one player at a time: in a game with turns, or with sealed moves.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class Spaces(Observations):
         schema: Schema | None = None,
     ) -> None:
         super().__init__(observation_space, len(action_spaces) == 2, players, schema)
+        self.asked_in_turn = self.turns
         self.joint = (Turns if self.turns else Together)(tuple(map(count_actions, action_spaces)))
         check_count(self.joint.n)
         self.actions = tuple((Amounts if isinstance(own, spaces.Box) else Actions)(own) for own in action_spaces)

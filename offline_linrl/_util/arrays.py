@@ -1,5 +1,6 @@
 """Array helpers that know nothing of reinforcement learning."""
 
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -110,6 +111,15 @@ def narrowed(array: Array) -> Array:
         if smaller.itemsize < array.itemsize and np.array_equal(smaller, array):
             return smaller
     return array
+
+
+def snapshot(value: Any) -> Any:
+    """A copy of nested arrays, which stays as it is when an environment reuses its own."""
+    if isinstance(value, np.ndarray):
+        return value.copy()
+    if isinstance(value, Mapping):
+        return {key: snapshot(part) for key, part in value.items()}
+    return tuple(map(snapshot, value)) if isinstance(value, tuple | list) else value
 
 
 def frozen(array: Array) -> Array:

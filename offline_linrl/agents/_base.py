@@ -62,6 +62,7 @@ class Agent(ABC):
     _fixed_ridge: ClassVar[bool] = False  # Whether every regression in `learn` has a λ that is given.
     _picks_features: ClassVar[bool] = False  # Whether `learn` sets the problem's features.
     _uses_dataset_features: ClassVar[bool] = True
+    _uses_rewards: ClassVar[bool] = True
 
     def __new__(cls, *arguments: Any, **settings: Any) -> Self:
         known = [own.name for own in fields(cls)]
@@ -181,6 +182,8 @@ class Agent(ABC):
         dataset = as_dataset(data)
         used: list[Dataset] = [dataset] if variance_data is None else [dataset, variance_data]
         self._check_fit(dataset._header.spaces, sum(own.n_episodes for own in used), dataset.horizon)
+        if self._uses_rewards:
+            dataset._warn_if_unrewarded()
         resources = {"memory_limit": memory_limit, "client": client, "variance_data": variance_data}
         problem = Problem(dataset, self.features, self.discount, self._uses_dataset_features, **resources)
         problem = problem if self._picks_features else with_learned_metric(problem)

@@ -77,6 +77,7 @@ class BehaviorCloning(SingleAgent, GameAgent):
     """
 
     _players, _uses_dataset_features, _picks_features = 1, False, True
+    _uses_rewards = False
     act, act_batch, _probabilities = map(_by_kind, ("act", "act_batch", "_probabilities"))
 
     def learn(self, problem: Problem) -> Any:

@@ -14,8 +14,8 @@ from offline_linrl.agents._base import Agent
 from offline_linrl.cli import _options as options
 from offline_linrl.cli._facts import agent_facts, dataset_facts, is_agent, outline
 from offline_linrl.cli._reading import print_reading, read, with_log_options
+from offline_linrl.data._collect.run import NoisyBehavior
 from offline_linrl.data._formats.registry import is_dataset
-from offline_linrl.envs._game_task import as_task
 from offline_linrl.envs._loading import make_env
 
 
@@ -45,7 +45,7 @@ def collect(
     options.check_output(output, force, Path(policy))
     made, player = make_env(env, pairs(arg)), options.policy(policy, features)
     if epsilon:
-        player = ol.policies.EpsilonGreedy(player or as_task(made).behavior_policy or ol.policies.Uniform(), epsilon)
+        player = NoisyBehavior(epsilon) if player is None else ol.policies.EpsilonGreedy(player, epsilon)
     with connect(scheduler) as client:
         dataset = ol.collect(
             made, episodes, policy=player, horizon=horizon, seed=seed, path=output, maximizer=maximizer, client=client

@@ -10,7 +10,7 @@ from gymnasium import Space
 from numpy.typing import ArrayLike
 
 from offline_linrl._display import html
-from offline_linrl._util import Array, InputError, PathLike, checks
+from offline_linrl._util import Array, InputError, PathLike, checks, warn
 from offline_linrl._util.arrays import frozen
 from offline_linrl.data._episodes import Episodes, concatenate
 from offline_linrl.data._from_arrays import assemble
@@ -242,6 +242,14 @@ class Dataset:
         """Each episode's group; empty if there are none."""
         grouped = any(part.grouped for part in self._parts)
         return np.concatenate([part.own_groups for part in self._parts]) if grouped else np.zeros(0, np.uint64)
+
+    def _warn_if_unrewarded(self) -> None:
+        if not any(chunk.rewards.any() for chunk in self._chunks()):
+            hint = " PettingZoo's games must report them in `rewards`." if self._header.spaces.game else ""
+            warn(
+                f"Every reward in these {self.n_episodes:,} episodes is 0, so no policy can be told from another. "
+                f"Check that the rewards are recorded, or log more or longer episodes that reach one.{hint}"
+            )
 
     def _observations(self, ahead: int) -> Any:
         states = self._gather(lambda chunk: chunk.states[chunk.origins() + ahead])

@@ -26,6 +26,11 @@ class Header:
         staged = self.spaces.schema is not None and bool(self.spaces.schema.stages)
         return 2 if self.cost or self.transitions or staged or self.spaces.turns or self.spaces.amounts else 1
 
+    @property
+    def spaces_declared(self) -> bool:
+        """Whether the spaces are known to be an environment's own, and not just what a log happened to hold."""
+        return "env_id" in self.metadata or "minari_id" in self.metadata
+
     def record(self) -> dict[str, Any]:
         """All but the features, as JSON values."""
         return {

@@ -13,6 +13,7 @@ from offline_linrl._spaces.schema import MISSING
 from offline_linrl._util import InputError
 from offline_linrl._util.arrays import ranges
 from offline_linrl.data._episodes import Episodes
+from offline_linrl.data._game_facts import joined_facts
 from offline_linrl.data._guessing import guess_actions, spanned
 from offline_linrl.data._header import Header
 from offline_linrl.features._catalog import same_features
@@ -41,6 +42,8 @@ def joined_header(headers: Sequence[Header]) -> Header:
     metadata = {k: v for k, v in widest.metadata.items() if all(h.metadata.get(k) == v for h in headers)}
     if records := [header.metadata["log"] for header in headers if "log" in header.metadata]:
         metadata["log"] = _merged(records)
+    if any("game" in header.metadata for header in headers):
+        metadata["game"] = joined_facts(headers)
     return replace(
         widest,
         spaces=task,

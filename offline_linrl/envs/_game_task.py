@@ -1,100 +1,130 @@
-"""A two-player PettingZoo environment, seen as one environment with a pair of actions."""
+"""A two-player PettingZoo environment, seen as one environment."""
 
-from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
 import pettingzoo
 from gymnasium.spaces import Dict
-from gymnasium.utils.env_checker import data_equivalence
 from pettingzoo.utils.conversions import aec_to_parallel, turn_based_aec_to_parallel_wrapper
 
 from offline_linrl._spaces import Labels, Players, Spaces, paired_space
 from offline_linrl._spaces.players import OBSERVATION, PLAYER
-from offline_linrl._util import InputError
+from offline_linrl._util import InputError, warn
 from offline_linrl._util.checks import show
+from offline_linrl.envs._declarations import Declarations
+from offline_linrl.envs._known_games import known_hidden, known_sealed, openspiel_type
+from offline_linrl.envs._layers import GAMES, layers_of, passes_through, spaces_of
 from offline_linrl.envs._linear_game import ModelGame
 from offline_linrl.envs._model import Model
-from offline_linrl.envs._task import Task
-from offline_linrl.envs._turns import ConstantSum, Moves
-
-
-class ObservationsDifferError(Exception):
-    """The players were taken to observe the same, but do not."""
-
-
-def paired(task: Any) -> Task:
-    """The same game, with both players' observations as its state."""
-    return GameTask(task.game, None, task.spaces.players._replace(paired=True))
+from offline_linrl.envs._origin import origin_of
+from offline_linrl.envs._reward_sums import RewardSums
+from offline_linrl.envs._rounds import DECLARE_SEALED, Rounds, SealedRounds
+from offline_linrl.envs._taps import same_layout
+from offline_linrl.envs._task import Origin, Task
+from offline_linrl.envs._turns import Moves
 
 
 def as_task(env: Any, maximizer: Any = None, known: Players | None = None) -> Task:
     """Look at any environment. `known` is how a policy that is to play in it sees the players."""
     if isinstance(env, Task):
         return env
-    if isinstance(env, pettingzoo.AECEnv | pettingzoo.ParallelEnv):
-        return GameTask(env, maximizer, known or Players())
+    if isinstance(env, GAMES):
+        return GameTask(env, maximizer, known)
     if maximizer is not None:
         raise InputError(f"maximizer= is for two-player games, but {show(env)} is not one. Leave it out.")
     return Task(env)
 
 
-def _layers(env: Any) -> list[Any]:
-    inner = vars(env).get("env") or vars(env).get("aec_env")
-    return [env, *(_layers(inner) if isinstance(inner, pettingzoo.AECEnv | pettingzoo.ParallelEnv) else [])]
-
-
 class GameTask(Task):
+    """Attributes
+    ----------
+    hidden : bool or None
+        Whether the players are known not to see the whole state.
+    order_is_open : bool
+        Whether it is played in turns only because nothing says that its moves are sealed.
+    """
+
     _batched = ModelGame
 
-    def __init__(self, game: Any, maximizer: Any, known: Players) -> None:
-        self.layers, self.vector = _layers(game), False
+    def __init__(self, source: Any, maximizer: Any, known: Players | None) -> None:
+        self.source, self.layers, self.vector = source, layers_of(source), False
         self.core = self.layers[-1]
-        game = next((own.aec_env for own in self.layers if isinstance(own, turn_based_aec_to_parallel_wrapper)), game)
-        if isinstance(game, pettingzoo.AECEnv) and getattr(game, "metadata", {}).get("is_parallelizable"):
-            game = aec_to_parallel(game)  # Its players choose at the same time, and are only asked in turn.
-        names = list(getattr(game, "possible_agents", ()))
+        names = list(getattr(source, "possible_agents", ()))
         if len(names) != 2:
             raise InputError(f"A game must have two players, but {self.name} has {len(names)}: {show(names)}.")
-        players = Players(Labels(names).labels)
-        views = [game.observation_space(name) for name in names]
-        players = players._replace(
-            maximizer=known.maximizer if maximizer is None else players.side(maximizer),
-            paired=known.paired or views[0] != views[1],
-        )
-        observed = paired_space(*views) if players.paired else views[0]
-        if isinstance(game, pettingzoo.AECEnv):
-            if views[0] != views[1]:
-                raise InputError(
-                    f"Players who take turns must share one observation space, but those of {self.name} are "
-                    f"{views[0]} and {views[1]}. Wrap it so that both see the whole state."
-                )
-            players = players._replace(paired=False, turns=PLAYER)
-            observed = Dict([(PLAYER, Labels(names)), (OBSERVATION, views[0])])
-        self.spaces = Spaces(observed, [game.action_space(name) for name in names], players)
-        self.reward_sign = -1.0 if players.maximizer else 1.0
-        self.game, self.env = game, (Moves if self.spaces.turns else _Joint)(game, self.spaces)
+        self.game = game = self._playable(known)
+        turns = isinstance(game, pettingzoo.AECEnv)
+        self.hidden = True if turns and known_sealed(self.core) else known_hidden(self.layers)
+        self.order_is_open = turns and self.hidden is None and known is None
+        self.spaces = self._spaces(Labels(names), maximizer, known or Players(), turns)
+        self.spaces.asked_in_turn = turns or isinstance(game, SealedRounds)
+        self.reward_sign = -1.0 if self.spaces.players.maximizer else 1.0
+        self.env = (Moves if turns else Rounds)(game, self.spaces)
+        self.declarations, self.sums = Declarations([self.layers]), RewardSums()
+        self._spaces_at_first = spaces_of(source)
+
+    def _playable(self, known: Players | None) -> Any:
+        """The AEC environment if the players take turns, and else a parallel one."""
+        game = self.source
+        for place, layer in enumerate(self.layers):
+            if isinstance(layer, turn_based_aec_to_parallel_wrapper):
+                game = layer.aec_env
+                if skipped := [type(own).__name__ for own in self.layers[:place] if not passes_through(own)]:
+                    warn(
+                        f"A game with turns is played through its AEC environment, so the wrapper {skipped[0]} around "
+                        "turn_based_aec_to_parallel has no effect. Wrap the AEC environment instead."
+                    )
+                break
+        if not isinstance(game, pettingzoo.AECEnv):
+            return game
+        if getattr(game, "metadata", {}).get("is_parallelizable") and not known_sealed(self.core):
+            return aec_to_parallel(game)
+        sealed = known_sealed(self.core) if known is None else known.turns is None
+        return SealedRounds(game) if sealed else game
+
+    def _spaces(self, names: Labels, maximizer: Any, known: Players, turns: bool) -> Spaces:
+        first, second = map(self.game.observation_space, names.labels)
+        actions = list(map(self.game.action_space, names.labels))
+        players = Players(names.labels, known.maximizer)
+        if maximizer is not None:
+            players = players._replace(maximizer=players.side(maximizer))
+        if not turns:
+            players = players._replace(paired=known.paired or first != second)
+            return Spaces(paired_space(first, second) if players.paired else first, actions, players)
+        if first != second:
+            raise InputError(
+                f"Players who take turns must share one observation space, but those of {self.name} are {first} and "
+                f"{second}. Wrap it so that both have the same. {DECLARE_SEALED}"
+            )
+        return Spaces(Dict([(PLAYER, names), (OBSERVATION, first)]), actions, players._replace(turns=PLAYER))
+
+    def seen_as(self, **changes: Any) -> "GameTask":
+        """The same game, with these changes to its `Players`."""
+        other = GameTask(self.source, None, self.spaces.players._replace(**changes))
+        other.declarations = self.declarations
+        return other
 
     def seed_actions(self, seed: int) -> None:
         for side, name in enumerate(self.spaces.players.names):
             self.game.action_space(name).seed(seed + side)
 
-    def _declared(self, name: str, kind: Any = object) -> Any:
-        for layer in self.layers:
-            value = vars(layer).get(name, getattr(type(layer), name, None))
-            if value is not None:
-                value = getattr(layer, name)
-                alike = all(
-                    layer.observation_space(player) == self.game.observation_space(player)
-                    and layer.action_space(player) == self.game.action_space(player)
-                    for player in self.spaces.players.names
-                )
-                return value if alike and isinstance(value, kind) else None
-        return None
+    def check_first_reset(self) -> None:
+        before, now = self._spaces_at_first, spaces_of(self.source)
+        if not same_layout([before.observations, before.actions], [now.observations, now.actions]):
+            remedy = "Keep them fixed."
+            if openspiel_type(self.core):
+                remedy = "Shimmy loads the game anew from its name, so give it game_name= and config=, not env=."
+            raise InputError(
+                f"A game's spaces must not change at a reset, but {self.name} had {before.observations[0]} and "
+                f"{before.actions[0]}, and now has {now.observations[0]} and {now.actions[0]}. {remedy}"
+            )
 
-    @property
-    def remakeable(self) -> bool:
-        return "spec" in vars(self.layers[0])
+    def end_episode(self, finished: bool) -> None:
+        self.sums.add(self.env.paid, finished)
+
+    @cached_property
+    def origin(self) -> Origin | None:
+        return origin_of(self.layers)
 
     @cached_property
     def model(self) -> Model | None:
@@ -104,42 +134,3 @@ class GameTask(Task):
     def reward_range(self) -> tuple[float, float] | None:
         declared = super().reward_range
         return declared if declared is None or self.reward_sign > 0 else (-declared[1] + 0.0, -declared[0] + 0.0)
-
-
-class _Joint:
-    """Gymnasium's `reset` and `step` over a game. The reward is the maximiser's."""
-
-    def __init__(self, game: Any, spaces: Spaces) -> None:
-        self.game, self.spaces, self.names = game, spaces, spaces.players.names
-        self.sums = ConstantSum()
-        self.seen: dict[Any, Any] = {}
-
-    def _observe(self, observations: Mapping[Any, Any], infos: Mapping[Any, Any]) -> tuple[Any, dict[str, Any]]:
-        players, given = self.spaces.players, {name: own for name, own in observations.items() if own is not None}
-        # A player who has left sees what the other does, or if they see different things, what it last saw.
-        stand_ins = self.seen if players.paired or not given else dict.fromkeys(self.names, next(iter(given.values())))
-        self.seen = {name: given.get(name, stand_ins.get(name)) for name in self.names}
-        first, second = self.seen.values()
-        if not (players.paired or first is second or data_equivalence(first, second, exact=True)):
-            raise ObservationsDifferError
-        mask = self.spaces.joint_mask(self.seen, {name: infos.get(name, {}).get("action_mask") for name in self.names})
-        return self.seen, {} if mask is None else {"action_mask": mask}
-
-    def reset(self, seed: int | None) -> tuple[Any, dict[str, Any]]:
-        observations, infos = self.game.reset(seed=seed)
-        if not all(name in observations for name in self.names):
-            raise InputError(
-                f"Both players must move at every step, but reset() observed only {show(list(observations))}."
-            )
-        return self._observe(observations, infos)
-
-    def step(self, actions: tuple[Any, Any]) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        observations, rewards, terminations, truncations, infos = self.game.step(
-            dict(zip(self.names, actions, strict=True))
-        )
-        own = [float(rewards.get(name, 0)) for name in self.names]
-        self.sums.check(own)
-        observation, info = self._observe(observations, infos)
-        terminated = any(terminations.get(name, False) for name in self.names)
-        truncated = any(truncations.get(name, False) for name in self.names) or not self.game.agents
-        return observation, own[self.spaces.players.maximizer], terminated, truncated, info

@@ -1,24 +1,27 @@
 """What can be learned about anyone's environment by looking at it."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from contextlib import closing
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import wrappers
 
+from offline_linrl._runtime.entropy import FixedEntropy
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import InputError, checks
+from offline_linrl.envs._declarations import Declarations
+from offline_linrl.envs._layers import SILENT, WATCHING, layers_of, passes_through, spaces_of
 from offline_linrl.envs._linear import ModelEnv
 from offline_linrl.envs._model import Model
+from offline_linrl.envs._reward_sums import RewardSums
 from offline_linrl.envs._tabular_model import TabularModel
-from offline_linrl.envs._wrappers import FEATURE_WRAPPERS
 from offline_linrl.features import FeatureMap
 
-_SILENT = (wrappers.OrderEnforcing, wrappers.PassiveEnvChecker, wrappers.TimeLimit, *FEATURE_WRAPPERS)
-_WATCHING = (wrappers.RecordEpisodeStatistics, wrappers.RenderCollection, wrappers.HumanRendering, wrappers.RecordVideo)
+_REHEARSED_STEPS = 500
 
 NOT_ARGUMENTS = "render_mode", "num_envs", "vectorization_mode", "vector_kwargs", "wrappers"  # Of one environment.
 
@@ -28,12 +31,12 @@ OLD_GYM = (
 )
 
 
-def _layers(env: Any) -> Iterator[Any]:
-    """The wrappers from the outside in, then the environment itself."""
-    while isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
-        yield env
-        env = env.env
-    yield env
+class Origin(NamedTuple):
+    """A registered id and its arguments. They are `complete` if they make this very environment, wrappers and all."""
+
+    id: str
+    arguments: dict[str, Any]
+    complete: bool
 
 
 class Task:
@@ -46,6 +49,7 @@ class Task:
     _batched: Any = ModelEnv
     copies: Sequence["Task"] = ()  # Those of a vector, if they differ.
     reward_sign = 1.0  # Turns the model's rewards into the maximiser's.
+    forgets_seed = False  # Each reset starts a new generator, in a process where `FixedEntropy` does not reach.
 
     def __init__(self, env: Any) -> None:
         self.env: Any = env
@@ -53,23 +57,34 @@ class Task:
             hint = f" Make one with gymnasium.make({env!r})." if isinstance(env, str) else ""
             raise InputError(f"env must be a Gymnasium or PettingZoo environment, but is {checks.show(env)}.{hint}")
         self.vector = isinstance(env, gym.vector.VectorEnv)
-        self.layers = list(_layers(env))
+        self.layers = layers_of(env)
+        copies = _copies(self.layers[-1])
+        self.declarations = Declarations([self.layers + copy.layers for copy in copies] or [self.layers])
+        self.sums = RewardSums()
         if self.vector:
             self.spaces = Spaces(self.env.single_observation_space, [self.env.single_action_space])
-            if copies := _copies(self.layers[-1]):
+            if copies:
+                self.declarations.changes.update(*(copy.declarations.changes for copy in copies))
+                self.forgets_seed = any(copy.forgets_seed for copy in copies)
                 self.layers[-1:] = copies[0].layers
                 self.copies = [] if all(map(copies[0].is_like, copies[1:])) else copies
         else:
             self.spaces = Spaces(env.observation_space, [env.action_space])
         self.core = self.layers[-1]
-        if not self.spaces.amounts and callable(meanings := self._declared("get_action_meanings")):
-            self.spaces.actions[0].also_called(meanings())
+        if not self.spaces.amounts:
+            self.spaces.actions[0].also_called(self._action_meanings())
         if not checks.accepts(self.core.reset, seed=None):
             raise InputError(f"{OLD_GYM} But the reset of {self.name} takes no seed.")
 
     def seed_actions(self, seed: int) -> None:
         """Seed the action space, for policies that sample from it."""
         self.env.action_space.seed(seed)
+
+    def check_first_reset(self) -> None:
+        """Refuse an environment that turns out to be another than it said."""
+
+    def end_episode(self, finished: bool) -> None:
+        """Take note of the episode just played, which the environment has `finished` or we have cut."""
 
     def _only(self, kinds: tuple[type, ...]) -> bool:
         return not self.copies and all(type(layer) in kinds for layer in self.layers[:-1])
@@ -82,38 +97,48 @@ class Task:
 
         return bool(looks(self) == looks(other))
 
-    def _declared(self, name: str, kind: Any = object) -> Any:
-        """An attribute about states and actions, from the outermost layer that sees them as we do."""
-        changers = (
-            gym.ObservationWrapper
-            | gym.ActionWrapper
-            | gym.vector.VectorObservationWrapper
-            | gym.vector.VectorActionWrapper
-        )
+    def _action_meanings(self) -> Any:
+        """The names of the actions, from the outermost layer that numbers them as we do."""
         for layer in self.layers:
-            own = [
-                getattr(layer, f"single_{s}", getattr(layer, s, None)) for s in ("observation_space", "action_space")
-            ]
-            if isinstance(layer, changers) or own != [self.spaces.observation_space, self.spaces.action_space]:
-                return None
-            value = getattr(layer, name, None)
-            if value is not None and isinstance(value, kind):
-                return value
-        return None
+            renames = isinstance(layer, gym.ActionWrapper | gym.vector.VectorActionWrapper)
+            if renames or spaces_of(layer).actions != [self.spaces.action_space]:
+                break
+            if callable(meanings := getattr(layer, "get_action_meanings", None)):
+                return meanings()
+        return ()
+
+    def rehearse(self) -> None:
+        """Play a little, to learn what cannot be seen of copies in other processes. Only for a spare environment."""
+        self.seed_actions(0)
+        self.declarations.wants_features = self.declarations.wants_behavior = True
+        env = next((layer for layer in self.layers if not passes_through(layer)), self.core)  # So no video is made.
+        with self.declarations.watched(restart=False):
+            env.reset(seed=0)
+            with FixedEntropy(0) as entropy:
+                observation, info = env.reset()
+            self.forgets_seed = entropy.requests > 0
+            for _ in range(_REHEARSED_STEPS if self.declarations.taps() else 0):
+                mask = mask_in(observation, info)
+                legal = np.flatnonzero([] if mask is None else mask)
+                action = env.action_space.sample()
+                if len(legal):
+                    action = self.spaces.label(env.action_space.np_random.choice(legal))
+                observation, _, terminated, truncated, info = env.step(action)
+                if terminated or truncated:
+                    observation, info = env.reset()
 
     @property
     def features(self) -> FeatureMap | None:
-        features: FeatureMap | None = self._declared("features", FeatureMap)
-        return features
+        return self.declarations.features
 
     @property
     def behavior_policy(self) -> Any:
-        return self._declared("behavior_policy")
+        return self.declarations.behavior_policy
 
     @property
     def reward_range(self) -> tuple[float, float] | None:
         declared = getattr(self.core, "reward_range", None)
-        if declared is None or not self._only(_SILENT + _WATCHING) or not all(map(math.isfinite, declared)):
+        if declared is None or not self._only(SILENT + WATCHING) or not all(map(math.isfinite, declared)):
             return None
         return float(declared[0]), float(declared[1])
 
@@ -122,7 +147,9 @@ class Task:
         if self.copies:
             own = [copy.horizon(given) for copy in self.copies]
             return max(filter(None, own)) if all(own) else None
-        limits = [getattr(self.core, name, None) for name in ("horizon", "max_episode_steps", "max_cycles")]
+        limits = [getattr(self.core, name, None) for name in ("horizon", "max_episode_steps")]
+        cycles = getattr(self.core, "max_cycles", None)  # In a cycle, each player moves once.
+        limits.append(cycles * (2 if self.spaces.turns else 1) if isinstance(cycles, int | np.integer) else None)
         limits += [layer._max_episode_steps for layer in self.layers if isinstance(layer, wrappers.TimeLimit)]
         known = [int(limit) for limit in limits if isinstance(limit, int | np.integer) and limit > 0]
         if given is not None:
@@ -134,11 +161,11 @@ class Task:
         """Whether sampling the model is the same as calling `step`."""
         kind, base = type(self.core), self._batched
         untouched = isinstance(self.core, base) and (kind.step, kind.reset) == (base.step, base.reset)
-        return untouched and self._only(_SILENT) and self.core.render_mode != "human"
+        return untouched and self._only(SILENT) and self.core.render_mode != "human"
 
     @cached_property
     def model(self) -> Model | None:
-        if not self._only(_SILENT + _WATCHING) or getattr(self.core, "fickle_passenger", False):
+        if not self._only(SILENT + WATCHING) or getattr(self.core, "fickle_passenger", False):
             return None  # Taxi's fickle passenger acts outside its table.
         if isinstance(getattr(self.core, "model", None), Model):
             model: Model = self.core.model
@@ -164,18 +191,20 @@ class Task:
             )
         return self.model
 
+    @cached_property
+    def origin(self) -> Origin | None:
+        spec = getattr(self.core, "spec", None)
+        return Origin(str(spec.id), spec.kwargs, complete=self._only(SILENT + WATCHING)) if spec else None
+
     @property
     def name(self) -> str:
-        spec = getattr(self.core, "spec", None)
-        return str(spec.id) if spec else type(self.core).__name__
+        return self.origin.id if self.origin else type(self.core).__name__
 
     @property
     def arguments(self) -> dict[str, Any]:
         """The arguments that made the environment, as JSON values."""
-        spec = getattr(self.core, "spec", None)
-        arguments = {
-            key: _plain(value) for key, value in (spec.kwargs if spec else {}).items() if key not in NOT_ARGUMENTS
-        }
+        given = self.origin.arguments if self.origin else {}
+        arguments = {key: _plain(value) for key, value in given.items() if key not in NOT_ARGUMENTS}
         for layer in self.layers:
             if isinstance(layer, wrappers.TimeLimit):
                 arguments["max_episode_steps"] = layer._max_episode_steps
@@ -184,19 +213,26 @@ class Task:
     @property
     def remakeable(self) -> bool:
         """Whether the name and the arguments describe the environment fully."""
-        return self._only(_SILENT + _WATCHING) and getattr(self.core, "spec", None) is not None
+        return self.origin is not None and self.origin.complete
+
+
+def mask_in(observation: Any, info: Any) -> Any:
+    mask = info.get("action_mask") if info else None
+    return observation.get("action_mask") if mask is None and isinstance(observation, dict) else mask
 
 
 def _copies(vector: Any) -> list[Task]:
     """The environments in a vector, where they can be seen. Those in other processes are made again."""
-    if not isinstance(vector, gym.vector.SyncVectorEnv | gym.vector.AsyncVectorEnv):
-        return []
     if isinstance(vector, gym.vector.SyncVectorEnv):
         return [Task(env) for env in vector.envs]
-    made = [make() for make in {id(make): make for make in vector.env_fns}.values()]
-    for env in made:
-        env.close()
-    return [Task(env) for env in made]
+    if not isinstance(vector, gym.vector.AsyncVectorEnv):
+        return []
+    copies = []
+    for make in {id(make): make for make in vector.env_fns}.values():
+        with closing(make()) as env:
+            copies.append(Task(env))
+            copies[-1].rehearse()
+    return copies
 
 
 def _plain(value: Any) -> Any:

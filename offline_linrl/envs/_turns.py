@@ -9,35 +9,27 @@ from offline_linrl._spaces import Spaces
 from offline_linrl._util import InputError
 
 
-class ConstantSum:
-    """Checks each step's pair of rewards."""
+def mask_of(game: Any, name: Any, observation: Any) -> Any:
+    """A player's action mask in an AEC environment, or None."""
+    mask = game.infos.get(name, {}).get("action_mask")
+    return observation.get("action_mask") if mask is None and isinstance(observation, Mapping) else mask
 
-    def __init__(self) -> None:
-        self.total: float | None = None
-        self.scale = 0.0  # The largest reward so far, by which rounding is judged.
 
-    def check(self, rewards: list[float], hint: str = "") -> None:
-        if self.total is None:
-            self.total = sum(rewards)
-        self.scale = max(self.scale, *map(abs, rewards))
-        if np.isfinite(rewards).all() and abs(sum(rewards) - self.total) > 1e-6 * self.scale:
-            raise InputError(
-                f"The players' rewards must sum to a constant, but one step's sum to {self.total:g} and another's "
-                f"to {sum(rewards):g}. {hint or 'These methods are for zero-sum games only.'}"
-            )
+def rewards_of(rewards: Mapping[Any, Any], names: Any) -> list[float]:
+    return [float(rewards.get(name, 0)) for name in names]
 
 
 class Moves:
-    """Gymnasium's `reset` and `step` over a game with turns. The reward is the maximiser's."""
+    """Gymnasium's `reset` and `step` over a game with turns. The reward is the maximiser's; `paid` holds both."""
 
     def __init__(self, game: Any, spaces: Spaces) -> None:
-        self.game, self.spaces, self.names, self.sums = game, spaces, spaces.players.names, ConstantSum()
+        self.game, self.spaces, self.names = game, spaces, spaces.players.names
+        self.paid: list[list[float]] = []
 
     def _observe(self) -> tuple[Any, dict[str, Any]]:
         self.mover = self.game.agent_selection
         seen, self.side = self.game.observe(self.mover), self.names.index(self.mover)
-        mask = self.game.infos.get(self.mover, {}).get("action_mask")
-        mask = seen.get("action_mask") if mask is None and isinstance(seen, Mapping) else mask
+        mask = mask_of(self.game, self.mover, seen)
         own = [np.zeros(size, bool) for size in self.spaces.shape]
         own[self.side][:] = True if mask is None else self.spaces.flags(mask, len(own[self.side]))[0]
         self.legal = own[self.side]
@@ -45,13 +37,19 @@ class Moves:
 
     def reset(self, seed: int | None) -> tuple[Any, dict[str, Any]]:
         self.game.reset(seed=seed)
+        self.paid = []
         return self._observe()
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         self.game.step(action)
-        rewards = [float(self.game.rewards.get(name, 0)) for name in self.names]
-        legal = self.legal[self.spaces.actions[self.side].index(action)]
-        self.sums.check(rewards, "" if legal else f"{self.mover!r} made the illegal move {action}. Keep to the mask.")
+        rewards = rewards_of(self.game.rewards, self.names)
         terminated, truncated = any(self.game.terminations.values()), any(self.game.truncations.values())
+        usual_sum = sum(self.paid[-1]) if self.paid else 0.0
+        if not self.legal[self.spaces.actions[self.side].index(action)] and terminated and sum(rewards) < usual_sum:
+            raise InputError(
+                f"The players' rewards must sum to a constant, but {self.mover!r} made the illegal move {action}, "
+                f"which ends the game with a sum of {sum(rewards):g}. Keep to the mask."
+            )
+        self.paid.append(rewards)
         observation, info = self._observe()
         return observation, rewards[self.spaces.players.maximizer], terminated, truncated, info

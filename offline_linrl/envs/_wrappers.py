@@ -4,7 +4,7 @@ from typing import Any
 
 import gymnasium as gym
 import pettingzoo
-from pettingzoo.utils import BaseParallelWrapper
+from pettingzoo.utils import BaseParallelWrapper, BaseWrapper
 
 from offline_linrl._util import InputError
 from offline_linrl._util.checks import show
@@ -31,12 +31,19 @@ class _Game(BaseParallelWrapper):  # type: ignore[misc]
         self.features = features
 
 
-FEATURE_WRAPPERS = (_Single, _Vector, _Game)
+class _Turns(BaseWrapper):  # type: ignore[misc]
+    def __init__(self, env: Any, features: FeatureMap | None) -> None:
+        super().__init__(env)
+        self.features = features
+
+
+FEATURE_WRAPPERS = (_Single, _Vector, _Game, _Turns)
 
 
 def with_features(env: Any, features: FeatureMap) -> Any:
     """Wrap a Gymnasium or PettingZoo environment so that it exposes `features`, which `collect` then stores."""
-    for kind, wrapper in zip((gym.Env, gym.vector.VectorEnv, pettingzoo.ParallelEnv), FEATURE_WRAPPERS, strict=True):
+    kinds = gym.Env, gym.vector.VectorEnv, pettingzoo.ParallelEnv, pettingzoo.AECEnv
+    for kind, wrapper in zip(kinds, FEATURE_WRAPPERS, strict=True):
         if isinstance(env, kind):
             return wrapper(env, as_features(features))
-    raise InputError(f"env must be a Gymnasium or PettingZoo parallel environment, but is {show(env)}.")
+    raise InputError(f"env must be a Gymnasium or PettingZoo environment, but is {show(env)}.")

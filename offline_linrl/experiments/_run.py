@@ -78,7 +78,7 @@ def run_spec(spec: Spec, output: PathLike | None, workers: int | None, force: bo
 
 def _execute(spec: Spec, batches: list[list[Trial]], workers: int, client: Any) -> Iterator[list[Outcome]]:
     if client is not None:
-        yield from cluster.in_order(client, partial(run_trials, spec), batches)
+        yield from cluster.in_order(client, cluster.packed(partial(run_trials, spec)), batches)
         return
     from joblib import Parallel, delayed
 

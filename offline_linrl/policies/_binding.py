@@ -1,10 +1,11 @@
 """Any kind of policy, as a rule."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from offline_linrl._spaces import Players, Spaces
-from offline_linrl._util import InputError, checks
+from offline_linrl._spaces.differences import differences
+from offline_linrl._util import InputError, checks, warn
 from offline_linrl.policies._adapters import FunctionRule, ProbabilityRule, TranslatedRule
 from offline_linrl.policies._amounts import FunctionAmounts, TranslatedAmounts
 from offline_linrl.policies._players import PairRule
@@ -26,7 +27,7 @@ def bind(policy: Any, spaces: Spaces) -> Rule:
         rule: Rule = policy._rule(spaces)
         translated = TranslatedAmounts if spaces.amounts or rule.spaces.amounts else TranslatedRule
         return rule if rule.spaces.same_task(spaces) else translated(rule, spaces)
-    if spaces.turns:  # It plays for whoever is to move.
+    if spaces.asked_in_turn:  # It plays for whoever is to move.
         return _pair(dict.fromkeys(spaces.players.names, policy), spaces)
     if hasattr(policy, "action_probabilities") and not spaces.amounts:
         return ProbabilityRule(policy.action_probabilities, spaces)
@@ -67,3 +68,27 @@ def players_of(policy: Any) -> Players | None:
         players: Players | None = policy._known_players()
         return players
     return None
+
+
+def warn_of_other_spaces(policy: Any, spaces: Spaces) -> None:
+    """Warn if an agent within a policy learned on other spaces than an environment's."""
+    found = dict.fromkeys(difference for part in _parts(policy) for difference in _differences(part, spaces))
+    if found:
+        warn(
+            f"The agent learned on other spaces than this environment's: {'; '.join(found)}. It may play badly. Use "
+            "the environment, with the same wrappers, that its log came from."
+        )
+
+
+def _parts(policy: Any) -> Iterator[Any]:
+    if isinstance(policy, Mapping):
+        for part in policy.values():
+            yield from _parts(part)
+    elif hasattr(policy, "_rule"):
+        yield policy
+        yield from _parts(getattr(policy, "_wrapped", None))
+
+
+def _differences(part: Any, spaces: Spaces) -> Iterator[str]:
+    if hasattr(part, "_fitted") and (header := part._fitted()).spaces.game == spaces.game:
+        yield from differences(header.spaces, spaces, declared=header.spaces_declared)

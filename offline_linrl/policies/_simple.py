@@ -1,5 +1,6 @@
 """The simple policies."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -166,3 +167,16 @@ class Table(Policy):
                 "each state and one column for each action."
             )
         return _TableRule(table, spaces, table.ndim == 3)
+
+
+def is_uniform(policy: Any) -> bool:
+    return all(map(is_uniform, policy.values())) if isinstance(policy, Mapping) else type(policy) is Uniform
+
+
+def reads_observations(policy: Any) -> bool:
+    """Whether a policy may depend on what is observed."""
+    if isinstance(policy, Mapping):
+        return any(map(reads_observations, policy.values()))
+    if type(policy) is EpsilonGreedy:
+        return reads_observations(policy.policy)
+    return not (type(policy) is Uniform or (type(policy) is Table and policy.array.ndim == 1))

@@ -4,7 +4,9 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import tracemalloc
+from types import SimpleNamespace
 
 import gymnasium as gym
 import h5py
@@ -12,6 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
+from gymnasium.envs.classic_control import mountain_car
 from threadpoolctl import threadpool_limits
 
 import offline_linrl as ol
@@ -19,6 +22,7 @@ from offline_linrl._engine import rows, shard
 from offline_linrl.cli import main
 from offline_linrl.envs._loading import make_env
 from offline_linrl.evaluation._offpolicy.estimate import METHODS
+from tests.games import openspiel
 from tests.helpers import AGENTS, ROOT, assert_same_data, make
 
 WORLDS = {
@@ -118,6 +122,25 @@ ON_CLUSTER += [
 ]
 
 
+def tunable(make_engine):
+    class Tunable(gym.Env, gym.utils.EzPickle):
+        """Like Gymnasium's Box2D and MuJoCo environments, it pickles as its constructor's arguments."""
+
+        observation_space = action_space = gym.spaces.Discrete(2)
+
+        def __init__(self):
+            gym.utils.EzPickle.__init__(self)
+            self.prize, self.engine, self.itself = 1.0, make_engine(), [self]
+
+        def reset(self, seed=None, options=None):
+            return 0, {}
+
+        def step(self, action):
+            return 0, self.itself[0].prize + getattr(self.engine, "bonus", 0), True, False, {}
+
+    return Tunable()
+
+
 @pytest.mark.xdist_group("cluster")
 class TestCluster:
     @pytest.mark.parametrize(("name", "kind"), ON_CLUSTER, ids=lambda own: getattr(own, "__name__", own))
@@ -166,6 +189,32 @@ class TestCluster:
     def test_collection(self, name, arguments, episodes, client, tmp_path):
         spread = ol.collect(make_env(name, arguments), episodes, seed=0, path=tmp_path / "run.h5", client=client)
         assert_same_data(spread, ol.collect(make_env(name, arguments), episodes, seed=0))
+
+    @pytest.mark.parametrize("engine", [int, threading.Lock], ids=["picklable", "with an engine"])
+    def test_changes_to_an_environment_travel(self, engine, client):
+        env = tunable(engine)
+        env.prize = 5.0
+        assert ol.collect(env, 3, seed=0, client=client).returns.tolist() == [5, 5, 5]
+
+    def test_changes_that_cannot_travel_are_refused(self, client, monkeypatch):
+        env = tunable(lambda: SimpleNamespace(lock=threading.Lock(), bonus=0))
+        env.engine.bonus = 1
+        monkeypatch.setattr(
+            mountain_car.MountainCarEnv, "step", lambda self, action: (np.zeros(2, "f4"), 1, True, False, {})
+        )
+        for changed in (env, gym.make("MountainCar-v0")):
+            with pytest.raises(ol.InputError, match=r"as it stands.*in the constructor, or collect without client="):
+                ol.collect(changed, 3, seed=0, client=client)
+
+    def test_what_workers_find_is_heeded(self, client):
+        env = openspiel("pig", winscore=5)  # Shimmy does not pickle its config, and starts a generator at each reset.
+        assert_same_data(ol.collect(env, 30, seed=0, client=client), ol.collect(env, 30, seed=0))
+        flipped = gym.wrappers.TransformAction(make("TwoState", horizon=2), lambda action: 99 - action, None)
+        with pytest.warns(ol.OfflineLinRLWarning, match="TransformAction changes the actions"):
+            log = ol.collect(flipped, 30, seed=0, client=client)
+        assert (log.features, log.metadata["behavior_policy"]) == (None, "Uniform()")
+        with pytest.raises(ol.InputError, match="must sum to a constant"):
+            ol.collect(openspiel("matrix_pd"), 30, seed=0, client=client)
 
     def test_experiments_and_estimates(self, client, files):
         spec = {"environments": ["offline_linrl/RandomLinear-v0"], "agents": ["VAPVI"], "episodes": 20, "trials": 5}

@@ -80,7 +80,7 @@ class Duel(pettingzoo.ParallelEnv):
         observations, infos = self.observe()
         return (
             observations,
-            {"left": won, "right": 1 - won + self.leak * self.t},
+            {"left": won, "right": 1 - won + self.leak * won},
             done,
             dict.fromkeys(done, False),
             infos,

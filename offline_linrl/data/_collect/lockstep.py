@@ -6,10 +6,11 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import iterate
 
+from offline_linrl._runtime.entropy import FixedEntropy
 from offline_linrl._util import Array
-from offline_linrl.data._collect.playing import PATIENCE, checked, endless, known_probabilities, mask_in
+from offline_linrl.data._collect.playing import PATIENCE, checked, endless, known_probabilities
 from offline_linrl.data._episodes import Episodes, offsets_of
-from offline_linrl.envs._task import Task
+from offline_linrl.envs._task import Task, mask_in
 from offline_linrl.policies._rules import Rule
 
 
@@ -48,6 +49,7 @@ class VectorBatch:
     def __init__(self, task: Task, seed: int) -> None:
         self.task, self.env = task, task.env
         self.seed: int | None = seed
+        self.entropy = FixedEntropy(seed)  # Around steps too, since a vector resets its copies in them.
         # Some releases of Gymnasium share one `metadata` among all vectors of a class, so the attribute comes first.
         mode = getattr(self.env.unwrapped, "autoreset_mode", None) or self.env.metadata.get("autoreset_mode")
         self.mode = AutoresetMode(mode or AutoresetMode.NEXT_STEP)
@@ -65,20 +67,23 @@ class VectorBatch:
         return states, masks
 
     def reset(self, n: int) -> tuple[Array, Array | None]:
-        states, masks = self._observe(*self.env.reset(seed=self.seed))
-        self.seed = None
+        with self.entropy:
+            states, masks = self._observe(*self.env.reset(seed=self.seed))
+        self.seed = self.entropy.bits(31) if self.task.forgets_seed else None
         return states[:n], None if masks is None else masks[:n]
 
     def step(self, step: int, running: Array, states: Array, actions: Array) -> _Step:
         everyone = self.idle.copy() if actions.ndim == 1 else np.tile(actions[0], (len(self.idle), 1))
         everyone[running] = actions
-        observations, rewards, terminated, truncated, infos = self.env.step(self.task.spaces.labels(everyone))
+        with self.entropy:
+            observations, rewards, terminated, truncated, infos = self.env.step(self.task.spaces.labels(everyone))
         ended = np.logical_or(terminated, truncated)
         states, masks = self._observe(observations, infos)
         if ended.any() and self.mode is AutoresetMode.SAME_STEP:
             masks = self._restore_finals(states, masks, ended, infos)
         elif ended.any() and self.mode is AutoresetMode.DISABLED:
-            self._observe(*self.env.reset(options={"reset_mask": ended.copy()}))
+            with self.entropy:
+                self._observe(*self.env.reset(options={"reset_mask": ended.copy()}))
         own = (np.asarray(column)[running] for column in (rewards, terminated, ended))
         return _Step(states[running], None if masks is None else masks[running], *own)
 

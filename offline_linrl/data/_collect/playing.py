@@ -5,14 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from offline_linrl._runtime.entropy import FixedEntropy
 from offline_linrl._util import Array, InputError, checks
+from offline_linrl._util.arrays import snapshot
 from offline_linrl.data._episodes import Episodes, offsets_of
 from offline_linrl.data._from_arrays import check_clock
-from offline_linrl.envs._task import OLD_GYM, Task
+from offline_linrl.envs._task import OLD_GYM, Task, mask_in
 from offline_linrl.policies._rules import Rule
 
 PATIENCE = 10_000  # Steps after which an episode with no known horizon counts as endless.
 _BUFFER_VALUES = 2**21
+_INT32_SEEDS = 2**31  # An engine written in C, such as Hanabi's, may take no larger one.
 
 
 def endless() -> InputError:
@@ -34,20 +37,6 @@ def checked(episodes: Episodes, task: Task, horizon: int | None) -> Episodes:
 
 def known_probabilities(probabilities: Array) -> Array | None:
     return None if np.isnan(probabilities).any() else probabilities
-
-
-def mask_in(observation: Any, info: Any) -> Any:
-    mask = info.get("action_mask") if info else None
-    return observation.get("action_mask") if mask is None and isinstance(observation, dict) else mask
-
-
-def _snapshot(value: Any) -> Any:
-    """A copy that stays as it is when the environment reuses its arrays."""
-    if isinstance(value, np.ndarray):
-        return value.copy()
-    if isinstance(value, Mapping):
-        return {key: _snapshot(part) for key, part in value.items()}
-    return tuple(map(_snapshot, value)) if isinstance(value, tuple | list) else value
 
 
 class _Buffer:
@@ -97,10 +86,12 @@ def one_by_one(
     advance: Callable[[int], None],
 ) -> Iterator[Episodes]:
     task.seed_actions(seed + 1)
-    buffer = _Buffer()
+    buffer, entropy = _Buffer(), FixedEntropy(seed)
     try:
         for episode in range(episodes):
-            _play(task, rule, horizon, None if episode else seed, rng, buffer)
+            with entropy:
+                start = task.env.reset(seed=None) if episode else _first_reset(task, seed)
+            _play(task, rule, horizon, start, rng, buffer)
             if len(buffer.rewards) * (task.spaces.codec.width + 32) >= _BUFFER_VALUES:
                 full, buffer = buffer.episodes(task, horizon), _Buffer()
                 yield full
@@ -113,22 +104,30 @@ def one_by_one(
         yield buffer.episodes(task, horizon)
 
 
-def _play(
-    task: Task, rule: Rule, horizon: int | None, seed: int | None, rng: np.random.Generator, buffer: _Buffer
-) -> None:
-    """Add one episode to the buffer."""
+def _first_reset(task: Task, seed: int) -> Any:
+    try:
+        start = task.env.reset(seed=seed)
+    except (OverflowError, RuntimeError, TypeError, ValueError):
+        if seed < _INT32_SEEDS:
+            raise
+        start = task.env.reset(seed=seed - _INT32_SEEDS)
+    task.check_first_reset()
+    return start
+
+
+def _play(task: Task, rule: Rule, horizon: int | None, start: Any, rng: np.random.Generator, buffer: _Buffer) -> None:
+    """Add one episode to the buffer. `start` is what the reset returned."""
     spaces, advance, choose = task.spaces, task.env.step, rule.choose
     observations, choices, rewards = buffer.observations, buffer.choices, buffer.rewards
     label = spaces.actions[0].labels.__getitem__ if not (spaces.game or spaces.amounts) else spaces.label
     limit = horizon or PATIENCE
-    result = task.env.reset(seed=seed)
-    if not (isinstance(result, tuple | list) and len(result) == 2 and isinstance(result[1], Mapping | None)):
-        raise InputError(f"{OLD_GYM} But reset returned {checks.show(result)}.")
-    observation, info = result
+    if not (isinstance(start, tuple | list) and len(start) == 2 and isinstance(start[1], Mapping | None)):
+        raise InputError(f"{OLD_GYM} But reset returned {checks.show(start)}.")
+    observation, info = start
     step, terminated, truncated = 0, False, False
     while True:
         plain = type(observation) is np.ndarray
-        observations.append(observation.copy() if plain else _snapshot(observation))
+        observations.append(observation.copy() if plain else snapshot(observation))
         mask = None if plain and not info else mask_in(observation, info)
         if mask is not None:
             mask = buffer.masks[len(observations) - 1] = spaces.flags(mask)
@@ -141,8 +140,9 @@ def _play(
         except (TypeError, ValueError):
             raise InputError(f"{OLD_GYM} But step returned {checks.show(result)}.") from None
         choices.append(choice)
-        rewards.append(reward if type(reward) is float else _snapshot(reward))
+        rewards.append(reward if type(reward) is float else snapshot(reward))
         step += 1
     if horizon is None and not (terminated or truncated):
         raise endless()
+    task.end_episode(bool(terminated or truncated))
     buffer.finished.append((step, bool(terminated)))

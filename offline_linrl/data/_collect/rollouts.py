@@ -26,12 +26,29 @@ def rollouts(
     segment: tuple[int, int],
     horizon: int | None,
     seed: np.random.SeedSequence,
-    advance: Callable[[int], None],
+    advance: Callable[[int], None] = lambda amount: None,
 ) -> Iterator[Episodes]:
     """Yield a segment's episodes, some at a time, and tell `advance` of each as it ends.
 
     On Ctrl-C, the finished episodes are yielded before the interrupt is passed on.
     """
+    chunks = _chunks(task, rule, segment, horizon, seed, advance)
+    while True:
+        with task.declarations.watched():  # Not across a yield, or an error there would leave the taps in place.
+            chunk = next(chunks, None)
+        if chunk is None:
+            return
+        yield chunk
+
+
+def _chunks(
+    task: Task,
+    rule: Rule,
+    segment: tuple[int, int],
+    horizon: int | None,
+    seed: np.random.SeedSequence,
+    advance: Callable[[int], None],
+) -> Iterator[Episodes]:
     number, episodes = segment
     own = np.random.SeedSequence(seed.entropy, spawn_key=(number,) if number else ())
     env_seed, policy_seed = (int(value) for value in own.generate_state(2))

@@ -3,27 +3,27 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from offline_linrl import policies
 from offline_linrl._display.progress import progress
-from offline_linrl._runtime import cluster
 from offline_linrl._util import PathLike, checks, warn
 from offline_linrl._util.signals import held_back
+from offline_linrl.data._collect.games import SealedMovesError, check_order, game_facts
 from offline_linrl.data._collect.rollouts import rollouts, segments
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._episodes import Episodes, concatenate, episode_ids
 from offline_linrl.data._formats.registry import open_dataset
 from offline_linrl.data._header import Header, widened
 from offline_linrl.data._storage.episodes import Writer, writer
-from offline_linrl.envs._game_task import ObservationsDifferError, as_task, paired
+from offline_linrl.envs._declarations import BehaviorDroppedError
+from offline_linrl.envs._game_task import GameTask, as_task
+from offline_linrl.envs._reward_sums import RewardSums
+from offline_linrl.envs._rounds import ObservationsDifferError
 from offline_linrl.envs._simulator import Simulator
-from offline_linrl.envs._task import Task
-from offline_linrl.policies._binding import bind, describe, players_of
-from offline_linrl.policies._rules import Rule
+from offline_linrl.policies._binding import bind, describe, players_of, warn_of_other_spaces
 
 T = TypeVar("T")
 
@@ -48,7 +48,7 @@ def collect(
     ----------
     env
         A Gymnasium environment, or a vector of them; or a two-player PettingZoo environment whose rewards sum to a
-        constant. In an AEC environment, a step is one move.
+        constant over a game. In an AEC environment a step is one move, or both players' if the moves are sealed.
     policy
         An agent, a function `obs -> action`, or one of `ol.policies`. By default the environment's
         `behavior_policy`, else uniform. For a game, also a dict with a policy for each player.
@@ -61,7 +61,8 @@ def collect(
     maximizer
         The player of a game whose rewards are stored and maximised. By default, the first.
     client
-        A `dask.distributed.Client` whose workers are to play, each on a copy of the environment and the policy.
+        A `dask.distributed.Client` whose workers are to play, each on a copy of the environment and the policy as
+        they stand.
 
     Examples
     --------
@@ -75,24 +76,28 @@ def collect(
         dataset = run.attempt(lambda: run.collect(episodes, path, advance, keep_on_interrupt=True))
     if dataset.n_episodes < episodes:
         warn(f"Interrupted: kept the {dataset.n_episodes:,} finished episodes of {episodes:,}.")
+    dataset._warn_if_unrewarded()
     return dataset
 
 
 class _Store:
     """Takes episodes as they come: names them, notes their extremes, and writes or holds them."""
 
-    def __init__(self, writer: Writer | None, seed: np.random.SeedSequence) -> None:
-        self.writer, self.origin = writer, [seed.generate_state(4)]
+    def __init__(self, writer: Writer | None, seed: np.random.SeedSequence, horizon: int | None) -> None:
+        self.writer, self.origin, self.horizon = writer, [seed.generate_state(4)], horizon
         self.held: list[Episodes] | None = []
         self.unwritten: list[Episodes] = []
         self.count = self.longest = self.nbytes = self.written_bytes = 0
+        self.ended_early = 0  # The episodes that were truncated before the horizon.
         self.low, self.high = np.inf, -np.inf
 
     def add(self, episodes: Episodes) -> None:
         if not self.count:  # With its first episode, a seed tells this run from one of another policy.
+            self.first = episodes
             self.origin += [episodes.actions[: episodes.offsets[1]], episodes.states[: episodes.offsets[1]]]
         episodes = replace(episodes, ids=episode_ids(self.count, episodes.n_episodes, *self.origin))
         self.count += episodes.n_episodes
+        self.ended_early += int(np.count_nonzero(~episodes.terminated & (episodes.lengths != self.horizon)))
         self.nbytes += episodes.nbytes
         self.longest = max(self.longest, int(episodes.lengths.max()))
         self.low, self.high = min(self.low, episodes.rewards.min()), max(self.high, episodes.rewards.max())
@@ -111,10 +116,10 @@ class _Store:
         self.unwritten, self.written_bytes = [], self.nbytes
 
 
-def _play(
-    task: Task, rule: Rule, horizon: int | None, seed: np.random.SeedSequence, segment: tuple[int, int]
-) -> Episodes:
-    return concatenate(list(rollouts(task, rule, segment, horizon, seed, lambda amount: None)))
+class NoisyBehavior(NamedTuple):
+    """As a policy: the environment's behavior policy, or with chance `epsilon` a uniform action."""
+
+    epsilon: float
 
 
 class Run:
@@ -123,22 +128,41 @@ class Run:
     def __init__(
         self, env: Any, policy: Any, horizon: int | None, seed: int | None, maximizer: Any = None, client: Any = None
     ) -> None:
-        self.task = task = as_task(env, maximizer, players_of(policy))
-        if policy is None:
-            policy = policies.Uniform() if task.behavior_policy is None else task.behavior_policy
-        self.policy, self.client = policy, client
-        self.rule = bind(policy, task.spaces)
-        self.horizon = task.horizon(horizon) or self.rule.horizon
+        self.task = as_task(env, maximizer, players_of(policy))
+        self.given_policy, self.given_horizon, self.client = policy, horizon, client
+        self.task.declarations.wants_behavior = policy is None or isinstance(policy, NoisyBehavior)
+        self.task.declarations.wants_features = False
+        self._prepare()
         self.sequence = np.random.SeedSequence(checks.seed(seed))
+        warn_of_other_spaces(policy, self.task.spaces)
+
+    def _prepare(self) -> None:
+        """Start afresh, from all that is known of the task by now."""
+        task, self.policy = self.task, self.given_policy
+        if task.declarations.wants_behavior:
+            self.policy = policies.Uniform() if task.behavior_policy is None else task.behavior_policy
+        if isinstance(self.given_policy, NoisyBehavior):
+            self.policy = policies.EpsilonGreedy(self.policy, self.given_policy.epsilon)
+        self.rule = bind(self.policy, task.spaces)
+        self.horizon = task.horizon(self.given_horizon) or self.rule.horizon
+        task.sums = RewardSums()
 
     def attempt(self, work: Callable[[], T]) -> T:
-        """Do some playing. If a game's players turn out to observe different things, start again with both."""
-        try:
-            return work()
-        except ObservationsDifferError:
-            self.task = paired(self.task)
-            self.rule = bind(self.policy, self.task.spaces)
-            return work()
+        """Do some playing. If that shows the environment to be other than it was taken for, start again."""
+        while True:
+            task: Any = self.task
+            try:
+                result = work()
+            except ObservationsDifferError:
+                self.task = task.seen_as(paired=True)
+            except SealedMovesError:
+                self.task = task.seen_as(turns=None)
+            except BehaviorDroppedError as error:
+                task.declarations.changes.update(error.args)  # It may have come from a worker.
+            else:
+                task.declarations.warn_of_losses()
+                return result
+            self._prepare()
 
     def episodes(self, count: int, advance: Callable[[int], None] = lambda amount: None) -> Iterator[Episodes]:
         parts = segments(self.task, count, self.horizon)
@@ -146,9 +170,9 @@ class Run:
             for segment in parts:
                 yield from rollouts(self.task, self.rule, segment, self.horizon, self.sequence, advance)
             return
-        for episodes in cluster.in_order(
-            self.client, partial(_play, self.task, self.rule, self.horizon, self.sequence), parts
-        ):
+        from offline_linrl.data._collect.remote import played_on
+
+        for episodes in played_on(self.client, self.task, self.rule, self.horizon, self.sequence, parts):
             yield episodes
             advance(episodes.n_episodes)
 
@@ -159,8 +183,10 @@ class Run:
         advance: Callable[[int], None] = lambda amount: None,
         keep_on_interrupt: bool = False,
     ) -> Dataset:
+        self.task.declarations.wants_features = True
         with ExitStack() as stack:
-            store = _Store(None if path is None else stack.enter_context(writer(path, self.task.spaces)), self.sequence)
+            output = None if path is None else stack.enter_context(writer(path, self.task.spaces))
+            store = _Store(output, self.sequence, self.horizon)
             try:
                 for episodes in self.episodes(count, advance):
                     with held_back():  # So that no column is left longer than another.
@@ -170,6 +196,8 @@ class Run:
             except KeyboardInterrupt:
                 if not (keep_on_interrupt and store.count):
                     raise
+            if isinstance(self.task, GameTask) and store.count == count:
+                check_order(self.task, store.first, self.horizon)
             header = self._header(store)
             if store.writer is not None:
                 store.flush(store.writer)
@@ -190,5 +218,7 @@ class Run:
             "behavior_policy": describe(self.policy),
             "seed": self.sequence.entropy,
         }
+        if isinstance(task, GameTask) and not task.batchable:
+            metadata["game"] = game_facts(task, store.ended_early, store.count)
         horizon = self.horizon or store.longest
         return Header(task.spaces, horizon, self.horizon is not None, reward_range, task.features, metadata)

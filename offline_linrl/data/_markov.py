@@ -1,0 +1,118 @@
+"""Tests on a game's log that the observation tells the state.
+
+If it does, then among the rows with one step, state and action, what happens next is independent of all else. So the
+tests need states that recur. They can show that something is hidden, and never that nothing is.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from offline_linrl._spaces import Spaces
+from offline_linrl._util import Array
+from offline_linrl._util.arrays import row_keys, scramble
+from offline_linrl.data._episodes import Episodes
+
+_FALSE_ALARM = 1e-3  # The chance that a test finds something hidden where nothing is.
+_SHUFFLES = 30
+_LAGS = 6  # How many of the last steps, and of the first, are tried as the part of the past that matters.
+
+
+def _groups(*columns: Array) -> Array:
+    """A number for each distinct combination of values, from 0."""
+    keys = np.zeros(len(columns[0]), np.uint64)
+    for column in columns:
+        keys = scramble(keys ^ (column if column.dtype == np.uint64 else row_keys(column[:, None])))
+    return np.unique(keys, return_inverse=True)[1]
+
+
+def _varies(groups: Array, values: Array) -> Array:
+    """For each row, whether the rows of its group have more than one value."""
+    example = np.zeros(groups.max() + 1, values.dtype)
+    example[groups] = values
+    return np.asarray(np.bincount(groups, values != example[groups])[groups] > 0)
+
+
+def _log_likelihood(groups: Array, outcomes: Array) -> float:
+    """Σ n·log n over the table of groups and outcomes: the part of G/2 that a shuffle within cells changes."""
+    counts = np.unique(groups * (outcomes.max() + 1) + outcomes, return_counts=True)[1]
+    return float(counts @ np.log(counts))
+
+
+def _predicts(cells: Array, causes: Array, outcomes: Array, chance: float) -> bool:
+    """A G test of whether the causes predict the outcomes within cells.
+
+    Most cells are too small for the χ² distribution. So the statistic's mean and variance come from shuffling the
+    outcomes within cells, and its tail is taken to be a χ²'s with those: it exceeds its mean by sqrt(2·variance·x) + x
+    with a chance of about exp(−x) at most.
+    """
+    telling = _varies(cells, causes) & _varies(cells, outcomes)
+    if not telling.any():
+        return False
+    order = np.flatnonzero(telling)[np.argsort(cells[telling], kind="stable")]
+    cells, outcomes = cells[order], outcomes[order]
+    groups, rng = _groups(cells, causes[order]), np.random.default_rng(0)
+    observed, level = _log_likelihood(groups, outcomes), -np.log(chance)
+    shuffled: list[float] = []
+    for _ in range(_SHUFFLES):
+        shuffled.append(_log_likelihood(groups, outcomes[np.argsort(cells + rng.random(len(cells)))]))
+        if shuffled[-1] + level >= observed:
+            return False
+    return bool(observed - np.mean(shuffled) > np.sqrt(2 * np.var(shuffled, ddof=1) * level) + level)
+
+
+def _any_predicts(cells: Array, causes: list[Array], episodes: Episodes, next_states: Array) -> bool:
+    """Whether any of the causes predicts the next state, or whether the reward is above its cell's mean."""
+    means = np.bincount(cells, episodes.rewards) / np.bincount(cells)
+    outcomes = [_groups(next_states), _groups(episodes.rewards > means[cells])]
+    chance = _FALSE_ALARM / max(len(causes) * len(outcomes), 1)
+    return any(_predicts(cells, cause, outcome, chance) for cause in causes for outcome in outcomes)
+
+
+def _seen(episodes: Episodes, states: Array, masks: Array | None) -> tuple[Array, Array]:
+    """A key of what is seen before each row, and after it. All ends of a game have the key 0."""
+    keys = row_keys(states if masks is None else np.hstack([states, np.packbits(masks, axis=1)]))
+    origins = episodes.origins()
+    return keys[origins], np.where(episodes.at_ends(episodes.terminated), np.uint64(0), keys[origins + 1])
+
+
+def _earlier_rows(episodes: Episodes) -> Iterator[Array]:
+    """For each row an earlier one of its episode, or −1: one step back, two steps back, ..., then the first steps."""
+    rows, steps, longest = np.arange(episodes.n_steps), episodes.steps(), int(episodes.lengths.max())
+    for lag in range(1, min(_LAGS + 1, longest)):
+        yield np.where(steps >= lag, rows - lag, -1)
+    for step in range(min(_LAGS, longest - _LAGS - 1)):
+        yield np.where(steps > step, rows - steps + step, -1)
+
+
+def past_matters(episodes: Episodes) -> bool:
+    """Whether an earlier state, action or reward predicts what follows a row, when its state and action are given."""
+    states, next_states = _seen(episodes, episodes.states, episodes.masks)
+    facts = _groups(states), episodes.actions, _groups(episodes.rewards > episodes.rewards.mean())
+    causes = [np.where(rows < 0, -1, fact[rows]) for rows in _earlier_rows(episodes) for fact in facts]
+    return _any_predicts(_groups(episodes.steps(), states, episodes.actions), causes, episodes, next_states)
+
+
+def other_view_matters(episodes: Episodes, spaces: Spaces) -> bool:
+    """Where the players observe different things: whether the other's view predicts what follows, given one's own."""
+    if not spaces.players.paired:
+        return False
+    views = np.split(episodes.states, [spaces.side(0).codec.width], axis=1)
+    masks = [None, None] if episodes.masks is None else spaces.sides(episodes.masks)
+    first, second = (_seen(episodes, view, mask) for view, mask in zip(views, masks, strict=True))
+    return any(
+        _any_predicts(_groups(episodes.steps(), own, episodes.actions), [_groups(other)], episodes, own_next)
+        for (own, own_next), (other, _) in ((first, second), (second, first))
+    )
+
+
+def unseen_mover(episodes: Episodes, spaces: Spaces) -> int | None:
+    """The player of a game with turns whose moves never show: it chose among them, yet all that followed was alike."""
+    if not spaces.turns:
+        return None
+    states, next_states = _seen(episodes, episodes.states, episodes.masks)
+    situations = _groups(episodes.steps(), states)
+    chose = _varies(situations, episodes.actions)
+    showed = _varies(situations, _groups(next_states, episodes.rewards)) | (next_states == 0)
+    movers = spaces.movers(episodes.states[episodes.origins()])
+    return next((side for side in (0, 1) if chose[movers == side].any() and not showed[movers == side].any()), None)
