@@ -81,6 +81,8 @@ def improve(
         shown = {
             "logged policy, against the best reply found": result.logged,
             "new agent, against a best reply": result.estimate,
+        }
+        shown = ({} if result.hidden_information else shown) | {
             "logged policy, against the logged opponent": result.earns_more.logged,
             "new agent, against the logged opponent": result.earns_more.new,
         }
@@ -88,6 +90,8 @@ def improve(
         verdict: dict[str, Any] = {"improves": result.improves, "verdict": result.verdict, "reason": result.reason}
         verdict |= {} if depth is None else {"rules": str(result.agent)}
         verdict |= {"notes": result.notes, "hidden_cause": result.hidden_cause}
+        if isinstance(result, ol.GameImprovement):
+            verdict["hidden_information"] = result.hidden_information
         print_json(
             {
                 **verdict,

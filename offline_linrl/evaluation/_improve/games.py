@@ -5,7 +5,7 @@ strategy's worst case from above, by what one good reply takes from it.
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -17,12 +17,14 @@ from offline_linrl._util import Array
 from offline_linrl._util.text import number
 from offline_linrl.agents import AdaptivePMVI
 from offline_linrl.data._dataset import Dataset
+from offline_linrl.data._game_facts import GameFacts
 from offline_linrl.data._sides import SideView
 from offline_linrl.evaluation._estimate import Estimate
 from offline_linrl.evaluation._improve.results import Answer, GameImprovement, Workings, plain
 from offline_linrl.evaluation._offpolicy.estimate import log_warnings
 from offline_linrl.evaluation._offpolicy.estimators import Estimator, OffPolicyEstimate, count_units, interval
 from offline_linrl.evaluation._offpolicy.evaluator import Evaluator
+from offline_linrl.evaluation._offpolicy.hidden import hidden_information, no_claim
 from offline_linrl.features import OneHot
 from offline_linrl.features._catalog import default_features
 from offline_linrl.features._states import States
@@ -37,6 +39,12 @@ _TOGETHER = (
     "The players' actions go together more than the observations explain, so one may have seen the other's, or both "
     "something unrecorded. Nothing can be shown until that is a column. If they took turns, log a row for each move."
 )
+
+
+class _Settings(NamedTuple):
+    confidence: float
+    method: str
+    return_range: Any
 
 
 class _InView(Rule):
@@ -59,6 +67,121 @@ def _minus(estimate: OffPolicyEstimate) -> OffPolicyEstimate:
     return replace(estimate._as_cost(), cost=False)
 
 
+class _Judge:
+    """Scores one side's strategies on the held-out episodes. All values are that side's own until they are handed out.
+
+    Attributes
+    ----------
+    hidden : str or None
+        The note on the game's hidden information, if it has any.
+    together : bool
+        Whether the logged players did not choose independently.
+    """
+
+    def __init__(
+        self, train: Dataset, test: Dataset, side: int, agent: Any, settings: _Settings, resources: dict[str, Any]
+    ) -> None:
+        self.train, self.test, self.side, self.settings, self.resources = train, test, side, settings, resources
+        self.game, log = test._header.spaces, train + test
+        self.minimises = side != self.game.players.maximizer
+        self.cost = test._header.cost != self.minimises
+        self.hidden, self.together = hidden_information(log), chose_together(log)
+        self.enough = count_units(test) >= tuning.VERDICT_EPISODES
+        self.masked = any(chunk.masks is not None for chunk in log._chunks())
+        self.finite = isinstance(default_features(self.game, DatasetSample(train)), OneHot)
+        self.pool_steps = not LoggedStrategies.fitted(log).timed and "auto"  # Else the opponent's task changes.
+        pool_game = agent.chosen_["pool_steps"] and "auto"
+        evaluator = Evaluator.of(test, agent, None, agent.discount, pool_game, **resources)
+        self.whole = Estimator(evaluator, settings.method, settings.return_range, False, train)
+        self.exact = not evaluator.problem.features._approximate
+        self.view, self.ours = self._against_the_log(side)
+        self.notes: list[str] = []
+
+    def _against_the_log(self, side: int) -> tuple[SideView, Estimator]:
+        """One side's task for one agent, and its estimator."""
+        view, features = SideView(self.game, side, self.masked), OneHot() if self.finite else None
+        discount = self.whole.evaluator.problem.discount
+        evaluator = Evaluator.of(view.of(self.test), None, features, discount, self.pool_steps, **self.resources)
+        method = "auto" if self.hidden else self.settings.method  # The others take the observation for the state.
+        train = view.of(self.train)
+        return view, Estimator(evaluator, method, self.settings.return_range, False, train, markov=not self.hidden)
+
+    def _answer(self, new: Estimate, logged: Estimate, gain: Estimate, valid: bool = True) -> Answer:
+        clear = gain.lower > 1e-6 * self.whole.evaluator.problem.scale
+        shown = valid and self.enough and not self.together and clear
+        return Answer(shown, new._as_cost(self.cost), plain(logged)._as_cost(self.cost), plain(gain))
+
+    def worst_case(self, agent: Any) -> OffPolicyEstimate:
+        """What its strategy gets against a best reply."""
+        if self.hidden:
+            return no_claim(self.test, self.settings.confidence, self.hidden)
+        player = agent.player(self.game.players.names[self.side])
+        found = self.whole.estimate(player).estimate(self.test, self.settings.confidence, self.whole.bounds)
+        return _minus(found) if self.minimises else found
+
+    def safety(self, agent: Any, exploiter: Any) -> Answer:
+        """Its worst case, against what the exploiter's other side leaves the logged strategy."""
+        confidence = self.settings.confidence
+        new = old = self.worst_case(agent)
+        if not self.hidden:
+            view, theirs = self._against_the_log(1 - self.side)
+            old = _minus(theirs.estimate(_InView(exploiter, view)).estimate(self.test, confidence, theirs.bounds))
+        ends = new.mean - old.mean, new.lower - old.upper, new.upper - old.lower
+        error = float(np.hypot(new.standard_error, old.standard_error))
+        return self._answer(new, old, Estimate(*ends, confidence, error, self.test.n_episodes), self.exact)
+
+    def earnings(self, agent: Any) -> Answer:
+        """Its return and the logged strategy's, both against the logged opponent."""
+        test, (confidence, method, _) = self.test, self.settings
+        found, old = self.ours.estimate(_InView(agent, self.view)), self.ours.logged_value()
+        self.notes.extend(found.notes)
+        logged = interval(old, test, confidence, method, self.ours.bounds)
+        gain = interval(found.value - old, test, confidence, method)
+        return self._answer(found.estimate(test, confidence, self.ours.bounds), logged, gain)
+
+
+def _told(found: Answer) -> str:
+    bound = "and at least" if found.gain.lower > 0 else "but it could be as low as"
+    return f"{number(found.gain.mean)} an episode, {bound} {number(found.gain.lower)}"
+
+
+def _verdict(judge: _Judge, safety: Answer, earns: Answer) -> str:
+    name, other = (judge.game.players.names[side] for side in (judge.side, 1 - judge.side))
+    level = f"at {judge.settings.confidence * 100:g}% confidence"
+    if safety:
+        also = "and it earns" if earns else "though not shown to earn"
+        return (
+            f"Better than the logged strategy of {name!r} {level}: harder to exploit, {also} more against the logged "
+            f"{other!r}."
+        )
+    verdict = "Improvement not shown: the game has hidden information." if judge.hidden else "Improvement not shown."
+    if earns:
+        peeks = " when it sees both players' observations" if judge.hidden and judge.game.players.paired else ""
+        verdict += f" It earns more against the logged {other!r} {level}{peeks}, but may be easier to exploit."
+    return verdict
+
+
+def _reason(judge: _Judge, safety: Answer, earns: Answer) -> str:
+    reason = f"On {judge.test.n_episodes:,} held-out episodes, the estimated gain against "
+    if judge.hidden:
+        reason += f"the logged opponent is {_told(earns)}."
+    else:
+        reason += f"a best reply is {_told(safety)}. Against the logged opponent it is {_told(earns)}."
+    if not judge.enough:
+        reason += f" The test needs {tuning.VERDICT_EPISODES} independent episodes. Log more."
+    return reason
+
+
+def _exploiter_note(judge: _Judge, safety: Answer, exploits: Answer, risk: Estimate) -> str:
+    note = f"The exploiter gains {_told(exploits)}, if {judge.game.players.names[1 - judge.side]!r} goes on as logged."
+    if judge.hidden:
+        return note
+    return (
+        f"{note} Against a best reply its {'cost' if judge.cost else 'return'} is about {number(risk.mean)}, where the "
+        f"agent's is {number(safety.new.mean)}, and could be {number(risk.upper if judge.cost else risk.lower)}."
+    )
+
+
 @progress.stage("Judging the strategies", 1.0, 14)
 def judge_game(
     train: Dataset,
@@ -70,94 +193,43 @@ def judge_game(
     return_range: Any,
     resources: dict[str, Any],
 ) -> GameImprovement:
-    """All values are the side's own here, until they are handed out."""
-    game, discount = test._header.spaces, settings["discount"]
-    side = game.players.maximizer if name is None else game.players.side(game.players.named(name))
-    name, other, minimises = game.players.names[side], game.players.names[1 - side], side != game.players.maximizer
+    players = test._header.spaces.players
+    side = players.maximizer if name is None else players.side(players.named(name))
+    GameFacts.of(test._header).check_side(players.names[side], minimises=side != players.maximizer)
     agent = AdaptivePMVI(**settings).fit(train, **resources)
     pooled = agent.chosen_["pool_steps"]
     exploiter = AdaptivePMVI(**settings, pool_steps=pooled, opponent="logged").fit(train, **resources)
-    whole = Estimator(
-        Evaluator.of(test, agent, None, discount, pooled and "auto", **resources), method, return_range, False, train
-    )
-    masked = any(chunk.masks is not None for own in (train, test) for chunk in own._chunks())
-    finite = isinstance(default_features(game, DatasetSample(train)), OneHot)
-    alike = not LoggedStrategies.fitted(train + test).timed and "auto"  # Else the opponent changes the task each step.
-    views = [SideView(game, own, masked) for own in (side, 1 - side)]
-    ours, theirs = (
-        Estimator(
-            Evaluator.of(view.of(test), None, OneHot() if finite else None, discount, alike, **resources),
-            method,
-            return_range,
-            False,
-            view.of(train),
-        )
-        for view in views
-    )
-    exact, together = not whole.evaluator.problem.features._approximate, chose_together(train + test)
-    enough, cost = count_units(test) >= tuning.VERDICT_EPISODES, test._header.cost != minimises
-    notes = [*log_warnings(test), _TOGETHER * together, _INEXACT * (not exact)]
 
-    def answer(new: Estimate, logged: Estimate, gain: Estimate, valid: bool = True) -> Answer:
-        shown = valid and enough and not together and gain.lower > 1e-6 * whole.evaluator.problem.scale
-        return Answer(shown, new._as_cost(cost), plain(logged)._as_cost(cost), plain(gain))
+    judge = _Judge(train, test, side, agent, _Settings(confidence, method, return_range), resources)
+    safety = judge.safety(agent, exploiter)
+    earns = judge.earnings(agent)
+    exploits = judge.earnings(exploiter)
+    risk = judge.worst_case(exploiter)._as_cost(judge.cost)
 
-    def worst_case(own: Any) -> OffPolicyEstimate:
-        found = whole.estimate(own.player(name)).estimate(test, confidence, whole.bounds)
-        return _minus(found) if minimises else found
-
-    def earnings(own: Any) -> Answer:
-        found, old = ours.estimate(_InView(own, views[0])), ours.logged_value()
-        notes.extend(found.notes)
-        logged, gain = (
-            interval(old, test, confidence, method, ours.bounds),
-            interval(found.value - old, test, confidence, method),
-        )
-        return answer(found.estimate(test, confidence, ours.bounds), logged, gain)
-
-    new, old = (
-        worst_case(agent),
-        _minus(theirs.estimate(_InView(exploiter, views[1])).estimate(test, confidence, theirs.bounds)),
+    notes = [
+        *log_warnings(test),
+        judge.hidden,
+        _TOGETHER if judge.together else None,
+        None if judge.exact or judge.hidden else _INEXACT,
+        *judge.notes,
+        _exploiter_note(judge, safety, exploits, risk),
+    ]
+    return GameImprovement(
+        agent=agent,
+        estimate=cast(OffPolicyEstimate, safety.new),
+        logged=safety.logged,
+        gain=safety.gain,
+        improves=safety.shown,
+        verdict=_verdict(judge, safety, earns),
+        reason=_reason(judge, safety, earns),
+        notes=tuple(dict.fromkeys(filter(None, notes))),
+        hidden_cause=None,
+        _workings=Workings(agent, train, judge.whole, ()),
+        side=players.names[side],
+        harder_to_exploit=safety,
+        earns_more=earns,
+        exploiter=exploiter,
+        exploiter_earns_more=exploits,
+        exploiter_risk=risk,
+        hidden_information=judge.hidden is not None,
     )
-    ends, error = (
-        (new.mean - old.mean, new.lower - old.upper, new.upper - old.lower),
-        float(np.hypot(new.standard_error, old.standard_error)),
-    )
-    safety = answer(new, old, Estimate(*ends, confidence, error, test.n_episodes), exact)
-    earns, exploits, risk = earnings(agent), earnings(exploiter), worst_case(exploiter)
-
-    def told(found: Answer) -> str:
-        bound = "and at least" if found.gain.lower > 0 else "but it could be as low as"
-        return f"{number(found.gain.mean)} an episode, {bound} {number(found.gain.lower)}"
-
-    level = f"at {confidence * 100:g}% confidence"
-    if safety:
-        verdict = (
-            f"Better than the logged strategy of {name!r} {level}: harder to exploit, "
-            f"{'and it earns' if earns else 'though not shown to earn'} more against the logged {other!r}."
-        )
-    else:
-        verdict = (
-            "Improvement not shown."
-            + f" It earns more against the logged {other!r} {level}, but may be easier to exploit." * earns.shown
-        )
-    reason = (
-        f"On {test.n_episodes:,} held-out episodes, the estimated gain against a best reply is {told(safety)}. "
-        f"Against the logged opponent it is {told(earns)}."
-    )
-    reason += f" The test needs {tuning.VERDICT_EPISODES} independent episodes. Log more." * (not enough)
-    notes.append(
-        f"The exploiter gains {told(exploits)}, if {other!r} goes on as logged. Against a best reply its "
-        f"{'cost' if cost else 'return'} is about {number(risk._as_cost(cost).mean)}, where the agent's is "
-        f"{number(safety.new.mean)}, and could be {number(-risk.lower if cost else risk.lower)}."
-    )
-    facts = (
-        safety.shown,
-        verdict,
-        reason,
-        tuple(dict.fromkeys(filter(None, notes))),
-        None,
-        Workings(agent, train, whole, ()),
-    )
-    answers = name, safety, earns, exploiter, exploits, risk._as_cost(cost)
-    return GameImprovement(agent, new._as_cost(cost), safety.logged, safety.gain, *facts, *answers)

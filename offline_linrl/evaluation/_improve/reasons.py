@@ -76,7 +76,7 @@ def assumptions(result: Any, problem: Problem, probabilities: bool) -> list[str]
             "The features fit the outcomes or the logged decisions. The bound allows for models that are still "
             "learning, but not for a pattern that neither has begun to see."
         )
-    elif problem.horizon > 1:
+    elif problem.horizon > 1 and not getattr(result, "hidden_information", False):
         found.append("The observations describe the situation in full: earlier decisions matter only through them.")
     if problem.spaces.amounts:
         found.append(

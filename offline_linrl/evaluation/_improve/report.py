@@ -75,10 +75,12 @@ class _Report:
         return {name: share for name, share in self.departures.reliance().items() if share >= 0.01}
 
     def opening(self) -> str:
-        result, gain, logged = self.result, self.result.gain, self.result.logged
+        result, gain, logged = self.result, self.result._headline.gain, self.result._headline.logged
         # A percentage of something near 0 would mean nothing.
         percent = f", or {gain.mean / abs(logged.mean):+.1%}" if logged.lower * logged.upper > 0 else ""
         headline = f"Estimated {self.word}: {number(gain.mean)} in {self.unit} for each {self.case}{percent}"
+        if self.spaces.game and result.hidden_information:
+            headline += ", against the logged opponent"
         origin = self.log.get("source") or self.test.metadata.get("env_id") or "Data given in memory"
         sizes = [own.n_episodes for own in (self.train, self.test)]
         source = (
@@ -106,9 +108,13 @@ class _Report:
             _row("New policy", earns.new),
             _row("Exploiter", result.exploiter_earns_more.new),
         ]
-        risks = html.intervals([*rows, _row("Exploiter", result.exploiter_risk)], result.logged.mean)
+        if result.hidden_information:
+            risks = html.paragraph("This is not known, since the game has hidden information.")
+        else:
+            rows.append(_row("Exploiter", result.exploiter_risk))
+            risks = html.paragraph(_FOUND) + html.intervals(rows, result.logged.mean)
         return (
-            f"{html.paragraph(caption)}<h3>Each against a best reply</h3>{html.paragraph(_FOUND)}{risks}<h3>Each "
+            f"{html.paragraph(caption)}<h3>Each against a best reply</h3>{risks}<h3>Each "
             "against the logged "
             f"opponent</h3>{html.intervals(others, earns.logged.mean)}"
         )
@@ -228,10 +234,10 @@ class _Report:
     def appendix(self) -> str:
         source, evaluator = self.source, Evaluator(self.problem)
         evaluator.fitted = self.problem.under(source.features_)
-        covered = covered_by(evaluator, None, _LISTED)
+        covered, estimate = covered_by(evaluator, None, _LISTED), self.result._headline.new
         facts = {
-            "Method": self.result.estimate.why or self.result.estimate.method,
-            "Outside the data": f"{self.result.estimate.outside:.2%} of the policy's steps",
+            "Method": estimate.why or estimate.method,
+            "Outside the data": f"{estimate.outside:.2%} of the policy's steps",
             "Horizon": self.problem.horizon,
             "Discount": self.problem.discount,
             "Observations": self.spaces.column_names,

@@ -57,8 +57,14 @@ class Improvement:
     def __str__(self) -> str:
         return " ".join([self.verdict, self.reason, *self.notes])
 
+    @property
+    def _headline(self) -> "Answer":
+        """The estimates that a summary shows."""
+        return Answer(self.improves, self.estimate, self.logged, self.gain)
+
     def _repr_html_(self) -> str:
-        estimates = {"Logged policy": self.logged, "New policy": self.estimate, "Gain": self.gain}
+        shown = self._headline
+        estimates = {"Logged policy": shown.logged, "New policy": shown.new, "Gain": shown.gain}
         body = html.paragraph(self.reason) + html.facts({name: str(own) for name, own in estimates.items()})
         return html.card(self.verdict, body + html.bullets(self.notes))
 
@@ -101,6 +107,9 @@ class GameImprovement(Improvement):
     exploiter_earns_more : Answer
     exploiter_risk : Estimate
         What it gets if the opponent finds the best reply.
+    hidden_information : bool
+        Whether the observations do not tell the state. Every estimate against a best reply then has NaN for its mean,
+        and an unbounded interval.
     """
 
     side: Any
@@ -109,6 +118,11 @@ class GameImprovement(Improvement):
     exploiter: Any
     exploiter_earns_more: Answer
     exploiter_risk: Estimate
+    hidden_information: bool = False
+
+    @property
+    def _headline(self) -> Answer:
+        return self.earns_more if self.hidden_information else self.harder_to_exploit
 
 
 def plain(estimate: Estimate) -> Estimate:

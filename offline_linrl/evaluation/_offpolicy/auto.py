@@ -58,14 +58,15 @@ class _Scoring:
 class Assessor:
     """Estimates values on the evaluator's episodes. `others` are more episodes, which may serve to fit models only."""
 
-    def __init__(self, evaluator: Evaluator, others: Dataset | None, given: bool) -> None:
-        """`given` says that the user chose the evaluator's features for it."""
+    def __init__(self, evaluator: Evaluator, others: Dataset | None, given: bool, markov: bool = True) -> None:
+        """`given` says that the user chose the evaluator's features for it. Unless the states are `markov`, every
+        model of them is biased, and only products of ratios can correct that."""
         problem, self.notes = evaluator.problem, list[str]()
-        self.test, self.others = problem.dataset, others
+        self.test, self.others, self.markov = problem.dataset, others, markov
         self.logged = has_probabilities(whole := self._with_others([self.test]))
         if self.logged and (fault := fault_in_probabilities(whole)):
             self.logged, self.notes = False, [f"{fault} They are ignored."]
-        hidden = self.logged and not problem.features._approximate and probabilities_see_more(whole)
+        hidden = not markov or (self.logged and not problem.features._approximate and probabilities_see_more(whole))
         self.exact = (
             not (problem.features._approximate or hidden) or self.test.n_episodes < tuning.CROSS_FITTED_EPISODES
         )
@@ -75,6 +76,7 @@ class Assessor:
             self.why = "the episodes are too few to cross-fit" if problem.features._approximate or hidden else self.why
         else:
             self.why = "the log saw more than the states show" if hidden else "no features are known to be exact"
+            self.why = self.why if markov else "some of the state is hidden"
             if hidden or not given:
                 problem = with_learned_features(problem, always=True)
         wide = problem is not evaluator.problem and not has_few_inputs(evaluator.problem)
@@ -111,8 +113,10 @@ class Assessor:
             traces = [run.trace for run in runs]
         reached, products, squares = np.sum([trace.by_step for trace in traces], axis=0).T[:3]
         steady = (products**2 >= tuning.PRODUCT_SHARE * squares * reached) & (products >= reached / 2)
-        multiply = not self.test._header.transitions and (len(reached) == 1 or bool(steady.all()))
+        multiply = not self.test._header.transitions and (len(reached) == 1 or bool(steady.all()) or not self.markov)
         value = self._value(runs, multiply)
+        if not self.markov:
+            value = self._charge_missing_weight(value, traces)
         doubts = doubts_from(traces, value, self.evaluator.plausible, self.logged, multiply)
         if not (self.logged and multiply):  # Then the estimate leans on a model of the log, which may not have settled.
             with stage("Checking with rougher models", 0.9, 7):
@@ -139,6 +143,13 @@ class Assessor:
         source = "the logged probabilities" if self.logged else "a model of the logged policy"
         why = f"doubly robust and cross-fitted, with {source}, because {self.why}"
         return Assessment(value.widened(doubts.down, doubts.up), "dr", why, doubts, traces)
+
+    def _charge_missing_weight(self, value: Bracket, traces: list[Trace]) -> Bracket:
+        """Products of ratios average 1. What they lack belongs to paths that only the model speaks for."""
+        weights = np.concatenate([scores.weights for trace in traces for scores in trace.kept])
+        missing = 1.0 if self.test._header.transitions else max(1 - weights.mean(), 0)
+        (low, high), estimate = self.evaluator.plausible, value.values[0]
+        return value.widened(missing * (estimate - low), missing * (high - estimate))
 
     def _runs(self, rule: Rule, models: list[Evaluator]) -> list[_Scoring]:
         """One run for each fold. Folds that share their models share one backward pass."""

@@ -15,6 +15,7 @@ from offline_linrl.data._formats.registry import Data
 from offline_linrl.data._replay import replayed
 from offline_linrl.evaluation._offpolicy.estimate import held_out, log_warnings, prepared
 from offline_linrl.evaluation._offpolicy.estimators import OffPolicyEstimate, interval
+from offline_linrl.evaluation._offpolicy.hidden import withheld
 from offline_linrl.features import FeatureMap
 from offline_linrl.policies._binding import bind
 from offline_linrl.policies._trees import Clock, WrittenTree
@@ -81,6 +82,8 @@ def compare(
     estimator = prepared(
         {"a": a, "b": b}, data, confidence, method, features, discount, "auto", return_range, resources
     )
+    if unknown := withheld([own for own in (a, b) if own is not None], data, confidence):
+        return unknown
     found = [None if own is None else estimator.estimate(own) for own in (a, b)]
     first, second = (estimator.logged_value() if own is None else own.value for own in found)
     difference, known = (

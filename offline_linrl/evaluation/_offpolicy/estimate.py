@@ -13,6 +13,7 @@ from offline_linrl.evaluation._offpolicy.evaluator import (
     Evaluator,
     warn_of_reuse,
 )
+from offline_linrl.evaluation._offpolicy.hidden import withheld
 from offline_linrl.features import FeatureMap
 
 METHODS = ("auto", "fqe", "va-ope", "wpdis", "dr")
@@ -77,7 +78,7 @@ def estimate_value(
     policy
         Any policy. For a game agent, `mean` is the value of self-play, and the interval runs from what the max
         player's strategy guarantees to what the min player's concedes. For one `agent.player(name)`, all three
-        are about its value against a best reply.
+        are about its value against a best reply. With hidden information, none of them is known.
     method
         "auto" is cross-fitted and doubly robust, or "fqe" where that is exact; the result says which.
         "fqe" is fitted Q evaluation, and "va-ope" its variance-weighted form. "wpdis" (weighted per-decision
@@ -101,6 +102,8 @@ def estimate_value(
     data, resources = held_out(dataset, policy), {"memory_limit": memory_limit, "client": client}
     estimator = prepared(policy, data, confidence, method, features, discount, pool_steps, return_range, resources)
     spaces = data._header.spaces
+    if unknown := withheld([policy], data, confidence):
+        return unknown
     estimate = estimator.estimate(policy).estimate(data, confidence, estimator.bounds)
     estimator.warn_of_notes()
     estimate, cost = replace(estimate, notes=(*log_warnings(data), *estimate.notes)), data._header.cost

@@ -41,7 +41,8 @@ class OffPolicyEstimate(Estimate):
         For a game: the least that the max player's strategy earns against any opponent, and the most that the
         min player's concedes. These are `lower` and `upper`, by the players' names.
     method, why : str
-        The method that was used, and for "auto" the reason.
+        The method that was used, and for "auto" the reason. It is "none", with no mean and an unbounded interval, for
+        a value that a game's hidden information leaves unknown.
     notes : tuple of str
         In plain words, anything that speaks against the estimate.
     """
@@ -53,6 +54,8 @@ class OffPolicyEstimate(Estimate):
     notes: tuple[str, ...] = ()
 
     def __str__(self) -> str:
+        if self.method == "none":
+            return "not known: hidden information"
         outside = f"; {self.outside:.2%} of its steps are outside the data" if self.outside >= 5e-5 else ""
         return f"{super().__str__()[:-1]}{outside})"
 
@@ -95,7 +98,13 @@ class Estimator:
     """One method, ready to estimate any policy's value on a dataset. `others` may serve to fit models."""
 
     def __init__(
-        self, evaluator: Evaluator, method: str, return_range: Any, given: bool, others: Dataset | None = None
+        self,
+        evaluator: Evaluator,
+        method: str,
+        return_range: Any,
+        given: bool,
+        others: Dataset | None = None,
+        markov: bool = True,
     ) -> None:
         problem = evaluator.problem
         if problem.transitions and not problem.dataset._header.starts:
@@ -110,7 +119,8 @@ class Estimator:
         self.bounds, evaluator.plausible = return_ranges(problem, whole, return_range, infer=method == "auto")
         if method in ("wpdis", "dr"):
             check_probabilities(whole)
-        self.assessor = Assessor(evaluator, others, given) if method == "auto" and not problem.spaces.game else None
+        assessed = method == "auto" and not problem.spaces.game
+        self.assessor = Assessor(evaluator, others, given, markov) if assessed else None
         self.evaluator = self.assessor.evaluator if self.assessor else evaluator
         self.method, self.why = ("fqe", "fitted Q evaluation, as for any game") if method == "auto" else (method, "")
 

@@ -1,0 +1,69 @@
+"""Hidden information in a game. A best reply may use what the log does not hold, so nothing is claimed about one."""
+
+import math
+from typing import Any
+
+from offline_linrl._engine import tuning
+from offline_linrl._engine.sample import bounded
+from offline_linrl._util import warn
+from offline_linrl.agents import Player
+from offline_linrl.data._dataset import Dataset
+from offline_linrl.data._game_facts import GameFacts
+from offline_linrl.data._markov import other_view_matters, past_matters, unseen_mover
+from offline_linrl.evaluation._offpolicy.estimators import OffPolicyEstimate
+from offline_linrl.policies._binding import bind
+
+
+def hidden_information(dataset: Dataset) -> str | None:
+    """Why a game's observations cannot be taken for its state, as a note; None if nothing says so."""
+    cause = _cause(dataset)
+    if cause is None:
+        return None
+    note = f"This game has hidden information: {cause}. So nothing is claimed about a best reply."
+    if dataset._header.spaces.players.paired:
+        note += " The agent reads both players' observations, so only someone who sees both can play it."
+    return note
+
+
+def _cause(dataset: Dataset) -> str | None:
+    spaces, declared = dataset._header.spaces, GameFacts.of(dataset._header).hidden_information
+    if declared:
+        return "its players are known not to see the whole state"
+    sample = bounded(dataset, tuning.BEHAVIOR_ROWS)._whole()
+    if declared is None and (side := unseen_mover(sample, spaces)) is not None:
+        return (
+            f"the moves of {spaces.players.names[side]!r} never show in what follows (if both players choose at the "
+            "same time, log each round as one step)"
+        )
+    if past_matters(sample):
+        return "earlier steps predict what the present observation does not"
+    if other_view_matters(sample, spaces):
+        return "what one player observes predicts what the other's observation does not"
+    return None
+
+
+def no_claim(dataset: Dataset, confidence: float, note: str) -> OffPolicyEstimate:
+    """In place of a value against a best reply."""
+    return OffPolicyEstimate(
+        mean=math.nan,
+        lower=-math.inf,
+        upper=math.inf,
+        confidence=confidence,
+        standard_error=math.nan,
+        episodes=dataset.n_episodes,
+        method="none",
+        outside=0.0,
+        notes=(note,),
+    )
+
+
+def withheld(policies: list[Any], dataset: Dataset, confidence: float) -> OffPolicyEstimate | None:
+    """What stands for an estimate of these policies in a game with hidden information; None for any other log."""
+    spaces = dataset._header.spaces
+    note = hidden_information(dataset) if spaces.game else None
+    if note is None:
+        return None
+    for policy in policies:  # One that was made for another game is still refused.
+        bind(policy._agent if isinstance(policy, Player) else policy, spaces)
+    warn(f"{note} For a gain against the logged opponent, use ol.improve.")
+    return no_claim(dataset, confidence, note)._as_cost(dataset._header.cost)
