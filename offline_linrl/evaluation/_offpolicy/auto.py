@@ -145,9 +145,10 @@ class Assessor:
         return Assessment(value.widened(doubts.down, doubts.up), "dr", why, doubts, traces)
 
     def _charge_missing_weight(self, value: Bracket, traces: list[Trace]) -> Bracket:
-        """Products of ratios average 1. What they lack belongs to paths that only the model speaks for."""
+        """Products of ratios average 1. What they clearly lack belongs to paths that only the model speaks for."""
         weights = np.concatenate([scores.weights for trace in traces for scores in trace.kept])
-        missing = 1.0 if self.test._header.transitions else max(1 - weights.mean(), 0)
+        noise = tuning.DISAGREEMENT * weights.std() / np.sqrt(len(weights))
+        missing = 1.0 if self.test._header.transitions else max(1 - weights.mean() - noise, 0)
         (low, high), estimate = self.evaluator.plausible, value.values[0]
         return value.widened(missing * (estimate - low), missing * (high - estimate))
 
