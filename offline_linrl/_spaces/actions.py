@@ -98,7 +98,10 @@ class Amounts(Actions):
 
     def require_bounds(self, purpose: str) -> None:
         if not np.isfinite(self.high - self.low).all():
-            raise InputError(f"{purpose} needs bounded amounts, but the action space is {self.space}. Declare bounds.")
+            raise InputError(
+                f"{purpose} needs bounded amounts, but the action space is {self.space}. Declare bounds, or take off "
+                "a wrapper such as ClipAction that removes them."
+            )
 
 
 def count_actions(space: Space[Any]) -> int:

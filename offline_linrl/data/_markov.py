@@ -4,7 +4,8 @@ If it does, then among the rows with one step, state and action, what happens ne
 tests need states that recur. They can show that something is hidden, and never that nothing is.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable
+from itertools import chain
 
 import numpy as np
 
@@ -15,7 +16,6 @@ from offline_linrl.data._episodes import Episodes
 
 _FALSE_ALARM = 1e-3  # The chance that a test finds something hidden where nothing is.
 _SHUFFLES = 30
-_LAGS = 6  # How many of the last steps, and of the first, are tried as the part of the past that matters.
 
 
 def _groups(*columns: Array) -> Array:
@@ -46,7 +46,7 @@ def _predicts(cells: Array, causes: Array, outcomes: Array, chance: float) -> bo
     outcomes within cells, and its tail is taken to be a χ²'s with those: it exceeds its mean by sqrt(2·variance·x) + x
     with a chance of about exp(−x) at most.
     """
-    telling = _varies(cells, causes) & _varies(cells, outcomes)
+    telling = _varies(cells, causes)
     if not telling.any():
         return False
     order = np.flatnonzero(telling)[np.argsort(cells[telling], kind="stable")]
@@ -61,12 +61,15 @@ def _predicts(cells: Array, causes: Array, outcomes: Array, chance: float) -> bo
     return bool(observed - np.mean(shuffled) > np.sqrt(2 * np.var(shuffled, ddof=1) * level) + level)
 
 
-def _any_predicts(cells: Array, causes: list[Array], episodes: Episodes, next_states: Array) -> bool:
-    """Whether any of the causes predicts the next state, or whether the reward is above its cell's mean."""
+def _any_predicts(cells: Array, causes: Iterable[Array], count: int, episodes: Episodes, next_states: Array) -> bool:
+    """Whether any of `count` causes predicts the next state, or whether the reward is above its cell's mean."""
     means = np.bincount(cells, episodes.rewards) / np.bincount(cells)
     outcomes = [_groups(next_states), _groups(episodes.rewards > means[cells])]
-    chance = _FALSE_ALARM / max(len(causes) * len(outcomes), 1)
-    return any(_predicts(cells, cause, outcome, chance) for cause in causes for outcome in outcomes)
+    chance = _FALSE_ALARM / (count * len(outcomes))
+    uncertain = [(rows, own) for own in outcomes if len(rows := np.flatnonzero(_varies(cells, own)))]
+    return bool(uncertain) and any(
+        _predicts(cells[rows], cause[rows], outcome[rows], chance) for cause in causes for rows, outcome in uncertain
+    )
 
 
 def _seen(episodes: Episodes, states: Array, masks: Array | None) -> tuple[Array, Array]:
@@ -76,21 +79,20 @@ def _seen(episodes: Episodes, states: Array, masks: Array | None) -> tuple[Array
     return keys[origins], np.where(episodes.at_ends(episodes.terminated), np.uint64(0), keys[origins + 1])
 
 
-def _earlier_rows(episodes: Episodes) -> Iterator[Array]:
-    """For each row an earlier one of its episode, or −1: one step back, two steps back, ..., then the first steps."""
-    rows, steps, longest = np.arange(episodes.n_steps), episodes.steps(), int(episodes.lengths.max())
-    for lag in range(1, min(_LAGS + 1, longest)):
-        yield np.where(steps >= lag, rows - lag, -1)
-    for step in range(min(_LAGS, longest - _LAGS - 1)):
-        yield np.where(steps > step, rows - steps + step, -1)
-
-
 def past_matters(episodes: Episodes) -> bool:
-    """Whether an earlier state, action or reward predicts what follows a row, when its state and action are given."""
+    """Whether the past predicts what follows a row, when its state and action are given.
+
+    The causes tried are the state, the action and the reward of any number of steps before, and all earlier actions.
+    """
     states, next_states = _seen(episodes, episodes.states, episodes.masks)
+    steps, lags = episodes.steps(), range(1, int(episodes.lengths.max()))
     facts = _groups(states), episodes.actions, _groups(episodes.rewards > episodes.rewards.mean())
-    causes = [np.where(rows < 0, -1, fact[rows]) for rows in _earlier_rows(episodes) for fact in facts]
-    return _any_predicts(_groups(episodes.steps(), states, episodes.actions), causes, episodes, next_states)
+    moves = row_keys(np.column_stack([steps, episodes.actions]))
+    sums = np.cumsum(moves) - moves  # They wrap around, and so stay keys.
+    earlier_actions = sums - sums[np.arange(len(steps)) - steps]
+    lagged = (np.where(steps >= lag, np.roll(fact, lag), -1) for lag in lags for fact in facts)
+    cells, causes = _groups(steps, states, episodes.actions), chain([earlier_actions], lagged)
+    return _any_predicts(cells, causes, 1 + len(lags) * len(facts), episodes, next_states)
 
 
 def other_view_matters(episodes: Episodes, spaces: Spaces) -> bool:
@@ -101,7 +103,7 @@ def other_view_matters(episodes: Episodes, spaces: Spaces) -> bool:
     masks = [None, None] if episodes.masks is None else spaces.sides(episodes.masks)
     first, second = (_seen(episodes, view, mask) for view, mask in zip(views, masks, strict=True))
     return any(
-        _any_predicts(_groups(episodes.steps(), own, episodes.actions), [_groups(other)], episodes, own_next)
+        _any_predicts(_groups(episodes.steps(), own, episodes.actions), [other], 1, episodes, own_next)
         for (own, own_next), (other, _) in ((first, second), (second, first))
     )
 
@@ -116,3 +118,9 @@ def unseen_mover(episodes: Episodes, spaces: Spaces) -> int | None:
     showed = _varies(situations, _groups(next_states, episodes.rewards)) | (next_states == 0)
     movers = spaces.movers(episodes.states[episodes.origins()])
     return next((side for side in (0, 1) if chose[movers == side].any() and not showed[movers == side].any()), None)
+
+
+def merged_states(episodes: Episodes) -> Array:
+    """The `row_keys` of the states to which different actions led from one state, without ending the game."""
+    states, next_states = _seen(episodes, episodes.states, None)
+    return np.unique(next_states[_varies(_groups(states, next_states), episodes.actions) & (next_states != 0)])

@@ -29,10 +29,6 @@ def first_to_match(a, b, step):
     return float(a == b), float(a != b and step == 3), a == b or step == 3
 
 
-def biased(obs, rng=np.random.default_rng(0)):  # noqa: B008
-    return int(rng.choice(3, p=[0.6, 0.2, 0.2]))
-
-
 class TestConstantSum:
     def test_a_shared_reward_is_refused_with_the_sums(self):
         with pytest.raises(
@@ -96,7 +92,8 @@ class TestConstantSum:
 class TestSealedMoves:
     @pytest.mark.parametrize("env", [InTurn(rock_paper_scissors), openspiel("matrix_rps")], ids=["unsaid", "Shimmy"])
     def test_they_are_solved_as_simultaneous(self, env, tmp_path):
-        ol.collect(env, 2000, policy=biased, seed=0, path=tmp_path / "run.h5")
+        rng = np.random.default_rng(0)
+        ol.collect(env, 2000, policy=lambda obs: rng.choice(3, p=[0.6, 0.2, 0.2]), seed=0, path=tmp_path / "run.h5")
         log = ol.load_dataset(tmp_path / "run.h5")
         assert (log.actions.shape, list(tmp_path.iterdir())) == ((2000, 2), [tmp_path / "run.h5"])
         np.testing.assert_array_equal(log.rewards, RPS[tuple(log.actions.T)])
@@ -226,6 +223,30 @@ class TestHiddenInformation:
         with warnings.catch_warnings():
             warnings.simplefilter("error", ol.OfflineLinRLWarning)
             assert hidden_information(ol.collect(make_env(name, {}), episodes, seed=0)) is None
+
+    def test_a_move_that_matters_long_after(self):
+        def rules(moves, rng):
+            return None if len(moves) < 22 else (1, -1) if moves[8] == moves[21] else (-1, 1)
+
+        env = InTurn(rules, lambda moves, name: 25 + moves[0] if len(moves) == 1 else len(moves), actions=2)
+        assert "earlier steps predict" in hidden_information(ol.collect(env, 300, seed=0))
+
+    def test_a_rare_move_that_looks_like_a_common_one_is_not_given_its_value(self):
+        costs = np.array([[0, -2, 0], [0, -2, 0], [0, 0.5, 0]])  # To player_1. The last row punishes its best column.
+
+        def rules(moves, rng):
+            return None if len(moves) < 2 else np.multiply([1, -1], costs[tuple(moves)] + rng.normal())
+
+        env = InTurn(rules, lambda moves, name: 1 + (moves[0] > 0) if moves else 0)
+        logged = {"player_0": ol.policies.Table([0.495, 0.495, 0.01]), "player_1": ol.policies.Table([0.7, 0.2, 0.1])}
+        result = ol.improve(ol.collect(env, 2000, policy=logged, seed=0), side="player_1")
+        mine = result.agent.player("player_1")
+        worst = costs[2] @ mine.action_probabilities(2, step=1)
+        assert worst > 0.1  # The logged strategy's.
+        assert result.earns_more
+        assert not result.harder_to_exploit
+        assert worst <= result.estimate.upper
+        assert worst <= ol.estimate_value(mine, ol.collect(env, 1000, policy=logged, seed=1)).upper
 
     def test_false_alarms_are_rare(self):
         env = make("RandomLinearGame", n_states=3, n_actions=2)

@@ -77,7 +77,8 @@ class VectorBatch:
         everyone[running] = actions
         with self.entropy:
             observations, rewards, terminated, truncated, infos = self.env.step(self.task.spaces.labels(everyone))
-        ended = np.logical_or(terminated, truncated)
+        terminated = np.asarray(terminated, bool)  # A wrapper may give another library's arrays.
+        ended = terminated | np.asarray(truncated, bool)
         states, masks = self._observe(observations, infos)
         if ended.any() and self.mode is AutoresetMode.SAME_STEP:
             masks = self._restore_finals(states, masks, ended, infos)

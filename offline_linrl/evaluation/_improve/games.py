@@ -48,11 +48,11 @@ class _Settings(NamedTuple):
 
 
 class _InView(Rule):
-    """One side of a game agent, as a policy for that side's view."""
+    """One side of a rule for the game, as a policy for that side's view."""
 
-    def __init__(self, agent: Any, view: SideView) -> None:
+    def __init__(self, inner: Rule, view: SideView) -> None:
         super().__init__(view.spaces)
-        self.view, self.inner = view, bind(agent, view.game)
+        self.view, self.inner = view, inner
         self.stationary = self.inner.stationary
 
     def probabilities(self, states: States, step: int) -> Array:
@@ -99,12 +99,16 @@ class _Judge:
 
     def _against_the_log(self, side: int) -> tuple[SideView, Estimator]:
         """One side's task for one agent, and its estimator."""
-        view, features = SideView(self.game, side, self.masked), OneHot() if self.finite else None
+        view = SideView(self.whole.view.spaces, side, self.masked)
+        train, test = (view.of(self.whole.view.of(own)) for own in (self.train, self.test))
+        features = OneHot() if self.finite else None
         discount = self.whole.evaluator.problem.discount
-        evaluator = Evaluator.of(view.of(self.test), None, features, discount, self.pool_steps, **self.resources)
+        evaluator = Evaluator.of(test, None, features, discount, self.pool_steps, **self.resources)
         method = "auto" if self.hidden else self.settings.method  # The others take the observation for the state.
-        train = view.of(self.train)
         return view, Estimator(evaluator, method, self.settings.return_range, False, train, markov=not self.hidden)
+
+    def _side_of(self, agent: Any, view: SideView) -> Rule:
+        return _InView(self.whole.view.rule(bind(agent, self.game)), view)
 
     def _answer(self, new: Estimate, logged: Estimate, gain: Estimate, valid: bool = True) -> Answer:
         clear = gain.lower > 1e-6 * self.whole.evaluator.problem.scale
@@ -125,7 +129,7 @@ class _Judge:
         new = old = self.worst_case(agent)
         if not self.hidden:
             view, theirs = self._against_the_log(1 - self.side)
-            old = _minus(theirs.estimate(_InView(exploiter, view)).estimate(self.test, confidence, theirs.bounds))
+            old = _minus(theirs.estimate(self._side_of(exploiter, view)).estimate(self.test, confidence, theirs.bounds))
         ends = new.mean - old.mean, new.lower - old.upper, new.upper - old.lower
         error = float(np.hypot(new.standard_error, old.standard_error))
         return self._answer(new, old, Estimate(*ends, confidence, error, self.test.n_episodes), self.exact)
@@ -133,7 +137,7 @@ class _Judge:
     def earnings(self, agent: Any) -> Answer:
         """Its return and the logged strategy's, both against the logged opponent."""
         test, (confidence, method, _) = self.test, self.settings
-        found, old = self.ours.estimate(_InView(agent, self.view)), self.ours.logged_value()
+        found, old = self.ours.estimate(self._side_of(agent, self.view)), self.ours.logged_value()
         self.notes.extend(found.notes)
         logged = interval(old, test, confidence, method, self.ours.bounds)
         gain = interval(found.value - old, test, confidence, method)

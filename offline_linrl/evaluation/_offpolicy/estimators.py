@@ -22,8 +22,10 @@ from offline_linrl.evaluation._offpolicy.evaluator import (
     combined,
 )
 from offline_linrl.evaluation._offpolicy.importance import check_probabilities, doubly_robust, importance_sampling
+from offline_linrl.evaluation._offpolicy.last_move import LastMoveView
 from offline_linrl.evaluation._offpolicy.ranges import return_ranges
 from offline_linrl.evaluation._offpolicy.windows import Near, Windows
+from offline_linrl.features import OneHot
 from offline_linrl.policies._binding import bind
 from offline_linrl.policies._players import MarginalRule
 
@@ -122,6 +124,9 @@ class Estimator:
         assessed = method == "auto" and not problem.spaces.game
         self.assessor = Assessor(evaluator, others, given, markov) if assessed else None
         self.evaluator = self.assessor.evaluator if self.assessor else evaluator
+        self.view, self.scorer = LastMoveView(problem, whole), self.evaluator
+        if self.view.needed:
+            self.scorer = evaluator.in_view(self.view.of(problem.dataset), OneHot())
         self.method, self.why = ("fqe", "fitted Q evaluation, as for any game") if method == "auto" else (method, "")
 
     def warn_of_notes(self) -> None:
@@ -143,10 +148,10 @@ class Estimator:
 
     def estimate(self, policy: Any, side: int | None = None) -> Finding:
         """One agent's value, or a game's in self-play; or what one side of a game gets against a best reply."""
-        evaluator, method, spaces = self.evaluator, self.method, self.evaluator.problem.spaces
+        evaluator, method, spaces = self.scorer, self.method, self.evaluator.problem.spaces
         if isinstance(policy, Player) and spaces.game:
             policy, side = policy._agent, policy._side
-        rule = bind(policy, spaces)
+        rule = self.view.rule(bind(policy, spaces))
         if self.assessor:
             value, method, why, doubts, traces = self.assessor.assess(rule)
             found = Finding(value, method, why, (*self.assessor.notes, *doubts.notes), doubts.leverage, traces)

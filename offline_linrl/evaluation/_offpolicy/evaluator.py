@@ -19,6 +19,7 @@ from offline_linrl._engine.sequential import centred_by_unit
 from offline_linrl._util import Array, checks, warn
 from offline_linrl.agents import agents_in
 from offline_linrl.data._dataset import Dataset
+from offline_linrl.features import FeatureMap
 from offline_linrl.features._catalog import as_features, default_features
 from offline_linrl.features._states import States
 from offline_linrl.policies._rules import Rule
@@ -83,6 +84,12 @@ class Evaluator:
 
     def on(self, dataset: Dataset) -> "Evaluator":
         return Evaluator(self.problem.on(dataset), self.pooled, self.plausible)
+
+    def in_view(self, dataset: Dataset, features: FeatureMap) -> "Evaluator":
+        """The same settings, for the same episodes with other states."""
+        problem = Problem(dataset, features, self.problem.discount, client=self.problem.client)
+        problem.budget = self.problem.budget
+        return Evaluator(problem, self.pool_steps, self.plausible)
 
     @cached_property
     def pooled(self) -> bool:

@@ -37,6 +37,18 @@ def test_each_copy_keeps_its_own_time_limit(inner):
     assert (data.lengths.tolist(), data.horizon, data.metadata["env_remakeable"]) == ([3, 8, 3, 8], 8, False)
 
 
+def test_end_flags_that_are_not_booleans():
+    class Bytes(gym.vector.VectorWrapper):
+        """NumPy's logic on PyTorch's flags gives these too."""
+
+        def step(self, actions):
+            observations, rewards, terminated, truncated, infos = self.env.step(actions)
+            return observations, rewards, terminated.astype(np.uint8), truncated.astype(np.uint8), infos
+
+    data = ol.collect(Bytes(SyncVectorEnv([lambda: Fresh(2), lambda: Fresh(3)])), 2)
+    assert (data.lengths.tolist(), data.terminations.sum()) == ([2, 3], 2)
+
+
 def test_a_vector_names_the_single_environment():
     data = ol.collect(gym.make_vec("CartPole-v1", 4), 4, seed=0)
     assert gym.make(data.metadata["env_id"], **data.metadata["env_arguments"]).spec.max_episode_steps == 500

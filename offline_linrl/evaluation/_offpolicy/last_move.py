@@ -1,0 +1,70 @@
+"""Games with turns in which two moves can lead to the same observation.
+
+They may be the same move, or one may hide an effect that shows only later. If that one is rare, no test can tell, and
+a model that takes the observation for the state gives it the other's value. So in such a state, estimates also
+condition on the move that led there.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from gymnasium.spaces import Box, Dict
+
+from offline_linrl._engine import tuning
+from offline_linrl._engine.problem import Problem
+from offline_linrl._engine.sample import bounded
+from offline_linrl._spaces import Labels, Spaces
+from offline_linrl._spaces.players import OBSERVATION, PLAYER
+from offline_linrl._util import Array
+from offline_linrl._util.arrays import row_keys
+from offline_linrl.data._dataset import Dataset
+from offline_linrl.data._episodes import Episodes
+from offline_linrl.data._game_facts import GameFacts
+from offline_linrl.data._markov import merged_states
+from offline_linrl.features._states import States
+from offline_linrl.policies._rules import Rule
+
+
+class LastMoveView:
+    """A state is the mover, the game's own state, and the last move or −1. With no `merged` states, it is the game."""
+
+    def __init__(self, problem: Problem, log: Dataset) -> None:
+        self.game = self.spaces = game = problem.spaces
+        self.merged = np.zeros(0, np.uint64)
+        vouched_for = GameFacts.of(log._header).hidden_information is False or problem.features._form != "diagonal"
+        if game.turns and not (vouched_for or problem.transitions):
+            self.merged = merged_states(bounded(log, tuning.BEHAVIOR_ROWS)._whole())
+        if len(self.merged):
+            rest = Box(-np.inf, np.inf, (game.codec.width + 1,), np.float64)
+            states = Dict([(PLAYER, Labels(game.players.names)), (OBSERVATION, rest)])
+            self.spaces = Spaces(states, [own.space for own in game.actions], game.players._replace(turns=PLAYER))
+
+    @property
+    def needed(self) -> bool:
+        return self.spaces is not self.game
+
+    def of(self, dataset: Dataset) -> Dataset:
+        if not self.needed:
+            return dataset
+        header = replace(dataset._header, spaces=self.spaces, features=None)
+        return Dataset(header, [self._episodes(chunk) for chunk in dataset._chunks()])
+
+    def _episodes(self, chunk: Episodes) -> Episodes:
+        last_moves = np.full(len(chunk.states), -1.0)
+        last_moves[chunk.origins() + 1] = chunk.actions
+        last_moves[~np.isin(row_keys(chunk.states), self.merged)] = -1
+        return replace(chunk, states=np.column_stack([self.game.movers(chunk.states), chunk.states, last_moves]))
+
+    def rule(self, inner: Rule) -> Rule:
+        """A rule for the game, as one for this view."""
+        return _Forgetful(inner, self.spaces) if self.needed else inner
+
+
+class _Forgetful(Rule):
+    def __init__(self, inner: Rule, spaces: Spaces) -> None:
+        super().__init__(spaces)
+        self.inner, self.horizon, self.stationary, self.steady = inner, inner.horizon, inner.stationary, inner.steady
+
+    def probabilities(self, states: States, step: int) -> Array:
+        rows = states.rows[:, 1:-1].astype(self.inner.spaces.codec.dtype)
+        return self.inner.probabilities(States(rows, states.masks), step)
