@@ -128,4 +128,4 @@ def test_a_function_plays_both_sides_or_one():
 )
 def test_games_that_are_not_supported_say_so(maker, message):
     with pytest.raises(ol.InputError, match=message):
-        ol.collect(maker(), 3)
+        ol.collect(maker(), 30, seed=0)
