@@ -5,6 +5,7 @@ entropy. Passing each reset a seed would mend those, but change the episodes of 
 the resets stay unseeded, and while one runs, this thread's requests for entropy are answered from the run's seed.
 """
 
+import os
 import random
 import threading
 from collections.abc import Callable
@@ -15,12 +16,16 @@ import numpy as np
 _numpy: Any = np.random.bit_generator  # Its `randbits` is where every NumPy generator gets its entropy.
 _python: Any = random
 _LOCK = threading.Lock()
-_sources: dict[int, list["FixedEntropy"]] = {}  # Those in force, by thread.
+_sources: dict[tuple[int, int], list["FixedEntropy"]] = {}  # Those in force, by process and thread.
 _originals: list[tuple[Any, str, Any]] = []
 
 
+def _here() -> tuple[int, int]:
+    return os.getpid(), threading.get_ident()
+
+
 def _source() -> "FixedEntropy | None":
-    in_force = _sources.get(threading.get_ident())
+    in_force = _sources.get(_here())
     return in_force[-1] if in_force else None
 
 
@@ -56,7 +61,7 @@ def _uninstall() -> None:
 class FixedEntropy:
     """Within `with`, a NumPy or `random` generator that this thread starts with no seed gets one that `seed` fixes.
 
-    `requests` counts them. Other threads, `secrets` and `os.urandom` are not affected.
+    `requests` counts them. Other threads and processes, `secrets` and `os.urandom` are not affected.
     """
 
     def __init__(self, seed: int) -> None:
@@ -71,14 +76,14 @@ class FixedEntropy:
         with _LOCK:
             if not _originals:
                 _install()
-            _sources.setdefault(threading.get_ident(), []).append(self)
+            self._place = _here()
+            _sources.setdefault(self._place, []).append(self)
         return self
 
     def __exit__(self, *error: object) -> None:
         with _LOCK:
-            thread = threading.get_ident()
-            _sources[thread].pop()
-            if not _sources[thread]:
-                del _sources[thread]
+            _sources[self._place].pop()
+            if not _sources[self._place]:
+                del _sources[self._place]
             if not _sources:
                 _uninstall()

@@ -20,11 +20,12 @@ def same_values(first: Any, second: Any) -> bool:
         return first.keys() == second.keys() and all(same_values(first[key], second[key]) for key in first)
     if isinstance(first, tuple | list) and isinstance(second, tuple | list):
         return len(first) == len(second) and all(map(same_values, first, second))
-    if isinstance(first, Mapping) or isinstance(second, Mapping):
+    try:
+        first, second = np.asarray(first), np.asarray(second)
+    except ValueError:  # Parts of several shapes, against an array.
         return False
     if np.array_equal(first, second):
         return True
-    first, second = np.asarray(first), np.asarray(second)
     real = first.dtype.kind == second.dtype.kind == "f"
     return real and first.shape == second.shape and np.allclose(first, second, rtol=2e-7, atol=0)
 

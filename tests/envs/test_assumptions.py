@@ -3,6 +3,7 @@
 import json
 import warnings
 
+import gymnasium as gym
 import numpy as np
 import pandas as pd
 import pettingzoo
@@ -117,7 +118,7 @@ class TestSealedMoves:
         def clock(moves, name):
             return len(moves)
 
-        with pytest.raises(ol.InputError, match=r"'player_0' change the outcome and never show.*is_parallelizable"):
+        with pytest.raises(ol.InputError, match=r"'player_0' never show, and unseen moves change.*is_parallelizable"):
             ol.collect(InTurn(rock_paper_scissors, clock), 200, seed=0, path=tmp_path / "run.h5")
         assert not list(tmp_path.iterdir())
         declared = InTurn(rock_paper_scissors, clock, is_parallelizable=True)
@@ -125,6 +126,21 @@ class TestSealedMoves:
         assert ol.collect(declared, 200, seed=0).actions.shape == (200, 2)
         hidden = ol.collect(InTurn(rock_paper_scissors, clock, hidden_information=True), 200, seed=0)
         assert ol.improve(hidden).hidden_information
+
+    def test_that_is_found_where_no_state_recurs(self):
+        class Windy(InTurn):
+            def observation_space(self, agent):
+                return gym.spaces.Box(0, 2, (2,), np.float64)
+
+            def observe(self, agent):
+                return np.array([self.wind, len(self.moves)])
+
+            def reset(self, seed=None, options=None):
+                super().reset(seed)
+                self.wind = self.rng.random()
+
+        with pytest.raises(ol.InputError, match="never show, and unseen moves change"):
+            ol.collect(Windy(rock_paper_scissors), 5, seed=0)
 
     def test_moves_that_show_stay_turns(self):
         log = ol.collect(InTurn(rock_paper_scissors, lambda moves, name: moves[0] + 1 if moves else 0), 500, seed=0)

@@ -1,12 +1,13 @@
 """What a game's log must show before it is kept: a constant sum, and moves that were read in their true order."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from offline_linrl._util import InputError, warn
-from offline_linrl.data._collect.rollouts import rollouts
-from offline_linrl.data._episodes import Episodes
+from offline_linrl.data._collect.playing import one_by_one
+from offline_linrl.data._episodes import Episodes, concatenate
 from offline_linrl.data._game_facts import GameFacts
 from offline_linrl.data._markov import past_matters, unseen_mover
 from offline_linrl.envs._game_task import GameTask
@@ -15,6 +16,7 @@ from offline_linrl.envs._rounds import DECLARE_HIDDEN, DECLARE_SEALED
 from offline_linrl.policies._rules import UniformRule
 
 _TRIAL_GAMES = 20
+_REPLAYS = 20, 200, 200  # The games for each seed. A move that shows ends the trial after the first few.
 
 
 class SealedMovesError(Exception):
@@ -22,16 +24,16 @@ class SealedMovesError(Exception):
 
 
 def check_order(task: GameTask, episodes: Episodes, horizon: int | None) -> None:
-    """Of a game that was played in turns for want of knowing better. Only if its log allows it is more played."""
+    """For a game that was played in turns for want of knowing better: if its log comes in rounds, play some trials."""
     if not (task.order_is_open and _comes_in_rounds(task, episodes, horizon)):
         return
     if _plays_sealed(task, horizon):
         raise SealedMovesError
-    side = unseen_mover(episodes, task.spaces)
-    if side is not None and past_matters(episodes):
+    if (side := _unseen_in_trials(task, horizon)) is not None:
         raise InputError(
             f"In a game with turns the observation must show each move, but in {task.name} the moves of "
-            f"{task.spaces.players.names[side]!r} change the outcome and never show. {DECLARE_SEALED} {DECLARE_HIDDEN}"
+            f"{task.spaces.players.names[side]!r} never show, and unseen moves change the outcome. {DECLARE_SEALED} "
+            f"{DECLARE_HIDDEN}"
         )
 
 
@@ -43,14 +45,28 @@ def _comes_in_rounds(task: GameTask, episodes: Episodes, horizon: int | None) ->
     return bool((movers[seconds] != movers[seconds - 1]).all() and (cut | (episodes.lengths % 2 == 0)).all())
 
 
-def _plays_sealed(task: GameTask, horizon: int | None) -> bool:
-    sealed = task.seen_as(turns=None, paired=True)
-    games = rollouts(sealed, UniformRule(sealed.spaces), (0, _TRIAL_GAMES), horizon, np.random.SeedSequence(0))
+def _trial(task: GameTask, horizon: int | None, seeds: Iterable[int]) -> Episodes | None:
+    """Games of uniform play, one for each of the environment's seeds; None if they cannot be played."""
+    rule, rng = UniformRule(task.spaces), np.random.default_rng(0)
     try:
-        list(games)
-    except Exception:  # A move showed; or the environment cannot be asked what a waiting player sees.
-        return False
-    return True
+        return concatenate([next(one_by_one(task, rule, 1, horizon, seed, rng, lambda count: None)) for seed in seeds])
+    except Exception:  # A sealed move showed; or the environment cannot be asked what a waiting player sees.
+        return None
+
+
+def _plays_sealed(task: GameTask, horizon: int | None) -> bool:
+    return _trial(task.seen_as(turns=None, paired=True), horizon, range(_TRIAL_GAMES)) is not None
+
+
+def _unseen_in_trials(task: GameTask, horizon: int | None) -> int | None:
+    """A player whose moves never show, if unseen moves matter. Games with one seed share their chance events."""
+    task, matters, side = task.seen_as(), False, None
+    for seed, games in enumerate(_REPLAYS):
+        episodes = _trial(task, horizon, [seed] * games)
+        if episodes is None or (side := unseen_mover(episodes, task.spaces)) is None:
+            return None
+        matters = matters or past_matters(episodes)
+    return side if matters else None
 
 
 def game_facts(task: GameTask, ended_early: int, episodes: int) -> dict[str, Any]:

@@ -8,7 +8,7 @@ condition on the move that led there.
 from dataclasses import replace
 
 import numpy as np
-from gymnasium.spaces import Box, Dict
+from gymnasium.spaces import Dict, Discrete, Tuple
 
 from offline_linrl._engine import tuning
 from offline_linrl._engine.problem import Problem
@@ -35,7 +35,7 @@ class LastMoveView:
         if game.turns and not (vouched_for or problem.transitions):
             self.merged = merged_states(bounded(log, tuning.BEHAVIOR_ROWS)._whole())
         if len(self.merged):
-            rest = Box(-np.inf, np.inf, (game.codec.width + 1,), np.float64)
+            rest = Tuple([game.codec.space, Discrete(game.n_actions + 1, start=-1)])
             states = Dict([(PLAYER, Labels(game.players.names)), (OBSERVATION, rest)])
             self.spaces = Spaces(states, [own.space for own in game.actions], game.players._replace(turns=PLAYER))
 
@@ -50,7 +50,7 @@ class LastMoveView:
         return Dataset(header, [self._episodes(chunk) for chunk in dataset._chunks()])
 
     def _episodes(self, chunk: Episodes) -> Episodes:
-        last_moves = np.full(len(chunk.states), -1.0)
+        last_moves = np.full(len(chunk.states), -1)
         last_moves[chunk.origins() + 1] = chunk.actions
         last_moves[~np.isin(row_keys(chunk.states), self.merged)] = -1
         return replace(chunk, states=np.column_stack([self.game.movers(chunk.states), chunk.states, last_moves]))
