@@ -40,7 +40,7 @@ def spiel(name, kind=shimmy.OpenSpielCompatibilityV0, **config):
 
 
 PETTINGZOO = {
-    "Chess": Game(classic("chess_v6"), 10),
+    "Chess, first 8 moves": Game(classic("chess_v6"), 10, horizon=8),
     "Connect Four": Game(classic("connect_four_v3"), 1000),
     "Go, 5×5": Game(classic("go_v6", board_size=5, komi=0.5)),
     "Hanabi": Game(classic("hanabi_v5")),

@@ -149,6 +149,9 @@ class TestSealedMoves:
         assert result.harder_to_exploit
         assert result.estimate.mean == pytest.approx(-1, abs=0.05)
 
+    def test_a_game_with_too_many_moves_to_pair_stays_one_with_turns(self):
+        assert ol.collect(pettingzoo.make("aec", "classic/chess_v6"), 2, horizon=2, seed=0).actions.shape == (4,)
+
     def test_a_table_of_sealed_moves_in_turn_gets_no_claim_about_a_best_reply(self):
         moves = np.random.default_rng(0).choice(3, (2000, 2), p=[0.6, 0.2, 0.2])
         rewards = np.column_stack([np.zeros(2000), RPS[tuple(moves.T)]])

@@ -45,22 +45,26 @@ def _comes_in_rounds(task: GameTask, episodes: Episodes, horizon: int | None) ->
     return bool((movers[seconds] != movers[seconds - 1]).all() and (cut | (episodes.lengths % 2 == 0)).all())
 
 
-def _trial(task: GameTask, horizon: int | None, seeds: Iterable[int]) -> Episodes | None:
-    """Games of uniform play, one for each of the environment's seeds; None if they cannot be played."""
-    rule, rng = UniformRule(task.spaces), np.random.default_rng(0)
+def _trial(game: GameTask, horizon: int | None, seeds: Iterable[int], **players: Any) -> Episodes | None:
+    """Games of uniform play, one for each of the environment's seeds; None if they cannot be played.
+
+    `players` says how else the game is to be seen.
+    """
     try:
+        task = game.seen_as(**players)
+        rule, rng = UniformRule(task.spaces), np.random.default_rng(0)
         return concatenate([next(one_by_one(task, rule, 1, horizon, seed, rng, lambda count: None)) for seed in seeds])
-    except Exception:  # A sealed move showed; or the environment cannot be asked what a waiting player sees.
+    except Exception:  # A move showed, the pairs of moves are too many, or a waiting player cannot be observed.
         return None
 
 
 def _plays_sealed(task: GameTask, horizon: int | None) -> bool:
-    return _trial(task.seen_as(turns=None, paired=True), horizon, range(_TRIAL_GAMES)) is not None
+    return _trial(task, horizon, range(_TRIAL_GAMES), turns=None, paired=True) is not None
 
 
 def _unseen_in_trials(task: GameTask, horizon: int | None) -> int | None:
     """A player whose moves never show, if unseen moves matter. Games with one seed share their chance events."""
-    task, matters, side = task.seen_as(), False, None
+    matters, side = False, None
     for seed, games in enumerate(_REPLAYS):
         episodes = _trial(task, horizon, [seed] * games)
         if episodes is None or (side := unseen_mover(episodes, task.spaces)) is None:
