@@ -24,7 +24,7 @@ from offline_linrl.features._catalog import default_features
 class Problem:
     """Attributes: the `dataset`, the fitted `features`, the `horizon` H and the `dimension` d."""
 
-    _passes = Passes()  # Set by an agent that makes more than one.
+    _passes: Passes | None = None  # Set by the paper's agents.
 
     def __init__(
         self,
@@ -146,7 +146,7 @@ class Problem:
             )
         shape, n_actions = self.features._gram_shape, self.spaces.n_actions
         each_step = not pooled and steps is None
-        low_rank = each_step and is_low_rank(self.features, self._passes, dataset)
+        low_rank = each_step and self._passes is not None and is_low_rank(self.features, dataset)
         matrices = longest if each_step else 1
         check_room(self.features, self._passes, self.horizon, matrices, dataset.n_steps if low_rank else None)
         held = {"diagonal": 0, "block": 1, "dense": n_actions if pooled else 1}[self.features._form] * shape[-1]

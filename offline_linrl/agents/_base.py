@@ -59,7 +59,7 @@ class Agent(ABC):
 
     _players: ClassVar[int] = 1
     _splits: ClassVar[bool] = False  # Whether it needs two independent sets of episodes.
-    _fixed_ridge: ClassVar[bool] = False  # Whether every regression in `learn` has a λ that is given.
+    _keeps_factors: ClassVar[bool] = False  # Whether its passes have a fixed λ, and keep Σ's factor for every step.
     _picks_features: ClassVar[bool] = False  # Whether `learn` sets the problem's features.
     _uses_dataset_features: ClassVar[bool] = True
     _uses_rewards: ClassVar[bool] = True
@@ -188,7 +188,8 @@ class Agent(ABC):
         problem = Problem(dataset, self.features, self.discount, self._uses_dataset_features, **resources)
         problem = problem if self._picks_features else with_learned_metric(problem)
         count = len(problem.spaces.shape)
-        problem._passes = Passes(kept=count, held=count + self._splits, fixed_ridge=self._fixed_ridge)
+        if self._keeps_factors:
+            problem._passes = Passes(kept=count, held=count + self._splits)
         learned = self.learn(problem)
         passes = [learned] if count == 1 else learned
         if not (isinstance(passes, Sequence) and len(passes) == count and all(map(_is_pass, passes))):

@@ -61,7 +61,7 @@ class PaperAgent(Agent):
     ridge: float | None = setting(None, optional(partial(checks.real, strict=True)))
     delta: float = setting(0.05, partial(checks.real, high=1, strict=True))
 
-    _fixed_ridge = True
+    _keeps_factors = True
 
     def _bonus(self, formula: Callable[[Sizes], Radius], rows: Rows, ridge: float, main: bool = True) -> Elliptical:
         """The penalty that the settings ask for. `radius` is for the main pass only, and a game's passes share δ."""

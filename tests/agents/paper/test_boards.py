@@ -105,5 +105,14 @@ def test_a_fit_past_the_limit_is_refused_before_any_row_is_summed(monkeypatch):
     with pytest.raises(ol.InputError, match=r"8,000 features over 20 steps would take 19 GiB; the limit is 16.*fewer"):
         ol.PMVI(features=dense(8000)).fit(log)  # One of its two passes would fit.
     monkeypatch.setattr(footprint, "physical", lambda: 2**30)
-    with pytest.raises(ol.InputError, match=r"would take 2.0 GiB, but this machine has 1.0 GiB. Use fewer features"):
+    with pytest.raises(ol.InputError, match=r"would take 1.9 GiB, but this machine has 1.0 GiB. Use fewer features"):
         ol.LinPMVIADVPlus(features=dense(2000)).fit(log)
+
+
+def test_an_agent_that_keeps_less_is_not_held_to_the_papers_needs(monkeypatch):
+    log, features = ol.collect(CONNECT_FOUR, 20, seed=0), ol.features.Linear()
+    monkeypatch.setattr(footprint, "physical", lambda: 5 * 2**20)  # Room to factorise one step's 14 blocks.
+    assert ol.AdaptivePMVI(features=features, pool_steps=False).fit(log).horizon_ == log.horizon
+    monkeypatch.setattr(footprint, "physical", lambda: 2**20)
+    with pytest.raises(ol.InputError, match="but this machine has"):
+        ol.AdaptivePMVI(features=features, pool_steps=False).fit(log)
