@@ -1,7 +1,7 @@
 """What all agents share: settings, the frame of `fit`, steps, and the agent file."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Self
 
@@ -25,8 +25,8 @@ from offline_linrl.data._storage import hdf5
 from offline_linrl.data._tables.files import Options
 from offline_linrl.features import FeatureMap, _catalog
 from offline_linrl.features._states import States
-from offline_linrl.policies import Policy
 from offline_linrl.policies._base import read_observation, read_step
+from offline_linrl.policies._binding import parts_of
 from offline_linrl.policies._rules import Rule
 
 _REMEMBERED_EPISODES = 4096
@@ -352,8 +352,4 @@ def _is_pass(stages: Any) -> bool:
 
 def agents_in(policy: Any) -> list[Agent]:
     """The agents that a policy is made of."""
-    if isinstance(policy, Mapping):
-        return [agent for part in policy.values() for agent in agents_in(part)]
-    if isinstance(policy, Agent):
-        return [policy]
-    return agents_in(policy._wrapped) if isinstance(policy, Policy) else []
+    return [part for part in parts_of(policy) if isinstance(part, Agent)]

@@ -6,6 +6,7 @@ tests need states that recur. They can show that something is hidden, and never 
 
 from collections.abc import Iterable
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,14 @@ from offline_linrl.data._episodes import Episodes
 
 _FALSE_ALARM = 1e-3  # The chance that a test finds something hidden where nothing is.
 _SHUFFLES = 30
+_GAME_OVER = np.uint64(0)  # The key of what follows the last move of any game.
+
+
+class _Seen(NamedTuple):
+    """For each row, a key of what is seen before it and after it."""
+
+    before: Array
+    after: Array
 
 
 def _groups(*columns: Array) -> Array:
@@ -51,11 +60,14 @@ def _predicts(cells: Array, causes: Array, outcomes: Array, chance: float) -> bo
         return False
     order = np.flatnonzero(telling)[np.argsort(cells[telling], kind="stable")]
     cells, outcomes = cells[order], outcomes[order]
-    groups, rng = _groups(cells, causes[order]), np.random.default_rng(0)
-    observed, level = _log_likelihood(groups, outcomes), -np.log(chance)
+    groups = _groups(cells, causes[order])
+    observed = _log_likelihood(groups, outcomes)
+    level = -np.log(chance)
+    rng = np.random.default_rng(0)
     shuffled: list[float] = []
     for _ in range(_SHUFFLES):
-        shuffled.append(_log_likelihood(groups, outcomes[np.argsort(cells + rng.random(len(cells)))]))
+        within_cells = np.argsort(cells + rng.random(len(cells)))
+        shuffled.append(_log_likelihood(groups, outcomes[within_cells]))
         if shuffled[-1] + level >= observed:
             return False
     return bool(observed - np.mean(shuffled) > np.sqrt(2 * np.var(shuffled, ddof=1) * level) + level)
@@ -72,11 +84,10 @@ def _any_predicts(cells: Array, causes: Iterable[Array], count: int, episodes: E
     )
 
 
-def _seen(episodes: Episodes, states: Array, masks: Array | None) -> tuple[Array, Array]:
-    """A key of what is seen before each row, and after it. All ends of a game have the key 0."""
+def _seen(episodes: Episodes, states: Array, masks: Array | None) -> _Seen:
     keys = row_keys(states if masks is None else np.hstack([states, np.packbits(masks, axis=1)]))
     origins = episodes.origins()
-    return keys[origins], np.where(episodes.at_ends(episodes.terminated), np.uint64(0), keys[origins + 1])
+    return _Seen(keys[origins], np.where(episodes.at_ends(episodes.terminated), _GAME_OVER, keys[origins + 1]))
 
 
 def past_matters(episodes: Episodes) -> bool:
@@ -85,13 +96,15 @@ def past_matters(episodes: Episodes) -> bool:
     The causes tried are the state, the action and the reward of any number of steps before, and all earlier actions.
     """
     states, next_states = _seen(episodes, episodes.states, episodes.masks)
-    steps, lags = episodes.steps(), range(1, int(episodes.lengths.max()))
+    steps = episodes.steps()
+    lags = range(1, int(episodes.lengths.max()))
     facts = _groups(states), episodes.actions, _groups(episodes.rewards > episodes.rewards.mean())
     moves = row_keys(np.column_stack([steps, episodes.actions]))
     sums = np.cumsum(moves) - moves  # They wrap around, and so stay keys.
     earlier_actions = sums - sums[np.arange(len(steps)) - steps]
     lagged = (np.where(steps >= lag, np.roll(fact, lag), -1) for lag in lags for fact in facts)
-    cells, causes = _groups(steps, states, episodes.actions), chain([earlier_actions], lagged)
+    cells = _groups(steps, states, episodes.actions)
+    causes = chain([earlier_actions], lagged)
     return _any_predicts(cells, causes, 1 + len(lags) * len(facts), episodes, next_states)
 
 
@@ -103,8 +116,8 @@ def other_view_matters(episodes: Episodes, spaces: Spaces) -> bool:
     masks = [None, None] if episodes.masks is None else spaces.sides(episodes.masks)
     first, second = (_seen(episodes, view, mask) for view, mask in zip(views, masks, strict=True))
     return any(
-        _any_predicts(_groups(episodes.steps(), own, episodes.actions), [other], 1, episodes, own_next)
-        for (own, own_next), (other, _) in ((first, second), (second, first))
+        _any_predicts(_groups(episodes.steps(), own.before, episodes.actions), [other.before], 1, episodes, own.after)
+        for own, other in ((first, second), (second, first))
     )
 
 
@@ -115,7 +128,7 @@ def unseen_mover(episodes: Episodes, spaces: Spaces) -> int | None:
     states, next_states = _seen(episodes, episodes.states, episodes.masks)
     situations = _groups(episodes.steps(), states)
     chose = _varies(situations, episodes.actions)
-    showed = _varies(situations, _groups(next_states, episodes.rewards)) | (next_states == 0)
+    showed = _varies(situations, _groups(next_states, episodes.rewards)) | (next_states == _GAME_OVER)
     movers = spaces.movers(episodes.states[episodes.origins()])
     return next((side for side in (0, 1) if chose[movers == side].any() and not showed[movers == side].any()), None)
 
@@ -123,4 +136,5 @@ def unseen_mover(episodes: Episodes, spaces: Spaces) -> int | None:
 def merged_states(episodes: Episodes) -> Array:
     """The `row_keys` of the states to which different actions led from one state, without ending the game."""
     states, next_states = _seen(episodes, episodes.states, None)
-    return np.unique(next_states[_varies(_groups(states, next_states), episodes.actions) & (next_states != 0)])
+    merged = _varies(_groups(states, next_states), episodes.actions)
+    return np.unique(next_states[merged & (next_states != _GAME_OVER)])

@@ -47,7 +47,9 @@ class GameTask(Task):
     _batched = ModelGame
 
     def __init__(self, source: Any, maximizer: Any, known: Players | None) -> None:
-        self.source, self.layers, self.vector = source, layers_of(source), False
+        self.source = source
+        self.vector = False
+        self.layers = layers_of(source)
         self.core = self.layers[-1]
         names = list(getattr(source, "possible_agents", ()))
         if len(names) != 2:
@@ -60,7 +62,8 @@ class GameTask(Task):
         self.spaces.asked_in_turn = turns or isinstance(game, SealedRounds)
         self.reward_sign = -1.0 if self.spaces.players.maximizer else 1.0
         self.env = (Moves if turns else Rounds)(game, self.spaces)
-        self.declarations, self.sums = Declarations([self.layers]), RewardSums()
+        self.declarations = Declarations([self.layers])
+        self.sums = RewardSums()
         self._spaces_at_first = spaces_of(source)
 
     def _playable(self, known: Players | None) -> Any:

@@ -45,7 +45,8 @@ class SealedRounds:
 
     def reset(self, seed: int | None) -> tuple[dict[Any, Any], dict[Any, Any]]:
         self.game.reset(seed=seed)
-        self.agents, self.last_rewards = self.possible_agents, [0.0, 0.0]
+        self.agents = self.possible_agents
+        self.last_rewards = [0.0, 0.0]
         return self._observe(), self.game.infos
 
     def step(self, actions: Mapping[Any, Any]) -> tuple[Any, ...]:

@@ -54,6 +54,12 @@ def _around(layer: Any, name: str, hook: Callable[..., Any]) -> Iterator[None]:
         attributes.update(shadowed)
 
 
+def _action_in(arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+    """A copy of the action in a call of `step`, whether it was passed by place or by name."""
+    action, *_ = *arguments, *keywords.values()
+    return snapshot(action)
+
+
 class Tap:
     """Tells `report` whenever a wrapper passes on other OBSERVATIONS or ACTIONS than it was given."""
 
@@ -77,14 +83,14 @@ class Tap:
 
     def _inside(self, name: str, method: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
         if name == "step":
-            self.inner_actions.append(snapshot([*arguments, *keywords.values()][0]))
+            self.inner_actions.append(_action_in(arguments, keywords))
         result = method(*arguments, **keywords)
         if self._gives_observation(name):
             self.inner_observation = snapshot(self._observation(result))
         return result
 
     def _outside(self, name: str, method: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
-        given = snapshot([*arguments, *keywords.values()][:1])
+        given = [_action_in(arguments, keywords)] if name == "step" else []
         self.inner_actions = []
         result = method(*arguments, **keywords)
         if name == "step" and not same_values(given, self.inner_actions):

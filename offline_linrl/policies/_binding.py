@@ -72,7 +72,7 @@ def players_of(policy: Any) -> Players | None:
 
 def warn_of_other_spaces(policy: Any, spaces: Spaces) -> None:
     """Warn if an agent within a policy learned on other spaces than an environment's."""
-    found = dict.fromkeys(difference for part in _parts(policy) for difference in _differences(part, spaces))
+    found = dict.fromkeys(difference for part in parts_of(policy) for difference in _differences(part, spaces))
     if found:
         warn(
             f"The agent learned on other spaces than this environment's: {'; '.join(found)}. It may play badly. Use "
@@ -80,13 +80,14 @@ def warn_of_other_spaces(policy: Any, spaces: Spaces) -> None:
         )
 
 
-def _parts(policy: Any) -> Iterator[Any]:
+def parts_of(policy: Any) -> Iterator[Any]:
+    """The agents and our own policies that a policy is made of, itself included."""
     if isinstance(policy, Mapping):
         for part in policy.values():
-            yield from _parts(part)
+            yield from parts_of(part)
     elif hasattr(policy, "_rule"):
         yield policy
-        yield from _parts(getattr(policy, "_wrapped", None))
+        yield from parts_of(getattr(policy, "_wrapped", None))
 
 
 def _differences(part: Any, spaces: Spaces) -> Iterator[str]:

@@ -82,10 +82,12 @@ class _Judge:
         self, train: Dataset, test: Dataset, side: int, agent: Any, settings: _Settings, resources: dict[str, Any]
     ) -> None:
         self.train, self.test, self.side, self.settings, self.resources = train, test, side, settings, resources
-        self.game, log = test._header.spaces, train + test
+        self.game = test._header.spaces
+        log = train + test
         self.minimises = side != self.game.players.maximizer
         self.cost = test._header.cost != self.minimises
-        self.hidden, self.together = hidden_information(log), chose_together(log)
+        self.hidden = hidden_information(log)
+        self.together = chose_together(log)
         self.enough = count_units(test) >= tuning.VERDICT_EPISODES
         self.masked = any(chunk.masks is not None for chunk in log._chunks())
         self.finite = isinstance(default_features(self.game, DatasetSample(train)), OneHot)
@@ -136,7 +138,8 @@ class _Judge:
 
     def earnings(self, agent: Any) -> Answer:
         """Its return and the logged strategy's, both against the logged opponent."""
-        test, (confidence, method, _) = self.test, self.settings
+        test = self.test
+        confidence, method = self.settings.confidence, self.settings.method
         found, old = self.ours.estimate(self._side_of(agent, self.view)), self.ours.logged_value()
         self.notes.extend(found.notes)
         logged = interval(old, test, confidence, method, self.ours.bounds)

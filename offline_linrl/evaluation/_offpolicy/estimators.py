@@ -124,7 +124,8 @@ class Estimator:
         assessed = method == "auto" and not problem.spaces.game
         self.assessor = Assessor(evaluator, others, given, markov) if assessed else None
         self.evaluator = self.assessor.evaluator if self.assessor else evaluator
-        self.view, self.scorer = LastMoveView(problem, whole), self.evaluator
+        self.view = LastMoveView(problem, whole)
+        self.scorer = self.evaluator  # The evaluator of the episodes in that view.
         if self.view.needed:
             self.scorer = evaluator.in_view(self.view.of(problem.dataset), OneHot())
         self.method, self.why = ("fqe", "fitted Q evaluation, as for any game") if method == "auto" else (method, "")
