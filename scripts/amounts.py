@@ -1,28 +1,15 @@
-"""Simulated tasks whose actions are amounts. Prints their table of the quality benchmark.
+"""Simulated tables whose actions are continuous."""
 
-python scripts/amounts.py [TASK ...] [--peers peers/bin/python]
-
-It needs `pip install "gymnasium[box2d]"`. For --peers, see peers.py.
-"""
-
-import argparse
-import time
-import warnings
-from typing import Any, NamedTuple
-
-import gymnasium as gym
 import numpy as np
 from scipy.special import expit
 from scipy.stats import norm
 from simulated import Table, happens, normals
 
-import offline_linrl as ol
-
 
 class Amounts(Table):
     """The log adds normal noise to a rule of thumb."""
 
-    noise, seeds = 1.0, 3
+    noise = 1.0
     options = {"continuous": True}  # noqa: RUF012
 
     def rule(self, state):
@@ -98,76 +85,4 @@ class Quadrants(Placebo):
         return rng.normal(self.health(state), 0.5), {}
 
 
-def _pump(obs):
-    return np.sign(obs[1:] + 1e-9) * 0.5
-
-
-def _land(obs):
-    x, y, speed, fall, angle, spin, *legs = obs
-    turn = 0.5 * (np.clip(0.5 * x + speed, -0.4, 0.4) - angle) - spin
-    lift = 0.5 * (0.55 * abs(x) - y - fall)
-    return np.clip([-10 * fall - 1, 0] if any(legs) else [20 * lift - 1, -20 * turn], -1, 1)
-
-
-class Control(NamedTuple):
-    title: str
-    name: str
-    episodes: int
-    rule: Any = None
-    noise: float = 0.0
-    seeds: int = 3
-
-    def log(self, seed):
-        rng = np.random.default_rng(seed)
-        policy = self.rule and (lambda obs: rng.normal(self.rule(obs), self.noise))
-        return ol.collect(gym.make(self.name), self.episodes, policy=policy, seed=seed)
-
-    def score(self, policy):
-        return ol.evaluate(policy, gym.make_vec(self.name, 40), 40, seed=10**6).mean
-
-
-AMOUNTS = {
-    "dosing": Dosing(),
-    "pricing": Pricing(),
-    "pendulum": Control("Pendulum, 200, uniform", "Pendulum-v1", 200),
-    "car": Control("MountainCarContinuous, 200, noisy heuristic", "MountainCarContinuous-v0", 200, _pump, 0.5),
-    "lander": Control("LunarLanderContinuous, 200, noisy heuristic", "LunarLanderContinuous-v3", 200, _land, 0.6),
-}
-
-
-def run(task, seed):
-    warnings.simplefilter("ignore")
-    log, start = task.log(seed), time.perf_counter()
-    agent = ol.AdaptivePEVI().fit(log)
-    seconds, seen = time.perf_counter() - start, log._header.spaces.observation(log._whole().states[0], 0)
-    start = time.perf_counter()
-    for _ in range(200):
-        agent.act(seen, step=0)
-    act = 5 * (time.perf_counter() - start)
-    logged = task.score() if isinstance(task, Table) else log.returns.mean()
-    return logged, task.score(agent), task.score(ol.BehaviorCloning().fit(log)), seconds, act
-
-
-def main():
-    from peers import run_peer
-
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tasks", nargs="*", default=AMOUNTS)
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--peers", help="print TD3+BC's scores on the control tasks instead, using this Python")
-    arguments = parser.parse_args()
-    columns = ["TD3+BC", "Fit, s"] if arguments.peers else ["Logged", "AdaptivePEVI", "Cloning", "Fit, s", "`act`, ms"]
-    print("| Task, episodes, log |", " | ".join(columns), "|\n" + "|---" * (len(columns) + 1) + "|")
-    for task in (AMOUNTS[name] for name in arguments.tasks):
-        if arguments.peers and isinstance(task, Table):
-            continue
-        seeds = range(arguments.seeds)
-        runs = [
-            run_peer(arguments.peers, "td3bc", task, task.log(seed), seed, 1) if arguments.peers else run(task, seed)
-            for seed in seeds
-        ]
-        print(f"| {task.title} |", " | ".join(f"{value:.4g}" for value in np.mean(runs, axis=0)), "|", flush=True)
-
-
-if __name__ == "__main__":
-    main()
+AMOUNTS = {"dosing": Dosing(), "pricing": Pricing()}

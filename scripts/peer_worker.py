@@ -1,71 +1,54 @@
-"""Trains a peer library's agent. It runs in the peers' own environment, which has no offline-linrl.
+"""Trains one of d3rlpy's agents. It runs in the peers' own environment, which has no offline-linrl.
 
-Usage: python peer_worker.py METHOD DATA.npz RESULT.npz SEED
+Usage: python peer_worker.py METHOD DATA.npz RESULT.npz SEED UPDATES
 """
 
 import sys
 import time
 
+import d3rlpy
 import numpy as np
 
-UPDATES = 10_000
-CQL_SETTINGS = {
-    "cql": {},
-    "cql-tuned": {"learning_rate": 1e-3, "batch_size": 128, "target_update_interval": 100, "alpha": 0.1},
+CONFIGS = {
+    "CQL": d3rlpy.algos.DiscreteCQLConfig(),
+    "CQL, tuned": d3rlpy.algos.DiscreteCQLConfig(
+        learning_rate=1e-3, batch_size=128, target_update_interval=100, alpha=0.1
+    ),
+    "TD3+BC": d3rlpy.algos.TD3PlusBCConfig(),
+    "IQL": d3rlpy.algos.IQLConfig(),
 }
 
 
-def cql(data, method, seed):
-    """The seconds of training, and the network's layers with the scaling of its inputs."""
-    import d3rlpy
-
+def train(data, method, seed, updates):
+    """The seconds of training, and the layers of the network that acts, with the scaling of its inputs."""
     d3rlpy.seed(seed)
-    inputs = data["observations"]
+    inputs, actions, rewards = data["observations"], data["actions"], data["rewards"]
+    mean, spread = 0.0, 1.0
     if data["n_states"]:
-        inputs, mean, spread = np.eye(data["n_states"], dtype=np.float32)[inputs], 0.0, 1.0
-    else:
-        mean, spread = (inputs.mean(axis=0), inputs.std(axis=0)) if method == "cql-tuned" else (0.0, 1.0)
+        inputs = np.eye(data["n_states"], dtype=np.float32)[inputs]
+    elif method != "CQL":
+        mean, spread = inputs.mean(axis=0), inputs.std(axis=0) + 1e-3
+    if method == "IQL":  # As its authors do for robots, so that the logged returns span 1,000.
+        rewards = rewards * 1000 / np.ptp(data["returns"])
+    discrete = method.startswith("CQL")
     dataset = d3rlpy.dataset.MDPDataset(
         ((inputs - mean) / spread).astype(np.float32),
-        data["actions"],
-        data["rewards"].astype(np.float32),
+        actions if discrete else (actions / data["high"]).astype(np.float32),  # The bounds are symmetric.
+        rewards.astype(np.float32),
         data["terminations"],
         data["truncations"],
-        action_space=d3rlpy.ActionSpace.DISCRETE,
-        action_size=int(data["n_actions"]),
+        action_space=d3rlpy.ActionSpace.DISCRETE if discrete else d3rlpy.ActionSpace.CONTINUOUS,
+        action_size=int(data["n_actions"]) if discrete else None,
     )
-    agent = d3rlpy.algos.DiscreteCQLConfig(**CQL_SETTINGS[method]).create()
-    start = time.perf_counter()
-    agent.fit(dataset, UPDATES, UPDATES, logger_adapter=d3rlpy.logging.NoopAdapterFactory(), show_progress=False)
+    agent, start = CONFIGS[method].create(), time.perf_counter()
+    agent.fit(dataset, updates, updates, logger_adapter=d3rlpy.logging.NoopAdapterFactory(), show_progress=False)
     seconds = time.perf_counter() - start
-    layers = [tensor.detach().numpy() for tensor in agent.impl.q_function[0].parameters()]
-    return {
-        "seconds": seconds,
-        "mean": mean,
-        "spread": spread,
-        **{f"layer{i}": array for i, array in enumerate(layers)},
-    }
-
-
-def td3bc(data, method, seed):
-    """The same for TD3+BC with its defaults, on amounts whose bounds are symmetric."""
-    import d3rlpy
-
-    d3rlpy.seed(seed)
-    mean, spread = data["observations"].mean(axis=0), data["observations"].std(axis=0) + 1e-3
-    columns = (data["observations"] - mean) / spread, data["actions"] / data["high"], data["rewards"]
-    dataset = d3rlpy.dataset.MDPDataset(
-        *(own.astype(np.float32) for own in columns),
-        data["terminations"],
-        data["truncations"],
-        action_space=d3rlpy.ActionSpace.CONTINUOUS,
-    )
-    agent, start = d3rlpy.algos.TD3PlusBCConfig().create(), time.perf_counter()
-    agent.fit(dataset, UPDATES, UPDATES, logger_adapter=d3rlpy.logging.NoopAdapterFactory(), show_progress=False)
-    layers = {f"layer{i}": own.detach().numpy() for i, own in enumerate(agent.impl.policy.parameters())}
-    return {"seconds": time.perf_counter() - start, "mean": mean, "spread": spread, **layers}
+    network = agent.impl.q_function[0] if discrete else agent.impl.policy
+    tensors = [tensor for name, tensor in network.named_parameters() if "logstd" not in name]
+    layers = {f"layer{index}": tensor.detach().numpy() for index, tensor in enumerate(tensors)}
+    return {"seconds": seconds, "mean": mean, "spread": spread, **layers}
 
 
 if __name__ == "__main__":
-    method, source, target, seed = sys.argv[1:]
-    np.savez(target, **(td3bc if method == "td3bc" else cql)(dict(np.load(source)), method, int(seed)))
+    method, source, target, seed, updates = sys.argv[1:]
+    np.savez(target, **train(dict(np.load(source)), method, int(seed), int(updates)))

@@ -7,12 +7,12 @@ import os
 import subprocess
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from tasks import Task
+from gymnasium.spaces import Box
 
 import offline_linrl as ol
-from offline_linrl._spaces import Actions
 
 
 class Network:
@@ -36,13 +36,17 @@ class Network:
         return self.labels[np.argmax(q if mask is None else np.where(mask, q, -np.inf))]
 
 
+def methods_for(log: ol.Dataset) -> tuple[str, ...]:
+    return ("TD3+BC", "IQL") if isinstance(log.action_space, Box) else ("CQL", "CQL, tuned")
+
+
 def run_peer(
-    python: str, method: str, task: Task, log: ol.Dataset, seed: int, threads: int | None = None
+    python: str, method: str, task: Any, log: ol.Dataset, seed: int, updates: int, threads: int | None = None
 ) -> tuple[float, float]:
-    """The score and the seconds of training of "cql", "cql-tuned" or "td3bc"."""
-    n_states, box = int(getattr(log.observation_space, "n", 0)), log._header.spaces.amounts
-    actions = box or Actions(log.action_space)
-    names = ("observations", "rewards", "next_observations", "terminations", "truncations")
+    """The score and the seconds of training."""
+    n_states, actions = int(getattr(log.observation_space, "n", 0)), log._header.spaces.actions[0]
+    box = log.action_space if isinstance(log.action_space, Box) else None
+    names = ("observations", "rewards", "terminations", "truncations", "returns")
     with tempfile.TemporaryDirectory() as folder:
         data, output = Path(folder, "data.npz"), Path(folder, "result.npz")
         columns = {name: getattr(log, name) for name in names}
@@ -61,6 +65,7 @@ def run_peer(
             data,
             output,
             str(seed),
+            str(updates),
         ]
         limit = {} if threads is None else {"OMP_NUM_THREADS": str(threads)}
         finished = subprocess.run(command, cwd=folder, env=os.environ | limit, capture_output=True, text=True)

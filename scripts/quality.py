@@ -1,93 +1,185 @@
 """The quality benchmark: every task with one set of defaults. Prints the tables of docs/benchmarks.md.
 
-python scripts/quality.py [TASK ...] [--peers peers/bin/python]
+python scripts/quality.py quick                  a few tasks of each kind, in about 3 minutes
+python scripts/quality.py full                   all of them
+python scripts/quality.py tables hopper-mixed    groups and tasks by name
+python scripts/quality.py --drawn 100 --first-seed 5000
+python scripts/quality.py hopper-mixed --peers peers/bin/python
 
-It needs `pip install icu-sepsis lightgbm "gymnasium[box2d]"`. For --peers, see peers.py.
+It needs the `benchmarks` extra. Logs are kept in .logs_cache: delete it after you change a task.
+For --peers, see peers.py.
 """
 
 import argparse
 import os
 import time
 import warnings
+from collections.abc import Iterable
 from concurrent.futures import ProcessPoolExecutor
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
 
 for library in ("OPENBLAS", "OMP"):  # One process a core.
     os.environ.setdefault(f"{library}_NUM_THREADS", "1")
 
 import numpy as np  # noqa: E402
+from amounts import AMOUNTS  # noqa: E402
 from boosted import boosted_q_iteration  # noqa: E402
-from peers import run_peer  # noqa: E402
+from control import BOX2D, CLASSIC, MUJOCO  # noqa: E402
+from drawn import drawn  # noqa: E402
+from peers import methods_for, run_peer  # noqa: E402
 from tables import TABLES  # noqa: E402
 from tasks import TASKS  # noqa: E402
 
 import offline_linrl as ol  # noqa: E402
 
-PAPER = (ol.PEVI, ol.LinPEVIADV, ol.LinPEVIADVPlus, ol.VAPVI)
-COLUMNS = ["Logged", "AdaptivePEVI", "Worst seed", "Cloning", "Tree of depth 3", "Peer", "Slowest fit, s"]
+CACHE = Path(__file__).parents[1] / ".logs_cache"
+GROUPS = {"tables": TABLES | AMOUNTS, "environments": TASKS, "classic": CLASSIC, "box2d": BOX2D, "mujoco": MUJOCO}
+EVERY_TASK = {name: task for group in GROUPS.values() for name, task in group.items()}
+QUICK = (
+    "two_stage", "clinic", "maintenance", "rotation", "dosing", "lake-good", "lake-down", "taxi", "cartpole-few",
+    "acrobot-medium", "pendulum-random", "lander-medium", "double-pendulum-random", "hopper-mixed",
+)  # fmt: skip
+QUICK_DRAWS = 10
 
 
-def summary(scores: np.ndarray) -> str:
-    error = np.std(scores, ddof=1) / np.sqrt(len(scores))
-    return f"{np.mean(scores):.{4 if abs(np.mean(scores)) >= 100 else 3}g}" + f" ± {float(f'{error:.1g}'):g}" * int(
-        error > 5e-4
-    )
+class Run(NamedTuple):
+    """On one log."""
+
+    logged: float
+    cloning: float
+    agent: float
+    noise: float  # The standard error of a difference between two of these, if returns vary as the log's do.
+    seconds: float  # Of the agent's fit.
+    learner: str
+
+    @property
+    def below_log(self) -> bool:
+        return self.agent < self.logged - 2 * self.noise
 
 
-def run(name: str, seed: int) -> list[float]:
-    """On one log: its return, the agent's, cloning's, its tree's, the seconds of the fit, and the peers'."""
+def cached_log(name: str, seed: int) -> ol.Dataset:
+    path = CACHE / f"{name}-{seed}.h5"
+    if not path.exists():
+        CACHE.mkdir(exist_ok=True)
+        EVERY_TASK[name].log(seed).save(path)
+    return ol.load_dataset(path)
+
+
+def measure(task: Any, log: ol.Dataset, noise: float) -> Run:
     warnings.simplefilter("ignore")
-    task = (TASKS | TABLES)[name]
-    log, start = task.log(seed), time.perf_counter()
+    start = time.perf_counter()
     agent = ol.AdaptivePEVI(seed=0).fit(log)
     seconds = time.perf_counter() - start
-    if name in TABLES:
-        logged, peers = task.score(), [np.nan]
-        if task.n_actions <= 100:  # It predicts once for each action.
-            peers = [task.score(boosted_q_iteration(task.frame(seed), task.horizon, task.n_actions))]
-    else:
-        logged, peers = log.returns.mean(), [task.score(kind().fit(log)) for kind in PAPER] if task.exact else [np.nan]
-    return [
-        logged,
-        task.score(agent),
-        task.score(ol.BehaviorCloning().fit(log)),
-        task.score(ol.simplify(agent, log)),
-        seconds,
-        *peers,
-    ]
+    cloning = ol.BehaviorCloning().fit(log)
+    return Run(task.logged(log), task.score(cloning), task.score(agent), noise, seconds, agent.chosen_["candidate"])
 
 
-def row(name: str, seeds: range, pool: ProcessPoolExecutor) -> list[str]:
-    logged, agent, cloning, tree, seconds, *peers = np.array(list(pool.map(run, [name] * len(seeds), seeds))).T
-    peer = np.max(np.mean(peers, axis=1))
-    figures = [
-        summary(own).split()[0] for own in (logged, [agent.min()] * 2, cloning, tree, [peer] * 2) if np.isfinite(own[0])
-    ]
-    return [figures[0], f"**{summary(agent)}**", *figures[1:4], "".join(figures[4:]), f"{seconds.max():.1f}"]
+def run_named(name: str, seed: int) -> Run:
+    task, log = EVERY_TASK[name], cached_log(name, seed)
+    return measure(task, log, log.returns.std() * np.sqrt(2 / task.trials))
 
 
-def peer_row(name: str, python: str, seeds: int) -> list[str]:
-    task = TASKS[name]
-    runs = [
-        [run_peer(python, method, task, task.log(seed), seed, 1) for seed in range(seeds)]
-        for method in ("cql", "cql-tuned")
-    ]
-    return [summary(np.array([score for score, _ in own])) for own in runs]
+def run_drawn(seed: int) -> Run:
+    task = drawn(seed)
+    return measure(task, task.log(seed), task.returns(None).std() * np.sqrt(2 / task.trials))
+
+
+def run_peers(name: str, seed: int, python: str, updates: int) -> dict[str, tuple[float, float]]:
+    """Each peer's score and seconds."""
+    task = EVERY_TASK[name]
+    if name not in TABLES:
+        log = cached_log(name, seed)
+        return {method: run_peer(python, method, task, log, seed, updates, 1) for method in methods_for(log)}
+    frame, start = task.frame(seed), time.perf_counter()
+    policy = boosted_q_iteration(frame, task.horizon, task.n_actions)
+    seconds = time.perf_counter() - start
+    return {"boosted trees": (task.score(policy), seconds)}
+
+
+def figure(values: Any) -> str:
+    mean = np.mean(values)
+    return f"{mean:,.0f}" if abs(mean) >= 1000 else f"{mean:.{4 if abs(mean) >= 100 else 3}g}"
+
+
+def print_row(*cells: Any) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def print_header(*names: str) -> None:
+    print()
+    print_row(*names)
+    print("|---" * len(names) + "|")
+
+
+def print_named(names: list[str], seeds: range, pool: ProcessPoolExecutor) -> None:
+    print_header("Task, log", "Logged", "Cloning", "`AdaptivePEVI`", "Worst fit", "Below the log", "Learner", "Fit, s")
+    results = pool.map(run_named, [name for name in names for _ in seeds], [*seeds] * len(names))
+    for name in names:
+        runs = list(islice(results, len(seeds)))
+        columns = Run(*zip(*runs, strict=True))
+        means = map(figure, (columns.logged, columns.cloning, columns.agent, min(columns.agent)))
+        below = sum(run.below_log for run in runs)
+        learners = ", ".join(sorted(set(columns.learner)))
+        print_row(EVERY_TASK[name].title, *means, below, learners, f"{np.mean(columns.seconds):.1f}")
+
+
+def print_drawn(seeds: range, pool: ProcessPoolExecutor) -> None:
+    print_header("Seed", "Task, log", "Logged", "Cloning", "`AdaptivePEVI`", "Teacher", "Learner", "Fit, s")
+    runs, shares = [], []
+    for seed, run in zip(seeds, pool.map(run_drawn, seeds), strict=True):
+        task = drawn(seed)
+        teacher = task.teacher()
+        agent = figure(run.agent) + " (below the log)" * run.below_log
+        cells = figure(run.logged), figure(run.cloning), agent, figure(teacher), run.learner, f"{run.seconds:.1f}"
+        print_row(seed, task.title, *cells)
+        runs.append(run)
+        if teacher > run.logged + 2 * run.noise:
+            shares.append((np.array([run.cloning, run.agent]) - run.logged) / (teacher - run.logged))
+    below_cloning = sum(run.agent < run.cloning - 2 * run.noise for run in runs)
+    print(
+        f"\nOf {len(runs)}, {sum(run.below_log for run in runs)} are below their log and {below_cloning} below cloning."
+    )
+    cloning, agent = np.median(shares, axis=0)
+    print(f"The median share of the teacher's gain over the log is {agent:.0%}, and cloning's is {cloning:.0%}.")
+
+
+def print_peers(names: list[str], seeds: Iterable[int], python: str, updates: int) -> None:
+    print_header("Task, log", "Peer", "Return", "Training, s")
+    for name in names:
+        runs = [run_peers(name, seed, python, updates) for seed in seeds]
+        for method in runs[0]:
+            scores, seconds = zip(*(run[method] for run in runs), strict=True)
+            print_row(EVERY_TASK[name].title, method, figure(scores), figure(seconds))
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tasks", nargs="*")
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("tasks", nargs="*", help=f"quick, full, {', '.join(GROUPS)}, or a task's name")
+    parser.add_argument("--seeds", type=int, help="logs of each task: by default 3, or 1 for quick")
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--peers", help="print the DiscreteCQL table instead, using this Python")
-    parser.add_argument("--peer-seeds", type=int, default=3)
+    parser.add_argument("--drawn", type=int, help="so many tasks drawn at random")
+    parser.add_argument("--peers", help="print the peers' results instead, using this Python for d3rlpy")
+    parser.add_argument("--updates", type=int, default=50_000, help="of d3rlpy's networks")
+    parser.add_argument("--jobs", type=int, help="processes: by default, one a core")
     arguments = parser.parse_args()
-    columns, tasks = (["CQL, default", "CQL, tuned"], TASKS) if arguments.peers else (COLUMNS, TABLES | TASKS)
-    print("| Task, episodes, log |", " | ".join(columns), "|\n" + "|---" * (len(columns) + 1) + "|")
-    with ProcessPoolExecutor() as pool:
-        for name in arguments.tasks or tasks:
-            seeds = range(arguments.first_seed, arguments.first_seed + tasks[name].seeds)
-            cells = peer_row(name, arguments.peers, arguments.peer_seeds) if arguments.peers else row(name, seeds, pool)
-            print("|", " | ".join([tasks[name].title, *cells]), "|", flush=True)
+    words = arguments.tasks or ([] if arguments.drawn else ["quick"])
+    tiers = {"quick": QUICK, "full": EVERY_TASK, **GROUPS}
+    names = [name for word in words for name in tiers.get(word, [word])]
+    if unknown := set(names) - set(EVERY_TASK):
+        parser.error(f"No task is called {unknown.pop()}. The tasks are {', '.join(EVERY_TASK)}.")
+    first = arguments.first_seed
+    seeds = range(first, first + (arguments.seeds or (1 if "quick" in words else 3)))
+    draws = arguments.drawn or (100 if "full" in words else QUICK_DRAWS if "quick" in words else 0)
+    if arguments.peers:
+        print_peers(names, seeds, arguments.peers, arguments.updates)
+        return
+    with ProcessPoolExecutor(arguments.jobs) as pool:
+        if names:
+            print_named(names, seeds, pool)
+        if draws:
+            print_drawn(range(first, first + draws), pool)
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ class Table:
     """A task whose episodes all advance together. The state is a dict of columns; those named "_..." stay hidden."""
 
     title: str
-    horizon, episodes, seeds, n_actions = 1, 10_000, 5, 2
+    horizon, episodes, n_actions = 1, 10_000, 2
     trials = 20_000  # Episodes to measure a value with.
     randomised = False  # Whether the log records its probabilities.
     options: dict = {}  # noqa: RUF012  For read_log.
@@ -64,6 +64,9 @@ class Table:
 
     def log(self, seed, episodes=None):
         return ol.read_log(self.frame(seed, episodes), **self.options)
+
+    def logged(self, log):
+        return self.score()
 
     def score(self, policy=None):
         """The mean return of an agent, of a function of a frame and the step, or with None of the logged policy."""

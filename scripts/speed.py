@@ -118,11 +118,11 @@ def pooled(_):
 
 
 def adaptive(peers):
-    for name, methods in (("cartpole", ("cql-tuned",)), ("sepsis", ("cql-tuned",))):
+    for name, methods in (("cartpole", ("CQL, tuned",)), ("sepsis", ("CQL, tuned",))):
         task, agent = TASKS[name], ol.AdaptivePEVI()
         data = task.log(0)
         (ours,) = medians(lambda agent=agent, data=data: agent.fit(data), repeats=3)
-        runs = {method: run_peer(peers, method, task, data, 0) for method in methods if peers}
+        runs = {method: run_peer(peers, method, task, data, 0, 10_000) for method in methods if peers}
         beside = "; ".join(
             f"{method}: {show(own)} ({own / ours:.0f}×), return {score:.3g}" for method, (score, own) in runs.items()
         )

@@ -45,12 +45,6 @@ def along_velocity(env: gym.Env, rng: np.random.Generator) -> Callable[[Any], in
     return noisy(lambda obs: 2 if obs[1] > 0 else 0, 0.5, 3, rng)
 
 
-def lander_heuristic(env: gym.Env, rng: np.random.Generator) -> Callable[[Any], int]:
-    from gymnasium.envs.box2d.lunar_lander import heuristic
-
-    return noisy(partial(heuristic, env.unwrapped), 0.3, 4, rng)
-
-
 class WithNoise(gym.ObservationWrapper):
     """Eight more columns, of standard normal noise."""
 
@@ -92,7 +86,6 @@ class Task:
     make: Callable[[], gym.Env]
     logger: Callable[[gym.Env, np.random.Generator], Any]
     episodes: int
-    seeds: int = 10
     exact: bool = True
 
     @property
@@ -102,10 +95,18 @@ class Task:
     def log(self, seed: int) -> ol.Dataset:
         return ol.collect(self.env, self.episodes, policy=self.logger(self.env, np.random.default_rng(seed)), seed=seed)
 
-    def score(self, policy: Any, episodes: int = 50) -> float:
+    @property
+    def trials(self) -> int:
+        """The episodes behind the less precise of the log's return and a policy's."""
+        return self.episodes if self.exact else 50
+
+    def logged(self, log: ol.Dataset) -> float:
+        return log.returns.mean()
+
+    def score(self, policy: Any) -> float:
         if self.exact:
             return ol.exact_value(policy, _with_model(self.make))
-        return ol.evaluate(policy, gym.vector.SyncVectorEnv([self.make] * episodes), episodes, seed=10**6).mean
+        return ol.evaluate(policy, gym.vector.SyncVectorEnv([self.make] * self.trials), self.trials, seed=10**6).mean
 
 
 @cache
@@ -127,19 +128,17 @@ TASKS = {
     "lake-down": Task("FrozenLake, 1,000, mostly down", LAKE, mostly_down, 1000),
     "lake8": Task("FrozenLake8x8, 100, noisy optimal", LARGE_LAKE, noisy_optimal, 100),
     "taxi": Task("Rainy Taxi, 1,000, noisy optimal", TAXI, noisy_optimal, 1000),
-    "sepsis": Task("ICU-Sepsis, 10,000, clinicians", sepsis, clinicians, 10_000, seeds=5),
-    "cartpole": Task("CartPole, 1,000, uniform", partial(gym.make, "CartPole-v1"), uniform, 1000, seeds=5, exact=False),
+    "sepsis": Task("ICU-Sepsis, 10,000, clinicians", sepsis, clinicians, 10_000),
+    "cartpole": Task("CartPole, 1,000, uniform", partial(gym.make, "CartPole-v1"), uniform, 1000, exact=False),
     "cartpole-few": Task("CartPole, 100, uniform", partial(gym.make, "CartPole-v1"), uniform, 100, exact=False),
-    "cartpole-noise": Task("CartPole with 8 columns of noise, 1,000, uniform", noisy_cartpole, uniform, 1000, 5, False),
-    "lander": Task(
-        "LunarLander, 200, noisy heuristic", partial(gym.make, "LunarLander-v3"), lander_heuristic, 200, 5, False
+    "cartpole-noise": Task(
+        "CartPole with 8 columns of noise, 1,000, uniform", noisy_cartpole, uniform, 1000, exact=False
     ),
     "mountaincar": Task(
         "MountainCar, 200, along the velocity",
         partial(gym.make, "MountainCar-v0"),
         along_velocity,
         200,
-        seeds=5,
         exact=False,
     ),
 }
