@@ -20,7 +20,7 @@ CONFIGS = {
 
 
 def train(data, method, seed, updates):
-    """The seconds of training, and the layers of the network that acts, with the scaling of its inputs."""
+    """The CPU seconds of training, and the layers of the network that acts, with the scaling of its inputs."""
     d3rlpy.seed(seed)
     inputs, actions, rewards = data["observations"], data["actions"], data["rewards"]
     mean, spread = 0.0, 1.0
@@ -40,9 +40,9 @@ def train(data, method, seed, updates):
         action_space=d3rlpy.ActionSpace.DISCRETE if discrete else d3rlpy.ActionSpace.CONTINUOUS,
         action_size=int(data["n_actions"]) if discrete else None,
     )
-    agent, start = CONFIGS[method].create(), time.perf_counter()
+    agent, start = CONFIGS[method].create(), time.process_time()
     agent.fit(dataset, updates, updates, logger_adapter=d3rlpy.logging.NoopAdapterFactory(), show_progress=False)
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     network = agent.impl.q_function[0] if discrete else agent.impl.policy
     tensors = [tensor for name, tensor in network.named_parameters() if "logstd" not in name]
     layers = {f"layer{index}": tensor.detach().numpy() for index, tensor in enumerate(tensors)}

@@ -10,7 +10,7 @@ from offline_linrl._spaces.allowed import spelled
 from offline_linrl._spaces.codec import Codec
 from offline_linrl._spaces.labels import Labels
 from offline_linrl._util import Array, InputError
-from offline_linrl._util.checks import MAX_ACTIONS, MAX_AMOUNTS, numeric, show
+from offline_linrl._util.checks import MAX_ACTIONS, numeric, show
 
 
 class Actions:
@@ -54,8 +54,8 @@ class Amounts(Actions):
 
     def __init__(self, space: Any) -> None:
         self.space, self.n, self.k = space, 1, math.prod(space.shape)
-        if not 0 < self.k <= MAX_AMOUNTS:
-            raise InputError(f"An action may have up to {MAX_AMOUNTS} amounts, but {space} has {self.k}. Use fewer.")
+        if not self.k:
+            raise InputError(f"An action needs at least one amount, but {space} has none. Give the space a shape.")
         self.labels = []
         self.low, self.high = (end.astype(np.float64).ravel() for end in (space.low, space.high))
 

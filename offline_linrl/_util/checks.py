@@ -13,7 +13,6 @@ from offline_linrl._util.arrays import Array
 from offline_linrl._util.errors import InputError
 
 MAX_ACTIONS = 1_000_000  # For a game, pairs of actions.
-MAX_AMOUNTS = 8  # The numbers in one action.
 MAX_WIDTH = 10_000_000  # The numbers in a stored observation.
 MAX_HORIZON = 1_000_000
 MAX_DENSE_DIMENSION = 10_000  # The side of a Gram matrix.
