@@ -73,7 +73,7 @@ def measure(task: Any, log: ol.Dataset, noise: float) -> Run:
     agent = ol.AdaptivePEVI(seed=0).fit(log)
     seconds = time.perf_counter() - start
     cloning = ol.BehaviorCloning().fit(log)
-    return Run(task.logged(log), task.score(cloning), task.score(agent), noise, seconds, agent.chosen_["candidate"])
+    return Run(task.logged(log), task.score(cloning), task.score(agent), noise, seconds, agent.chosen_["learner"])
 
 
 def run_named(name: str, seed: int) -> Run:

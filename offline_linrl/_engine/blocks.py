@@ -95,6 +95,10 @@ class Block:
         return own if self.there is self.here else own + self.there.cached_bytes
 
     @property
+    def n_states(self) -> int:
+        return len(self.there)
+
+    @property
     def pairs(self) -> Pairs:
         """The features of the pairs."""
         if self._pairs is None:

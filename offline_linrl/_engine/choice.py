@@ -12,6 +12,7 @@ from offline_linrl._engine.counts import Counts, counts_at
 from offline_linrl._runtime.cache import Identified
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array
+from offline_linrl._util.arrays import draw
 from offline_linrl.features._designs import Factor
 from offline_linrl.features._states import States
 from offline_linrl.policies._rules import one_hot
@@ -66,6 +67,17 @@ class Choice(ABC):
     @abstractmethod
     def policy(self, action_values: Any, states: States) -> Array:
         """The (C, n, own actions) probabilities of the player whom the pass serves."""
+
+    def actions(self, action_values: Any, states: States, rng: Any = None) -> Array:
+        """What a single agent plays: (n,) indices, or (n, k) amounts."""
+        if self.draws:
+            return draw(self.policy(action_values, states)[0], np.arange(len(states)), rng)
+        return np.asarray(greedy(*action_values.preferences(states))[0])
+
+    def merits(self, action_values: Any, states: States, options: States) -> Array:
+        """What a simpler policy should keep high, for (n, G) options: Q, or the state's lowest if never chosen."""
+        q, eligible = action_values.q(options)[0], action_values.preferences(states)[0]
+        return np.asarray(q if eligible is None else np.where(eligible, q, q.min(axis=1, keepdims=True)))
 
 
 class Greedy(Choice):

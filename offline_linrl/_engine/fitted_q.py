@@ -14,11 +14,11 @@ import numpy as np
 
 from offline_linrl._engine import tuning
 from offline_linrl._engine.backward import Backup, backward_pass, has_settled, next_values
-from offline_linrl._engine.behavior import behavior_policy
 from offline_linrl._engine.blocks import START, Block
 from offline_linrl._engine.choice import Stage, settled_steps
 from offline_linrl._engine.counts import counts_at
 from offline_linrl._engine.fixed_policy import FittedQ, FixedPolicy
+from offline_linrl._engine.overlap import overlap_at
 from offline_linrl._engine.regression import Fit, RowWeights, TowardMean, gram_of, weights_at
 from offline_linrl._engine.rows import Rows
 from offline_linrl._engine.sequential import centred_by_unit
@@ -57,10 +57,10 @@ class FittedQEvaluation:
 
     def _unpenalised(self, backup: Backup, fit: Fit) -> FittedQ:
         rows, step, (low, high) = backup.rows, backup.step, backup.rows.objective.bounds(backup.step)
-        if rows.layout.pooled and rows.objective.horizon > tuning.SELECTION_LOOK_AHEAD:
+        if rows.layout.pooled and rows.objective.horizon > tuning.LONG_HORIZON:
             low, high = rows.objective.bounds(0)  # A charge that grew with the steps left could not be extrapolated.
         behavior = (
-            behavior_policy(rows, step, self.target.behavior, self.target.pooled_rows) if self.target.behavior else None
+            overlap_at(rows, step, self.target.behavior, self.target.pooled_rows) if self.target.behavior else None
         )
         steady = backup.index < self.target.steady and self.target.player is None
         own = fit.centre, backup.index, fit.gram.factor, fit.row_weights, behavior, steady

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.behavior import BehaviorPolicy, LearnedBehavior
+from offline_linrl._engine.behavior.models import Behavior
 from offline_linrl._engine.choice import ActionValues, Choice
 from offline_linrl._engine.counts import Counts
+from offline_linrl._engine.overlap import Overlap
 from offline_linrl._engine.problem import Problem
 from offline_linrl._engine.regression import RowWeights
 from offline_linrl._runtime.cache import Identified, cached
@@ -26,7 +27,7 @@ class FittedQ(ActionValues):
     step: int
     weighted: Factor
     row_weights: RowWeights | None = None
-    behavior: BehaviorPolicy | None = None
+    behavior: Overlap | None = None
     steady: bool = False  # The policy is the same at this step and all before it.
 
     def q(self, states: States) -> Array:
@@ -86,7 +87,7 @@ class FixedPolicy(Identified, Choice):
     doubt: float = 0.0
     player: int | None = None
     steady: int = 0
-    behavior: LearnedBehavior | None = None
+    behavior: Behavior | None = None
     plausible: tuple[float, float] = (-np.inf, np.inf)
     pooled_rows: float = 0.0
     estimated: bool = False
@@ -100,7 +101,7 @@ class FixedPolicy(Identified, Choice):
         return _mixture(
             states,
             self,
-            q.behavior or BehaviorPolicy(q.factor, token=q.factor.token),
+            q.behavior or Overlap(q.factor, token=q.factor.token),
             None if q.steady else q,
         )
 
@@ -117,7 +118,7 @@ class FixedPolicy(Identified, Choice):
 
 
 @cached()
-def _mixture(states: States, target: FixedPolicy, logged: BehaviorPolicy, q: FittedQ | None) -> Mixture:
+def _mixture(states: States, target: FixedPolicy, logged: Overlap, q: FittedQ | None) -> Mixture:
     (counts, shares, unsupported), neutral = logged.counts(states), (target.outside == 0)[:, None, None]
     known = np.minimum(counts, 1) * (counts / (counts + target.doubt) if target.doubt else 1)
     known[unsupported] = 0

@@ -7,11 +7,14 @@ from typing import Any, cast
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.amounts import coarse, learn_amounts
+from offline_linrl._engine.amounts import coarse
 from offline_linrl._engine.backward import Backup, backward_pass
+from offline_linrl._engine.behavior.learning import learn_behavior
+from offline_linrl._engine.behavior.models import Behavior
 from offline_linrl._engine.choice import ActionValues, Greedy
 from offline_linrl._engine.fixed_policy import FittedQ
 from offline_linrl._engine.problem import Problem
+from offline_linrl._engine.products import LearnedAmounts
 from offline_linrl._engine.regression import Fit
 from offline_linrl._engine.sample import DatasetSample, bounded
 from offline_linrl._engine.screening import first_metric, screen_values, with_screened
@@ -20,9 +23,7 @@ from offline_linrl._util import Array
 from offline_linrl.data._episodes import Episodes
 from offline_linrl.features import Learned, RandomFourier
 from offline_linrl.features._kernel import Metric, principal
-from offline_linrl.features._products import LearnedAmounts
 from offline_linrl.features._states import States
-from offline_linrl.features._usual import LoggedAmounts
 from offline_linrl.solvers._planning import best
 
 
@@ -31,17 +32,8 @@ def has_few_inputs(problem: Problem) -> bool:
     return (
         problem.generic
         and not problem.spaces.amounts
-        and cast(RandomFourier, problem.features)._n_inputs <= tuning.FOURIER_INPUTS
+        and cast(RandomFourier, problem.features)._n_inputs <= tuning.FEW_INPUTS
     )
-
-
-def wants_even_resolution(problem: Problem) -> bool:
-    """Whether, on a long task, learning the features dropped no input and found next to no noise."""
-    features = cast(Learned, problem.features)
-    if problem.horizon < tuning.STATIONARY_FROM or not len(features._kernels[0].weights):
-        return False
-    squares = np.max([kernel.weights**2 / np.mean(kernel.weights**2) for kernel in features._kernels], axis=0)
-    return bool(squares.min() >= tuning.FADED and features._ridges[1] <= tuning.NOISELESS_RIDGE)
 
 
 def with_learned_features(problem: Problem, always: bool = False) -> Problem:
@@ -59,8 +51,7 @@ def with_learned_metric(problem: Problem, pooled: bool = False, most: int | None
     if not features._learns_metric:
         return problem
     if problem.spaces.amounts:
-        logged = learn_amounts(problem.dataset)
-        return with_learned_amounts(problem, coarse(problem, logged), logged, pooled)
+        return with_learned_amounts(problem, learn_behavior(problem.dataset), pooled)
     sample = problem.on(bounded(problem.dataset, tuning.METRIC_ROWS), local=True)
     episodes, n_actions = sample.dataset._whole(), problem.spaces.n_actions
     inputs = features._inputs(episodes.states[episodes.origins()])
@@ -94,12 +85,10 @@ def with_learned_metric(problem: Problem, pooled: bool = False, most: int | None
     return problem.under(features._with_metrics(*metrics, most, ridges))
 
 
-def with_learned_amounts(problem: Problem, view: Problem, logged: LoggedAmounts, pooled: bool) -> Problem:
+def with_learned_amounts(problem: Problem, logged: Behavior, pooled: bool) -> Problem:
     """The problem under features whose metrics are learned on its `coarse` view."""
-    view = with_learned_metric(view, pooled, tuning.AMOUNT_FEATURES)
+    view = with_learned_metric(coarse(problem, logged), pooled, tuning.AMOUNT_FEATURES)
     states = cast(Learned, view.features)
-    if (count := len(states._kernels[0].weights)) <= tuning.FOURIER_INPUTS and wants_even_resolution(view):
-        states = states._with_metrics(even := Metric.diagonal(np.ones(count)), even, tuning.AMOUNT_FEATURES)
     return problem.under(
         LearnedAmounts.over(states, problem.spaces, logged, DatasetSample(view.dataset).states()[::20])
     )

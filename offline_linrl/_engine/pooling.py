@@ -4,7 +4,9 @@ import numpy as np
 
 from offline_linrl._display import progress
 from offline_linrl._engine import tuning
-from offline_linrl._engine.amounts import coarse, learn_amounts
+from offline_linrl._engine.amounts import coarse
+from offline_linrl._engine.behavior.learning import learn_behavior
+from offline_linrl._engine.behavior.models import Behavior
 from offline_linrl._engine.blocks import Block
 from offline_linrl._engine.counts import counts_at
 from offline_linrl._engine.problem import Problem
@@ -16,19 +18,22 @@ from offline_linrl.solvers._ridge import factorise
 
 
 @progress.stage("Comparing the steps", 0.1)
-def can_pool(problem: Problem) -> bool:
+def can_pool(problem: Problem, behavior: Behavior | None = None) -> bool:
     """False if one regression a step would predict rewards or next states clearly better than one for all.
 
     The pooled regression's residuals are regressed on each step's features. What that explains, less what
     noise would, estimates the squared bias of pooling; what noise would explain is the price of not pooling.
+    Amounts are grouped by the `behavior` model, which is fitted if it is not given.
     """
+    if problem.transitions or problem.horizon == 1:
+        return True
     if problem.spaces.amounts:
-        problem = coarse(problem, learn_amounts(problem.dataset))
+        problem = coarse(problem, behavior or learn_behavior(problem.dataset))
     if problem.features._approximate and problem.dataset.n_steps > tuning.POOLING_ROWS:
         problem = problem.on(bounded(problem.dataset, tuning.POOLING_ROWS, tuning.POOLING_EPISODES), local=True)
     reached = np.cumsum(np.bincount(problem.dataset.lengths, minlength=problem.horizon + 1)[:0:-1])[::-1]
     usable = np.count_nonzero(reached >= tuning.POOLING_EPISODES)
-    if problem.transitions or usable < 2 or usable < problem.horizon / 4:  # Most steps would have no data.
+    if usable < 2 or usable < problem.horizon / 4:  # Most steps would have no data.
         return True
     approximate = problem.features._approximate
     steps = np.unique(np.linspace(0, usable - 1, tuning.POOLING_STEPS[approximate]).round()).astype(int)

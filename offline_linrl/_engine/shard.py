@@ -126,7 +126,7 @@ class Shard:
         for chunk in dataset._chunks(budget.chunk_bytes):
             own = None if only_steps is None else only_steps[done : done + chunk.n_episodes]
             for group, block in layout.blocks(chunk, first + done, own):
-                slot = _Slot(block, heavy=len(block.there) * layout.state_floats >= _THREADED_FLOATS)
+                slot = _Slot(block, heavy=block.n_states * layout.state_floats >= _THREADED_FLOATS)
                 size = block.nbytes
                 if budget.rows.take(size):
                     held += size

@@ -4,7 +4,6 @@
 ONE_HOT_RIDGE = 1e-7  # Only keeps unseen pairs finite.
 EXACT_RIDGE = 1e-3  # Of the weakest feature's mean square: more would bias features that can fit exactly.
 APPROXIMATE_RIDGE = 1e-2  # These have a known scale. Less lets directions that are barely seen blow up.
-BEHAVIOR_RIDGE = 1.0  # More smooths the logged policy toward even chances; less follows its noise.
 
 # Pooled passes. In both, more exactness costs time; `approximate` features cannot repay as much of it.
 SETTLED = {True: 1e-3, False: 1e-6}  # The relative change of the weights at which a pass stops.
@@ -20,21 +19,39 @@ POOLING_ROWS = 60_000  # The sample for the test of pooling on approximate featu
 VARIANCE_PRIOR_ROWS = 2.0  # The pull from a local variance to the pooled one. Less trusts two lucky rows.
 VARIANCE_FLOOR = 0.005  # Of the pooled variance, and its inverse is the ceiling: bounds any one row's weight.
 
-# The adaptive penalty.
+# Which learner. The anchored one is safer, and the exact one gains more where the log covers the actions.
+STEERING = 5.0  # Nats in an episode, from which a log counts as keeping away from some actions' consequences.
+SEARCHED_AMOUNTS = 2  # With more, rows are too thin in a state's box of actions for a search.
+SEARCHED_STEPS = 30  # Over more, a search's errors compound, unless the inputs are few.
+
+# The exact learner.
+RADIUS = {True: 0.25, False: 0.4}  # Standard errors to subtract, by whether features are learned, and so shrunk.
+DOUBT = 0.15  # Imaginary rows at the worst value. More shuns long paths.
+TRUST_EPISODES = 1000  # Over the episodes: the most trust in the log's habits. More suits skill, and less a bad habit.
+LEARNED_TRUST = 0.5  # The same on learned features, which share rows between states.
+AMOUNT_LEAN = 0.02  # Enough to choose among amounts that look alike.
 WORST_TARGET_ROWS = 20  # With fewer, the worst target seen says little of the worst there is.
 SHRINKAGE = 0.05  # The share of the empirical Bayes pull to a state's mean. All of it would blur small, real gaps.
 MAX_SHRINKAGE_ROWS = 20.0  # Where actions look alike, more would drown the data.
-LEAN_ROWS = 100  # Frequencies are smoothed as if from at most this many rows, which bounds the lean.
+SOFTNESS = 0.8  # Times the squared share of the horizon that episodes do not reach, where greedy backups run wild.
 
-# Candidates, as (radius, doubt, lean, softness); the first is the default. Approximate features err most where data
-# is thin and gain from a soft backup. With the others, estimates are unbiased and only noise needs guarding against.
-EXACT_CAUTIONS = {"balanced": (0.4, 0.15), "imitative": (1.0, 0.3, 3.0), "bold": ()}
-APPROXIMATE_CAUTIONS = {
-    "balanced": (0.0, 0.85, 0.0, 0.15),
-    "imitative": (0.0, 0.0, 3.0, 1.0),
-    "bold": (0.5, 0.03),
-    "wary": (0.0, 0.0, 30.0, 1.0),  # Not scored: the last resort.
-}
+# The anchored learner.
+TILT_RADIUS = 3.0  # Standard errors in the temperature. Less follows noise.
+REACH = 15.0  # Over the root of the log's steering: the most tilt. More gains on poor logs, and topples good ones.
+TRACE = 0.95  # V-trace's λ: the bias of the values against the noise of the returns.
+HIGHEST_RATIO = 2.0  # Of the policy's chance of an action to the log's: the same trade.
+IMPROVEMENTS, BACKUPS = 5, 8  # Of the policy, and of its values before each. More cost time.
+VALUE_RIDGE = 0.3  # Neighbouring rows share their returns, so marginal likelihood would choose too little.
+LONG_HORIZON = 200  # The most steps that pooled values look ahead: late rewards against noise.
+BEST_STYLES, STYLE_MARGIN = 0.9, 0.5  # Episodes stay if within so many deviations of luck from this quantile.
+
+# Landmarks, and the model of the behavior policy.
+VALUE_LANDMARKS, BEHAVIOR_LANDMARKS, FEW_LANDMARKS = 400, 800, 200  # Detail against time. Few serve for checks.
+LANDMARK_ROWS, LANDMARK_INPUTS, LANDMARK_ROUNDS = 15_000, 200, 2  # Of learning their metric, at a cost in time.
+RARE_SHARE = 0.1  # Of the usual. A rarer action's advantage fades, and a rarer offset has no say in the mode.
+LEAST_SCALE = 0.2  # Of the mean: a floor under a spread that is fitted state by state.
+NOISE_RIDGE = 10.0  # Of the regression of squared residuals, which are noisy themselves.
+HISTOGRAM_KNOTS = 8  # More follow clipped noise more closely, on fewer rows each.
 
 # Games.
 GAME_CAUTIONS = {"balanced": 1.0, "wary": 2.0, "none": 0.0}
@@ -52,21 +69,8 @@ SEARCH_FLOATS = 300  # What a state's grid takes in memory.
 SEARCH_WORK = 1_000_000  # Beyond this many rows times steps times amounts, backups take the grid's maximum as it is.
 AMOUNT_LEVELS = 5  # One amount is cut into so many actions, to learn which columns matter and whether to pool.
 AMOUNT_FEATURES = 200  # In each set. The search reads them once a state, so that long tasks can afford them too.
-AMOUNT_CAUTIONS = {"balanced": (0.25, 0.0, 0.02), "imitative": (0.25, 0.0, 2.0, 1.0), "bold": ()}
-AMOUNT_BACKUPS, AMOUNT_WORK = 100, 6_000_000  # A pooled pass's look-ahead, and its rows times steps times amounts.
-IMITATIVE_BACKUPS = 30  # The same look-ahead where the log is imitated: more lets its errors grow.
-AMOUNT_SKILL = 0.25  # A long task is imitated if the state explains this share of the amounts' variance.
 SUPPORTED_SHARE, SUPPORTED_ROWS = 0.006, 4  # The least in a bin of offsets, for its amounts to be chosen.
 WINDOW_SHARE = 0.3  # Of a normal log, that counts as near a policy that plays its centre: noise against smoothing.
-
-# Selection.
-SELECTION_EPISODES = 10  # With fewer, held-out scores are noise, and the default is taken.
-SELECTION_MARGIN = 2.0  # Standard errors by which to beat the default. Less picks lucky candidates.
-IMITATION_MARGIN = 0.5, 11.0  # Imitation may trail by a + b/√episodes errors: the less data, the more the log is worth.
-SELECTION_LOOK_AHEAD = 200  # Of pooled passes that only serve to choose: time against far-off rewards.
-STATIONARY_FROM = 30  # From this horizon on, a pooled candidate is judged by its first step's policy, to save time.
-SELECTION_DOUBT = {True: 0.3, False: 1.0}  # By `approximate`: imaginary rows outside the data, against lucky pairs.
-CONCENTRATION = {True: 0.25, False: 0.4}  # The same: how far from even to certain a log must be to count as skilled.
 
 # The test for pooling steps.
 POOLING_PROBES = 4  # Random functions of the next state: time against changes that go unseen.
@@ -81,10 +85,6 @@ POOLING_LUMPINESS = 4  # A few pairs may hold most of a table's noise, which lea
 
 # The model of the logged policy.
 BEHAVIOR_ROWS, BEHAVIOR_CELLS = 40_000, 4_000_000  # The sample, in rows and in rows times actions.
-BEHAVIOR_FEATURES = 120  # Time against sharp rules.
-BEHAVIOR_FEW_INPUTS = 8  # To act by, so few get one round: more would fade inputs that are seldom but vitally used.
-BEHAVIOR_TARGETS = 16  # The commonest actions, which shape the metric.
-BEHAVIOR_GROUPS = 4  # Stretches of the horizon with a policy of their own, if steps are not pooled.
 BEHAVIOR_EVIDENCE = 3.0  # The log Bayes factor from which the log counts as looking at the state.
 STATE_RATIO_RIDGE = 1.0  # Of the ratio of a policy's visits to the log's: its noise against its bias.
 RENORMALISATION = 2.0  # The most by which a step's weights are scaled up to their due total.
@@ -138,12 +138,4 @@ SCREENING_PAIRS, SCREENING_ROWS = 500, 10_000  # Pairs of inputs to try, and on 
 SCREENING_CHANCE, SCREENING_CEILING = 2.0, 30.0  # Scores below the first are noise; the second bounds a head start.
 SCREENING_CLEAR = 6.0  # A score that chance does not give, even among hundreds of columns.
 SCREENING_DISCOUNT = 0.8  # Nearer 1 sees later outcomes, under more noise.
-LEARNED_RADIUS = 0.25  # Shrinkage already discounts thin evidence; more would give up small gains.
-SOFTNESS = 0.8  # Times the squared share of the horizon that episodes do not reach, where greedy backups run wild.
-# Fourier features are taken instead on long tasks with at most so many inputs and at least so many rows an action,
-# if no input's squared weight fades below this share of the mean, and the values need no more than this ridge.
-FOURIER_INPUTS, FOURIER_ROWS, FADED, NOISELESS_RIDGE = 6, 5000, 0.05, 0.04
-SELECTION_ROWS, SELECTION_WORK = 100_000, 8_000_000  # The sample to choose on, in rows and in rows times look-ahead.
-RUNAWAY_EPISODES = 10  # A score beyond every logged return must be as precise as the mean of so many, to be believed.
-EXACT_FALLBACK_MARGIN = 3.0  # Standard errors by which a pessimistic score on exact features may trail the log.
-FALLBACK_MARGIN = 1.0  # Standard errors by which to beat the log, or else copy it. More gives up real gains.
+FEW_INPUTS = 6  # So many can be covered by rows, and by Fourier features.

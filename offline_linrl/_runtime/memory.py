@@ -62,6 +62,8 @@ class Budget:
         How much data to read at once. Cutting it into blocks takes several times as much.
     block_floats
         The size of the arrays that one block needs while it is worked on.
+    sample_bytes
+        For the features of a sample, to which the behavior policy is fitted before the rows are read.
     rows : Allowance
         For blocks of rows. Those beyond it wait in a temporary file.
     features : Allowance
@@ -71,4 +73,5 @@ class Budget:
     def __init__(self, limit: int, feature_bytes: int = 0) -> None:
         self.chunk_bytes = min(limit // 48, 2**25)
         self.block_floats = min(limit // 256, 2**21)
+        self.sample_bytes = limit // 3
         self.rows, self.features = Allowance(limit // 5), Allowance(max(limit // 3, feature_bytes))

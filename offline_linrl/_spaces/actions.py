@@ -1,7 +1,8 @@
-"""One player's actions, to and from indices or amounts."""
+"""One player's actions, finite or continuous, behind one interface."""
 
 import math
-from typing import Any
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
 
 import numpy as np
 from gymnasium import Space, spaces
@@ -10,11 +11,80 @@ from offline_linrl._spaces.allowed import spelled
 from offline_linrl._spaces.codec import Codec
 from offline_linrl._spaces.labels import Labels
 from offline_linrl._util import Array, InputError
+from offline_linrl._util.arrays import standardised
 from offline_linrl._util.checks import MAX_ACTIONS, numeric, show
 
+_MOST_FLAGS = 16
 
-class Actions:
-    """Numbers the actions of a finite space from 0. `labels[i]` is action i as the user knows it."""
+
+class ActionSpace(ABC):
+    """An action has two forms. Users see a member of `space`. Datasets and agents hold its index: a number from 0 if
+    the space is finite, and else its k amounts.
+
+    Attributes
+    ----------
+    n, labels
+        The number of actions and each one as the user knows it. Amounts count as one action, with no labels.
+    shape, dtype
+        Of an index.
+    highest_chance
+        Of a logged action: 1 for a probability, and no bound for a density.
+    format_version
+        The lowest of a file that can hold such actions.
+    """
+
+    space: Any
+    n: int
+    labels: list[Any]
+    shape: tuple[int, ...]
+    dtype: ClassVar[type]
+    highest_chance: ClassVar[float]
+    format_version: ClassVar[int]
+
+    def empty(self, count: int) -> Array:
+        """Room for so many indices."""
+        return np.empty((count, *self.shape), self.dtype)
+
+    @abstractmethod
+    def index(self, action: Any) -> Any: ...
+
+    @abstractmethod
+    def indices(self, actions: Any) -> Array: ...
+
+    @abstractmethod
+    def member(self, index: Any) -> Any: ...
+
+    @abstractmethod
+    def members(self, indices: Array) -> Array: ...
+
+    @abstractmethod
+    def clip(self, indices: Array) -> Array:
+        """The nearest indices that belong to the space."""
+
+    @abstractmethod
+    def some(self, count: int) -> Array:
+        """Indices from all over the space."""
+
+    @abstractmethod
+    def flattened(self, indices: Array) -> Array:
+        """As the rows of the space's `Codec`."""
+
+    @abstractmethod
+    def as_targets(self, indices: Array, allowed: Array | None) -> Array:
+        """(n, C) columns of about one size that tell the actions apart, for a regression."""
+
+    @abstractmethod
+    def also_called(self, names: Any) -> None:
+        """Accept these names for the actions, in their order."""
+
+    @abstractmethod
+    def check_maskable(self, masks: Any) -> None: ...
+
+
+class Actions(ActionSpace):
+    """A finite space."""
+
+    shape, dtype, highest_chance, format_version = (), np.intp, 1 + 1e-9, 1
 
     def __init__(self, space: Space[Any]) -> None:
         self.space, self.n = space, count_actions(space)
@@ -48,24 +118,52 @@ class Actions:
     def indices(self, actions: Any) -> Array:
         return self._codec.index(self._codec.encode_each(actions, "actions"))
 
+    def member(self, index: Any) -> Any:
+        return self.labels[index]
 
-class Amounts(Actions):
-    """The actions of a Box. One is held as its k numbers, wherever a finite action is held as its index."""
+    def members(self, indices: Array) -> Array:
+        return np.asarray(self.array[indices])
+
+    def clip(self, indices: Array) -> Array:
+        return np.asarray(np.minimum(np.maximum(indices, 0), self.n - 1))
+
+    def some(self, count: int) -> Array:
+        return np.linspace(0, self.n - 1, count).astype(np.intp)
+
+    def flattened(self, indices: Array) -> Array:
+        return np.asarray(self._codec.listed()[indices])
+
+    def check_maskable(self, masks: Any) -> None:
+        pass
+
+    def as_targets(self, indices: Array, allowed: Array | None) -> Array:
+        """A flag for each of the commonest, less its chance under a uniform choice."""
+        common = np.argsort(-np.bincount(indices, minlength=self.n), kind="stable")[:_MOST_FLAGS]
+        flags: Array = 1.0 * (indices[:, None] == common)
+        return flags if allowed is None else flags - allowed[:, common] / allowed.sum(axis=1, keepdims=True)
+
+
+class Amounts(ActionSpace):
+    """A Box of k numbers."""
+
+    dtype, highest_chance, format_version = np.float64, np.inf, 2
 
     def __init__(self, space: Any) -> None:
         self.space, self.n, self.k = space, 1, math.prod(space.shape)
         if not self.k:
             raise InputError(f"An action needs at least one amount, but {space} has none. Give the space a shape.")
-        self.labels = []
+        self.labels, self.shape = [], (self.k,)
         self.low, self.high = (end.astype(np.float64).ravel() for end in (space.low, space.high))
 
-    def members(self, amounts: Array) -> Array:
-        """(n, k) amounts as n members of the space."""
-        own = np.round(amounts) if self.space.dtype.kind in "iub" else amounts  # type: ignore[union-attr]
-        return np.asarray(self.clip(own), self.space.dtype).reshape(len(amounts), *self.space.shape)  # type: ignore[misc]
+    def member(self, index: Any) -> Any:
+        return self.members(index[None])[0, ...]
 
-    def clip(self, amounts: Array) -> Array:
-        return np.asarray(np.minimum(np.maximum(amounts, self.low), self.high))
+    def members(self, indices: Array) -> Array:
+        own = np.round(indices) if self.space.dtype.kind in "iub" else indices
+        return np.asarray(self.clip(own), self.space.dtype).reshape(len(indices), *self.space.shape)
+
+    def clip(self, indices: Array) -> Array:
+        return np.asarray(np.minimum(np.maximum(indices, self.low), self.high))
 
     def read(self, actions: Any, name: str = "actions") -> Array:
         """Any number of actions as (n, k) amounts."""
@@ -95,6 +193,23 @@ class Amounts(Actions):
                 "the space."
             )
         return self.clip(amounts)
+
+    def some(self, count: int) -> Array:
+        ends = np.array([self.low, self.high])
+        low, high = self.clip(np.where(np.isinf(ends), np.sign(ends), ends))
+        return np.linspace(low, high, count)
+
+    def flattened(self, indices: Array) -> Array:
+        return indices
+
+    def also_called(self, names: Any) -> None:
+        pass
+
+    def check_maskable(self, masks: Any) -> None:
+        raise InputError(f"Amounts have no action masks, but found {show(masks)}. Leave them out.")
+
+    def as_targets(self, indices: Array, allowed: Array | None) -> Array:
+        return standardised(indices)
 
     def require_bounds(self, purpose: str) -> None:
         if not np.isfinite(self.high - self.low).all():

@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from offline_linrl._spaces import serial
-from offline_linrl._spaces.actions import Actions, Amounts, check_count, count_actions
+from offline_linrl._spaces.actions import Actions, ActionSpace, Amounts, check_count, count_actions
 from offline_linrl._spaces.joint import Together, Turns
 from offline_linrl._spaces.observations import Observations
 from offline_linrl._spaces.players import OBSERVATION, Players
@@ -30,8 +30,12 @@ class Spaces(Observations):
         For the state: the observation without its step, if it has one.
     shape : tuple of int
         The number of actions of each player.
+    actions : tuple of ActionSpace
+        Each player's.
+    action : ActionSpace
+        The first player's, which also says how a joint index is held.
     amounts : Amounts or None
-        If the action is a Box. It then counts as one action, and its "index" is its numbers.
+        The same if it is a Box, for the methods that only continuous actions have.
     players : Players
         Meaningful only if `game`.
     schema : Schema or None
@@ -51,8 +55,11 @@ class Spaces(Observations):
         self.asked_in_turn = self.turns
         self.joint = (Turns if self.turns else Together)(tuple(map(count_actions, action_spaces)))
         check_count(self.joint.n)
-        self.actions = tuple((Amounts if isinstance(own, spaces.Box) else Actions)(own) for own in action_spaces)
-        self.amounts = next((own for own in self.actions if isinstance(own, Amounts)), None)
+        self.actions: tuple[Any, ...] = tuple(
+            (Amounts if isinstance(own, spaces.Box) else Actions)(own) for own in action_spaces
+        )
+        self.action: ActionSpace = self.actions[0]
+        self.amounts: Amounts | None = next((own for own in self.actions if isinstance(own, Amounts)), None)
         if self.amounts and self.game:
             raise InputError(
                 f"A game's actions must be discrete, but one player's are the amounts {self.amounts.space}. Group "
@@ -92,10 +99,8 @@ class Spaces(Observations):
 
     def label(self, index: Any) -> Any:
         """The action with this joint index; with two players, a pair."""
-        if self.amounts:
-            return self.amounts.members(index[None])[0, ...]
         if len(self.actions) == 1:
-            return self.actions[0].labels[index]
+            return self.action.member(index)
         if self.turns:
             return self.actions[int(index >= self.shape[0])].labels[index - self.shape[0] * (index >= self.shape[0])]
         first, second = divmod(index, self.shape[1])
@@ -108,19 +113,23 @@ class Spaces(Observations):
 
     def arguments(self, indices: Array) -> list[Array]:
         """The same as an array for each player; with turns, one of the movers' actions."""
-        if self.amounts:
-            return [self.amounts.members(indices)]
         if self.turns:
             return [np.concatenate([actions.array for actions in self.actions])[indices]]
-        return [actions.array[part] for actions, part in zip(self.actions, self.joint.split(indices), strict=True)]
+        return [actions.members(part) for actions, part in zip(self.actions, self.split(indices), strict=True)]
+
+    def split(self, indices: Array) -> Sequence[Array]:
+        """Each player's own indices, with -1 where it waits."""
+        return self.joint.split(indices) if self.game else [indices]
+
+    def holds(self, indices: Array) -> bool:
+        """Whether all of these are (joint) indices of actions."""
+        if self.game:
+            return bool(indices.min() >= 0 and indices.max() < self.n_actions)
+        return bool(np.isclose(indices, self.action.clip(indices), rtol=1e-6, atol=0).all())
 
     def some_actions(self, count: int) -> Array:
         """Indices or amounts from all over the action space."""
-        if self.amounts:
-            ends = np.array([self.amounts.low, self.amounts.high])
-            low, high = self.amounts.clip(np.where(np.isinf(ends), np.sign(ends), ends))
-            return np.linspace(low, high, count)
-        return np.linspace(0, self.n_actions - 1, count).astype(np.intp)
+        return np.linspace(0, self.n_actions - 1, count).astype(np.intp) if self.game else self.action.some(count)
 
     @property
     def amount_names(self) -> list[str]:
@@ -205,8 +214,7 @@ class Spaces(Observations):
     def flags(self, mask: Any, size: int | None = None) -> Array:
         """A mask as a new (1, ΣA) bool array, or one of another size."""
         flags, size = np.array(mask), size or sum(self.shape)
-        if self.amounts:
-            raise InputError(f"Amounts have no action mask, but found {show(mask)}. Leave it out.")
+        self.action.check_maskable(mask)
         if flags.shape != (size,) or flags.dtype.kind not in "iubf" or flags.max() > 1:
             raise InputError(f"An action mask needs one flag, 0 or 1, for each of {size} actions, but is {show(mask)}.")
         return flags.astype(bool, copy=False)[None]

@@ -134,3 +134,18 @@ def size_of(thing: Any) -> int:
     if isinstance(thing, tuple | list):
         return sum(map(size_of, thing))
     return int(thing.nbytes if hasattr(thing, "nbytes") else 2 * thing.data.nbytes if hasattr(thing, "indptr") else 0)
+
+
+def prefixed(word: str, arrays: dict[str, Array]) -> dict[str, Array]:
+    return {f"{word}_{name}": array for name, array in arrays.items()}
+
+
+def within(word: str, arrays: dict[str, Array]) -> dict[str, Array]:
+    return {name.removeprefix(f"{word}_"): array for name, array in arrays.items() if name.startswith(f"{word}_")}
+
+
+def standardised(columns: Array) -> Array:
+    """With mean 0 and variance 1. A column that varies only by rounding becomes 0."""
+    spread = columns.std(axis=0)
+    varies = spread > 1e-12 * np.abs(columns).max(axis=0)
+    return np.asarray((columns - columns.mean(axis=0)) / np.where(varies, spread, np.inf))

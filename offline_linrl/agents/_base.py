@@ -16,7 +16,7 @@ from offline_linrl._runtime.threads import slices
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, InputError, PathLike, checks
 from offline_linrl._util.registry import built_in
-from offline_linrl.agents._rules import AgentAmounts, AgentRule
+from offline_linrl.agents._rules import AgentRule
 from offline_linrl.agents._saving import AGENTS, pack_penalised, unpack_penalised
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import Data, as_dataset
@@ -301,7 +301,12 @@ class Agent(ABC):
         return step
 
     def _rule(self, spaces: Spaces) -> Rule:
-        return AgentAmounts(self) if self._own_spaces().amounts else AgentRule(self)
+        return AgentRule(self)
+
+    def _try_out(self, states: States, stage: int) -> None:
+        """Raise if the model cannot act, as that of a damaged file may not."""
+        if not np.isclose(self._probabilities(states, stage).sum(), 1):
+            raise ValueError("the model gives no probabilities")
 
     def _review(self, problem: Problem) -> None:  # noqa: B027
         """Warn of what looks wrong with the fit."""
@@ -321,8 +326,6 @@ class Agent(ABC):
 
     def _support(self, states: States, stage: int) -> Array:
         """The (n,) least rows' worth of data behind what it plays."""
-        if states.spaces.amounts:
-            return self._counts(states.at(self._passes[0][stage].policy(states)[0][:, None]), stage)[:, 0]
         chances = self._probabilities(states, stage)
         least = (
             chances.max(axis=1, keepdims=True)

@@ -2,22 +2,22 @@
 
 import difflib
 import re
-from typing import Any, cast
+from typing import Any
 
-import numpy as np
-
-from offline_linrl._util import Array, InputError, PathLike, checks
+from offline_linrl._util import Array, InputError, PathLike
 from offline_linrl._util.files import as_path
 from offline_linrl.agents._adaptive.agents import AdaptivePEVI, AdaptivePMVI
 from offline_linrl.agents._base import Agent
 from offline_linrl.agents._cloning import BehaviorCloning
+from offline_linrl.agents._legacy.behavior import StoredAmounts
 from offline_linrl.agents._paper.games import PMVI, LinPMVIADV, LinPMVIADVPlus
 from offline_linrl.agents._paper.single import LSVI, PEVI, VAPVI, LinPEVIADV, LinPEVIADVPlus
 from offline_linrl.agents._saving import AGENTS
 from offline_linrl.agents._tree import PolicyTree
 from offline_linrl.data._header import Header
 from offline_linrl.data._storage import hdf5
-from offline_linrl.features import FeatureMap, FromFunction, _catalog
+from offline_linrl.features import FeatureMap, FromFunction, Learned, _catalog
+from offline_linrl.features._landmarks import Landmarks
 from offline_linrl.features._states import States
 
 AGENTS.add(AdaptivePEVI, AdaptivePMVI, BehaviorCloning, LSVI, PEVI, LinPEVIADV, LinPEVIADVPlus, VAPVI)
@@ -53,6 +53,8 @@ def load_agent(path: PathLike, features: FeatureMap | None = None) -> Any:
         record = reader.header
         header, arrays = Header.restore(record, None, reader.size), reader.group("features")
         stored = _catalog.unpack(record["features"], arrays)
+        if type(stored) is Learned and "products" in arrays:
+            stored = StoredAmounts(stored.n_features, stored.seed)
         kind = (
             PolicyTree
             if record["agent"] == "PolicyTree" and "module" not in record
@@ -72,6 +74,8 @@ def load_agent(path: PathLike, features: FeatureMap | None = None) -> Any:
         fitted = given._fit(header.spaces, arrays)
         with hdf5.reading(path, "agent"):
             _complete(agent, header, fitted, seen, *model)
+    elif isinstance(stored, Landmarks):  # They took the place of any that were given.
+        stored = None
     elif given is not None and not _catalog.same_features(given, stored):
         raise InputError(f"{path}: the agent was fitted with {stored!r}, not {given!r}. Leave out features=.")
     agent.features = (stored or given) if features_given else None
@@ -87,7 +91,4 @@ def _complete(
     rows = header.spaces.codec.low[None]
     states = States(rows, header.spaces.legal(rows, None), features)
     for step in (0, header.horizon - 1):
-        if header.spaces.amounts:
-            checks.finite("Its amounts", cast(Any, agent)._choices(states, agent._stage(step)))
-        elif not np.isclose(agent._probabilities(states, agent._stage(step)).sum(), 1):
-            raise ValueError("the model gives no probabilities")
+        agent._try_out(states, agent._stage(step))

@@ -23,5 +23,4 @@ class AgentRule(Rule):
 
 class AgentAmounts(AmountRule, AgentRule):
     def amounts(self, states: States, step: int) -> Array:
-        stage = self.agent._passes[0][self.agent._stage(step)]
-        return np.asarray(stage.policy(states.under(self.agent.features_))[0])
+        return np.asarray(self.agent._choices(states.under(self.agent.features_), self.agent._stage(step)))

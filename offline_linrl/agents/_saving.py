@@ -12,7 +12,7 @@ from offline_linrl._engine.footprint import Passes, check_room
 from offline_linrl._engine.penalty import Elliptical, PenalisedQ
 from offline_linrl._engine.search import Search
 from offline_linrl._util import Array, InputError
-from offline_linrl._util.arrays import distinct_rows, narrowed
+from offline_linrl._util.arrays import distinct_rows, narrowed, prefixed, within
 from offline_linrl._util.registry import Registry
 from offline_linrl.features import FeatureMap
 from offline_linrl.features._designs import Factor
@@ -72,14 +72,6 @@ def unpack_supports(arrays: dict[str, Array], states: Array, features: FeatureMa
         support = Support(own, pairs["actions"][step], pairs["weights"][step])
         factors.append(LowRankFactor(SupportSum.of(support, features), spaces.n_actions, ridge))
     return factors
-
-
-def prefixed(word: str, arrays: dict[str, Array]) -> dict[str, Array]:
-    return {f"{word}_{name}": array for name, array in arrays.items()}
-
-
-def within(word: str, arrays: dict[str, Array]) -> dict[str, Array]:
-    return {name.removeprefix(f"{word}_"): array for name, array in arrays.items() if name.startswith(f"{word}_")}
 
 
 def pack_sides(passes: list[dict[str, Array]]) -> dict[str, Array]:

@@ -100,13 +100,10 @@ class _Grower:
         ).swapaxes(0, 1)
 
     def _scored(self, states: States, rows: Array, step: int) -> Array:
-        """Each option's value, and its score: the same, but the state's lowest if the agent would not consider it."""
+        """Each option's value, and its merit to the agent."""
         states, stage = states.under(self.agent.features_), self.agent._stage(step)
         options = states.at(np.tile(self.amounts, (len(states), 1, 1))) if self.spaces.amounts else states
-        q, open_ = self.agent._q(options, stage), self.agent._considered(states, options, stage)
-        scores = np.where(
-            open_, q, q.min(axis=1, keepdims=True) - np.ptp(q, axis=1, keepdims=True) * bool(self.spaces.amounts)
-        )
+        q, scores = self.agent._q(options, stage), self.agent._merits(states, options, stage)
         if states.masks is not None:  # A leaf has other actions to fall back on.
             scores = np.where(
                 states.masks, scores, (np.vecdot(scores, states.masks) / states.masks.sum(axis=1))[:, None]

@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from offline_linrl._engine.choice import greedy
-from offline_linrl._util import Array, InputError
-from offline_linrl._util.arrays import draw
+from offline_linrl._spaces import Spaces
+from offline_linrl._util import Array, InputError, checks
 from offline_linrl._util.checks import show
 from offline_linrl.agents._base import Agent
+from offline_linrl.agents._rules import AgentAmounts, AgentRule
 from offline_linrl.features._states import States
 from offline_linrl.policies import Policy
 from offline_linrl.policies._amounts import no_probabilities
+from offline_linrl.policies._rules import Rule
 
 
 @Policy.register
@@ -90,18 +91,24 @@ class SingleAgent(Agent):
         values: Array = self._passes[0][stage].action_values.q(states)[0]
         return values
 
-    def _considered(self, states: States, options: States, stage: int) -> Any:
-        """Flags of the options that it could choose at all."""
-        own: Any = self._passes[0][stage]
+    def _support(self, states: States, stage: int) -> Array:
         if states.spaces.amounts:
-            return own.choice.admits(states, options)
-        allowed = own.action_values.preferences(states)[0]
-        return True if allowed is None else allowed
+            return self._counts(states.at(self._choices(states, stage)[:, None]), stage)[:, 0]
+        return super()._support(states, stage)
+
+    def _rule(self, spaces: Spaces) -> Rule:
+        return AgentAmounts(self) if self._own_spaces().amounts else AgentRule(self)
+
+    def _try_out(self, states: States, stage: int) -> None:
+        if states.spaces.amounts:
+            checks.finite("Its amounts", self._choices(states, stage))
+        else:
+            super()._try_out(states, stage)
+
+    def _merits(self, states: States, options: States, stage: int) -> Array:
+        own = self._passes[0][stage]
+        return own.choice.merits(own.action_values, states, options)
 
     def _choices(self, states: States, stage: int) -> Array:
-        if states.spaces.amounts:
-            return np.asarray(self._passes[0][stage].policy(states)[0])
-        if self._draws():
-            return draw(self._probabilities(states, stage), np.arange(len(states)), self._rng)
-        choices: Array = greedy(*self._passes[0][stage].action_values.preferences(states))[0]
-        return choices
+        own = self._passes[0][stage]
+        return own.choice.actions(own.action_values, states, self._rng)

@@ -66,7 +66,7 @@ def assemble(
     for name, values in (("observations", before), ("next_observations", after), ("actions", indices[0])):
         _check_length(name, values, n)
     states = _chain(before, after, ends, "observations")
-    actions = indices[0] if task.amounts else np.ravel_multi_index(tuple(indices), task.shape)
+    actions = np.ravel_multi_index(tuple(indices), task.shape) if task.game else indices[0]
     episodes = Episodes(
         offsets,
         states,
@@ -75,7 +75,7 @@ def assemble(
         terminations[ends],
         episode_ids(0, len(lengths), states, actions, rewards),
         _masks(columns["action_masks"], columns["next_action_masks"], ends, task),
-        _probabilities(columns["behavior_probabilities"], n, task.amounts is not None),
+        _probabilities(columns["behavior_probabilities"], n, task.action.highest_chance == np.inf),
     )
     if clock is not None:
         check_clock(clock, episodes.steps())
@@ -168,8 +168,7 @@ def _chain(before: Array, after: Array, ends: Array, name: str) -> Array:
 def _masks(before: Any, after: Any, ends: Array, task: Spaces) -> Array | None:
     if before is None and after is None:
         return None
-    if task.amounts:
-        raise InputError("Amounts have no action masks, but some were given. Leave them out.")
+    task.action.check_maskable(after if before is None else before)
     shape = len(ends), sum(task.shape)
     given = {"action_masks": before, "next_action_masks": after}
     arrays: dict[str, Array] = {

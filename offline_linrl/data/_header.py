@@ -24,7 +24,7 @@ class Header:
     def format_version(self) -> int:
         """The lowest that holds all of this."""
         staged = self.spaces.schema is not None and bool(self.spaces.schema.stages)
-        return 2 if self.cost or self.transitions or staged or self.spaces.turns or self.spaces.amounts else 1
+        return 2 if self.cost or self.transitions or staged or self.spaces.turns else self.spaces.action.format_version
 
     @property
     def spaces_declared(self) -> bool:

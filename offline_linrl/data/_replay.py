@@ -24,7 +24,6 @@ def at_each_row(chunk: Episodes, function: Callable[[States, Array, int], Array]
 
 def replayed(rule: Any, chunk: Episodes) -> Array:
     """A rule's (N, A) probabilities, or its (N, k) amounts."""
-    decide = rule.amounts if rule.spaces.amounts else rule.probabilities
     return at_each_row(
-        chunk, lambda states, rows, step: decide(states, step), chunk.n_steps if rule.stationary else rule.steady
+        chunk, lambda states, rows, step: rule.decide(states, step), chunk.n_steps if rule.stationary else rule.steady
     )

@@ -29,7 +29,7 @@ class ModelGame(Simulator, ParallelEnv):  # type: ignore[misc]
         self.observation_spaces = {
             name: self._spaces.side(side).observation_space for side, name in enumerate(self.possible_agents)
         }
-        self.action_spaces = {
+        self.action_spaces: dict[str, Space[Any]] = {
             name: own.space for name, own in zip(self.possible_agents, self._spaces.actions, strict=True)
         }
         self.np_random = np.random.default_rng()

@@ -71,8 +71,7 @@ class Task:
         else:
             self.spaces = Spaces(env.observation_space, [env.action_space])
         self.core = self.layers[-1]
-        if not self.spaces.amounts:
-            self.spaces.actions[0].also_called(self._action_meanings())
+        self.spaces.action.also_called(self._action_meanings())
         if not checks.accepts(self.core.reset, seed=None):
             raise InputError(f"{OLD_GYM} But the reset of {self.name} takes no seed.")
 
@@ -174,7 +173,7 @@ class Task:
             hasattr(self.core, "P")
             and hasattr(self.core, "initial_state_distrib")
             and self.spaces.codec.n_states
-            and not self.spaces.amounts
+            and self.spaces.action.labels
         ):
             masks = getattr(self.core, "action_mask", None)
             return TabularModel(

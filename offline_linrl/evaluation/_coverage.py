@@ -7,7 +7,9 @@ import numpy as np
 
 from offline_linrl._display import html, progress
 from offline_linrl._engine import tuning
-from offline_linrl._engine.amounts import learn_amounts, least_share, rarities
+from offline_linrl._engine.amounts import least_share, rarities
+from offline_linrl._engine.behavior.learning import learn_behavior
+from offline_linrl._engine.behavior.models import LocationScale
 from offline_linrl._engine.blocks import Block
 from offline_linrl._engine.counts import counts_at
 from offline_linrl._engine.problem import Problem
@@ -22,7 +24,6 @@ from offline_linrl.data._replay import replayed
 from offline_linrl.evaluation._offpolicy.estimate import held_out
 from offline_linrl.evaluation._offpolicy.evaluator import Evaluator, bracket_of
 from offline_linrl.features import FeatureMap
-from offline_linrl.features._usual import LoggedAmounts
 from offline_linrl.policies._binding import bind
 
 _FEW_EPISODES = 10
@@ -133,7 +134,7 @@ def spectrum(gram: Array) -> tuple[int, float]:
 @progress.stage("Measuring coverage", 0.5)
 def covered_by(evaluator: Evaluator, policy: Any, measured: int = _MEASURED_STEPS) -> Coverage:
     problem, spaces = evaluator.fitted, evaluator.problem.spaces
-    logged = spaces.amounts and (getattr(problem.features, "_logged", None) or learn_amounts(problem.dataset))
+    logged: Any = spaces.amounts and (getattr(problem.features, "_logged", None) or learn_behavior(problem.dataset))
     n_actions, reach = spaces.n_actions, 1 if problem.transitions else int(problem.dataset.lengths.max())
     steps = np.unique(np.linspace(0, reach - 1, min(reach, measured)).round().astype(int))
     rows, action_counts = problem.rows(steps=steps), np.zeros((reach, n_actions), np.int64)
@@ -166,20 +167,23 @@ def covered_by(evaluator: Evaluator, policy: Any, measured: int = _MEASURED_STEP
     return found
 
 
-def _varied(problem: Problem, logged: LoggedAmounts) -> float:
+def _varied(problem: Problem, logged: LocationScale) -> float:
     """The share of the decisions at which the amounts vary by more than a trace of their whole spread."""
     chunk = bounded(problem.dataset, tuning.BEHAVIOR_ROWS)._whole()
     return float(
-        (logged.at(chunk.states[chunk.origins()]).scale > _TRACE * chunk.actions.std(axis=0) + 2 * logged.least_scales)
+        (
+            logged.at(chunk.states[chunk.origins()], 0).scale
+            > _TRACE * chunk.actions.std(axis=0) + 2 * logged.least_scales
+        )
         .any(axis=1)
         .mean()
     )
 
 
-def _beyond_support(problem: Problem, logged: LoggedAmounts, policy: Any, steps: int) -> tuple[float, Array]:
+def _beyond_support(problem: Problem, logged: LocationScale, policy: Any, steps: int) -> tuple[float, Array]:
     """In the logged states: the share of the policy's amounts that the log does not support, and the same by step."""
     chunk = bounded(problem.dataset, tuning.BEHAVIOR_ROWS)._whole()
-    chosen, usual = replayed(bind(policy, problem.spaces), chunk), logged.at(chunk.states[chunk.origins()])
+    chosen, usual = replayed(bind(policy, problem.spaces), chunk), logged.at(chunk.states[chunk.origins()], 0)
     beyond = rarities(usual, usual.offsets(chosen[:, None]), least_share(problem.dataset.n_steps) / 2)[1][:, 0] > 0
     return float(beyond.mean()), np.bincount(chunk.steps(), beyond, steps)[:steps] / chunk.n_episodes
 

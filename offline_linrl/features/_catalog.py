@@ -11,14 +11,15 @@ from offline_linrl._util.registry import Registry, built_in
 from offline_linrl._util.text import pairs
 from offline_linrl.features._base import FeatureMap, Sample
 from offline_linrl.features._function import FromFunction
+from offline_linrl.features._landmarks import Landmarks
 from offline_linrl.features._learned import Learned
 from offline_linrl.features._onehot import Constant, OneHot, observed_part
-from offline_linrl.features._products import LearnedAmounts
 from offline_linrl.features._smooth import Linear, Polynomial, RandomFourier
 from offline_linrl.features._table import Curved, Interpolated, Table
 
 FEATURES = Registry()
 FEATURES.add(Constant, Curved, FromFunction, Interpolated, Learned, Linear, OneHot, Polynomial, RandomFourier, Table)
+FEATURES.add(Landmarks)
 _FEW_STATES = 32
 
 
@@ -85,12 +86,7 @@ def unpack(record: dict[str, Any], arrays: dict[str, Array]) -> FeatureMap | Non
     if record["type"] == FromFunction.__name__:
         return None
     table = {"array": arrays["array"]} if "array" in arrays else {}
-    kind: Any = (
-        LearnedAmounts
-        if record["type"] == "Learned" and "products" in arrays
-        else FEATURES.find(record["type"], record)
-    )
-    made: FeatureMap = kind(**record["settings"], **table)
+    made: FeatureMap = FEATURES.find(record["type"], record)(**record["settings"], **table)
     return made
 
 

@@ -33,10 +33,12 @@ class Inputs(NamedTuple):
     spreads: Array
 
     @classmethod
-    def fitted(cls, codec: Codec, states: Array) -> "Inputs":
+    def fitted(cls, codec: Codec, states: Array, compress: bool = True) -> "Inputs":
+        """Without `compress`, a skewed column stays about linear, and only its outliers are drawn in."""
         named, least = named_columns(codec), max(_LEAST_ROWS, _LEAST_SHARE * len(states))
         numbers = np.flatnonzero(~named & (states.min(axis=0) < states.max(axis=0)))
-        scales = np.array([_scale(states[:, column].astype(np.float64)) for column in numbers]).reshape(-1, 3).T
+        scales = np.array([_scale(states[:, column].astype(np.float64), compress) for column in numbers])
+        scales = scales.reshape(-1, 3).T
         categories, shares = [], []
         for column in np.flatnonzero(named):
             values, counts = np.unique(states[:, column], return_counts=True)
@@ -52,6 +54,11 @@ class Inputs(NamedTuple):
         """The column that each input comes from."""
         return np.concatenate([self.numbers, self.categories[:, 0]])
 
+    def ids(self, codec: Codec) -> Array:
+        """The columns of categories that are nearly all too rare to be inputs."""
+        common = np.bincount(self.columns, minlength=codec.width)
+        return np.flatnonzero(named_columns(codec) & (codec.levels > MAX_LEVELS) & (10 * common < codec.levels))
+
     def __call__(self, states: Array) -> Array:
         median, knee, spread = self.scales
         with np.errstate(over="ignore"):
@@ -62,11 +69,11 @@ class Inputs(NamedTuple):
         return np.hstack([numbers, (states[:, self.categories[:, 0]] == self.categories[:, 1]) / self.spreads])
 
 
-def _scale(values: Array) -> tuple[float, float, float]:
+def _scale(values: Array, compress: bool) -> tuple[float, float, float]:
     low, lower, median, upper, high = np.percentile(values, [_TAIL, 25, 50, 75, 100 - _TAIL], method="nearest")
     unit = (upper - lower) / 1.35 or np.median(np.abs(values[values != median] - median))
     bulk = np.clip((np.clip(values, low, high) - median) / unit, -1e50, 1e50)
     spread = bulk.std()
-    skewed = not spread or abs(np.mean((bulk - bulk.mean()) ** 3)) > _SKEWED * spread**3
+    skewed = not spread or (compress and abs(np.mean((bulk - bulk.mean()) ** 3)) > _SKEWED * spread**3)
     knee = 0.7 if skewed else _FARTHEST * spread
     return median, knee * unit, max(np.arcsinh(bulk / knee).std(), _LEAST_SPREAD * np.arcsinh(1 / knee))

@@ -12,7 +12,7 @@ from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, checks
 from offline_linrl.features._base import FeatureMap, Sample
 from offline_linrl.features._designs import Blocks, Design
-from offline_linrl.features._inputs import MAX_LEVELS, Inputs, named_columns
+from offline_linrl.features._inputs import Inputs
 from offline_linrl.features._kernel import Kernel, Metric
 
 _SIZE = 200  # Of each kernel, by default.
@@ -55,9 +55,7 @@ class Learned(FeatureMap):
         return found
 
     def _ids(self) -> Array:
-        codec = self._require_fitted().codec
-        common = np.bincount(self._inputs.columns, minlength=codec.width)
-        return np.flatnonzero(named_columns(codec) & (codec.levels > MAX_LEVELS) & (10 * common < codec.levels))
+        return self._inputs.ids(self._require_fitted().codec)
 
     def _settings(self) -> dict[str, Any]:
         return {"n_features": self.n_features, "seed": self.seed}

@@ -1,6 +1,6 @@
 """A set of states, with their features computed once."""
 
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,12 +10,13 @@ from offline_linrl._util import Array
 from offline_linrl._util.arrays import distinct_rows, size_of
 from offline_linrl.features._base import FeatureMap
 from offline_linrl.features._designs import Design, Factor, OverAmounts
+from offline_linrl.features._landmarks import Landmarks
 
 
 class States:
     """(n, width) states and their (n, ΣA) action masks, if any. With `keep`, they will be read many times."""
 
-    amounts: Array
+    amounts: Any = None  # The (n, G, k) amounts that `at` made their options.
 
     def __init__(
         self, rows: Array, masks: Array | None = None, features: FeatureMap | None = None, keep: bool = False
@@ -56,13 +57,11 @@ class States:
 
     def at(self, amounts: Array) -> "States":
         """The same states, with (n, G, k) amounts as their G actions."""
-        own = States(self.rows, None, self.features)
-        own._design, own.amounts = cast(OverAmounts, self.design).at(amounts), amounts
-        return own
+        return _Options(self, amounts)
 
     @property
     def nbytes(self) -> int:
-        return self.cached_bytes + size_of(getattr(self, "amounts", None))
+        return self.cached_bytes + size_of(self.amounts)
 
     def _map(self) -> FeatureMap:
         if self.features is None:
@@ -96,3 +95,16 @@ class States:
     def predict(self, weights: Array) -> Array:
         """φᵀw at every action: (C, d) to (C, n, A)."""
         return self.design.predict(weights)
+
+
+class _Options(States):
+    def __init__(self, states: States, amounts: Array) -> None:
+        super().__init__(states.rows, None, states.features)
+        self.amounts = amounts
+        self._over = None if isinstance(states.features, Landmarks) else states.design
+
+    @property
+    def design(self) -> Design:
+        if self._design is None:
+            self._design = cast(OverAmounts, self._over).at(self.amounts)
+        return self._design

@@ -36,6 +36,9 @@ class AmountRule(Rule):
         """Weighted amounts that have the rule's mean of any cubic in one amount."""
         return [(1.0, self.amounts(states, step))]
 
+    def decide(self, states: States, step: int) -> Array:
+        return self.amounts(states, step)
+
     def probabilities(self, states: States, step: int) -> Array:
         raise no_probabilities()
 

@@ -28,6 +28,10 @@ class Rule(ABC):
     def probabilities(self, states: States, step: int) -> Array:
         """The (n, A) probabilities of the (joint) actions."""
 
+    def decide(self, states: States, step: int) -> Array:
+        """What it does, in numbers: its (n, A) probabilities, or its (n, k) amounts."""
+        return self.probabilities(states, step)
+
     def sample(self, rows: Array, masks: Array | None, step: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """An action for each of (n, width) states, and its probability, which is NaN if unknown."""
         states, position = States.distinct(rows, masks)

@@ -3,42 +3,47 @@
 import numpy as np
 
 from offline_linrl._util import Array
+from offline_linrl.solvers._kernel_ridge import KernelRidge
 
-_ITERATIONS = 50
+_ITERATIONS = 40
 _OFFSET_RIDGE = 0.05  # Keeps the logit of a class that never occurs finite, at well under one expected row.
 
 
 def softmax(logits: Array, allowed: Array | None = None) -> Array:
+    """Along the last axis."""
     logits = logits if allowed is None else np.where(allowed, logits, -np.inf)
-    odds: Array = np.exp(logits - logits.max(axis=1, keepdims=True))
-    odds /= odds.sum(axis=1, keepdims=True)
+    odds: Array = np.exp(logits - logits.max(axis=-1, keepdims=True))
+    odds /= odds.sum(axis=-1, keepdims=True)
     return odds
 
 
-def fit_softmax(features: Array, classes: Array, count: int, ridge: float, allowed: Array | None) -> Array:
-    """The (count, m) weights for (n, m) features, of which the first is a constant."""
+def fit_softmax(
+    features: Array, gram: KernelRidge, classes: Array, count: int, ridge: float, allowed: Array | None
+) -> Array:
+    """The (m, count) weights for (n, m) features, of which the first is a constant."""
     from scipy.optimize import minimize
 
-    (n, m), rows = features.shape, np.arange(len(classes))
-    sizes = np.bincount(classes, minlength=count) + _OFFSET_RIDGE
-    start, ridges = np.zeros((m, count)), np.r_[_OFFSET_RIDGE, np.full(m - 1, ridge)]
-    start[0] = np.log(sizes / sizes.mean())
-    if not n or (m == 1 and allowed is None):
-        return start.T
+    rows, size = np.arange(len(classes)), features.shape[1]
+    frequencies = np.bincount(classes, minlength=count) + _OFFSET_RIDGE
+    start = np.eye(size, 1) * np.log(frequencies / frequencies.mean())
+    if size == 1 and allowed is None:
+        return np.asarray(start)
     if allowed is not None:  # Some environments accept an action that they mask.
         allowed = allowed | (classes[:, None] == np.arange(count))
     # In these coordinates the curvature is near 1, so that a few dozen iterations are enough.
-    change = np.linalg.inv(np.linalg.cholesky(features.T @ features / (2 * count) + np.diag(ridges))).T
-    white = features @ change
+    ridges = np.r_[_OFFSET_RIDGE, np.full(size - 1, ridge)]
+    curvatures = np.r_[gram.rows, gram.spectrum] / (2 * count) + ridges
+    change = np.hstack([np.eye(size, 1), gram.basis]) / np.sqrt(curvatures)
+    penalties = (ridges / curvatures)[:, None]
 
     def loss(flat: Array) -> tuple[float, Array]:
-        step = flat.reshape(m, count)
-        p, weights = softmax(start[0] + white @ step, allowed), change @ step
-        value = -np.log(p[rows, classes] + 1e-300).sum() + ridges @ (weights**2).sum(axis=1) / 2
-        p[rows, classes] -= 1
-        return value, (white.T @ p + change.T @ (ridges[:, None] * weights)).ravel()
+        step = flat.reshape(size, count)
+        chances = softmax((features @ (start + change @ step).astype(features.dtype)).astype(np.float64), allowed)
+        value = -np.log(chances[rows, classes] + 1e-300).sum() + np.sum(penalties * step**2) / 2
+        chances[rows, classes] -= 1
+        moments = chances.T.astype(features.dtype) @ features
+        return value, (change.T @ moments.T + penalties * step).ravel()
 
     options = {"maxiter": _ITERATIONS, "ftol": 1e-6}
-    found = minimize(loss, np.zeros(m * count), jac=True, method="L-BFGS-B", options=options)
-    weights: Array = (start + change @ found.x.reshape(m, count)).T  # Each iterate is better than the last.
-    return weights
+    found = minimize(loss, np.zeros(size * count), jac=True, method="L-BFGS-B", options=options)
+    return np.asarray(start + change @ found.x.reshape(size, count))  # Each iterate is better than the last.

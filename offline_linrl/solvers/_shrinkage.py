@@ -108,24 +108,3 @@ class SharedRidge:
         return Solution(
             weights.reshape(moments.shape), np.sqrt(left / self.rows), part.factor, place, (part.factor.ridge, ridge)
         )
-
-
-class RidgeFit(NamedTuple):
-    weights: Array  # (C, m)
-    ridge: float
-    variance: float  # Of the residuals.
-    evidence: float  # The log marginal likelihood, over that of predicting nothing.
-
-
-def likeliest_ridge(features: Array, targets: Array) -> RidgeFit:
-    """Ridge regression of (n, C) centred targets, with the one ridge of highest marginal likelihood."""
-    values, vectors = np.linalg.eigh(features.T @ features)
-    projected, total = targets.T @ features @ vectors, np.vdot(targets, targets) + 1e-200
-    inverse = 1 / (np.maximum(values, 0) + _RIDGES[:, None])
-    left = np.maximum(total - inverse @ (projected**2).sum(axis=0), 1e-9 * total)
-    free = max(targets.shape[1] - 1, 1)  # The indicators of all classes sum to a constant.
-    evidence = free / 2 * (np.log(inverse * _RIDGES[:, None]).sum(axis=1) - len(targets) * np.log(left / total))
-    best = int(evidence.argmax())
-    return RidgeFit(
-        (projected * inverse[best]) @ vectors.T, _RIDGES[best], left[best] / max(targets.size, 1), evidence[best]
-    )

@@ -12,6 +12,7 @@ import pytest
 
 import offline_linrl as ol
 from offline_linrl.envs._loading import make_env
+from tests.agents.adaptive import worlds
 from tests.helpers import ROOT, make
 
 runtime, onnx = pytest.importorskip("onnxruntime"), pytest.importorskip("onnx")
@@ -170,6 +171,26 @@ def test_onnx_for_an_environment(name, kind, tmp_path):
     np.testing.assert_array_equal(served(agent, tmp_path / "a.onnx", columns, steps, mask=masks), expected)
 
 
+@pytest.mark.parametrize("kind", [ol.AdaptivePEVI, ol.BehaviorCloning])
+def test_onnx_for_a_tilted_choice(kind, tmp_path):
+    agent, states = kind().fit(worlds.sorting(masked=True)), worlds.cases(400)
+    masks = np.arange(3) != np.random.default_rng(0).integers(6, size=(400, 1))
+    found = served(agent, tmp_path / "a.onnx", {"observation": states}, [0] * 400, mask=masks)
+    np.testing.assert_array_equal(found, agent.act_batch(states, masks=masks))
+
+
+@pytest.mark.parametrize(
+    "agent",
+    [ol.AdaptivePEVI(), ol.AdaptivePEVI(pool_steps=False, min_count=5), ol.BehaviorCloning()],
+    ids=["pooled", "by step", "cloning"],
+)
+@pytest.mark.parametrize("k", [1, 2, 17])
+def test_onnx_for_amounts(agent, k, tmp_path):
+    agent, states, steps = agent.fit(worlds.aiming(k, horizon=3)), worlds.cases(200), np.arange(200) % 3
+    found = served(agent, tmp_path / "a.onnx", {"observation": states}, steps).reshape(200, k)
+    assert np.mean(np.abs(found - agent.act_batch(states, step=steps)) < 2e-3) > 0.98  # Rounding can move a bin.
+
+
 def test_onnx_for_stages_new_categories_and_drawn_actions(tmp_path):
     rng = np.random.default_rng(0)
     wide = pd.DataFrame(
@@ -202,7 +223,7 @@ def test_a_tree_of_amounts(tmp_path):
     expected = small.act_batch(states, step=0).ravel().tolist()
     assert served(small, tmp_path / "a.onnx", {"observation": states}, 0 * states).tolist() == expected
     assert in_sqlite(small, tmp_path / "a.sql", pd.DataFrame({"observation": states, "step": 0})) == expected
-    with pytest.raises(ol.InputError, match="searches over amounts"):
+    with pytest.raises(ol.InputError, match="A search over amounts can be exported only"):
         agent.export(tmp_path / "a.onnx")
 
 

@@ -22,6 +22,7 @@ from offline_linrl._engine import rows, shard
 from offline_linrl.cli import main
 from offline_linrl.envs._loading import make_env
 from offline_linrl.evaluation._offpolicy.estimate import METHODS
+from tests.agents.adaptive import worlds
 from tests.games import openspiel
 from tests.helpers import AGENTS, ROOT, assert_same_data, make
 
@@ -147,6 +148,13 @@ class TestCluster:
     def test_a_fit_equals_the_single_process_one(self, name, kind, files, client):
         spread, alone = kind().fit(files[name], client=client), kind().fit(in_memory(files[name]))
         np.testing.assert_allclose(values(spread, files[name]), values(alone, files[name]), rtol=0, atol=1e-8)
+
+    @pytest.mark.parametrize("log", [worlds.sorting, lambda: worlds.aiming(3)], ids=["finite", "amounts"])
+    def test_so_does_an_anchored_one(self, log, client, tmp_path):
+        log().save(tmp_path / "log.h5")
+        spread, alone = ol.AdaptivePEVI().fit(tmp_path / "log.h5", client=client), ol.AdaptivePEVI().fit(log())
+        assert spread.chosen_["learner"] == "anchored"
+        np.testing.assert_allclose(spread.act_batch(worlds.cases(50)), alone.act_batch(worlds.cases(50)), atol=0.02)
 
     @pytest.mark.parametrize("on_disk", [True, False])
     def test_a_worker_killed_in_the_middle(self, on_disk, files, client, monkeypatch):

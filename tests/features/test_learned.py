@@ -83,7 +83,9 @@ def test_every_agent_takes_them_and_saves_them(kind, tmp_path):
     read = "value_bounds" if kind._players == 2 else "q_values"
     np.testing.assert_array_equal(getattr(loaded, read)(state, step=0), getattr(agent, read)(state, step=0))
     with h5py.File(tmp_path / "agent.h5") as file:
-        assert file.attrs["format_version"] == 2
+        assert file.attrs["format_version"] == (
+            3 if kind in (ol.AdaptivePEVI, ol.AdaptivePMVI, ol.BehaviorCloning) else 2
+        )
 
 
 def test_cloning_finds_the_column_that_drove_the_log():

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from sklearn.linear_model import LogisticRegression
 
 from offline_linrl.solvers import _shrinkage
+from offline_linrl.solvers._kernel_ridge import KernelRidge
 from offline_linrl.solvers._logistic import fit_softmax, softmax
 from offline_linrl.solvers._shrinkage import SharedRidge
 
@@ -46,5 +47,6 @@ def test_the_softmax_is_scikit_learns():
     x = rng.normal(size=(3000, 3))
     classes = (x @ rng.normal(size=(3, 3)) + rng.gumbel(size=(3000, 3))).argmax(axis=1)
     features = np.column_stack([np.ones(3000), x])
-    ours = softmax(features @ fit_softmax(features, classes, 3, 2.0, None).T)
+    gram = KernelRidge.of(features.T @ features, np.eye(3))
+    ours = softmax(features @ fit_softmax(features, gram, classes, 3, 2.0, None))
     np.testing.assert_allclose(ours, LogisticRegression(C=0.5, tol=1e-8).fit(x, classes).predict_proba(x), atol=3e-3)

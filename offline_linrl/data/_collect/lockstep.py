@@ -145,9 +145,7 @@ def in_lockstep(
     episodes = Episodes(
         offsets,
         column(seen, 1, firsts, np.empty((total + n, spaces.codec.width), spaces.codec.dtype)),
-        column(
-            done, 1, offsets[:-1], np.empty((total, spaces.amounts.k)) if spaces.amounts else np.empty(total, np.intp)
-        ),
+        column(done, 1, offsets[:-1], spaces.action.empty(total)),
         column(done, 2, offsets[:-1], np.empty(total)),
         terminated,
         np.zeros(n, np.uint64),

@@ -64,7 +64,7 @@ class _Buffer:
         episodes = Episodes(
             offsets_of(lengths),
             states,
-            np.array(actions, np.float64 if task.spaces.amounts else np.intp),
+            np.array(actions, task.spaces.action.dtype),
             rewards.ravel(),
             terminated,
             np.zeros(count, np.uint64),
@@ -119,7 +119,7 @@ def _play(task: Task, rule: Rule, horizon: int | None, start: Any, rng: np.rando
     """Add one episode to the buffer. `start` is what the reset returned."""
     spaces, advance, choose = task.spaces, task.env.step, rule.choose
     observations, choices, rewards = buffer.observations, buffer.choices, buffer.rewards
-    label = spaces.actions[0].labels.__getitem__ if not (spaces.game or spaces.amounts) else spaces.label
+    label = spaces.label if spaces.game else spaces.action.member
     limit = horizon or PATIENCE
     if not (isinstance(start, tuple | list) and len(start) == 2 and isinstance(start[1], Mapping | None)):
         raise InputError(f"{OLD_GYM} But reset returned {checks.show(start)}.")

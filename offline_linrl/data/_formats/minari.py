@@ -217,11 +217,9 @@ def _numbered(space: Space[Any]) -> Space[Any]:
 def _buffers(dataset: Dataset, observed: Codec, chosen: Codec) -> Iterator[dict[str, Any]]:
     task = dataset._header.spaces
     clock_first = task.clocked and observed.names[0] == "step"
-    listed = [] if task.amounts else [Codec(side.space).listed() for side in task.actions]
     for chunk in dataset._chunks():
-        actions = chunk.actions
-        if not task.amounts:
-            actions = np.hstack([rows[own] for rows, own in zip(listed, task.joint.split(actions), strict=True)])
+        sides = zip(task.actions, task.split(chunk.actions), strict=True)
+        actions = np.hstack([side.flattened(indices) for side, indices in sides])
         for e, (start, stop) in enumerate(zip(chunk.offsets[:-1], chunk.offsets[1:], strict=True)):
             places, steps = slice(start + e, stop + e + 1), np.arange(stop - start + 1)
             states, last = chunk.states[places], steps[1:] == stop - start

@@ -118,7 +118,7 @@ class StoredEpisodes:
         (n, episodes), spaces = self._size, self.header.spaces
         shapes: dict[str, tuple[int, ...]] = {
             "observations": (n + episodes, spaces.codec.width),
-            "actions": (n, spaces.amounts.k) if spaces.amounts else (n,),
+            "actions": (n, *spaces.action.shape),
             "rewards": (n,),
             **dict.fromkeys(("terminated", "truncated", "episode_ids"), (episodes,)),
         }
@@ -191,9 +191,7 @@ class StoredEpisodes:
         episodes = Episodes(
             offsets - start,
             states.astype(self.header.spaces.codec.dtype, casting="same_kind", copy=False),
-            reader.rows(columns["actions"], rows).astype(
-                np.float64 if self.header.spaces.amounts else np.intp, casting="same_kind"
-            ),
+            reader.rows(columns["actions"], rows).astype(self.header.spaces.action.dtype, casting="same_kind"),
             reader.rows(columns["rewards"], rows).astype(np.float64, copy=False),
             reader.rows(columns["terminated"], own).astype(bool, copy=False),
             reader.rows(columns["episode_ids"], own).astype(np.uint64, copy=False),
@@ -210,11 +208,9 @@ class StoredEpisodes:
         spaces = self.header.spaces
         spaces.codec.check(episodes.states)
         checks.finite("rewards", episodes.rewards)
-        if spaces.amounts:
-            spaces.amounts.indices(episodes.actions)
-        elif episodes.actions.min() < 0 or episodes.actions.max() >= spaces.n_actions:
+        if not spaces.holds(episodes.actions):
             raise ValueError("an action lies outside the action space")
         chances = episodes.probabilities
-        if chances is not None and not (chances.min() > 0 and chances.max() < (np.inf if spaces.amounts else 1 + 1e-9)):
+        if chances is not None and not (chances.min() > 0 and chances.max() < spaces.action.highest_chance):
             raise ValueError("a behavior probability lies outside (0, 1]")
         episodes.check_masks(spaces, first)

@@ -30,8 +30,8 @@ class Departures:
         self.chunk = chunk = bounded(dataset, min(_ROWS, tuning.BEHAVIOR_CELLS // spaces.n_actions))._whole()
         rule = bind(policy, spaces)
         self.rule: Any = MarginalRule(rule, side) if spaces.game else rule
-        logged = chunk.actions if spaces.amounts else spaces.joint.split(chunk.actions)[side]
-        self.rows = np.arange(chunk.n_steps) if spaces.amounts else np.flatnonzero(logged >= 0)
+        logged = spaces.split(chunk.actions)[side]
+        self.rows = np.flatnonzero(logged >= 0) if spaces.game else np.arange(chunk.n_steps)
         self.labels, self.logged, self.chosen = (
             spaces.actions[side].labels,
             logged[self.rows],
@@ -68,10 +68,7 @@ class Departures:
         spaces, chunk, rng = self.spaces, self.chunk, np.random.default_rng(0)
         steps, names = chunk.steps()[self.rows] * (not self.rule.stationary), spaces.codec.names
         some = np.unique(np.quantile(steps, (np.arange(_SHUFFLED_STEPS) + 0.5) / _SHUFFLED_STEPS, method="lower"))
-        decide, flags = (
-            self.rule.amounts if spaces.amounts else self.rule.probabilities,
-            spaces.schema.flags if spaces.schema else {},
-        )
+        decide, flags = self.rule.decide, spaces.schema.flags if spaces.schema else {}
         scale = (self.logged.std(axis=0) + 1e-30) * self.logged.shape[1] if spaces.amounts else 2
         found = {name: 0.0 for name in spaces.column_names[:_SHUFFLED_COLUMNS] if name != spaces.players.turns}
         for step in some.tolist():

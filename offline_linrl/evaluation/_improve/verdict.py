@@ -78,7 +78,7 @@ def improve(
             "each row of a table is "
             "a case of its own, read it with horizon=1 (--horizon 1)."
         )
-    if data._header.spaces.n_actions == 1 and not data._header.spaces.amounts:
+    if all(len(side.labels) == 1 for side in data._header.spaces.actions):
         raise InputError(
             f"improve needs a choice, but the only action is {data._header.spaces.label(0)!r}. Log others too."
         )
@@ -102,9 +102,9 @@ def improve(
             f"side= is for games, but the log has one agent and side is {checks.show(side)}. Leave it out."
         )
 
-    def fitted(near: bool, caution: str = "auto") -> Any:
-        settings: dict[str, Any] = {"min_count": tuning.KEEP_TO_LOG_ROWS} if near else {}
-        return AdaptivePEVI(features=features, discount=discount, seed=seed, caution=caution, **settings)._fit_for_test(
+    def fitted(near: bool) -> AdaptivePEVI:
+        min_count = tuning.KEEP_TO_LOG_ROWS if near else 0.0
+        return AdaptivePEVI(features=features, discount=discount, seed=seed, min_count=min_count).fit(
             train, **resources
         )
 
@@ -155,11 +155,9 @@ def improve(
     if keep_to_log:
         return tested(agent, 1, False)
     bold = tested(agent, 1 - tuning.NEAR_LOG_SHARE, False)
-    # Staying nearer the log cures a want of data, but cannot make a gain out of none. A policy that merely imitated the
-    # log has no gain to show, and gives way to the one that departs where the data is ample.
-    imitated = agent.chosen_["candidate"] == "imitative"
+    # Staying nearer the log cures a want of data, but cannot make a gain out of none.
     wanting = (bold.estimate.outside or bold.estimate.notes) and bold.gain.upper > 0
-    if bold.improves or suspects or not enough or not (imitated or wanting):
+    if bold.improves or suspects or not enough or not wanting:
         return bold
-    near = tested(fitted(True, "balanced" if imitated else "auto"), tuning.NEAR_LOG_SHARE, True)
+    near = tested(fitted(True), tuning.NEAR_LOG_SHARE, True)
     return near if near.improves else bold

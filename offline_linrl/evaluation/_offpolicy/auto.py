@@ -8,7 +8,7 @@ import numpy as np
 
 from offline_linrl._display.progress import stage
 from offline_linrl._engine import tuning
-from offline_linrl._engine.behavior import LearnedBehavior, learn_behavior
+from offline_linrl._engine.behavior.propensity import Propensities, learn_propensities
 from offline_linrl._engine.fitted_q import FittedQEvaluation
 from offline_linrl._engine.folds import folds_of
 from offline_linrl._engine.metric import has_few_inputs, with_learned_features, with_learned_metric
@@ -21,7 +21,6 @@ from offline_linrl._util.text import number
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.evaluation._offpolicy.checks import Doubts, doubts_from, sampled, unseen_bias, unseen_note
 from offline_linrl.evaluation._offpolicy.evaluator import Bracket, Evaluator, bracket_of, combined
-from offline_linrl.features import Learned
 from offline_linrl.policies._rules import Remembering, Rule
 
 
@@ -43,7 +42,7 @@ class _Scoring:
 
     @cached_property
     def trace(self) -> Trace:
-        behavior = cast(LearnedBehavior, self.models.behavior)
+        behavior = cast(Propensities, self.models.behavior)
         return Trace(self.models.fitted.on(self.fold), self.evaluation.stages, behavior.of_logged)
 
     def by_products(self) -> Bracket:
@@ -175,14 +174,12 @@ class Assessor:
     def _fit(self, dataset: Dataset, rough: bool = False) -> Evaluator:
         """Rough models also have fewer features and no trees, since size can hold a model back as much as data does."""
         problem = self.evaluator.problem
-        visits = problem.spaces.n_actions * (
-            min(problem.horizon, tuning.SELECTION_LOOK_AHEAD) if self.evaluator.pooled else 1
-        )
+        visits = problem.spaces.n_actions * (min(problem.horizon, tuning.LONG_HORIZON) if self.evaluator.pooled else 1)
         rows = int(np.clip(tuning.MODEL_WORK // visits, *tuning.MODEL_ROWS)) // (tuning.ALLOWANCE_FOLDS if rough else 1)
         dataset = bounded(dataset, rows, tuning.VERDICT_EPISODES) if dataset.n_steps > 1.25 * rows else dataset
-        models, features = self.evaluator.on(dataset), Learned(tuning.ROUGH_FEATURES) if rough else None
+        models = self.evaluator.on(dataset)
         models.fitted = with_learned_metric(models.problem, models.pooled, tuning.ROUGH_FEATURES if rough else None)
-        models.behavior = learn_behavior(dataset, models.pooled, not rough, self.logged, features)
+        models.behavior = learn_propensities(dataset, not models.pooled, self.logged, rough)
         return models
 
     @cached_property

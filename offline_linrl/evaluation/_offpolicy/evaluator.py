@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.behavior import LearnedBehavior, behavior_policy, learn_behavior
+from offline_linrl._engine.behavior.propensity import Propensities, learn_propensities
 from offline_linrl._engine.fitted_q import FittedQEvaluation, Occupancy
 from offline_linrl._engine.fixed_policy import FixedPolicy, pooled_rows
 from offline_linrl._engine.folds import units_of
 from offline_linrl._engine.metric import with_learned_metric
+from offline_linrl._engine.overlap import overlap_at
 from offline_linrl._engine.pooling import can_pool
 from offline_linrl._engine.problem import Problem
 from offline_linrl._engine.rows import Rows
@@ -105,12 +106,8 @@ class Evaluator:
         return self.fitted.rows(self.pooled, units=True, behavior=self.behavior)
 
     @cached_property
-    def behavior(self) -> LearnedBehavior | None:
-        return (
-            learn_behavior(self.problem.dataset, self.pooled, trees=True)
-            if self.problem.features._approximate
-            else None
-        )
+    def behavior(self) -> Propensities | None:
+        return learn_propensities(self.problem.dataset, not self.pooled) if self.problem.features._approximate else None
 
     @cached_property
     def returns(self) -> Array:
@@ -141,7 +138,7 @@ class Evaluator:
             sample = DatasetSample(dataset)
             features = default_features(problem.spaces, sample)._fit(problem.spaces, sample)
             own = Evaluator(problem.under(features), self.pooled, self.plausible)
-        models = [behavior_policy(own.rows, step, own.behavior) for step in range(problem.horizon)]
+        models = [overlap_at(own.rows, step, own.behavior) for step in range(problem.horizon)]
 
         def probabilities(states: States, step: int) -> Array:
             return models[step].probabilities(states)[None]

@@ -11,7 +11,10 @@ from typing import Any, cast
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.amounts import learn_amounts, offsets_of, with_actions
+from offline_linrl._engine.amounts import offsets_of, with_actions
+from offline_linrl._engine.behavior.distributions import REACH
+from offline_linrl._engine.behavior.learning import learn_behavior
+from offline_linrl._engine.behavior.models import LocationScale
 from offline_linrl._engine.folds import units_of
 from offline_linrl._engine.problem import Problem
 from offline_linrl._engine.sample import bounded
@@ -25,7 +28,6 @@ from offline_linrl.data._replay import at_each_row, replayed
 from offline_linrl.evaluation._offpolicy.checks import unseen_bias
 from offline_linrl.evaluation._offpolicy.evaluator import Evaluator
 from offline_linrl.features._states import States
-from offline_linrl.features._usual import REACH
 from offline_linrl.policies._rules import Rule
 
 NEAR = "near the policy's amount"
@@ -41,7 +43,7 @@ class Windows:
         self.evaluator, dataset = evaluator, evaluator.problem.dataset
         self.box = cast(Amounts, self.problem.spaces.amounts)
         self.everything = dataset if others is None else dataset + others
-        self.logged = learn_amounts(self.everything)
+        self.logged = cast(LocationScale, learn_behavior(self.everything))
         self.half = float(ndtri((1 + tuning.WINDOW_SHARE ** (1 / self.box.k)) / 2))
 
     @property
@@ -55,7 +57,7 @@ class Windows:
     def _relabelled(self, chunk: Episodes, chosen: Array) -> Episodes:
         """A density becomes the chance of the window, if it were even there. The other rows' chances are never used."""
         states = chunk.states[chunk.origins()]
-        scale = np.concatenate([self.logged.at(states[part]).scale for part in slices(len(states), 2**14)])
+        scale = np.concatenate([self.logged.at(states[part], 0).scale for part in slices(len(states), 2**14)])
         gaps = (chunk.actions - chosen) / scale @ self.logged.mixing
         actions, chances = np.where(np.abs(gaps).max(axis=1) <= self.half, 0, 1 + (gaps[:, 0] > 0)), None
         if chunk.probabilities is not None:
@@ -106,7 +108,7 @@ class Windows:
         )
         whole = ~ends | chunk.at_ends(chunk.terminated | (chunk.lengths == self.problem.horizon))
         some = np.flatnonzero(whole)[:: chunk.n_steps // (3 * tuning.NEIGHBOUR_ROWS) + 1]
-        inputs = self.logged.features._kernels[0].metric(self.logged.features._inputs(chunk.states[chunk.origins()]))
+        inputs = self.logged.features.points(chunk.states[chunk.origins()])
         columns = inputs, units_of(sample)[chunk.episode()], np.vecdot(taken, chosen), residuals
         bias = unseen_bias(*(own[some] for own in columns)) if len(some) else 0.0
         return bias * tuning.NEIGHBOUR_FACTOR * self.problem.mean_length

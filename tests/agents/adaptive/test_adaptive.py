@@ -60,9 +60,8 @@ def test_without_a_penalty_pooling_is_planning_in_the_empirical_model():
 )
 def test_a_habit_is_imitated_unless_it_is_bad(policy, episodes, imitates, floor):
     agents = [ol.AdaptivePEVI().fit(ol.collect(LAKE, episodes, policy=policy, seed=seed)) for seed in range(5)]
-    assert np.median([agent.chosen_["candidate"] == "imitative" for agent in agents]) == imitates
+    assert all((agent.chosen_["trust"] > 1) == imitates for agent in agents)
     assert np.mean([ol.exact_value(agent, LAKE) for agent in agents]) > floor
-    assert agents[0].chosen_["held_out_scores"].keys() == {"balanced", "imitative", "bold", "logged"}
 
 
 def test_a_deterministic_task_with_large_penalties():
@@ -79,14 +78,14 @@ def test_the_worst_value_does_not_feed_on_itself():
     data = ol.collect(gym.make("CartPole-v1", max_episode_steps=150), 100, seed=0)
     data = rebuilt(data, rewards=np.where(data.terminations, -10.0, data.rewards))
     agent = ol.AdaptivePEVI(caution="balanced", pool_steps=True).fit(data)
-    assert min(stage.action_values.worst[0] for stage in agent._passes[0]) >= min(data.returns.min(), 0) - 10
+    assert min(stage.action_values.worst for stage in agent._passes[0]) >= min(data.returns.min(), 0) - 10
 
 
-def test_features_too_poor_to_match_the_log_keep_to_it():
+def test_a_few_skilled_episodes_are_matched():
     env = gym.make("CartPole-v1", max_episode_steps=100)
     data = ol.collect(env, 12, policy=ol.policies.EpsilonGreedy(lambda obs: int(obs[2] + obs[3] > 0), 0.05), seed=0)
     agent = ol.AdaptivePEVI(seed=0).fit(data)
-    assert agent.chosen_["candidate"] == "logged"
+    assert agent.chosen_["learner"] == "anchored"
     assert ol.evaluate(agent, env, 10, seed=1).mean >= data.returns.mean()
 
 
@@ -137,5 +136,5 @@ def test_cloning_with_continuous_observations():
 def test_bad_settings():
     with pytest.raises(ol.InputError, match="pool_steps must be one of"):
         ol.AdaptivePEVI(pool_steps="yes")
-    with pytest.raises(ol.InputError, match="For AdaptivePEVI, caution must be one of"):
-        ol.AdaptivePEVI(caution="wary").fit(ol.collect(LAKE, 3, seed=0))
+    with pytest.raises(ol.InputError, match="caution must be one of"):
+        ol.AdaptivePEVI(caution="careful")

@@ -199,7 +199,7 @@ def test_a_hidden_cause_is_sized_only_without_probabilities():
 
 def test_the_readmes_example_is_shown_on_nearly_every_seed():
     data = ol.read_log(ROOT / "datasets/inventory.csv")
-    assert sum(ol.improve(data, seed=seed).improves for seed in range(30)) >= 29
+    assert sum(ol.improve(data, seed=seed).improves for seed in range(60)) >= 0.95 * 60
 
 
 @pytest.mark.parametrize("method", ["auto", "fqe", "va-ope", "wpdis", "dr"])

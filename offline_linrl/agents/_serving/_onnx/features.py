@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from offline_linrl._util import InputError
+from offline_linrl._util import Array, InputError
 from offline_linrl.agents._serving._onnx.graph import DOUBLE, FLOAT, INT, Value
 from offline_linrl.features import Learned, Linear, OneHot, Polynomial, RandomFourier, Table
-from offline_linrl.features._inputs import _FARTHEST
+from offline_linrl.features._inputs import _FARTHEST, Inputs
+from offline_linrl.features._landmarks import Landmarks
 from offline_linrl.features._table import Interpolated
 
 
@@ -116,15 +117,38 @@ def _fourier(features: Any, states: Value) -> Value:
     return states.graph.side_by_side([waves, _ones(states), linear]).to(FLOAT).to(DOUBLE)
 
 
-def _learned(features: Any, states: Value) -> Value:
-    own, graph, parts = features._inputs, states.graph, [_ones(states)]
+def _inputs(own: Inputs, states: Value) -> Value:
     median, knee, spread = own.scales
     numbers = (((states.take(own.numbers, 1) - median) / knee).arcsinh() / spread).clip(-_FARTHEST, _FARTHEST)
-    inputs = graph.side_by_side([numbers, _indicators(states, own.categories) / own.spreads])
+    return states.graph.side_by_side([numbers, _indicators(states, own.categories) / own.spreads])
+
+
+def _distances(points: Value, kernel: Any) -> Value:
+    squares: Value = points @ (-2 * kernel.landmarks.T) + kernel.norms + (points * points).reduce("Sum")
+    return squares.op("Max", 0.0).op("Sqrt")
+
+
+def landmarks_at(features: Landmarks, states: Value, step: Any) -> Value:
+    """The (n, m) ψ, at one step."""
+    inputs, kernel, ones = _inputs(features.inputs.of_state, states), features.kernel, _ones(states)
+    if features.inputs.horizon:
+        share = (ones * step / float(features.inputs.horizon)).op("Min", 1.0)
+        inputs = states.graph.side_by_side([inputs, (share - 0.5) * math.sqrt(12)])
+    if not len(kernel.used):
+        return ones * kernel(np.zeros((1, 0)))
+    points = inputs.take(kernel.used, 1) @ kernel.metric
+    return states.graph.side_by_side([ones, (0.0 - _distances(points, kernel)).op("Exp"), points]) - kernel.centre
+
+
+def predict_on_landmarks(features: Landmarks, states: Value, step: Any, weights: Array) -> Value:
+    return (landmarks_at(features, states, step) if len(weights) > 1 else _ones(states)) @ weights
+
+
+def _learned(features: Any, states: Value) -> Value:
+    inputs, graph, parts = _inputs(features._inputs, states), states.graph, [_ones(states)]
     for kernel in (kernel for kernel in features._kernels if kernel.size):
         points = inputs @ kernel.metric(np.eye(len(kernel.weights)))
-        squares = points @ (-2 * kernel.landmarks.T) + kernel.norms + (points * points).reduce("Sum")
-        distances = squares.op("Max", 0.0).op("Sqrt")
+        distances = _distances(points, kernel)
         smooth = ((0.0 - distances).op("Exp") * (distances + 1.0)) @ np.pad(
             kernel.basis, [(0, 0), (0, kernel.linear.shape[1])]
         )

@@ -94,6 +94,13 @@ class Value:
         """As in ONNX, 0 keeps an axis."""
         return self.op("Reshape", np.array(shape))
 
+    def with_axis(self, place: int) -> "Value":
+        return self.op("Unsqueeze", np.array([place]))
+
+    def argmax(self) -> "Value":
+        """Along the last axis."""
+        return self.op("ArgMax", axis=-1, keepdims=0)
+
     def reduce(self, kind: str, keep: bool = True) -> "Value":
         """The "Sum", "Max" or "Min" along the last axis."""
         return self.op(f"Reduce{kind}", np.array([-1]), keepdims=int(keep))
@@ -157,20 +164,21 @@ class Graph:
     def side_by_side(self, parts: Sequence[Any]) -> Value:
         return self.node("Concat", *parts, axis=-1)
 
-    def by_group(self, groups: Value, decide: Callable[[Value, Value], Value]) -> Value:
-        """An (n,) index for each row, from `decide(group, rows)` for each distinct one of the (n,) groups."""
+    def by_group(self, groups: Value, decide: Callable[[Value, Value], Value], width: int) -> Value:
+        """(n, width) doubles, from `decide(group, rows)` for each distinct one of the (n,) groups."""
+        blank = groups.to(DOUBLE).with_axis(1) * np.zeros(width)
         distinct, outer, self.nodes = groups.op("Unique"), self.nodes, list[Any]()
         number, going, before = (Value(self, next(self._names)) for _ in range(3))
         group = distinct.take(number)
         rows = groups.equals(group).op("NonZero").shaped(-1)
-        results = going.op("Identity"), before.op("ScatterElements", rows, decide(group, rows))
-        kinds: Any = (INT, []), (BOOL, []), (INT, [None]), (BOOL, []), (INT, [None])
+        results = going.op("Identity"), before.op("ScatterND", rows.with_axis(1), decide(group, rows))
+        kinds: Any = (INT, []), (BOOL, []), (DOUBLE, [None, width]), (BOOL, []), (DOUBLE, [None, width])
         ends = [
             helper.make_tensor_value_info(own.name, *kind)
             for own, kind in zip((number, going, before, *results), kinds, strict=True)
         ]
         body, self.nodes = helper.make_graph(self.nodes, "group", ends[:3], ends[3:]), outer
-        return self.node("Loop", distinct.op("Size"), True, groups, body=body)
+        return self.node("Loop", distinct.op("Size"), True, blank, body=body)
 
     def finished(self, result: Value, name: str, kind: int, shape: Sequence[Any]) -> Any:
         nodes = [*self.nodes, helper.make_node("Identity", [result.name], [name])]

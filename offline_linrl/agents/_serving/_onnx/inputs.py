@@ -30,7 +30,7 @@ class Inputs:
             self.states = self.graph.input("observation", DOUBLE, ["n", *(shape or ())]).shaped(-1, codec.width)
         self.graph.inputs.append(self.graph.inputs.pop(0))
         self.allowed = self.steps.equals(self.steps).shaped(-1, 1) & np.ones((1, spaces.n_actions), bool)
-        if not spaces.amounts:
+        if spaces.action.labels:
             self._add_masks(listing)
 
     def _input(self, name: str, words: bool) -> Value:

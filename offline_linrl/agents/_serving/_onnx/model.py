@@ -1,6 +1,7 @@
 """The whole model: inputs, the choice, and the action as the user knows it."""
 
 import itertools
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,25 +18,36 @@ from offline_linrl.policies._trees import Node
 
 def as_onnx(agent: Any) -> bytes:
     spaces, inputs = agent._own_spaces(), Inputs(agent._own_spaces())
-    graph = inputs.graph
-    if hasattr(agent, "tree_"):
-        found = graph.constant(agent._tree.table).take(_leaf(agent.tree_, agent._tree.clock, inputs, itertools.count()))
-        if spaces.amounts:
-            found = inputs.unknown.shaped(-1, 1).choose(np.nan, found)
-            shape = ["n", spaces.amounts.k][: 1 + (spaces.amounts.k > 1)]
-            return bytes(
-                graph.finished(found if shape[1:] else found.shaped(-1), "action", DOUBLE, shape).SerializeToString()
-            )
-        index = greedy(inputs.allowed, found)
-    elif spaces.amounts:
-        raise InputError(
-            "An agent that searches over amounts cannot be exported. Export a tree from ol.simplify instead."
-        )
-    else:
-        stages = graph.constant(_stages(agent)).take(inputs.steps.clip(0, agent.horizon_))
-        index = graph.by_group(
-            stages, lambda stage, rows: chosen(Step(agent, stage, inputs.states.take(rows), inputs.allowed.take(rows)))
-        )
+    indices = _by_tree(agent, inputs) if hasattr(agent, "tree_") else _by_stage(agent, inputs)
+    action, kind, shape = (_as_amounts if spaces.amounts else _as_labels)(indices, inputs)
+    check_size(sum(len(own.raw_data) for own in inputs.graph.constants))
+    return bytes(inputs.graph.finished(action, "action", kind, ["n", *shape]).SerializeToString())
+
+
+def _by_tree(agent: Any, inputs: Inputs) -> Value:
+    leaves = _leaf(agent.tree_, agent._tree.clock, inputs, itertools.count())
+    found = inputs.graph.constant(agent._tree.table).take(leaves)
+    return found if inputs.spaces.amounts else greedy(inputs.allowed, found)
+
+
+def _by_stage(agent: Any, inputs: Inputs) -> Value:
+    def decide(stage: Value, rows: Value) -> Value:
+        return chosen(Step(agent, stage, inputs.states.take(rows), inputs.allowed.take(rows)))
+
+    stages = inputs.graph.constant(_stages(agent)).take(inputs.steps.clip(0, agent.horizon_))
+    return inputs.graph.by_group(stages, decide, math.prod(inputs.spaces.action.shape))
+
+
+def _as_amounts(amounts: Value, inputs: Inputs) -> tuple[Value, int, tuple[int, ...]]:
+    """The output, its type and the shape of a row."""
+    space = inputs.spaces.action
+    rounded = amounts.op("Round") if space.space.dtype.kind in "iub" else amounts
+    shape = () if space.shape == (1,) else space.shape
+    return inputs.unknown.shaped(-1, 1).choose(np.nan, rounded).shaped(-1, *shape), DOUBLE, shape
+
+
+def _as_labels(indices: Value, inputs: Inputs) -> tuple[Value, int, tuple[int, ...]]:
+    spaces, graph, index = inputs.spaces, inputs.graph, indices.to(INT).shaped(-1)
     labels = spaces.actions[0].array
     words = labels.dtype.kind not in "iubf"
     labels = (
@@ -46,9 +58,7 @@ def as_onnx(agent: Any) -> bytes:
     action = graph.constant(labels).take(
         (inputs.unknown | ~inputs.allowed.any().shaped(-1)).choose(spaces.n_actions, index)
     )
-    check_size(sum(len(own.raw_data) for own in graph.constants))
-    kind = STRING if words else DOUBLE if labels.dtype.kind == "f" else INT
-    return bytes(graph.finished(action, "action", kind, ["n", *labels.shape[1:]]).SerializeToString())
+    return action, STRING if words else DOUBLE if labels.dtype.kind == "f" else INT, labels.shape[1:]
 
 
 def _stages(agent: Any) -> list[int]:

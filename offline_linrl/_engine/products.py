@@ -6,48 +6,53 @@ reads the state's kernels once.
 
 import itertools
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from offline_linrl._engine.behavior.distributions import REACH
+from offline_linrl._engine.behavior.models import Behavior, restore_behavior
 from offline_linrl._runtime.threads import slices
-from offline_linrl._spaces import Spaces
+from offline_linrl._spaces import Amounts, Spaces
 from offline_linrl._util import Array
+from offline_linrl._util.arrays import prefixed, within
 from offline_linrl.features._designs import Blocks, Design, Factor, OverAmounts, Pairs
 from offline_linrl.features._learned import Learned
-from offline_linrl.features._usual import REACH, LoggedAmounts
 
 _DEGREES = {1: 6, 2: 4, 3: 3}  # By the number of amounts; else 2. More follow sharper peaks, in more time.
 _DECAY = 0.6  # A polynomial's size for each degree. Less smooths more.
+_CROSSED = 8  # More amounts get no products with each other, whose number would grow with its square.
 _MOST = 600  # Products. Those of the least size are left out.
+
+
+def _powers(k: int) -> Array:
+    """The (J, k) degrees of each polynomial in each amount."""
+    if k > _CROSSED:
+        return np.vstack([np.eye(k, dtype=np.int64), 2 * np.eye(k, dtype=np.int64)])
+    degree = _DEGREES.get(k, 2)
+    return np.array([powers for powers in itertools.product(range(degree + 1), repeat=k) if 0 < sum(powers) <= degree])
 
 
 class LearnedAmounts(Learned):
     """The features are a constant, the `_products` (pairs of a state's feature and a polynomial), and ψ_value."""
 
     _form = "dense"  # type: ignore[assignment]
-    _logged: LoggedAmounts
+    _restore_behavior = staticmethod(restore_behavior)
+    _logged: Behavior
     _powers: Array  # (J, k)
     _products: Array  # (2, products)
 
     @classmethod
-    def over(cls, states: Learned, spaces: Spaces, logged: LoggedAmounts, sample: Array) -> "LearnedAmounts":
+    def over(cls, states: Learned, spaces: Spaces, logged: Behavior, sample: Array) -> "LearnedAmounts":
         """From features that were learned for the states, and some states."""
-        k = len(logged.mixing)
-        powers = np.array(
-            [
-                own
-                for own in itertools.product(range(_DEGREES.get(k, 2) + 1), repeat=k)
-                if 0 < sum(own) <= _DEGREES.get(k, 2)
-            ]
-        )
+        powers = _powers(cast(Amounts, spaces.amounts).k)
         sizes = np.outer(
             np.sqrt(np.mean(states._expand(sample)[:, : states._split] ** 2, axis=0)), _DECAY ** powers.sum(axis=1)
         )
         kept = np.sort(np.argsort(-sizes, axis=None, kind="stable")[: min(_MOST, max(len(powers), states._rows // 3))])
         arrays = {"powers": powers, "products": np.array(np.unravel_index(kept, sizes.shape))}
         return cls(states.n_features, states.seed)._fit(  # type: ignore[no-any-return]
-            spaces, states._arrays() | logged.arrays() | arrays
+            spaces, states._arrays() | prefixed("usual", logged.arrays()) | arrays
         )
 
     def __repr__(self) -> str:
@@ -59,16 +64,18 @@ class LearnedAmounts(Learned):
         return own._fit(spaces, sample, checked)
 
     def _arrays(self) -> dict[str, Array]:
-        return super()._arrays() | self._logged.arrays() | {"powers": self._powers, "products": self._products}
+        return (
+            super()._arrays()
+            | prefixed("usual", self._logged.arrays())
+            | {"powers": self._powers, "products": self._products}
+        )
 
     def _restore(self, arrays: dict[str, Array]) -> None:
         super()._restore(arrays)
         self._states = Learned()._fit(self._require_fitted(), arrays)
-        self._logged, self._powers, self._products = (
-            LoggedAmounts.restore(arrays, self._require_fitted()),
-            arrays["powers"],
-            arrays["products"],
-        )
+        self._logged = self._restore_behavior(within("usual", arrays), self._require_fitted())
+        self._powers, self._products = arrays["powers"], arrays["products"]
+        self._format_version = self._logged.format_version
         top = self._powers.max() + 1
         sizes = np.sqrt(2 * np.arange(top) + 1) * _DECAY ** np.arange(top) / _DECAY ** (np.arange(top) > 0)
         self._legendre = np.array(
@@ -81,6 +88,14 @@ class LearnedAmounts(Learned):
 
     def _shape(self, spaces: Spaces) -> tuple[int, ...]:
         return 1, self._split + self._kernels[1].size, self._split + self._kernels[1].size
+
+    def table(self, weights: Array) -> Array:
+        """(d,) weights as (m, 1 + J) on the state's features: of the shared value, and of each polynomial."""
+        table, (first, second) = np.zeros((self._states._gram_shape[-1], 1 + len(self._powers))), self._products
+        table[0, 0] = weights[0]
+        table[first, 1 + second] = weights[1 : self._split]
+        table[self._states._split :, 0] = weights[self._split :]
+        return table
 
     def _polynomials(self, offsets: Array) -> Array:
         """(..., k) offsets to (..., J)."""
@@ -97,10 +112,10 @@ class LearnedAmounts(Learned):
 
 class _Products(OverAmounts):
     def __init__(self, features: LearnedAmounts, states: Array, keep: bool) -> None:
-        self.map, self.dimension, self.usual = features, features._gram_shape[-1], features._logged.at(states)
+        self.map, self.dimension, self.usual = features, features._gram_shape[-1], features._logged.at(states, 0)
         self.blocks = Blocks(features._states._expand(states), 1 + len(features._powers), keep)
         self.matrix, self.split = self.blocks.matrix, features._states._split
-        self.nbytes = self.matrix.nbytes + self.usual.shares.nbytes
+        self.nbytes = self.matrix.nbytes + self.usual.nbytes
         self._last: tuple[bytes, Array] | None = None
 
     def polynomials(self, states: Any, amounts: Array) -> Array:
@@ -116,13 +131,7 @@ class _Products(OverAmounts):
     def coefficients(self, weights: Array) -> Array:
         """At each state, the shared value and then each polynomial's coefficient: (d,) to (n, 1 + J)."""
         if self._last is None or self._last[0] != weights.tobytes():
-            table, (first, second) = np.zeros((self.matrix.shape[1], 1 + len(self.map._powers))), self.map._products
-            table[0, 0], table[first, 1 + second], table[self.split :, 0] = (
-                weights[0],
-                weights[1 : self.map._split],
-                weights[self.map._split :],
-            )
-            self._last = weights.tobytes(), self.blocks.predict(table.T.reshape(1, -1))[0]
+            self._last = weights.tobytes(), self.blocks.predict(self.map.table(weights).T.reshape(1, -1))[0]
         return self._last[1]
 
     def pairs(self, states: Array, actions: Array) -> Pairs:

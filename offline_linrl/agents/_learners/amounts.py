@@ -1,4 +1,4 @@
-"""The adaptive pass for amounts: a search among those that the log supports in each state."""
+"""The exact learner for continuous actions: a search among those that the log supports in each state."""
 
 import os
 from collections.abc import Sequence
@@ -8,21 +8,22 @@ from typing import Any, cast
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.amounts import rarities, usual_at
+from offline_linrl._engine.amounts import log_shares_at, rarities
 from offline_linrl._engine.backward import Backup, backward_pass
+from offline_linrl._engine.behavior.distributions import BIN_WIDTH, REACH, Histograms
+from offline_linrl._engine.behavior.models import Behavior
 from offline_linrl._engine.choice import ActionValues, Stage
 from offline_linrl._engine.problem import Problem
 from offline_linrl._engine.regression import Fit
-from offline_linrl._engine.sample import bounded
 from offline_linrl._engine.search import Search, grid_at
 from offline_linrl._engine.shrinkage import Shrinkage
 from offline_linrl._engine.variance import MeanAndNoise
 from offline_linrl._runtime.cache import cached
-from offline_linrl._spaces import Amounts, Spaces
+from offline_linrl._spaces import Amounts
 from offline_linrl._util import Array
+from offline_linrl._util.arrays import prefixed
 from offline_linrl.agents._saving import distinct, pack_factors, unpack_factors
 from offline_linrl.features._states import States
-from offline_linrl.features._usual import REACH, LoggedAmounts
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,11 @@ class AmountValues(ActionValues):
 
     centre: float
     noise: float
+
+    @property
+    def barrier(self) -> float:
+        """A cost that no gain makes up for."""
+        return 1e3 * (self.noise + self.high - self.low) + 1e-100
 
     def q(self, states: States) -> Array:
         return np.clip(states.predict(self.weights) + self.centre, self.low, self.high)
@@ -44,15 +50,12 @@ class AmountValues(ActionValues):
 
 @dataclass(frozen=True, kw_only=True)
 class Supported(Search):
-    """Searches where at least `least_share` of the `logged` amounts lie. The other settings are a `Caution`'s.
+    """Searches where at least `least_share` of the `logged` amounts lie. The other settings are a `Caution`'s."""
 
-    An infinite `lean` ignores the values, and plays the usual amount if that is supported, else the commonest.
-    """
-
-    logged: LoggedAmounts
+    logged: Behavior
     least_share: float
     radius: float = 0.0
-    lean: float = np.inf
+    lean: float = 0.0
     softness: float = 0.0
 
     def region(self, states: States) -> tuple[Array, Array]:
@@ -60,27 +63,20 @@ class Supported(Search):
         return usual.centre, REACH * usual.scale
 
     def admits(self, states: States, options: States) -> Any:
-        return _rarities(options, self.logged, self.least_share, states)[1] == 0
+        return rarities_at(options, self.logged, self.least_share, states)[1] == 0
 
     def scores(self, action_values: AmountValues, states: States, options: States) -> Array:
-        rarity, excess = _rarities(options, self.logged, self.least_share, states)
-        if self.lean == np.inf:
-            usual = usual_at(states, self.logged)
-            far = np.abs(usual.offsets(options.amounts)).sum(axis=-1)
-            return np.asarray(np.where(excess + far == 0, 1.0, -rarity - 1e3 * excess))
+        rarity, excess = rarities_at(options, self.logged, self.least_share, states)
         q, noise = options.predict(action_values.weights)[0], action_values.noise
         if self.radius:
             q -= self.radius * noise * options.design.width(action_values.factor)
-        barrier = 1e3 * (noise + action_values.high - action_values.low) + 1e-100
-        return np.asarray(q - self.lean * noise * rarity - barrier * excess)
+        return np.asarray(q - self.lean * noise * rarity - action_values.barrier * excess)
 
     def values(self, action_values: AmountValues, states: States) -> Array:
         """The estimate for the amounts chosen, mixed with the logged ones' by `softness`."""
         options = grid_at(states, self)
         q = action_values.q(options)[0]
-        if self.softness == 1:
-            best = q[:, 0]
-        elif self.rounds:
+        if self.rounds:
             best = super().values(action_values, states)[0]
         else:
             best = q[np.arange(len(q)), self.scores(action_values, states, options).argmax(axis=1)]
@@ -90,43 +86,39 @@ class Supported(Search):
             )
         return np.asarray(best)[None]
 
-    def arrays(self) -> dict[str, Array]:
-        settings = self.least_share, self.radius, -1.0 if self.lean == np.inf else self.lean, self.softness
-        return self.logged.arrays() | {"search": np.array(settings)}
+    def densities(self, options: States) -> Array:
+        """The log's."""
+        usual = self.logged.at(options.rows, 0)
+        shares = np.exp(log_shares_at(usual, usual.offsets(options.amounts)).sum(axis=-1))
+        return np.asarray(shares * np.linalg.det(usual.mixing) / (BIN_WIDTH * usual.scale).prod(axis=1, keepdims=True))
 
-    @classmethod
-    def restore(cls, arrays: dict[str, Array], spaces: Spaces) -> "Supported":
-        logged = LoggedAmounts.restore(arrays, spaces)
-        least_share, radius, lean, softness = arrays["search"].tolist()
-        return cls(
-            logged=logged, least_share=least_share, radius=radius, lean=np.inf if lean < 0 else lean, softness=softness
-        )
+    def arrays(self) -> dict[str, Array]:
+        settings = np.array([self.least_share, self.radius, self.lean, self.softness])
+        return prefixed("usual", self.logged.arrays()) | {"search": settings}
 
 
 @cached()
-def _rarities(options: States, logged: LoggedAmounts, least_share: float, states: States) -> tuple[Array, Array]:
+def usual_at(states: States, logged: Behavior) -> Histograms:
+    """Learned features have found it already."""
+    return cast(Histograms, getattr(states.design, "usual", None) or logged.at(states.rows, 0))
+
+
+@cached()
+def rarities_at(options: States, logged: Behavior, least_share: float, states: States) -> tuple[Array, Array]:
     usual, offsets = usual_at(states, logged), getattr(options.design, "offsets", None)
     return rarities(usual, usual.offsets(options.amounts) if offsets is None else offsets, least_share)
 
 
 @cached()
-def _logged_weights(options: States, logged: LoggedAmounts, least_share: float, states: States) -> Array:
-    weights = np.exp(-_rarities(options, logged, least_share, states)[0]) + 1e-30
+def _logged_weights(options: States, logged: Behavior, least_share: float, states: States) -> Array:
+    weights = np.exp(-rarities_at(options, logged, least_share, states)[0]) + 1e-30
     return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
 
 def amounts_pass(problem: Problem, pooled: bool, search: Supported) -> list[Stage]:
     features: Any = problem.features
-    backups = tuning.IMITATIVE_BACKUPS if search.softness == 1 else tuning.AMOUNT_BACKUPS
-    visits = (min(problem.horizon, backups) if pooled else 1) * cast(Amounts, problem.spaces.amounts).k
-    work = problem.dataset.n_steps * visits
-    if pooled and work > tuning.AMOUNT_WORK:
-        problem = problem.on(bounded(problem.dataset, tuning.AMOUNT_WORK // visits), local=True)
-    search = replace(
-        search,
-        rounds=search.rounds * (work <= tuning.SEARCH_WORK),
-        radius=search.radius * (not features._learns_metric),
-    )
+    work = problem.dataset.n_steps * (problem.horizon if pooled else 1) * cast(Amounts, problem.spaces.amounts).k
+    search = replace(search, rounds=search.rounds if work <= tuning.SEARCH_WORK else 0)
 
     def penalty(backup: Backup, fit: Fit) -> AmountValues:
         (low, high), noise = problem.bounds(backup.step), fit.notes
@@ -135,7 +127,7 @@ def amounts_pass(problem: Problem, pooled: bool, search: Supported) -> list[Stag
         return AmountValues(fit.weights, fit.gram.factor, low, high, float(fit.centre[0]), float(noise[0]))
 
     ridge = Shrinkage(split=features._split) if features._learns_metric else MeanAndNoise()
-    return backward_pass(problem.rows(pooled), ridge=ridge, penalty=penalty, choice=search, backups=backups)
+    return backward_pass(problem.rows(pooled), ridge=ridge, penalty=penalty, choice=search)
 
 
 def pack(stages: Sequence[Stage]) -> dict[str, Array]:
@@ -146,12 +138,9 @@ def pack(stages: Sequence[Stage]) -> dict[str, Array]:
     return arrays | pack_factors([q.factor for q in values]) | cast(Supported, stages[0].choice).arrays()
 
 
-def unpack(arrays: dict[str, Array], spaces: Spaces) -> list[Stage]:
+def unpack(arrays: dict[str, Array], search: Supported) -> list[Stage]:
     tokens = [os.urandom(16) for _ in arrays["weights"]]  # Steps that share their weights are stored once.
-    each, search = (
-        zip(arrays["weight_index"], unpack_factors(arrays), arrays["scalars"].tolist(), strict=True),
-        Supported.restore(arrays, spaces),
-    )
+    each = zip(arrays["weight_index"], unpack_factors(arrays), arrays["scalars"].tolist(), strict=True)
     return [
         Stage(AmountValues(arrays["weights"][i][None], factor, *scalars, token=tokens[i]), search)
         for i, factor, scalars in each

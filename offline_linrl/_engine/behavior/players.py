@@ -1,0 +1,92 @@
+"""The behavior policy of a game: a mixed strategy for each player."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from offline_linrl._engine import tuning
+from offline_linrl._engine.behavior.learning import Decisions, count_behavior, learn_behavior
+from offline_linrl._engine.behavior.models import Behavior
+from offline_linrl._engine.sample import DatasetSample, bounded
+from offline_linrl._runtime.cache import Identified, cached
+from offline_linrl._spaces import Spaces
+from offline_linrl._util import Array
+from offline_linrl._util.arrays import prefixed, within
+from offline_linrl.data._dataset import Dataset
+from offline_linrl.data._sides import SideView
+from offline_linrl.features import OneHot
+from offline_linrl.features._catalog import default_features
+from offline_linrl.features._states import States
+
+
+@dataclass(frozen=True, eq=False)
+class LoggedStrategies(Identified):
+    models: tuple[Behavior, ...]
+
+    @classmethod
+    def fitted(cls, dataset: Dataset) -> "LoggedStrategies":
+        spaces = dataset._header.spaces
+        if not isinstance(default_features(spaces, DatasetSample(dataset)), OneHot):
+            sample = bounded(dataset, tuning.BEHAVIOR_ROWS)
+            return cls(tuple(learn_behavior(SideView(spaces, side).of(sample)) for side in (0, 1)))
+        rows, models = bounded(dataset, tuning.BEHAVIOR_CELLS // max(spaces.shape))._whole(), []
+        states, steps = rows.states[rows.origins()], rows.steps() * (not dataset._header.transitions)
+        masks = np.ones((rows.n_steps, sum(spaces.shape)), bool) if rows.masks is None else rows.masks[rows.origins()]
+        for actions, legal in zip(spaces.joint.split(rows.actions), spaces.sides(masks), strict=True):
+            moves = Decisions(states, steps, legal, actions).take(actions >= 0)
+            models.append(count_behavior(moves, legal.shape[1]))
+        return cls(tuple(models))
+
+    @property
+    def timed(self) -> bool:
+        """Whether either strategy depends on the step."""
+        return any(model.timed for model in self.models)
+
+    @property
+    def format_version(self) -> int:
+        return max(model.format_version for model in self.models)
+
+    def at(self, states: States, step: int) -> list[Array]:
+        """Each player's (n, own actions) probabilities, which are all 0 where it waits."""
+        return _strategies(states, self, step * self.timed)
+
+    def arrays(self) -> dict[str, Array]:
+        return prefixed("strategy0", self.models[0].arrays()) | prefixed("strategy1", self.models[1].arrays())
+
+    @classmethod
+    def restore(
+        cls, arrays: dict[str, Array], spaces: Spaces, restore: Callable[[dict[str, Array], Spaces], Behavior]
+    ) -> "LoggedStrategies":
+        return cls(tuple(restore(within(f"strategy{side}", arrays), SideView(spaces, side).spaces) for side in (0, 1)))
+
+
+@cached()
+def _strategies(states: States, logged: LoggedStrategies, step: int) -> list[Array]:
+    return _chances(logged, states.spaces, states.rows, states.masks, step)
+
+
+def _chances(logged: LoggedStrategies, spaces: Spaces, rows: Array, masks: Array | None, step: int) -> list[Array]:
+    masks = np.ones((len(rows), sum(spaces.shape)), bool) if masks is None else masks
+    players = zip(logged.models, spaces.sides(masks), strict=True)
+    return [model.at(rows, step, SideView.waiting(legal)).probabilities * legal for model, legal in players]
+
+
+def chose_together(dataset: Dataset) -> bool:
+    """Whether some pair of actions is clearly more or less common than independent choices would make it."""
+    spaces = dataset._header.spaces
+    if spaces.turns:
+        return False
+    sample = bounded(dataset, min(tuning.BEHAVIOR_ROWS, tuning.BEHAVIOR_CELLS // max(spaces.shape)))
+    logged, rows = LoggedStrategies.fitted(sample), sample._whole()
+    excess, variance, steps = np.zeros(spaces.shape), np.zeros(spaces.shape), rows.steps() * logged.timed
+    for step in np.unique(steps).tolist():
+        places, taken = rows.origins()[steps == step], spaces.joint.split(rows.actions[steps == step])
+        chances = _chances(
+            logged, spaces, rows.states[places], None if rows.masks is None else rows.masks[places], step
+        )
+        first, second = (np.eye(own.shape[1])[actions] - own for actions, own in zip(taken, chances, strict=True))
+        excess += first.T @ second
+        variance += (chances[0] * (1 - chances[0])).T @ (chances[1] * (1 - chances[1]))
+    level = np.log(2 * excess.size / tuning.COLLUSION_CHANCE)  # In Bernstein's inequality.
+    return bool((excess**2 > 2 * level * (variance + np.abs(excess) / 3)).any())

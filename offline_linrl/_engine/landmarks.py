@@ -1,0 +1,74 @@
+"""Learning `Landmarks` for some targets, on a bounded sample: fit, weigh the inputs by the gradients, fit again."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from offline_linrl._engine import tuning
+from offline_linrl._engine.screening import binned, dependence, first_metric, screen
+from offline_linrl._runtime import threads
+from offline_linrl._spaces import Spaces
+from offline_linrl._util import Array
+from offline_linrl.features._inputs import Inputs
+from offline_linrl.features._kernel import principal
+from offline_linrl.features._landmarks import Landmarks, Laplace, StepInputs
+from offline_linrl.solvers._kernel_ridge import KernelRidge, Likeliest
+
+_PIECE = 4096  # Rows that are summed in single precision.
+
+
+def gram_matrix(matrix: Array) -> Array:
+    pieces = threads.each(lambda rows: matrix[rows].T @ matrix[rows], threads.slices(len(matrix), _PIECE))
+    return np.asarray(np.sum(pieces, axis=0, dtype=np.float64))
+
+
+def moments_of(matrix: Array, targets: Array) -> Array:
+    """Σψ·y, as (m, C), from (n, m) features and (n, C) targets."""
+    rounded = targets.T.astype(np.float32)
+    pieces = [rounded[:, rows] @ matrix[rows] for rows in threads.slices(len(matrix), _PIECE)]
+    return np.asarray(np.sum(pieces, axis=0, dtype=np.float64).T)
+
+
+class Regression(NamedTuple):
+    """On rows that are held in memory."""
+
+    matrix: Array
+    gram: KernelRidge
+
+    @classmethod
+    def of(cls, matrix: Array, kernel: Laplace) -> "Regression":
+        return cls(matrix, KernelRidge.of(gram_matrix(matrix), kernel.prior()))
+
+    def fit(self, targets: Array) -> Likeliest:
+        return self.gram.likeliest(moments_of(self.matrix, targets), np.square(targets).sum(axis=0))
+
+    def fit_each(self, targets: Array) -> list[Likeliest]:
+        """Each column with a ridge of its own."""
+        moments, squares = moments_of(self.matrix, targets), np.square(targets).sum(axis=0)
+        return [self.gram.likeliest(moments[:, [column]], squares[[column]]) for column in range(len(squares))]
+
+    def predict(self, weights: Array) -> Array:
+        return np.asarray(self.matrix[:, : len(weights)] @ weights.astype(np.float32), np.float64)
+
+
+def learn_landmarks(spaces: Spaces, states: Array, steps: Array, targets: Array, count: int, horizon: int) -> Landmarks:
+    """For (n, C) targets of about one size. Unless `horizon` is 0, the step is an input."""
+    rng = np.random.default_rng(0)
+    some = rng.permutation(len(states))[: tuning.LANDMARK_ROWS]
+    states, steps, targets = states[some], steps[some], targets[some] - targets[some].mean(axis=0)
+    scaling = StepInputs(Inputs.fitted(spaces.codec, states, compress=False), horizon)
+    inputs = scaling(states, steps)
+    bins = binned(inputs)
+    scores = np.array([max(dependence(groups, target) for target in targets.T[:4]) for groups in bins])
+    weights = first_metric(np.maximum(scores, screen(bins, targets[:, 0])[0])).weights
+    used = np.sort(np.argsort(-weights, kind="stable")[: tuning.LANDMARK_INPUTS])
+    metric, count = np.diag(weights[used]), min(count, len(some) // 4 + 1)
+    for _ in range(tuning.LANDMARK_ROUNDS):
+        kernel = Laplace.fitted(inputs, used, metric, min(count, tuning.FEW_LANDMARKS), rng)
+        rough = Landmarks.of(spaces, scaling, kernel)
+        fit = Regression.of(rough.matrix(states, steps), kernel).fit(targets)
+        if fit.evidence <= tuning.BEHAVIOR_EVIDENCE:
+            break
+        metric = kernel.better_metric(inputs[: tuning.GRADIENT_ROWS], principal(fit.weights.T).T)
+        metric *= np.sqrt(weights[used, None])  # A fit to noise has gradients too, so the screening keeps a say.
+    return Landmarks.of(spaces, scaling, Laplace.fitted(inputs, used, metric, count, rng))

@@ -1,0 +1,95 @@
+"""Overlap: how many rows stand behind each action in a state, by the Gram matrix or by the behavior policy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from offline_linrl._engine import tuning
+from offline_linrl._engine.behavior.models import Behavior, behavior_at
+from offline_linrl._engine.blocks import Block
+from offline_linrl._engine.choice import ActionValues
+from offline_linrl._engine.counts import Counts, counts_at
+from offline_linrl._engine.regression import gram_of, slight_ridge
+from offline_linrl._engine.rows import Rows
+from offline_linrl._engine.shard import Sums
+from offline_linrl._runtime.cache import Identified, cached
+from offline_linrl._util import Array
+from offline_linrl.features._designs import Factor
+from offline_linrl.features._states import States
+from offline_linrl.solvers._ridge import factorise
+
+
+@dataclass(frozen=True, eq=False)
+class Overlap(Identified):
+    """At one step. `counted` is the Gram matrix of the logged pairs; or with a `behavior` model, that of the states."""
+
+    counted: Factor
+    behavior: Behavior | None = None
+    step: int = 0
+    least_rows: float = 0.0  # That any state counts as having.
+
+    def probabilities(self, states: States) -> Array:
+        """The (n, A) probabilities with which the log takes each action."""
+        return self.counts(states).shares
+
+    def counts(self, states: States) -> Counts:
+        return counts_at(states, self.counted) if self.behavior is None else _expected_counts(states, self)
+
+
+@cached(keep=2)
+def _expected_counts(states: States, overlap: Overlap) -> Counts:
+    """The state's rows, shared out by the logged policy. A rare action with under one row was never tried there."""
+    assert overlap.behavior is not None
+    chances = behavior_at(states, overlap.behavior, overlap.step).probabilities
+    counts = chances * np.maximum(counts_at(states, overlap.counted).effective, overlap.least_rows) + 1e-100
+    return Counts(counts, chances, (counts < 1) & (chances < tuning.RARE_ACTION * chances.max(axis=1, keepdims=True)))
+
+
+def regress_actions(rows: Rows, step: int) -> tuple[Array, Factor]:
+    """The (1, d) weights, and the Gram matrix of every action at the logged states."""
+    gram, features = gram_of(rows, step), rows.features
+    n_actions = features._require_fitted().n_actions
+
+    def sums(block: Block) -> Sums:
+        visits = np.bincount(block.states, block.counts, len(block.here))
+        states, actions = np.divmod(np.arange(len(visits) * n_actions), n_actions)
+        return (block.here.design.pairs(states, actions).gram(visits[states]),)
+
+    shared = features._form == "block"  # Then all actions have one Gram matrix.
+    matrix = gram.matrix.sum(axis=0, keepdims=True) if shared else (rows.total(step, sums) or ())[0]
+    factor = factorise(matrix, slight_ridge(matrix, gram.rows * n_actions, features._approximate))
+    return factor.solve(gram.ones.reshape(n_actions if shared else 1, -1)).reshape(1, -1), factor
+
+
+def state_factor(rows: Rows, step: int) -> Factor:
+    """The Gram matrix of the logged states, whatever the action."""
+    return _state_factor(rows, gram_of(rows, step).factor, rows.layout.first_served(step))
+
+
+@cached(keep=2)
+def _state_factor(rows: Rows, counted: Factor, step: int) -> Factor:
+    return regress_actions(rows, step)[1]
+
+
+def overlap_at(rows: Rows, step: int, behavior: Behavior | None = None, least_rows: float = 0.0) -> Overlap:
+    return _overlap(rows, gram_of(rows, step).factor, rows.layout.first_served(step), behavior, least_rows)
+
+
+@cached(keep=2)
+def _overlap(rows: Rows, counted: Factor, step: int, behavior: Behavior | None, least_rows: float) -> Overlap:
+    return Overlap(counted) if behavior is None else Overlap(state_factor(rows, step), behavior, step, least_rows)
+
+
+@dataclass(frozen=True, eq=False)
+class ActionShares(ActionValues):
+    """The result of `regress_actions`, as values to be greedy in."""
+
+    action_counts: Array
+
+    def q(self, states: States) -> Array:
+        return states.predict(self.weights)
+
+    def preferences(self, states: States) -> tuple[Array | None, *tuple[Array, ...]]:
+        """Among the actions ever logged, the likeliest; on a tie, the commonest overall."""
+        scores = self.q(states)
+        return states.allowed, np.broadcast_to(np.sign(self.action_counts), scores.shape), scores, self.action_counts

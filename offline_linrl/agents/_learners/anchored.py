@@ -1,0 +1,162 @@
+"""The anchored learner: value iteration that stays on the logged rows. docs/adaptive.md gives the method.
+
+It never asks for the value of an action that was not logged, so errors cannot compound through a maximum. The policy is
+the behavior policy, tilted toward the actions whose fitted advantage stands clear of its standard error.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import cast
+
+import numpy as np
+
+from offline_linrl._display.progress import progress
+from offline_linrl._engine import tuning
+from offline_linrl._engine.behavior.distributions import Distribution
+from offline_linrl._engine.behavior.learning import Decisions
+from offline_linrl._engine.behavior.models import Behavior
+from offline_linrl._engine.landmarks import learn_landmarks
+from offline_linrl._engine.problem import Problem
+from offline_linrl._engine.sample import bounded
+from offline_linrl._engine.trajectories import LoggedRows, Targets, Trajectories, look_ahead
+from offline_linrl._runtime.cache import Identified, cached
+from offline_linrl._util import Array
+from offline_linrl._util.arrays import standardised
+from offline_linrl.features._designs import Factor
+from offline_linrl.features._landmarks import Landmarks
+from offline_linrl.solvers._kernel_ridge import KernelRidge
+
+
+@dataclass(frozen=True, eq=False)
+class Advantages(Identified):
+    """A(x, a) = z(x, a)·Wᵀψ(x), for the behavior policy's scores z.
+
+    Attributes
+    ----------
+    weights : (m, C) array
+        W.
+    variances : (m,) array
+        The weights of σ², the variance of its targets. Wᵀψ has the standard error σ·sqrt(ψᵀΣ⁻¹ψ).
+    least_noise
+        A floor under σ.
+    reach
+        Bounds the tilt, in standard deviations of the logged actions.
+    """
+
+    weights: Array
+    variances: Array
+    factor: Factor
+    least_noise: float
+    reach: float
+
+    def tilt(self, coefficients: Array, variances: Array, widths: Array) -> Array:
+        """The (n, C) coefficients over a temperature: the paper's bonus, plus what keeps them within reach."""
+        bonus = tuning.TILT_RADIUS * np.sqrt(np.maximum(variances, self.least_noise**2)) * widths
+        temperature = bonus + np.linalg.norm(coefficients, axis=1) / self.reach + 1e-300
+        return np.asarray(coefficients / temperature[:, None])
+
+
+def widths_at(matrix: Array, factor: Factor) -> Array:
+    """sqrt(ψᵀΣ⁻¹ψ) for each row ψ."""
+    white = matrix @ factor.whitener.T
+    return np.asarray(np.sqrt(np.vecdot(white, white)), np.float64)
+
+
+def learn_value_features(problem: Problem, discount: float, timed: bool) -> Landmarks:
+    """Their metric suits the logged rewards, the next few of them, and the returns."""
+    sample = bounded(problem.dataset, tuning.METRIC_ROWS)._whole()
+    goes_on = ~sample.at_ends(np.ones(sample.n_episodes, bool))
+    decays = discount, discount * tuning.TRACE, 0.0
+    returns = np.column_stack([look_ahead(sample.rewards, decay * goes_on) for decay in decays])
+    targets, rows = standardised(returns), Decisions.of(sample, problem.spaces)
+    horizon = problem.horizon if timed else 0
+    return learn_landmarks(problem.spaces, rows.states, rows.steps, targets, tuning.VALUE_LANDMARKS, horizon)
+
+
+def anchored_values(rows: LoggedRows, behavior: Behavior, discount: float, reach: float) -> tuple[Array, Advantages]:
+    """The (m,) weights of V, and the advantages, for a policy that is improved as its values settle."""
+    gram = rows.gram()
+    backup = _Backup(behavior, discount, np.zeros(len(gram.basis)), None)
+    with progress(None, tuning.IMPROVEMENTS) as advance:
+        for _ in range(tuning.IMPROVEMENTS):
+            for _ in range(tuning.BACKUPS):
+                moments, _ = rows.sums(partial(_value_targets, backup))
+                backup = replace(backup, values=gram.solve(moments, tuning.VALUE_RIDGE)[:, 0])
+            backup = replace(backup, advantages=_fit_advantages(rows, gram, backup, reach))
+            advance(1)
+    return backup.values, cast(Advantages, backup.advantages)
+
+
+@dataclass(frozen=True)
+class _Backup:
+    """The values so far, and the policy that they are to be the values of. With no advantages, that is the log's."""
+
+    behavior: Behavior
+    discount: float
+    values: Array
+    advantages: Advantages | None
+
+
+def _fit_advantages(rows: LoggedRows, gram: KernelRidge, backup: _Backup, reach: float) -> Advantages:
+    moments, _ = rows.sums(partial(_sampled_advantages, backup))
+    targets = partial(_coefficient_targets, backup, gram.solve(moments, tuning.VALUE_RIDGE))
+    fit = gram.likeliest(*rows.sums(targets))
+    moments, _ = rows.sums(partial(_squared_residuals, targets, fit.weights))
+    variances = gram.solve(moments, tuning.NOISE_RIDGE)[:, 0]
+    least_noise = tuning.LEAST_SCALE * np.sqrt(fit.variance * fit.weights.shape[1])
+    return Advantages(fit.weights, variances, gram.factor(fit.ridge), float(least_noise), reach)
+
+
+def _v_trace(backup: _Backup, block: Trajectories) -> tuple[Array, Array]:
+    """Each row's target for V, and the advantage of its action, by V-trace (Espeholt et al., 2018)."""
+    values = block.predict(backup.values)
+    here, there = values[block.origins], values[block.origins + 1]
+    errors = block.episodes.rewards + backup.discount * there * block.goes_on - here
+    ratios = _ratios(block, backup.behavior, backup.advantages)
+    decays = backup.discount * tuning.TRACE * ~block.last
+    corrections = look_ahead(ratios * errors, decays * np.minimum(ratios, 1))
+    return here + corrections, errors + decays * np.roll(corrections, -1)
+
+
+def _value_targets(backup: _Backup, block: Trajectories) -> Array:
+    return _v_trace(backup, block)[0][:, None]
+
+
+def _sampled_advantages(backup: _Backup, block: Trajectories) -> Array:
+    return _v_trace(backup, block)[1][:, None]
+
+
+def _coefficient_targets(backup: _Backup, mean_advantage: Array, block: Trajectories) -> Array:
+    """The scores are orthonormal, so the mean of advantage × score is that score's coefficient. Luck averages out.
+
+    What the state and the last fit explain is taken out first, since it would only add noise.
+    """
+    scores = _logged(block, backup.behavior).scores(block.episodes.actions)
+    advantages = _sampled_advantages(backup, block)
+    if backup.advantages is None:
+        return np.asarray(advantages * scores)
+    known = block.predict(backup.advantages.weights)[block.origins]
+    unexplained = advantages - block.predict(mean_advantage)[block.origins] - np.vecdot(known, scores)[:, None]
+    return np.asarray(known + unexplained * scores)
+
+
+def _squared_residuals(targets: Targets, weights: Array, block: Trajectories) -> Array:
+    residuals = targets(block) - block.predict(weights)[block.origins]
+    return np.asarray(np.vecdot(residuals, residuals)[:, None])
+
+
+@cached()
+def _logged(block: Trajectories, behavior: Behavior) -> Distribution:
+    return cast(Distribution, block.decisions.under(behavior))
+
+
+@cached()
+def _ratios(block: Trajectories, behavior: Behavior, advantages: Advantages | None) -> Array:
+    """Of the policy's chance of each logged action to the log's, truncated."""
+    if advantages is None:
+        return np.ones(len(block.origins))
+    logged, actions = _logged(block, behavior), block.episodes.actions
+    coefficients, variances = block.predict(advantages.weights), block.predict(advantages.variances)
+    tilt = advantages.tilt(coefficients, variances, widths_at(block.matrix(), advantages.factor))[block.origins]
+    log_ratios = logged.tilted(tilt).log_density(actions) - logged.log_density(actions)
+    return np.asarray(np.exp(np.minimum(log_ratios, np.log(tuning.HIGHEST_RATIO))))

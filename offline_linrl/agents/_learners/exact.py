@@ -1,0 +1,150 @@
+"""The exact learner for finite actions: a maximum over the fitted action values. docs/adaptive.md gives the method."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+
+from offline_linrl._engine import tuning
+from offline_linrl._engine.backward import Backup, Bellman, backward_pass, squared_targets
+from offline_linrl._engine.behavior.models import Behavior
+from offline_linrl._engine.blocks import Block
+from offline_linrl._engine.choice import Choice, Stage
+from offline_linrl._engine.counts import counts_at
+from offline_linrl._engine.overlap import overlap_at
+from offline_linrl._engine.problem import Problem
+from offline_linrl._engine.regression import Fit, Gram, Ridge, RowWeights, Toward, centred, residual_noise
+from offline_linrl._engine.rows import Least, Objective
+from offline_linrl._engine.sample import bounded
+from offline_linrl._engine.shard import Sums
+from offline_linrl._engine.shrinkage import Shrinkage
+from offline_linrl._engine.variance import target_precision
+from offline_linrl._util import Array
+from offline_linrl.agents._learners.values import Caution, CautiousQ
+from offline_linrl.data._replay import at_each_row
+from offline_linrl.features._states import States
+
+_CHECKED_ROWS = 5000
+
+
+class _Residuals(NamedTuple):
+    worst: Array  # (C,): the worst target.
+    noise: Array  # (C,): their pooled standard deviation.
+
+
+@dataclass(frozen=True, kw_only=True)
+class TowardWorst(Ridge):
+    """Shrinks toward the worst target seen, kept within `plausible`."""
+
+    objective: Objective
+    plausible: tuple[float, float]
+
+    def for_weights(self, backup: Backup) -> Ridge:
+        return Toward(centre=backup.unweighted.centre)
+
+    def statistics(self, block: Block, targets: Bellman, weighted: Array) -> Sums:
+        squares = squared_targets(block, targets).sum(axis=1)
+        least = Least(block.least_target(targets.next_values(block), 1))
+        return block.counts.sum(), weighted.sum(axis=1), squares, least
+
+    def solve(self, gram: Gram, moments: Array, statistics: Sums, step: int) -> Fit:
+        rows, first, second, least = statistics or (0, 0.0, 0.0, None)
+        worst = np.full(len(moments), self.objective.bounds(step)[0])
+        if rows >= tuning.WORST_TARGET_ROWS:
+            worst = np.clip(least.values, *self.plausible)
+        fit = centred(gram, moments, worst)
+        noise = residual_noise(fit, moments, first, second)
+        return fit._replace(notes=_Residuals(worst, noise))
+
+
+def _precision(backup: Backup) -> RowWeights | None:
+    noise = backup.unweighted.notes.noise
+    return target_precision(backup, noise) if noise.any() else None
+
+
+def _action_effects(backup: Backup) -> tuple[float, Array]:
+    """By empirical Bayes: the imaginary rows at a state's mean, and each action's (A,) mean advantage."""
+    fit = backup.unweighted
+    weights, factor, noise = fit.weights, fit.gram.factor, float(fit.notes.noise[0])
+    if not noise:
+        return 0.0, np.zeros(len(fit.gram.action_counts))
+
+    def sums(block: Block) -> Sums:
+        (counts, shares, _), pair = counts_at(block.here, factor), (block.states, block.actions)
+        q = block.here.predict(weights)[0]
+        advantage, compared = (q[pair] - np.vecdot(q, shares)[block.states]) / noise, 1 - shares[pair]
+        by_action = (np.bincount(block.actions, terms * block.counts, q.shape[1]) for terms in (advantage, compared))
+        return (advantage**2 - compared / counts[pair]) @ block.counts, *by_action
+
+    spread, advantages, comparisons = backup.rows.total(backup.step, sums) or ()
+    between = max(spread / max(comparisons.sum(), 1e-12), tuning.SHRINKAGE / tuning.MAX_SHRINKAGE_ROWS)  # In σ².
+    return tuning.SHRINKAGE / between, noise * advantages / (comparisons + 1 / between)
+
+
+def cautious_pass(
+    problem: Problem, pooled: bool, caution: Caution, behavior: Behavior | None, choice: Choice
+) -> list[Stage]:
+    """Approximate features need the `behavior` model."""
+    rows, features = problem.rows(pooled), cast(Any, problem.features)
+
+    def penalty(backup: Backup, fit: Fit) -> CautiousQ:
+        found, following = backup.unweighted.notes, backup.following and backup.following.action_values
+        if fit.row_weights is None:
+            shrinkage, effects = 0.0, np.zeros(problem.spaces.n_actions)
+        elif following and not backup.renew:
+            shrinkage, effects = following.shrinkage, following.effects
+        else:
+            shrinkage, effects = _action_effects(backup)
+        (low, high), worst, errors = problem.bounds(backup.step), float(found.worst[0]), fit.gram.factor
+        if features._learns_metric:  # No value may lie beyond all targets, or overshoots would compound.
+            low, high = np.clip([worst, found.best[0]], low, high).tolist()
+            worst, errors = low, found.factor
+        overlap = overlap_at(rows, backup.step, behavior)
+        return CautiousQ(
+            fit.weights,
+            overlap.counted,
+            low,
+            high,
+            caution=caution,
+            weighted=errors,
+            overlap=overlap,
+            action_counts=backup.unweighted.gram.action_counts,
+            centre=float(fit.centre[0]),
+            worst=worst,
+            noise=float(found.noise[0]),
+            shrinkage=shrinkage,
+            effects=effects,
+        )
+
+    if features._learns_metric:
+        ridge: Ridge = Shrinkage(split=features._split)
+    else:  # Approximate features overshoot. Unchecked, one overshoot becomes the next worst target, and they compound.
+        plausible = problem.logged_bounds if features._approximate else (-np.inf, np.inf)
+        ridge = TowardWorst(objective=problem.objective, plausible=plausible)
+    weights = None if features._approximate else _precision  # Their residuals are mostly misfit, not noise.
+    return backward_pass(rows, ridge=ridge, weights=weights, penalty=penalty, choice=choice)
+
+
+def gain_in_errors(problem: Problem, stages: list[Stage]) -> float:
+    """The fitted gain of a decision over the log's, in standard errors of a mean over all the rows.
+
+    If earlier actions clearly do harm that the state does not show, that harm counts against it.
+    """
+    sample = bounded(problem.dataset, _CHECKED_ROWS)._whole()
+
+    def read(states: States, rows: Array, step: int) -> Array:
+        stage, states = stages[step], states.under(problem.features)
+        q, each, taken = stage.action_values, np.arange(len(rows)), sample.actions[rows]
+        means, shares, chosen = q.means(states)[0], q.counts(states).shares, stage.choice.actions(q, states)
+        gain = means[each, chosen] - np.vecdot(means, shares)
+        ratio = (chosen == taken) / np.maximum(shares[each, taken], tuning.RAREST_ACTION)
+        return np.column_stack([gain, ratio, means[each, taken], stage.values(states)[0], np.full(len(rows), q.noise)])
+
+    gains, ratios, fitted, values, noise = at_each_row(sample, read).T
+    steps, last = sample.steps(), sample.at_ends(np.ones(sample.n_episodes, bool))
+    known = ~last | sample.at_ends(sample.terminated) | (steps == problem.horizon - 1)
+    residuals = (sample.rewards + problem.discount * np.roll(values, -1) * ~last - fitted) * known
+    carried = (np.roll(ratios, 1) - 1) * (steps > 0) * ratios * residuals  # Its mean is 0 if the state tells all.
+    if carried.sum() < -tuning.DISAGREEMENT * np.linalg.norm(carried):
+        gains = gains + carried.mean()
+    return float(np.mean(gains / (noise + 1e-300)) * np.sqrt(problem.dataset.n_steps))

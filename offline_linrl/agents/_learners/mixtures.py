@@ -1,0 +1,88 @@
+"""Finding the best of the policies that made a log. A model of them all would average them, and can fall over.
+
+An episode's style is how its actions depart from the behavior model, as a function of the state. Its return is
+predicted from the other episodes of a like style, so that its own luck has no say.
+"""
+
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from offline_linrl._engine import tuning
+from offline_linrl._engine.behavior.learning import Decisions, sample_decisions
+from offline_linrl._engine.behavior.models import Behavior
+from offline_linrl._engine.landmarks import Regression
+from offline_linrl._engine.problem import Problem
+from offline_linrl._util import Array
+from offline_linrl._util.arrays import scramble
+from offline_linrl.data._dataset import Dataset
+from offline_linrl.data._episodes import Episodes
+from offline_linrl.features._landmarks import Landmarks
+
+_EPISODES = 1000  # The most to fit on. The cost grows with their cube.
+_ROWS = 10_000  # That are read at once.
+_RIDGES = 10 ** np.arange(-2, 4.1, 0.25)
+
+
+def best_episodes(problem: Problem, behavior: Behavior, features: Landmarks) -> Dataset:
+    """Those whose style promises about as much as the best. If styles tell nothing, that is all of them."""
+    dataset = problem.dataset
+    if problem.transitions or dataset.n_episodes < 10:
+        return dataset
+    fitted = np.argsort(np.argsort(scramble(np.arange(dataset.n_episodes)))) < _EPISODES
+    sample = dataset._subset(fitted)
+    styles_of = partial(_styles, behavior, features, _whitener(sample, features))
+    styles, returns = sample._gather(styles_of), _beyond_the_start(problem, sample, features)
+    halves, slopes = np.empty((dataset.n_episodes, 2)), np.empty(styles.shape[1:])
+    for half, own in enumerate(styles.swapaxes(0, 1)):
+        dual, halves[fitted, half] = _regress(own @ own.T, returns)
+        slopes[half] = dual @ own
+    if not fitted.all():
+        halves[~fitted] = dataset._subset(~fitted)._gather(lambda chunk: np.vecdot(styles_of(chunk), slopes))
+    promise = halves.mean(axis=1)
+    promise *= max(np.cov(halves.T)[0, 1], 0) / (promise.var(ddof=1) + 1e-300)  # Noise differs between the halves.
+    best = np.quantile(promise, tuning.BEST_STYLES, weights=dataset.lengths, method="inverted_cdf")
+    kept = promise >= best - tuning.STYLE_MARGIN * np.std(returns - promise[fitted])
+    return dataset if kept.all() else dataset._subset(kept)
+
+
+def _whitener(sample: Dataset, features: Landmarks) -> Array:
+    rows = sample_decisions(sample, _ROWS)
+    gram = Regression.of(features.matrix(rows.states, rows.steps), features.kernel).gram
+    return gram.factor(tuning.VALUE_RIDGE).whitener.T
+
+
+def _styles(behavior: Behavior, features: Landmarks, whitener: Array, chunk: Episodes) -> Array:
+    """For each episode's even rows and its odd ones: Σ scores ⊗ whitened features, at length 1."""
+    styles = []
+    for episodes in chunk.chunks(_ROWS):
+        rows = Decisions.of(episodes, features._require_fitted())
+        matrix = features.matrix(rows.states, rows.steps)
+        scores = rows.under(behavior).scores(rows.actions).astype(np.float32)
+        for start, stop in pairwise(episodes.offsets):
+            halves = slice(start, stop, 2), slice(start + 1, stop, 2)
+            styles.append([(scores[half].T @ matrix[half] @ whitener).ravel() for half in halves])
+    return np.asarray(styles / (np.linalg.norm(styles, axis=-1, keepdims=True) + np.float32(1e-30)))
+
+
+def _beyond_the_start(problem: Problem, sample: Dataset, features: Landmarks) -> Array:
+    """Each return, less what its first state explains. An episode that was cut short goes on at its own pace."""
+    returns = sample._gather(lambda chunk: chunk.returns(problem.discount))
+    weights = np.cumsum(problem.discount ** np.arange(problem.horizon))
+    returns = returns * np.where(sample._endings, 1, weights[-1] / weights[sample.lengths - 1])
+    starts = features.matrix(sample._gather(lambda chunk: chunk.states[chunk.firsts()]), 0)
+    starts = starts - starts.mean(axis=0)
+    returns = returns - returns.mean()
+    _, explained = _regress(starts @ starts.T / (np.square(starts).sum(axis=1).mean() + 1e-30), returns)
+    return np.asarray(returns - explained)
+
+
+def _regress(kernel: Array, targets: Array) -> tuple[Array, Array]:
+    """Kernel ridge regression by marginal likelihood: the dual weights, and each target as the others predict it."""
+    values, vectors = np.linalg.eigh(kernel.astype(np.float64))
+    variances, projected = np.maximum(values, 0) + _RIDGES[:, None], vectors.T @ targets
+    losses = np.log(variances).mean(axis=1) + np.log((projected**2 / variances).mean(axis=1) + 1e-300)
+    precision = vectors / variances[losses.argmin()] @ vectors.T
+    dual = precision @ targets
+    return dual, targets - dual / np.diagonal(precision)

@@ -1,0 +1,178 @@
+"""One step's action values under the exact learner's pessimism, and how it chooses among finite actions."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from offline_linrl._engine.choice import ActionValues, Choice, Greedy, greedy
+from offline_linrl._engine.counts import Counts, effective_count
+from offline_linrl._engine.overlap import Overlap
+from offline_linrl._runtime.cache import cached
+from offline_linrl._util import Array
+from offline_linrl.features._designs import Factor
+from offline_linrl.features._states import States
+
+LOGGED = "logged"  # The caution that plays the logged policy.
+LEAN_ROWS = 100  # Frequencies are smoothed as if from at most this many rows, which bounds the lean. Files rely on it.
+
+
+class Caution(NamedTuple):
+    """How to be pessimistic.
+
+    Attributes
+    ----------
+    radius
+        Standard errors to subtract.
+    doubt
+        Imaginary rows at the worst value, added to every state and action.
+    lean
+        Residual standard deviations to subtract for each factor e by which an action is rarer than the commonest.
+    softness
+        The weight of the logged behavior, against the best action, in the backup.
+    min_count
+        Actions with fewer rows' worth of data are chosen only if they are the state's commonest.
+    trust
+        As `lean`, but over 1 + the action's rows: a prior that the log had its reasons, which gives way to data.
+    """
+
+    radius: float = 0.0
+    doubt: float = 0.0
+    lean: float = 0.0
+    softness: float = 0.0
+    min_count: float = 0.0
+    trust: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class CautiousQ(ActionValues):
+    """φᵀw + centre, pulled toward a prior and penalised.
+
+    Attributes
+    ----------
+    factor, weighted : Factor
+        The Gram matrices of the counts and of the standard errors. The second is weighted by pooled over local
+        variance, or for learned features is that of the advantages.
+    worst
+        The value of what the data does not support.
+    noise
+        The pooled standard deviation of the residuals.
+    shrinkage
+        Imaginary rows added to every action, at the state's mean value plus the action's effect.
+    effects : (A,) array
+        How much better than its state's mean each action is, over all states.
+    """
+
+    caution: Caution
+    weighted: Factor
+    overlap: Overlap
+    action_counts: Array
+    centre: float
+    worst: float
+    noise: float
+    shrinkage: float
+    effects: Array
+
+    sign: ClassVar[int] = -1  # Of the penalty.
+
+    def counts(self, states: States) -> Counts:
+        return self.overlap.counts(states)
+
+    def unsupported(self, states: States) -> Array:
+        return self.counts(states).unsupported
+
+    def means(self, states: States) -> Array:
+        """The (1, n, A) estimates, pulled toward the state's mean and toward the worst value."""
+        counts, shares, _ = self.counts(states)
+        excess = states.predict(self.weights)
+        excess += self.centre - self.worst
+        if self.shrinkage:
+            excess += self.shrinkage / counts * (np.vecdot(excess, shares)[..., None] + self.effects)
+        excess *= ~self.unsupported(states) * counts / (counts + self.shrinkage + self.caution.doubt)
+        excess += self.worst
+        return excess
+
+    def penalised(self, states: States, means: Array) -> Array:
+        penalty = _unit_penalty(states, self.weighted, self.overlap, self.caution, self.shrinkage)
+        return np.asarray(means + self.sign * self.noise * penalty)
+
+    def q(self, states: States) -> Array:
+        return self.with_unclipped(states)[0]
+
+    def with_unclipped(self, states: States) -> tuple[Array, Array]:
+        """An unsupported action is never above a supported one."""
+        scores, unsupported = self.penalised(states, self.means(states)), self.unsupported(states)
+        q = np.clip(scores, self.low, self.high)
+        if unsupported.any():
+            q = np.where(unsupported, -self.sign * (-self.sign * q).min(axis=-1, keepdims=True), q)
+        return q, scores
+
+    def preferences(self, states: States, scores: Array | None = None) -> tuple[Array | None, *tuple[Array, ...]]:
+        """On a tie, the action with more data."""
+        scores = self.penalised(states, self.means(states)) if scores is None else scores
+        eligible = _eligible(states, self.overlap, self.caution.min_count)
+        return eligible, scores, self.counts(states).effective[None], self.action_counts
+
+    def repeats(self) -> bool:
+        return True
+
+    def earlier(self, steps: int, drift: Any, low: float, high: float) -> Self:
+        return replace(self, centre=self.centre + drift, worst=self.worst + drift, low=low, high=high)
+
+
+@cached()
+def _unit_penalty(states: States, weighted: Factor, overlap: Overlap, caution: Caution, shrinkage: float) -> Array:
+    """The penalty for noise of 1."""
+    counts = overlap.counts(states).effective
+    unweighted = weighted is overlap.counted or not caution.radius
+    precise = counts if unweighted else effective_count(states.design.width(weighted))
+    penalty: Array = caution.radius / np.sqrt(precise + shrinkage)
+    if caution.lean or caution.trust:
+        rows = counts.sum(axis=1, keepdims=True)
+        often = overlap.probabilities(states) * np.minimum(rows, LEAN_ROWS) + 0.5
+        rarity = np.log(often.max(axis=1, keepdims=True) / often)
+        penalty = penalty + (caution.lean + caution.trust / (1 + counts)) * rarity
+    return penalty
+
+
+@cached()
+def _eligible(states: States, overlap: Overlap, min_count: float) -> Array | None:
+    """The legal actions with enough data; or if there are none, all legal actions."""
+    counts, _, unsupported = overlap.counts(states)
+    if not min_count and not np.count_nonzero(unsupported):
+        return states.allowed
+    legal = np.ones_like(unsupported) if states.allowed is None else states.allowed
+    known = legal & ~unsupported
+    if min_count:
+        usual = greedy(legal, overlap.probabilities(states))[:, None] == np.arange(legal.shape[1])
+        known &= usual | (counts >= min_count)
+    return np.where(known.any(axis=1, keepdims=True), known, legal)
+
+
+class SoftGreedy(Greedy):
+    """Passes back the estimate for the action chosen, mixed with the logged actions' by `softness`. The penalty steers
+    the choice but is not passed back, since it would pile up against long, safe paths."""
+
+    def values(self, action_values: CautiousQ, states: States) -> Array:  # type: ignore[override]
+        q, means = action_values, action_values.means(states)
+        chosen = greedy(*q.preferences(states, q.penalised(states, means)))[..., None]
+        values = np.take_along_axis(np.clip(means, q.low, q.high, out=means), chosen, axis=-1)[..., 0]
+        if q.caution.softness:
+            values += q.caution.softness * (np.vecdot(means, q.counts(states).shares) - values)
+        return values
+
+
+class FollowLog(Choice):
+    """Draws actions as the log does."""
+
+    draws = True
+
+    def policy(self, action_values: CautiousQ, states: States) -> Array:
+        chances = action_values.overlap.probabilities(states)
+        if states.allowed is not None:
+            chances = (chances + 1e-12) * states.allowed
+        return np.asarray(chances / chances.sum(axis=1, keepdims=True))[None]
+
+    def values(self, action_values: CautiousQ, states: States) -> Array:
+        means = np.clip(action_values.means(states), action_values.low, action_values.high)
+        return np.asarray(np.vecdot(means, self.policy(action_values, states)))

@@ -1,0 +1,1 @@
+"""What agents of earlier releases need in order to act as they did. Nothing here learns."""
