@@ -61,11 +61,7 @@ class Certificate:
 
 def _planner(policy: Any, env: Any, horizon: int | None, discount: float) -> Planner:
     planner = Planner(policy, env, horizon, discount)
-    if planner.spaces.amounts:
-        raise InputError(
-            f"The theory's functions sum over a list of actions, but the task has {planner.spaces}. Use discrete "
-            "actions."
-        )
+    planner.spaces.action.require_list("The theory's functions sum over a list of actions", "Use discrete actions.")
     return planner
 
 

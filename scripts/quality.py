@@ -25,6 +25,7 @@ for library in ("OPENBLAS", "OMP"):  # One process a core.
 
 import numpy as np  # noqa: E402
 from amounts import AMOUNTS  # noqa: E402
+from awkward import AWKWARD  # noqa: E402
 from boosted import boosted_q_iteration  # noqa: E402
 from control import BOX2D, CLASSIC, MUJOCO  # noqa: E402
 from drawn import drawn  # noqa: E402
@@ -36,6 +37,7 @@ import offline_linrl as ol  # noqa: E402
 
 CACHE = Path(__file__).parents[1] / ".logs_cache"
 GROUPS = {"tables": TABLES | AMOUNTS, "environments": TASKS, "classic": CLASSIC, "box2d": BOX2D, "mujoco": MUJOCO}
+GROUPS["awkward"] = AWKWARD
 EVERY_TASK = {name: task for group in GROUPS.values() for name, task in group.items()}
 QUICK = (
     "two_stage", "clinic", "maintenance", "rotation", "dosing", "lake-good", "lake-down", "taxi", "cartpole-few",

@@ -201,7 +201,7 @@ class Layout:
         following = np.where(chunk.at_ends(chunk.terminated), -1, position[origins + 1])
         units = unit_numbers(chunk.groups, first, chunk.n_episodes)[chunk.episode()] if self.units else origins[:0]
         chances = chunk.rewards[:0] if self.behavior is None else self.behavior.of_logged(chunk)
-        actions, amounts = (0 * origins, chunk.actions) if spaces.amounts else (chunk.actions, origins[:0])
+        actions, amounts = spaces.action.numbers_and_amounts(chunk.actions)
         everything = Transitions(position[origins], actions, chunk.rewards, following, units, amounts, chances)
         groups = self._pooled(chunk) if self.pooled else _by_step(chunk, only_steps, self.steps)
         for group, rows in groups:

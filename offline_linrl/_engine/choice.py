@@ -74,6 +74,10 @@ class Choice(ABC):
             return draw(self.policy(action_values, states)[0], np.arange(len(states)), rng)
         return np.asarray(greedy(*action_values.preferences(states))[0])
 
+    def options(self, states: States) -> States:
+        """The states with the actions that are compared in them."""
+        return states
+
     def merits(self, action_values: Any, states: States, options: States) -> Array:
         """What a simpler policy should keep high, for (n, G) options: Q, or the state's lowest if never chosen."""
         q, eligible = action_values.q(options)[0], action_values.preferences(states)[0]

@@ -53,6 +53,9 @@ class Search(Choice):
         box.require_bounds("The search for the best action")
         return (box.low + box.high)[None] / 2, (box.high - box.low)[None] / 2
 
+    def options(self, states: States) -> States:
+        return grid_at(states, self)
+
     def scores(self, action_values: Any, states: States, options: States) -> Array:
         """What is maximised over the (n, G) options. Clipping would only add ties."""
         return np.asarray(action_values.with_unclipped(options)[1][0])

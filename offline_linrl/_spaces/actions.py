@@ -13,6 +13,7 @@ from offline_linrl._spaces.labels import Labels
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.arrays import standardised
 from offline_linrl._util.checks import MAX_ACTIONS, numeric, show
+from offline_linrl._util.text import parse_value
 
 _MOST_FLAGS = 16
 
@@ -45,8 +46,16 @@ class ActionSpace(ABC):
         """Room for so many indices."""
         return np.empty((count, *self.shape), self.dtype)
 
+    def is_like(self, other: "ActionSpace") -> bool:
+        """Whether both are finite, or both have as many amounts."""
+        return self.shape == other.shape
+
     @abstractmethod
     def index(self, action: Any) -> Any: ...
+
+    @abstractmethod
+    def named(self, action: Any) -> Any:
+        """The index of an action that may be written as text."""
 
     @abstractmethod
     def indices(self, actions: Any) -> Array: ...
@@ -72,6 +81,19 @@ class ActionSpace(ABC):
     @abstractmethod
     def as_targets(self, indices: Array, allowed: Array | None) -> Array:
         """(n, C) columns of about one size that tell the actions apart, for a regression."""
+
+    @abstractmethod
+    def numbers_and_amounts(self, indices: Array) -> tuple[Array, Array]:
+        """Each action's number among the `n`, and its amounts, which are empty if it has none."""
+
+    @abstractmethod
+    def unit_of_change(self, logged: Array) -> Any:
+        """Divides the differences between two decisions, so that their sum is 1 for another action, or for amounts
+        that each move by a logged standard deviation."""
+
+    @abstractmethod
+    def require_list(self, need: str, remedy: str) -> None:
+        """Refuse amounts."""
 
     @abstractmethod
     def also_called(self, names: Any) -> None:
@@ -108,7 +130,6 @@ class Actions(ActionSpace):
         return index
 
     def named(self, action: Any) -> int:
-        """The index of an action that may be written as text."""
         alike = [index for index, label in enumerate(self.labels) if spelled(label) == spelled(action)]
         return alike[0] if alike and self.find(action) < 0 else self.index(action)
 
@@ -132,6 +153,15 @@ class Actions(ActionSpace):
 
     def flattened(self, indices: Array) -> Array:
         return np.asarray(self._codec.listed()[indices])
+
+    def numbers_and_amounts(self, indices: Array) -> tuple[Array, Array]:
+        return indices, indices[:0]
+
+    def unit_of_change(self, logged: Array) -> Any:
+        return 2
+
+    def require_list(self, need: str, remedy: str) -> None:
+        pass
 
     def check_maskable(self, masks: Any) -> None:
         pass
@@ -201,6 +231,18 @@ class Amounts(ActionSpace):
 
     def flattened(self, indices: Array) -> Array:
         return indices
+
+    def named(self, action: Any) -> Any:
+        return self.index(parse_value(action) if isinstance(action, str) else action)
+
+    def numbers_and_amounts(self, indices: Array) -> tuple[Array, Array]:
+        return np.zeros(len(indices), np.intp), indices
+
+    def unit_of_change(self, logged: Array) -> Any:
+        return (logged.std(axis=0) + 1e-30) * self.k
+
+    def require_list(self, need: str, remedy: str) -> None:
+        raise InputError(f"{need}, but these are amounts: {self.space}. {remedy}")
 
     def also_called(self, names: Any) -> None:
         pass

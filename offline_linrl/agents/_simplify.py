@@ -57,7 +57,7 @@ def simplify(agent: Any, dataset: Data, *, depth: int = 3) -> PolicyTree:
     spaces, data = agent._own_spaces(), as_dataset(dataset, like=agent._fitted())
     chunk = bounded(data, min(tuning.TREE_ROWS, tuning.BEHAVIOR_CELLS // spaces.n_actions))._whole()
     if not data._header.spaces.same_task(spaces):
-        if not spaces.can_read(data._header.spaces) or bool(spaces.amounts) != bool(data._header.spaces.amounts):
+        if not spaces.can_read(data._header.spaces) or not spaces.action.is_like(data._header.spaces.action):
             raise InputError(
                 f"The agent was made for {spaces}, but the dataset has {data._header.spaces}. Use its own."
             )

@@ -95,11 +95,7 @@ class PolicyTree(SingleAgent):
         return self._tree.choices(states, stage)
 
     def _q(self, states: States, stage: int) -> Array:
-        """Of amounts, it knows only the value of its own."""
-        values: Array = self._values[self._tree.leaves(states, stage)]
-        if states.spaces.amounts:
-            return np.where((states.amounts == self._choices(states, stage)[:, None]).all(axis=-1), values, np.nan)
-        return values
+        return self._tree.values(self._values, states, stage)
 
     def _support(self, states: States, stage: int) -> Array:
         return np.asarray(self._supports[self._tree.leaves(states, stage)])

@@ -11,7 +11,6 @@ import offline_linrl as ol
 from offline_linrl._display.terminal import print_json, report, say
 from offline_linrl._engine.tuning import VERDICT_EPISODES
 from offline_linrl._runtime.cluster import connect
-from offline_linrl._util.text import parse_value
 from offline_linrl.agents._base import Agent
 from offline_linrl.cli import _options as options
 from offline_linrl.cli._facts import mean_outcome
@@ -81,8 +80,6 @@ def compare(
     given = options.feature_map(features)
     both, return_range = [_rule(own, features, given) for own in (first, second)], log.pop("return_range", None)
     dataset = _read_for(both, datasets, log, as_json)
-    if dataset._header.spaces.amounts:
-        both = [parse_value(own) if isinstance(own, str) else own for own in both]
     settings: dict[str, Any] = {"confidence": confidence, "method": method, "features": given, "discount": discount}
     with connect(scheduler) as client:
         result = ol.compare(

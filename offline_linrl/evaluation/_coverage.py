@@ -144,7 +144,7 @@ def covered_by(evaluator: Evaluator, policy: Any, measured: int = _MEASURED_STEP
     )
     for chunk in problem.dataset._chunks():
         steps = chunk.steps() * (not problem.transitions)
-        np.add.at(action_counts, (steps, 0 * steps if logged else chunk.actions), 1)
+        np.add.at(action_counts, (steps, spaces.action.numbers_and_amounts(chunk.actions)[0]), 1)
     actions = [
         np.asarray(label).tolist() if isinstance(label, np.ndarray) else label
         for label in (["any amount"] if logged else map(spaces.label, range(n_actions)))

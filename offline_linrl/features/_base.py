@@ -57,13 +57,9 @@ class FeatureMap(ABC):
     def __call__(self, state: Any, *action: Any) -> Array:
         """φ(state, action); for a game, φ(state, a, b)."""
         spaces = self._require_fitted()
-        if spaces.amounts:
-            pair = self._design(spaces.read(state)[0]).pairs(np.zeros(1, np.intp), spaces.index(action[0])[None])
-            return np.asarray(pair.moments(np.ones((1, 1)))[0])
-        chosen = np.zeros((1, 1, spaces.n_actions))
-        chosen[0, 0, spaces.index(action[0] if len(action) == 1 else action)] = 1
-        vector: Array = self._design(spaces.read(state)[0]).moments(chosen)[0]
-        return vector
+        index = spaces.index(action[0] if len(action) == 1 else action)
+        pair = self._design(spaces.read(state)[0]).pairs(np.zeros(1, np.intp), np.array([index]))
+        return np.asarray(pair.moments(np.ones((1, 1)))[0])
 
     def __repr__(self) -> str:
         settings = (
@@ -79,11 +75,9 @@ class FeatureMap(ABC):
 
     def _fit(self, spaces: Spaces, sample: Sample | dict[str, Array], checked: bool = True) -> Self:
         """A copy for these spaces, which learns from a sample or takes back what it once learned."""
-        if spaces.amounts and not self._takes_amounts:
-            raise InputError(
-                f"{self!r} has features for each of a few actions, but these are amounts. Use Learned(), or your own "
-                "function of the state and the amount."
-            )
+        if not self._takes_amounts:
+            remedy = "Use Learned(), or your own function of the state and the amount."
+            spaces.action.require_list(f"{self!r} has features for each of a few actions", remedy)
         fitted = copy.copy(self)
         fitted._spaces, fitted._token = spaces, uuid4()
         if isinstance(sample, dict):

@@ -68,7 +68,7 @@ class FromFunction(DenseMap):
         spaces = self._require_fitted()
         if self.batched:
             return self._checked(self.function(spaces.codec.decode_batch(states), *spaces.arguments(actions)), states)
-        pairs = zip(states, actions if spaces.amounts else actions.tolist(), strict=True)
+        pairs = zip(states, actions, strict=True)
         return self._checked([self._one(spaces.codec.decode(row), action) for row, action in pairs], states)
 
     def _across(self, states: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, InputError, checks
 from offline_linrl.features._states import States
-from offline_linrl.policies._rules import Rule, one_hot
+from offline_linrl.policies._rules import Rule, UniformRule, one_hot
 
 _REPEATS = 12  # Calls by which to notice that a function acts at random.
 
@@ -93,6 +93,27 @@ class ProbabilityRule(Rule):
         return table
 
 
+class NoisyRule(Rule):
+    """Uniform with probability `epsilon`, and else the `inner` rule."""
+
+    def __init__(self, spaces: Spaces, inner: Rule, epsilon: float) -> None:
+        super().__init__(spaces)
+        self.inner, self.epsilon, self.horizon = inner, epsilon, inner.horizon
+        self.stationary = inner.stationary
+        self.uniform = UniformRule(spaces)
+
+    def probabilities(self, states: States, step: int) -> Array:
+        noise = self.uniform.probabilities(states, step)
+        return (1 - self.epsilon) * self.inner.probabilities(states, step) + self.epsilon * noise
+
+    def choose(self, observation: Any, mask: Array | None, step: int, rng: np.random.Generator) -> tuple[int, float]:
+        if mask is not None or not isinstance(self.inner, FunctionRule):
+            return super().choose(observation, mask, step, rng)
+        greedy = self.inner.choose(observation, None, step)[0]
+        action = self.uniform.choose(observation, None, step, rng)[0] if rng.random() < self.epsilon else greedy
+        return action, (1 - self.epsilon) * (action == greedy) + self.epsilon / self.spaces.n_actions
+
+
 class TranslatedRule(Rule):
     """A rule made for other spaces: states are recoded, and actions are matched by their labels."""
 
@@ -105,7 +126,8 @@ class TranslatedRule(Rule):
             for source, target in zip(own.actions, spaces.actions, strict=False)
         ]
         if (
-            (own.game, own.turns and own.players) != (spaces.game, spaces.turns and spaces.players)
+            not own.action.is_like(spaces.action)
+            or (own.game, own.turns and own.players) != (spaces.game, spaces.turns and spaces.players)
             or not own.can_read(spaces)
             or min(map(min, places)) < 0
         ):

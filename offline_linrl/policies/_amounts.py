@@ -26,7 +26,7 @@ def at_random() -> InputError:
 class AmountRule(Rule):
     @property
     def box(self) -> Amounts:
-        return cast(Amounts, self.spaces.amounts)
+        return cast(Amounts, self.spaces.action)
 
     @abstractmethod
     def amounts(self, states: States, step: int) -> Array:
@@ -103,7 +103,7 @@ class TranslatedAmounts(AmountRule):
     def __init__(self, inner: Any, spaces: Spaces) -> None:
         super().__init__(spaces)
         self.inner, self.horizon, self.stationary, own = inner, inner.horizon, inner.stationary, inner.spaces
-        if not (own.amounts and spaces.amounts and own.amounts.k == spaces.amounts.k and own.can_read(spaces)):
+        if not (own.action.is_like(spaces.action) and own.can_read(spaces)):
             raise InputError(f"The policy was made for {own}, but this task has {spaces}. Use one made for this task.")
 
     def amounts(self, states: States, step: int) -> Array:

@@ -6,8 +6,7 @@ from typing import Any
 from offline_linrl._spaces import Players, Spaces
 from offline_linrl._spaces.differences import differences
 from offline_linrl._util import InputError, checks, warn
-from offline_linrl.policies._adapters import FunctionRule, ProbabilityRule, TranslatedRule
-from offline_linrl.policies._amounts import FunctionAmounts, TranslatedAmounts
+from offline_linrl.policies._families import rules_for
 from offline_linrl.policies._players import PairRule
 from offline_linrl.policies._rules import Rule
 
@@ -23,21 +22,21 @@ def bind(policy: Any, spaces: Spaces) -> Rule:
             "One player is not enough here. Pass the whole agent, or a dict with a policy for each player; "
             "evaluate also takes opponent=."
         )
+    rules = rules_for(spaces)
     if hasattr(policy, "_rule"):
         rule: Rule = policy._rule(spaces)
-        translated = TranslatedAmounts if spaces.amounts or rule.spaces.amounts else TranslatedRule
-        return rule if rule.spaces.same_task(spaces) else translated(rule, spaces)
+        return rule if rule.spaces.same_task(spaces) else rules.translated(rule, spaces)
     if spaces.asked_in_turn:  # It plays for whoever is to move.
         return _pair(dict.fromkeys(spaces.players.names, policy), spaces)
-    if hasattr(policy, "action_probabilities") and not spaces.amounts:
-        return ProbabilityRule(policy.action_probabilities, spaces)
+    if hasattr(policy, "action_probabilities") and rules.stochastic:
+        return rules.stochastic(policy.action_probabilities, spaces)
     function = getattr(policy, "act", policy)
     if not callable(function):
         raise InputError(
             "A policy must be an agent, a function from an observation to an action, or one of ol.policies, "
             f"but is {checks.show(policy)}."
         )
-    return (FunctionAmounts if spaces.amounts else FunctionRule)(function, spaces)
+    return rules.function(function, spaces)
 
 
 def _pair(policies: Mapping[Any, Any], spaces: Spaces) -> Rule:

@@ -12,11 +12,10 @@ from offline_linrl._spaces import Players, Spaces
 from offline_linrl._util import Array, InputError, checks
 from offline_linrl._util.arrays import frozen
 from offline_linrl.features._states import States
-from offline_linrl.policies._adapters import FunctionRule
-from offline_linrl.policies._amounts import NoisyAmounts
 from offline_linrl.policies._base import Policy
 from offline_linrl.policies._binding import bind, describe, players_of
-from offline_linrl.policies._rules import Rule, UniformRule, one_hot
+from offline_linrl.policies._families import rules_for
+from offline_linrl.policies._rules import Rule, one_hot
 
 
 class Uniform(Policy):
@@ -40,26 +39,7 @@ class Uniform(Policy):
         return States(np.zeros((1, 1)), self._own_spaces().mask(obs, mask)), 0
 
     def _rule(self, spaces: Spaces) -> Rule:
-        return NoisyAmounts(spaces) if spaces.amounts else UniformRule(spaces)
-
-
-class _NoisyRule(Rule):
-    def __init__(self, inner: Rule, epsilon: float) -> None:
-        super().__init__(inner.spaces)
-        self.inner, self.epsilon, self.horizon = inner, epsilon, inner.horizon
-        self.stationary = inner.stationary
-        self.uniform = UniformRule(inner.spaces)
-
-    def probabilities(self, states: States, step: int) -> Array:
-        noise = self.uniform.probabilities(states, step)
-        return (1 - self.epsilon) * self.inner.probabilities(states, step) + self.epsilon * noise
-
-    def choose(self, observation: Any, mask: Array | None, step: int, rng: np.random.Generator) -> tuple[int, float]:
-        if mask is not None or not isinstance(self.inner, FunctionRule):
-            return super().choose(observation, mask, step, rng)
-        greedy = self.inner.choose(observation, None, step)[0]
-        action = self.uniform.choose(observation, None, step, rng)[0] if rng.random() < self.epsilon else greedy
-        return action, (1 - self.epsilon) * (action == greedy) + self.epsilon / self.spaces.n_actions
+        return rules_for(spaces).uniform(spaces)
 
 
 class EpsilonGreedy(Policy):
@@ -94,8 +74,7 @@ class EpsilonGreedy(Policy):
         return self._inner()._read(obs, step, mask)
 
     def _rule(self, spaces: Spaces) -> Rule:
-        inner = bind(self.policy, spaces)
-        return NoisyAmounts(spaces, inner, self.epsilon) if spaces.amounts else _NoisyRule(inner, self.epsilon)
+        return rules_for(spaces).noisy(spaces, bind(self.policy, spaces), self.epsilon)
 
 
 class _TableRule(Rule):
@@ -153,11 +132,7 @@ class Table(Policy):
         return super()._read(obs, step, mask)
 
     def _rule(self, spaces: Spaces) -> Rule:
-        if spaces.amounts:
-            raise InputError(
-                f"A table chooses among a list of actions, but the task has {spaces}. Give a function that returns an "
-                "amount."
-            )
+        spaces.action.require_list("A table chooses among a list of actions", "Give a function that returns an amount.")
         table = self.array
         if self._listed and table.shape[-1] < spaces.n_actions:
             table = np.pad(table, [(0, 0), (0, spaces.n_actions - table.shape[-1])])

@@ -128,13 +128,14 @@ class TreeRule(Rule):
         self.stationary = all(node.get("column") != clock.column for node in nodes(tree))
         asked = [node.get("at_most", -1) for node in nodes(tree) if node.get("column") == clock.column]
         self.steady = int(np.clip(min(asked, default=0) - clock.first + 1, 0, 2**31))
-        if spaces.amounts:
-            self.table = np.array([spaces.amounts.index(leaf["action"]) for leaf in leaves(tree)])
-            return
-        self.table = np.zeros((len(leaves(tree)), spaces.n_actions))  # Each leaf's preferences.
-        for row, leaf in zip(self.table, leaves(tree), strict=True):
-            ranked = [spaces.actions[0].named(own) for own in (leaf["action"], *leaf.get("otherwise", ()))]
-            row[ranked] = np.arange(len(ranked), 0, -1)
+        self.table = np.array([self._entry(leaf) for leaf in leaves(tree)])
+
+    def _entry(self, leaf: Node) -> Array:
+        """Its preference for each action."""
+        ranked = [self.spaces.action.named(own) for own in (leaf["action"], *leaf.get("otherwise", ()))]
+        preferences = np.zeros(self.spaces.n_actions)
+        preferences[ranked] = np.arange(len(ranked), 0, -1)
+        return preferences
 
     def leaves(self, states: States, step: int) -> Array:
         columns = self.spaces.columns(states.rows) | {self.clock.column: np.full(len(states), step + self.clock.first)}
@@ -142,18 +143,29 @@ class TreeRule(Rule):
 
     def choices(self, states: States, step: int) -> Array:
         """Indices, or amounts."""
-        own: Array = self.table[self.leaves(states, step)]
-        return (
-            own
-            if self.spaces.amounts
-            else np.where(True if states.masks is None else states.masks, own, -1).argmax(axis=1)
-        )
+        preferences = self.table[self.leaves(states, step)]
+        return np.asarray(np.where(True if states.masks is None else states.masks, preferences, -1).argmax(axis=1))
+
+    def values(self, of_leaves: Array, states: States, step: int) -> Array:
+        """At each state, from each leaf's value of each action."""
+        return np.asarray(of_leaves[self.leaves(states, step)])
 
     def probabilities(self, states: States, step: int) -> Array:
         return one_hot(self.choices(states, step), self.spaces.n_actions)
 
 
 class TreeAmounts(AmountRule, TreeRule):
+    def _entry(self, leaf: Node) -> Array:
+        return np.asarray(self.box.named(leaf["action"]))
+
+    def choices(self, states: States, step: int) -> Array:
+        return np.asarray(self.table[self.leaves(states, step)])
+
+    def values(self, of_leaves: Array, states: States, step: int) -> Array:
+        """A leaf knows only the value of its own amounts."""
+        own = (states.amounts == self.choices(states, step)[:, None]).all(axis=-1)
+        return np.where(own, super().values(of_leaves, states, step), np.nan)
+
     def amounts(self, states: States, step: int) -> Array:
         return self.choices(states, step)
 

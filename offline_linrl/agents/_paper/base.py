@@ -10,7 +10,6 @@ import numpy as np
 from offline_linrl._engine.penalty import Elliptical
 from offline_linrl._engine.problem import Problem
 from offline_linrl._engine.rows import Rows
-from offline_linrl._engine.search import Search, grid_at
 from offline_linrl._util import Array, InputError, checks, warn
 from offline_linrl.agents._base import Agent, optional, setting
 from offline_linrl.agents._paper.radii import Radius, Sizes
@@ -84,8 +83,8 @@ class PaperAgent(Agent):
             places = chunk.firsts()[chunk.lengths > step][:_REVIEWED_ROWS] + step
             masks = None if chunk.masks is None else chunk.masks[places]
             states, position = States.distinct(chunk.states[places], masks)
-            states, q = states.under(problem.features), self._passes[0][step].action_values
-            states = grid_at(states, Search()) if problem.spaces.amounts else states
+            stage = self._passes[0][step]
+            states, q = stage.choice.options(states.under(problem.features)), stage.action_values
             flat.append(np.mean(best(q.with_unclipped(states)[1][0], states.allowed)[position] <= q.low))
         if np.mean(flat) > 0.5:
             warn(

@@ -69,7 +69,7 @@ class Departures:
         steps, names = chunk.steps()[self.rows] * (not self.rule.stationary), spaces.codec.names
         some = np.unique(np.quantile(steps, (np.arange(_SHUFFLED_STEPS) + 0.5) / _SHUFFLED_STEPS, method="lower"))
         decide, flags = self.rule.decide, spaces.schema.flags if spaces.schema else {}
-        scale = (self.logged.std(axis=0) + 1e-30) * self.logged.shape[1] if spaces.amounts else 2
+        scale = spaces.action.unit_of_change(self.logged)
         found = {name: 0.0 for name in spaces.column_names[:_SHUFFLED_COLUMNS] if name != spaces.players.turns}
         for step in some.tolist():
             places = rng.permutation(chunk.origins()[self.rows[steps == step]])[: _SHUFFLED_ROWS // len(some)]

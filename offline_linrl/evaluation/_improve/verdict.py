@@ -1,7 +1,6 @@
 """From a log to a policy and a verdict."""
 
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
 from offline_linrl._display import progress
@@ -114,13 +113,13 @@ def improve(
     evaluator = Evaluator.of(test, model, None, discount, pool_steps, **resources)
     estimator = estimator_for(evaluator, method, return_range, False, train)
     suspects, cost = data.metadata.get("log", {}).get("suspects"), data._header.cost
-    enough, logged_value = count_units(test) >= tuning.VERDICT_EPISODES, cache(estimator.logged_value)
+    enough = count_units(test) >= tuning.VERDICT_EPISODES
 
     def tested(source: Any, error_share: float, near: bool) -> Improvement:
         agent = source if depth is None else simplify(source, train, depth=depth)
         level = 1 - error_share * (1 - confidence)
         found = estimator.estimate(agent)
-        old = estimator.logged_value() if data._header.spaces.amounts else logged_value()
+        old = estimator.logged_value()
         gain = replace(interval(found.value - old, test, level, found.method), confidence=confidence)
         estimate = replace(found.estimate(test, level, estimator.bounds), confidence=confidence)
         passes = enough and gain.lower > 1e-6 * evaluator.problem.scale

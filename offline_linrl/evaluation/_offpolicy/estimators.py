@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -136,6 +137,10 @@ class Estimator:
 
     def logged_value(self) -> Bracket:
         """Paired with the policies' values where the method allows it."""
+        return self._logged_value
+
+    @cached_property
+    def _logged_value(self) -> Bracket:
         if self.method == "dr":  # Each half has influences of its own rows, then of the other's model.
             halves = folds_of(self.evaluator.problem.dataset, 2, None)
             one, two = (self.evaluator.on(half).logged_value() for half in halves)
