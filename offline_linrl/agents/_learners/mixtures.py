@@ -54,14 +54,18 @@ def _whitener(sample: Dataset, features: Landmarks) -> Array:
 
 
 def _styles(behavior: Behavior, features: Landmarks, whitener: Array, chunk: Episodes) -> Array:
-    """For each episode's even rows and its odd ones: Σ scores ⊗ whitened features, at length 1."""
+    """For two halves of each episode: Σ scores ⊗ whitened features, at length 1.
+
+    The halves are alternate quarters, since alternate rows would share any noise that drifts.
+    """
     styles = []
     for episodes in chunk.chunks(_ROWS):
         rows = Decisions.of(episodes, features._require_fitted())
         matrix = features.matrix(rows.states, rows.steps)
         scores = rows.under(behavior).scores(rows.actions).astype(np.float32)
         for start, stop in pairwise(episodes.offsets):
-            halves = slice(start, stop, 2), slice(start + 1, stop, 2)
+            quarters = np.arange(stop - start) // max((stop - start) // 4, 1)
+            halves = (start + np.flatnonzero(quarters % 2 == half) for half in (0, 1))
             styles.append([(scores[half].T @ matrix[half] @ whitener).ravel() for half in halves])
     return np.asarray(styles / (np.linalg.norm(styles, axis=-1, keepdims=True) + np.float32(1e-30)))
 
