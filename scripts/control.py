@@ -1,4 +1,4 @@
-"""Logs of Gymnasium's control tasks, of the kinds on which offline RL is usually judged (Fu et al., 2020): random,
+"""Logs of Gymnasium's control tasks, of the kinds on which offline RL is usually judged: random,
 noisy expert, medium and mixed. Box2D and MuJoCo come with the `benchmarks` extra."""
 
 from collections.abc import Callable, Sequence

@@ -2,7 +2,7 @@
 
 python scripts/speed.py [NAME ...] [--peers peers/bin/python]
 
-It needs `pip install quantecon icu-sepsis lightgbm "minari[create]"` and the `dev` extra.
+It needs `pip install quantecon "minari[create]"`, and the `dev` and `benchmarks` extras.
 For --peers, see peers.py. "scale" needs 8 GB of temporary files.
 """
 
@@ -23,6 +23,7 @@ import gymnasium as gym
 import numpy as np
 import pettingzoo
 from boosted import boosted_q_iteration
+from control import CONTROL
 from peers import run_peer
 from scipy.optimize import linprog
 from shapes import SHAPES, walk
@@ -127,10 +128,20 @@ def adaptive(peers):
             f"{method}: {show(own)} ({own / ours:.0f}×), return {score:.3g}" for method, (score, own) in runs.items()
         )
         yield (
-            f"`AdaptivePEVI` with its selection: {task.title.split(',')[0]}",
+            f"`AdaptivePEVI`: {task.title.split(',')[0]}",
             f"{show(ours)}, return {task.score(agent):.3g}",
             beside,
         )
+
+
+def robots(_):
+    for name in ("hopper-mixed", "cheetah-medium", "humanoid-medium"):
+        title, saved = CONTROL[name].title, FOLDER / "robot.h5"
+        (log := CONTROL[name].log(0)).save(path := FOLDER / f"{name}.h5")
+        seconds, megabytes = in_new_process(f"ol.AdaptivePEVI().fit(r'{path}').save(r'{saved}')")
+        agent, states = ol.load_agent(saved), log.observations[:2000]
+        (acting,) = medians(lambda agent=agent, states=states: [agent.act(state) for state in states])
+        yield f"`AdaptivePEVI`: {title}", f"{show(seconds)}, {megabytes:.0f} MB; `act` {show(acting / 2000)}", ""
 
 
 def files(_):
@@ -252,7 +263,7 @@ def tables(_):
             partial(boosted_q_iteration, frame, task.horizon, task.n_actions),
             repeats=3,
         )
-        yield f"`AdaptivePEVI` with its selection: {name}", show(ours), f"boosted-tree Q iteration: {show(theirs)}"
+        yield f"`AdaptivePEVI`: {name}", show(ours), f"boosted-tree Q iteration: {show(theirs)}"
 
 
 def growth(_):
@@ -291,7 +302,7 @@ def scale(_):
 
 BENCHMARKS = {
     own.__name__: own
-    for own in (basics, dense, pooled, adaptive, files, acting, games, logs, shapes, tables, growth, scale)
+    for own in (basics, dense, pooled, adaptive, robots, files, acting, games, logs, shapes, tables, growth, scale)
 }
 
 

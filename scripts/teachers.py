@@ -1,4 +1,4 @@
-"""Trains the linear policies that make the robots' logs, by augmented random search (Mania, Guy and Recht, 2018).
+"""Trains the linear policies that make the robots' logs, by augmented random search.
 
 python scripts/teachers.py [ROBOT ...]
 

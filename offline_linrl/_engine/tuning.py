@@ -34,6 +34,7 @@ WORST_TARGET_ROWS = 20  # With fewer, the worst target seen says little of the w
 SHRINKAGE = 0.05  # The share of the empirical Bayes pull to a state's mean. All of it would blur small, real gaps.
 MAX_SHRINKAGE_ROWS = 20.0  # Where actions look alike, more would drown the data.
 SOFTNESS = 0.8  # Times the squared share of the horizon that episodes do not reach, where greedy backups run wild.
+CLEAR_GAIN = 3.0  # Standard errors of fitted gain, below which it plays as the log does. More forgoes small gains.
 
 # The anchored learner.
 TILT_RADIUS = 3.0  # Standard errors in the temperature. Less follows noise.

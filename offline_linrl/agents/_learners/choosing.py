@@ -24,7 +24,6 @@ from offline_linrl.features import FeatureMap
 UNPENALISED = "bold", "none"
 _LEAST_INFORMATION = {"imitative": 100.0, "wary": 1000.0, LOGGED: 1e12}  # These cautions take the log to be so skilled.
 _NAMED_LEANS = {"imitative": 3.0, "wary": 30.0}
-_CLEAR_GAIN = 3.0  # Standard errors.
 _ROWS_OF_A_SHARE, _MOST_SHARE = 800, 0.05  # How `min_count` narrows a search.
 
 
@@ -120,7 +119,7 @@ def _maximise(problem: Problem, log: Survey, name: str, caution: Caution) -> Out
     """Where learned features show no gain, a fixed choice could only lose what the log earns by its dice."""
     problem = with_learned_metric(problem, log.pooled)
     stages = cautious_pass(problem, log.pooled, caution, log.behavior, FollowLog() if name == LOGGED else SoftGreedy())
-    if name == "balanced" and problem.features._learns_metric and gain_in_errors(problem, stages) < _CLEAR_GAIN:
+    if name == "balanced" and problem.features._learns_metric and gain_in_errors(problem, stages) < tuning.CLEAR_GAIN:
         following = [Stage(stage.action_values, FollowLog()) for stage in stages]
         return Outcome(problem.features, following, {"candidate": LOGGED})
     return Outcome(problem.features, stages, {})

@@ -183,6 +183,7 @@ def test_released_formats_still_open():
         else:
             agent = ol.load_agent(folder / name)
             assert repr(agent) == expected["repr"]
+            rounding = 1e-3 if expected.get("single_precision") else 1e-9
             for method, values in expected["outputs"].items():
                 found = getattr(agent, method)(expected["observation"], step=0)
-                np.testing.assert_allclose(np.hstack(found), values, atol=1e-9, err_msg=name)
+                np.testing.assert_allclose(np.hstack(found), values, atol=rounding, err_msg=name)
