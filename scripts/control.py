@@ -23,7 +23,11 @@ class Control:
     kind: str
     teacher: Teacher
     rows: int
-    trials = 20
+
+    @property
+    def trials(self) -> int:
+        """Episodes to score a policy on. The classic tasks are cheap, and some depend much on their start."""
+        return 100 if "classic_control" in str(gym.spec(self.environment).entry_point) else 20
 
     @property
     def title(self) -> str:

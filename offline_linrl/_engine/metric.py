@@ -79,6 +79,9 @@ def with_learned_metric(problem: Problem, pooled: bool = False, most: int | None
             metrics[part] = Metric.from_gradients(gradients, mix=number > 0) or metrics[part]
             if number < tuning.METRIC_ROUNDS - 1:
                 metrics[part] = with_screened(metrics[part], scores[part])
+    if problem.horizon > tuning.METRIC_LOOK_AHEAD:  # What decides an action now shapes the values beyond that look.
+        advantage, value = metrics
+        metrics[1] = advantage._replace(weights=np.maximum(advantage.weights, value.weights))
     work = problem.dataset.n_steps * problem.horizon * pooled  # A pooled pass reads every row at every step.
     if work > tuning.LONG_PASS_WORK and not features.n_features:
         most = most or tuning.LONG_PASS_FEATURES
