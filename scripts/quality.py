@@ -133,7 +133,7 @@ def print_drawn(seeds: range, pool: ProcessPoolExecutor) -> None:
     for seed, run in zip(seeds, pool.map(run_drawn, seeds), strict=True):
         task = drawn(seed)
         teacher = task.teacher()
-        agent = figure(run.agent) + " (below the log)" * run.below_log
+        agent = figure(run.agent) + (" (below the log)" if run.below_log else "")
         cells = figure(run.logged), figure(run.cloning), agent, figure(teacher), run.learner, f"{run.seconds:.1f}"
         print_row(seed, task.title, *cells)
         runs.append(run)

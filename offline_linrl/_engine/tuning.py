@@ -1,4 +1,7 @@
-"""Every constant that was tuned rather than derived, with what it trades off. The paper's agents use none."""
+"""Every constant that was tuned rather than derived, with what it trades off. The paper's agents use none.
+
+Saved agents read TILT_RADIUS, RARE_SHARE, SUPPORTED_SHARE and RARE_ACTION as they act. To change one, store it first.
+"""
 
 # Regression.
 ONE_HOT_RIDGE = 1e-7  # Only keeps unseen pairs finite.

@@ -191,3 +191,9 @@ def test_coverage_over_several_steps():
 def test_a_verdict_on_amounts_can_be_pickled():
     result = ol.improve(ol.collect(ENV, 200, seed=0))
     assert str(pickle.loads(pickle.dumps(result))) == str(result)
+
+
+def test_a_pendulum_swings_up_from_random_play():
+    """Its speed hardly shows in the values of the next twenty steps."""
+    agent = ol.AdaptivePEVI().fit(ol.collect(gym.make("Pendulum-v1"), 200, seed=3))
+    assert ol.evaluate(agent, gym.make_vec("Pendulum-v1", 20), 20, seed=0).mean > -250

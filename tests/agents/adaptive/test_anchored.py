@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.signal import lfilter
 
 import offline_linrl as ol
 from offline_linrl._engine.trajectories import look_ahead
@@ -84,6 +85,15 @@ def test_the_better_of_two_logged_policies_is_followed():
     agent = anchored(as_dataset(states, amounts, 0.5 * near[0] + near[1], THREE_AMOUNTS))
     assert agent.chosen_["episodes"] <= 50
     assert np.abs(agent.act_batch(cases(200)) - cases(200)).mean() < 0.08
+
+
+def test_noise_that_drifts_is_no_style():
+    """One policy made every episode, and the luckiest are no better guide than the rest."""
+    rng = np.random.default_rng(0)
+    states = rng.uniform(-1, 1, (100, 201, 3))
+    noise = lfilter([0.1], [1, -0.8], rng.normal(size=(100, 200, 3)), axis=1)
+    agent = anchored(as_dataset(states, states[:, :-1] + noise, noise[..., 0], THREE_AMOUNTS))
+    assert agent.chosen_["episodes"] > 80
 
 
 def test_steps_that_differ_get_their_own_actions():
