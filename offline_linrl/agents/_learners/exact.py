@@ -9,7 +9,7 @@ from offline_linrl._engine import tuning
 from offline_linrl._engine.backward import Backup, Bellman, backward_pass, squared_targets
 from offline_linrl._engine.behavior.models import Behavior
 from offline_linrl._engine.blocks import Block
-from offline_linrl._engine.choice import Choice, Stage
+from offline_linrl._engine.choice import Choice, Stage, settled_steps
 from offline_linrl._engine.counts import counts_at
 from offline_linrl._engine.overlap import overlap_at
 from offline_linrl._engine.problem import Problem
@@ -131,6 +131,8 @@ def gain_in_errors(problem: Problem, stages: list[Stage]) -> float:
     If earlier actions clearly do harm that the state does not show, that harm counts against it.
     """
     sample = bounded(problem.dataset, _CHECKED_ROWS)._whole()
+    steps, last = sample.steps(), sample.at_ends(np.ones(sample.n_episodes, bool))
+    levels = np.array([stages[step].action_values.centre for step in steps])
 
     def read(states: States, rows: Array, step: int) -> Array:
         stage, states = stages[step], states.under(problem.features)
@@ -138,10 +140,11 @@ def gain_in_errors(problem: Problem, stages: list[Stage]) -> float:
         means, shares, chosen = q.means(states)[0], q.counts(states).shares, stage.choice.actions(q, states)
         gain = means[each, chosen] - np.vecdot(means, shares)
         ratio = (chosen == taken) / np.maximum(shares[each, taken], tuning.RAREST_ACTION)
-        return np.column_stack([gain, ratio, means[each, taken], stage.values(states)[0], np.full(len(rows), q.noise)])
+        drift = levels[rows] - q.centre  # Settled steps are read together, and differ only by this.
+        fitted, value = means[each, taken] + drift, stage.values(states)[0] + drift
+        return np.column_stack([gain, ratio, fitted, value, np.full(len(rows), q.noise)])
 
-    gains, ratios, fitted, values, noise = at_each_row(sample, read).T
-    steps, last = sample.steps(), sample.at_ends(np.ones(sample.n_episodes, bool))
+    gains, ratios, fitted, values, noise = at_each_row(sample, read, settled_steps(stages)).T
     known = ~last | sample.at_ends(sample.terminated) | (steps == problem.horizon - 1)
     residuals = (sample.rewards + problem.discount * np.roll(values, -1) * ~last - fitted) * known
     carried = (np.roll(ratios, 1) - 1) * (steps > 0) * ratios * residuals  # Its mean is 0 if the state tells all.
