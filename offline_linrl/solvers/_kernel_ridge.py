@@ -57,4 +57,5 @@ class KernelRidge(NamedTuple):
     def factor(self, ridge: float) -> Factor:
         """Of Σ = Σψψᵀ + λK, in single precision. Its whitener is a full (m, m) matrix."""
         constant = np.eye(1, len(self.basis)) / np.sqrt(self.rows)
-        return Factor(np.vstack([constant, (self.basis / np.sqrt(self.spectrum + ridge)).T], dtype=np.float32), ridge)
+        whitener = np.vstack([constant, (self.basis / np.sqrt(self.spectrum + ridge)).T])
+        return Factor(np.ascontiguousarray(whitener, np.float32), ridge)  # As if from a file, to round alike.

@@ -140,7 +140,9 @@ def test_looking_ahead_solves_the_recursion(rows):
 def test_a_saved_agent_acts_the_same(kind, log, tmp_path):
     agent = kind().fit(log())
     agent.save(tmp_path / "agent.h5")
-    np.testing.assert_array_equal(ol.load_agent(tmp_path / "agent.h5").act_batch(cases(99)), agent.act_batch(cases(99)))
+    loaded = ol.load_agent(tmp_path / "agent.h5")
+    np.testing.assert_array_equal(loaded.act_batch(cases(99)), agent.act_batch(cases(99)))
+    np.testing.assert_array_equal([loaded.act(case) for case in cases(99)], [agent.act(case) for case in cases(99)])
     np.testing.assert_allclose([agent.act(case) for case in cases(5)], agent.act_batch(cases(5)), atol=1e-3)
 
 
