@@ -1,6 +1,6 @@
 """The quality benchmark: every task with one set of defaults. Prints the tables of docs/benchmarks.md.
 
-python scripts/quality.py quick                  a few tasks of each kind, in about 3 minutes
+python scripts/quality.py quick                  a few tasks of each kind, in under 3 minutes
 python scripts/quality.py full                   all of them
 python scripts/quality.py tables hopper-mixed    groups and tasks by name
 python scripts/quality.py --drawn 100 --first-seed 5000
