@@ -309,7 +309,7 @@ BENCHMARKS = {
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(BENCHMARKS))
-    parser.add_argument("--peers", help="the Python of an environment with d3rlpy and MushroomRL")
+    parser.add_argument("--peers", help="the Python of an environment with d3rlpy")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     print("| Work | offline-linrl | Beside |\n|---|---|---|")
