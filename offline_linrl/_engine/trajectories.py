@@ -34,7 +34,7 @@ class Trajectories:
     def __init__(self, episodes: Episodes, features: Landmarks, ends: Array) -> None:
         self.episodes, self.features, self.memo = episodes, features, Memo()
         self.origins = episodes.origins()
-        self.last = episodes.at_ends(np.ones(episodes.n_episodes, bool))
+        self.last = episodes.last_rows()
         self.goes_on = ~episodes.at_ends(ends)
 
     @property

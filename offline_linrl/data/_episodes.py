@@ -76,6 +76,10 @@ class Episodes:
         column[self.offsets[1:] - 1] = flags
         return column
 
+    def last_rows(self) -> Array:
+        """Whether each row is its episode's last."""
+        return self.at_ends(np.ones(self.n_episodes, bool))
+
     def returns(self, discount: float = 1.0) -> Array:
         rewards = self.rewards if discount == 1 else self.rewards * discount ** self.steps()
         return np.add.reduceat(rewards, self.offsets[:-1])

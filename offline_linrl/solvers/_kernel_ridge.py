@@ -58,4 +58,5 @@ class KernelRidge(NamedTuple):
         """Of Σ = Σψψᵀ + λK, in single precision. Its whitener is a full (m, m) matrix."""
         constant = np.eye(1, len(self.basis)) / np.sqrt(self.rows)
         whitener = np.vstack([constant, (self.basis / np.sqrt(self.spectrum + ridge)).T])
-        return Factor(np.ascontiguousarray(whitener, np.float32), ridge)  # As if from a file, to round alike.
+        # Files give it back in row order, and products in another order would round differently.
+        return Factor(np.ascontiguousarray(whitener, np.float32), ridge)

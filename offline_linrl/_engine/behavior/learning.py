@@ -119,7 +119,8 @@ def _location_scale(features: Landmarks, regression: Regression, rows: Decisions
     weights = weights if weights[1:].any() else weights[:1]
     low, high = np.percentile(centre, [1, 99], axis=0)
     knots = np.linspace(low, high + trace, tuning.HISTOGRAM_KNOTS, axis=1)
-    knots = np.ascontiguousarray(knots)  # As if from a file, to round alike.
+    # Files give them back in row order, and products in another order would round differently.
+    knots = np.ascontiguousarray(knots)
     shares = _histograms(offsets @ mixing, nearness(centre, knots))
     return LocationScale(features, weights, least_scales * deviations, mixing, knots, shares)
 

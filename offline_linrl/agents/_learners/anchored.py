@@ -65,7 +65,7 @@ def widths_at(matrix: Array, factor: Factor) -> Array:
 def learn_value_features(problem: Problem, discount: float, timed: bool) -> Landmarks:
     """Their metric suits the logged rewards, the next few of them, and the returns."""
     sample = bounded(problem.dataset, tuning.METRIC_ROWS)._whole()
-    goes_on = ~sample.at_ends(np.ones(sample.n_episodes, bool))
+    goes_on = ~sample.last_rows()
     decays = discount, discount * tuning.TRACE, 0.0
     returns = np.column_stack([look_ahead(sample.rewards, decay * goes_on) for decay in decays])
     targets, rows = standardised(returns), Decisions.of(sample, problem.spaces)

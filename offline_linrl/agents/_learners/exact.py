@@ -131,22 +131,28 @@ def gain_in_errors(problem: Problem, stages: list[Stage]) -> float:
     If earlier actions clearly do harm that the state does not show, that harm counts against it.
     """
     sample = bounded(problem.dataset, _CHECKED_ROWS)._whole()
-    steps, last = sample.steps(), sample.at_ends(np.ones(sample.n_episodes, bool))
-    levels = np.array([stages[step].action_values.centre for step in steps])
+    steps = sample.steps()
+    centres = np.array([stages[step].action_values.centre for step in steps])
 
     def read(states: States, rows: Array, step: int) -> Array:
-        stage, states = stages[step], states.under(problem.features)
-        q, each, taken = stage.action_values, np.arange(len(rows)), sample.actions[rows]
-        means, shares, chosen = q.means(states)[0], q.counts(states).shares, stage.choice.actions(q, states)
+        stage = stages[step]
+        q = stage.action_values
+        states = states.under(problem.features)
+        means = q.means(states)[0]
+        shares = q.counts(states).shares
+        each = np.arange(len(rows))
+        taken, chosen = sample.actions[rows], stage.choice.actions(q, states)
         gain = means[each, chosen] - np.vecdot(means, shares)
         ratio = (chosen == taken) / np.maximum(shares[each, taken], tuning.RAREST_ACTION)
-        drift = levels[rows] - q.centre  # Settled steps are read together, and differ only by this.
-        fitted, value = means[each, taken] + drift, stage.values(states)[0] + drift
-        return np.column_stack([gain, ratio, fitted, value, np.full(len(rows), q.noise)])
+        drift = centres[rows] - q.centre  # Settled steps are read together, and differ only by this.
+        taken_value = means[each, taken] + drift
+        state_value = stage.values(states)[0] + drift
+        return np.column_stack([gain, ratio, taken_value, state_value, np.full(len(rows), q.noise)])
 
-    gains, ratios, fitted, values, noise = at_each_row(sample, read, settled_steps(stages)).T
+    gains, ratios, taken_values, state_values, noise = at_each_row(sample, read, settled_steps(stages)).T
+    last = sample.last_rows()
     known = ~last | sample.at_ends(sample.terminated) | (steps == problem.horizon - 1)
-    residuals = (sample.rewards + problem.discount * np.roll(values, -1) * ~last - fitted) * known
+    residuals = (sample.rewards + problem.discount * np.roll(state_values, -1) * ~last - taken_values) * known
     carried = (np.roll(ratios, 1) - 1) * (steps > 0) * ratios * residuals  # Its mean is 0 if the state tells all.
     if carried.sum() < -tuning.DISAGREEMENT * np.linalg.norm(carried):
         gains = gains + carried.mean()

@@ -100,7 +100,8 @@ class Windows:
                 model._q(states.under(model.features_).at(chunk.actions[rows, None]), model._stage(step))[:, 0]
             )
 
-        q, ends = at_each_row(chunk, fitted, model._steady()), chunk.at_ends(np.ones(chunk.n_episodes, bool))
+        q = at_each_row(chunk, fitted, model._steady())
+        ends = chunk.last_rows()
         residuals = chunk.rewards + self.problem.discount * np.roll(q, -1) * ~ends - q
         taken, chosen = (
             np.clip(offsets_of(chunk, self.logged, own), -REACH, REACH)
