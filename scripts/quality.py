@@ -30,6 +30,7 @@ from boosted import boosted_q_iteration  # noqa: E402
 from control import BOX2D, CLASSIC, MUJOCO  # noqa: E402
 from drawn import drawn  # noqa: E402
 from peers import methods_for, run_peer  # noqa: E402
+from sharp import SHARP  # noqa: E402
 from tables import TABLES  # noqa: E402
 from tasks import TASKS  # noqa: E402
 
@@ -37,11 +38,11 @@ import offline_linrl as ol  # noqa: E402
 
 CACHE = Path(__file__).parents[1] / ".logs_cache"
 GROUPS = {"tables": TABLES | AMOUNTS, "environments": TASKS, "classic": CLASSIC, "box2d": BOX2D, "mujoco": MUJOCO}
-GROUPS["awkward"] = AWKWARD
+GROUPS |= {"awkward": AWKWARD, "sharp": SHARP}
 EVERY_TASK = {name: task for group in GROUPS.values() for name, task in group.items()}
 QUICK = (
-    "two_stage", "clinic", "maintenance", "rotation", "dosing", "lake-good", "lake-down", "taxi", "cartpole-few",
-    "acrobot-medium", "pendulum-random", "lander-medium", "double-pendulum-random", "hopper-mixed",
+    "two_stage", "clinic", "maintenance", "rotation", "dosing", "lending", "lake-good", "lake-down", "taxi",
+    "cartpole-few", "acrobot-medium", "pendulum-random", "lander-medium", "double-pendulum-random", "hopper-mixed",
 )  # fmt: skip
 QUICK_DRAWS = 10
 
@@ -91,7 +92,7 @@ def run_drawn(seed: int) -> Run:
 def run_peers(name: str, seed: int, python: str, updates: int) -> dict[str, tuple[float, float]]:
     """Each peer's score and seconds."""
     task = EVERY_TASK[name]
-    if name not in TABLES:
+    if name not in TABLES | SHARP:
         log = cached_log(name, seed)
         return {method: run_peer(python, method, task, log, seed, updates, 1) for method in methods_for(log)}
     frame, start = task.frame(seed), time.perf_counter()

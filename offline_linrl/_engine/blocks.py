@@ -192,10 +192,8 @@ class Layout:
 
     def blocks(self, chunk: Episodes, first: int, only_steps: Array | None) -> Iterator[tuple[int, Block]]:
         """The blocks of episodes `first` onward, each with its group. `only_steps` keeps one step of each."""
-        spaces, masks = self.features._require_fitted(), chunk.masks
-        if masks is not None:  # A last state may allow nothing. Its value is never used, but must be finite.
-            masks = spaces.legal(chunk.states, masks | ~spaces.allowed(masks).any(axis=1, keepdims=True))
-        table, position = States.distinct(chunk.states, masks)
+        spaces = self.features._require_fitted()
+        table, position = States.distinct(chunk.states, chunk.open_masks(spaces))
         table.features, table.keep = self.features, self.pooled
         repeats, origins = len(table) < len(position), chunk.origins()
         following = np.where(chunk.at_ends(chunk.terminated), -1, position[origins + 1])

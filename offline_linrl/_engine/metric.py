@@ -11,8 +11,9 @@ from offline_linrl._engine.amounts import coarse
 from offline_linrl._engine.backward import Backup, backward_pass
 from offline_linrl._engine.behavior.learning import learn_behavior
 from offline_linrl._engine.behavior.models import Behavior
-from offline_linrl._engine.choice import ActionValues, Greedy
+from offline_linrl._engine.choice import ActionValues, Greedy, Stage
 from offline_linrl._engine.fixed_policy import FittedQ
+from offline_linrl._engine.leaves import held_out_shares, learn_leaves, regressions_of
 from offline_linrl._engine.problem import Problem
 from offline_linrl._engine.products import LearnedAmounts
 from offline_linrl._engine.regression import Fit
@@ -21,7 +22,7 @@ from offline_linrl._engine.screening import first_metric, screen_values, with_sc
 from offline_linrl._engine.shrinkage import Shrinkage
 from offline_linrl._util import Array
 from offline_linrl.data._episodes import Episodes
-from offline_linrl.features import Learned, RandomFourier
+from offline_linrl.features import Learned, Leaves, RandomFourier
 from offline_linrl.features._kernel import Metric, principal
 from offline_linrl.features._states import States
 from offline_linrl.solvers._planning import best
@@ -45,8 +46,13 @@ def with_learned_features(problem: Problem, always: bool = False) -> Problem:
     )
 
 
-def with_learned_metric(problem: Problem, pooled: bool = False, most: int | None = None) -> Problem:
-    """The problem under `Learned` features that are fitted to its rewards. Other features stay as they are."""
+def with_learned_metric(
+    problem: Problem, pooled: bool = False, most: int | None = None, sharp: bool = False
+) -> Problem:
+    """The problem under `Learned` features that are fitted to its rewards. Other features stay as they are.
+
+    With `sharp`, leaves join the kernels or take their place, as far as held-out episodes favour them.
+    """
     features: Any = problem.features
     if not features._learns_metric:
         return problem
@@ -61,16 +67,11 @@ def with_learned_metric(problem: Problem, pooled: bool = False, most: int | None
     metrics = [first_metric(own) for own in scores]
     size = tuning.METRIC_FEATURES * (2 if episodes.n_steps <= tuning.METRIC_FEW_ROWS else 1)
     inputs = inputs[:: len(inputs) // tuning.GRADIENT_ROWS + 1]
-    pooled = pooled or problem.horizon > tuning.METRIC_STEPS
-    ridges, choice = (0, 0), None if problem.spaces.game else _Soft(problem.softness)
+    pooled, ridges = pooled or problem.horizon > tuning.METRIC_STEPS, np.zeros(2)
     for number in range(tuning.METRIC_ROUNDS):
         features = features._with_metrics(*metrics, min(size, 2 * (most or size)), ridges)
-        rows, split = sample.under(features).rows(pooled), features._split
-        horizon = min(problem.horizon, tuning.METRIC_LOOK_AHEAD) if pooled else None
-        stages = backward_pass(
-            rows, ridge=(ridge := Shrinkage(split=split)), penalty=_unpenalised, choice=choice, horizon=horizon
-        )
-        ridges = ridge.usual_ridges
+        stages, ridges = _rough_fit(sample.under(features), pooled)
+        split = features._split
         some = np.unique(np.linspace(0, len(stages) - 1, tuning.METRIC_STEPS).astype(int))
         weights = np.array([stages[step].action_values.weights.reshape(n_actions, -1) for step in some])
         advantages = weights[..., 1:split] - weights[..., 1:split].mean(axis=1, keepdims=True)
@@ -85,12 +86,32 @@ def with_learned_metric(problem: Problem, pooled: bool = False, most: int | None
     work = problem.dataset.n_steps * problem.horizon * pooled  # A pooled pass reads every row at every step.
     if work > tuning.LONG_PASS_WORK and not features.n_features:
         most = most or tuning.LONG_PASS_FEATURES
-    return problem.under(features._with_metrics(*metrics, most, ridges))
+    smooth = features._with_metrics(*metrics, most, ridges)
+    if not (sharp or isinstance(features, Leaves)):
+        return problem.under(smooth)
+    regressions = list(regressions_of(sample.under(features), stages, pooled))
+    boxes = learn_leaves(regressions)
+    if isinstance(features, Leaves):
+        return problem.under(smooth._with_leaves([leaves.as_flags() for leaves in boxes], np.ones(2)))
+    # Under a kernel's ridge, each leaf's prior is then as wide as the weight that was found for it.
+    boxes = [leaves.times(np.sqrt(ridge)) for leaves, ridge in zip(boxes, ridges, strict=True)]
+    shares = held_out_shares(regressions, features._with_metrics(*metrics, size, ridges), boxes)
+    return problem.under(smooth._with_leaves(boxes, shares))
 
 
-def with_learned_amounts(problem: Problem, logged: Behavior, pooled: bool) -> Problem:
+def _rough_fit(problem: Problem, pooled: bool) -> tuple[list[Stage], Array]:
+    """A short backward pass with no penalty, and its usual ridges."""
+    features = cast(Learned, problem.features)
+    ridge = Shrinkage(split=features._split)
+    choice = None if problem.spaces.game else _Soft(problem.softness)
+    horizon = min(problem.horizon, tuning.METRIC_LOOK_AHEAD) if pooled else None
+    stages = backward_pass(problem.rows(pooled), ridge=ridge, penalty=_unpenalised, choice=choice, horizon=horizon)
+    return stages, ridge.usual_ridges
+
+
+def with_learned_amounts(problem: Problem, logged: Behavior, pooled: bool, sharp: bool = False) -> Problem:
     """The problem under features whose metrics are learned on its `coarse` view."""
-    view = with_learned_metric(coarse(problem, logged), pooled, tuning.AMOUNT_FEATURES)
+    view = with_learned_metric(coarse(problem, logged), pooled, tuning.AMOUNT_FEATURES, sharp)
     states = cast(Learned, view.features)
     return problem.under(
         LearnedAmounts.over(states, problem.spaces, logged, DatasetSample(view.dataset).states()[::20])

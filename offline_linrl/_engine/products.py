@@ -87,7 +87,7 @@ class LearnedAmounts(Learned):
         return 1 + int(self._products.shape[1])
 
     def _shape(self, spaces: Spaces) -> tuple[int, ...]:
-        return 1, self._split + self._kernels[1].size, self._split + self._kernels[1].size
+        return 1, self._split + self._n_shared, self._split + self._n_shared
 
     def table(self, weights: Array) -> Array:
         """(d,) weights as (m, 1 + J) on the state's features: of the shared value, and of each polynomial."""

@@ -112,6 +112,12 @@ class Episodes:
             offsets = self.offsets[first : last + 1] - start
             yield self._select(offsets, slice(first, last), slice(start, stop), slice(start + first, stop + last))
 
+    def open_masks(self, spaces: Spaces) -> Array | None:
+        """The masks for backups. A last state may allow nothing: its value is never used, but must be finite."""
+        if self.masks is None:
+            return None
+        return spaces.legal(self.states, self.masks | ~spaces.allowed(self.masks).any(axis=1, keepdims=True))
+
     def check_masks(self, spaces: Spaces, first_episode: int = 0) -> None:
         """Every state that was acted in must have a legal action."""
         if self.masks is None:

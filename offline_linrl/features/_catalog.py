@@ -12,14 +12,14 @@ from offline_linrl._util.text import pairs
 from offline_linrl.features._base import FeatureMap, Sample
 from offline_linrl.features._function import FromFunction
 from offline_linrl.features._landmarks import Landmarks
-from offline_linrl.features._learned import Learned
+from offline_linrl.features._learned import Learned, Leaves
 from offline_linrl.features._onehot import Constant, OneHot, observed_part
 from offline_linrl.features._smooth import Linear, Polynomial, RandomFourier
 from offline_linrl.features._table import Curved, Interpolated, Table
 
 FEATURES = Registry()
 FEATURES.add(Constant, Curved, FromFunction, Interpolated, Learned, Linear, OneHot, Polynomial, RandomFourier, Table)
-FEATURES.add(Landmarks)
+FEATURES.add(Landmarks, Leaves)
 _FEW_STATES = 32
 
 
@@ -36,7 +36,7 @@ def as_features(features: Any) -> FeatureMap | None:
 
 def named_features(text: str) -> FeatureMap:
     """A map from text such as "onehot" or "polynomial:degree=3"."""
-    kinds = {kind.__name__.lower(): kind for kind in (Learned, Linear, OneHot, Polynomial, RandomFourier)}
+    kinds = {kind.__name__.lower(): kind for kind in (Learned, Leaves, Linear, OneHot, Polynomial, RandomFourier)}
     name, _, arguments = text.partition(":")
     kind = kinds.get(name.lower().replace("-", "").replace("_", ""))
     if kind is None:

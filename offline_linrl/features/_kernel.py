@@ -101,6 +101,12 @@ class Kernel(NamedTuple):
     def size(self) -> int:
         return len(self.centre)
 
+    def times(self, factor: float) -> "Kernel":
+        """With each feature multiplied. A factor of 0 leaves none."""
+        kept = slice(None if factor else 0)
+        basis, linear, centre = (factor * part[..., kept] for part in (self.basis, self.linear, self.centre))
+        return self._replace(basis=basis, linear=linear, centre=centre)
+
     def __call__(self, inputs: Array) -> Array:
         points = self.metric(inputs)
         smooth = _matern(_distances(points, self.landmarks, self.norms)) @ self.basis

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 from uuid import uuid4
 
@@ -10,10 +11,15 @@ import numpy as np
 from offline_linrl._runtime import threads
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, checks
+from offline_linrl._util.arrays import prefixed, within
 from offline_linrl.features._base import FeatureMap, Sample
+from offline_linrl.features._boxes import NO_BOXES, Boxes, weights_for
 from offline_linrl.features._designs import Blocks, Design
 from offline_linrl.features._inputs import Inputs
 from offline_linrl.features._kernel import Kernel, Metric
+
+PARTS = "advantage", "value"
+ADVANTAGE, VALUE = range(len(PARTS))
 
 _SIZE = 200  # Of each kernel, by default.
 _FEWEST_LANDMARKS = 100
@@ -39,6 +45,8 @@ class Learned(FeatureMap):
     _form, _approximate, _learns_metric, _format_version = "block", True, True, 2
     _takes_amounts = True
     _kernels: list[Kernel]  # Of the advantages, and of the shared value.
+    _boxes: Sequence[Boxes] = NO_BOXES, NO_BOXES  # The leaves that stand beside each,
+    _leaf_shares: Array = np.zeros(2)  # and their weight against it.
 
     def __init__(self, n_features: int | None = None, seed: int = 0) -> None:
         self.n_features = None if n_features is None else checks.integer("n_features", n_features, 2, 2000)
@@ -46,13 +54,20 @@ class Learned(FeatureMap):
 
     @property
     def columns_(self) -> dict[str, dict[str, float]]:
-        """For "value" and "advantage": each column's share of the squared metric, if at least 1%, largest first."""
-        names, found = self._require_fitted().codec.names, {}
-        for part, kernel in zip(("advantage", "value"), self._kernels, strict=True):
-            squares = np.bincount(self._inputs.columns, kernel.weights**2, len(names)) * (kernel.size > 0)
-            shares = squares / (squares.sum() or 1)
+        """For "value" and "advantage": each column's share of the fit, if at least 1%, largest first."""
+        names, columns, found = self._require_fitted().codec.names, self._inputs.columns, {}
+        for part, kernel, boxes, share in zip(PARTS, self._kernels, self._boxes, self._leaf_shares, strict=True):
+            smooth = np.bincount(columns, kernel.weights**2, len(names)) * (kernel.size > 0)
+            by_condition = np.abs(boxes.signs) * boxes.heights[:, None] ** 2
+            sharp = np.bincount(columns[boxes.inputs.ravel()], by_condition.ravel(), len(names))
+            shares = (1 - share) * smooth / (smooth.sum() or 1) + share * sharp / (sharp.sum() or 1)
             found[part] = {names[i]: round(float(shares[i]), 3) for i in np.argsort(-shares) if shares[i] >= 0.01}
         return found
+
+    @property
+    def leaves_(self) -> dict[str, int]:
+        """For "value" and "advantage": the number of leaves, if there are any."""
+        return {part: boxes.size for part, boxes in zip(PARTS, self._boxes, strict=True) if boxes.size}
 
     def _ids(self) -> Array:
         return self._inputs.ids(self._require_fitted().codec)
@@ -63,6 +78,7 @@ class Learned(FeatureMap):
     def _learn(self, spaces: Spaces, sample: Sample) -> None:
         """Start from even metrics. The engine then learns them, since that takes a backward pass."""
         states, self._rows = sample.states(), sample.size
+        self._boxes, self._leaf_shares = Learned._boxes, Learned._leaf_shares
         self._inputs = Inputs.fitted(spaces.codec, states)
         order = np.random.default_rng(self.seed).permutation(len(states))
         self._landmarks = self._inputs(states[order[: 2 * max(self.n_features or 0, _SIZE)]])
@@ -85,36 +101,93 @@ class Learned(FeatureMap):
         own._token, own._gram_shape = uuid4(), own._shape(self._require_fitted())
         return own
 
+    def _with_leaves(self, boxes: Sequence[Boxes], shares: Array) -> Self:
+        """A copy with these leaves in each set, whose kernel keeps the rest of the weight."""
+        joined = copy.copy(self)
+        joined._kernels = [
+            kernel.times(weights_for(share).kernel) for kernel, share in zip(self._kernels, shares, strict=True)
+        ]
+        joined._boxes = [leaves.times(weights_for(share).leaves) for leaves, share in zip(boxes, shares, strict=True)]
+        joined._leaf_shares = shares
+        joined._token, joined._gram_shape = uuid4(), joined._shape(self._require_fitted())
+        return joined
+
     @property
     def _split(self) -> int:
         """ψ is a constant, the advantages' features up to here, and then the shared value's."""
-        return 1 + self._kernels[0].size
+        return 1 + self._kernels[0].size + self._boxes[0].size
+
+    @property
+    def _n_shared(self) -> int:
+        return self._kernels[1].size + self._boxes[1].size
+
+    @property
+    def _sets(self) -> list[Kernel | Boxes]:
+        """In the order of ψ."""
+        return [part for pair in zip(self._kernels, self._boxes, strict=True) for part in pair if part.size]
 
     def _shape(self, spaces: Spaces) -> tuple[int, ...]:
-        size = self._split + self._kernels[1].size
+        size = self._split + self._n_shared
+        if self._leaf_shares.any():
+            self._format_version = 3
         return spaces.n_actions, size, size
 
     def _expand(self, states: Array) -> Array:
-        features, split = np.empty((len(states), self._gram_shape[-1]), np.float32), self._split
+        return self._in_pieces(len(states), lambda rows: self._inputs(states[rows]))
 
-        def fill(part: slice) -> None:
-            inputs = self._inputs(states[part])
-            features[part, 0], features[part, 1:split] = 1, self._kernels[0](inputs)
-            if self._kernels[1].size:
-                features[part, split:] = self._kernels[1](inputs)
+    def _expand_inputs(self, inputs: Array) -> Array:
+        return self._in_pieces(len(inputs), inputs.__getitem__)
 
-        threads.each(fill, threads.slices(len(states), _CACHED_ROWS))
+    def _in_pieces(self, count: int, inputs_of: Callable[[slice], Array]) -> Array:
+        features, sets = np.empty((count, self._gram_shape[-1]), np.float32), self._sets
+        features[:, 0] = 1
+
+        def fill(rows: slice) -> None:
+            inputs, start = inputs_of(rows), 1
+            for part in sets:
+                features[rows, start : start + part.size] = part(inputs)
+                start += part.size
+
+        threads.each(fill, threads.slices(count, _CACHED_ROWS))
         return features
 
     def _design(self, states: Array, keep: bool = False) -> Design:
         return Blocks(self._expand(states), self._gram_shape[0], keep)
 
     def _arrays(self) -> dict[str, Array]:
-        parts: dict[str, Any] = {"inputs": self._inputs, "advantage": self._kernels[0], "value": self._kernels[1]}
-        return {f"{part}_{name}": array for part, own in parts.items() for name, array in own._asdict().items()}
+        arrays = prefixed("inputs", self._inputs._asdict())
+        for part, kernel in zip(PARTS, self._kernels, strict=True):
+            arrays |= prefixed(part, kernel._asdict())
+        if self._leaf_shares.any():
+            arrays["leaves_shares"] = self._leaf_shares
+            for part, boxes in zip(PARTS, self._boxes, strict=True):
+                arrays |= prefixed(f"leaves_{part}", boxes._asdict())
+        return arrays
 
     def _restore(self, arrays: dict[str, Array]) -> None:
         self._inputs = Inputs(*(arrays[f"inputs_{name}"] for name in Inputs._fields))
-        self._kernels = [
-            Kernel(*(arrays[f"{part}_{name}"] for name in Kernel._fields)) for part in ("advantage", "value")
-        ]
+        self._kernels = [Kernel(*(arrays[f"{part}_{name}"] for name in Kernel._fields)) for part in PARTS]
+        if "leaves_shares" in arrays:
+            self._boxes = [Boxes(**within(f"leaves_{part}", arrays)) for part in PARTS]
+            self._leaf_shares = arrays["leaves_shares"]
+
+
+class Leaves(Learned):
+    """The leaves of small boosted trees that are fitted to the log, for outcomes that jump at thresholds.
+
+    A feature is 1 if the state lies in a leaf, and else 0. Some serve the value that all actions share, and some their
+    advantages. Held-out episodes say how many to keep. The default agent joins such leaves to its kernel by itself.
+
+    Parameters
+    ----------
+    seed : int
+        Fixes which episodes are held out.
+    """
+
+    _takes_amounts, _format_version = False, 3
+
+    def __init__(self, seed: int = 0) -> None:
+        super().__init__(None, seed)
+
+    def _settings(self) -> dict[str, Any]:
+        return {"seed": self.seed}

@@ -43,6 +43,7 @@ class _AdaptiveAgent(Agent):
         self.chosen_: dict[str, Any] = {
             "features": repr(problem.features).partition("(")[0],
             **({"columns": columns} if (columns := getattr(problem.features, "columns_", None)) else {}),
+            **({"leaves": leaves} if (leaves := getattr(problem.features, "leaves_", None)) else {}),
             "pool_steps": pooled,
             "open_ended": pooled and problem.open_ended,
             **choices,

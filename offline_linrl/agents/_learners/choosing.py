@@ -19,7 +19,7 @@ from offline_linrl.agents._learners.exact import cautious_pass, gain_in_errors
 from offline_linrl.agents._learners.mixtures import best_episodes
 from offline_linrl.agents._learners.tilted import AnchoredQ, stages_of
 from offline_linrl.agents._learners.values import LOGGED, Caution, FollowLog, SoftGreedy
-from offline_linrl.features import FeatureMap
+from offline_linrl.features import FeatureMap, Leaves
 
 UNPENALISED = "bold", "none"
 _LEAST_INFORMATION = {"imitative": 100.0, "wary": 1000.0, LOGGED: 1e12}  # These cautions take the log to be so skilled.
@@ -68,7 +68,7 @@ def needs_anchor(problem: Problem, log: Survey, caution: str) -> bool:
     amounts = problem.spaces.amounts
     if caution == LOGGED:
         return amounts is not None
-    if not problem.features._learns_metric:
+    if not problem.features._learns_metric or isinstance(problem.features, Leaves):
         return False
     if amounts and amounts.k > tuning.SEARCHED_AMOUNTS:
         return True
@@ -117,7 +117,7 @@ def _caution(problem: Problem, log: Survey, name: str) -> Caution:
 
 def _maximise(problem: Problem, log: Survey, name: str, caution: Caution) -> Outcome:
     """Where learned features show no gain, a fixed choice could only lose what the log earns by its dice."""
-    problem = with_learned_metric(problem, log.pooled)
+    problem = with_learned_metric(problem, log.pooled, sharp=problem.generic)
     stages = cautious_pass(problem, log.pooled, caution, log.behavior, FollowLog() if name == LOGGED else SoftGreedy())
     if name == "balanced" and problem.features._learns_metric and gain_in_errors(problem, stages) < tuning.CLEAR_GAIN:
         following = [Stage(stage.action_values, FollowLog()) for stage in stages]
@@ -128,7 +128,8 @@ def _maximise(problem: Problem, log: Survey, name: str, caution: Caution) -> Out
 def _search(problem: Problem, log: Survey, name: str, caution: Caution) -> Outcome:
     radius = caution.radius
     if problem.features._learns_metric:  # Their shrinkage is caution enough, and widths would cost a search much time.
-        problem, radius = with_learned_amounts(problem, log.behavior, log.pooled), 0.0
+        problem = with_learned_amounts(problem, log.behavior, log.pooled, sharp=problem.generic)
+        radius = 0.0
     share = max(least_share(problem.dataset.n_steps), min(caution.min_count / _ROWS_OF_A_SHARE, _MOST_SHARE))
     search = Supported(
         logged=log.behavior, least_share=share, radius=radius, lean=caution.lean, softness=caution.softness

@@ -9,8 +9,10 @@ import numpy as np
 
 from offline_linrl._util import Array, InputError
 from offline_linrl.agents._serving._onnx.graph import DOUBLE, FLOAT, INT, Value
-from offline_linrl.features import Learned, Linear, OneHot, Polynomial, RandomFourier, Table
+from offline_linrl.features import Learned, Leaves, Linear, OneHot, Polynomial, RandomFourier, Table
+from offline_linrl.features._boxes import Boxes
 from offline_linrl.features._inputs import _FARTHEST, Inputs
+from offline_linrl.features._kernel import Kernel
 from offline_linrl.features._landmarks import Landmarks
 from offline_linrl.features._table import Interpolated
 
@@ -144,16 +146,23 @@ def predict_on_landmarks(features: Landmarks, states: Value, step: Any, weights:
     return (landmarks_at(features, states, step) if len(weights) > 1 else _ones(states)) @ weights
 
 
+def _kernel(kernel: Kernel, inputs: Value) -> Value:
+    points = inputs @ kernel.metric(np.eye(len(kernel.weights)))
+    distances = _distances(points, kernel)
+    basis = np.pad(kernel.basis, [(0, 0), (0, kernel.linear.shape[1])])
+    linear = np.pad(kernel.linear, [(0, 0), (kernel.basis.shape[1], 0)])
+    return ((0.0 - distances).op("Exp") * (distances + 1.0)) @ basis + points @ linear - kernel.centre
+
+
+def _boxes(boxes: Boxes, inputs: Value) -> Value:
+    holds = inputs.take(boxes.inputs, 1) * boxes.signs > boxes.thresholds
+    return holds.to(DOUBLE).reduce("Min", keep=False) * boxes.heights
+
+
 def _learned(features: Any, states: Value) -> Value:
-    inputs, graph, parts = _inputs(features._inputs, states), states.graph, [_ones(states)]
-    for kernel in (kernel for kernel in features._kernels if kernel.size):
-        points = inputs @ kernel.metric(np.eye(len(kernel.weights)))
-        distances = _distances(points, kernel)
-        smooth = ((0.0 - distances).op("Exp") * (distances + 1.0)) @ np.pad(
-            kernel.basis, [(0, 0), (0, kernel.linear.shape[1])]
-        )
-        parts.append(smooth + points @ np.pad(kernel.linear, [(0, 0), (kernel.basis.shape[1], 0)]) - kernel.centre)
-    return graph.side_by_side(parts).to(FLOAT).to(DOUBLE)
+    inputs = _inputs(features._inputs, states)
+    sets = [_kernel(part, inputs) if isinstance(part, Kernel) else _boxes(part, inputs) for part in features._sets]
+    return states.graph.side_by_side([_ones(states), *sets]).to(FLOAT).to(DOUBLE)
 
 
 _MAPS: dict[type, Callable[[Any, Value], Value]] = {
@@ -164,4 +173,5 @@ _MAPS: dict[type, Callable[[Any, Value], Value]] = {
     Polynomial: _polynomial,
     RandomFourier: _fourier,
     Learned: _learned,
+    Leaves: _learned,
 }

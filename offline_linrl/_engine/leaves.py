@@ -1,0 +1,135 @@
+"""Learning leaves for `Learned` features on a bounded sample, and weighing them against the kernels on held-out
+episodes. docs/features.md gives the method."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from offline_linrl._engine import tuning
+from offline_linrl._engine.choice import Stage
+from offline_linrl._engine.folds import folds_of
+from offline_linrl._engine.problem import Problem
+from offline_linrl._engine.sample import bounded
+from offline_linrl._util import Array
+from offline_linrl.data._episodes import Episodes, concatenate
+from offline_linrl.features import Learned
+from offline_linrl.features._boxes import Boxes, Leaf, weights_for
+from offline_linrl.features._designs import Blocks, Pairs
+from offline_linrl.features._learned import ADVANTAGE, VALUE
+from offline_linrl.features._states import States
+from offline_linrl.solvers._boosting import boosted_leaves
+from offline_linrl.solvers._forward_selection import Examples, select_terms
+from offline_linrl.solvers._shrinkage import SharedRidge
+
+
+class Regression(NamedTuple):
+    """The rows of one backup. Their targets are standardised, and the rarest actions count as one."""
+
+    train: Examples
+    held_out: Examples
+
+
+def regressions_of(problem: Problem, stages: Sequence[Stage], pooled: bool) -> Iterator[Regression]:
+    """Those of each step of a backward pass; or of its first, if all steps have the same rows."""
+    features = cast(Learned, problem.features)
+    sample = bounded(problem.dataset, tuning.LEAF_ROWS, episodes=tuning.LEAF_FOLDS)
+    if sample.n_episodes < tuning.LEAF_FOLDS:
+        return
+    first, *others = (fold._whole() for fold in folds_of(sample, tuning.LEAF_FOLDS, features.seed))
+    parts = concatenate(others), first
+    counts = np.bincount(parts[0].actions, minlength=problem.spaces.n_actions)
+    ranks = np.argsort(np.argsort(-counts, kind="stable"))
+    merged = np.minimum(ranks, tuning.TREE_ACTIONS - 1)
+
+    def examples(episodes: Episodes, step: int) -> Examples:
+        rows = np.flatnonzero(episodes.steps() != problem._clock if pooled else episodes.steps() == step)
+        here, targets = episodes.origins()[rows], episodes.rewards[rows]
+        goes_on = ~episodes.at_ends(episodes.terminated)[rows]
+        if step + 1 < len(stages) and goes_on.any():
+            following = _states_at(episodes, here[goes_on] + 1, features)
+            targets[goes_on] += problem.discount * stages[step + 1].values(following)[0]
+        return Examples(features._inputs(episodes.states[here]), merged[episodes.actions[rows]], targets)
+
+    for step in range(1 if pooled else len(stages)):
+        train, held_out = (examples(part, step) for part in parts)
+        if len(train.targets) and len(held_out.targets) and np.ptp(train.targets):
+            mean, spread = train.targets.mean(), train.targets.std()
+            yield Regression(*(rows._replace(targets=(rows.targets - mean) / spread) for rows in (train, held_out)))
+
+
+def _states_at(episodes: Episodes, places: Array, features: Learned) -> States:
+    masks = episodes.open_masks(features._require_fitted())
+    return States(episodes.states[places], None if masks is None else masks[places], features)
+
+
+def learn_leaves(regressions: Sequence[Regression]) -> list[Boxes]:
+    """For the advantages, and for the shared value. A leaf's height is its largest weight, in units of the noise."""
+    heights: list[dict[Leaf, float]] = [{}, {}]
+    for train, held_out in regressions:
+        for leaf, action, size in select_terms(boosted_leaves(*train), train, held_out):
+            for part in [VALUE] if action is None else [ADVANTAGE, VALUE]:
+                heights[part][leaf] = max(heights[part].get(leaf, 0.0), size)
+    return [Boxes.of(list(part), list(part.values())) for part in heights]
+
+
+class _Trial:
+    """One regression on the kernels and the leaves together. Its sums serve for any weights of the two."""
+
+    def __init__(self, regression: Regression, joined: Learned) -> None:
+        train, held_out = regression
+        n_actions = 1 + max(train.actions.max(), held_out.actions.max())
+
+        def pairs(rows: Examples) -> Pairs:
+            design = Blocks(joined._expand_inputs(rows.inputs), n_actions, keep=False)
+            return design.pairs(np.arange(len(rows.actions)), rows.actions)
+
+        fitted_on = pairs(train)
+        self.gram = fitted_on.gram(np.ones(len(train.targets)))
+        self.moments = fitted_on.moments(train.targets[None]).reshape(n_actions, -1)
+        self.squares = np.array([train.targets @ train.targets])
+        self.held_out, self.targets = pairs(held_out), held_out.targets
+        self.split = joined._split
+        self.place: tuple[int, int] | None = None  # Where the last search for the ridges ended.
+
+    def errors(self, scales: Array) -> Array:
+        """The squared errors on the held-out rows, if each feature is multiplied by its scale."""
+        used = np.flatnonzero(scales)
+        gram = (self.gram * np.outer(scales, scales))[:, used[:, None], used]
+        moments = (self.moments * scales)[:, used]
+        solver = SharedRidge(gram, int(used.searchsorted(self.split)))
+        solution = solver.solve(moments.reshape(1, -1), self.squares, self.place)
+        self.place = solution.place
+        weights = np.zeros_like(self.moments)
+        weights[:, used] = solution.weights.reshape(moments.shape) * scales[used]
+        return np.asarray((self.targets - self.held_out.predict(weights.reshape(1, -1))[0]) ** 2)
+
+
+def held_out_shares(regressions: Sequence[Regression], kernels: Learned, boxes: Sequence[Boxes]) -> Array:
+    """The leaves' share of the advantages, and of the shared value: 0 for the kernel alone, and 1 for them alone.
+
+    The shared value's is chosen first, so that the other is judged by the differences between actions. By the
+    one-standard-error rule (Breiman et al., 1984), a kernel stands alone unless leaves beat it by more than that.
+    """
+    shares = np.zeros(2)
+    parts = [part for part in (VALUE, ADVANTAGE) if boxes[part].size]
+    if not parts:
+        return shares
+    joined = kernels._with_leaves(boxes, np.full(2, 0.5))
+    trials = [_Trial(regression, joined) for regression in regressions]
+    sizes = [1, *(own.size for pair in zip(joined._kernels, boxes, strict=True) for own in pair)]
+
+    def errors_with(shares: Array) -> Array:
+        scales = np.repeat([1.0, *weights_for(shares[ADVANTAGE]), *weights_for(shares[VALUE])], sizes)
+        return np.concatenate([trial.errors(scales) for trial in trials])
+
+    least = errors_with(shares)
+    for part in parts:
+        options = np.tile(shares, (len(tuning.LEAF_SHARES), 1))
+        options[:, part] = tuning.LEAF_SHARES
+        errors = np.array([errors_with(option) for option in options])
+        best = errors.sum(axis=1).argmin()
+        gains = least - errors[best]
+        if gains.mean() > gains.std() / np.sqrt(len(gains)):
+            shares, least = options[best], errors[best]
+    return shares
