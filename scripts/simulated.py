@@ -43,7 +43,8 @@ class Table:
                 action, chance = self.draw(dice, state, step)
                 seen |= {"propensity": chance} if self.randomised else {}
             else:
-                action = np.asarray(choose(pd.DataFrame(seen), step), float if self.options.get("continuous") else int)
+                cases = pd.DataFrame(seen, state["_episode"])
+                action = np.asarray(choose(cases, step), float if self.options.get("continuous") else int)
             reward, changes = self.step(rng, state, action, step)
             ended = changes.pop("_ended", np.zeros(n, bool)) | (step == self.horizon - 1)
             yield {
@@ -62,23 +63,28 @@ class Table:
         steps = map(pd.DataFrame, self._play(seed, episodes or self.episodes, None))
         return pd.concat(steps).sort_values(["episode", "step"], ignore_index=True)
 
-    def log(self, seed, episodes=None):
-        return ol.read_log(self.frame(seed, episodes), **self.options)
+    def log(self, seed, episodes=None, **options):
+        return ol.read_log(self.frame(seed, episodes), **self.options | options)
 
     def logged(self, log):
         return self.score()
 
     def score(self, policy=None):
         """The mean return of an agent, of a function of a frame and the step, or with None of the logged policy."""
-        choose = policy
-        if hasattr(policy, "recommend"):
-            columns = set(policy.features_._require_fitted().column_names)
+        earlier = []
 
-            def choose(cases, step):
-                advice = policy.recommend(cases[list(columns)], step=step)["recommended_action"]
-                return advice.where(advice.notna(), 0)
+        def advised(cases, step):
+            if policy._own_spaces().history is None:
+                advice = policy.recommend(cases, step=step)
+            else:
+                now = cases.assign(episode=cases.index, step=step)
+                advice = policy.recommend(pd.concat([*map(pd.DataFrame, earlier), now], ignore_index=True))
+            actions = advice["recommended_action"].iloc[-len(cases) :]
+            return actions.where(actions.notna(), 0)
 
-        return sum(rows["reward"].sum() for rows in self._play(10**6, self.trials, choose)) / self.trials
+        for rows in self._play(10**6, self.trials, advised if hasattr(policy, "recommend") else policy):
+            earlier.append(rows)
+        return sum(rows["reward"].sum() for rows in earlier) / self.trials
 
 
 def normals(rng, n, count, name="x"):

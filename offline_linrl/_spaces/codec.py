@@ -2,20 +2,40 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import Space, spaces
 
-from offline_linrl._spaces.labels import Labels
+from offline_linrl._runtime.threads import slices
+from offline_linrl._spaces.encoders.picture import layout_of
+from offline_linrl._spaces.labels import Labels, Texts
+from offline_linrl._spaces.text import Utf8, holds_text
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.checks import finite, show
 
+_CHECKED_VALUES = 2**22
 
-class _Leaf(NamedTuple):
+
+class Leaf(NamedTuple):
     path: tuple[tuple[Any, int, int], ...]  # For each level: the key, its position, the number of keys.
     space: Any
     columns: slice
+
+    @property
+    def name(self) -> str:
+        return ".".join(str(key) for key, _, _ in self.path) or "observation"
+
+    @property
+    def n_cells(self) -> int:
+        """In a table, where a text takes one."""
+        return 1 if isinstance(self.space, Utf8) else self.columns.stop - self.columns.start
+
+    @property
+    def cell_names(self) -> list[str]:
+        single = not self.space.shape or isinstance(self.space, Utf8)
+        return [self.name] if single else [f"{self.name}_{i}" for i in range(self.n_cells)]
 
 
 def _children(space: Space[Any]) -> list[tuple[Any, Space[Any]]] | None:
@@ -31,22 +51,42 @@ def _walk(space: Space[Any], path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple
             yield from _walk(child, (*path, (key, position, len(children))))
     elif isinstance(space, spaces.Box | spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary | Labels):
         yield path, space
+    elif holds_text(space):
+        yield path, Utf8(space)
     else:
         raise InputError(
-            "Observations must be Discrete, MultiDiscrete, MultiBinary, Box, or a Tuple or Dict of these, "
+            "Observations must be Discrete, MultiDiscrete, MultiBinary, Box, Text, or a Tuple or Dict of these, "
             f"but the space holds {space}. Convert them with gymnasium.wrappers.TransformObservation."
         )
 
 
 def _levels(space: Any) -> tuple[Any, Any]:
-    """A leaf's first value and its number of values; 0 values for a Box."""
-    if isinstance(space, spaces.Box):
+    """A leaf's first value and its number of values; 0 values for a Box or a text."""
+    if isinstance(space, spaces.Box | Utf8):
         return 0, 0
     if isinstance(space, spaces.MultiDiscrete):
         return space.start, space.nvec
     if isinstance(space, spaces.MultiBinary):
         return 0, 2
     return getattr(space, "start", 0), space.n
+
+
+def _narrowest(space: Any) -> Any:
+    """The smallest type that holds a leaf's values."""
+    low, levels = _levels(space)
+    if not np.any(levels):
+        return space.dtype
+    return np.result_type(np.min_scalar_type(np.min(low)), np.min_scalar_type(np.max(np.add(low, levels)) - 1))
+
+
+def as_numbers(space: Any, values: Any) -> Array:
+    """A leaf's values as an array of numbers."""
+    if isinstance(space, Labels):
+        return space.indices(values)
+    if isinstance(space, Utf8):
+        return space.encode(values)
+    numbers = np.asarray(values)
+    return numbers if numbers.dtype.kind in "iubf" else numbers.astype(np.float64)
 
 
 def _part(value: Any, path: tuple[tuple[Any, int, int], ...]) -> Any:
@@ -66,31 +106,39 @@ def _part(value: Any, path: tuple[tuple[Any, int, int], ...]) -> Any:
 
 
 class Codec:
-    """Lays the leaves of a space side by side in one row. Values stay as they are; labels become indices.
+    """Lays the leaves of a space side by side in one row. Values stay as they are; labels become indices, and a
+    text its bytes.
 
     Attributes
     ----------
     low, levels : (width,) int arrays
         Each column's first value and its number of values. `levels` is 0 for the columns of a Box.
+    texts, strict : int arrays
+        The columns of a log's free texts, and the other discrete ones, whose values must be known.
+    wide : bool
+        Whether it has pictures or texts. Then its rows have the smallest type that holds all the leaves.
     """
 
     def __init__(self, space: Space[Any]) -> None:
         self.space = space
-        self.leaves: list[_Leaf] = []
+        self.leaves: list[Leaf] = []
         self.width = 0
         low: list[Array] = []
         levels: list[Array] = []
         for path, leaf in _walk(space):
             size = math.prod(leaf.shape)
-            self.leaves.append(_Leaf(path, leaf, slice(self.width, self.width + size)))
+            self.leaves.append(Leaf(path, leaf, slice(self.width, self.width + size)))
             self.width += size
             for target, values in zip((low, levels), _levels(leaf), strict=True):
                 target.append(np.broadcast_to(values, leaf.shape).ravel().astype(np.int64))
         self.low: Array = np.concatenate(low)
         self.levels: Array = np.concatenate(levels)
-        self.dtype = np.result_type(*(leaf.space.dtype or np.int64 for leaf in self.leaves))
+        self.wide = any(isinstance(leaf.space, Utf8) or layout_of(leaf.space) for leaf in self.leaves)
+        kinds = (_narrowest(leaf.space) if self.wide else leaf.space.dtype or np.int64 for leaf in self.leaves)
+        self.dtype = np.result_type(*kinds)
         self.labelled = any(isinstance(leaf.space, Labels) for leaf in self.leaves)
-        self.strict = np.flatnonzero(self.levels)  # The columns whose values must be known ones.
+        self.texts = np.array([leaf.columns.start for leaf in self.leaves if isinstance(leaf.space, Texts)], np.intp)
+        self.strict = np.setdiff1d(np.flatnonzero(self.levels), self.texts)
         self._plain_range = range(space.start, space.start + space.n) if isinstance(space, spaces.Discrete) else None
 
     @property
@@ -102,11 +150,29 @@ class Codec:
     def names(self) -> list[str]:
         """A name for each column."""
         names = []
-        for path, space, columns in self.leaves:
-            stem = ".".join(str(key) for key, _, _ in path) or "observation"
-            size = columns.stop - columns.start
-            names += [f"{stem}_{i}" for i in range(size)] if space.shape else [stem]
+        for leaf in self.leaves:
+            stem, size = leaf.name, leaf.columns.stop - leaf.columns.start
+            names += [f"{stem}_{i}" for i in range(size)] if leaf.space.shape else [stem]
         return names
+
+    @property
+    def integers(self) -> Array:
+        """Flags of the columns of a Box of whole numbers."""
+        flags = np.zeros(self.width, bool)
+        for leaf in self.leaves:
+            flags[leaf.columns] = isinstance(leaf.space, spaces.Box) and leaf.space.dtype.kind in "iub"
+        return flags
+
+    @property
+    def n_cells(self) -> int:
+        return sum(leaf.n_cells for leaf in self.leaves)
+
+    def by_name(self, rows: Array) -> dict[str, Array]:
+        """Rows as a table's columns. A text is one."""
+        columns: dict[str, Array] = {}
+        for leaf, part in zip(self.leaves, self._split(rows), strict=True):
+            columns.update(zip(leaf.cell_names, part.reshape(len(rows), leaf.n_cells).T, strict=True))
+        return columns
 
     def index(self, rows: Array) -> Array:
         """The number of each discrete state, the last column counting fastest."""
@@ -130,9 +196,9 @@ class Codec:
         row = np.empty((1, self.width))
         try:
             for path, space, columns in self.leaves:
-                value = _part(observation, path)
-                values = space.indices(value) if isinstance(space, Labels) else np.asarray(value, float)
-                row[0, columns] = values.reshape(columns.stop - columns.start)
+                row[0, columns] = as_numbers(space, _part(observation, path)).reshape(columns.stop - columns.start)
+        except InputError:
+            raise
         except (TypeError, ValueError, KeyError, IndexError) as error:
             raise self._misfit(observation) from error
         if np.count_nonzero(np.isfinite(row)) < self.width or self.strays(row) is not None:
@@ -169,25 +235,32 @@ class Codec:
         columns = []
         for part, (_, space, span) in zip(parts, self.leaves, strict=True):
             try:
-                values = space.indices(part) if isinstance(space, Labels) else np.asarray(part)
-                if values.dtype.kind not in "iubf":
-                    values = values.astype(np.float64)
-                columns.append(values.reshape(len(part), span.stop - span.start))
+                columns.append(as_numbers(space, part).reshape(len(part), span.stop - span.start))
+            except InputError:
+                raise
             except (TypeError, ValueError) as error:
                 raise self._misfit(part, name) from error
         if len({len(column) for column in columns}) > 1:
             raise InputError(f"The parts of {name} must be equally long, but have {list(map(len, columns))} rows.")
-        rows = columns[0] if len(columns) == 1 else np.hstack(columns)
-        self.check(rows, name)
-        return rows.astype(self.dtype)
+        return self.side_by_side(columns, name)
 
-    def check(self, rows: Array, name: str = "observations") -> None:
-        finite(name, rows)
+    def side_by_side(self, columns: Sequence[Array], name: str) -> Array:
+        """Checked rows, from each leaf's (n, size) numbers."""
+        rows = np.empty((len(columns[0]), self.width), self.dtype)
+        for some in slices(len(rows), _CHECKED_VALUES // self.width + 1):  # Side by side, bytes may grow to doubles.
+            together = np.hstack([column[some] for column in columns])
+            self.check(together, name, some.start)
+            rows[some] = together
+        return rows
+
+    def check(self, rows: Array, name: str = "observations", first_row: int = 0) -> None:
+        finite(name, rows, first_row)
         stray = self.strays(rows)
         if stray is not None:
             row, column = stray
             raise InputError(
-                f"{name} must lie in {self.space}, but row {row}, column {self.names[column]!r} does not"
+                f"{name} must lie in {self.space}, but row {first_row + row}, column {self.names[column]!r} "
+                "does not"
                 f"{'' if self.labelled else f' (it is {rows[row, column]})'}. Correct it or widen the space."
             )
 
@@ -205,21 +278,16 @@ class Codec:
         return int(row), int(self.strict[column])
 
     def recode(self, rows: Array, source: "Codec", name: str) -> Array:
-        """Rows of another codec of this width, with its labels' indices turned into ours."""
-        columns: list[Array] = []
-        for part in source._split(rows):
-            columns.extend(part.reshape(len(rows), -1).T)
-        parts = [np.stack(columns[leaf.columns], axis=1) for leaf in self.leaves]
+        """Rows of another codec with as many cells, with its labels' indices and its texts turned into ours."""
+        columns, parts = iter(source.by_name(rows).values()), []
+        for leaf in self.leaves:
+            parts.append(next(columns) if leaf.n_cells == 1 else np.stack(list(islice(columns, leaf.n_cells)), axis=1))
         return self._join(parts, name)
 
     def decode(self, row: Array) -> Any:
         """The observation that a (width,) row stands for."""
         values = (part[0] for part in self._split(row[None]))
         return _assemble(self.space, (v.item() if isinstance(v, np.integer) else v for v in values))
-
-    def cells(self, row: Array) -> list[Any]:
-        """A (width,) row's values, one for each of `names`."""
-        return [value for part in self._split(row[None]) for value in part.ravel().tolist()]
 
     def decode_batch(self, rows: Array) -> Any:
         """Rows as an array, or as a dict or tuple of arrays, with a leading axis of rows."""
@@ -228,12 +296,24 @@ class Codec:
     def _split(self, rows: Array) -> Iterator[Array]:
         for _, space, columns in self.leaves:
             values = rows[:, columns].reshape(len(rows), *space.shape)
-            yield (space.array()[values.astype(np.intp)] if isinstance(space, Labels) else values.astype(space.dtype))
+            if isinstance(space, Labels):
+                yield space.array()[values.astype(np.intp)]
+            else:
+                yield space.decode(values) if isinstance(space, Utf8) else values.astype(space.dtype)
 
     def _misfit(self, value: Any, name: str = "An observation") -> InputError:
         with_info = isinstance(value, tuple) and len(value) == 2 and isinstance(value[1], dict)
         hint = " reset() returns (observation, info): pass the first." if with_info else ""
         return InputError(f"{name} must be finite and lie in {self.space}, but found {show(value)}.{hint}")
+
+
+def with_leaves(space: Space[Any], leaves: Iterator[Space[Any]]) -> Space[Any]:
+    """A space that is nested in the same way, around other leaves."""
+    children = _children(space)
+    if children is None:
+        return next(leaves)
+    parts = [(key, with_leaves(child, leaves)) for key, child in children]
+    return spaces.Dict(parts) if isinstance(space, spaces.Dict) else spaces.Tuple([part for _, part in parts])
 
 
 def _assemble(space: Space[Any], values: Iterator[Any]) -> Any:

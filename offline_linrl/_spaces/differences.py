@@ -7,6 +7,7 @@ import numpy as np
 from gymnasium import spaces
 
 from offline_linrl._spaces.spaces import Spaces
+from offline_linrl._spaces.text import holds_text
 
 _ROUNDING = 1e-6  # Of a bound, between single and double precision.
 
@@ -21,6 +22,8 @@ def _same(first: Any, second: Any) -> bool:
         return len(first) == len(second) and all(map(_same, first, second))
     if isinstance(first, spaces.Discrete) and isinstance(second, spaces.Discrete):
         return bool(first.n == second.n and first.start == second.start)
+    if holds_text(first) and holds_text(second):
+        return True
     return bool(first == second)
 
 

@@ -54,3 +54,13 @@ class Labels(gym.Space[Any]):
 
     def __repr__(self) -> str:
         return f"Labels({show(list(self.labels))})"
+
+
+class Texts(Labels):
+    """The free texts in one of a log's columns. Any other is as good as these, since its words are what counts."""
+
+    def contains(self, x: Any) -> bool:
+        return isinstance(x, str)
+
+    def __repr__(self) -> str:
+        return "Texts()"

@@ -2,15 +2,18 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, Self, cast
 
 import numpy as np
 from gymnasium import Space, spaces
 
 from offline_linrl._spaces.codec import Codec
+from offline_linrl._spaces.history import History
 from offline_linrl._spaces.labels import Labels
 from offline_linrl._spaces.players import OBSERVATION, Players
+from offline_linrl._spaces.reduction import Reduction
 from offline_linrl._spaces.schema import MISSING, NOT_YET, Schema
+from offline_linrl._spaces.text import Utf8
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.checks import show
 from offline_linrl._util.text import plain
@@ -36,7 +39,16 @@ def paired_space(first: Space[Any], second: Space[Any]) -> Space[Any]:
 
 
 class Observations:
-    """The half of `Spaces` that knows nothing of actions."""
+    """The half of `Spaces` that knows nothing of actions.
+
+    Two kinds of spaces are made from others, their `_source`. With a `history`, the state is the source's followed by
+    summaries of earlier rows. With a `reduction`, observations are the source's, but its pictures and texts become a
+    few columns of the state.
+    """
+
+    history: History | None = None
+    reduction: Reduction | None = None
+    _source: Any = None
 
     def __init__(
         self, observation_space: Space[Any], game: bool, players: Players | None, schema: Schema | None
@@ -47,9 +59,32 @@ class Observations:
         self.clocked = _has_clock(observation_space)
         self.codec = Codec(observation_space["state"] if self.clocked else observation_space)  # type: ignore[index]
         self.turns = self.game and self.players.turns is not None
+        if game and (text := next((leaf for leaf in self.codec.leaves if isinstance(leaf.space, Utf8)), None)):
+            raise InputError(
+                f"A game's observations must be numbers, but {text.name!r} is text. Convert it with a wrapper."
+            )
+
+    @property
+    def unreduced(self) -> Self:
+        return cast(Self, self._source) if self.reduction else self
+
+    @property
+    def present(self) -> Self:
+        """The spaces of the observations as they come: unreduced, and with no history."""
+        return self if self._source is None else cast(Self, self._source.present)
+
+    def from_unreduced(self, states: Array) -> Array:
+        return self.reduction(states) if self.reduction else states
+
+    def beside(self, states: Array, summaries: Array) -> Array:
+        """The present states and their history as ours."""
+        return np.hstack([states, summaries], dtype=self.codec.dtype, casting="unsafe")
 
     def read(self, observation: Any, step: Any = None) -> tuple[Array, int | None]:
         """The (1, width) state in an observation, and its step if it has one."""
+        if self.reduction:
+            row, clock = self.unreduced.read(observation, step)
+            return self.reduction(row), clock
         if self.game:
             observation = self._joint(observation)
         clock = None
@@ -61,6 +96,9 @@ class Observations:
 
     def read_batch(self, batch: Any, name: str = "observations", steps: Any = None) -> tuple[Array, Array | None]:
         """The (n, width) states in a batch of observations, and their steps if they have them."""
+        if self.reduction:
+            rows, clocks = self.unreduced.read_batch(batch, name, steps)
+            return self.reduction(rows), clocks
         if self.game and isinstance(batch, list):
             batch = [self._joint(item) for item in batch]
         clock = None
@@ -72,15 +110,28 @@ class Observations:
             batch = self.schema.complete_all(batch, clock if steps is None else steps)
         return self.codec.encode_batch(batch, name), clock
 
-    def columns(self, states: Array) -> dict[str, Array]:
-        """States as a table's columns, with the cells that were filled empty again."""
-        parts = (column for part in self.codec._split(states) for column in part.reshape(len(states), -1).T)
-        columns = dict(zip(self.codec.names, parts, strict=True))
-        return self.schema.emptied(columns) if self.schema else columns
+    def columns(self, states: Array, made: bool = False) -> dict[str, Array]:
+        """States as a table's columns, with the cells that were filled empty again. With `made`, also the columns
+        that were made from its dates and texts."""
+        columns = self.codec.by_name(states)
+        if self.schema is None:
+            return columns
+        return self.schema.emptied(columns) | {name: columns[name] for name in self.made_names if made}
 
     @cached_property
     def column_names(self) -> list[str]:
-        return list(self.schema.fills) if self.schema else self.codec.names
+        return (
+            list(self.schema.fills) if self.schema else [name for leaf in self.codec.leaves for name in leaf.cell_names]
+        )
+
+    @property
+    def made_names(self) -> list[str]:
+        return [name for names in self.schema.made.values() for name in names] if self.schema else []
+
+    @property
+    def meanings(self) -> dict[str, str]:
+        """How each column that is not the log's own is made."""
+        return (self.schema.meanings if self.schema else {}) | (self.history.meanings if self.history else {})
 
     @property
     def worded(self) -> list[str]:
@@ -101,12 +152,21 @@ class Observations:
         )
 
     def can_read(self, source: "Observations") -> bool:
-        return self.shares_columns(source) or (
-            self.codec.width == source.codec.width and not (self.schema and source.schema)
-        )
+        if self.reduction or source.reduction:
+            return not source.reduction and self.unreduced.can_read(source)
+        if self.shares_columns(source):
+            return True
+        if bool(self.history) != bool(source.history):
+            return not self.history and self.can_read(source.present)
+        made = len(self.made_names) + len(source.made_names)
+        return self.codec.n_cells == source.codec.n_cells and not made and not (self.schema and source.schema)
 
     def translate(self, states: Array, source: "Observations", steps: Any, name: str) -> Array:
         """States of other spaces as ours. Columns are matched by name, or failing that by position."""
+        if self.reduction:
+            return self.reduction(self.unreduced.translate(states, source, steps, name))
+        if source.history and not self.history and not self.shares_columns(source):
+            return self.translate(states[:, : source.present.codec.width], source.present, steps, name)
         if self.shares_columns(source):
             given = source.columns(states)
             alike = {plain(own): column for own, column in given.items()}
@@ -120,7 +180,7 @@ class Observations:
                             "which its own log did not. Join the two logs, and split them at random."
                         )
             return self.codec.encode_batch(self.schema.complete_all(columns, steps) if self.schema else columns, name)
-        if self.codec.labelled or source.codec.labelled:
+        if self.codec.labelled or source.codec.labelled or self.codec.width != source.codec.width:
             return self.codec.recode(states, source.codec, name)
         self.codec.check(states, name)
         return states

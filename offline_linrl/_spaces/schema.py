@@ -1,15 +1,19 @@
 """How a row of a log's table becomes an observation, so that new cases are read as the log was."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from gymnasium import Space, spaces
 
 from offline_linrl._spaces.allowed import Allowed
 from offline_linrl._spaces.cells import NO_NUMBER, entries, is_empty
-from offline_linrl._util import Array
+from offline_linrl._spaces.encoders import Calendar, Words
+from offline_linrl._spaces.encoders.calendar import written
+from offline_linrl._util import Array, InputError
+from offline_linrl._util.checks import show
+from offline_linrl._util.text import unused_name
 
 MISSING, NOT_YET = "(missing)", "(not yet)"  # The categories of an empty cell, and of one from a later stage.
 
@@ -32,6 +36,10 @@ class Schema:
         For each player, where a row says which actions are allowed.
     amounts
         The action columns, if they hold amounts.
+    encoders
+        For the columns of dates and of text: what makes more columns from them. A date itself is held in days.
+    made
+        The names of those columns.
     """
 
     fills: dict[str, Any]
@@ -41,15 +49,51 @@ class Schema:
     stages: dict[str, list[Any]] = field(default_factory=dict)
     allowed: tuple[Allowed | None, ...] = ()
     amounts: tuple[str, ...] = ()
+    encoders: dict[str, Calendar | Words] = field(default_factory=dict)
+    made: dict[str, list[str]] = field(default_factory=dict)
 
     def record(self) -> dict[str, Any]:
-        return asdict(self)
+        """Format versions before 3 know nothing of encoders."""
+        record = asdict(self) | {"encoders": {name: own._asdict() for name, own in self.encoders.items()}}
+        return {key: value for key, value in record.items() if self.encoders or key not in ("encoders", "made")}
 
     @classmethod
     def restore(cls, record: dict[str, Any]) -> "Schema":
         allowed = tuple(own and Allowed(*map(tuple, own)) for own in record["allowed"])
         names = {key: tuple(record.get(key, ())) for key in ("categorical", "amounts")}
-        return cls(**{**record, **names, "allowed": allowed})
+        encoders = {
+            name: Words(tuple(own["words"])) if "words" in own else Calendar(own["form"], tuple(own["parts"]))
+            for name, own in record.get("encoders", {}).items()
+        }
+        return cls(**{**record, **names, "allowed": allowed, "encoders": encoders})
+
+    def with_encoders(self, encoders: dict[str, Calendar | Words]) -> "Schema":
+        taken, made = {*self.fills, *self.flags.values()}, {}
+        for name, encoder in encoders.items():
+            made[name] = [unused_name(f"{name}_{output}", taken) for output in encoder.outputs]
+            taken.update(made[name])
+        return replace(self, encoders=encoders, made=made)
+
+    @property
+    def dates(self) -> dict[str, Calendar]:
+        return {name: own for name, own in self.encoders.items() if isinstance(own, Calendar)}
+
+    @property
+    def added_spaces(self) -> dict[str, Space[Any]]:
+        """Of the columns that follow the table's own in a state: the flags, and what the encoders make."""
+        added: dict[str, Space[Any]] = {flag: spaces.Discrete(2) for flag in self.flags.values()}
+        for name, encoder in self.encoders.items():
+            added.update(zip(self.made[name], encoder.outputs.values(), strict=True))
+        return added
+
+    @property
+    def meanings(self) -> dict[str, str]:
+        """How each of the encoders' columns is made."""
+        return {
+            made: meaning
+            for name, encoder in self.encoders.items()
+            for made, meaning in zip(self.made[name], encoder.meanings(name), strict=True)
+        }
 
     @property
     def encoding(self) -> dict[str, Any]:
@@ -58,16 +102,22 @@ class Schema:
 
     def complete(self, row: Any, step: Any = None) -> Any:
         """One observation, from a mapping or from a sequence in column order. A misfit is left for the codec."""
-        with suppress(KeyError, TypeError, ValueError):
-            cells, result = self._named(row), {}
-            for name, fill in self.fills.items():
-                later = step is not None and step < self.known_from.get(name, 0)
-                empty = not later and self._is_empty(name, cell := cells[name])
-                result[name] = self._hidden(name) if later else fill if empty else cell
-                if name in self.flags:
-                    result[self.flags[name]] = int(empty or (not later and bool(cells.get(self.flags[name], 0))))
-            return result
-        return row
+        try:
+            cells = self._filled(self._named(row), step)
+        except (KeyError, TypeError, ValueError):
+            return row
+        encoded = self._encoded({name: np.array([cells[name]], object) for name in self.encoders})
+        return cells | {name: column[0] for name, column in encoded.items()}
+
+    def _filled(self, cells: Any, step: Any) -> dict[str, Any]:
+        result = {}
+        for name, fill in self.fills.items():
+            later = step is not None and step < self.known_from.get(name, 0)
+            empty = not later and self._is_empty(name, cell := cells[name])
+            result[name] = self._hidden(name) if later else fill if empty else cell
+            if name in self.flags:
+                result[self.flags[name]] = int(empty or (not later and bool(cells.get(self.flags[name], 0))))
+        return result
 
     def complete_all(self, batch: Any, steps: Any = None) -> Any:
         """The same for a mapping of columns, an array of rows, or a sequence of observations."""
@@ -76,25 +126,48 @@ class Schema:
         if not hasattr(batch, "keys"):
             each = np.broadcast_to(steps, len(batch)) if np.ndim(steps) == 0 else steps
             return [self.complete(row, step) for row, step in zip(batch, each, strict=False)]
-        with suppress(KeyError, TypeError, ValueError):
-            n, result = len(batch[next(iter(batch.keys()))]), {}
-            for name, fill in self.fills.items():
-                later = np.broadcast_to(steps is not None and np.less(steps, self.known_from.get(name, 0)), n)
-                cells = np.asarray(np.full(n, fill) if later.all() else batch[name], self._kind(name))
-                empty = self.empties(name, cells) & ~later
-                result[name] = np.where(empty, fill, cells) if empty.any() else cells
-                if later.any():
-                    result[name] = np.where(later, self._hidden(name), result[name])
-                if name in self.flags:
-                    flagged = np.asarray(batch[self.flags[name]], bool) if self.flags[name] in batch else False
-                    result[self.flags[name]] = (empty | flagged & ~later).astype(np.int64)
-            return result
-        return batch
+        try:
+            columns = self._all_filled(batch, steps)
+        except (KeyError, TypeError, ValueError):
+            return batch
+        return columns | self._encoded(columns)
+
+    def _all_filled(self, batch: Any, steps: Any) -> dict[str, Array]:
+        n, result = len(batch[next(iter(batch.keys()))]), {}
+        for name, fill in self.fills.items():
+            later = np.broadcast_to(steps is not None and np.less(steps, self.known_from.get(name, 0)), n)
+            cells = self._cells(name, np.full(n, fill) if later.all() else batch[name])
+            empty = self.empties(name, cells) & ~later
+            result[name] = np.where(empty, fill, cells) if empty.any() else cells
+            if later.any():
+                result[name] = np.where(later, self._hidden(name), result[name])
+            if name in self.flags:
+                flagged = np.asarray(batch[self.flags[name]], bool) if self.flags[name] in batch else False
+                result[self.flags[name]] = (empty | flagged & ~later).astype(np.int64)
+        return result
+
+    def _encoded(self, columns: Mapping[str, Array]) -> dict[str, Array]:
+        """From filled columns: dates as days, and all that the encoders make."""
+        encoded = {}
+        for name, encoder in self.encoders.items():
+            if isinstance(encoder, Calendar):
+                values = encoded[name] = encoder.days(columns[name])
+                if np.isnan(values).any():
+                    raise InputError(
+                        f"Column {name!r} must hold dates, but has {show(columns[name][np.isnan(values)][0])}. Write "
+                        "it as the log did, or as 2024-01-31."
+                    )
+            else:
+                values = np.where((columns[name] == MISSING) | (columns[name] == NOT_YET), "", columns[name])
+            encoded.update(zip(self.made[name], encoder(values).T, strict=True))
+        return encoded
 
     def emptied(self, columns: Mapping[str, Array]) -> dict[str, Array]:
-        """The reverse: the table's own columns, with NaN or None where a cell was filled."""
+        """The reverse: the table's own columns, with NaN or None where a cell was filled, and dates as text."""
         cells = {name: columns[name] for name in self.fills}
         cells |= {name: np.where(columns[flag], np.nan, cells[name]) for name, flag in self.flags.items()}
+        for name in self.dates:
+            cells[name] = np.where(np.isnan(cells[name]), np.array(None), written(columns[name]))
         for name in self.categorical:
             cells[name] = (
                 np.where(cells[name] == MISSING, np.array(None), cells[name])
@@ -127,8 +200,11 @@ class Schema:
             ]
         )
 
-    def _kind(self, name: str) -> Any:
-        return object if name in self.categorical else None
+    def _cells(self, name: str, column: Any) -> Array:
+        cells = np.asarray(column, object if name in self.categorical else None)
+        if name not in self.encoders or cells.dtype.kind in "iuf":
+            return cells
+        return (cells.astype("datetime64[s]") if cells.dtype.kind == "M" else cells).astype(object)
 
     def _hidden(self, name: str) -> Any:
         return NOT_YET if name in self.categorical else self.fills[name]
@@ -143,5 +219,5 @@ class Schema:
             spread = dict(entry for key in row.keys() for entry in entries(key, row[key]))  # noqa: SIM118
             return {name.removesuffix("_0"): cell for name, cell in spread.items()} | spread
         cells = [row] if row is None or np.isscalar(row) else list(row)
-        names = [*self.fills, *self.flags.values()][: max(len(cells), len(self.fills))]
+        names = [*self.fills, *dict.fromkeys(self.flags.values())][: max(len(cells), len(self.fills))]
         return dict(zip(names, cells, strict=True))

@@ -5,14 +5,23 @@ from typing import Any
 import numpy as np
 from gymnasium import Space, spaces
 
-from offline_linrl._spaces.labels import Labels
+from offline_linrl._spaces.labels import Labels, Texts
+from offline_linrl._spaces.text import Utf8, holds_text
 from offline_linrl._util.checks import MAX_WIDTH, accepts, integer
 
 
 def describe(space: Any, typed: bool = True) -> dict[str, Any]:
     """Unless `typed`, a Discrete space is the same whatever its integer type."""
     if isinstance(space, Labels):
-        return {"type": "Labels", "labels": list(space.labels)}
+        return {"type": type(space).__name__, "labels": list(space.labels)}
+    if holds_text(space):
+        text = Utf8(space).declared
+        return {
+            "type": "Text",
+            "min_length": text.min_length,
+            "max_length": text.max_length,
+            "charset": text.characters,
+        }
     if isinstance(space, spaces.Dict):
         return {"type": "Dict", "spaces": [[key, describe(child, typed)] for key, child in space.spaces.items()]}
     if isinstance(space, spaces.Tuple):
@@ -41,6 +50,10 @@ def restore(record: dict[str, Any], widest: int = MAX_WIDTH) -> Space[Any]:
     match record["type"]:
         case "Labels":
             return Labels(record["labels"])
+        case "Texts":
+            return Texts(record["labels"])
+        case "Text":
+            return spaces.Text(record["max_length"], min_length=record["min_length"], charset=record["charset"])
         case "Dict":
             return spaces.Dict([(key, restore(child, widest)) for key, child in record["spaces"]])
         case "Tuple":
@@ -67,5 +80,5 @@ def _width(record: dict[str, Any]) -> int:
     """How many numbers a space declares, found before any array is made."""
     if record["type"] in ("Dict", "Tuple"):
         return sum(_width(child[1] if record["type"] == "Dict" else child) for child in record["spaces"])
-    shape: Any = {"Box": record.get("shape"), "MultiBinary": record.get("n")}.get(record["type"], ())
+    shape = record.get({"Box": "shape", "MultiBinary": "n", "Text": "max_length"}.get(record["type"], ""), ())
     return abs(int(np.prod(np.array(shape, np.float64))))

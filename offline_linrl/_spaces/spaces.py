@@ -11,12 +11,18 @@ from gymnasium import Space, spaces
 
 from offline_linrl._spaces import serial
 from offline_linrl._spaces.actions import Actions, ActionSpace, Amounts, check_count, count_actions
+from offline_linrl._spaces.codec import with_leaves
+from offline_linrl._spaces.history import FIRST, History, Signal
 from offline_linrl._spaces.joint import Together, Turns
+from offline_linrl._spaces.labels import Texts
 from offline_linrl._spaces.observations import Observations
 from offline_linrl._spaces.players import OBSERVATION, Players
-from offline_linrl._spaces.schema import Schema
+from offline_linrl._spaces.reduction import Reduction
+from offline_linrl._spaces.schema import MISSING, Schema
+from offline_linrl._spaces.text import Utf8
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.checks import show
+from offline_linrl._util.text import unused_name
 
 
 class Spaces(Observations):
@@ -88,6 +94,55 @@ class Spaces(Observations):
         other.codec = copy.copy(self.codec)
         other.codec.strict = np.setdiff1d(self.codec.strict, columns)
         return other
+
+    def with_history(self, signals: Sequence[Signal]) -> "Spaces":
+        """In a table, the summaries are columns like any other, whose cells are empty where no row came before."""
+        history, schema = History(signals, self.codec.names), self.schema
+        present: Any = self.codec.space
+        parts = list(present.spaces.items()) if schema else [(unused_name(OBSERVATION, history.meanings), present)]
+        dtype = np.float32 if self.codec.wide else np.float64
+        space = spaces.Dict([*parts, *((summary.name, summary.space(dtype)) for summary in history.summaries)])
+        if schema:
+            summaries = [summary for summary in history.summaries if summary.kind != FIRST]
+            schema = replace(
+                schema,
+                fills=schema.fills | {own.name: MISSING if own.labels else own.start for own in summaries},
+                categorical=(*schema.categorical, *(own.name for own in summaries if own.labels)),
+                flags=schema.flags | {own.name: history.first_row for own in summaries if own.is_empty_at_first},
+            )
+        other = self._derived(space, schema)
+        other.history = history
+        return other
+
+    def reduced(self, reduction: Reduction) -> "Spaces":
+        other = self._derived(reduction.space, None)
+        other.reduction = reduction
+        return other
+
+    def _derived(self, state_space: Space[Any], schema: Schema | None) -> "Spaces":
+        if self.clocked:
+            state_space = spaces.Dict({"state": state_space, "step": self.observation_space["step"]})  # type: ignore[index]
+        other = Spaces(state_space, [self.action.space], schema=schema)
+        other.actions, other.action, other._source = self.actions, self.action, self
+        return other
+
+    def without_texts(self) -> "Spaces":
+        """The same spaces, but for the log's free texts, which are private and which no new case needs."""
+        if not len(self.codec.texts):
+            return self
+        present = self.present
+        leaves = (Texts([MISSING]) if isinstance(leaf.space, Texts) else leaf.space for leaf in present.codec.leaves)
+        own = [actions.space for actions in self.actions]
+        other = Spaces(with_leaves(present.codec.space, leaves), own, self.players, present.schema)
+        return other.with_history(self.history.signals) if self.history else other
+
+    @property
+    def format_version(self) -> int:
+        """The lowest of a file that can hold them."""
+        text = any(isinstance(leaf.space, Utf8) for leaf in self.codec.leaves)
+        if self._source or text or (self.schema and self.schema.encoders):
+            return 3
+        return 2 if self.turns or (self.schema and self.schema.stages) else self.action.format_version
 
     def side(self, side: int) -> "Spaces":
         """One player's own observations and actions."""
@@ -230,6 +285,9 @@ class Spaces(Observations):
         return masks
 
     def describe(self) -> dict[str, Any]:
+        """All but a reduction, which takes arrays."""
+        if self._source:
+            return dict(self._source.describe(), **({"history": self.history.record()} if self.history else {}))
         return {
             "observation_space": serial.describe(self.observation_space),
             "action_spaces": [serial.describe(actions.space) for actions in self.actions],
@@ -244,7 +302,8 @@ class Spaces(Observations):
         if len(action_spaces) != (len(players.names) if players else 1):
             raise ValueError("the players do not match the action spaces")
         schema = Schema.restore(record["schema"]) if "schema" in record else None
-        return cls(serial.restore(record["observation_space"], widest), action_spaces, players, schema)
+        present = cls(serial.restore(record["observation_space"], widest), action_spaces, players, schema)
+        return present.with_history(list(map(Signal.restore, record["history"]))) if "history" in record else present
 
     @cached_property
     def _identity(self) -> Any:
@@ -254,6 +313,7 @@ class Spaces(Observations):
             actions,
             self.players[not self.turns :],  # With turns, the names say which side a state is for.
             self.schema.encoding if self.schema else {},
+            self.reduction and self.reduction.digest,
         )
 
     def same_task(self, other: "Spaces") -> bool:
@@ -261,4 +321,5 @@ class Spaces(Observations):
         return self is other or self._identity == other._identity
 
     def __repr__(self) -> str:
-        return f"observations {self.observation_space} and actions {self.action_space}"
+        history = " with their history" * bool(self.unreduced.history)
+        return f"observations {self.present.observation_space}{history} and actions {self.action_space}"

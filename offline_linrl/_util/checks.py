@@ -78,12 +78,13 @@ def numeric(name: str, value: Any) -> Array:
     return array
 
 
-def finite(name: str, array: Array) -> None:
+def finite(name: str, array: Array, first_row: int = 0) -> None:
     if array.dtype.kind != "f" or np.isfinite(array).all():
         return
     array = np.atleast_1d(array)
     where = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
-    place = {1: "row {}", 2: "row {}, column {}"}.get(array.ndim, f"index {where}").format(*where)
+    place = {1: "row {}", 2: "row {}, column {}"}.get(array.ndim, f"index {where}")
+    place = place.format(first_row + where[0], *where[1:])
     raise InputError(f"{name} must be finite, but {place} is {array[where]}. Correct or remove that value.")
 
 

@@ -4,6 +4,7 @@ import ast
 import json
 import math
 import re
+from collections.abc import Container
 from typing import Any
 
 from offline_linrl._util.errors import InputError
@@ -67,3 +68,9 @@ def natural_order(text: str) -> tuple[str, str]:
 def plain(name: Any) -> str:
     """A name in lower case, with one underscore between its words."""
     return re.sub(r"[\s_.\-]+", "_", str(name).casefold()).strip("_")
+
+
+def unused_name(name: str, taken: Container[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name

@@ -23,9 +23,10 @@ from offline_linrl.data._formats.registry import Data, as_dataset
 from offline_linrl.data._header import Header, check_storable
 from offline_linrl.data._storage import hdf5
 from offline_linrl.data._tables.files import Options
+from offline_linrl.data._views import as_seen_by, reduced_for
 from offline_linrl.features import FeatureMap, _catalog
 from offline_linrl.features._states import States
-from offline_linrl.policies._base import read_observation, read_step
+from offline_linrl.policies._base import has_summaries, read_observation, read_step
 from offline_linrl.policies._binding import parts_of
 from offline_linrl.policies._rules import Rule
 
@@ -123,6 +124,9 @@ class Agent(ABC):
 
         The step comes from `step=`, which counts from 0, else from a column named and numbered as in the log.
 
+        An agent with a history takes each episode's rows so far, under the log's column names, and advises on every
+        row. The row to decide has no action or reward.
+
         Examples
         --------
         >>> import offline_linrl as ol
@@ -137,7 +141,10 @@ class Agent(ABC):
 
     def save(self, path: PathLike) -> None:
         """Write one HDF5 file with all that acting needs; `load_agent` opens it."""
-        check_storable((header := self._fitted()).spaces)
+        header = self._fitted()
+        check_storable(header.spaces.unreduced)
+        if self.features_._reads_encoded:
+            header = replace(header, spaces=header.spaces.without_texts())
         features, feature_arrays = _catalog.pack(self.features_, learned=True)
         learned, arrays = self._pack()
         settings = {own.name: getattr(self, own.name) for own in fields(self) if own.name != "features"}
@@ -150,6 +157,7 @@ class Agent(ABC):
         with hdf5.writing(path, "agent", version) as output:
             output.group("features", feature_arrays)
             output.group("model", arrays)
+            output.group("reduction", header.spaces.reduction.arrays() if header.spaces.reduction else {})
             output.append("episode_ids", self._seen)
             output.finish({**record, **header.record(), "features": features, "learned": learned})
 
@@ -180,6 +188,9 @@ class Agent(ABC):
     def _fit(self, data: Data, memory_limit: int | str | None, client: Any, variance_data: Any = None) -> Self:
         self.__post_init__()
         dataset = as_dataset(data)
+        dataset = reduced_for(self.features, dataset)
+        if variance_data is not None:
+            variance_data = as_seen_by(dataset._header.spaces, variance_data)
         used: list[Dataset] = [dataset] if variance_data is None else [dataset, variance_data]
         self._check_fit(dataset._header.spaces, sum(own.n_episodes for own in used), dataset.horizon)
         if self._uses_rewards:
@@ -236,8 +247,8 @@ class Agent(ABC):
     def _own_spaces(self) -> Spaces:
         return self._fitted().spaces
 
-    def _read(self, obs: Any, step: int | None, mask: Any) -> tuple[States, int]:
-        states, step = read_observation(self, obs, step, mask)
+    def _read(self, obs: Any, step: int | None, mask: Any, history: Any = None) -> tuple[States, int]:
+        states, step = read_observation(self, obs, step, mask, history)
         states.features = self.features_
         return states, step
 
@@ -247,6 +258,11 @@ class Agent(ABC):
     def _act_batch(self, observations: Any, step: Any, masks: Any) -> Array:
         """A (joint) action index for each of many observations."""
         spaces = self._own_spaces()
+        if spaces.unreduced.history and not has_summaries(spaces.unreduced, observations):
+            raise InputError(
+                "act_batch has no episodes, but this agent needs their history. Use act(obs, history=), recommend on "
+                "each episode's rows so far, or ol.evaluate on a vector of environments."
+            )
         rows, clock = spaces.read_batch(observations, steps=step)
         given = clock if step is None else step
         steps = np.asarray(read_step(self, None) if given is None else given)

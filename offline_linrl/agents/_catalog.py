@@ -2,8 +2,10 @@
 
 import difflib
 import re
+from dataclasses import replace
 from typing import Any
 
+from offline_linrl._spaces.reduction import Reduction
 from offline_linrl._util import Array, InputError, PathLike
 from offline_linrl._util.files import as_path
 from offline_linrl.agents._adaptive.agents import AdaptivePEVI, AdaptivePMVI
@@ -52,6 +54,8 @@ def load_agent(path: PathLike, features: FeatureMap | None = None) -> Any:
     with hdf5.reading(path, "agent") as reader:
         record = reader.header
         header, arrays = Header.restore(record, None, reader.size), reader.group("features")
+        if encoders := reader.group("reduction"):
+            header = replace(header, spaces=header.spaces.reduced(Reduction.restore(header.spaces.codec, encoders)))
         stored = _catalog.unpack(record["features"], arrays)
         if type(stored) is Learned and "products" in arrays:
             stored = StoredAmounts(stored.n_features, stored.seed)

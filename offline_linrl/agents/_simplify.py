@@ -8,6 +8,7 @@ from offline_linrl._display import progress
 from offline_linrl._engine import tuning
 from offline_linrl._engine.sample import bounded
 from offline_linrl._spaces import Labels
+from offline_linrl._spaces.encoders.calendar import written
 from offline_linrl._spaces.schema import MISSING, NOT_YET
 from offline_linrl._util import Array, InputError, checks
 from offline_linrl.agents._base import Agent
@@ -17,6 +18,7 @@ from offline_linrl.data._episodes import Episodes
 from offline_linrl.data._formats.registry import Data, as_dataset
 from offline_linrl.data._joining import translated
 from offline_linrl.data._replay import at_each_row, replayed
+from offline_linrl.data._views import as_seen_by
 from offline_linrl.features._states import States
 from offline_linrl.policies._trees import Clock, Node
 from offline_linrl.solvers._trees import best_tree
@@ -55,6 +57,7 @@ def simplify(agent: Any, dataset: Data, *, depth: int = 3) -> PolicyTree:
         )
         raise InputError(f"simplify needs a fitted agent for one decision-maker, but this is {found}.")
     spaces, data = agent._own_spaces(), as_dataset(dataset, like=agent._fitted())
+    data = as_seen_by(spaces, data)
     chunk = bounded(data, min(tuning.TREE_ROWS, tuning.BEHAVIOR_CELLS // spaces.n_actions))._whole()
     if not data._header.spaces.same_task(spaces):
         if not spaces.can_read(data._header.spaces) or not spaces.action.is_like(data._header.spaces.action):
@@ -119,13 +122,14 @@ class _Grower:
             for leaf in codec.leaves
             if isinstance(leaf.space, Labels)
         }
-        columns = dict(zip(codec.names, self.states[rows].T, strict=True))
+        names = codec.names
+        columns = dict(zip(names, self.states[rows].T, strict=True))
         numbers = {name: own.astype(np.float64) for name, own in columns.items() if name not in labelled}
         numbers[self.clock.column] = self.steps[rows] + float(self.clock.first)
         categories = {
             name: (columns[name].astype(np.intp), labels)
             for name, labels in labelled.items()
-            if len(labels) <= tuning.TREE_LABELS
+            if len(labels) <= tuning.TREE_LABELS and names.index(name) not in codec.texts
         }
         best = np.bincount(self.scores[rows].argmax(axis=1), minlength=len(self.options))
         some = np.sort(np.argsort(-best, kind="stable")[: tuning.TREE_OPTIONS])
@@ -144,13 +148,18 @@ class _Grower:
         )
         if "action" in yes and all(yes.get(key) == no.get(key) for key in ("action", "otherwise")):
             return self._leaf(rows[_rows_of(node)])
-        flagged = {flag: column for column, flag in schema.flags.items()} if schema else {}
+        flagged = {flag: column for column, flag in reversed(schema.flags.items())} if schema else {}
         if name in flagged:
             return {"column": flagged[name], "missing": True, "yes": no, "no": yes}
         fill = schema.fills.get(name) if schema else None
+        dated = schema is not None and name in schema.dates
         gaps = {"has_gaps": True} if schema and (name in schema.flags or fill == MISSING) else {}
         if "at_most" in node:
-            test, filled = {"at_most": node["at_most"]}, fill is not None and fill <= node["at_most"]
+            limit = (
+                _last_date(self.states[rows, self.spaces.codec.names.index(name)], node) if dated else node["at_most"]
+            )
+            test = {"at_most": written(np.array([limit]))[0] if dated else limit}
+            filled = fill is not None and fill <= limit
         else:  # The shorter list is named. Any other category goes with the longer.
             labels = node["in"]
             if len(labels) > len(node["out"]):
@@ -180,6 +189,11 @@ class _Grower:
             "values": (values[ranked[:1]] if self.spaces.amounts else values).tolist(),
         }
         return {"action": options[0], **({"otherwise": options[1:]} if options[1:] else {}), **shown}
+
+
+def _last_date(days: Array, node: Node) -> float:
+    """The latest logged one that a question lets pass, which reads better than a round number of days."""
+    return float(days[days <= node["at_most"]].max())
 
 
 def _rows_of(node: Node) -> Array:

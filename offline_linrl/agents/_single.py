@@ -21,7 +21,7 @@ class SingleAgent(Agent):
 
     _wrapped = None
 
-    def act(self, obs: Any, *, step: int | None = None, mask: Any = None) -> Any:
+    def act(self, obs: Any, *, step: int | None = None, mask: Any = None, history: Any = None) -> Any:
         """The action for one observation.
 
         Parameters
@@ -30,8 +30,11 @@ class SingleAgent(Agent):
             The number of actions already taken in this episode, unless the observation carries it.
         mask : array of flags, optional
             Which actions are legal.
+        history : list, optional
+            For an agent that was fitted with a history: the (observation, action, reward) of each earlier step of this
+            episode, or its cost in place of the reward. It gives the step too.
         """
-        states, step = self._read(obs, step, mask)
+        states, step = self._read(obs, step, mask, history)
         return self._header.spaces.label(self._choices(states, self._stage(step))[0])
 
     def act_batch(self, observations: Any, *, step: Any = None, masks: Any = None) -> Array:
@@ -41,19 +44,21 @@ class SingleAgent(Agent):
         """
         return self._own_spaces().labels(self._act_batch(observations, step, masks))
 
-    def action_probabilities(self, obs: Any, *, step: int | None = None, mask: Any = None) -> Array:
+    def action_probabilities(
+        self, obs: Any, *, step: int | None = None, mask: Any = None, history: Any = None
+    ) -> Array:
         """The probability of each action, in the order of the action space."""
-        states, step = self._read(obs, step, mask)
+        states, step = self._read(obs, step, mask, history)
         probabilities: Array = self._probabilities(states, self._stage(step))[0]
         return probabilities
 
-    def q_values(self, obs: Any, amounts: Any = None, *, step: int | None = None) -> Array:
+    def q_values(self, obs: Any, amounts: Any = None, *, step: int | None = None, history: Any = None) -> Array:
         """The fitted value of each action, in the order of the action space, or of each of the `amounts`. It is no
         guarantee.
 
         More is always better: for a log of costs, this is minus the cost.
         """
-        states, step = self._read(obs, step, None)
+        states, step = self._read(obs, step, None, history)
         box = self._header.spaces.amounts
         if (box is None) != (amounts is None):
             raise InputError(

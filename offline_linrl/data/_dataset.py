@@ -10,11 +10,14 @@ from gymnasium import Space
 from numpy.typing import ArrayLike
 
 from offline_linrl._display import html
+from offline_linrl._spaces import Spaces
+from offline_linrl._spaces.history import Signal
 from offline_linrl._util import Array, InputError, PathLike, checks, warn
 from offline_linrl._util.arrays import frozen
 from offline_linrl.data._episodes import Episodes, concatenate
 from offline_linrl.data._from_arrays import assemble
 from offline_linrl.data._header import Header
+from offline_linrl.data._history import signals_like, with_summaries, without_summaries
 from offline_linrl.data._joining import joined_header, translated
 from offline_linrl.data._storage.episodes import StoredEpisodes, writer
 from offline_linrl.features import FeatureMap
@@ -97,6 +100,9 @@ class Dataset:
         members = list(datasets)
         if not members or not all(isinstance(member, Dataset) for member in members):
             raise InputError(f"join needs one or more datasets, but got {checks.show(members)}.")
+        tasks = [member._header.spaces for member in members]
+        if any(task.history for task in tasks) and not all(map(tasks[0].same_task, tasks)):
+            return cls._join_histories(members)
         header, parts = joined_header([member._header for member in members]), list[Part]()
         for member in members:
             own = member._header.spaces
@@ -104,6 +110,14 @@ class Dataset:
                 member._parts if own.same_task(header.spaces) else [translated(member._whole(), own, header.spaces)]
             )
         return cls(header, parts)
+
+    @classmethod
+    def _join_histories(cls, members: Sequence["Dataset"]) -> "Dataset":
+        """The summaries are made anew, for all the labels that any of them has."""
+        joined = cls.join(member._without_history() for member in members)
+        histories = (member._header.spaces.history for member in members)
+        wanted = [signal for history in histories if history for signal in history.signals]
+        return joined._with_history(signals_like(joined._header, wanted))
 
     def __add__(self, other: "Dataset") -> "Dataset":
         return Dataset.join([self, other])
@@ -266,6 +280,20 @@ class Dataset:
 
     def _whole(self) -> Episodes:
         return concatenate([chunk for part in self._parts for chunk in part.chunks(2**62)])
+
+    def _with_history(self, signals: Sequence[Signal]) -> "Dataset":
+        spaces = self._header.spaces.with_history(signals)
+        return self._mapped(spaces, lambda chunk: with_summaries(chunk, spaces))
+
+    def _without_history(self) -> "Dataset":
+        spaces = self._header.spaces
+        return self._mapped(spaces.present, lambda chunk: without_summaries(chunk, spaces)) if spaces.history else self
+
+    def _mapped(self, spaces: Spaces, function: Callable[[Episodes], Episodes]) -> "Dataset":
+        """The same episodes in other spaces. They pass a block at a time, so that only the result is held whole."""
+        episodes = concatenate([function(chunk) for chunk in self._chunks()])
+        features = self.features if self.features and self.features._reads_encoded else None
+        return Dataset(replace(self._header, spaces=spaces, features=features), [episodes])
 
     def _subset(self, chosen: Array) -> "Dataset":
         """The episodes whose flag is set."""

@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from offline_linrl._spaces import Labels, clocked
+from offline_linrl._spaces.encoders.picture import Layout
 from offline_linrl._util import Array, InputError, checks
 
 
@@ -43,6 +44,8 @@ def _guess_leaf(before: Array, after: Array, table: tuple[int, ...] | None) -> S
         values = values.astype(np.float64)
     if values.dtype.kind in "OUS" and values.ndim == 1:
         return Labels.found_in(values)
+    if values.dtype == np.uint8 and Layout.of(values.shape[1:]):
+        return spaces.Box(0, 255, values.shape[1:], np.uint8)
     if values.dtype.kind in "iub":
         low = np.minimum(values.min(axis=0).astype(np.int64), 0)
         count = values.max(axis=0).astype(np.int64) - low + 1

@@ -23,8 +23,7 @@ class Header:
     @property
     def format_version(self) -> int:
         """The lowest that holds all of this."""
-        staged = self.spaces.schema is not None and bool(self.spaces.schema.stages)
-        return 2 if self.cost or self.transitions or staged or self.spaces.turns else self.spaces.action.format_version
+        return max(2 if self.cost or self.transitions else 1, self.spaces.format_version)
 
     @property
     def spaces_declared(self) -> bool:

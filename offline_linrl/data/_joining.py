@@ -9,6 +9,8 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from offline_linrl._spaces import Labels, Schema, Spaces
+from offline_linrl._spaces.encoders import Calendar, Words
+from offline_linrl._spaces.labels import Texts
 from offline_linrl._spaces.schema import MISSING
 from offline_linrl._util import InputError
 from offline_linrl._util.arrays import ranges
@@ -67,7 +69,7 @@ def _merged(records: list[dict[str, Any]]) -> dict[str, Any]:
 
 def _union(first: Any, second: Any) -> Space[Any] | None:
     if isinstance(first, Labels) and isinstance(second, Labels):
-        return Labels.found_in([*first.labels, *second.labels])
+        return (Texts if Texts in (type(first), type(second)) else Labels).found_in([*first.labels, *second.labels])
     return first if first == second else None
 
 
@@ -99,7 +101,7 @@ def _united(first: Spaces, second: Spaces, logs: bool) -> Spaces | None:
         if None in parts.values() or len({str(own.known_from) for own in schemas}) > 1:
             return None
         schema = _schema(schemas) if schemas else None
-        parts |= {flag: spaces.Discrete(2) for flag in (schema.flags.values() if schema else ())}
+        parts |= schema.added_spaces if schema else {}
         space = spaces.Dict([(name, own) for name, own in parts.items() if own is not None])
     known = [own for own in actions if own is not None]
     return Spaces(space, known, first.players, schema) if space is not None and len(known) == len(actions) else None
@@ -113,7 +115,18 @@ def _schema(schemas: list[Schema]) -> Schema:
         flags=last.flags | first.flags,
         stages={name: list(dict.fromkeys([*own, *last.stages.get(name, ())])) for name, own in first.stages.items()},
         allowed=first.allowed or last.allowed,
+    ).with_encoders(
+        {name: _encoder(first.encoders.get(name), own) for name, own in (first.encoders | last.encoders).items()}
     )
+
+
+def _encoder(first: Calendar | Words | None, last: Calendar | Words) -> Calendar | Words:
+    """With all that either makes."""
+    if isinstance(first, Words) and isinstance(last, Words):
+        return Words(tuple(sorted({*first.words, *last.words})))
+    if isinstance(first, Calendar) and isinstance(last, Calendar):
+        return first._replace(parts=tuple(dict.fromkeys([*first.parts, *last.parts])))
+    return last
 
 
 def translated(episodes: Episodes, source: Spaces, target: Spaces) -> Episodes:

@@ -45,6 +45,7 @@ class FeatureMap(ABC):
     _extension: ClassVar[bool] = False  # Written by a user, on a base class of `extend`.
     _thread_safe: ClassVar[bool] = True
     _learns_metric: ClassVar[bool] = False  # The engine must finish its fit.
+    _reads_encoded: ClassVar[bool] = False  # It takes any columns, so pictures and texts come as their encoders' ones.
     _takes_amounts: ClassVar[bool] = False
     _learned: ClassVar[tuple[str, ...]] = ()  # Array attributes that `_learn` sets and files keep.
 

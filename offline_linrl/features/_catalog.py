@@ -55,6 +55,8 @@ def default_features(spaces: Spaces, sample: Sample) -> FeatureMap:
         return Learned()
     if observed_part(codec) is not None:
         tabular = True
+    elif len(codec.texts):
+        tabular = False
     elif codec.n_states is not None:
         tabular = codec.width == 1 or codec.n_states <= _FEW_STATES or sample.novelty() < 0.05
     elif spaces.game and (sample.states() % 1 == 0).all():  # A board.

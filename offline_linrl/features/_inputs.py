@@ -1,19 +1,16 @@
-"""Columns of numbers and categories as inputs of comparable size, whatever outliers and ids they hold."""
+"""A state's columns as the inputs of learned features."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from offline_linrl._spaces import Codec, Labels
+from offline_linrl._spaces.encoders import Categories, Numbers
 from offline_linrl._util import Array
+from offline_linrl._util.arrays import prefixed
 
 MAX_LEVELS = 12  # A discrete column counts as a number if it has more values than this.
-_MAX_CATEGORIES = 100  # Of one column. Rarer ones share the input that is all zeros.
-_LEAST_ROWS, _LEAST_SHARE = 5, 0.002  # Of a category. Ids and dates have fewer, and could only be memorised.
-_TAIL = 0.5  # The percent at each end that has no say in a column's scale.
-_SKEWED = 1.5  # Beyond this skewness a column is compressed about as by a logarithm.
-_FARTHEST = 8.0  # Standard deviations.
-_LEAST_SPREAD = 0.25  # Of a flag, so that a rare one does not dwarf all other inputs.
+_ARRAYS = "numbers", "scales", "categories", "spreads"
 
 
 def named_columns(codec: Codec) -> Array:
@@ -24,35 +21,40 @@ def named_columns(codec: Codec) -> Array:
     return named
 
 
-class Inputs(NamedTuple):
-    """A number x becomes arcsinh((x − median)/knee)/spread, and a category its indicator over its spread."""
+def category_columns(codec: Codec) -> Array:
+    """Those of them that are read as such: a free text's words have columns of their own."""
+    return np.setdiff1d(np.flatnonzero(named_columns(codec)), codec.texts)
 
-    numbers: Array  # The columns that are numbers and vary.
-    scales: Array  # (3, numbers): median, knee and spread.
-    categories: Array  # Rows of (column, value).
-    spreads: Array
+
+def _few_valued(states: Array, columns: Array) -> Array:
+    """Those of the columns that have more than two values, but few."""
+    return np.array([column for column in columns if 2 < len(np.unique(states[:, column])) <= MAX_LEVELS], np.intp)
+
+
+class Inputs(NamedTuple):
+    """Integers with few values may be counts or codes, so they enter both as numbers and as categories."""
+
+    numbers: Numbers
+    categories: Categories
 
     @classmethod
     def fitted(cls, codec: Codec, states: Array, compress: bool = True) -> "Inputs":
-        """Without `compress`, a skewed column stays about linear, and only its outliers are drawn in."""
-        named, least = named_columns(codec), max(_LEAST_ROWS, _LEAST_SHARE * len(states))
-        numbers = np.flatnonzero(~named & (states.min(axis=0) < states.max(axis=0)))
-        scales = np.array([_scale(states[:, column].astype(np.float64), compress) for column in numbers])
-        scales = scales.reshape(-1, 3).T
-        categories, shares = [], []
-        for column in np.flatnonzero(named):
-            values, counts = np.unique(states[:, column], return_counts=True)
-            common = np.argsort(-counts, kind="stable")[: len(values) - 1 if len(values) < 3 else _MAX_CATEGORIES]
-            for index in common[counts[common] >= least]:
-                categories.append((column, values[index]))
-                shares.append(counts[index] / len(states))
-        spreads = np.maximum(np.sqrt(np.multiply(shares, np.subtract(1, shares))), _LEAST_SPREAD)
-        return cls(numbers, scales, np.array(categories, np.int64).reshape(-1, 2), spreads)
+        named = named_columns(codec)
+        categories = np.union1d(category_columns(codec), _few_valued(states, np.flatnonzero(codec.integers)))
+        return cls(Numbers.fitted(states, np.flatnonzero(~named), compress), Categories.fitted(states, categories))
+
+    @classmethod
+    def restore(cls, arrays: dict[str, Array]) -> "Inputs":
+        numbers, scales, categories, spreads = (arrays[f"inputs_{name}"] for name in _ARRAYS)
+        return cls(Numbers(numbers, scales), Categories(categories, spreads))
+
+    def arrays(self) -> dict[str, Array]:
+        return prefixed("inputs", dict(zip(_ARRAYS, (*self.numbers, *self.categories), strict=True)))
 
     @property
     def columns(self) -> Array:
         """The column that each input comes from."""
-        return np.concatenate([self.numbers, self.categories[:, 0]])
+        return np.concatenate([self.numbers.columns, self.categories.columns])
 
     def ids(self, codec: Codec) -> Array:
         """The columns of categories that are nearly all too rare to be inputs."""
@@ -60,20 +62,5 @@ class Inputs(NamedTuple):
         return np.flatnonzero(named_columns(codec) & (codec.levels > MAX_LEVELS) & (10 * common < codec.levels))
 
     def __call__(self, states: Array) -> Array:
-        median, knee, spread = self.scales
-        with np.errstate(over="ignore"):
-            numbers: Array = np.arcsinh((states.take(self.numbers, axis=1) - median) / knee) / spread
-        np.minimum(np.maximum(numbers, -_FARTHEST, out=numbers), _FARTHEST, out=numbers)
-        if not len(self.categories):
-            return numbers
-        return np.hstack([numbers, (states[:, self.categories[:, 0]] == self.categories[:, 1]) / self.spreads])
-
-
-def _scale(values: Array, compress: bool) -> tuple[float, float, float]:
-    low, lower, median, upper, high = np.percentile(values, [_TAIL, 25, 50, 75, 100 - _TAIL], method="nearest")
-    unit = (upper - lower) / 1.35 or np.median(np.abs(values[values != median] - median))
-    bulk = np.clip((np.clip(values, low, high) - median) / unit, -1e50, 1e50)
-    spread = bulk.std()
-    skewed = not spread or (compress and abs(np.mean((bulk - bulk.mean()) ** 3)) > _SKEWED * spread**3)
-    knee = 0.7 if skewed else _FARTHEST * spread
-    return median, knee * unit, max(np.arcsinh(bulk / knee).std(), _LEAST_SPREAD * np.arcsinh(1 / knee))
+        numbers = self.numbers(states)
+        return np.hstack([numbers, self.categories(states)]) if len(self.categories.pairs) else numbers

@@ -116,6 +116,7 @@ class Landmarks(FeatureMap):
     """Features that an agent learned for the states alone. Given to another, they start afresh as `Learned`."""
 
     _form, _approximate, _takes_amounts, _format_version = "block", True, True, 3
+    _reads_encoded = True
     inputs: StepInputs
     kernel: Laplace
 
@@ -181,12 +182,10 @@ class Landmarks(FeatureMap):
         return _as_arrays(self.inputs, self.kernel)
 
     def _restore(self, arrays: dict[str, Array]) -> None:
-        of_state = Inputs(*(arrays[f"inputs_{name}"] for name in Inputs._fields))
-        self.inputs = StepInputs(of_state, int(arrays["inputs_horizon"][0]))
+        self.inputs = StepInputs(Inputs.restore(arrays), int(arrays["inputs_horizon"][0]))
         self.kernel = Laplace(*(arrays[f"kernel_{name}"] for name in Laplace._fields))
 
 
 def _as_arrays(inputs: StepInputs, kernel: Laplace) -> dict[str, Array]:
-    scaling = inputs.of_state._asdict() | {"horizon": np.array([inputs.horizon])}
-    arrays = {f"inputs_{name}": array for name, array in scaling.items()}
+    arrays = inputs.of_state.arrays() | {"inputs_horizon": np.array([inputs.horizon])}
     return arrays | {f"kernel_{name}": array for name, array in kernel._asdict().items()}

@@ -43,7 +43,7 @@ class Learned(FeatureMap):
     """
 
     _form, _approximate, _learns_metric, _format_version = "block", True, True, 2
-    _takes_amounts = True
+    _takes_amounts = _reads_encoded = True
     _kernels: list[Kernel]  # Of the advantages, and of the shared value.
     _boxes: Sequence[Boxes] = NO_BOXES, NO_BOXES  # The leaves that stand beside each,
     _leaf_shares: Array = np.zeros(2)  # and their weight against it.
@@ -155,7 +155,7 @@ class Learned(FeatureMap):
         return Blocks(self._expand(states), self._gram_shape[0], keep)
 
     def _arrays(self) -> dict[str, Array]:
-        arrays = prefixed("inputs", self._inputs._asdict())
+        arrays = self._inputs.arrays()
         for part, kernel in zip(PARTS, self._kernels, strict=True):
             arrays |= prefixed(part, kernel._asdict())
         if self._leaf_shares.any():
@@ -165,7 +165,7 @@ class Learned(FeatureMap):
         return arrays
 
     def _restore(self, arrays: dict[str, Array]) -> None:
-        self._inputs = Inputs(*(arrays[f"inputs_{name}"] for name in Inputs._fields))
+        self._inputs = Inputs.restore(arrays)
         self._kernels = [Kernel(*(arrays[f"{part}_{name}"] for name in Kernel._fields)) for part in PARTS]
         if "leaves_shares" in arrays:
             self._boxes = [Boxes(**within(f"leaves_{part}", arrays)) for part in PARTS]

@@ -75,6 +75,7 @@ class Constant(FeatureMap):
     """For an agent that reads the columns themselves. Those that it leaves `_unread` may hold any category."""
 
     _form, _takes_amounts, _format_version = "diagonal", True, 2
+    _reads_encoded = True
     _learned = ("_unread",)
     _unread: Array
 

@@ -11,7 +11,7 @@ from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, checks
 from offline_linrl.features._base import FeatureMap, Sample
 from offline_linrl.features._designs import Blocks, Design
-from offline_linrl.features._inputs import named_columns
+from offline_linrl.features._inputs import category_columns, named_columns
 
 _MAX_CATEGORIES = 1000
 _MAX_LINEAR = 1000  # RandomFourier includes the inputs themselves only if they are no more than this.
@@ -20,7 +20,7 @@ _MAX_LINEAR = 1000  # RandomFourier includes the inputs themselves only if they 
 class _StateMap(FeatureMap):
     """Works on inputs z: numbers standardised by the data's mean and spread, and categories one-hot."""
 
-    _form, _approximate = "block", True
+    _form, _approximate, _reads_encoded = "block", True, True
     _learned: ClassVar[tuple[str, ...]] = ("_mean", "_spread", "_numbers", "_categories")
     _mean: Array
     _spread: Array
@@ -35,7 +35,7 @@ class _StateMap(FeatureMap):
         self._numbers = np.flatnonzero(~named & (spread > 1e-14))
         self._mean, self._spread = (mean * size)[self._numbers], (spread * size)[self._numbers]
         categories = []
-        for column in np.flatnonzero(named):
+        for column in category_columns(codec):
             values, counts = np.unique(states[:, column], return_counts=True)
             common = np.sort(values[np.argsort(-counts, kind="stable")[:_MAX_CATEGORIES]])
             categories += [(column, value) for value in common if len(values) > 1]

@@ -1,6 +1,7 @@
 """What a policy is."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -23,13 +24,51 @@ def read_step(actor: Any, step: Any) -> int:
     return 0
 
 
-def read_observation(actor: Any, obs: Any, step: int | None, mask: Any) -> tuple[States, int]:
+def read_observation(actor: Any, obs: Any, step: int | None, mask: Any, history: Any = None) -> tuple[States, int]:
     spaces = actor._own_spaces()
+    if history is not None or (spaces.unreduced.history and not has_summaries(spaces.unreduced, obs)):
+        return _read_after(_earlier_steps(history), spaces, obs, step, mask)
     if spaces.schema and spaces.schema.stages:  # The step says which columns are known.
         step = read_step(actor, step)
     row, clock = spaces.read(obs, step)
     step = read_step(actor, clock if step is None else step)
     return States(row, spaces.mask(obs, mask, step)), step
+
+
+def has_summaries(spaces: Spaces, observed: Any) -> bool:
+    """Whether an observation, or a batch, brings the columns of its history ready-made."""
+    assert spaces.history is not None
+    one = observed[0] if isinstance(observed, list) and observed else observed
+    one = one["state"] if spaces.clocked and hasattr(one, "keys") and "state" in one else one
+    return hasattr(one, "keys") and all(name in one for name in spaces.history.meanings)
+
+
+def _earlier_steps(history: Any) -> list[Any] | None:
+    if history is None:
+        return None
+    if not isinstance(history, Sequence) or not all(isinstance(own, Sequence) and len(own) == 3 for own in history):
+        raise InputError(f"history must be a list of (observation, action, reward), but is {checks.show(history)}.")
+    return list(history)
+
+
+def _read_after(earlier: list[Any] | None, spaces: Spaces, obs: Any, step: int | None, mask: Any) -> tuple[States, int]:
+    """The state that follows an episode's earlier steps."""
+    present, history, count = spaces.present, spaces.unreduced.history, len(earlier or ())
+    row, clock = present.read(obs, count)
+    step = clock if step is None else step
+    if step != count and (step is not None or earlier is None):
+        raise InputError(
+            "history must hold the (observation, action, reward) of each earlier step of this episode, but has "
+            f"{count} at step {step}. Pass history=[] at the first step, and add to it after each."
+        )
+    if history is not None:
+        summaries, costs = history.start(1), any(signal.sign < 0 for signal in history.signals)
+        for number, (seen, action, reward) in enumerate(earlier or ()):
+            outcome = checks.numeric("A reward in history", [reward]).ravel()
+            taken = np.array([present.action.named(action)])
+            summaries = history.advance(summaries, number, present.read(seen)[0], taken, -outcome if costs else outcome)
+        row = spaces.unreduced.beside(row, summaries)
+    return States(spaces.from_unreduced(row), present.mask(obs, mask, count)), count
 
 
 class Policy(ABC):

@@ -91,4 +91,4 @@ def parts_of(policy: Any) -> Iterator[Any]:
 
 def _differences(part: Any, spaces: Spaces) -> Iterator[str]:
     if hasattr(part, "_fitted") and (header := part._fitted()).spaces.game == spaces.game:
-        yield from differences(header.spaces, spaces, declared=header.spaces_declared)
+        yield from differences(header.spaces.present, spaces, declared=header.spaces_declared)

@@ -8,6 +8,7 @@ import numpy as np
 
 from offline_linrl._spaces import Spaces
 from offline_linrl._spaces.allowed import spelled
+from offline_linrl._spaces.encoders.calendar import days_in
 from offline_linrl._util import Array, FileError, InputError, PathLike
 from offline_linrl._util.checks import show
 from offline_linrl._util.files import as_path, check_readable
@@ -19,8 +20,8 @@ from offline_linrl.policies._rules import Rule, one_hot
 Node = dict[str, Any]
 _DEEPEST = 100
 _FORM = (
-    'A node must be {"action": ...}, or have "column", "yes", "no" and one of "at_most" (a number), "in" (a list) and '
-    '"missing" (true)'
+    'A node must be {"action": ...}, or have "column", "yes", "no" and one of "at_most" (a number or a date), "in" (a '
+    'list) and "missing" (true)'
 )
 
 
@@ -52,7 +53,9 @@ def check_tree(node: Any, columns: list[str], depth: int = 0) -> None:
         raise InputError(f"{_FORM}, at most {_DEEPEST} deep, but found {show(node)}.")
     if "action" in node:
         return
-    kinds = {"at_most": int | float, "in": list, "missing": bool}
+    kinds: dict[str, Any] = {"at_most": int | float, "in": list, "missing": bool}
+    if isinstance(node.get("at_most"), str) and not np.isnan(days_in([node["at_most"]])[0]):
+        kinds["at_most"] = str
     tests = [isinstance(node[name], kind) for name, kind in kinds.items() if name in node]
     if tests != [True] or not {"column", "yes", "no"} <= set(node) or node.get("missing") is False:
         raise InputError(f"{_FORM}, but found one with {show(list(node))}.")
@@ -70,11 +73,15 @@ def passes(node: Node, cells: Array) -> Array:
     if "in" in node:
         wanted = set(map(spelled, node["in"]))
         found = np.array([spelled(cell) in wanted for cell in cells.tolist()], bool)
+    elif isinstance(node["at_most"], str):
+        found = days_in(cells) <= days_in([node["at_most"]])
     else:
         try:
             found = np.where(empty, 0, cells).astype(np.float64) <= node["at_most"]
         except ValueError:
-            raise InputError(f'"at_most" needs numbers, but column {node["column"]!r} has words. Use "in".') from None
+            raise InputError(
+                f'"at_most" needs numbers, but column {node["column"]!r} has words or dates. Use "in", or a date.'
+            ) from None
     return np.where(empty, node.get("if_missing") == "yes", found)
 
 
@@ -100,7 +107,8 @@ def question(node: Node, answer: bool = True) -> str:
         listed = ", ".join(printable(str(label)) for label in node["in"])
         text = f"{name} is {'' if answer else 'not '}{listed if len(node['in']) == 1 else f'one of {listed}'}"
     else:
-        text = f"{name} {'≤' if answer else '>'} {node['at_most']:.15g}"
+        limit = printable(node["at_most"]) if isinstance(node["at_most"], str) else f"{node['at_most']:.15g}"
+        text = f"{name} {'≤' if answer else '>'} {limit}"
     return text + " (or missing)" * (
         node.get("if_missing") == ("yes" if answer else "no") and node.get("has_gaps", False)
     )
@@ -123,7 +131,7 @@ class TreeRule(Rule):
 
     def __init__(self, tree: Node, clock: Clock, spaces: Spaces) -> None:
         super().__init__(spaces)
-        check_tree(tree, [*spaces.column_names, clock.column])
+        check_tree(tree, [*spaces.column_names, *spaces.made_names, clock.column])
         self.tree, self.clock = tree, clock
         self.stationary = all(node.get("column") != clock.column for node in nodes(tree))
         asked = [node.get("at_most", -1) for node in nodes(tree) if node.get("column") == clock.column]
@@ -138,7 +146,8 @@ class TreeRule(Rule):
         return preferences
 
     def leaves(self, states: States, step: int) -> Array:
-        columns = self.spaces.columns(states.rows) | {self.clock.column: np.full(len(states), step + self.clock.first)}
+        columns = self.spaces.columns(states.rows, made=True)
+        columns |= {self.clock.column: np.full(len(states), step + self.clock.first)}
         return leaf_numbers(self.tree, columns, len(states))
 
     def choices(self, states: States, step: int) -> Array:

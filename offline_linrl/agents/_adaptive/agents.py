@@ -44,6 +44,7 @@ class _AdaptiveAgent(Agent):
             "features": repr(problem.features).partition("(")[0],
             **({"columns": columns} if (columns := getattr(problem.features, "columns_", None)) else {}),
             **({"leaves": leaves} if (leaves := getattr(problem.features, "leaves_", None)) else {}),
+            **({"reduced": problem.spaces.reduction.account} if problem.spaces.reduction else {}),
             "pool_steps": pooled,
             "open_ended": pooled and problem.open_ended,
             **choices,

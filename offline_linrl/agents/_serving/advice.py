@@ -18,7 +18,7 @@ _ROWS = 2**14
 
 @progress.stage("Recommending", 1.0)
 def recommend(agent: Any, cases: Any, step: int | None, options: Options) -> Any:
-    spaces, step = agent._own_spaces(), None if step is None else read_step(agent, step)
+    spaces, step = agent._own_spaces().unreduced, None if step is None else read_step(agent, step)
     codec, log = spaces.codec, agent._header.metadata.get("log", {})
     frame, rows, steps, masks = read_cases(cases, spaces, log, step, options)
     if steps is None and agent.horizon_ > 1 and not (agent._needs_step() or agent._stationary()):
@@ -34,6 +34,7 @@ def recommend(agent: Any, cases: Any, step: int | None, options: Options) -> Any
     known: Any = ~(rows[:, codec.strict] < codec.low[codec.strict]).any(axis=1, where=labelled[codec.strict])
     rows = np.where(known[:, None], rows, codec.low)
     codec.check(rows, "The cases")
+    rows = agent._own_spaces().from_unreduced(rows)
     parts = []
     for own_step in np.unique(steps).tolist():
         stage, chosen = agent._stage(read_step(agent, own_step)), np.flatnonzero(steps == own_step)

@@ -6,7 +6,8 @@ from typing import Any
 from offline_linrl._util import InputError, PathLike
 from offline_linrl._util.checks import require_extra, show
 from offline_linrl._util.files import as_path, write_file
-from offline_linrl.policies._trees import Node, leaves
+from offline_linrl._util.text import printable
+from offline_linrl.policies._trees import Node, leaves, nodes
 
 
 def export(agent: Any, path: PathLike) -> None:
@@ -21,6 +22,11 @@ def export(agent: Any, path: PathLike) -> None:
             "A game agent cannot be exported: it solves a matrix game in each state. Use recommend on a table of "
             "states."
         )
+    if spaces.unreduced.history and spaces.unreduced.schema is None:
+        raise InputError(
+            "An export takes a history as a table's columns, but this agent's comes from an environment. Use "
+            "act(obs, history=), or fit on a table that is read with history=True."
+        )
     if kind == ".onnx":
         require_extra("onnx", "onnx", "Exporting to ONNX")
         from offline_linrl.agents._serving._onnx.model import as_onnx
@@ -31,11 +37,26 @@ def export(agent: Any, path: PathLike) -> None:
             f"Only a tree can be written as {kind}, but this is {type(agent).__name__}. Make one with ol.simplify, or "
             "export to .onnx."
         )
+    elif spaces.reduction:
+        raise InputError(
+            f"A tree in {kind} asks about columns, but this one's are made from pictures or an environment's text. "
+            "Export it to .onnx."
+        )
     elif kind == ".json":
-        record = {"step": agent._tree.clock._asdict(), "tree": _without_values(agent.tree_)}
+        made = {"made_columns": meanings} if (meanings := _made_columns(agent)) else {}
+        record = {"step": agent._tree.clock._asdict(), **made, "tree": _without_values(agent.tree_)}
         write_file(target, json.dumps(record, indent=2, ensure_ascii=False) + "\n")
     else:
-        write_file(target, as_sql(agent.tree_, spaces.worded) + "\n")
+        comments = [
+            f"-- {printable(f'Needs the column {name!r}: {how}')}.\n" for name, how in _made_columns(agent).items()
+        ]
+        write_file(target, "".join(comments) + as_sql(agent.tree_, spaces.worded) + "\n")
+
+
+def _made_columns(agent: Any) -> dict[str, str]:
+    """How to make those that a tree asks about, and that the log does not have."""
+    asked = {node.get("column") for node in nodes(agent.tree_)}
+    return {name: meaning for name, meaning in agent._own_spaces().meanings.items() if name in asked}
 
 
 def _without_values(node: Node) -> Node:

@@ -120,6 +120,7 @@ def in_lockstep(
     for step in range(horizon or PATIENCE):
         actions, probabilities = rule.sample(states, masks if masks is None else spaces.live(masks), step, rng)
         result = batch.step(step, running, states, actions)
+        rule.rewarded(result.rewards, ~result.ended)
         states, masks = result.states, result.masks
         seen.append((running, states, masks))
         done.append((running, actions, result.rewards, probabilities))

@@ -139,6 +139,7 @@ def _play(task: Task, rule: Rule, horizon: int | None, start: Any, rng: np.rando
             observation, reward, terminated, truncated, info = result
         except (TypeError, ValueError):
             raise InputError(f"{OLD_GYM} But step returned {checks.show(result)}.") from None
+        rule.rewarded(reward)
         choices.append(choice)
         rewards.append(reward if type(reward) is float else snapshot(reward))
         step += 1

@@ -9,6 +9,7 @@ import numpy as np
 
 from offline_linrl import policies
 from offline_linrl._display.progress import progress
+from offline_linrl._spaces import Spaces
 from offline_linrl._util import PathLike, checks, warn
 from offline_linrl._util.signals import held_back
 from offline_linrl.data._collect.games import SealedMovesError, check_order, game_facts
@@ -17,13 +18,15 @@ from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._episodes import Episodes, concatenate, episode_ids
 from offline_linrl.data._formats.registry import open_dataset
 from offline_linrl.data._header import Header, widened
+from offline_linrl.data._history import signals_of, with_summaries
 from offline_linrl.data._storage.episodes import Writer, writer
 from offline_linrl.envs._declarations import BehaviorDroppedError
 from offline_linrl.envs._game_task import GameTask, as_task
 from offline_linrl.envs._reward_sums import RewardSums
 from offline_linrl.envs._rounds import ObservationsDifferError
 from offline_linrl.envs._simulator import Simulator
-from offline_linrl.policies._binding import bind, describe, players_of, warn_of_other_spaces
+from offline_linrl.policies._binding import describe, players_of, warn_of_other_spaces
+from offline_linrl.policies._recalling import bind_to_play
 
 T = TypeVar("T")
 
@@ -41,6 +44,7 @@ def collect(
     path: PathLike | None = None,
     maximizer: Any = None,
     client: Any = None,
+    history: bool = False,
 ) -> Dataset:
     """Play episodes and return them. Ctrl-C stops early, with a warning, and keeps the finished episodes.
 
@@ -63,6 +67,9 @@ def collect(
     client
         A `dask.distributed.Client` whose workers are to play, each on a copy of the environment and the policy as
         they stand.
+    history
+        Add summaries of each episode's earlier actions, rewards and observations to what is stored. The policy still
+        sees the environment's own observations.
 
     Examples
     --------
@@ -71,9 +78,9 @@ def collect(
     >>> ol.collect(gym.make("offline_linrl/TwoState-v0"), 100, seed=0)
     Dataset(100 episodes, 2,000 steps, horizon 20)
     """
-    run = Run(env, policy, horizon, seed, maximizer, client)
+    run, history = Run(env, policy, horizon, seed, maximizer, client), checks.flag("history", history)
     with progress("Collecting", checks.integer("episodes", episodes)) as advance:
-        dataset = run.attempt(lambda: run.collect(episodes, path, advance, keep_on_interrupt=True))
+        dataset = run.attempt(lambda: run.collect(episodes, path, advance, keep_on_interrupt=True, history=history))
     if dataset.n_episodes < episodes:
         warn(f"Interrupted: kept the {dataset.n_episodes:,} finished episodes of {episodes:,}.")
     dataset._warn_if_unrewarded()
@@ -143,7 +150,7 @@ class Run:
             self.policy = policies.Uniform() if task.behavior_policy is None else task.behavior_policy
         if isinstance(self.given_policy, NoisyBehavior):
             self.policy = policies.EpsilonGreedy(self.policy, self.given_policy.epsilon)
-        self.rule = bind(self.policy, task.spaces)
+        self.rule = bind_to_play(self.policy, task.spaces)
         self.horizon = task.horizon(self.given_horizon) or self.rule.horizon
         task.sums = RewardSums()
 
@@ -182,15 +189,17 @@ class Run:
         path: PathLike | None = None,
         advance: Callable[[int], None] = lambda amount: None,
         keep_on_interrupt: bool = False,
+        history: bool = False,
     ) -> Dataset:
-        self.task.declarations.wants_features = True
+        self.task.declarations.wants_features = not history  # They know nothing of a history.
+        spaces = self.task.spaces.with_history(signals_of(self.task.spaces)) if history else self.task.spaces
         with ExitStack() as stack:
-            output = None if path is None else stack.enter_context(writer(path, self.task.spaces))
+            output = None if path is None else stack.enter_context(writer(path, spaces))
             store = _Store(output, self.sequence, self.horizon)
             try:
                 for episodes in self.episodes(count, advance):
                     with held_back():  # So that no column is left longer than another.
-                        store.add(episodes)
+                        store.add(with_summaries(episodes, spaces) if history else episodes)
                     if store.writer is not None:
                         store.writer.check()
             except KeyboardInterrupt:
@@ -198,7 +207,7 @@ class Run:
                     raise
             if isinstance(self.task, GameTask) and store.count == count:
                 check_order(self.task, store.first, self.horizon)
-            header = self._header(store)
+            header = self._header(store, spaces)
             if store.writer is not None:
                 store.flush(store.writer)
                 store.writer.finish(header)
@@ -206,7 +215,7 @@ class Run:
             return Dataset(header, open_dataset(path)._parts)
         return Dataset(header, [concatenate(store.held or [])])
 
-    def _header(self, store: _Store) -> Header:
+    def _header(self, store: _Store, spaces: Spaces) -> Header:
         task, reward_range = self.task, self.task.reward_range
         # Our environments declare the range of the mean rewards, which noise may exceed.
         if reward_range is None or not isinstance(task.core, Simulator):
@@ -221,4 +230,5 @@ class Run:
         if isinstance(task, GameTask) and not task.batchable:
             metadata["game"] = game_facts(task, store.ended_early, store.count)
         horizon = self.horizon or store.longest
-        return Header(task.spaces, horizon, self.horizon is not None, reward_range, task.features, metadata)
+        features = None if spaces.history else task.features
+        return Header(spaces, horizon, self.horizon is not None, reward_range, features, metadata)

@@ -1,6 +1,8 @@
 """Minari's folders. Minari's own reader may make an environment or follow links, so it is not used."""
 
+import io
 import json
+import math
 import os
 import re
 from collections.abc import Callable, Iterator
@@ -9,10 +11,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import h5py
 import numpy as np
 from gymnasium import Space, spaces
 
 from offline_linrl._spaces import Codec, Labels, Spaces, serial
+from offline_linrl._spaces.encoders.picture import layout_of
+from offline_linrl._spaces.text import Utf8, holds_text
 from offline_linrl._util import Array, FileError, InputError, warn
 from offline_linrl._util.checks import require_extra
 from offline_linrl._util.errors import OfflineLinRLError
@@ -25,6 +30,7 @@ from offline_linrl.data._storage.guarded import guarded_hdf5
 
 OWN_KEY = "offline_linrl"  # In an export's metadata: the labels, players and horizon that Minari cannot hold.
 ID = re.compile(r"([-\w]+/)*[-\w]+-v\d+")
+_JPEG = b"\xff\xd8\xff"  # How such a file begins.
 
 Fetch: TypeAlias = Callable[[tuple[Any, ...]], Array | None]  # One episode's array under a path of keys.
 
@@ -67,9 +73,9 @@ def _space(record: dict[str, Any]) -> Space[Any]:
             return spaces.Tuple([_space(child) for child in record["subspaces"]])
         case "Box":
             return serial.restore(record | {side: np.ravel(record[side]) for side in ("low", "high")})
-        case "Discrete" | "MultiDiscrete" | "MultiBinary":
+        case "Discrete" | "MultiDiscrete" | "MultiBinary" | "Text":
             return serial.restore(record)
-    raise InputError(f"Spaces must hold numbers, but one is {record['type']!r}. Convert it to Discrete.")
+    raise InputError(f"Spaces must hold numbers or text, but one is {record['type']!r}. Convert it to Discrete.")
 
 
 def _read(folder: Path) -> Dataset:
@@ -114,6 +120,25 @@ def _read(folder: Path) -> Dataset:
     return Dataset(header, dataset._parts)
 
 
+def _unpacked(values: Array, space: Any) -> Array:
+    """Minari keeps a text as a string, and by default a picture as a JPEG file."""
+    if isinstance(space, Utf8):
+        return space.encode([text.decode() if isinstance(text, bytes) else text for text in values.tolist()])
+    packed = values.dtype == object or (values.ndim == 2 and bytes(values[0, :3]) == _JPEG)
+    if not (packed and layout_of(space)) or values.shape[1:] == (math.prod(space.shape),):
+        return values
+    require_extra("PIL", "minari", "Reading Minari's pictures")
+    from PIL import Image
+
+    frames = np.empty((len(values), *space.shape), np.uint8)
+    for frame, content in zip(frames, values, strict=True):
+        with Image.open(io.BytesIO(bytes(content)), formats=["JPEG"]) as picture:
+            if picture.size != (space.shape[1], space.shape[0]):  # Known from its header, before any is unpacked.
+                raise InputError(f"A picture must have the shape {space.shape}, but one is {picture.size[::-1]}.")
+            frame[:] = np.asarray(picture).reshape(space.shape)
+    return frames
+
+
 def _episode(fetch: Fetch, observed: Codec, chosen: Codec) -> dict[str, Array]:
     def array(*keys: Any) -> Array:
         found = fetch(keys)
@@ -122,13 +147,13 @@ def _episode(fetch: Fetch, observed: Codec, chosen: Codec) -> dict[str, Array]:
         return found
 
     def rows(name: str, codec: Codec, count: int) -> Array:
-        parts = [array(name, *(key for key, _, _ in leaf.path)) for leaf in codec.leaves]
+        parts = [_unpacked(array(name, *(key for key, _, _ in leaf.path)), leaf.space) for leaf in codec.leaves]
         if any(
             part.size != count * (leaf.columns.stop - leaf.columns.start)
             for part, leaf in zip(parts, codec.leaves, strict=True)
         ):
-            raise InputError(f"An episode's {name} must be {count} rows in {codec.space}, not compressed images.")
-        return np.hstack([part.reshape(count, -1) for part in parts])
+            raise InputError(f"An episode's {name} must be {count} rows in {codec.space}, but are not.")
+        return codec.side_by_side([part.reshape(count, -1) for part in parts], name)
 
     rewards = array("rewards").ravel()
     n = len(rewards)
@@ -175,7 +200,9 @@ def _episodes(folder: Path, metadata: dict[str, Any]) -> Iterator[Fetch]:
 
 def _from_hdf5(reader: hdf5.Reader, episode: int, keys: tuple[Any, ...]) -> Array | None:
     name = "/".join([f"episode_{episode}", *map(_key, keys)])
-    return None if reader.node(name) is None else reader.array(name)
+    if (node := reader.node(name)) is None:
+        return None
+    return reader.ragged(name) if getattr(node, "dtype", None) == np.dtype(object) else reader.array(name)
 
 
 def _from_arrow(table: Any, keys: tuple[Any, ...]) -> Array | None:
@@ -187,8 +214,12 @@ def _from_arrow(table: Any, keys: tuple[Any, ...]) -> Array | None:
         if column.type.get_field_index(key) < 0:
             return None
         column = column.field(key)
-    values = np.array(column.to_pylist())
-    return values if keys[0] in ("observations", "infos") else values[:-1]
+    if hasattr(column.type, "list_size"):
+        values = column.flatten().to_numpy(zero_copy_only=False).reshape(len(column), -1)
+    else:
+        cells = column.to_pylist()
+        values = np.array(cells, object if cells and isinstance(cells[0], bytes | str) else None)
+    return np.asarray(values if keys[0] in ("observations", "infos") else values[:-1])
 
 
 def check_folder(path: Path, replace: bool) -> None:
@@ -211,6 +242,8 @@ def _numbered(space: Space[Any]) -> Space[Any]:
         return spaces.Dict(list(zip(keys, map(_numbered, space.spaces.values()), strict=True)))
     if isinstance(space, spaces.Tuple):
         return spaces.Tuple([_numbered(child) for child in space.spaces])
+    if holds_text(space):
+        return Utf8(space).declared
     return spaces.Discrete(space.n) if isinstance(space, Labels) else space
 
 
@@ -278,7 +311,7 @@ def write_minari(dataset: Dataset, path: Path) -> None:
 def _store(parent: Any, name: str, value: Any) -> Any:
     """As Minari lays out an episode. Its own writer would lose errors and Ctrl-C in h5py."""
     if not isinstance(value, dict | tuple):
-        return parent.create_dataset(name, data=value)
+        return parent.create_dataset(name, data=value, dtype=h5py.string_dtype() if value.dtype == object else None)
     group = parent.create_group(name)
     for key, part in value.items() if isinstance(value, dict) else enumerate(value):
         _store(group, _key(key), part)

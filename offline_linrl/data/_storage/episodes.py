@@ -190,7 +190,7 @@ class StoredEpisodes:
         states = reader.rows(columns["observations"], places)
         episodes = Episodes(
             offsets - start,
-            states.astype(self.header.spaces.codec.dtype, casting="same_kind", copy=False),
+            self._typed(states),
             reader.rows(columns["actions"], rows).astype(self.header.spaces.action.dtype, casting="same_kind"),
             reader.rows(columns["rewards"], rows).astype(np.float64, copy=False),
             reader.rows(columns["terminated"], own).astype(bool, copy=False),
@@ -203,6 +203,14 @@ class StoredEpisodes:
             raise ValueError("an episode has neither end flag")
         self._check(episodes, first)
         return episodes
+
+    def _typed(self, states: Array) -> Array:
+        """Earlier releases stored pictures in a wider type than they need."""
+        codec = self.header.spaces.codec
+        typed = states.astype(codec.dtype, casting="unsafe" if codec.wide else "same_kind", copy=False)
+        if typed is not states and typed.dtype.kind != "f" and not np.array_equal(typed, states):
+            raise ValueError("an observation does not fit its type")
+        return typed
 
     def _check(self, episodes: Episodes, first: int) -> None:
         spaces = self.header.spaces

@@ -22,10 +22,11 @@ from offline_linrl._util.signals import deliver, held_back
 from offline_linrl._version import __version__
 from offline_linrl.data._storage.guarded import GuardedFile, guarded_hdf5
 
-VERSIONS = {"dataset": 2, "agent": 3}  # The highest. A file gets the lowest version that can hold it.
+VERSIONS = {"dataset": 3, "agent": 3}  # The highest. A file gets the lowest version that can hold it.
 _PREFIX = "offline-linrl "
 _CHUNK_BYTES = 2**19
 _SEGMENT_BYTES = 2**19  # Part of the format.
+_RAGGED_ROWS = 16
 _OTHER_KIND = {
     "dataset": "is a dataset, not an agent. Open it with load_dataset, or fit an agent on it",
     "agent": "is an agent, not a dataset. Open it with load_agent",
@@ -132,7 +133,7 @@ class Reader:
             node = node[part]
         return node
 
-    def column(self, name: str) -> h5py.Dataset:
+    def column(self, name: str, ragged: bool = False) -> h5py.Dataset:
         """An array, checked but not yet read."""
         node = self.node(name)
         if not isinstance(node, h5py.Dataset):
@@ -141,7 +142,8 @@ class Reader:
             raise self.refuse(f"{name!r} is stored in other files, which are not opened. Store it in the file")
         plist = node.id.get_create_plist()
         filters = {plist.get_filter(i)[0] for i in range(plist.get_nfilters())}
-        if node.dtype.kind not in "iubf" or node.shape is None or not filters <= self._filters:
+        plain = h5py.check_vlen_dtype(node.dtype) in (str, bytes, np.uint8) if ragged else node.dtype.kind in "iubf"
+        if not plain or node.shape is None or not filters <= self._filters:
             raise self.refuse(f"{name!r} must hold plain numbers, but has type {node.dtype} or is compressed")
         chunk = math.prod(node.chunks or ()) * node.dtype.itemsize  # Reading any of a chunk takes all of it.
         declared = max(math.prod(node.shape) * node.dtype.itemsize, chunk if chunk > 4 * _CHUNK_BYTES else 0)
@@ -154,6 +156,16 @@ class Reader:
 
     def array(self, name: str) -> Array:
         return self.rows(self.column(name), slice(None))
+
+    def ragged(self, name: str) -> Array:
+        """Another tool's strings, or rows of bytes of differing lengths."""
+        column, cells, size = self.column(name, ragged=True), [], 0
+        for start in range(0, len(column), _RAGGED_ROWS):  # Many rows could point at one long string.
+            cells += list(column[start : start + _RAGGED_ROWS])
+            size += sum(map(len, cells[start:]))
+            if size > self._limit:
+                raise self.refuse(f"{name!r} holds more bytes than the file can. Write or copy the file again")
+        return np.fromiter(cells, object, len(cells))
 
     def rows(self, column: h5py.Dataset, span: slice) -> Array:
         """Some rows of a `column`, checked against the header's CRCs if it has any."""

@@ -21,7 +21,7 @@ from offline_linrl.data._tables.columns import Columns
 from offline_linrl.data._tables.files import Options
 from offline_linrl.data._tables.groups import notice_groups, read_groups
 from offline_linrl.data._tables.notes import Notes
-from offline_linrl.data._tables.observed import empty, in_order, read_observed, schema_of, space_of
+from offline_linrl.data._tables.observed import empty, in_order, kinds_of, read_observed, schema_of, space_of
 from offline_linrl.data._tables.order import Order, arrange, horizon_of, read_flags, terminations
 from offline_linrl.data._tables.outcomes import counted_once, outcome_column, read_probabilities, review_outcome
 from offline_linrl.data._tables.suspects import find_leaks, notice_outliers
@@ -80,9 +80,11 @@ class Log:
             self.horizon = horizon_of(table, order, rules.horizon)
             review_outcome(columns, outcomes, order, notes)
         rows, self.first_step, self.n_rows = order.rows, order.first_step, len(order.rows)
+        self.late_starts = order.late_starts
         stops = stops | bool(rules.stages) & (np.arange(len(stops)) % self.horizon == self.horizon - 1)
         stops = terminations(columns, order.ends, stops[rows], cuts[rows], rules.last_row, notes)
         before, after, unknown = in_order(table, columns, observed, rows, order.ends)
+        self.encoders = {name: own.encoder for name, own in observed.items() if own.encoder is not None}
         del observed
         self.endings = endings = close(order.ends, stops, unknown, outcomes[rows], self.horizon)
         notes.add(*endings.notes)
@@ -185,6 +187,7 @@ class Log:
         self.filled = {name: count for name, count in filled.items() if count}
         if self.filled:
             self.notes.assume(f"Empty cells were filled, and are flagged as inputs: {counts_of(self.filled)}.")
+        self.notes.add(*(f"Column {name!r} is read as {own.account}." for name, own in self.encoders.items()))
         stages = {
             name: sorted(set(self.actions[0][steps == step].tolist()), key=str)
             for step, name in enumerate(rules.stages)
@@ -192,7 +195,7 @@ class Log:
         allowed = tuple(side.allowed for side in self.sides) if any(side.allowed for side in self.sides) else ()
         known = {name: step for name, step in known.items() if name in self.before}
         return replace(
-            schema_of(self.before, self.after),
+            schema_of(self.before, self.after, self.encoders),
             known_from=known,
             stages=stages,
             allowed=allowed,
@@ -252,11 +255,13 @@ class Log:
                 **({"allowed": self.mask_columns[0]} if self.mask_columns[0] else {}),
             },
             "guessed": columns.guessed,
-            "categorical": list(schema.categorical),
+            "categorical": [name for name in schema.categorical if name not in schema.encoders],
+            "kinds": kinds_of(schema),
             "unused": columns.unused,
             "rows": self.n_rows,
             "filled": self.filled,
             "first_step": self.first_step,
+            **({"late_starts": self.late_starts} if self.late_starts else {}),
             "suspects": suspects,
             "notes": self.notes.every,
             "warnings": self.notes.warnings,

@@ -5,10 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from offline_linrl._spaces import Labels, Spaces
+from offline_linrl._spaces.codec import as_numbers
+from offline_linrl._spaces.labels import Texts
 from offline_linrl._spaces.schema import MISSING, NOT_YET
+from offline_linrl._spaces.text import Utf8
 from offline_linrl._util import Array, InputError, warn
 from offline_linrl._util.text import plain
 from offline_linrl.data._tables.cells import Cells
+from offline_linrl.data._tables.earlier import Past
 from offline_linrl.data._tables.files import Options, read_table
 from offline_linrl.data._tables.nested import spread_out
 from offline_linrl.data._tables.table import Table, as_typed, listed
@@ -28,8 +32,16 @@ def read_cases(source: Any, spaces: Spaces, log: dict[str, Any], step: int | Non
     table = read_table(source, options)
     for warning in table.warnings:
         warn(f"{table.origin}: {warning}")
-    steps = _steps(table, spaces, log) if step is None else np.full(len(table.rows), step)
-    states, filled = states_in(table, spaces, steps)
+    history = spaces.history
+    if history is None or all(map(table.find, history.meanings)):
+        steps = _steps(table, spaces, log) if step is None else np.full(len(table.rows), step)
+        states, filled = states_in(table, spaces, steps)
+    else:
+        past = Past.of(table, log, step)
+        steps = past.steps
+        states, filled = states_in(table, spaces.present, steps)
+        states = np.hstack([states, past.summaries(table, history, spaces.present, states)])
+    filled = {name: count for name, count in filled.items() if name not in spaces.meanings}
     if filled:
         warn(f"Empty cells were filled as in the log: {counts_of(filled)}.")
     frame = table.frame.map(as_typed) if table.separator else table.frame
@@ -54,7 +66,9 @@ def states_in(table: Table, spaces: Spaces, steps: Array | None) -> tuple[Array,
     table = spread_out(table, lambda own: plain(own) in whole, text=False)
     table = spread_out(table, lambda own: any(name.startswith(f"{plain(own)}_") for name in whole - {plain(own)}), True)
     n, columns, filled = len(table.rows), {}, dict[str, int]()
-    leaves = {codec.names[i]: (i, leaf.space) for leaf in codec.leaves for i in range(codec.width)[leaf.columns]}
+    leaves = {
+        name: (leaf.columns.start + i, leaf.space) for leaf in codec.leaves for i, name in enumerate(leaf.cell_names)
+    }
     for name in names:
         needed = np.ones(n, bool) if not schema or steps is None else steps >= schema.known_from.get(name, 0)
         found = table.find(name) or table.find(name.replace("observation", "state", 1))
@@ -67,14 +81,18 @@ def states_in(table: Table, spaces: Spaces, steps: Array | None) -> tuple[Array,
             columns[name] = np.zeros(n)
             continue
         index, space = leaves[name]
-        words = isinstance(space, Labels)
-        cells = Cells(table, found, strict=None if schema else "Fill it in.", words=words and _has_words(space))
-        columns[name] = cells.padded(_labels(cells, space), None) if words else _numbers(cells, spaces, index)
+        as_written = isinstance(space, Texts | Utf8) or bool(schema and name in schema.dates)
+        words = as_written or (isinstance(space, Labels) and _has_words(space))
+        cells = Cells(table, found, strict=None if schema else "Fill it in.", words=words)
+        if as_written:
+            columns[name] = np.where(cells.present, table.frame[found].to_numpy(object), np.array(None))
+        elif isinstance(space, Labels):
+            columns[name] = cells.padded(_labels(cells, space), None)
+        else:
+            columns[name] = _numbers(cells, spaces, index)
         filled |= {name: count} if (count := int((needed & ~cells.present).sum())) else {}
     columns = schema.complete_all(columns, steps) if schema else columns
-    parts = [
-        own.indices(columns[name]) if isinstance(own, Labels) else columns[name] for name, (_, own) in leaves.items()
-    ]
+    parts = [as_numbers(space, columns[name]) for name, (_, space) in leaves.items()]
     return np.column_stack(parts).astype(np.float64), filled
 
 

@@ -6,15 +6,16 @@ import warnings
 from collections import Counter
 from collections.abc import Collection, Iterable
 from contextlib import suppress
-from itertools import product
 from typing import Any
 
 import numpy as np
 
 from offline_linrl._spaces.cells import NO_NUMBER
+from offline_linrl._spaces.encoders.calendar import ISO, days_in
 from offline_linrl._util import Array, InputError, warn
 from offline_linrl._util.checks import show
 from offline_linrl._util.text import natural_order
+from offline_linrl.data._tables.dates import Dates, dates_in, forms_like
 from offline_linrl.data._tables.table import Table, as_typed
 
 _TRUTH = {"true": 1.0, "false": 0.0}
@@ -30,8 +31,6 @@ _NUMBER = {
 
 _PERHAPS_NO_NUMBER = frozenset(("None", "none", "?", "-", "–", "--", "missing"))  # Only where most cells are numbers.
 _LOOKS_EXPONENTIAL = re.compile(r"\d+[eE]\d+")
-_DAYS = "%m/%d/%Y %d/%m/%Y %m/%d/%y %d/%m/%y %d.%m.%Y %d.%m.%y %m-%d-%Y %d-%m-%Y %d-%b-%Y %d-%b-%y %Y-%m-%d %Y/%m/%d"
-_HOURS = "", "%H:%M", "%H:%M:%S", "%H:%M:%S.%f", "%I:%M %p", "%I:%M:%S %p"
 
 
 class Cells:
@@ -64,6 +63,7 @@ class Cells:
         self.timed = distinct.dtype.kind in "Mm"
         if self.timed:
             self.native = np.asarray(distinct.asi8)
+            self._moments = distinct
         elif distinct.dtype.kind in "iubf":
             self.native = np.asarray(distinct.to_numpy(getattr(distinct.dtype, "numpy_dtype", None)))
         elif len(distinct) and isinstance(distinct[0], bytes) and not distinct[0].isascii():
@@ -147,8 +147,8 @@ class Cells:
         if self.native is not None:
             if self.timed:
                 raise self.table.error(
-                    f"column {self.names[0]!r} holds times, which can only be the step. Convert them to "
-                    "numbers, or name the observations without it."
+                    f"column {self.names[0]!r} holds times or durations, where numbers are needed. Convert them, "
+                    "or name the observations without it."
                 )
             return self.native.astype(np.float64)
         joined = "\n".join(self.text)
@@ -203,6 +203,9 @@ class Cells:
             raise self.error(units, "numbers must be written without a unit or brackets", remedy)
         return None
 
+    def are_numbers(self) -> bool:
+        return self._numeric(_TRUTH) is not None
+
     def labels(self) -> Array:
         """Categories: whole numbers if every cell is one, and else the text."""
         if self.native is not None:
@@ -223,6 +226,14 @@ class Cells:
 
     def words(self) -> Array:
         return np.asarray(np.array(self.text, object)[self.codes])
+
+    def dates(self) -> Dates | None:
+        """None unless the column holds dates."""
+        if self.timed and self._moments.dtype.kind == "M":
+            found: Dates | None = Dates(days_in(self._moments), ISO)
+        else:
+            found = dates_in(self.text)
+        return found and found._replace(days=found.days[self.codes])
 
     def observations(self) -> Array:
         """Floats, or labels as objects."""
@@ -268,19 +279,15 @@ class Cells:
 
     def _times(self) -> Array:
         import pandas as pd
-        from pandas.tseries.api import guess_datetime_format
 
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             first = pd.to_datetime(self.text, format="ISO8601", utc=True, errors="coerce")
             if not first.isna().any():
                 return np.asarray(first.asi8)
-            forms = {guess_datetime_format(self.text[0], dayfirst=day) for day in (False, True)} - {None}
-            tried = [pd.to_datetime(self.text, format=form, utc=True, errors="coerce") for form in forms]
-            if all(times.isna().any() for times in tried):
-                usual = {" ".join(own).strip() for own in product(("", *_DAYS.split()), _HOURS)} - {""}
-                forms = {form for form in usual if pd.notna(pd.to_datetime(self.text[0], format=form, errors="coerce"))}
-                tried += [pd.to_datetime(self.text, format=form, utc=True, errors="coerce") for form in forms]
+            tried = [
+                pd.to_datetime(self.text, format=form, utc=True, errors="coerce") for form in forms_like(self.text[0])
+            ]
         readings = [np.asarray(times.asi8) for times in tried if not times.isna().any()]
         remedy = "Write times as 2024-01-31 or 2024-01-31 14:30:00."
         if not readings:

@@ -10,6 +10,7 @@ from offline_linrl._util import InputError, checks
 from offline_linrl._util.text import plain
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._header import checked_range
+from offline_linrl.data._history import telling_signals
 from offline_linrl.data._tables.actions import allowed_columns, amount_columns
 from offline_linrl.data._tables.assembly import Log, Rules
 from offline_linrl.data._tables.columns import assign, names_in
@@ -53,6 +54,7 @@ def read_log(
     categorical: Sequence[str] | None = None,
     missing: str = "fill",
     group: str | None = None,
+    history: bool = False,
     return_range: tuple[float, float] | None = None,
     last_row: str | None = None,
     encoding: str | None = None,
@@ -70,8 +72,8 @@ def read_log(
     episode, step
         The columns that group and order the rows. Steps are consecutive whole numbers, or times.
     observations, next_observations
-        Columns of numbers, categories, lists or maps. By default, all that play no other part and do not look ahead.
-        A table with next observations but no episodes is read as transitions, in any order.
+        Columns of numbers, categories, dates, text, lists or maps. By default, all that play no other part and do not
+        look ahead. A table with next observations but no episodes is read as transitions, in any order.
     action, second_action
         Whole numbers or words. A second action makes a game, in which the first player maximises.
     continuous
@@ -102,6 +104,9 @@ def read_log(
         this is "drop", which leaves its episode out.
     group
         A column, such as a clinic or a user, whose episodes are not independent. Splits and standard errors go by it.
+    history
+        Add summaries of each episode's earlier actions, rewards and observations as more inputs. `recommend` then
+        takes each episode's rows so far.
     return_range
         The lowest and highest return, or total cost, that any policy can have in an episode, for verdicts.
     last_row : "terminated" or "truncated"
@@ -176,6 +181,8 @@ def read_log(
         )
     if start_states is not None and not dataset._header.transitions:
         raise InputError("start_states is for a table of transitions, but this log's episodes show where they start.")
+    if checks.flag("history", history):
+        dataset = _with_history(dataset, notes)
     source = (
         os.path.basename(os.path.normpath(path_or_dataframe))
         if isinstance(path_or_dataframe, str | os.PathLike)
@@ -183,9 +190,25 @@ def read_log(
     )
     again = {name: _plain(arguments[name]) for name in (*given, *_LISTS, "stages", "horizon", "last_row", "player")}
     again["reward_for"] = None if reward_for is None else str(reward_for)
-    again |= {name: arguments[name] or None for name in ("count_once", "continuous")}
+    again |= {name: arguments[name] or None for name in ("count_once", "continuous", "history")}
     record = {**dataset.metadata["log"], "source": source, "options": {k: v for k, v in again.items() if v is not None}}
     return Dataset(replace(dataset._header, metadata={"log": record, **declared}), dataset._parts)
+
+
+def _with_history(dataset: Dataset, notes: Notes) -> Dataset:
+    spaces = dataset._header.spaces
+    signals = telling_signals(dataset._header, dataset._whole())
+    if not signals or (spaces.schema and spaces.schema.stages):
+        notes.add(
+            "No history is added: " + ("each stage sees the earlier ones." if signals else "no row follows another.")
+        )
+        return dataset
+    dataset = dataset._with_history(signals)
+    made = dataset._header.spaces.history
+    assert made is not None
+    notes.add(f"The history adds {len(made.meanings):,} columns: {listed(made.meanings)}.")
+    dataset._header.metadata["log"]["history"] = made.meanings
+    return dataset
 
 
 def _spread(table: Table, masks: list[list[str]], *observations: Any) -> Table:

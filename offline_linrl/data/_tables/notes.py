@@ -9,6 +9,7 @@ from offline_linrl._util import warn
 class Notes:
     every: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)  # Those that could make a verdict false, and stand beside it.
+    quiet: bool = False
 
     def add(self, *notes: str) -> None:
         """A rule that was applied."""
@@ -17,7 +18,8 @@ class Notes:
     def assume(self, note: str) -> None:
         """A guess that the user should check."""
         self.add(note)
-        warn(note)
+        if not self.quiet:
+            warn(note)
 
     def alarm(self, note: str) -> None:
         self.assume(note)

@@ -8,16 +8,21 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from offline_linrl._spaces import Labels, Schema
+from offline_linrl._spaces.encoders import Calendar, Words
+from offline_linrl._spaces.encoders.scaling import MAX_CATEGORIES
+from offline_linrl._spaces.labels import Texts
 from offline_linrl._spaces.schema import MISSING
 from offline_linrl._util import Array, warn
 from offline_linrl._util.checks import show
-from offline_linrl._util.text import plain
+from offline_linrl._util.text import plain, unused_name
 from offline_linrl.data._tables.cells import Cells
 from offline_linrl.data._tables.columns import Columns
+from offline_linrl.data._tables.dates import NotDatesError
 from offline_linrl.data._tables.notes import Notes
-from offline_linrl.data._tables.table import Table, listed, unused_name
+from offline_linrl.data._tables.table import Table, listed
 
 _SAMPLE = 100_000
+_FEW_LABELS = 20
 
 
 class Observed(NamedTuple):
@@ -25,6 +30,7 @@ class Observed(NamedTuple):
 
     before: Array
     after: Array | None
+    encoder: Calendar | Words | None = None  # For dates, which are days by now, and for free text.
 
 
 def empty(values: Array) -> Array:
@@ -33,6 +39,25 @@ def empty(values: Array) -> Array:
 
 def differ(first: Array, second: Array) -> Array:
     return np.asarray((first != second) & ~(empty(first) & empty(second)))
+
+
+def _is_free_text(cells: Cells) -> bool:
+    """Whether the cells are several words each, and too many to be categories."""
+    many = len(cells.text) > min(MAX_CATEGORIES, max(_FEW_LABELS, len(cells.codes) / 2))
+    return many and bool(np.mean([len(cell.split()) for cell in cells.text[:_SAMPLE]]) >= 2)
+
+
+def _read(cells: Cells, notes: Notes) -> tuple[Array, Calendar | Words | None]:
+    try:
+        dates = cells.dates()
+    except NotDatesError as reason:
+        notes.assume(f"Column {cells.names[0]!r} is read as categories, since {reason}. Write dates as 2024-01-31.")
+        return cells.labels(), None
+    if dates is not None:
+        return dates.days, Calendar.fitted(dates.days[~np.isnan(dates.days)], dates.form)
+    if _is_free_text(cells) and not cells.are_numbers():
+        return cells.words(), Words.fitted(cells.words())
+    return cells.observations(), None
 
 
 def read_observed(table: Table, columns: Columns, missing: str, notes: Notes) -> dict[str, Observed]:
@@ -45,9 +70,9 @@ def read_observed(table: Table, columns: Columns, missing: str, notes: Notes) ->
         if missing == "error" and not cells.present[:n].all():
             raise cells.missing('Fill it in, or set missing="fill" (--missing fill).', ~cells.present[:n])
         if cells.present[:n].any():
-            values = cells.labels() if words else cells.observations()
+            values, encoder = (cells.labels(), None) if words else _read(cells, notes)
             values = cells.padded(values, None if values.dtype == object else np.nan)
-            observed[name] = Observed(values[:n], values[n:] if columns.following else None)
+            observed[name] = Observed(values[:n], values[n:] if columns.following else None, encoder)
     blank = [name for name in columns.observations if name not in observed]
     if not observed:
         raise table.error(f"a log needs observations, but {listed(blank)} hold no value. Name other columns.")
@@ -88,7 +113,7 @@ def in_order(
     return before, after, unknown
 
 
-def schema_of(before: dict[str, Array], after: dict[str, Array]) -> Schema:
+def schema_of(before: dict[str, Array], after: dict[str, Array], encoders: dict[str, Calendar | Words]) -> Schema:
     """An empty number becomes the median, with a flag, and an empty category a category of its own.
 
     A column with no empty cell gets neither: a new case that lacks it counts as the median or the commonest category.
@@ -98,31 +123,42 @@ def schema_of(before: dict[str, Array], after: dict[str, Array]) -> Schema:
         gaps = empty(values)
         some, gapped = values[~gaps][:: len(values) // _SAMPLE + 1].tolist(), gaps.any() or empty(after[name]).any()
         if values.dtype == object:
-            fills[name] = MISSING if gapped else max(Counter(some).items(), key=lambda item: item[1])[0]
+            fills[name] = (
+                MISSING if gapped or name in encoders else max(Counter(some).items(), key=lambda item: item[1])[0]
+            )
         else:
             fills[name] = float(np.percentile(some or [0.0], 50, method="lower"))
             flags |= {name: unused_name(f"{name}_missing", before)} if gapped else {}
-    return Schema(fills, tuple(name for name, values in before.items() if values.dtype == object), flags)
+    categorical = tuple(name for name, values in before.items() if values.dtype == object)
+    return Schema(fills, categorical, flags).with_encoders(encoders)
 
 
 def space_of(schema: Schema, before: dict[str, Array], after: dict[str, Array]) -> spaces.Dict:
     """For columns that have been filled."""
-    own = [(name, _space(name, before[name], after[name])) for name in schema.fills]
-    return spaces.Dict([*own, *((flag, spaces.Discrete(2)) for flag in schema.flags.values())])
+    own = {name: _space(name, before[name], after[name], schema.encoders.get(name)) for name in schema.fills}
+    return spaces.Dict(list((own | schema.added_spaces).items()))
 
 
-def _space(name: str, before: Array, after: Array) -> Space[Any]:
+def kinds_of(schema: Schema) -> dict[str, str]:
+    """What each of the table's observation columns became."""
+    plain_kinds = {name: "a category" if name in schema.categorical else "a number" for name in schema.fills}
+    return plain_kinds | {name: encoder.account for name, encoder in schema.encoders.items()}
+
+
+def _space(name: str, before: Array, after: Array, encoder: Calendar | Words | None) -> Space[Any]:
+    if isinstance(encoder, Words):
+        return Texts.found_in(np.concatenate([before, after]))
     if before.dtype != object:
-        if re.search(r"(^|_)(id|no|number)$", plain(name)) and len(np.unique(before)) > 20:
+        if re.search(r"(^|_)(id|no|number)$", plain(name)) and len(np.unique(before)) > _FEW_LABELS:
             warn(
                 f"Column {name!r} is read as a quantity, but is named like an id. "
                 "If it is one, leave it out of observations."
             )
         return spaces.Box(-np.inf, np.inf, (), np.float64)
     labels = Labels.found_in(np.concatenate([before, after]))
-    if labels.n > max(20, len(before) / 2):
+    if labels.n > max(_FEW_LABELS, len(before) / 2):
         warn(
             f"Column {name!r} has {labels.n:,} categories in {len(before):,} rows, too many to learn from. If it "
-            "is an id or a date, name the observations without it."
+            "is an id, name the observations without it."
         )
     return labels

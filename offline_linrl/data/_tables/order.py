@@ -19,6 +19,7 @@ class Order(NamedTuple):
     rows: Array  # Positions in the table, in episode order.
     ends: Array  # Flags, in that order, of the rows that end an episode.
     first_step: int | None = None  # The number that the table gives a first step.
+    late_starts: int = 0  # The episodes that start after it.
 
     @property
     def firsts(self) -> Array:
@@ -87,7 +88,7 @@ def cut_without_ids(table: Table, parts: dict[str, str], flagged: Array, starts:
 def arrange(
     table: Table, parts: dict[str, str], flagged: Array, starts: Array, horizon: int | None, notes: Notes
 ) -> Order:
-    first_step = None
+    first_step, late = None, 0
     moments, counted = Cells(table, parts["step"]).moments() if "step" in parts else (None, False)
     if "episode" in parts:
         episodes = Cells(table, parts["episode"]).ranks()
@@ -132,7 +133,7 @@ def arrange(
         "no row may follow an end flag in its episode",
         "Clear the flag on the first, or give the later rows their own episode.",
     )
-    return Order(order, ends, first_step)
+    return Order(order, ends, first_step, late)
 
 
 def _shown(value: Any) -> str:

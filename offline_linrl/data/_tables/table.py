@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from offline_linrl._util import Array, InputError
-from offline_linrl._util.text import plain
+from offline_linrl._util.text import plain, unused_name
 
 MAX_COLUMNS, MAX_CELLS = 10_000, 500_000_000  # Of a table whose lists, maps or sparse features are spread out.
 FORMULA = re.compile(r"'*\s*[=+\-@]")
@@ -70,13 +70,6 @@ def negated(name: Any) -> bool:
 def listed(names: Iterable[str]) -> str:
     shown = list(map(repr, names))
     return ", ".join(shown[:30]) + (", ..." if len(shown) > 30 else "")
-
-
-def unused_name(name: str, taken: Iterable[str]) -> str:
-    names = set(taken)
-    while name in names:
-        name += "_"
-    return name
 
 
 def as_typed(cell: str) -> str:

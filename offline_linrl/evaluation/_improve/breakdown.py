@@ -68,7 +68,8 @@ class Scores(EpisodeScores):
         gains, t = gains + gain.mean - gains.mean(), quantile((1 + gain.confidence) / 2, len(np.unique(self.units)))
         down, up = (max(end - t * gain.standard_error, 0) for end in (gain.mean - gain.lower, gain.upper - gain.mean))
         cells = spaces.columns(self.first)
-        for name in columns:
+        encoded = spaces.schema.encoders if spaces.schema else {}
+        for name in (name for name in columns if name not in encoded):  # A report must not quote free text.
             rows = []
             for label, chosen in _groups(cells[name]):
                 if chosen.sum() >= _SUBGROUP_EPISODES and len(np.unique(self.units[chosen])) >= tuning.VERDICT_EPISODES:

@@ -69,6 +69,7 @@ class Departures:
         steps, names = chunk.steps()[self.rows] * (not self.rule.stationary), spaces.codec.names
         some = np.unique(np.quantile(steps, (np.arange(_SHUFFLED_STEPS) + 0.5) / _SHUFFLED_STEPS, method="lower"))
         decide, flags = self.rule.decide, spaces.schema.flags if spaces.schema else {}
+        made = spaces.schema.made if spaces.schema else {}
         scale = spaces.action.unit_of_change(self.logged)
         found = {name: 0.0 for name in spaces.column_names[:_SHUFFLED_COLUMNS] if name != spaces.players.turns}
         for step in some.tolist():
@@ -76,7 +77,8 @@ class Departures:
             states, masks = chunk.states[places], None if chunk.masks is None else chunk.masks[places]
             before = decide(States(states, masks), step)
             for name in found:
-                columns, shuffled = [names.index(own) for own in (name, flags.get(name, name))], states.copy()
+                together = name, flags.get(name, name), *made.get(name, ())
+                columns, shuffled = [names.index(own) for own in together], states.copy()
                 shuffled[:, columns] = np.roll(states[:, columns], 1, axis=0)
                 found[name] += float(
                     (np.abs(decide(States(shuffled, masks), step) - before) / scale).sum(axis=1).mean()

@@ -8,6 +8,7 @@ from offline_linrl._engine import tuning
 from offline_linrl._util import InputError, checks
 from offline_linrl.agents import AdaptivePEVI, simplify
 from offline_linrl.data._formats.registry import Data, as_dataset
+from offline_linrl.data._views import reduced_for
 from offline_linrl.evaluation._improve.games import judge_game
 from offline_linrl.evaluation._improve.reasons import hidden_cause, reason_for, unconfirmed
 from offline_linrl.evaluation._improve.results import Improvement, Workings, plain
@@ -15,6 +16,7 @@ from offline_linrl.evaluation._offpolicy.estimate import METHODS, log_warnings
 from offline_linrl.evaluation._offpolicy.estimators import count_units, estimator_for, interval
 from offline_linrl.evaluation._offpolicy.evaluator import Evaluator
 from offline_linrl.features import FeatureMap
+from offline_linrl.features._catalog import as_features
 
 _NEARER = (
     "The first policy could not be shown better. This one departs from the log's usual action only where at least "
@@ -82,6 +84,7 @@ def improve(
             f"improve needs a choice, but the only action is {data._header.spaces.label(0)!r}. Log others too."
         )
     game = bool(data.players)
+    data = reduced_for(as_features(features), data)
     checks.choice("For a game, method" if game else "method", method, METHODS[:3] if game else METHODS)
     if checks.flag("keep_to_log", keep_to_log) and game:
         raise InputError("keep_to_log is for one agent: in a game, the opponent need not keep to it. Leave it out.")

@@ -1,5 +1,6 @@
 """A policy's value from logged episodes alone."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +9,7 @@ from offline_linrl._util import InputError, checks
 from offline_linrl.agents import Player, agents_in
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import Data, as_dataset
+from offline_linrl.data._views import as_seen_by, with_history_of
 from offline_linrl.evaluation._offpolicy.estimators import Estimator, OffPolicyEstimate, estimator_for
 from offline_linrl.evaluation._offpolicy.evaluator import (
     Evaluator,
@@ -20,8 +22,12 @@ METHODS = ("auto", "fqe", "va-ope", "wpdis", "dr")
 
 
 def held_out(data: Data, policy: Any) -> Dataset:
-    """A table is read as the log of the policy's agent was."""
-    return as_dataset(data, like=next((agent._fitted() for agent in agents_in(policy)), None))
+    """A table is read as the log of the policy's agent was. Any other policy beside it needs whole pictures."""
+    headers = [agent._fitted() for agent in agents_in(policy)]
+    dataset = as_dataset(data, like=next(iter(headers), None))
+    for header in headers:
+        dataset = (with_history_of if isinstance(policy, Mapping) else as_seen_by)(header.spaces, dataset)
+    return dataset
 
 
 def log_warnings(dataset: Dataset) -> list[str]:

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from offline_linrl._spaces.encoders.scaling import FARTHEST
 from offline_linrl._util import Array, InputError
 from offline_linrl.agents._serving._onnx.graph import DOUBLE, FLOAT, INT, Value
 from offline_linrl.features import Learned, Leaves, Linear, OneHot, Polynomial, RandomFourier, Table
 from offline_linrl.features._boxes import Boxes
-from offline_linrl.features._inputs import _FARTHEST, Inputs
+from offline_linrl.features._inputs import Inputs
 from offline_linrl.features._kernel import Kernel
 from offline_linrl.features._landmarks import Landmarks
 from offline_linrl.features._table import Interpolated
@@ -120,9 +121,9 @@ def _fourier(features: Any, states: Value) -> Value:
 
 
 def _inputs(own: Inputs, states: Value) -> Value:
-    median, knee, spread = own.scales
-    numbers = (((states.take(own.numbers, 1) - median) / knee).arcsinh() / spread).clip(-_FARTHEST, _FARTHEST)
-    return states.graph.side_by_side([numbers, _indicators(states, own.categories) / own.spreads])
+    median, knee, spread = own.numbers.scales
+    numbers = (((states.take(own.numbers.columns, 1) - median) / knee).arcsinh() / spread).clip(-FARTHEST, FARTHEST)
+    return states.graph.side_by_side([numbers, _indicators(states, own.categories.pairs) / own.categories.spreads])
 
 
 def _distances(points: Value, kernel: Any) -> Value:

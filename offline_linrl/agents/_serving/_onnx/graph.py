@@ -132,10 +132,10 @@ class Value:
         return self.op("LabelEncoder", domain="ai.onnx.ml", **{name: _tensor(own) for name, own in tensors.items()})
 
 
-def _tensor(value: Any, name: str = "") -> Any:
+def _tensor(value: Any, name: str = "", dtype: Any = None) -> Any:
     array = np.asarray(value)
     kinds: dict[str, Any] = {"f": np.float64, "i": np.int64, "u": np.int64, "b": bool}
-    return numpy_helper.from_array(array.astype(kinds.get(array.dtype.kind, object)), name)
+    return numpy_helper.from_array(array.astype(dtype or kinds.get(array.dtype.kind, object)), name)
 
 
 class Graph:
@@ -150,10 +150,10 @@ class Graph:
         self.constants += [] if default is None else [_tensor(default, name)]
         return Value(self, name)
 
-    def constant(self, value: Any) -> Value:
+    def constant(self, value: Any, dtype: Any = None) -> Value:
         if isinstance(value, Value):
             return value
-        self.constants.append(_tensor(value, name := next(self._names)))
+        self.constants.append(_tensor(value, name := next(self._names), dtype))
         return Value(self, name)
 
     def node(self, kind: str, *inputs: Any, **attributes: Any) -> Value:

@@ -7,8 +7,10 @@ import numpy as np
 
 from offline_linrl._spaces import Labels, Spaces
 from offline_linrl._spaces.allowed import Allowed, spelled
+from offline_linrl._spaces.encoders import Calendar, Words
 from offline_linrl._spaces.schema import MISSING, NOT_YET
 from offline_linrl._util.text import plain
+from offline_linrl.agents._serving._onnx import encoders
 from offline_linrl.agents._serving._onnx.graph import BOOL, DOUBLE, INT, STRING, Graph, Value
 
 _OWN = "step", "mask", "action"
@@ -17,7 +19,8 @@ _OWN = "step", "mask", "action"
 class Inputs:
     """Attributes: the (n,) `steps`, (n, width) `states`, (n, A) `allowed`, and (n,) flags of `unknown` categories."""
 
-    def __init__(self, spaces: Spaces) -> None:
+    def __init__(self, learned: Spaces) -> None:
+        spaces = learned.unreduced
         listing = spaces.schema.allowed[0] if spaces.schema and spaces.schema.allowed else None
         self.spaces, self.graph = spaces, Graph([*spaces.column_names, *(listing.columns if listing else ())])
         self.steps = self.graph.input("step", INT, ["n"])
@@ -32,14 +35,29 @@ class Inputs:
         self.allowed = self.steps.equals(self.steps).shaped(-1, 1) & np.ones((1, spaces.n_actions), bool)
         if spaces.action.labels:
             self._add_masks(listing)
+        if learned.reduction:
+            self.spaces, self.states = learned, encoders.reduced(learned.reduction, self.states)
+
+    @property
+    def description(self) -> str:
+        """What a caller must know of the inputs that are not the log's own cells."""
+        spaces = self.spaces
+        dates = dict.fromkeys(spaces.schema.dates if spaces.schema else (), "the date, in days since 1970-01-01")
+        made = dates | (spaces.history.meanings if spaces.history else {})
+        return "\n".join(f"{name}: {meaning}" for name, meaning in made.items())
 
     def _input(self, name: str, words: bool) -> Value:
         return self.graph.input(f"observed_{name}" if name in _OWN else name, STRING if words else DOUBLE, ["n"])
 
     def _column(self, name: str) -> dict[str, Value]:
-        """The column as the codec holds it, and its flag."""
+        """The column as the codec holds it, and those that are made from it."""
         spaces, schema, place = self.spaces, self.spaces.schema, self.spaces.codec.names.index(name)
-        space, cells = spaces.codec.leaves[place].space, self._input(name, name in spaces.worded)
+        space, encoder = spaces.codec.leaves[place].space, schema.encoders.get(name) if schema else None
+        later = self.steps < (schema.known_from.get(name, 0) if schema else 0)
+        if schema and isinstance(encoder, Words):
+            flags = (later.choose(0.0, flag) for flag in encoders.words(encoder, self._input(name, True)))
+            return {name: self.steps.to(DOUBLE) * 0.0, **dict(zip(schema.made[name], flags, strict=True))}
+        cells = self._input(name, name in spaces.worded)
         empty = cells.op("RegexFullMatch", pattern=r"\s*") if name in spaces.worded else cells.op("IsNaN")
         fill = hidden = schema.fills[name] if schema else np.nan
         if isinstance(space, Labels):
@@ -53,12 +71,13 @@ class Inputs:
                 DOUBLE
             )
             fill, hidden = (float(space.position.get(own, -1)) for own in (fill, NOT_YET))
-        later = self.steps < (schema.known_from.get(name, 0) if schema else 0)
         found = {name: later.choose(float(hidden), empty.choose(float(fill), cells))}
         if isinstance(space, Labels) and place in spaces.codec.strict:
             self.unknown |= found[name] < 0.0
         if schema and name in schema.flags:
             found[schema.flags[name]] = (empty & ~later).to(DOUBLE)
+        if schema and isinstance(encoder, Calendar):
+            found.update(zip(schema.made[name], encoders.calendar(encoder, found[name]), strict=True))
         return found
 
     def _add_masks(self, listing: Allowed | None) -> None:
@@ -90,11 +109,8 @@ class Inputs:
             yes, any_ = "(1(\\.0+)?|true|yes)", "([01](\\.0+)?|true|false|yes|no)"
             patterns = {spelled(label): rf"(?is)\W*({any_}\W*){{{i}}}{yes}.*" for i, label in enumerate(listing.labels)}
             patterns = patterns or {
-                name: rf"""(?s)(.*[{marks}\[(])?\s*["']?{_literally(name)}["']?\s*([{marks}\])].*)?""" for name in names
+                name: rf"""(?s)(.*[{marks}\[(])?\s*["']?{encoders.literally(name)}["']?\s*([{marks}\])].*)?"""
+                for name in names
             }
             flags = {name: cells[0].op("RegexFullMatch", pattern=pattern) for name, pattern in patterns.items()}
         return [flags[name] | empty if name in flags else empty for name in names]
-
-
-def _literally(text: str) -> str:
-    return "".join(letter if letter.isalnum() else f"\\x{{{ord(letter):x}}}" for letter in text)

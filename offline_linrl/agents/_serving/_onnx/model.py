@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from offline_linrl._spaces.allowed import spelled
+from offline_linrl._spaces.encoders.calendar import days_in
 from offline_linrl._spaces.schema import MISSING
 from offline_linrl._util import InputError
 from offline_linrl.agents._serving._onnx.choices import Step, chosen, greedy
@@ -21,7 +22,9 @@ def as_onnx(agent: Any) -> bytes:
     indices = _by_tree(agent, inputs) if hasattr(agent, "tree_") else _by_stage(agent, inputs)
     action, kind, shape = (_as_amounts if spaces.amounts else _as_labels)(indices, inputs)
     check_size(sum(len(own.raw_data) for own in inputs.graph.constants))
-    return bytes(inputs.graph.finished(action, "action", kind, ["n", *shape]).SerializeToString())
+    model = inputs.graph.finished(action, "action", kind, ["n", *shape])
+    model.doc_string = inputs.description
+    return bytes(model.SerializeToString())
 
 
 def _by_tree(agent: Any, inputs: Inputs) -> Value:
@@ -78,7 +81,8 @@ def _leaf(node: Node, clock: Any, inputs: Inputs, numbers: Iterator[int]) -> Val
     if name == clock.column:
         test = inputs.steps.to(DOUBLE) <= float(node["at_most"] - clock.first)
     elif "at_most" in node:
-        test = inputs.states.take(spaces.codec.names.index(name), 1) <= float(node["at_most"])
+        limit = days_in([node["at_most"]])[0] if isinstance(node["at_most"], str) else node["at_most"]
+        test = inputs.states.take(spaces.codec.names.index(name), 1) <= float(limit)
     elif "missing" in node and name in spaces.schema.flags:  # type: ignore[union-attr]
         test = inputs.states.take(spaces.codec.names.index(spaces.schema.flags[name]), 1) > 0.0  # type: ignore[union-attr]
     else:

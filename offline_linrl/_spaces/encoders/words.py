@@ -1,0 +1,63 @@
+"""Text as a bag of words."""
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium import Space, spaces
+
+from offline_linrl._spaces.encoders.scaling import LEAST_ROWS, LEAST_SHARE
+from offline_linrl._util import Array
+
+_WORD = re.compile(r"[^\W_]+")
+_MOST_WORDS, _FEWEST_WORDS = 300, 30
+_MOST_FLAGS = 2**24  # Rows times words. A long log keeps fewer words, which bounds its memory.
+_SAMPLE = 50_000
+
+
+def words_in(text: Any) -> list[str]:
+    """Its runs of letters and digits, in lower case."""
+    return _WORD.findall(str(text).lower())
+
+
+class Words(NamedTuple):
+    """A flag for each common word: whether the text has it."""
+
+    words: tuple[str, ...]
+
+    @classmethod
+    def fitted(cls, texts: Array) -> "Words":
+        from sklearn.feature_extraction.text import CountVectorizer
+
+        some = texts[:: len(texts) // _SAMPLE + 1]
+        counter = CountVectorizer(analyzer=words_in, binary=True)
+        try:
+            rows = np.ravel(counter.fit_transform(some).sum(axis=0))
+        except ValueError:  # No text has a word.
+            return cls(())
+        telling = np.minimum(rows, len(some) - rows)  # A word that all texts have tells none apart.
+        room = np.clip(_MOST_FLAGS // len(texts), _FEWEST_WORDS, _MOST_WORDS)
+        best = np.argsort(-telling, kind="stable")[:room]
+        kept = best[telling[best] >= max(LEAST_ROWS, LEAST_SHARE * len(some))]
+        return cls(tuple(counter.get_feature_names_out()[np.sort(kept)].tolist()))
+
+    @property
+    def outputs(self) -> dict[str, Space[Any]]:
+        return {f"has_{word}": spaces.Discrete(2) for word in self.words}
+
+    @property
+    def account(self) -> str:
+        return f"text, with a flag for each of its {len(self.words):,} commonest words"
+
+    def meanings(self, column: str) -> list[str]:
+        return [f"1 if {column!r} has the whole word {word!r}, in any letter case, and else 0" for word in self.words]
+
+    def __call__(self, values: Array) -> Array:
+        places = {word: place for place, word in enumerate(self.words)}
+        found: dict[Any, list[int]] = {}
+        flags = np.zeros((len(values), len(places)), np.uint8)
+        for row, text in enumerate(values.tolist()):
+            if text not in found:
+                found[text] = [places[word] for word in words_in(text) if word in places]
+            flags[row, found[text]] = 1
+        return flags

@@ -1,0 +1,91 @@
+"""Datasets with summaries of each episode's earlier rows as more columns."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from offline_linrl._spaces import Labels, Spaces
+from offline_linrl._spaces.encoders.picture import layout_of
+from offline_linrl._spaces.history import MEAN, PREVIOUS, RECENT, TOTAL, Signal
+from offline_linrl._spaces.text import Utf8
+from offline_linrl._util import InputError
+from offline_linrl.data._episodes import Episodes
+from offline_linrl.data._header import Header
+from offline_linrl.features._inputs import MAX_LEVELS
+
+
+def _observed(spaces: Spaces) -> Iterator[Signal]:
+    """Numbers, and categories that are few. Pictures, texts, dates and ids have no useful mean."""
+    codec, schema, names = spaces.codec, spaces.schema, spaces.codec.names
+    for leaf in codec.leaves:
+        if isinstance(leaf.space, Utf8) or layout_of(leaf.space):
+            continue
+        for place in range(leaf.columns.start, leaf.columns.stop):
+            name, low, levels = names[place], int(codec.low[place]), int(codec.levels[place])
+            if schema and (name not in schema.fills or name in schema.encoders):
+                continue
+            if 0 < levels <= MAX_LEVELS:
+                labels = getattr(leaf.space, "labels", tuple(range(low, low + levels)))
+                yield Signal(name, place, (PREVIOUS, MEAN), labels, low)
+            elif not isinstance(leaf.space, Labels):
+                yield Signal(name, place, (PREVIOUS, MEAN), usual=schema.fills[name] if schema else 0.0)
+
+
+def _acted(spaces: Spaces, name: str) -> list[Signal]:
+    place, kinds = spaces.codec.width, (PREVIOUS, RECENT, TOTAL)
+    if spaces.amounts:
+        middle = spaces.action.some(3)[1].tolist()
+        return [Signal(own, place + i, kinds, usual=middle[i]) for i, own in enumerate(spaces.amount_names)]
+    labels = tuple(str(label.tolist()) if isinstance(label, np.ndarray) else label for label in spaces.action.labels)
+    return [Signal(name, place, kinds if len(labels) <= MAX_LEVELS else (PREVIOUS,), labels)]
+
+
+def signals_of(spaces: Spaces, action: str = "action", outcome: str = "reward", cost: bool = False) -> list[Signal]:
+    """All that can be summed up of a task's rows. `action` and `outcome` are the names for those."""
+    if spaces.game:
+        raise InputError("history is for one agent, but this is a game. Leave it out.")
+    place = spaces.codec.width + int(np.prod(spaces.action.shape))
+    rewarded = Signal(outcome, place, (PREVIOUS, RECENT, MEAN), sign=-1.0 if cost else 1.0)
+    return [*_acted(spaces, action), rewarded, *_observed(spaces)]
+
+
+def _logged_signals(header: Header) -> list[Signal]:
+    """The same, under the names that a log gives them."""
+    if header.transitions:
+        raise InputError("history needs whole episodes, but these rows are transitions. Name the episode column.")
+    columns, outcome = header.metadata.get("log", {}).get("columns", {}), "cost" if header.cost else "reward"
+    return signals_of(header.spaces, columns.get("action", "action"), columns.get(outcome, outcome), header.cost)
+
+
+def telling_signals(header: Header, episodes: Episodes) -> list[Signal]:
+    """Without what tells nothing in this log: columns that never change in an episode, and rewards that come last."""
+    signals, earlier = _logged_signals(header), ~episodes.last_rows()
+    if not earlier.any():
+        return []
+    origins, rewards, width = episodes.origins()[earlier], episodes.rewards[earlier], header.spaces.codec.width
+    *actions, rewarded = (signal for signal in signals if signal.place >= width)
+    outcome = [rewarded._replace(usual=rewarded.sign * float(np.median(rewards)))] if np.ptp(rewards) else []
+    changes = (episodes.states[origins] != episodes.states[origins + 1]).any(axis=0)
+    return [*actions, *outcome, *(own for own in signals if own.place < width and changes[own.place])]
+
+
+def signals_like(header: Header, others: Iterable[Signal]) -> list[Signal]:
+    """Those of a task that another one's history has, with the same usual values."""
+    usual = {signal.name: signal.usual for signal in others}
+    return [own._replace(usual=usual[own.name]) for own in _logged_signals(header) if own.name in usual]
+
+
+def with_summaries(episodes: Episodes, spaces: Spaces) -> Episodes:
+    """Episodes of `spaces.present`, in these spaces."""
+    assert spaces.history is not None
+    ends = episodes.offsets[1:]
+    actions, rewards = (np.insert(column, ends, 0, axis=0) for column in (episodes.actions, episodes.rewards))
+    summaries = spaces.history.along(episodes.lengths + 1, episodes.states, actions, rewards)
+    return replace(episodes, states=spaces.beside(episodes.states, summaries))
+
+
+def without_summaries(episodes: Episodes, spaces: Spaces) -> Episodes:
+    """The reverse."""
+    codec = spaces.present.codec
+    return replace(episodes, states=episodes.states[:, : codec.width].astype(codec.dtype))

@@ -1,0 +1,103 @@
+"""The history of new cases, from a table that holds each episode's rows so far."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from offline_linrl._spaces import Spaces
+from offline_linrl._spaces.history import History
+from offline_linrl._util import Array, InputError
+from offline_linrl._util.checks import show
+from offline_linrl.data._tables.cells import Cells
+from offline_linrl.data._tables.notes import Notes
+from offline_linrl.data._tables.order import Order, arrange
+from offline_linrl.data._tables.table import Table
+
+_HOW = "Give each episode's rows so far, and leave the action and the outcome empty on the row to decide."
+
+
+class Past(NamedTuple):
+    """How a table's rows form episodes."""
+
+    order: Order
+
+    @classmethod
+    def of(cls, table: Table, log: dict[str, Any], step: int | None) -> "Past":
+        """By the columns that ordered the agent's own log. At step 0, each row is an episode's first."""
+        names = log.get("columns", {"episode": "episode", "step": "step"})
+        parts = {part: found for part in ("episode", "step") if part in names and (found := table.find(names[part]))}
+        n = len(table.rows)
+        if step == 0:
+            return cls(Order(np.arange(n), np.ones(n, bool)))
+        if step is not None:
+            raise InputError(f"An agent with a history counts the steps itself, but step is {step}. {_HOW}")
+        if "episode" not in parts and "step" not in parts:
+            raise table.error(
+                f"this agent needs a history, but the cases have no column {names.get('episode', 'step')!r}. {_HOW} "
+                "For first rows alone, pass step=0 (--step 0)."
+            )
+        nowhere = np.zeros(n, bool)
+        starts = nowhere
+        if "episode" not in parts:  # Then an episode starts wherever the step does not go up.
+            starts = np.append(True, np.diff(Cells(table, parts["step"]).moments()[0]) <= 0)
+        order = arrange(table, parts, nowhere, starts, None, Notes(quiet=True))
+        first = log.get("first_step", 0)
+        if None not in (first, order.first_step) and not log.get("late_starts"):
+            numbers = Cells(table, parts["step"]).numbers()[order.rows[order.firsts]]
+            if (numbers != first).any():
+                row = table.rows[order.rows[order.firsts][(numbers != first).argmax()]]
+                raise table.error(
+                    f"this agent needs each episode from {parts['step']} {first} on, but the one in row {row} starts "
+                    f"at {numbers[numbers != first][0]:g}. {_HOW}"
+                )
+        return cls(order)
+
+    @property
+    def steps(self) -> Array:
+        """In the table's order."""
+        order, steps = self.order, np.empty(len(self.order.rows), np.int64)
+        steps[order.rows] = np.arange(len(steps)) - np.flatnonzero(order.firsts)[order.episodes]
+        return steps
+
+    def summaries(self, table: Table, history: History, present: Spaces, states: Array) -> Array:
+        """In the table's order. Only a row that another follows needs its action and its outcome."""
+        rows, needed = self.order.rows, np.zeros(len(states), bool)
+        needed[rows] = ~self.order.ends
+        if not needed.any():
+            return history.start(len(states))
+        width, actions = present.codec.width, np.zeros((len(states), max(1, np.prod(present.action.shape, dtype=int))))
+        rewards = np.zeros(len(states))
+        for signal in history.signals:
+            if signal.place < width:
+                continue
+            cells = _needed_cells(table, signal.name, needed, words=bool(signal.labels))
+            values = _indices(cells, present) if signal.labels else signal.sign * cells.numbers()
+            target = rewards if signal.place == width + actions.shape[1] else actions[:, signal.place - width]
+            target[:] = cells.padded(values, 0)
+        summaries = history.start(len(states))
+        lengths = np.diff(np.flatnonzero(self.order.ends), prepend=-1)
+        summaries[rows] = history.along(lengths, states[rows], actions[rows], rewards[rows])
+        return summaries
+
+
+def _needed_cells(table: Table, name: str, needed: Array, words: bool) -> Cells:
+    found = table.find(name)
+    if found is None:
+        raise table.error(f"this agent needs a history, but the cases have no column {name!r}. {_HOW}")
+    cells = Cells(table, found, strict=None, words=words)
+    if (needed & ~cells.present).any():
+        raise cells.missing("A later row of its episode needs it.", needed & ~cells.present)
+    return cells
+
+
+def _indices(cells: Cells, spaces: Spaces) -> Array:
+    distinct, indices = cells.text if cells.native is None else cells.native.tolist(), []
+    for action in distinct:
+        try:
+            indices.append(spaces.action.named(action))
+        except InputError:
+            indices.append(-1)
+    if -1 in indices:
+        rule = f"an earlier action must be one of {show(spaces.action.labels)}"
+        raise cells.error(np.equal(indices, -1), rule, "Correct it.")
+    return np.asarray(np.array(indices)[cells.codes])

@@ -1,0 +1,93 @@
+"""Tables in which the past matters. The command compares agents with and without `history=True`.
+
+python scripts/past.py [--seeds 3] [TASK ...]
+"""
+
+import argparse
+import warnings
+from typing import ClassVar
+
+import numpy as np
+from simulated import Table, coin, normals
+from tables import TABLES
+
+import offline_linrl as ol
+
+
+class Annoyance(Table):
+    """A reminder helps, unless the earlier ones still annoy."""
+
+    title, horizon, episodes, trials = "Annoyance: reminders wear off slowly, 10 steps, 1,500 users", 10, 1500, 5000
+
+    def reset(self, rng, n):
+        return normals(rng, n, 6) | {"_annoyed": np.zeros(n)}
+
+    def step(self, rng, s, action, step):
+        reward = rng.normal(1 + action * (1.2 + 0.6 * s["x0"] - 0.7 * s["_annoyed"]) - 0.2 * s["_annoyed"])
+        return reward, normals(rng, len(action), 6) | {"_annoyed": 0.8 * s["_annoyed"] + action}
+
+
+class Taste(Table):
+    """Each user likes one of two shows, and only their earlier ratings tell which."""
+
+    title, horizon, episodes, trials = "Taste: only earlier ratings tell, 6 steps, 3,000 users", 6, 3000, 5000
+
+    def reset(self, rng, n):
+        return normals(rng, n, 4) | {"_taste": rng.choice([-1.0, 1.0], n)}
+
+    def step(self, rng, s, action, step):
+        return rng.normal(s["_taste"] * (2 * action - 1), 0.7), {}
+
+
+class Trend(Table):
+    """Treatment pays if a reading is rising, which one row cannot show."""
+
+    title, horizon, episodes, trials = "Trend: a reading's direction, 8 steps, 2,000 patients", 8, 2000, 5000
+
+    def reset(self, rng, n):
+        return {"reading": rng.normal(100, 10, n), "_slope": rng.normal(0, 3, n)} | normals(rng, n, 4)
+
+    def chances(self, s, step):
+        return coin(np.where(s["reading"] > 100, 0.6, 0.3))
+
+    def step(self, rng, s, action, step):
+        slope = 0.8 * s["_slope"] + rng.normal(0, 1.8, len(action))
+        return rng.normal(action * s["_slope"] / 3), {"reading": s["reading"] + slope, "_slope": slope}
+
+
+class Stock(Table):
+    """A few states that recur, and that tell all."""
+
+    title, horizon, episodes, n_actions = "Stock: 11 levels that tell all, 10 steps, 1,000 shops", 10, 1000, 4
+    trials = 5000
+    orders: ClassVar = np.array([0, 2, 4, 6])
+
+    def reset(self, rng, n):
+        return {"stock": rng.integers(11, size=n)}
+
+    def step(self, rng, s, action, step):
+        stock = np.minimum(s["stock"] + self.orders[action], 10)
+        sold = np.minimum(stock, rng.poisson(3, len(action)))
+        return 2 * sold - 0.8 * self.orders[action] - 1.5 * (action > 0) - 0.2 * stock, {"stock": stock - sold}
+
+
+MATTERS = {"annoyance": Annoyance(), "taste": Taste(), "trend": Trend(), "rotation": TABLES["rotation"]}
+DOES_NOT = {"stock": Stock()} | {name: TABLES[name] for name in ("two_stage", "retention", "maintenance", "clinic")}
+
+
+def main():
+    tasks = MATTERS | DOES_NOT
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("tasks", nargs="*", help=", ".join(tasks))
+    parser.add_argument("--seeds", type=int, default=3)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    print("| Task | Logged | `AdaptivePEVI` | With `history=True` |\n|---|---|---|---|")
+    for task in map(tasks.get, arguments.tasks or tasks):
+        logs = [[task.log(seed, history=history) for seed in range(arguments.seeds)] for history in (False, True)]
+        values = [np.mean([task.score(ol.AdaptivePEVI(seed=0).fit(log)) for log in own]) for own in logs]
+        print(f"| {task.title} | " + " | ".join(f"{value:.4g}" for value in (task.score(), *values)) + " |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
