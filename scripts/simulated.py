@@ -74,7 +74,7 @@ class Table:
         earlier = []
 
         def advised(cases, step):
-            if policy._own_spaces().history is None:
+            if "history" not in getattr(policy, "chosen_", {}):
                 advice = policy.recommend(cases, step=step)
             else:
                 now = cases.assign(episode=cases.index, step=step)

@@ -24,6 +24,7 @@ from offline_linrl._util import Array
 from offline_linrl.data._episodes import Episodes
 from offline_linrl.features import Learned, Leaves, RandomFourier
 from offline_linrl.features._kernel import Metric, principal
+from offline_linrl.features._learned import ADVANTAGE
 from offline_linrl.features._states import States
 from offline_linrl.solvers._planning import best
 
@@ -96,6 +97,8 @@ def with_learned_metric(
     # Under a kernel's ridge, each leaf's prior is then as wide as the weight that was found for it.
     boxes = [leaves.times(np.sqrt(ridge)) for leaves, ridge in zip(boxes, ridges, strict=True)]
     shares = held_out_shares(regressions, features._with_metrics(*metrics, size, ridges), boxes)
+    if problem.horizon > tuning.METRIC_LOOK_AHEAD and not shares[ADVANTAGE]:
+        return problem.under(smooth)  # Backups that were not tried could compound a jump, and no action needs one.
     return problem.under(smooth._with_leaves(boxes, shares))
 
 

@@ -139,6 +139,7 @@ GRADIENT_ROWS = 1000  # The states at which gradients are averaged.
 LONG_PASS_WORK, LONG_PASS_FEATURES = 2_000_000, 80  # Beyond this many rows times steps, smaller sets save time.
 LEAF_ROWS, LEAF_FOLDS = 24_000, 4  # The sample for leaves, of which one fold is held out: time against faint rules.
 LEAF_SHARES = 0.5, 0.8, 1.0  # Their weights against a kernel that are tried, besides 0. Each costs a fit.
+HISTORY_EFFECT = 0.002  # The least share of a target's variance that a history must explain. Less may be mere misfit.
 SCREENING_BINS = 6  # More see finer shapes, with less power.
 SCREENING_PAIRS, SCREENING_ROWS = 500, 10_000  # Pairs of inputs to try, and on how many rows: time against reach.
 SCREENING_CHANCE, SCREENING_CEILING = 2.0, 30.0  # Scores below the first are noise; the second bounds a head start.

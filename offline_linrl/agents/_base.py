@@ -188,7 +188,7 @@ class Agent(ABC):
     def _fit(self, data: Data, memory_limit: int | str | None, client: Any, variance_data: Any = None) -> Self:
         self.__post_init__()
         dataset = as_dataset(data)
-        dataset = reduced_for(self.features, dataset)
+        dataset = reduced_for(self.features, self._view(dataset))
         if variance_data is not None:
             variance_data = as_seen_by(dataset._header.spaces, variance_data)
         used: list[Dataset] = [dataset] if variance_data is None else [dataset, variance_data]
@@ -225,6 +225,10 @@ class Agent(ABC):
                 f"{type(self).__name__} splits the episodes in two, so it needs at least 2, but there is 1. "
                 "Collect more, or pass variance_data=."
             )
+
+    def _view(self, dataset: Dataset) -> Dataset:
+        """What it learns from."""
+        return dataset
 
     def _accepted(self) -> tuple[int, ...]:
         """The numbers of players that it can learn for."""

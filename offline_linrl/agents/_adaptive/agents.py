@@ -10,9 +10,10 @@ from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior.players import LoggedStrategies
 from offline_linrl._engine.choice import LOWER, MatrixGame, Stage, settled_steps
 from offline_linrl._engine.metric import with_learned_features, with_learned_metric
+from offline_linrl._engine.past import history_helps
 from offline_linrl._engine.pooling import can_pool
 from offline_linrl._engine.problem import Problem
-from offline_linrl._util import Array, checks
+from offline_linrl._util import Array, checks, warn
 from offline_linrl._util.arrays import within
 from offline_linrl.agents._adaptive import saving
 from offline_linrl.agents._base import Agent, setting
@@ -26,6 +27,7 @@ from offline_linrl.agents._legacy.behavior import restore_behavior
 from offline_linrl.agents._legacy.exact import PAYOFFS
 from offline_linrl.agents._saving import SIDES, pack_sides, unpack_sides
 from offline_linrl.agents._single import SingleAgent
+from offline_linrl.data._dataset import Dataset
 from offline_linrl.features._landmarks import Landmarks
 from offline_linrl.features._states import States
 
@@ -45,6 +47,7 @@ class _AdaptiveAgent(Agent):
             **({"columns": columns} if (columns := getattr(problem.features, "columns_", None)) else {}),
             **({"leaves": leaves} if (leaves := getattr(problem.features, "leaves_", None)) else {}),
             **({"reduced": problem.spaces.reduction.account} if problem.spaces.reduction else {}),
+            **({"history": True} if problem.spaces.unreduced.history else {}),
             "pool_steps": pooled,
             "open_ended": pooled and problem.open_ended,
             **choices,
@@ -103,6 +106,14 @@ class AdaptivePEVI(_AdaptiveAgent, SingleAgent):
         found = {"candidate": caution, "information": log.information, "held_out_scores": {}}
         self._record(problem, log.pooled, found | record)
         return stages
+
+    def _view(self, dataset: Dataset) -> Dataset:
+        """A history that tells nothing would only blur what matters. Given features may rely on its columns."""
+        spaces = dataset._header.spaces
+        if spaces.history is None or spaces.codec.wide or self.features is not None or history_helps(dataset):
+            return dataset
+        warn("The history predicts nothing that the present row does not, so the agent is fitted without it.")
+        return dataset._without_history()
 
     def _format_version(self) -> int:
         first = self._passes[0][0]

@@ -35,6 +35,8 @@ def read_cases(source: Any, spaces: Spaces, log: dict[str, Any], step: int | Non
     history = spaces.history
     if history is None or all(map(table.find, history.meanings)):
         steps = _steps(table, spaces, log) if step is None else np.full(len(table.rows), step)
+        if steps is None and log.get("history") and table.find(log["columns"].get("episode")):
+            steps = Past.of(table, log, None).steps  # The agent was offered a history, and had no use for it.
         states, filled = states_in(table, spaces, steps)
     else:
         past = Past.of(table, log, step)
