@@ -95,7 +95,9 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=1)
     arguments = parser.parse_args()
     tasks = [(f"Gymnasium, {point.split('.')[2]}", name) for name, point in OWN.items()]
-    tasks += [(suite, name) for suite, names in OTHERS.items() if importlib.util.find_spec(suite) for name in names.split()]
+    tasks += [
+        (suite, name) for suite, names in OTHERS.items() if importlib.util.find_spec(suite) for name in names.split()
+    ]
     tasks = [(suite, name) for suite, name in tasks if name in arguments.names or not arguments.names]
     groups = defaultdict(list)
     with ProcessPoolExecutor(arguments.jobs, max_tasks_per_child=1) as pool:  # So each time includes its imports.

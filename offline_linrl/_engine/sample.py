@@ -7,7 +7,6 @@ import numpy as np
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import row_keys, scramble
 from offline_linrl.data._dataset import Dataset
-from offline_linrl.data._episodes import concatenate
 
 _SAMPLE_VALUES = 2**22
 _SAMPLE_STATES = 50_000
@@ -31,7 +30,7 @@ def bounded(dataset: Dataset, rows: int, episodes: int = 1) -> Dataset:
         order = np.argsort(scramble(np.arange(dataset.n_episodes)))
         count = max(episodes, int(np.searchsorted(np.cumsum(dataset.lengths[order]), rows, "right")))
         dataset = dataset._subset(np.isin(np.arange(dataset.n_episodes), order[:count]))
-    return Dataset(dataset._header, [concatenate(list(dataset._chunks()))])
+    return dataset._in_memory()
 
 
 class DatasetSample:

@@ -24,7 +24,7 @@ VARIANCE_FLOOR = 0.005  # Of the pooled variance, and its inverse is the ceiling
 
 # Which learner. The anchored one is safer, and the exact one gains more where the log covers the actions.
 STEERING = 5.0  # Nats in an episode, from which a log counts as keeping away from some actions' consequences.
-SEARCHED_AMOUNTS = 2  # With more, rows are too thin in a state's box of actions for a search.
+SEARCHED_AMOUNTS = 3  # With more, rows are too thin in a state's box of actions for a search.
 SEARCHED_STEPS = 30  # Over more, a search's errors compound, unless the inputs are few.
 
 # The exact learner.

@@ -174,7 +174,7 @@ class Actions(ActionSpace):
 
 
 class Amounts(ActionSpace):
-    """A Box of k numbers."""
+    """A Box of k numbers. If they are `whole`, any others stand for the nearest."""
 
     dtype, highest_chance, format_version = np.float64, np.inf, 2
 
@@ -183,13 +183,14 @@ class Amounts(ActionSpace):
         if not self.k:
             raise InputError(f"An action needs at least one amount, but {space} has none. Give the space a shape.")
         self.labels, self.shape = [], (self.k,)
+        self.whole = space.dtype.kind in "iub"
         self.low, self.high = (end.astype(np.float64).ravel() for end in (space.low, space.high))
 
     def member(self, index: Any) -> Any:
         return self.members(index[None])[0, ...]
 
     def members(self, indices: Array) -> Array:
-        own = np.round(indices) if self.space.dtype.kind in "iub" else indices
+        own = np.round(indices) if self.whole else indices
         return np.asarray(self.clip(own), self.space.dtype).reshape(len(indices), *self.space.shape)
 
     def clip(self, indices: Array) -> Array:

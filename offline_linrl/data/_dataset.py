@@ -19,10 +19,11 @@ from offline_linrl.data._from_arrays import assemble
 from offline_linrl.data._header import Header
 from offline_linrl.data._history import signals_like, with_summaries, without_summaries
 from offline_linrl.data._joining import joined_header, translated
+from offline_linrl.data._mapped import MappedEpisodes
 from offline_linrl.data._storage.episodes import StoredEpisodes, writer
 from offline_linrl.features import FeatureMap
 
-Part: TypeAlias = Episodes | StoredEpisodes
+Part: TypeAlias = Episodes | StoredEpisodes | MappedEpisodes
 
 _CHUNK_BYTES = 2**23
 
@@ -290,10 +291,19 @@ class Dataset:
         return self._mapped(spaces.present, lambda chunk: without_summaries(chunk, spaces)) if spaces.history else self
 
     def _mapped(self, spaces: Spaces, function: Callable[[Episodes], Episodes]) -> "Dataset":
-        """The same episodes in other spaces. They pass a block at a time, so that only the result is held whole."""
-        episodes = concatenate([function(chunk) for chunk in self._chunks()])
-        features = self.features if self.features and self.features._reads_encoded else None
-        return Dataset(replace(self._header, spaces=spaces, features=features), [episodes])
+        """The same episodes, changed a block at a time. Those in a file stay there."""
+
+        def mapped(part: Part) -> Part:
+            if not isinstance(part, Episodes):
+                return MappedEpisodes(part, function)
+            return concatenate([function(chunk) for chunk in Dataset(self._header, [part])._chunks()])
+
+        still_fit = self.features and (self.features._reads_encoded or spaces is self._header.spaces)
+        features = self.features if still_fit else None
+        return Dataset(replace(self._header, spaces=spaces, features=features), [*map(mapped, self._parts)])
+
+    def _in_memory(self) -> "Dataset":
+        return Dataset(self._header, [concatenate(list(self._chunks()))])
 
     def _subset(self, chosen: Array) -> "Dataset":
         """The episodes whose flag is set."""

@@ -1,4 +1,5 @@
-"""A dataset as an agent sees it: with the history that it needs, and with pictures and texts reduced."""
+"""A dataset as an agent sees it: with the history that it needs, with pictures and texts reduced, and with
+whole-number amounts spread out."""
 
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ from offline_linrl._spaces.reduction import Reduction
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import scramble
 from offline_linrl.data._dataset import Dataset
+from offline_linrl.data._episodes import Episodes
 from offline_linrl.data._history import signals_like
 from offline_linrl.features import FeatureMap
 
@@ -30,7 +32,8 @@ def _some_states(dataset: Dataset) -> Array:
 
 def _reduced_to(dataset: Dataset, spaces: Spaces) -> Dataset:
     with progress.stage("Reducing the observations", 0.1):
-        return dataset._mapped(spaces, lambda chunk: replace(chunk, states=spaces.from_unreduced(chunk.states)))
+        reduce = spaces.from_unreduced
+        return dataset._mapped(spaces, lambda chunk: replace(chunk, states=reduce(chunk.states)))._in_memory()
 
 
 def reduced_for(features: FeatureMap | None, dataset: Dataset) -> Dataset:
@@ -39,6 +42,19 @@ def reduced_for(features: FeatureMap | None, dataset: Dataset) -> Dataset:
     if not source.codec.wide or source.game or not (features is None or features._reads_encoded):
         return dataset
     return _reduced_to(dataset, source.reduced(Reduction.fitted(source.codec, _some_states(dataset))))
+
+
+def dequantised(dataset: Dataset) -> Dataset:
+    """With whole-number amounts spread evenly over all that round to them, so that they have a density."""
+    spaces = dataset._header.spaces
+    return dataset._mapped(spaces, _dithered) if spaces.amounts and spaces.amounts.whole else dataset
+
+
+def _dithered(chunk: Episodes) -> Episodes:
+    """A row gets the same noise however its episodes are cut into chunks."""
+    rows = scramble(chunk.ids[chunk.episode()] + chunk.steps().astype(np.uint64))
+    noise = scramble(rows[:, None] + np.arange(chunk.actions.shape[1], dtype=np.uint64)) / 2.0**64 - 0.5
+    return replace(chunk, actions=chunk.actions + noise, probabilities=None)
 
 
 def with_history_of(agent: Spaces, dataset: Dataset) -> Dataset:

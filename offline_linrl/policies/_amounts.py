@@ -90,7 +90,9 @@ class NoisyAmounts(AmountRule):
         return own + [((1 - self.epsilon) * p, a) for p, a in (self.inner.outcomes(states, step) if self.inner else ())]
 
     def sample(self, rows: Array, masks: Array | None, step: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        amounts, width = rng.uniform(self.box.low, self.box.high, (len(rows), self.box.k)), self.box.high - self.box.low
+        margin = 0.5 * self.box.whole  # As many amounts must round to a bound as to any other whole number.
+        low, high = self.box.low - margin, self.box.high + margin
+        amounts, width = rng.uniform(low, high, (len(rows), self.box.k)), high - low
         if self.inner is not None and (kept := rng.random(len(rows)) >= self.epsilon).any():
             amounts[kept] = self.inner.sample(rows[kept], None, step, rng)[0]
         density = 1 / width[width > 0].prod() if self.epsilon == 1 else np.nan

@@ -28,6 +28,7 @@ from offline_linrl.agents._legacy.exact import PAYOFFS
 from offline_linrl.agents._saving import SIDES, pack_sides, unpack_sides
 from offline_linrl.agents._single import SingleAgent
 from offline_linrl.data._dataset import Dataset
+from offline_linrl.data._views import dequantised
 from offline_linrl.features._landmarks import Landmarks
 from offline_linrl.features._states import States
 
@@ -108,9 +109,12 @@ class AdaptivePEVI(_AdaptiveAgent, SingleAgent):
         return stages
 
     def _view(self, dataset: Dataset) -> Dataset:
-        """A history that tells nothing would only blur what matters. Given features may rely on its columns."""
-        spaces = dataset._header.spaces
-        if spaces.history is None or spaces.codec.wide or self.features is not None or history_helps(dataset):
+        """A history that tells nothing would only blur what matters. Given features get the data as it is."""
+        given = self.features or dataset.features
+        if given is not None and not given._learns_metric:
+            return dataset
+        spaces, dataset = dataset._header.spaces, dequantised(dataset)
+        if spaces.history is None or spaces.codec.wide or history_helps(dataset):
             return dataset
         warn("The history predicts nothing that the present row does not, so the agent is fitted without it.")
         return dataset._without_history()

@@ -3,10 +3,11 @@
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from offline_linrl._spaces import Amounts
 from offline_linrl._spaces.allowed import spelled
 from offline_linrl._spaces.encoders.calendar import days_in
 from offline_linrl._spaces.schema import MISSING
@@ -43,8 +44,8 @@ def _by_stage(agent: Any, inputs: Inputs) -> Value:
 
 def _as_amounts(amounts: Value, inputs: Inputs) -> tuple[Value, int, tuple[int, ...]]:
     """The output, its type and the shape of a row."""
-    space = inputs.spaces.action
-    rounded = amounts.op("Round") if space.space.dtype.kind in "iub" else amounts
+    space = cast(Amounts, inputs.spaces.action)
+    rounded = amounts.op("Round") if space.whole else amounts
     shape = () if space.shape == (1,) else space.shape
     return inputs.unknown.shaped(-1, 1).choose(np.nan, rounded).shaped(-1, *shape), DOUBLE, shape
 
