@@ -9,6 +9,7 @@ from offline_linrl._engine.screening import binned, dependence, first_metric, sc
 from offline_linrl._runtime import threads
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array
+from offline_linrl._util.arrays import standardised
 from offline_linrl.features._inputs import Inputs
 from offline_linrl.features._kernel import principal
 from offline_linrl.features._landmarks import Landmarks, Laplace, StepInputs
@@ -51,15 +52,21 @@ class Regression(NamedTuple):
         return np.asarray(self.matrix[:, : len(weights)] @ weights.astype(np.float32), np.float64)
 
 
-def learn_landmarks(spaces: Spaces, states: Array, steps: Array, targets: Array, count: int, horizon: int) -> Landmarks:
-    """For (n, C) targets of about one size. Unless `horizon` is 0, the step is an input."""
+def learn_landmarks(
+    spaces: Spaces, states: Array, steps: Array, targets: Array, count: int, horizon: int, hints: Array | None = None
+) -> Landmarks:
+    """For (n, C) targets of about one size. Unless `horizon` is 0, the step is an input.
+
+    Inputs that tell of the (n, D) `hints` get a head start too, though those are not fitted.
+    """
     rng = np.random.default_rng(0)
     some = rng.permutation(len(states))[: tuning.LANDMARK_ROWS]
     states, steps, targets = states[some], steps[some], targets[some] - targets[some].mean(axis=0)
     scaling = StepInputs(Inputs.fitted(spaces.codec, states, compress=False), horizon)
     inputs = scaling(states, steps)
     bins = binned(inputs)
-    scores = np.array([max(dependence(groups, target) for target in targets.T[:4]) for groups in bins])
+    screened = [*targets.T[:4], *(() if hints is None else standardised(hints[some]).T)]
+    scores = np.array([max(dependence(groups, target) for target in screened) for groups in bins])
     weights = first_metric(np.maximum(scores, screen(bins, targets[:, 0])[0])).weights
     used = np.sort(np.argsort(-weights, kind="stable")[: tuning.LANDMARK_INPUTS])
     metric, count = np.diag(weights[used]), min(count, len(some) // 4 + 1)

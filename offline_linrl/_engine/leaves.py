@@ -109,7 +109,7 @@ def held_out_shares(regressions: Sequence[Regression], kernels: Learned, boxes: 
     """The leaves' share of the advantages, and of the shared value: 0 for the kernel alone, and 1 for them alone.
 
     The shared value's is chosen first, so that the other is judged by the differences between actions. By the
-    one-standard-error rule (Breiman et al., 1984), a kernel stands alone unless leaves beat it by more than that.
+    one-standard-error rule, a kernel stands alone unless leaves beat it by more than that.
     """
     shares = np.zeros(2)
     parts = [part for part in (VALUE, ADVANTAGE) if boxes[part].size]

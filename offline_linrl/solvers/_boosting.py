@@ -1,4 +1,4 @@
-"""Gradient boosting (Friedman, 2001) of a value that all actions share, and of their advantages.
+"""Gradient boosting of a value that all actions share, and of their advantages.
 
 The two kinds of tree take turns on the same residuals. A leaf of the second kind holds a number for each action, so its
 splits go where the actions differ, however much larger the jumps of the shared value are. scikit-learn's boosted trees

@@ -2,7 +2,6 @@
 
 import json
 import runpy
-import sqlite3
 from functools import cache
 
 import gymnasium as gym
@@ -14,6 +13,7 @@ import offline_linrl as ol
 from offline_linrl.envs._loading import make_env
 from tests.agents.adaptive import worlds
 from tests.helpers import ROOT, make
+from tests.serving import in_sqlite, served
 
 runtime, onnx = pytest.importorskip("onnxruntime"), pytest.importorskip("onnx")
 F, ODD = ol.features, 'the "ward"; --'
@@ -54,25 +54,6 @@ def with_masks(frame, form, taken):
     if form == "list":
         return frame.assign(allowed_actions=[json.dumps(ACTIONS[own].tolist()) for own in flags])
     return frame.assign(**{f"allowed_{name}": 1.0 * own for name, own in zip(ACTIONS, flags.T, strict=True)})
-
-
-def served(agent, path, columns, steps, **more):
-    agent.export(path)
-    onnx.checker.check_model(path)
-    session = runtime.InferenceSession(path)
-    feed = {"step": np.asarray(steps, np.int64), **more}
-    for own in session.get_inputs():
-        if own.name != "step":
-            cells = columns[own.name]
-            feed[own.name] = cells.fillna("").to_numpy(object) if "string" in own.type else np.asarray(cells, float)
-    return session.run(["action"], feed)[0]
-
-
-def in_sqlite(tree, path, frame):
-    tree.export(path)
-    with sqlite3.connect(":memory:") as database:
-        frame.to_sql("t", database)
-        return [row[0] for row in database.execute(f"SELECT {path.read_text()} FROM t")]
 
 
 @cache

@@ -63,14 +63,18 @@ def widths_at(matrix: Array, factor: Factor) -> Array:
 
 
 def learn_value_features(problem: Problem, discount: float, timed: bool) -> Landmarks:
-    """Their metric suits the logged rewards, the next few of them, and the returns."""
+    """Their metric suits the logged rewards, the next few of them, and the returns.
+
+    An input may decide the best action and leave the log's rewards alone. It shows in their products with the actions.
+    """
     sample = bounded(problem.dataset, tuning.METRIC_ROWS)._whole()
     goes_on = ~sample.last_rows()
     decays = discount, discount * tuning.TRACE, 0.0
     returns = np.column_stack([look_ahead(sample.rewards, decay * goes_on) for decay in decays])
     targets, rows = standardised(returns), Decisions.of(sample, problem.spaces)
     horizon = problem.horizon if timed else 0
-    return learn_landmarks(problem.spaces, rows.states, rows.steps, targets, tuning.VALUE_LANDMARKS, horizon)
+    products = targets[:, -1:] * standardised(problem.spaces.action.as_targets(rows.actions, rows.allowed))
+    return learn_landmarks(problem.spaces, rows.states, rows.steps, targets, tuning.VALUE_LANDMARKS, horizon, products)
 
 
 def anchored_values(rows: LoggedRows, behavior: Behavior, discount: float, reach: float) -> tuple[Array, Advantages]:
