@@ -28,9 +28,21 @@ class Leaf(NamedTuple):
         return ".".join(str(key) for key, _, _ in self.path) or "observation"
 
     @property
+    def size(self) -> int:
+        return int(self.columns.stop - self.columns.start)
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The smallest type that holds its values."""
+        low, levels = _levels(self.space)
+        if not np.any(levels):
+            return np.result_type(self.space.dtype)
+        return np.result_type(np.min_scalar_type(np.min(low)), np.min_scalar_type(np.max(np.add(low, levels)) - 1))
+
+    @property
     def n_cells(self) -> int:
         """In a table, where a text takes one."""
-        return 1 if isinstance(self.space, Utf8) else self.columns.stop - self.columns.start
+        return 1 if isinstance(self.space, Utf8) else self.size
 
     @property
     def cell_names(self) -> list[str]:
@@ -69,14 +81,6 @@ def _levels(space: Any) -> tuple[Any, Any]:
     if isinstance(space, spaces.MultiBinary):
         return 0, 2
     return getattr(space, "start", 0), space.n
-
-
-def _narrowest(space: Any) -> Any:
-    """The smallest type that holds a leaf's values."""
-    low, levels = _levels(space)
-    if not np.any(levels):
-        return space.dtype
-    return np.result_type(np.min_scalar_type(np.min(low)), np.min_scalar_type(np.max(np.add(low, levels)) - 1))
 
 
 def as_numbers(space: Any, values: Any) -> Array:
@@ -134,7 +138,7 @@ class Codec:
         self.low: Array = np.concatenate(low)
         self.levels: Array = np.concatenate(levels)
         self.wide = any(isinstance(leaf.space, Utf8) or layout_of(leaf.space) for leaf in self.leaves)
-        kinds = (_narrowest(leaf.space) if self.wide else leaf.space.dtype or np.int64 for leaf in self.leaves)
+        kinds = (leaf.dtype if self.wide else leaf.space.dtype or np.int64 for leaf in self.leaves)
         self.dtype = np.result_type(*kinds)
         self.labelled = any(isinstance(leaf.space, Labels) for leaf in self.leaves)
         self.texts = np.array([leaf.columns.start for leaf in self.leaves if isinstance(leaf.space, Texts)], np.intp)
@@ -151,8 +155,8 @@ class Codec:
         """A name for each column."""
         names = []
         for leaf in self.leaves:
-            stem, size = leaf.name, leaf.columns.stop - leaf.columns.start
-            names += [f"{stem}_{i}" for i in range(size)] if leaf.space.shape else [stem]
+            stem = leaf.name
+            names += [f"{stem}_{i}" for i in range(leaf.size)] if leaf.space.shape else [stem]
         return names
 
     @property

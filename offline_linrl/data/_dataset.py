@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,6 +14,7 @@ from offline_linrl._spaces import Spaces
 from offline_linrl._spaces.history import Signal
 from offline_linrl._util import Array, InputError, PathLike, checks, warn
 from offline_linrl._util.arrays import frozen
+from offline_linrl.data._compact import needs_packing, packed, unpacked
 from offline_linrl.data._episodes import Episodes, concatenate
 from offline_linrl.data._from_arrays import assemble
 from offline_linrl.data._header import Header
@@ -28,6 +29,12 @@ Part: TypeAlias = Episodes | StoredEpisodes | MappedEpisodes
 _CHUNK_BYTES = 2**23
 
 
+def _held_compactly(part: Part, spaces: Spaces) -> Part:
+    if not (isinstance(part, Episodes) and needs_packing(spaces)):
+        return part
+    return MappedEpisodes(packed(spaces, part), partial(unpacked, spaces))
+
+
 class Dataset:
     """Episodes of logged decisions. Make one with `collect`, `load_dataset` or `Dataset.from_arrays`.
 
@@ -37,7 +44,8 @@ class Dataset:
     """
 
     def __init__(self, header: Header, parts: Sequence[Part]) -> None:
-        self._header, self._parts = header, tuple(parts)
+        self._header = header
+        self._parts = tuple(_held_compactly(part, header.spaces) for part in parts)
 
     @classmethod
     def from_arrays(
@@ -284,11 +292,11 @@ class Dataset:
 
     def _with_history(self, signals: Sequence[Signal]) -> "Dataset":
         spaces = self._header.spaces.with_history(signals)
-        return self._mapped(spaces, lambda chunk: with_summaries(chunk, spaces))
+        return self._mapped(spaces, partial(with_summaries, spaces=spaces))
 
     def _without_history(self) -> "Dataset":
         spaces = self._header.spaces
-        return self._mapped(spaces.present, lambda chunk: without_summaries(chunk, spaces)) if spaces.history else self
+        return self._mapped(spaces.present, partial(without_summaries, spaces=spaces)) if spaces.history else self
 
     def _mapped(self, spaces: Spaces, function: Callable[[Episodes], Episodes]) -> "Dataset":
         """The same episodes, changed a block at a time. Those in a file stay there."""
@@ -296,14 +304,14 @@ class Dataset:
         def mapped(part: Part) -> Part:
             if not isinstance(part, Episodes):
                 return MappedEpisodes(part, function)
-            return concatenate([function(chunk) for chunk in Dataset(self._header, [part])._chunks()])
+            return concatenate([packed(spaces, function(chunk)) for chunk in Dataset(self._header, [part])._chunks()])
 
         still_fit = self.features and (self.features._reads_encoded or spaces is self._header.spaces)
         features = self.features if still_fit else None
         return Dataset(replace(self._header, spaces=spaces, features=features), [*map(mapped, self._parts)])
 
     def _in_memory(self) -> "Dataset":
-        return Dataset(self._header, [concatenate(list(self._chunks()))])
+        return Dataset(self._header, [concatenate([packed(self._header.spaces, chunk) for chunk in self._chunks()])])
 
     def _subset(self, chosen: Array) -> "Dataset":
         """The episodes whose flag is set."""

@@ -1,4 +1,4 @@
-"""A file's episodes, changed as they are read."""
+"""Episodes that are changed as they are read, from a file or from packed bytes."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -8,7 +8,7 @@ from offline_linrl.data._episodes import Episodes
 
 
 class MappedEpisodes:
-    """The function may change the states or the actions of a chunk. All else is the stored `part`'s."""
+    """The function may change the states or the actions of a chunk. All else is the `part`'s."""
 
     def __init__(self, part: Any, function: Callable[[Episodes], Episodes]) -> None:
         self.part, self.function = part, function

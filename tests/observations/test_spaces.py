@@ -1,5 +1,6 @@
 """Pictures, text and whole numbers in Gymnasium's spaces."""
 
+import pickle
 import string
 from functools import cache
 
@@ -77,13 +78,13 @@ class Errand(Drawn):
 class Beside(Square):
     def __init__(self):
         self.square = Square()
-        self.observation_space = Dict(camera=self.square.observation_space, mirrored=Discrete(2))
+        self.observation_space = Dict(camera=self.square.observation_space, mirrored=Discrete(2), speed=Box(0, 1, (2,)))
 
     def draw(self):
         self.square.np_random, mirrored = self.np_random, int(self.np_random.integers(2))
         camera = self.square.draw()
         self.right = self.square.right ^ mirrored
-        return {"camera": camera, "mirrored": mirrored}
+        return {"camera": camera, "mirrored": mirrored, "speed": self.np_random.random(2, np.float32)}
 
 
 ENVS = {
@@ -109,13 +110,31 @@ def fitted(name):
 def test_it_is_stored_as_bytes_learned_and_saved(name, tmp_path):
     logged(name).save(tmp_path / "log.h5")
     with h5py.File(tmp_path / "log.h5") as file:
-        assert file["observations"].dtype == logged(name)._whole().states.dtype == np.uint8
+        assert file["observations"].dtype == np.uint8
+    for log in (logged(name), ol.load_dataset(tmp_path / "log.h5"), logged(name).split(0.9)[0]):
+        bytes_a_step = sum(part.nbytes for part in log._parts) / log.n_steps
+        assert bytes_a_step < 1.2 * log._header.spaces.codec.width + 30
     assert_same_data(ol.load_dataset(tmp_path / "log.h5"), logged(name))
     ol.AdaptivePEVI(seed=0).fit(tmp_path / "log.h5").save(tmp_path / "agent.h5")
     loaded, env = ol.load_agent(tmp_path / "agent.h5"), ENVS[name]()
     value = ol.evaluate(loaded, env, 30, seed=1).mean
     assert value == ol.evaluate(fitted(name), env, 30, seed=1).mean > 9.5
     assert loaded.act(env.reset(seed=2)[0], step=0) == env.right
+
+
+@pytest.mark.parametrize("history", [False, True])
+def test_pictures_beside_other_numbers_lose_nothing(history, tmp_path):
+    env = Beside()
+    log = ol.collect(env, 4, seed=0, history=history, path=tmp_path / "log.h5")
+    seen = log.observations["observation"] if history else log.observations
+    with h5py.File(tmp_path / "log.h5") as file:
+        first_row = file["observations"][0]
+    np.testing.assert_array_equal(first_row[:4800].reshape(40, 40, 3), seen["camera"][0])
+    np.testing.assert_array_equal(first_row[4801:4809].view("<f4"), seen["speed"][0])
+    assert set(np.unique(seen["camera"])) == {0, 255}
+    assert 0 < seen["speed"].min() < seen["speed"].max() < 1
+    assert_same_data(pickle.loads(pickle.dumps(log)), ol.collect(env, 4, seed=0, history=history))
+    assert (log + log).n_steps == 80
 
 
 @pytest.mark.parametrize("name", ["colour", "stacked", "nested"])
@@ -189,15 +208,26 @@ def test_arrays_of_bytes_are_taken_for_pictures():
     )
 
 
+def buffer_of(env, seed):
+    from minari.data_collector import EpisodeBuffer
+
+    seen = [env.reset(seed=seed)[0], *(env.step(0)[0] for _ in range(3))]
+    if isinstance(seen[0], dict):
+        seen = {key: [own[key] for own in seen] for key in seen[0]}
+    ends = {"terminations": [False] * 3, "truncations": [False, False, True]}
+    return EpisodeBuffer(observations=seen, actions=[0] * 3, rewards=[0.0, 1.0, seed], **ends)
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("storage", ["hdf5", "arrow"])
 def test_minaris_jpeg_pictures_and_texts_open(storage, tmp_path, monkeypatch):
     minari = pytest.importorskip("minari")
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    monkeypatch.setattr("offline_linrl.data._formats.minari._BATCH_BYTES", 20_000)
     for number, env in enumerate([Beside(), Square((40, 40)), Errand(Text(30, charset=string.ascii_letters + " "))]):
-        collector = minari.DataCollector(gym.wrappers.TimeLimit(env, 10), data_format=storage)
-        ol.collect(collector, 3, seed=0)
-        episodes = list(collector.create_dataset(f"drawn-v{number}"))
+        spaces = {"observation_space": env.observation_space, "action_space": env.action_space}
+        buffers = [buffer_of(env, seed) for seed in range(3)]
+        episodes = list(minari.create_dataset_from_buffers(f"drawn-v{number}", buffers, data_format=storage, **spaces))
         ours = ol.load_dataset(f"drawn-v{number}")
         codec = ours._header.spaces.codec
         expected = np.concatenate([codec.encode_batch(episode.observations) for episode in episodes])

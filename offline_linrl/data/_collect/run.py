@@ -14,6 +14,7 @@ from offline_linrl._util import PathLike, checks, warn
 from offline_linrl._util.signals import held_back
 from offline_linrl.data._collect.games import SealedMovesError, check_order, game_facts
 from offline_linrl.data._collect.rollouts import rollouts, segments
+from offline_linrl.data._compact import packed
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._episodes import Episodes, concatenate, episode_ids
 from offline_linrl.data._formats.registry import open_dataset
@@ -199,7 +200,7 @@ class Run:
             try:
                 for episodes in self.episodes(count, advance):
                     with held_back():  # So that no column is left longer than another.
-                        store.add(with_summaries(episodes, spaces) if history else episodes)
+                        store.add(packed(spaces, with_summaries(episodes, spaces) if history else episodes))
                     if store.writer is not None:
                         store.writer.check()
             except KeyboardInterrupt:

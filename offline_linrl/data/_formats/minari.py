@@ -31,6 +31,7 @@ from offline_linrl.data._storage.guarded import guarded_hdf5
 OWN_KEY = "offline_linrl"  # In an export's metadata: the labels, players and horizon that Minari cannot hold.
 ID = re.compile(r"([-\w]+/)*[-\w]+-v\d+")
 _JPEG = b"\xff\xd8\xff"  # How such a file begins.
+_BATCH_BYTES = 2**24  # Of pictures. Checking them takes several copies, so they are taken a batch at a time.
 
 Fetch: TypeAlias = Callable[[tuple[Any, ...]], Array | None]  # One episode's array under a path of keys.
 
@@ -89,9 +90,32 @@ def _read(folder: Path) -> Dataset:
     own = Header.restore(json.loads(metadata[OWN_KEY])) if OWN_KEY in metadata else None
     task = own.spaces if own else Spaces(seen, [acted])
     observed, chosen = Codec(seen), Codec(acted)
-    episodes = [_episode(fetch, observed, chosen) for fetch in _episodes(folder, metadata)]
-    if not episodes:
+    spec = json.loads(metadata.get("env_spec") or "{}")
+    horizon = own.horizon if own else spec.get("max_episode_steps")
+    episodes = (_episode(fetch, observed, chosen) for fetch in _episodes(folder, metadata))
+    batches = _batches(episodes, _BATCH_BYTES if observed.wide else math.inf)
+    datasets = [_as_dataset(batch, task, horizon) for batch in batches]
+    if not datasets:
         raise InputError("A dataset needs at least one episode, but this has none.")
+    dataset = Dataset.join(datasets)
+    origin = {"imported_from": "Minari", "minari_id": metadata.get("dataset_id"), "minari_env": spec.get("id")}
+    header = replace(own or dataset._header, metadata={k: str(v) for k, v in origin.items() if v})
+    return Dataset(header, dataset._parts)
+
+
+def _batches(episodes: Iterator[dict[str, Array]], most_bytes: float) -> Iterator[list[dict[str, Array]]]:
+    batch, size = [], 0
+    for episode in episodes:
+        batch.append(episode)
+        size += episode["observations"].nbytes
+        if size > most_bytes:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
+
+
+def _as_dataset(episodes: list[dict[str, Array]], task: Spaces, horizon: int | None) -> Dataset:
     columns = {
         name: np.concatenate([episode[name] for episode in episodes])
         for name in episodes[0]
@@ -108,19 +132,15 @@ def _read(folder: Path) -> Dataset:
         if any(side.array.ndim > 1 for side in task.actions):
             raise InputError("A game's actions must be one number or word a player.")
         columns["actions"] = np.stack([side.astype(object) for side in columns["actions"]], axis=1)
-    spec = json.loads(metadata.get("env_spec") or "{}")
-    dataset = Dataset.from_arrays(
+    return Dataset.from_arrays(
         **columns,  # type: ignore[arg-type]
-        horizon=own.horizon if own else spec.get("max_episode_steps"),
+        horizon=horizon,
         observation_space=task.observation_space,
         action_space=task.action_space,
     )
-    origin = {"imported_from": "Minari", "minari_id": metadata.get("dataset_id"), "minari_env": spec.get("id")}
-    header = replace(own or dataset._header, metadata={k: str(v) for k, v in origin.items() if v})
-    return Dataset(header, dataset._parts)
 
 
-def _unpacked(values: Array, space: Any) -> Array:
+def _decoded(values: Array, space: Any) -> Array:
     """Minari keeps a text as a string, and by default a picture as a JPEG file."""
     if isinstance(space, Utf8):
         return space.encode([text.decode() if isinstance(text, bytes) else text for text in values.tolist()])
@@ -147,11 +167,8 @@ def _episode(fetch: Fetch, observed: Codec, chosen: Codec) -> dict[str, Array]:
         return found
 
     def rows(name: str, codec: Codec, count: int) -> Array:
-        parts = [_unpacked(array(name, *(key for key, _, _ in leaf.path)), leaf.space) for leaf in codec.leaves]
-        if any(
-            part.size != count * (leaf.columns.stop - leaf.columns.start)
-            for part, leaf in zip(parts, codec.leaves, strict=True)
-        ):
+        parts = [_decoded(array(name, *(key for key, _, _ in leaf.path)), leaf.space) for leaf in codec.leaves]
+        if any(part.size != count * leaf.size for part, leaf in zip(parts, codec.leaves, strict=True)):
             raise InputError(f"An episode's {name} must be {count} rows in {codec.space}, but are not.")
         return codec.side_by_side([part.reshape(count, -1) for part in parts], name)
 

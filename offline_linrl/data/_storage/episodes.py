@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -11,26 +12,29 @@ import numpy as np
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, FileError, PathLike, checks
 from offline_linrl._util.signals import held_back
-from offline_linrl.data._episodes import Episodes, spans
+from offline_linrl.data._compact import needs_packing, packed, packed_width, unpacked
+from offline_linrl.data._episodes import Episodes, concatenate, spans
 from offline_linrl.data._header import Header, check_storable
 from offline_linrl.data._storage import hdf5
 from offline_linrl.features import _catalog
 
 _FILL_ROWS = 2**16
+_UNPACKED_BYTES = 2**23  # That are widened at once, to be checked.
 
 
 class Writer:
     """Streams episodes into an open file."""
 
-    def __init__(self, output: hdf5.Output) -> None:
-        self.output, self.n_steps, self.n_states = output, 0, 0
+    def __init__(self, output: hdf5.Output, spaces: Spaces) -> None:
+        self.output, self.spaces = output, spaces
+        self.n_steps = self.n_states = 0
 
     @held_back()
     def add(self, episodes: Episodes) -> None:
         file, first = self.output.file, not self.n_steps
         columns = {
             "episode_offsets": episodes.offsets if first else episodes.offsets[1:] + self.n_steps,
-            "observations": episodes.states,
+            "observations": packed(self.spaces, episodes).states,
             "actions": episodes.actions.astype(np.int32 if episodes.actions.ndim == 1 else np.float64, copy=False),
             "rewards": episodes.rewards,
             "terminated": episodes.terminated,
@@ -66,7 +70,7 @@ class Writer:
     def finish(self, header: Header) -> None:
         record, arrays = (None, {}) if header.features is None else _catalog.pack(header.features, learned=False)
         self.output.group("features", arrays)
-        self.output.needs(header.format_version)
+        self.output.needs(3 if needs_packing(self.spaces) else header.format_version)
         self.output.finish({**header.record(), "features": record})
 
 
@@ -74,7 +78,7 @@ class Writer:
 def writer(path: PathLike, spaces: Spaces) -> Iterator[Writer]:
     check_storable(spaces)
     with hdf5.writing(path, "dataset") as output:
-        yield Writer(output)
+        yield Writer(output, spaces)
 
 
 def _signature(path: Path) -> tuple[int, int] | None:
@@ -104,7 +108,13 @@ class StoredEpisodes:
             columns = self._columns(reader)
             self.grouped = "episode_groups" in columns
             self.nbytes = sum(column.nbytes for column in columns.values())
-            self.loaded = self._episodes(reader, columns, 0, self.n_episodes) if self.nbytes <= load_bytes else None
+            self.loaded = self._load(reader, columns) if self.nbytes <= load_bytes else None
+
+    def _load(self, reader: hdf5.Reader, columns: dict[str, h5py.Dataset]) -> Episodes:
+        spaces = self.header.spaces
+        steps = _UNPACKED_BYTES // spaces.codec.width if needs_packing(spaces) else self.n_steps
+        blocks = (self._episodes(reader, columns, *span) for span in spans(self._offsets, steps))
+        return concatenate([packed(spaces, block) for block in blocks])
 
     @property
     def n_episodes(self) -> int:
@@ -116,8 +126,9 @@ class StoredEpisodes:
 
     def _columns(self, reader: hdf5.Reader) -> dict[str, h5py.Dataset]:
         (n, episodes), spaces = self._size, self.header.spaces
+        is_packed = needs_packing(spaces) and reader.column("observations").dtype == np.uint8
         shapes: dict[str, tuple[int, ...]] = {
-            "observations": (n + episodes, spaces.codec.width),
+            "observations": (n + episodes, packed_width(spaces) if is_packed else spaces.codec.width),
             "actions": (n, *spaces.action.shape),
             "rewards": (n,),
             **dict.fromkeys(("terminated", "truncated", "episode_ids"), (episodes,)),
@@ -187,10 +198,9 @@ class StoredEpisodes:
         start, stop, first, last = int(offsets[0]), int(offsets[-1]), first + self._base, last + self._base
         own, rows, places = slice(first, last), slice(start, stop), slice(start + first, stop + last)
         masks, probabilities = columns.get("action_masks"), columns.get("behavior_probabilities")
-        states = reader.rows(columns["observations"], places)
         episodes = Episodes(
             offsets - start,
-            self._typed(states),
+            reader.rows(columns["observations"], places),
             reader.rows(columns["actions"], rows).astype(self.header.spaces.action.dtype, casting="same_kind"),
             reader.rows(columns["rewards"], rows).astype(np.float64, copy=False),
             reader.rows(columns["terminated"], own).astype(bool, copy=False),
@@ -201,6 +211,8 @@ class StoredEpisodes:
         )
         if not (episodes.terminated | reader.rows(columns["truncated"], own).astype(bool)).all():
             raise ValueError("an episode has neither end flag")
+        episodes = unpacked(self.header.spaces, episodes)
+        episodes = replace(episodes, states=self._typed(episodes.states))
         self._check(episodes, first)
         return episodes
 
