@@ -27,6 +27,7 @@ from offline_linrl.data._episodes import Episodes
 from offline_linrl.data._replay import at_each_row, replayed
 from offline_linrl.evaluation._offpolicy.checks import unseen_bias
 from offline_linrl.evaluation._offpolicy.evaluator import Evaluator
+from offline_linrl.features import Learned
 from offline_linrl.features._states import States
 from offline_linrl.policies._rules import Rule
 
@@ -68,9 +69,10 @@ class Windows:
 
     @cached_property
     def _model(self) -> Any:
-        """It has not seen the episodes that the policy was fitted on, whose luck it would repeat."""
+        """It has not seen the episodes that the policy was fitted on, whose luck it would repeat. It has no leaves,
+        since its residuals must show what the estimators' smooth models miss."""
         sample = bounded(self.problem.dataset, tuning.METRIC_ROWS)
-        features = None if self.problem.features._approximate else self.problem.features
+        features = Learned() if self.problem.features._approximate else self.problem.features
         return AdaptivePEVI(features=features, discount=self.problem.discount).fit(sample), sample._whole()
 
     def exactness(self, rule: Rule) -> float:

@@ -97,9 +97,9 @@ def test_noise_that_drifts_is_no_style():
 
 
 def test_steps_that_differ_get_their_own_actions():
-    log = aiming(3, episodes=1500, horizon=2)
+    log = aiming(4, episodes=1500, horizon=2)
     signs = np.resize([1, -1], log.n_steps)
-    agent = anchored(rebuilt(log, rewards=signs * (log.actions - best_amounts(log.observations, 3))[:, 0]))
+    agent = anchored(rebuilt(log, rewards=signs * (log.actions - best_amounts(log.observations, 4))[:, 0]))
     first, second = (agent.act_batch(cases(100), step=step)[:, 0] for step in (0, 1))
     assert np.all(first - second > 0.4)
 
@@ -108,10 +108,10 @@ def test_steps_that_differ_get_their_own_actions():
 def test_a_late_reward_counts_in_full(repaid):
     """The first amount at the first step is a loan, repaid at the last. The state shows the step and the loan."""
     rng = np.random.default_rng(0)
-    amounts, states, rewards = rng.normal(size=(1500, 5, 3)), np.zeros((1500, 6, 2)), np.zeros((1500, 5))
+    amounts, states, rewards = rng.normal(size=(1500, 5, 4)), np.zeros((1500, 6, 2)), np.zeros((1500, 5))
     states[..., 0], states[:, 1:, 1] = np.arange(6), amounts[:, :1, 0]
     rewards[:, 0], rewards[:, 4] = -amounts[:, 0, 0], repaid * amounts[:, 0, 0]
-    agent = anchored(as_dataset(states, amounts, rewards, THREE_AMOUNTS))
+    agent = anchored(as_dataset(states, amounts, rewards, gym.spaces.Box(-9, 9, (4,), float)))
     assert agent.act([0.0, 0.0], step=0)[0] * np.sign(repaid - 1) > 0.5
 
 
