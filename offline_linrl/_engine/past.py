@@ -1,10 +1,13 @@
 """Whether an episode's history tells what its present row does not. docs/history.md gives the method."""
 
+from typing import NamedTuple
+
 import numpy as np
 from gymnasium.spaces import Tuple
 
 from offline_linrl._display import progress
 from offline_linrl._engine import tuning
+from offline_linrl._engine.behavior.learning import Decisions, fit_behavior
 from offline_linrl._engine.folds import split_episodes
 from offline_linrl._engine.landmarks import Regression, learn_landmarks
 from offline_linrl._engine.sample import DatasetSample, bounded
@@ -18,41 +21,79 @@ from offline_linrl.data._episodes import Episodes
 from offline_linrl.features._catalog import default_features
 
 
-def _residuals(spaces: Spaces, episodes: Episodes, targets: Array, train: Array) -> Array:
-    """Of a regression of (n, C) targets on the state's columns in these spaces, the action and the step."""
-    states = episodes.states[episodes.origins(), : spaces.codec.width]
-    pairs, steps = np.hstack([states, spaces.action.flattened(episodes.actions)]), episodes.steps()
+class _Sample(NamedTuple):
+    """Episodes with their history, some of which are held out."""
+
+    episodes: Episodes
+    held_out: Array  # (E,) flags
+
+    @classmethod
+    def of(cls, dataset: Dataset) -> "_Sample":
+        episodes = bounded(dataset, tuning.LEAF_ROWS, tuning.LEAF_FOLDS)._whole()
+        return cls(episodes, split_episodes(episodes.n_episodes, tuning.LEAF_FOLDS, 0) == 0)
+
+    @property
+    def train(self) -> Array:
+        """Flags of the other episodes' rows."""
+        return ~self.held_out[self.episodes.episode()]
+
+    def rows(self, spaces: Spaces) -> Decisions:
+        """With the columns of these spaces, which may lack the history."""
+        rows = Decisions.of(self.episodes, spaces)
+        return rows._replace(states=rows.states[:, : spaces.codec.width])
+
+    def is_clear(self, gains: Array) -> Array:
+        """Whether each column of the rows' gains is clearly above 0, on the held-out episodes."""
+        totals = np.add.reduceat(gains, self.episodes.offsets[:-1])[self.held_out]
+        standard_errors = totals.std(axis=0) / np.sqrt(len(totals))
+        return np.asarray(totals.mean(axis=0) > tuning.DISAGREEMENT * standard_errors)
+
+
+def _residuals(spaces: Spaces, sample: _Sample, targets: Array) -> Array:
+    """Of a regression of (n, C) targets on the state, the action and the step."""
+    rows, train = sample.rows(spaces), sample.train
+    pairs, steps = np.hstack([rows.states, spaces.action.flattened(rows.actions)]), rows.steps
     both = Spaces(Tuple([spaces.codec.space, spaces.action.space]), [spaces.action.space])
-    horizon = int(episodes.lengths.max())
-    features = learn_landmarks(both, pairs[train], steps[train], targets[train], tuning.FEW_LANDMARKS, horizon)
+    features = learn_landmarks(both, pairs[train], steps[train], targets[train], tuning.FEW_LANDMARKS, steps.max() + 1)
     fits = Regression.of(features.matrix(pairs[train], steps[train]), features.kernel).fit_each(targets[train])
     return np.asarray(targets - features.predict(pairs, steps, np.hstack([fit.weights for fit in fits])))
 
 
-def _tabular_residuals(spaces: Spaces, episodes: Episodes, targets: Array) -> Array:
-    states = episodes.states[episodes.origins(), : spaces.codec.width]
-    cells = np.unique(row_keys(np.column_stack([states, episodes.actions])), return_inverse=True)[1]
+def _tabular_residuals(spaces: Spaces, sample: _Sample, targets: Array) -> Array:
+    rows = sample.rows(spaces)
+    cells = np.unique(row_keys(np.column_stack([rows.states, rows.actions])), return_inverse=True)[1]
     return np.column_stack([without_means(cells, column) for column in targets.T])
 
 
 @progress.stage("Testing the history", 0.2)
-def history_helps(dataset: Dataset) -> bool:
+def history_predicts_rewards(dataset: Dataset) -> bool:
     """Whether it clearly predicts what the present leaves of the reward, or of the next few, in held-out episodes.
 
     What is left is fitted twice, with the history and without, so that a poor first fit is not taken for a hidden past.
+    With too few episodes to tell, it is taken to.
     """
-    spaces, sample = dataset._header.spaces, bounded(dataset, tuning.LEAF_ROWS, tuning.LEAF_FOLDS)
-    episodes = sample._whole()
-    if episodes.n_episodes < tuning.LEAF_FOLDS:
+    if dataset.n_episodes < tuning.LEAF_FOLDS:
         return True
-    held_out = split_episodes(episodes.n_episodes, tuning.LEAF_FOLDS, 0) == 0
-    train, goes_on = ~held_out[episodes.episode()], ~episodes.last_rows()
-    returns = [look_ahead(episodes.rewards, decay * goes_on) for decay in (0.0, tuning.SCREENING_DISCOUNT)]
-    targets, present = standardised(np.column_stack(returns)), spaces.present
-    tabular = not default_features(present, DatasetSample(sample._without_history()))._approximate
-    left = _tabular_residuals(present, episodes, targets) if tabular else _residuals(present, episodes, targets, train)
-    without, with_history = (_residuals(own, episodes, standardised(left), train) for own in (present, spaces))
-    by_row = (without**2 - with_history**2) * left.var(axis=0)
-    gains = np.add.reduceat(by_row, episodes.offsets[:-1])[held_out]
-    clear = gains.mean(axis=0) > tuning.DISAGREEMENT * gains.std(axis=0) / np.sqrt(len(gains))
-    return bool((clear & (by_row[~train].mean(axis=0) > tuning.HISTORY_EFFECT)).any())
+    spaces, sample = dataset._header.spaces, _Sample.of(dataset)
+    goes_on = ~sample.episodes.last_rows()
+    returns = [look_ahead(sample.episodes.rewards, decay * goes_on) for decay in (0.0, tuning.SCREENING_DISCOUNT)]
+    states_recur = not default_features(spaces.present, DatasetSample(dataset._without_history()))._approximate
+    first_fit = _tabular_residuals if states_recur else _residuals
+    unexplained = first_fit(spaces.present, sample, standardised(np.column_stack(returns)))
+    without, with_history = (_residuals(own, sample, standardised(unexplained)) for own in (spaces.present, spaces))
+    gains = (without**2 - with_history**2) * unexplained.var(axis=0)
+    is_large = gains[~sample.train].mean(axis=0) > tuning.HISTORY_EFFECT
+    return bool((sample.is_clear(gains) & is_large).any())
+
+
+@progress.stage("Testing the history", 0.2)
+def history_predicts_actions(dataset: Dataset) -> bool:
+    """Whether a behavior model that sees it gives the actions of held-out episodes a clearly higher likelihood."""
+    spaces, sample = dataset._header.spaces, _Sample.of(dataset)
+
+    def log_likelihoods(seen: Spaces) -> Array:
+        rows = sample.rows(seen)
+        behavior = fit_behavior(seen, rows.take(sample.train), rows.steps.max() + 1, tuning.FEW_LANDMARKS)
+        return np.asarray(rows.under(behavior).log_density(rows.actions))
+
+    return bool(sample.is_clear(log_likelihoods(spaces) - log_likelihoods(spaces.present)))

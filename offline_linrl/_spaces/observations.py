@@ -131,7 +131,18 @@ class Observations:
     @property
     def meanings(self) -> dict[str, str]:
         """How each column that is not the log's own is made."""
-        return (self.schema.meanings if self.schema else {}) | (self.history.meanings if self.history else {})
+        return (self.schema.meanings if self.schema else {}) | self.history_meanings
+
+    @property
+    def history_meanings(self) -> dict[str, str]:
+        """How each column of the history is made, also from a column that has empty cells."""
+        if self.history is None:
+            return {}
+        meanings, gapped = self.history.meanings, self.present.schema.flags if self.present.schema else {}
+        for summary in self.history.summaries:
+            if summary.signal.name in gapped:
+                meanings[summary.name] += f"; an empty {summary.signal.name!r} counts as {summary.signal.usual!r}"
+        return meanings
 
     @property
     def worded(self) -> list[str]:

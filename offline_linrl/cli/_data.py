@@ -34,6 +34,7 @@ def collect(
     maximizer: Annotated[
         str | None, typer.Option(help="The player of a game who maximises. By default, the first.")
     ] = None,
+    history: Annotated[bool, typer.Option("--history", help="Add summaries of each episode's earlier steps.")] = False,
     arg: options.EnvArguments = None,
     features: options.Features = None,
     seed: options.Seed = None,
@@ -48,7 +49,15 @@ def collect(
         player = NoisyBehavior(epsilon) if player is None else ol.policies.EpsilonGreedy(player, epsilon)
     with connect(scheduler) as client:
         dataset = ol.collect(
-            made, episodes, policy=player, horizon=horizon, seed=seed, path=output, maximizer=maximizer, client=client
+            made,
+            episodes,
+            policy=player,
+            horizon=horizon,
+            seed=seed,
+            path=output,
+            maximizer=maximizer,
+            client=client,
+            history=history,
         )
     report({"file": str(output), **outline(dataset)}, as_json)
 

@@ -18,7 +18,7 @@ from tests.serving import advice, in_sqlite, served
 WORDS = "bill app call Refund gift thanks late slow card missing größe price".split()  # noqa: SIM905
 RULES = {
     "since": lambda frame: pd.to_datetime(frame.joined) > "2022-07-01",
-    "weekend": lambda frame: pd.to_datetime(frame.joined).dt.weekday >= 5,
+    "weekend": lambda frame: pd.to_datetime(frame.joined).dt.day_of_week >= 5,
     "winter": lambda frame: pd.to_datetime(frame.joined).dt.month.isin([12, 1, 2]),
     "refund": lambda frame: frame.note.str.contains("Refund", na=False),
     "missing": lambda frame: frame.note.str.contains("missing", na=False),
@@ -160,12 +160,20 @@ def test_categories_stay_categories():
     assert record["categorical"] == ["joined", "note", "ward", "band"]
 
 
-@pytest.mark.parametrize("cell", ["soon", "today", 20240131])
+@pytest.mark.parametrize("cell", ["soon", "today", 20241331])
 def test_a_new_case_must_hold_a_date(cell):
     agent, case = fitted("since")[0], {"x": 0.0, "joined": cell, "note": "hello"}
     for ask in (lambda: agent.act(case), lambda: agent.recommend(pd.DataFrame([case]))):
         with pytest.raises(ol.InputError, match=r"Column 'joined' must hold dates, but has .* Write it as the log did"):
             ask()
+
+
+def test_a_number_counts_days_unless_it_spells_a_date():
+    agent = fitted("since")[0]
+    values = [
+        agent.q_values({"x": 0.0, "joined": cell, "note": ""}).tolist() for cell in ("2022-07-01", 19174, 20220701)
+    ]
+    assert values[0] == values[1] == values[2]
 
 
 def test_a_made_column_never_replaces_one_of_the_logs():

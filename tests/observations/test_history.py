@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import offline_linrl as ol
+from offline_linrl._engine.past import history_predicts_actions, history_predicts_rewards
 from offline_linrl.cli import main
 from tests.helpers import ROOT, assert_same_data, make
 from tests.serving import advice, in_sqlite, served
@@ -182,6 +183,24 @@ def test_a_history_that_tells_nothing_costs_nothing(tmp_path):
     assert ol.improve(tmp_path / "log.h5").improves
 
 
+def test_a_history_that_steered_the_log_stays_in_the_verdict():
+    """The offer follows the last profit, and earns nothing."""
+    frame, rng = table(), np.random.default_rng(1)
+    frame["profit"] = rng.normal(frame.x)
+    steered = (frame.groupby("user").profit.shift() > 0) ^ (rng.random(len(frame)) < 0.2)
+    assert history_predicts_actions(read(frame.assign(offer=steered)))
+    assert not history_predicts_rewards(read(frame.assign(offer=steered)))
+    assert not history_predicts_actions(read(frame))
+    assert not ol.improve(read(frame.assign(offer=steered))).improves
+
+
+def test_the_meaning_of_a_summary_says_how_gaps_count():
+    frame = table(30)
+    frame.loc[[0, 7], "x"] = np.nan
+    fill = summaries(frame).previous_x[1]
+    assert read(frame).metadata["log"]["history"]["mean_x"].endswith(f"an empty 'x' counts as {float(fill)!r}")
+
+
 def test_an_outcome_of_the_whole_episode_is_no_history():
     frame = table(30)
     log = read(frame.assign(profit=frame.groupby("user").profit.transform("sum")), count_once=True)
@@ -207,6 +226,9 @@ def test_the_command_line(tmp_path, capsys, monkeypatch):
     printed = capsys.readouterr().out
     assert "The history adds 13 columns" in printed
     assert "Better than the logged policy" in printed
+    with pytest.raises(SystemExit):
+        main(["collect", "CartPole-v1", "--episodes", "2", "--history", "-o", "run.h5"])
+    assert "previous_action" in ol.load_dataset("run.h5").observations
 
 
 class Cue(gym.Env):
@@ -245,7 +267,8 @@ def test_environments(actions, tmp_path):
         history.append((observation, action, reward))
         observation = following
     assert min(reward for *_, reward in history) > 0.9
-    assert ol.estimate_value(agent, ol.collect(env, 500, seed=5)).mean == pytest.approx(3.5, abs=0.5)
+    estimate = ol.estimate_value(agent, ol.collect(env, 500, seed=5))
+    assert 1.75 < estimate.lower < 3.5 < estimate.upper  # The log earns 1.75, and the best policy 3.5.
     with pytest.raises(ol.InputError, match="comes from an environment"):
         agent.export(tmp_path / "agent.onnx")
 
@@ -256,5 +279,5 @@ def test_collecting_a_history_changes_nothing_else():
     assert_same_data(remembered._without_history(), plain)
     agent = ol.LSVI().fit(remembered)
     assert ol.evaluate(ol.policies.EpsilonGreedy(agent, 0.1), env, 20, seed=0).mean > 0
-    with pytest.raises(ol.InputError, match="with their history"):
+    with pytest.raises(ol.InputError, match="needs a history"):
         ol.suboptimality(agent, env)

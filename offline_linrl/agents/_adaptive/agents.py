@@ -10,7 +10,7 @@ from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior.players import LoggedStrategies
 from offline_linrl._engine.choice import LOWER, MatrixGame, Stage, settled_steps
 from offline_linrl._engine.metric import with_learned_features, with_learned_metric
-from offline_linrl._engine.past import history_helps
+from offline_linrl._engine.past import history_predicts_rewards
 from offline_linrl._engine.pooling import can_pool
 from offline_linrl._engine.problem import Problem
 from offline_linrl._util import Array, checks, warn
@@ -109,12 +109,11 @@ class AdaptivePEVI(_AdaptiveAgent, SingleAgent):
         return stages
 
     def _view(self, dataset: Dataset) -> Dataset:
-        """A history that tells nothing would only blur what matters. Given features get the data as it is."""
-        given = self.features or dataset.features
-        if given is not None and not given._learns_metric:
-            return dataset
-        spaces, dataset = dataset._header.spaces, dequantised(dataset)
-        if spaces.history is None or spaces.codec.wide or history_helps(dataset):
+        """A history that tells nothing would only blur what matters, so the default features go without it."""
+        spaces, given = dataset._header.spaces, self.features or dataset.features
+        if given is None or given._learns_metric:
+            dataset = dequantised(dataset)
+        if given is not None or spaces.history is None or spaces.codec.wide or history_predicts_rewards(dataset):
             return dataset
         warn("The history predicts nothing that the present row does not, so the agent is fitted without it.")
         return dataset._without_history()

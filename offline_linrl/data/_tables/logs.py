@@ -204,10 +204,9 @@ def _with_history(dataset: Dataset, notes: Notes) -> Dataset:
         )
         return dataset
     dataset = dataset._with_history(signals)
-    made = dataset._header.spaces.history
-    assert made is not None
-    notes.add(f"The history adds {len(made.meanings):,} columns: {listed(made.meanings)}.")
-    dataset._header.metadata["log"]["history"] = made.meanings
+    meanings = dataset._header.spaces.history_meanings
+    notes.add(f"The history adds {len(meanings):,} columns: {listed(meanings)}.")
+    dataset._header.metadata["log"]["history"] = meanings
     return dataset
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from offline_linrl._display import progress
 from offline_linrl._engine import tuning
+from offline_linrl._engine.past import history_predicts_actions
 from offline_linrl._util import InputError, checks
 from offline_linrl.agents import AdaptivePEVI, simplify
 from offline_linrl.data._formats.registry import Data, as_dataset
@@ -111,6 +112,9 @@ def improve(
         )
 
     agent = fitted(keep_to_log)
+    # A history that goes with neither the rewards nor the actions confounds nothing, and would only widen the bound.
+    if data._header.spaces.history and "history" not in agent.chosen_ and not history_predicts_actions(data):
+        train, test = train._without_history(), test._without_history()
     # The learner's features may hide what drove the log, so "auto" does not take them over.
     model, pool_steps = None if method == "auto" else agent, agent.chosen_["pool_steps"] and "auto"
     evaluator = Evaluator.of(test, model, None, discount, pool_steps, **resources)

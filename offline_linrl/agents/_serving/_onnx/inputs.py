@@ -43,7 +43,7 @@ class Inputs:
         """What a caller must know of the inputs that are not the log's own cells."""
         spaces = self.spaces
         dates = dict.fromkeys(spaces.schema.dates if spaces.schema else (), "the date, in days since 1970-01-01")
-        made = dates | (spaces.history.meanings if spaces.history else {})
+        made = dates | spaces.history_meanings
         return "\n".join(f"{name}: {meaning}" for name, meaning in made.items())
 
     def _input(self, name: str, words: bool) -> Value:
