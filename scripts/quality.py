@@ -30,6 +30,7 @@ from boosted import boosted_q_iteration  # noqa: E402
 from control import BOX2D, CLASSIC, MUJOCO  # noqa: E402
 from drawn import drawn  # noqa: E402
 from peers import methods_for, run_peer  # noqa: E402
+from pictures import PICTURES  # noqa: E402
 from sharp import SHARP  # noqa: E402
 from tables import TABLES  # noqa: E402
 from tasks import TASKS  # noqa: E402
@@ -38,7 +39,7 @@ import offline_linrl as ol  # noqa: E402
 
 CACHE = Path(__file__).parents[1] / ".logs_cache"
 GROUPS = {"tables": TABLES | AMOUNTS, "environments": TASKS, "classic": CLASSIC, "box2d": BOX2D, "mujoco": MUJOCO}
-GROUPS |= {"awkward": AWKWARD, "sharp": SHARP}
+GROUPS |= {"awkward": AWKWARD, "sharp": SHARP, "pictures": PICTURES}
 EVERY_TASK = {name: task for group in GROUPS.values() for name, task in group.items()}
 QUICK = (
     "two_stage", "clinic", "maintenance", "rotation", "dosing", "lending", "lake-good", "lake-down", "taxi",

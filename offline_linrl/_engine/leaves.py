@@ -10,7 +10,7 @@ from offline_linrl._engine import tuning
 from offline_linrl._engine.choice import Stage
 from offline_linrl._engine.folds import folds_of
 from offline_linrl._engine.problem import Problem
-from offline_linrl._engine.sample import bounded
+from offline_linrl._spaces.encoders.scaling import TAIL
 from offline_linrl._util import Array
 from offline_linrl.data._episodes import Episodes, concatenate
 from offline_linrl.features import Learned
@@ -31,12 +31,11 @@ class Regression(NamedTuple):
 
 
 def regressions_of(problem: Problem, stages: Sequence[Stage], pooled: bool) -> Iterator[Regression]:
-    """Those of each step of a backward pass; or of its first, if all steps have the same rows."""
+    """Those of each step of a backward pass on a bounded sample; or of its first, if all steps have the same rows."""
     features = cast(Learned, problem.features)
-    sample = bounded(problem.dataset, tuning.LEAF_ROWS, episodes=tuning.LEAF_FOLDS)
-    if sample.n_episodes < tuning.LEAF_FOLDS:
+    if problem.dataset.n_episodes < tuning.HELD_OUT_FOLDS:
         return
-    first, *others = (fold._whole() for fold in folds_of(sample, tuning.LEAF_FOLDS, features.seed))
+    first, *others = (fold._whole() for fold in folds_of(problem.dataset, tuning.HELD_OUT_FOLDS, features.seed))
     parts = concatenate(others), first
     counts = np.bincount(parts[0].actions, minlength=problem.spaces.n_actions)
     ranks = np.argsort(np.argsort(-counts, kind="stable"))
@@ -54,8 +53,15 @@ def regressions_of(problem: Problem, stages: Sequence[Stage], pooled: bool) -> I
     for step in range(1 if pooled else len(stages)):
         train, held_out = (examples(part, step) for part in parts)
         if len(train.targets) and len(held_out.targets) and np.ptp(train.targets):
-            mean, spread = train.targets.mean(), train.targets.std()
-            yield Regression(*(rows._replace(targets=(rows.targets - mean) / spread) for rows in (train, held_out)))
+            yield Regression(*(_standardised(rows, train.targets) for rows in (train, held_out)))
+
+
+def _standardised(rows: Examples, known: Array) -> Examples:
+    """By the `known` targets. Each outlier would draw a leaf, so the tails are clipped, unless they alone vary."""
+    low, high = np.percentile(known, [TAIL, 100 - TAIL], method="nearest")
+    ends = (low, high) if low < high else (-np.inf, np.inf)
+    bulk = known.clip(*ends)
+    return rows._replace(targets=(rows.targets.clip(*ends) - bulk.mean()) / bulk.std())
 
 
 def _states_at(episodes: Episodes, places: Array, features: Learned) -> States:
@@ -105,11 +111,16 @@ class _Trial:
         return np.asarray((self.targets - self.held_out.predict(weights.reshape(1, -1))[0]) ** 2)
 
 
+class _Scored(NamedTuple):
+    shares: Array
+    errors: Array  # Squared, of each held-out row.
+
+
 def held_out_shares(regressions: Sequence[Regression], kernels: Learned, boxes: Sequence[Boxes]) -> Array:
     """The leaves' share of the advantages, and of the shared value: 0 for the kernel alone, and 1 for them alone.
 
-    The shared value's is chosen first, so that the other is judged by the differences between actions. By the
-    one-standard-error rule, a kernel stands alone unless leaves beat it by more than that.
+    The shared value's is chosen first, so that the other is judged by the differences between actions. Each is
+    raised while the error falls. A kernel stands alone unless leaves beat it by more than one standard error.
     """
     shares = np.zeros(2)
     parts = [part for part in (VALUE, ADVANTAGE) if boxes[part].size]
@@ -123,13 +134,16 @@ def held_out_shares(regressions: Sequence[Regression], kernels: Learned, boxes: 
         scales = np.repeat([1.0, *weights_for(shares[ADVANTAGE]), *weights_for(shares[VALUE])], sizes)
         return np.concatenate([trial.errors(scales) for trial in trials])
 
-    least = errors_with(shares)
+    chosen = _Scored(shares, errors_with(shares))
     for part in parts:
-        options = np.tile(shares, (len(tuning.LEAF_SHARES), 1))
-        options[:, part] = tuning.LEAF_SHARES
-        errors = np.array([errors_with(option) for option in options])
-        best = errors.sum(axis=1).argmin()
-        gains = least - errors[best]
+        best = chosen
+        for share in tuning.LEAF_SHARES:
+            option = np.where(np.arange(2) == part, share, chosen.shares)
+            errors = errors_with(option)
+            if errors.sum() >= best.errors.sum():
+                break
+            best = _Scored(option, errors)
+        gains = chosen.errors - best.errors
         if gains.mean() > gains.std() / np.sqrt(len(gains)):
-            shares, least = options[best], errors[best]
-    return shares
+            chosen = best
+    return chosen.shares

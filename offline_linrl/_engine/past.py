@@ -29,8 +29,8 @@ class _Sample(NamedTuple):
 
     @classmethod
     def of(cls, dataset: Dataset) -> "_Sample":
-        episodes = bounded(dataset, tuning.LEAF_ROWS, tuning.LEAF_FOLDS)._whole()
-        return cls(episodes, split_episodes(episodes.n_episodes, tuning.LEAF_FOLDS, 0) == 0)
+        episodes = bounded(dataset, tuning.BEHAVIOR_ROWS, tuning.HELD_OUT_FOLDS)._whole()
+        return cls(episodes, split_episodes(episodes.n_episodes, tuning.HELD_OUT_FOLDS, 0) == 0)
 
     @property
     def train(self) -> Array:
@@ -72,7 +72,7 @@ def history_predicts_rewards(dataset: Dataset) -> bool:
     What is left is fitted twice, with the history and without, so that a poor first fit is not taken for a hidden past.
     With too few episodes to tell, it is taken to.
     """
-    if dataset.n_episodes < tuning.LEAF_FOLDS:
+    if dataset.n_episodes < tuning.HELD_OUT_FOLDS:
         return True
     spaces, sample = dataset._header.spaces, _Sample.of(dataset)
     goes_on = ~sample.episodes.last_rows()

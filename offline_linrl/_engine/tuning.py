@@ -137,7 +137,9 @@ METRIC_LOOK_AHEAD = 20  # Backups in each round: time against columns that only 
 METRIC_STEPS = 4  # The steps whose gradients count. Longer horizons are pooled for this purpose.
 GRADIENT_ROWS = 1000  # The states at which gradients are averaged.
 LONG_PASS_WORK, LONG_PASS_FEATURES = 2_000_000, 80  # Beyond this many rows times steps, smaller sets save time.
-LEAF_ROWS, LEAF_FOLDS = 24_000, 4  # The sample for leaves, of which one fold is held out: time against faint rules.
+HELD_OUT_FOLDS = (
+    4  # One is held out to judge leaves, or a history. More leave more rows to learn from, and fewer to judge.
+)
 LEAF_SHARES = 0.5, 0.8, 1.0  # Their weights against a kernel that are tried, besides 0. Each costs a fit.
 HISTORY_EFFECT = 0.002  # The least share of a target's variance that a history must explain. Less may be mere misfit.
 SCREENING_BINS = 6  # More see finer shapes, with less power.

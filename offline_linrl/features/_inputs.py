@@ -6,6 +6,7 @@ import numpy as np
 
 from offline_linrl._spaces import Codec, Labels
 from offline_linrl._spaces.encoders import Categories, Numbers
+from offline_linrl._spaces.encoders.picture import Component
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import prefixed
 
@@ -31,6 +32,11 @@ def _few_valued(states: Array, columns: Array) -> Array:
     return np.array([column for column in columns if 2 < len(np.unique(states[:, column])) <= MAX_LEVELS], np.intp)
 
 
+def _first_weights(codec: Codec) -> Array:
+    weights = [Component.weight if isinstance(leaf.space, Component) else 1.0 for leaf in codec.leaves]
+    return np.repeat(weights, [leaf.size for leaf in codec.leaves])
+
+
 class Inputs(NamedTuple):
     """Integers with few values may be counts or codes, so they enter both as numbers and as categories."""
 
@@ -41,7 +47,8 @@ class Inputs(NamedTuple):
     def fitted(cls, codec: Codec, states: Array, compress: bool = True) -> "Inputs":
         named = named_columns(codec)
         categories = np.union1d(category_columns(codec), _few_valued(states, np.flatnonzero(codec.integers)))
-        return cls(Numbers.fitted(states, np.flatnonzero(~named), compress), Categories.fitted(states, categories))
+        numbers = Numbers.fitted(states, np.flatnonzero(~named), compress).weighted(_first_weights(codec))
+        return cls(numbers, Categories.fitted(states, categories))
 
     @classmethod
     def restore(cls, arrays: dict[str, Array]) -> "Inputs":

@@ -58,6 +58,14 @@ def test_sharp_rules_with_gaps_and_categories_are_found_at_each_step(horizon, al
     assert {"size0", "ward"} <= set(agent.chosen_["columns"]["advantage"])
 
 
+def test_wild_rewards_draw_no_leaves():
+    rng, frame = np.random.default_rng(1), cases(6000, 0)
+    action = rng.integers(2, size=len(frame))
+    reward = action * effect(frame) + rng.standard_t(2, len(frame))
+    log = ol.read_log(frame.assign(action=action, reward=reward), horizon=1)
+    assert accuracy(ol.AdaptivePEVI(features=ol.features.Leaves()).fit(log)) > 0.95
+
+
 def test_the_kernel_alone_blurs_them():
     kernel = ol.AdaptivePEVI(features=ol.features.Learned()).fit(sharp_log())
     assert not kernel.features_.leaves_

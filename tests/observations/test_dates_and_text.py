@@ -160,6 +160,26 @@ def test_categories_stay_categories():
     assert record["categorical"] == ["joined", "note", "ward", "band"]
 
 
+def test_many_names_are_categories_and_notes_from_a_few_words_are_text():
+    rng = np.random.default_rng(0)
+    stores = [f"Store {number}" for number in rng.integers(150, size=3000)]
+    notes = [" ".join(words) for words in rng.choice(WORDS, (3000, 2))]
+    log = ol.read_log(pd.DataFrame({"store": stores, "note": notes, "action": 0, "reward": 1.0}), horizon=1)
+    assert [kind.partition(",")[0] for kind in log.metadata["log"]["kinds"].values()] == ["a category", "text"]
+
+
+def test_text_without_spaces_is_read_by_its_letters(tmp_path):
+    rng = np.random.default_rng(0)
+    notes = pd.Series(
+        ["".join(words) for words in rng.choice(["退款", "账单", "谢谢", "vip", "电话", "价格"], (1500, 4))]
+    )
+    frame = pd.DataFrame({"note": notes, "action": rng.integers(2, size=1500)})
+    wanted = notes.str.contains("退款") | notes.str.contains(r"(?<!p)vip(?!v)")
+    agent = ol.AdaptivePEVI().fit(ol.read_log(frame.assign(reward=frame.action * (wanted - 0.5)), horizon=1))
+    assert np.mean(advice(agent, frame) == wanted) > 0.99
+    np.testing.assert_array_equal(served(agent, tmp_path / "agent.onnx", frame, [0] * 1500), advice(agent, frame))
+
+
 @pytest.mark.parametrize("cell", ["soon", "today", 20241331])
 def test_a_new_case_must_hold_a_date(cell):
     agent, case = fitted("since")[0], {"x": 0.0, "joined": cell, "note": "hello"}

@@ -63,9 +63,20 @@ def _pieces(pixels: Array) -> list[Array]:
     return [pixels[rows] for rows in slices(len(pixels), _PIECE_PIXELS // pixels.shape[1] + 1)]
 
 
+class Component(spaces.Box):
+    """The space of one principal component. Together they start with the weight of one input, or else their number
+    would drown the few that say where things are. A learned metric raises those that matter."""
+
+    weight = _COMPONENTS**-0.5
+
+    def __init__(self) -> None:
+        super().__init__(-np.inf, np.inf, (), np.float32)
+
+
 class Picture(NamedTuple):
     """Pixels are summed in a coarse grid, and the median picture is taken off. What is left gives its principal
-    components, and for each colour and frame its mass and its centre of mass."""
+    components, and for each colour and frame its mass and its centre of mass. Mass is the square of what is left, so
+    that faint noise all over does not draw the centre from a small, bright thing."""
 
     layout: Array
     background: Array  # (layers, rows, columns)
@@ -94,9 +105,10 @@ class Picture(NamedTuple):
 
     @property
     def outputs(self) -> dict[str, Space[Any]]:
-        names = [f"component_{number}" for number in range(self.components.shape[1])]
-        names += [f"{what}_{layer}" for layer in range(self.located) for what in ("mass", "row", "column")]
-        return dict.fromkeys(names, spaces.Box(-np.inf, np.inf, (), np.float32))
+        components = [f"component_{number}" for number in range(self.components.shape[1])]
+        places = [f"{what}_{layer}" for layer in range(self.located) for what in ("mass", "row", "column")]
+        number: Space[Any] = spaces.Box(-np.inf, np.inf, (), np.float32)
+        return dict.fromkeys(components, Component()) | dict.fromkeys(places, number)
 
     @property
     def account(self) -> str:
@@ -110,7 +122,7 @@ class Picture(NamedTuple):
     def _reduced(self, pixels: Array) -> Array:
         n = len(pixels)
         foreground = _pooled(pixels, Layout(*self.layout.tolist())) - self.background
-        masses = np.abs(foreground[:, : self.located]).reshape(n, self.located, len(self.coordinates))
+        masses = np.square(foreground[:, : self.located]).reshape(n, self.located, len(self.coordinates))
         totals = masses.sum(axis=-1, keepdims=True)
         places = np.concatenate([totals, masses @ self.coordinates / (totals + 1e-9)], axis=-1)
         return np.hstack([foreground.reshape(n, -1) @ self.components, places.reshape(n, -1)])

@@ -9,7 +9,7 @@ from offline_linrl._util import Array
 MAX_CATEGORIES = 100  # Of one column. Rarer ones share the input that is all zeros.
 LEAST_ROWS, LEAST_SHARE = 5, 0.002  # Of a category or a word. Ids have fewer, and could only be memorised.
 FARTHEST = 8.0  # Standard deviations.
-_TAIL = 0.5  # The percent at each end that has no say in a column's scale.
+TAIL = 0.5  # The percent at each end that has no say in a column's scale.
 _SKEWED = 1.5  # Beyond this skewness a column is compressed about as by a logarithm.
 _LEAST_SPREAD = 0.25  # Of a flag, so that a rare one does not dwarf all other inputs.
 
@@ -27,6 +27,11 @@ class Numbers(NamedTuple):
         scales = np.array([_scale(states[:, column].astype(np.float64), compress) for column in varying])
         return cls(varying, scales.reshape(-1, 3).T)
 
+    def weighted(self, weights: Array) -> "Numbers":
+        """With each input multiplied by its column's weight."""
+        median, knee, spread = self.scales
+        return self._replace(scales=np.array([median, knee, spread / weights[self.columns]]))
+
     def __call__(self, values: Array) -> Array:
         median, knee, spread = self.scales
         with np.errstate(over="ignore"):
@@ -35,7 +40,7 @@ class Numbers(NamedTuple):
 
 
 def _scale(values: Array, compress: bool) -> tuple[float, float, float]:
-    low, lower, median, upper, high = np.percentile(values, [_TAIL, 25, 50, 75, 100 - _TAIL], method="nearest")
+    low, lower, median, upper, high = np.percentile(values, [TAIL, 25, 50, 75, 100 - TAIL], method="nearest")
     unit = (upper - lower) / 1.35 or np.median(np.abs(values[values != median] - median))
     bulk = np.clip((np.clip(values, low, high) - median) / unit, -1e50, 1e50)
     spread = bulk.std()

@@ -9,7 +9,10 @@ from gymnasium import Space, spaces
 from offline_linrl._spaces.encoders.scaling import LEAST_ROWS, LEAST_SHARE
 from offline_linrl._util import Array
 
-_WORD = re.compile(r"[^\W_]+")
+# Thai, Lao, Japanese and Chinese put no spaces between words, so each of their letters counts as one. Files rely on it.
+UNSPACED = "\u0e00-\u0eff\u3040-\u30ff\u3400-\u9fff"
+IS_UNSPACED = re.compile(f"[{UNSPACED}]")
+_WORD = re.compile(rf"[{UNSPACED}]|[^\W_{UNSPACED}]+")
 _MOST_WORDS, _FEWEST_WORDS = 300, 30
 _MOST_FLAGS = 2**24  # Rows times words. A long log keeps fewer words, which bounds its memory.
 _SAMPLE = 50_000
@@ -50,7 +53,11 @@ class Words(NamedTuple):
         return f"text, with a flag for each of its {len(self.words):,} commonest words"
 
     def meanings(self, column: str) -> list[str]:
-        return [f"1 if {column!r} has the whole word {word!r}, in any letter case, and else 0" for word in self.words]
+        parts = (
+            f"the letter {word!r}" if IS_UNSPACED.match(word) else f"the whole word {word!r}, in any letter case"
+            for word in self.words
+        )
+        return [f"1 if {column!r} has {part}, and else 0" for part in parts]
 
     def __call__(self, values: Array) -> Array:
         places = {word: place for place, word in enumerate(self.words)}

@@ -5,6 +5,7 @@ import numpy as np
 from offline_linrl._spaces.encoders import Calendar, Picture, Words
 from offline_linrl._spaces.encoders.calendar import PARTS, SECONDS, THURSDAY
 from offline_linrl._spaces.encoders.picture import Layout, pooling
+from offline_linrl._spaces.encoders.words import IS_UNSPACED, UNSPACED
 from offline_linrl._spaces.reduction import Reduction
 from offline_linrl._util import InputError
 from offline_linrl.agents._serving._onnx.graph import DOUBLE, FLOAT, INT, Value
@@ -33,9 +34,13 @@ def calendar(encoder: Calendar, days: Value) -> list[Value]:
 
 
 def words(encoder: Words, texts: Value) -> list[Value]:
-    edge = r"[^\pL\pN]"
-    patterns = (rf"(?is)(.*{edge})?{literally(word)}({edge}.*)?" for word in encoder.words)
-    return [texts.op("RegexFullMatch", pattern=pattern).to(DOUBLE) for pattern in patterns]
+    return [texts.op("RegexFullMatch", pattern=_holding(word)).to(DOUBLE) for word in encoder.words]
+
+
+def _holding(word: str) -> str:
+    """The pattern of the texts that have a word."""
+    edge = "" if IS_UNSPACED.match(word) else rf"([^\pL\pN]|[{UNSPACED}])"
+    return rf"(?is)(.*{edge})?{literally(word)}({edge}.*)?"
 
 
 def _picture(encoder: Picture, pixels: Value) -> Value:
@@ -45,7 +50,7 @@ def _picture(encoder: Picture, pixels: Value) -> Value:
     foreground = cells.shaped(-1, *encoder.background.shape) - encoder.background
     parts = [foreground.shaped(0, -1) @ encoder.components] if encoder.components.size else []
     if encoder.located:
-        masses = foreground.op("Abs").shaped(0, encoder.located, -1)
+        masses = (foreground * foreground).shaped(0, encoder.located, -1)
         totals = masses.reduce("Sum")
         parts.append(pixels.graph.side_by_side([totals, masses @ encoder.coordinates / (totals + 1e-9)]).shaped(0, -1))
     return pixels.graph.side_by_side(parts or [pixels.take([0], 1) * 0.0]).to(FLOAT).to(DOUBLE)
