@@ -9,6 +9,7 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from offline_linrl._runtime.threads import slices
+from offline_linrl._spaces.dates import Dates
 from offline_linrl._spaces.encoders.picture import layout_of
 from offline_linrl._spaces.labels import Labels, Texts
 from offline_linrl._spaces.text import Utf8, holds_text
@@ -61,7 +62,7 @@ def _walk(space: Space[Any], path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple
     if children:
         for position, (key, child) in enumerate(children):
             yield from _walk(child, (*path, (key, position, len(children))))
-    elif isinstance(space, spaces.Box | spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary | Labels):
+    elif isinstance(space, spaces.Box | spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary | Labels | Dates):
         yield path, space
     elif holds_text(space):
         yield path, Utf8(space)
@@ -73,8 +74,8 @@ def _walk(space: Space[Any], path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple
 
 
 def _levels(space: Any) -> tuple[Any, Any]:
-    """A leaf's first value and its number of values; 0 values for a Box or a text."""
-    if isinstance(space, spaces.Box | Utf8):
+    """A leaf's first value and its number of values; 0 values for a Box, a text or a date."""
+    if isinstance(space, spaces.Box | Utf8 | Dates):
         return 0, 0
     if isinstance(space, spaces.MultiDiscrete):
         return space.start, space.nvec
@@ -87,7 +88,7 @@ def as_numbers(space: Any, values: Any) -> Array:
     """A leaf's values as an array of numbers."""
     if isinstance(space, Labels):
         return space.indices(values)
-    if isinstance(space, Utf8):
+    if isinstance(space, Utf8 | Dates):
         return space.encode(values)
     numbers = np.asarray(values)
     return numbers if numbers.dtype.kind in "iubf" else numbers.astype(np.float64)
@@ -110,8 +111,8 @@ def _part(value: Any, path: tuple[tuple[Any, int, int], ...]) -> Any:
 
 
 class Codec:
-    """Lays the leaves of a space side by side in one row. Values stay as they are; labels become indices, and a
-    text its bytes.
+    """Lays the leaves of a space side by side in one row. Values stay as they are; labels become indices, a
+    text its bytes, and a date its days.
 
     Attributes
     ----------
@@ -172,9 +173,9 @@ class Codec:
         return sum(leaf.n_cells for leaf in self.leaves)
 
     def by_name(self, rows: Array) -> dict[str, Array]:
-        """Rows as a table's columns. A text is one."""
+        """Rows as a table's columns. A text is one, and dates stay in days."""
         columns: dict[str, Array] = {}
-        for leaf, part in zip(self.leaves, self._split(rows), strict=True):
+        for leaf, part in zip(self.leaves, self._split(rows, as_days=True), strict=True):
             columns.update(zip(leaf.cell_names, part.reshape(len(rows), leaf.n_cells).T, strict=True))
         return columns
 
@@ -297,13 +298,15 @@ class Codec:
         """Rows as an array, or as a dict or tuple of arrays, with a leading axis of rows."""
         return _assemble(self.space, self._split(rows))
 
-    def _split(self, rows: Array) -> Iterator[Array]:
+    def _split(self, rows: Array, as_days: bool = False) -> Iterator[Array]:
         for _, space, columns in self.leaves:
             values = rows[:, columns].reshape(len(rows), *space.shape)
             if isinstance(space, Labels):
                 yield space.array()[values.astype(np.intp)]
+            elif isinstance(space, Utf8) or (isinstance(space, Dates) and not as_days):
+                yield space.decode(values)
             else:
-                yield space.decode(values) if isinstance(space, Utf8) else values.astype(space.dtype)
+                yield values.astype(space.dtype)
 
     def _misfit(self, value: Any, name: str = "An observation") -> InputError:
         with_info = isinstance(value, tuple) and len(value) == 2 and isinstance(value[1], dict)

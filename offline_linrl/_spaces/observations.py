@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from offline_linrl._spaces.codec import Codec
+from offline_linrl._spaces.encoders.calendar import days_of, written
 from offline_linrl._spaces.history import History
 from offline_linrl._spaces.labels import Labels
 from offline_linrl._spaces.players import OBSERVATION, Players
@@ -36,6 +37,14 @@ def paired_space(first: Space[Any], second: Space[Any]) -> Space[Any]:
     if isinstance(first, spaces.Dict) and isinstance(second, spaces.Dict) and _has_clock(first) and _has_clock(second):
         return spaces.Dict({"state": spaces.Tuple([first["state"], second["state"]]), "step": first["step"]})
     return spaces.Tuple([first, second])
+
+
+def _dates_as_labels(dates: Array, labels: Labels, form: str) -> Array:
+    """For an agent whose log had its dates as categories: each date as the label that spells it, if one does."""
+    days = days_of(np.array(list(map(str, labels.labels))), form)
+    known = ~np.isnan(days)
+    spellings = dict(zip(written(days[known]), labels.array()[known].tolist(), strict=True))
+    return np.array([spellings.get(date, date) for date in dates], object)
 
 
 class Observations:
@@ -184,6 +193,8 @@ class Observations:
             columns = {own: given.get(own, alike[plain(own)]) for own in self.column_names}
             for own, leaf in zip(self.codec.names, self.codec.leaves, strict=True):
                 if isinstance(leaf.space, Labels) and leaf.columns.start in self.codec.strict:
+                    if source.schema and own in source.schema.dates:
+                        columns[own] = _dates_as_labels(columns[own], leaf.space, source.schema.dates[own].form)
                     new = set(columns[own].tolist()) - {None, *leaf.space.labels}
                     if new:
                         raise InputError(

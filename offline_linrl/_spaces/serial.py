@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from gymnasium import Space, spaces
 
+from offline_linrl._spaces.dates import Dates
 from offline_linrl._spaces.labels import Labels, Texts
 from offline_linrl._spaces.text import Utf8, holds_text
 from offline_linrl._util.checks import MAX_WIDTH, accepts, integer
@@ -14,6 +15,8 @@ def describe(space: Any, typed: bool = True) -> dict[str, Any]:
     """Unless `typed`, a Discrete space is the same whatever its integer type."""
     if isinstance(space, Labels):
         return {"type": type(space).__name__, "labels": list(space.labels)}
+    if isinstance(space, Dates):
+        return {"type": "Dates", "form": space.form}
     if holds_text(space):
         text = Utf8(space).declared
         return {
@@ -52,6 +55,8 @@ def restore(record: dict[str, Any], widest: int = MAX_WIDTH) -> Space[Any]:
             return Labels(record["labels"])
         case "Texts":
             return Texts(record["labels"])
+        case "Dates":
+            return Dates(str(record["form"]))
         case "Text":
             return spaces.Text(record["max_length"], min_length=record["min_length"], charset=record["charset"])
         case "Dict":

@@ -9,11 +9,13 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from offline_linrl._spaces import Labels, Schema, Spaces
+from offline_linrl._spaces.dates import Dates
 from offline_linrl._spaces.encoders import Calendar, Words
 from offline_linrl._spaces.labels import Texts
 from offline_linrl._spaces.schema import MISSING
 from offline_linrl._util import InputError
 from offline_linrl._util.arrays import ranges
+from offline_linrl._util.text import unused_name
 from offline_linrl.data._episodes import Episodes
 from offline_linrl.data._game_facts import joined_facts
 from offline_linrl.data._guessing import guess_actions, spanned
@@ -70,6 +72,10 @@ def _merged(records: list[dict[str, Any]]) -> dict[str, Any]:
 def _union(first: Any, second: Any) -> Space[Any] | None:
     if isinstance(first, Labels) and isinstance(second, Labels):
         return (Texts if Texts in (type(first), type(second)) else Labels).found_in([*first.labels, *second.labels])
+    if {type(first), type(second)} == {Dates, Labels}:  # One log's were read as categories.
+        return first if isinstance(first, Dates) else second
+    if isinstance(first, Dates) and isinstance(second, Dates) and first != second:
+        return Dates()
     return first if first == second else None
 
 
@@ -108,7 +114,7 @@ def _united(first: Spaces, second: Spaces, logs: bool) -> Spaces | None:
 
 
 def _schema(schemas: list[Schema]) -> Schema:
-    first, last = schemas[0], schemas[-1]
+    first, last = _with_dates_of(schemas[-1], schemas[0]), _with_dates_of(schemas[0], schemas[-1])
     return replace(
         first,
         fills={name: MISSING if last.fills[name] == MISSING else fill for name, fill in first.fills.items()},
@@ -117,6 +123,18 @@ def _schema(schemas: list[Schema]) -> Schema:
         allowed=first.allowed or last.allowed,
     ).with_encoders(
         {name: _encoder(first.encoders.get(name), own) for name, own in (first.encoders | last.encoders).items()}
+    )
+
+
+def _with_dates_of(other: Schema, schema: Schema) -> Schema:
+    """With any of its categories that are dates in the other log as dates too."""
+    dated = [name for name in other.dates if name in schema.categorical]
+    flags = {name: unused_name(f"{name}_missing", schema.fills) for name in dated if schema.fills[name] == MISSING}
+    return replace(
+        schema,
+        fills=schema.fills | {name: other.fills[name] for name in dated},
+        categorical=tuple(name for name in schema.categorical if name not in dated),
+        flags=schema.flags | flags,
     )
 
 

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import offline_linrl as ol
 from offline_linrl._spaces.encoders import Calendar
 from offline_linrl._spaces.encoders.calendar import ISO, PARTS, days_in, written
+from tests.helpers import assert_same_data, rebuilt
 from tests.serving import advice, in_sqlite, served
 
 WORDS = "bill app call Refund gift thanks late slow card missing größe price".split()  # noqa: SIM905
@@ -79,6 +80,7 @@ def test_a_tree_asks_about_dates_as_dates_and_says_how_its_columns_are_made(tmp_
     new, tree = cases(300, 5), ol.simplify(*fitted("since"), depth=1)
     assert str(tree).startswith(("if joined ≤ 2022-06", "if joined ≤ 2022-07"))
     assert in_sqlite(tree, tmp_path / "tree.sql", new) == advice(tree, new).tolist()
+    assert (tmp_path / "tree.sql").read_text().startswith("-- Needs the column 'joined': a date, or text such as 2024")
     tree = ol.simplify(*fitted("refund"), depth=1)
     made = new.assign(note_has_refund=RULES["refund"](new))
     assert in_sqlite(tree, tmp_path / "tree.sql", made) == advice(tree, new).tolist()
@@ -127,7 +129,7 @@ MOMENTS = pd.Series(pd.to_datetime(["2024-01-31 14:30", "2024-02-03 09:00", "202
 def test_any_spelling_gives_the_same_local_time(cells):
     frame = pd.DataFrame({"seen": cells, "action": [0, 1, 0], "reward": 1.0})
     log = ol.read_log(frame, horizon=1)
-    assert written(log.observations["seen"]).tolist() == MOMENTS.astype(str).tolist()
+    assert written(log._whole().states[::2, 0]).tolist() == MOMENTS.astype(str).tolist()
     assert log.observations["seen_weekday"].tolist() == [3, 6, 1]
     assert log.observations["seen_hour"].tolist() == [14, 9, 23]
     spaces = log._header.spaces
@@ -152,6 +154,36 @@ def test_doubtful_dates_stay_categories_and_say_why(cells, reason):
     with pytest.warns(ol.OfflineLinRLWarning, match=reason):
         log = ol.read_log(pd.DataFrame({"seen": cells, "action": [0, 1, 0], "reward": 1.0}), horizon=1)
     assert log.metadata["log"]["categorical"] == ["seen"]
+
+
+def american(seed):
+    rng = np.random.default_rng(seed)
+    days = pd.Series(np.datetime64("2024-01-10") + rng.integers(8, size=600)).dt.strftime("%m/%d/%Y")
+    frame = pd.DataFrame({"seen": days.mask(rng.random(600) < 0.1 * seed), "action": rng.integers(2, size=600)})
+    return frame.assign(reward=frame.action * np.where(days > "01/13/2024", 1, -1), id=np.arange(600))
+
+
+def test_users_get_dates_as_the_log_wrote_them(tmp_path):
+    log = ol.read_log(american(0))
+    assert log.observations["seen"].tolist() == american(0).seen.tolist()
+    assert log.observation_space["seen"].contains("01/31/2024")
+    assert_same_data(rebuilt(log), log)
+    assert ol.estimate_value(lambda row: int(row["seen"] > "01/13/2024"), log).mean == pytest.approx(0.5, abs=0.05)
+    pytest.importorskip("minari")
+    ol.export_dataset(log, tmp_path / "days-v0")
+    assert_same_data(ol.load_dataset(tmp_path / "days-v0"), log)
+
+
+def test_dates_that_were_read_as_categories_go_with_dates():
+    """As earlier releases read them all."""
+    categories, dates = ol.read_log(american(1), categorical=["seen"]), ol.read_log(american(0))
+    agent = ol.AdaptivePEVI().fit(categories)
+    assert ol.estimate_value(agent, dates).mean == pytest.approx(0.5, abs=0.05)
+    together = ol.read_log(pd.concat([american(1), american(0).assign(id=np.arange(600, 1200))])).observations
+    for joined, order in ((categories + dates, 0), (dates + categories, 600)):
+        present = np.roll(joined.observations["seen_missing"], order) == 0
+        assert present.tolist() == (together["seen_missing"] == 0).tolist()
+        assert np.roll(joined.observations["seen"], order)[present].tolist() == together["seen"][present].tolist()
 
 
 def test_categories_stay_categories():

@@ -35,8 +35,21 @@ def _times(days: Array) -> Array:
     return np.asarray(_EPOCH + np.round(days * SECONDS).astype("timedelta64[s]"))
 
 
-def written(days: Array) -> Array:
-    """As 2024-01-31, or 2024-01-31 14:30:00."""
+def days_of(cells: Array, form: str) -> Array:
+    """A number counts days already. Any other cell is written in this form, or as in ISO 8601; else it is NaN."""
+    numeric = cells.dtype.kind in "iuf"
+    days = np.array(cells if numeric else [x if isinstance(x, int | float) else np.nan for x in cells], np.float64)
+    days[np.abs(days) > _MOST_DAYS] = np.nan
+    for tried in dict.fromkeys([form, ISO]):
+        if len(unread := np.flatnonzero(np.isnan(days))):
+            days[unread] = days_in(cells[unread], tried)
+    return days
+
+
+def written(days: Array, form: str = ISO) -> Array:
+    """By default as 2024-01-31, or 2024-01-31 14:30:00."""
+    if form != ISO:
+        return np.array([time.strftime(form) for time in _times(days).tolist()], object)
     texts = np.datetime_as_string(_times(days)).tolist()
     return np.array([text.removesuffix("T00:00:00").replace("T", " ") for text in texts], object)
 
@@ -92,16 +105,6 @@ class Calendar(NamedTuple):
 
     def meanings(self, column: str) -> list[str]:
         return [PARTS[name].meaning.format(column) for name in self.parts]
-
-    def days(self, cells: Array) -> Array:
-        """A number counts days already. Any other cell is written as in the log, or as in ISO 8601; else it is NaN."""
-        numeric = cells.dtype.kind in "iuf"
-        days = np.array(cells if numeric else [x if isinstance(x, int | float) else np.nan for x in cells], np.float64)
-        days[np.abs(days) > _MOST_DAYS] = np.nan
-        for form in dict.fromkeys([self.form, ISO]):
-            if len(unread := np.flatnonzero(np.isnan(days))):
-                days[unread] = days_in(cells[unread], form)
-        return days
 
     def __call__(self, values: Array) -> Array:
         return np.array([PARTS[name].of(values) for name in self.parts], np.int64).reshape(-1, len(values)).T

@@ -9,6 +9,8 @@ from offline_linrl._util.files import as_path, write_file
 from offline_linrl._util.text import printable
 from offline_linrl.policies._trees import Node, leaves, nodes
 
+_DATE = "a date, or text such as 2024-01-31 or 2024-01-31 14:30:00; a time alone is on 1900-01-01"
+
 
 def export(agent: Any, path: PathLike) -> None:
     target, spaces = as_path(path), agent._own_spaces()
@@ -54,9 +56,10 @@ def export(agent: Any, path: PathLike) -> None:
 
 
 def _made_columns(agent: Any) -> dict[str, str]:
-    """How to make those that a tree asks about, and that the log does not have."""
-    asked = {node.get("column") for node in nodes(agent.tree_)}
-    return {name: meaning for name, meaning in agent._own_spaces().meanings.items() if name in asked}
+    """How to make those that a tree asks about, and that the log does not have, or may spell otherwise."""
+    spaces, asked = agent._own_spaces(), {node.get("column") for node in nodes(agent.tree_)}
+    dates = dict.fromkeys(spaces.schema.dates if spaces.schema else (), _DATE)
+    return {name: meaning for name, meaning in (dates | spaces.meanings).items() if name in asked}
 
 
 def _without_values(node: Node) -> Node:

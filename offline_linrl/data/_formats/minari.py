@@ -16,6 +16,7 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from offline_linrl._spaces import Codec, Labels, Spaces, serial
+from offline_linrl._spaces.dates import Dates
 from offline_linrl._spaces.encoders.picture import layout_of
 from offline_linrl._spaces.text import Utf8, holds_text
 from offline_linrl._util import Array, FileError, InputError, warn
@@ -259,6 +260,8 @@ def _numbered(space: Space[Any]) -> Space[Any]:
         return spaces.Dict(list(zip(keys, map(_numbered, space.spaces.values()), strict=True)))
     if isinstance(space, spaces.Tuple):
         return spaces.Tuple([_numbered(child) for child in space.spaces])
+    if isinstance(space, Dates):
+        return spaces.Box(-np.inf, np.inf, (), np.float64)
     if holds_text(space):
         return Utf8(space).declared
     return spaces.Discrete(space.n) if isinstance(space, Labels) else space

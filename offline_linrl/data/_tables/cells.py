@@ -15,7 +15,7 @@ from offline_linrl._spaces.encoders.calendar import ISO, days_in
 from offline_linrl._util import Array, InputError, warn
 from offline_linrl._util.checks import show
 from offline_linrl._util.text import natural_order
-from offline_linrl.data._tables.dates import Dates, dates_in, forms_like
+from offline_linrl.data._tables.dates import DateCells, dates_in, forms_like
 from offline_linrl.data._tables.table import Table, as_typed
 
 _TRUTH = {"true": 1.0, "false": 0.0}
@@ -227,10 +227,10 @@ class Cells:
     def words(self) -> Array:
         return np.asarray(np.array(self.text, object)[self.codes])
 
-    def dates(self) -> Dates | None:
+    def dates(self) -> DateCells | None:
         """None unless the column holds dates."""
         if self.timed and self._moments.dtype.kind == "M":
-            found: Dates | None = Dates(days_in(self._moments), ISO)
+            found: DateCells | None = DateCells(days_in(self._moments), ISO)
         else:
             found = dates_in(self.text)
         return found and found._replace(days=found.days[self.codes])

@@ -18,7 +18,7 @@ _LOOKS_DATED = re.compile(r"\d[-/.]\w{1,3}[-/.]\d\d|\d{4}-\d\d|\d:\d\d|[A-Za-z]{
 _TRIED = 5  # The first cells that suggest forms. One may be a slip.
 
 
-class Dates(NamedTuple):
+class DateCells(NamedTuple):
     days: Array  # NaN for a cell such as NA.
     form: str
 
@@ -40,16 +40,16 @@ def forms_like(text: str) -> list[str]:
     return list(dict.fromkeys([*guessed, *fitting]))
 
 
-def dates_in(texts: list[str]) -> Dates | None:
+def dates_in(texts: list[str]) -> DateCells | None:
     """The distinct cells of a column as dates. None unless most of them are."""
     dated = [text for text in texts[:1000] if _LOOKS_DATED.search(text)]
     blank = np.array([text in NO_NUMBER for text in texts], bool)
     if 2 * len(dated) <= np.count_nonzero(~blank[:1000]):
         return None
-    readings = [Dates(days_in(texts), ISO)]
+    readings = [DateCells(days_in(texts), ISO)]
     if np.isnan(readings[0].days[~blank]).any():
         forms = dict.fromkeys(re.sub(r"\s*%[zZ]", "", form) for text in dated[:_TRIED] for form in forms_like(text))
-        readings += [Dates(days_in(texts, form), form) for form in forms]
+        readings += [DateCells(days_in(texts, form), form) for form in forms]
     unread = [np.isnan(reading.days) & ~blank for reading in readings]
     whole = [reading for reading, flags in zip(readings, unread, strict=True) if not flags.any()]
     if not whole:

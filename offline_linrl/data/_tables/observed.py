@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from offline_linrl._spaces import Labels, Schema
+from offline_linrl._spaces.dates import Dates
 from offline_linrl._spaces.encoders import Calendar, Words
 from offline_linrl._spaces.encoders.scaling import MAX_CATEGORIES
 from offline_linrl._spaces.encoders.words import IS_UNSPACED, words_in
@@ -154,6 +155,8 @@ def kinds_of(schema: Schema) -> dict[str, str]:
 
 
 def _space(name: str, before: Array, after: Array, encoder: Calendar | Words | None) -> Space[Any]:
+    if isinstance(encoder, Calendar):
+        return Dates(encoder.form)
     if isinstance(encoder, Words):
         return Texts.found_in(np.concatenate([before, after]))
     if before.dtype != object:

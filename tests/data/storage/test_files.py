@@ -172,18 +172,25 @@ def test_a_function_is_not_stored_but_asked_for(tmp_path):
     np.testing.assert_array_equal(q_table(ol.load_agent(tmp_path / "agent.h5", features=phi), 2), q_table(agent, 2))
 
 
+def as_lists(column):
+    if isinstance(column, dict):
+        return {name: as_lists(part) for name, part in column.items()}
+    column = np.asarray(column)
+    return (column.sum(axis=(1, 2)) if column.ndim == 3 else column).tolist()  # A picture stands as its sum.
+
+
 def test_released_formats_still_open():
     """tests/files holds files of each format version, and what they contained when they were written."""
     folder = ROOT / "tests" / "files"
     for name, expected in json.loads((folder / "expected.json").read_text()).items():
         if name.startswith("dataset"):
             data = ol.load_dataset(folder / name)
-            found = {key: np.asarray(getattr(data, key)).tolist() for key in expected}
+            found = {key: as_lists(getattr(data, key)) for key in expected}
             assert found == expected, name
         else:
             agent = ol.load_agent(folder / name)
             assert repr(agent) == expected["repr"]
             rounding = 1e-3 if expected.get("single_precision") else 1e-9
             for method, values in expected["outputs"].items():
-                found = getattr(agent, method)(expected["observation"], step=0)
+                found = getattr(agent, method)(expected["observation"], **expected.get("context", {"step": 0}))
                 np.testing.assert_allclose(np.hstack(found), values, atol=rounding, err_msg=name)
