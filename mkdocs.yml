@@ -26,7 +26,7 @@ nav:
   - tutorial.md
   - With a table: [logs.md, trust.md, shipping.md]
   - With an environment: [data.md, environments.md]
-  - Agents: [adaptive.md, features.md, amounts.md, games.md]
+  - Agents: [adaptive.md, observations.md, history.md, features.md, amounts.md, games.md]
   - The paper: [algorithms.md, experiments.md, paper.md]
   - benchmarks.md
   - Reference: [functions.md, commands.md, performance.md, files.md, extending.md, architecture.md]

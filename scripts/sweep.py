@@ -5,7 +5,9 @@ python scripts/sweep.py                 a row for each suite, and one for each e
 python scripts/sweep.py --each Ant-v5   a row for each environment; here only those named
 
 Suites that are not installed are left out. All are: pip install "gymnasium[box2d,mujoco,jax]" gymnasium-robotics \
-minigrid ale-py highway-env mo-gymnasium popgym
+minigrid ale-py highway-env mo-gymnasium popgym "mujoco<3.4"
+
+Gymnasium-Robotics 1.4 cannot make its arms and hands under MuJoCo 4.
 """
 
 import argparse

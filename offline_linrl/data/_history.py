@@ -59,13 +59,17 @@ def _logged_signals(header: Header) -> list[Signal]:
 
 
 def telling_signals(header: Header, episodes: Episodes) -> list[Signal]:
-    """Without what tells nothing in this log: columns that never change in an episode, and rewards that come last."""
+    """Without what tells nothing in this log: columns that never change in an episode, and rewards that come last.
+
+    A reward that never changes in an episode may be its final outcome, which no row could have known.
+    """
     signals, earlier = _logged_signals(header), ~episodes.last_rows()
     if not earlier.any():
         return []
     origins, rewards, width = episodes.origins()[earlier], episodes.rewards[earlier], header.spaces.codec.width
     *actions, rewarded = (signal for signal in signals if signal.place >= width)
-    outcome = [rewarded._replace(usual=rewarded.sign * float(np.median(rewards)))] if np.ptp(rewards) else []
+    rewards_tell = np.ptp(rewards) > 0 and (rewards != np.roll(episodes.rewards, -1)[earlier]).any()
+    outcome = [rewarded._replace(usual=rewarded.sign * float(np.median(rewards)))] if rewards_tell else []
     changes = (episodes.states[origins] != episodes.states[origins + 1]).any(axis=0)
     return [*actions, *outcome, *(own for own in signals if own.place < width and changes[own.place])]
 

@@ -201,9 +201,10 @@ def test_the_meaning_of_a_summary_says_how_gaps_count():
     assert read(frame).metadata["log"]["history"]["mean_x"].endswith(f"an empty 'x' counts as {float(fill)!r}")
 
 
-def test_an_outcome_of_the_whole_episode_is_no_history():
+@pytest.mark.parametrize("count_once", [False, True])
+def test_an_outcome_of_the_whole_episode_is_no_history(count_once):
     frame = table(30)
-    log = read(frame.assign(profit=frame.groupby("user").profit.transform("sum")), count_once=True)
+    log = read(frame.assign(profit=frame.groupby("user").profit.transform("sum")), count_once=count_once)
     assert not [name for name in log.metadata["log"]["history"] if "profit" in name]
 
 
