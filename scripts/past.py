@@ -55,6 +55,20 @@ class Trend(Table):
         return rng.normal(action * s["_slope"] / 3), {"reading": s["reading"] + slope, "_slope": slope}
 
 
+class Delay(Table):
+    """An action backfires if it was also taken exactly three steps before."""
+
+    title, horizon, episodes, trials = "Delay: the action three steps back, 10 steps, 2,000 users", 10, 2000, 3000
+
+    def reset(self, rng, n):
+        return normals(rng, n, 3) | {"_last_three": np.zeros((n, 3))}
+
+    def step(self, rng, s, action, step):
+        last_three = np.column_stack([action, s["_last_three"][:, :2]])
+        reward = rng.normal(action * (1 - 3 * s["_last_three"][:, 2]))
+        return reward, normals(rng, len(action), 3) | {"_last_three": last_three}
+
+
 class Stock(Table):
     """A few states that recur, and that tell all."""
 
@@ -71,7 +85,8 @@ class Stock(Table):
         return 2 * sold - 0.8 * self.orders[action] - 1.5 * (action > 0) - 0.2 * stock, {"stock": stock - sold}
 
 
-MATTERS = {"annoyance": Annoyance(), "taste": Taste(), "trend": Trend(), "rotation": TABLES["rotation"]}
+MATTERS = {"annoyance": Annoyance(), "taste": Taste(), "trend": Trend(), "delay": Delay()}
+MATTERS |= {"rotation": TABLES["rotation"]}
 DOES_NOT = {"stock": Stock()} | {name: TABLES[name] for name in ("two_stage", "retention", "maintenance", "clinic")}
 
 

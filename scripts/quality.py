@@ -16,7 +16,7 @@ import time
 import warnings
 from collections.abc import Iterable
 from concurrent.futures import ProcessPoolExecutor
-from itertools import islice
+from itertools import islice, repeat
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -71,18 +71,18 @@ def cached_log(name: str, seed: int) -> ol.Dataset:
     return ol.load_dataset(path)
 
 
-def measure(task: Any, log: ol.Dataset, noise: float) -> Run:
+def measure(task: Any, log: ol.Dataset, noise: float, discount: float = 1.0) -> Run:
     warnings.simplefilter("ignore")
     start = time.perf_counter()
-    agent = ol.AdaptivePEVI(seed=0).fit(log)
+    agent = ol.AdaptivePEVI(seed=0, discount=discount).fit(log)
     seconds = time.perf_counter() - start
     cloning = ol.BehaviorCloning().fit(log)
     return Run(task.logged(log), task.score(cloning), task.score(agent), noise, seconds, agent.chosen_["learner"])
 
 
-def run_named(name: str, seed: int) -> Run:
+def run_named(name: str, seed: int, discount: float) -> Run:
     task, log = EVERY_TASK[name], cached_log(name, seed)
-    return measure(task, log, log.returns.std() * np.sqrt(2 / task.trials))
+    return measure(task, log, log.returns.std() * np.sqrt(2 / task.trials), discount)
 
 
 def run_drawn(seed: int) -> Run:
@@ -117,9 +117,9 @@ def print_header(*names: str) -> None:
     print("|---" * len(names) + "|")
 
 
-def print_named(names: list[str], seeds: range, pool: ProcessPoolExecutor) -> None:
+def print_named(names: list[str], seeds: range, discount: float, pool: ProcessPoolExecutor) -> None:
     print_header("Task, log", "Logged", "Cloning", "`AdaptivePEVI`", "Worst fit", "Below the log", "Learner", "Fit, s")
-    results = pool.map(run_named, [name for name in names for _ in seeds], [*seeds] * len(names))
+    results = pool.map(run_named, [name for name in names for _ in seeds], [*seeds] * len(names), repeat(discount))
     for name in names:
         runs = list(islice(results, len(seeds)))
         columns = Run(*zip(*runs, strict=True))
@@ -163,6 +163,7 @@ def main() -> None:
     parser.add_argument("tasks", nargs="*", help=f"quick, full, {', '.join(GROUPS)}, or a task's name")
     parser.add_argument("--seeds", type=int, help="logs of each task: by default 3, or 1 for quick")
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--discount", type=float, default=1.0, help="the agent's, on named tasks; returns have none")
     parser.add_argument("--drawn", type=int, help="so many tasks drawn at random")
     parser.add_argument("--peers", help="print the peers' results instead, using this Python for d3rlpy")
     parser.add_argument("--updates", type=int, default=50_000, help="of d3rlpy's networks")
@@ -181,7 +182,7 @@ def main() -> None:
         return
     with ProcessPoolExecutor(arguments.jobs) as pool:
         if names:
-            print_named(names, seeds, pool)
+            print_named(names, seeds, arguments.discount, pool)
         if draws:
             print_drawn(range(first, first + draws), pool)
 

@@ -1,8 +1,21 @@
-"""Tables whose outcomes jump at thresholds of skewed, counted and yes-or-no columns."""
+"""Tables whose outcomes jump at thresholds of skewed, counted and yes-or-no columns.
+
+python scripts/sharp.py [--seeds 3] [TASK ...]    the default features, each kind alone, and boosted trees
+python scripts/sharp.py --cost                    what trying leaves costs on the smooth tables
+"""
+
+import argparse
+import time
+import warnings
 
 import numpy as np
+from amounts import AMOUNTS
+from boosted import boosted_q_iteration
 from scipy.special import expit
 from simulated import Table, coin, explored, happens, normals
+from tables import TABLES
+
+import offline_linrl as ol
 
 
 def covariates(rng, n, count):
@@ -89,4 +102,128 @@ class Tiers(Table):
         return rng.normal(usual + action * lift) + 2 * happens(rng, s["x5"] - 2), {}
 
 
-SHARP = {"cutoffs": Cutoffs(), "lending": Lending(), "protocol": Protocol(), "tiers": Tiers()}
+class Parity(Table):
+    """Neither column shows an effect by itself."""
+
+    title, episodes = "Parity: two columns together, 30 in all, 6,000 rows", 6000
+
+    def reset(self, rng, n):
+        return covariates(rng, n, 10)
+
+    def step(self, rng, s, action, step):
+        helps = (s["size0"] > 1) ^ (s["count0"] > 1)
+        return rng.normal(action * (2 * helps - 1) + s["flag0"]), {}
+
+
+class Few(Table):
+    title, episodes, trials = "Few: 24 columns, 500 rows", 500, 100_000
+
+    def reset(self, rng, n):
+        return covariates(rng, n, 8)
+
+    def noise(self, rng, n):
+        return rng.normal(size=n)
+
+    def step(self, rng, s, action, step):
+        effect = 2 * (s["size0"] > 1.2) - 2 * (s["count0"] > 2) - 0.4
+        return action * effect + 3 * (s["size1"] < 0.6) + self.noise(rng, len(action)), {}
+
+
+class Wild(Few):
+    title, episodes = "The same with heavy-tailed noise, 8,000 rows", 8000
+
+    def noise(self, rng, n):
+        return rng.standard_t(2.1, n)
+
+
+class RareSales(Table):
+    title, episodes, trials = "Rare sales: 3% buy, 60,000 rows", 60_000, 400_000
+
+    def reset(self, rng, n):
+        return covariates(rng, n, 6)
+
+    def step(self, rng, s, action, step):
+        chance = 0.015 + 0.02 * s["flag0"] + 0.04 * action * (s["size0"] > 1.5) * (s["count0"] > 0)
+        return 100 * (rng.random(len(action)) < chance) - 0.8 * action, {}
+
+
+class Branches(Table):
+    """A leaf asks about one category at a time, where LightGBM asks about a set."""
+
+    title, episodes = "Branches: a third of 80 categories gain, 8,000 rows", 8000
+    names = np.array([f"b{i}" for i in range(80)], object)
+
+    def reset(self, rng, n):
+        number = rng.integers(len(self.names), size=n)
+        return {"branch": self.names[number], "_number": number} | covariates(rng, n, 4)
+
+    def step(self, rng, s, action, step):
+        effect = 2 * (s["_number"] % 3 == 0) * (s["size0"] > 0.6) - 0.7
+        return rng.normal(action * effect + s["_number"] % 5), {}
+
+
+class Steered(Table):
+    """The log keeps to a rule so closely that the anchored learner is chosen."""
+
+    title, horizon, episodes, trials = "Steered: 92% by a rule, 20 steps, 800 users", 20, 800, 3000
+
+    def reset(self, rng, n):
+        return covariates(rng, n, 5)
+
+    def chances(self, s, step):
+        return coin(np.where(s["size0"] > 1, 0.92, 0.08))
+
+    def step(self, rng, s, action, step):
+        helps = 1.5 * (s["size0"] > 1) * (s["count0"] < 3) + 2 * (s["size1"] > 2.5)
+        harms = 1.5 * s["flag0"] * (s["size2"] < 0.7) + 0.6
+        return rng.normal(action * (helps - harms) + 2 * (s["size3"] > 1)), covariates(rng, len(action), 5)
+
+
+SHARP = {"cutoffs": Cutoffs(), "lending": Lending(), "protocol": Protocol(), "tiers": Tiers(), "parity": Parity()}
+SHARP |= {"few": Few(), "wild": Wild(), "rare_sales": RareSales(), "branches": Branches(), "steered": Steered()}
+
+
+def print_returns(names, seeds):
+    print("| Task | Logged | Default | `Learned()` | `Leaves()` | Boosted trees |\n|---|---|---|---|---|---|")
+    for task in map(SHARP.get, names):
+        returns = []
+        for seed in seeds:
+            log, kinds = task.log(seed), (None, ol.features.Learned(), ol.features.Leaves())
+            agents = [ol.AdaptivePEVI(features=features, seed=0).fit(log) for features in kinds]
+            peer = boosted_q_iteration(task.frame(seed), task.horizon, task.n_actions)
+            returns.append([task.score(policy) for policy in (*agents, peer)])
+        cells = (f"{value:.4g}" for value in (task.score(), *np.mean(returns, axis=0)))
+        print(f"| {task.title} | {' | '.join(cells)} |", flush=True)
+
+
+def seconds_of(features, log):
+    start = time.perf_counter()
+    ol.AdaptivePEVI(features=features, seed=0).fit(log)
+    return time.perf_counter() - start
+
+
+def print_costs(seeds):
+    """Each log's time is the least of three fits, taken in turn."""
+    print("| Task | Default, s | `Learned()`, s | Ratio |\n|---|---|---|---|")
+    for task in (TABLES | AMOUNTS).values():
+        logs, kinds = map(task.log, seeds), (None, ol.features.Learned())
+        seconds = [[[seconds_of(features, log) for features in kinds] for _ in range(3)] for log in logs]
+        default, kernel = np.min(seconds, axis=1).mean(axis=0)
+        print(f"| {task.title} | {default:.2f} | {kernel:.2f} | {default / kernel:.2f} |", flush=True)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("tasks", nargs="*", help=", ".join(SHARP))
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--cost", action="store_true")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    if arguments.cost:
+        print_costs(range(arguments.seeds))
+    else:
+        print_returns(arguments.tasks or SHARP, range(arguments.seeds))
+
+
+if __name__ == "__main__":
+    main()

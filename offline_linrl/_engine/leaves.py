@@ -13,7 +13,7 @@ from offline_linrl._engine.problem import Problem
 from offline_linrl._spaces.encoders.scaling import TAIL
 from offline_linrl._util import Array
 from offline_linrl.data._episodes import Episodes, concatenate
-from offline_linrl.features import Learned
+from offline_linrl.features import Learned, Leaves
 from offline_linrl.features._boxes import Boxes, Leaf, weights_for
 from offline_linrl.features._designs import Blocks, Pairs
 from offline_linrl.features._learned import ADVANTAGE, VALUE
@@ -69,7 +69,21 @@ def _states_at(episodes: Episodes, places: Array, features: Learned) -> States:
     return States(episodes.states[places], None if masks is None else masks[places], features)
 
 
-def learn_leaves(regressions: Sequence[Regression]) -> list[Boxes]:
+def with_leaves(smooth: Learned, rough: Learned, regressions: Sequence[Regression], horizon: int) -> Learned:
+    """The `smooth` features with the leaves that these regressions call for. Smaller, `rough` kernels stand in for them
+    on the held-out rows."""
+    boxes = _learn_leaves(regressions)
+    if isinstance(smooth, Leaves):
+        return smooth._with_leaves([leaves.as_flags() for leaves in boxes], np.ones(2))
+    # Under a kernel's ridge, each leaf's prior is then as wide as the weight that was found for it.
+    boxes = [leaves.times(np.sqrt(ridge)) for leaves, ridge in zip(boxes, smooth._ridges, strict=True)]
+    shares = _held_out_shares(regressions, rough, boxes)
+    if horizon > tuning.METRIC_LOOK_AHEAD and not shares[ADVANTAGE]:
+        return smooth  # Backups that were not tried could compound a jump, and no action needs one.
+    return smooth._with_leaves(boxes, shares)
+
+
+def _learn_leaves(regressions: Sequence[Regression]) -> list[Boxes]:
     """For the advantages, and for the shared value. A leaf's height is its largest weight, in units of the noise."""
     heights: list[dict[Leaf, float]] = [{}, {}]
     for train, held_out in regressions:
@@ -116,7 +130,7 @@ class _Scored(NamedTuple):
     errors: Array  # Squared, of each held-out row.
 
 
-def held_out_shares(regressions: Sequence[Regression], kernels: Learned, boxes: Sequence[Boxes]) -> Array:
+def _held_out_shares(regressions: Sequence[Regression], kernels: Learned, boxes: Sequence[Boxes]) -> Array:
     """The leaves' share of the advantages, and of the shared value: 0 for the kernel alone, and 1 for them alone.
 
     The shared value's is chosen first, so that the other is judged by the differences between actions. Each is

@@ -13,7 +13,7 @@ from offline_linrl._engine.behavior.learning import learn_behavior
 from offline_linrl._engine.behavior.models import Behavior
 from offline_linrl._engine.choice import ActionValues, Greedy, Stage
 from offline_linrl._engine.fixed_policy import FittedQ
-from offline_linrl._engine.leaves import held_out_shares, learn_leaves, regressions_of
+from offline_linrl._engine.leaves import regressions_of, with_leaves
 from offline_linrl._engine.problem import Problem
 from offline_linrl._engine.products import LearnedAmounts
 from offline_linrl._engine.regression import Fit
@@ -24,7 +24,6 @@ from offline_linrl._util import Array
 from offline_linrl.data._episodes import Episodes
 from offline_linrl.features import Learned, Leaves, RandomFourier
 from offline_linrl.features._kernel import Metric, principal
-from offline_linrl.features._learned import ADVANTAGE
 from offline_linrl.features._states import States
 from offline_linrl.solvers._planning import best
 
@@ -91,15 +90,8 @@ def with_learned_metric(
     if not (sharp or isinstance(features, Leaves)):
         return problem.under(smooth)
     regressions = list(regressions_of(sample.under(features), stages, pooled))
-    boxes = learn_leaves(regressions)
-    if isinstance(features, Leaves):
-        return problem.under(smooth._with_leaves([leaves.as_flags() for leaves in boxes], np.ones(2)))
-    # Under a kernel's ridge, each leaf's prior is then as wide as the weight that was found for it.
-    boxes = [leaves.times(np.sqrt(ridge)) for leaves, ridge in zip(boxes, ridges, strict=True)]
-    shares = held_out_shares(regressions, features._with_metrics(*metrics, size, ridges), boxes)
-    if problem.horizon > tuning.METRIC_LOOK_AHEAD and not shares[ADVANTAGE]:
-        return problem.under(smooth)  # Backups that were not tried could compound a jump, and no action needs one.
-    return problem.under(smooth._with_leaves(boxes, shares))
+    rough = features._with_metrics(*metrics, size, ridges)
+    return problem.under(with_leaves(smooth, rough, regressions, problem.horizon))
 
 
 def _rough_fit(problem: Problem, pooled: bool) -> tuple[list[Stage], Array]:
