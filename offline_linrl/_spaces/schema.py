@@ -96,6 +96,12 @@ class Schema:
         }
 
     @property
+    def made_fills(self) -> dict[str, Any]:
+        """What the encoders make of an empty cell."""
+        encoded = self._encoded({name: np.array([self.fills[name]], object) for name in self.encoders})
+        return {made: encoded[made][0] for names in self.made.values() for made in names}
+
+    @property
     def encoding(self) -> dict[str, Any]:
         """The fills that stand in the stored states."""
         return {name: self.fills[name] for name in (*self.flags, *self.known_from) if name not in self.categorical}

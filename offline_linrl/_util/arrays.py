@@ -31,11 +31,11 @@ def distinct_rows(rows: Array) -> tuple[Array, Array]:
     if n < 2:
         return everything, everything
     if rows.dtype.kind in "iub":
-        low = rows.min(axis=0).astype(np.int64)
-        spans = rows.max(axis=0).astype(np.float64) - low + 1
+        low, high = rows.min(axis=0).astype(np.int64), rows.max(axis=0).astype(np.int64)
+        spans = (high - low).view(np.uint64) + 1.0  # In whole numbers, since doubles cannot tell large ones apart.
         if np.log2(spans).sum() < 52:
             strides = np.cumprod([1, *spans[:-1]]).astype(np.int64)
-            keys = rows[:, 0] - low[0] if width == 1 else (rows - low) @ strides
+            keys = rows[:, 0].astype(np.int64) - low[0] if width == 1 else (rows.astype(np.int64) - low) @ strides
             return _with_examples(compact(keys.astype(np.int64, copy=False), int(spans.prod()))[1])
     direction = np.sqrt(np.arange(2.0, width + 2) + np.pi)
     sample = rows[:: max(1, n // 4096)] @ direction

@@ -8,7 +8,7 @@ from offline_linrl._display import progress
 from offline_linrl._engine import tuning
 from offline_linrl._engine.sample import bounded
 from offline_linrl._spaces import Labels
-from offline_linrl._spaces.encoders.calendar import written
+from offline_linrl._spaces.encoders.calendar import is_time_alone, written
 from offline_linrl._spaces.schema import MISSING, NOT_YET
 from offline_linrl._util import Array, InputError, checks
 from offline_linrl.agents._base import Agent
@@ -125,6 +125,9 @@ class _Grower:
         names = codec.names
         columns = dict(zip(names, self.states[rows].T, strict=True))
         numbers = {name: own.astype(np.float64) for name, own in columns.items() if name not in labelled}
+        for name, calendar in self.spaces.schema.dates.items() if self.spaces.schema else ():
+            if is_time_alone(calendar.form):  # It is no date that SQL could compare. Its hour is asked about.
+                del numbers[name]
         numbers[self.clock.column] = self.steps[rows] + float(self.clock.first)
         categories = {
             name: (columns[name].astype(np.intp), labels)
@@ -151,7 +154,7 @@ class _Grower:
         flagged = {flag: column for column, flag in reversed(schema.flags.items())} if schema else {}
         if name in flagged:
             return {"column": flagged[name], "missing": True, "yes": no, "no": yes}
-        fill = schema.fills.get(name) if schema else None
+        fill = (schema.fills | schema.made_fills).get(name) if schema else None
         dated = schema is not None and name in schema.dates
         gaps = {"has_gaps": True} if schema and (name in schema.flags or fill == MISSING) else {}
         if "at_most" in node:

@@ -74,7 +74,7 @@ def _environment(name: str | None, arguments: dict[str, Any], player: Any) -> An
     remakeable = origin.get("env_remakeable") and origin.get("env_id") in registered()  # So nothing is imported.
     if name is None and not remakeable:
         raise ol.InputError(
-            "The policy does not name a registered environment. Give one after it: an id or a Python file."
+            "The policy does not name a registered environment. Give one after it: an id, package:id or a Python file."
         )
     if remakeable and name in (None, origin["env_id"]):
         own = {key: value for key, value in origin["env_arguments"].items() if key not in NOT_ARGUMENTS}

@@ -36,7 +36,7 @@ Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Spread the work over this Dask scheduler's cluster.")
 ]
 
-ENV_HELP = "A registered id, or a Python file that defines the environment (file.py or file.py:Name)."
+ENV_HELP = "A registered id, package:id, or a Python file that defines the environment (file.py or file.py:Name)."
 
 
 def check_output(path: Path, force: bool, *inputs: Path) -> None:

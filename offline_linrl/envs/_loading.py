@@ -75,7 +75,9 @@ def make_env(name: str, arguments: dict[str, Any]) -> Any:
     except gym.error.UnregisteredEnv as error:
         close = [key for key in registered() if name in key] or difflib.get_close_matches(name, registered(), 1)
         hint = f"Did you mean {close[0]}?" if close else "Give a registered id or a Python file."
-        raise InputError(f"No environment is registered as {name!r}. {hint}") from error
+        raise InputError(
+            f"No environment is registered as {name!r}. {hint} If a package registers it, write package:{name}."
+        ) from error
     except Exception as error:  # The constructor is the user's choice, and so are its arguments.
         cause = str(error).partition(" was raised from")[0]
         raise InputError(f"Cannot make {name} with the arguments {arguments}: {cause}") from error

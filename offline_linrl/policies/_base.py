@@ -57,9 +57,10 @@ def _read_after(earlier: list[Any] | None, spaces: Spaces, obs: Any, step: int |
     row, clock = present.read(obs, count)
     step = clock if step is None else step
     if step != count and (step is not None or earlier is None):
+        found = "is not given" if earlier is None else f"has {count} at step {step}"
         raise InputError(
-            "history must hold the (observation, action, reward) of each earlier step of this episode, but has "
-            f"{count} at step {step}. Pass history=[] at the first step, and add to it after each."
+            "history must hold the (observation, action, reward) of each earlier step of this episode, but "
+            f"{found}. Pass history=[] at the first step, and add to it after each."
         )
     if history is not None:
         summaries, costs = history.start(1), any(signal.sign < 0 for signal in history.signals)

@@ -80,6 +80,7 @@ def test_a_tree_asks_about_dates_as_dates_and_says_how_its_columns_are_made(tmp_
     new, tree = cases(300, 5), ol.simplify(*fitted("since"), depth=1)
     assert str(tree).startswith(("if joined ≤ 2022-06", "if joined ≤ 2022-07"))
     assert in_sqlite(tree, tmp_path / "tree.sql", new) == advice(tree, new).tolist()
+    assert in_sqlite(tree, tmp_path / "tree.sql", new.fillna("")) == advice(tree, new).tolist()
     assert (tmp_path / "tree.sql").read_text().startswith("-- Needs the column 'joined': a date, or text such as 2024")
     tree = ol.simplify(*fitted("refund"), depth=1)
     made = new.assign(note_has_refund=RULES["refund"](new))
@@ -88,6 +89,49 @@ def test_a_tree_asks_about_dates_as_dates_and_says_how_its_columns_are_made(tmp_
     tree.export(tmp_path / "tree.json")
     assert list(json.loads((tmp_path / "tree.json").read_text())["made_columns"]) == ["note_has_refund"]
     assert ol.compare(tmp_path / "tree.json", tree, fitted("refund")[1]).mean == 0
+
+
+@pytest.mark.parametrize("rule", ["weekend", "winter", "refund"])
+def test_sql_takes_a_made_column_that_is_null_as_an_empty_cell(rule, tmp_path):
+    new, tree = cases(600, 5), ol.simplify(*fitted(rule), depth=2)
+    joined = pd.to_datetime(new.joined).dt
+    made = {"joined_weekday": joined.day_of_week + 1, "joined_month": joined.month, "joined_day": joined.day}
+    made["note_has_refund"] = RULES["refund"](new).astype(float).mask(new.note.isna())
+    assert in_sqlite(tree, tmp_path / "tree.sql", new.assign(**made)) == advice(tree, new).tolist()
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%dT%H:%M:%SZ", "%Y-%m-%d %H:%M", "%Y-%m-%d 00:00:00", "%Y-%m-%d", "%H:%M"])
+def test_exports_compare_times_however_they_are_written(form, tmp_path):
+    rng = np.random.default_rng(0)
+    seen = pd.Series(np.datetime64("2023-03-14T00:00") + rng.integers(5000, size=600)).dt.strftime(form)
+    frame = pd.DataFrame({"seen": seen, "action": rng.integers(2, size=600)})
+    log = ol.read_log(
+        frame.assign(reward=frame.action * np.where(seen > seen.sort_values().iloc[250], 1, -1)), horizon=1
+    )
+    tree = ol.simplify(ol.AdaptivePEVI().fit(log), log, depth=1)
+    advised, made = advice(tree, frame), {name: own for name, own in log.observations.items() if name != "seen"}
+    assert set(advised) == {0, 1}
+    assert in_sqlite(tree, tmp_path / "tree.sql", frame.assign(**made)) == advised.tolist()
+    days = pd.to_timedelta(seen + ":00") / pd.Timedelta(days=1) if form == "%H:%M" else days_in(seen)
+    np.testing.assert_array_equal(served(tree, tmp_path / "tree.onnx", {"seen": days}, [0] * 600), advised)
+
+
+def test_a_far_date_is_named_as_a_date():
+    frame = table("since", 200)
+    frame.loc[5, "joined"] = "9999-12-31"
+    with pytest.warns(ol.OfflineLinRLWarning, match="is 9999-12-31, though most lie from 2021-"):
+        ol.read_log(frame)
+
+
+@pytest.mark.parametrize(("wanted", "other"), [("मिला", "माला"), ("İade", "ade"), ("cafe\u0301", "cafe")])
+def test_a_word_keeps_its_marks(wanted, other, tmp_path):
+    rng = np.random.default_rng(0)
+    has = rng.random(600) < 0.5
+    notes = [f"{wanted if own else other} n{number}" for number, own in enumerate(has)]
+    frame = pd.DataFrame({"note": notes, "action": rng.integers(2, size=600)})
+    agent = ol.AdaptivePEVI().fit(ol.read_log(frame.assign(reward=frame.action * (has - 0.5)), horizon=1))
+    np.testing.assert_array_equal(advice(agent, frame), has)
+    np.testing.assert_array_equal(served(agent, tmp_path / "agent.onnx", frame, [0] * 600), has)
 
 
 def test_an_agent_file_holds_no_free_text_and_a_dataset_all_of_it(tmp_path):
@@ -124,6 +168,7 @@ MOMENTS = pd.Series(pd.to_datetime(["2024-01-31 14:30", "2024-02-03 09:00", "202
         MOMENTS.dt.strftime("%d/%m/%Y %H:%M"),
         MOMENTS.dt.strftime("%m/%d/%Y %I:%M %p"),
         MOMENTS.dt.strftime("%d %b %Y %H:%M"),
+        MOMENTS.dt.strftime("%a, %d %b %Y %H:%M:%S GMT"),
     ],
 )
 def test_any_spelling_gives_the_same_local_time(cells):

@@ -145,6 +145,28 @@ def test_a_past_that_is_not_whole_is_refused(change, message):
         fitted().recommend(change(table(3)))
 
 
+def test_dates_as_steps():
+    frame = table(300)
+    dates = pd.Timestamp("2024-03-05") + pd.to_timedelta(28 * (frame.week - 1), "D")
+    dated = frame.drop(columns="week").assign(date=dates.dt.strftime("%d/%m/%Y"))
+    agent = ol.AdaptivePEVI().fit(read(dated))
+    first_two = dated[:2]  # 05/03/2024 and 02/04/2024 do not show which comes first.
+    assert advice(agent, first_two[::-1]).tolist() == advice(agent, dated)[1::-1].tolist()
+    with pytest.warns(ol.OfflineLinRLWarning, match="has one row, which is taken as its first"):
+        agent.recommend(dated.groupby("user").tail(1))
+    with pytest.raises(ol.InputError, match="no column 'user'"):
+        agent.recommend(dated.rename(columns={"user": "someone"}))
+
+
+def test_a_table_is_exported_without_the_summaries(tmp_path):
+    log = read(table(20))
+    with pytest.warns(ol.OfflineLinRLWarning, match="read it with history=True"):
+        ol.export_dataset(log, tmp_path / "log.csv")
+    again = ol.read_log(tmp_path / "log.csv", history=True)
+    np.testing.assert_array_equal(again.observations["recent_reward"], log.observations["recent_profit"])
+    assert len(again.observations) == len(log.observations)
+
+
 def test_act_never_takes_a_later_step_for_the_first():
     row = table(1).iloc[0]
     assert fitted().act(row, step=0) == fitted().act(row, history=[])

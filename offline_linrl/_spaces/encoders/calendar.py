@@ -14,13 +14,20 @@ ISO = "ISO8601"
 SECONDS = 86_400  # In a day.
 _DAY = np.timedelta64(1, "D")
 _EPOCH = np.datetime64(0, "s")
-_ZONE = re.compile(r"(:\d\d(?:\.\d+)?)\s*(?:Z|UTC|[+-]\d\d(?::?\d\d)?)$")
+_ZONE = re.compile(r"(:\d\d(?:\.\d+)?)\s*(?:Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)$")
 _MOST_DAYS = 3_000_000  # Beyond the year 9999. A larger number, such as 20240131, spells a date.
 THURSDAY = 3  # The weekday of the epoch, counted from Monday as 0.
 
 
+def is_time_alone(form: str) -> bool:
+    return form.startswith(("%H", "%I")) and "%d" not in form
+
+
 def days_in(cells: Any, form: str = ISO) -> Array:
-    """Text in this form, or times, as days since 1970 by their own clock, whatever their zone. NaN if neither."""
+    """Text in this form, or times, as days since 1970 by their own clock, whatever their zone. NaN if neither.
+
+    A time alone is a fraction of a day.
+    """
     import pandas as pd
 
     texts = [_ZONE.sub(r"\1", str(cell).strip()) for cell in cells]
@@ -28,7 +35,9 @@ def days_in(cells: Any, form: str = ISO) -> Array:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         times = pd.to_datetime(texts, format=form, errors="coerce", utc=True).tz_localize(None)
-    return np.asarray((times.to_numpy().astype("datetime64[s]") - _EPOCH) / _DAY)
+    moments = times.to_numpy().astype("datetime64[s]")
+    start = moments.astype("datetime64[D]") if is_time_alone(form) else _EPOCH
+    return np.asarray((moments - start) / _DAY)
 
 
 def _times(days: Array) -> Array:
@@ -101,7 +110,12 @@ class Calendar(NamedTuple):
 
     @property
     def account(self) -> str:
-        return "a date, as days since 1970" + f", with its {', '.join(self.parts)}" * bool(self.parts)
+        return self.number + f", with its {', '.join(self.parts)}" * bool(self.parts)
+
+    @property
+    def number(self) -> str:
+        """What the column itself is held as."""
+        return "a time, as a fraction of a day" if is_time_alone(self.form) else "a date, as days since 1970"
 
     def meanings(self, column: str) -> list[str]:
         return [PARTS[name].meaning.format(column) for name in self.parts]

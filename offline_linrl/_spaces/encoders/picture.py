@@ -106,7 +106,9 @@ class Picture(NamedTuple):
     @property
     def outputs(self) -> dict[str, Space[Any]]:
         components = [f"component_{number}" for number in range(self.components.shape[1])]
-        places = [f"{what}_{layer}" for layer in range(self.located) for what in ("mass", "row", "column")]
+        places = [
+            f"{what}_{layer}" for layer in range(self.located) for what in ("mass", "centre_row", "centre_column")
+        ]
         number: Space[Any] = spaces.Box(-np.inf, np.inf, (), np.float32)
         return dict.fromkeys(components, Component()) | dict.fromkeys(places, number)
 

@@ -1,6 +1,8 @@
 """Text as a bag of words."""
 
 import re
+import unicodedata
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,15 +14,21 @@ from offline_linrl._util import Array
 # Thai, Lao, Japanese and Chinese put no spaces between words, so each of their letters counts as one. Files rely on it.
 UNSPACED = "\u0e00-\u0eff\u3040-\u30ff\u3400-\u9fff"
 IS_UNSPACED = re.compile(f"[{UNSPACED}]")
-_WORD = re.compile(rf"[{UNSPACED}]|[^\W_{UNSPACED}]+")
 _MOST_WORDS, _FEWEST_WORDS = 300, 30
 _MOST_FLAGS = 2**24  # Rows times words. A long log keeps fewer words, which bounds its memory.
 _SAMPLE = 50_000
 
 
+@cache
+def _word() -> re.Pattern[str]:
+    """Marks, such as the vowels of Hindi, belong to their word. `re` has no class for them."""
+    marks = "".join(mark for mark in map(chr, range(0x20000)) if unicodedata.category(mark).startswith("M"))
+    return re.compile(rf"[{UNSPACED}]|(?:(?![{UNSPACED}])(?:[^\W_]|[{marks}]))+")
+
+
 def words_in(text: Any) -> list[str]:
     """Its runs of letters and digits, in lower case."""
-    return _WORD.findall(str(text).lower())
+    return _word().findall(str(text).replace("İ", "i").lower())  # Turkish İ would become two letters.
 
 
 class Words(NamedTuple):
@@ -50,6 +58,8 @@ class Words(NamedTuple):
 
     @property
     def account(self) -> str:
+        if not self.words:
+            return "text, left out as no common word tells its rows apart"
         return f"text, with a flag for each of its {len(self.words):,} commonest words"
 
     def meanings(self, column: str) -> list[str]:

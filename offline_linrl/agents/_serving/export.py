@@ -1,6 +1,7 @@
 """A policy, written for use without Python."""
 
 import json
+from collections.abc import Container
 from typing import Any
 
 from offline_linrl._util import InputError, PathLike
@@ -9,7 +10,7 @@ from offline_linrl._util.files import as_path, write_file
 from offline_linrl._util.text import printable
 from offline_linrl.policies._trees import Node, leaves, nodes
 
-_DATE = "a date, or text such as 2024-01-31 or 2024-01-31 14:30:00; a time alone is on 1900-01-01"
+_DATE = "a date, or text such as 2024-01-31 or 2024-01-31 14:30:00"
 
 
 def export(agent: Any, path: PathLike) -> None:
@@ -42,7 +43,7 @@ def export(agent: Any, path: PathLike) -> None:
     elif spaces.reduction:
         raise InputError(
             f"A tree in {kind} asks about columns, but this one's are made from pictures or an environment's text. "
-            "Export it to .onnx."
+            "Save it as an agent, or for pictures alone export it to .onnx."
         )
     elif kind == ".json":
         made = {"made_columns": meanings} if (meanings := _made_columns(agent)) else {}
@@ -52,14 +53,15 @@ def export(agent: Any, path: PathLike) -> None:
         comments = [
             f"-- {printable(f'Needs the column {name!r}: {how}')}.\n" for name, how in _made_columns(agent).items()
         ]
-        write_file(target, "".join(comments) + as_sql(agent.tree_, spaces.worded) + "\n")
+        dates = spaces.schema.dates if spaces.schema else {}
+        write_file(target, "".join(comments) + as_sql(agent.tree_, spaces.worded, dates) + "\n")
 
 
 def _made_columns(agent: Any) -> dict[str, str]:
     """How to make those that a tree asks about, and that the log does not have, or may spell otherwise."""
     spaces, asked = agent._own_spaces(), {node.get("column") for node in nodes(agent.tree_)}
-    dates = dict.fromkeys(spaces.schema.dates if spaces.schema else (), _DATE)
-    return {name: meaning for name, meaning in (dates | spaces.meanings).items() if name in asked}
+    meanings = dict.fromkeys(spaces.schema.dates if spaces.schema else (), _DATE) | spaces.meanings
+    return {name: meaning for name, meaning in meanings.items() if name in asked}
 
 
 def _without_values(node: Node) -> Node:
@@ -80,7 +82,17 @@ def _literal(value: Any) -> str:
     return _quoted(value, "'") if isinstance(value, str) else repr(value + 0)
 
 
-def as_sql(tree: Node, worded: list[str]) -> str:
+def _as_moment(name: str) -> str:
+    """A date as text to the second, or NULL. So a column of dates and one of ISO 8601 text compare alike."""
+    return f"NULLIF(SUBSTRING(REPLACE(CAST({name} AS CHAR(40)), 'T', ' '), 1, 19), '')"
+
+
+def _limit(limit: float | str) -> str:
+    is_whole_day = isinstance(limit, str) and " " not in limit
+    return _literal(f"{limit} 00:00:00" if is_whole_day else limit)
+
+
+def as_sql(tree: Node, worded: list[str], dates: Container[str]) -> str:
     """One expression in standard SQL. An empty cell is NULL, or in the `worded` columns also the empty string."""
     if any("otherwise" in leaf for leaf in leaves(tree)):
         raise InputError(
@@ -92,6 +104,7 @@ def as_sql(tree: Node, worded: list[str]) -> str:
         if "action" in node:
             return _literal(node["action"])
         name, inner = _quoted(node["column"], '"'), indent + "  "
+        name = _as_moment(name) if node["column"] in dates else name
         empty = f"{name} IS NULL" + f" OR {name} = ''" * (node["column"] in worded)
         if "missing" in node:
             test = empty
@@ -99,7 +112,7 @@ def as_sql(tree: Node, worded: list[str]) -> str:
             test = (
                 f"{name} IN ({', '.join(map(_literal, node['in']))})"
                 if "in" in node
-                else f"{name} <= {_literal(node['at_most'])}"
+                else f"{name} <= {_limit(node['at_most'])}"
             )
             test += f" OR {empty}" * (node.get("if_missing") == "yes")
         return (

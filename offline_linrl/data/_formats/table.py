@@ -15,6 +15,7 @@ from offline_linrl.data._tables.names import ALLOWED, among, is_no_observation
 def as_frame(dataset: Dataset) -> Any:
     import pandas as pd
 
+    remembers, dataset = dataset._header.spaces.history is not None, dataset._without_history()
     task, episodes = dataset._header.spaces, dataset._whole()
     if not task.amounts and any(side.array.ndim > 1 for side in task.actions):
         raise InputError(f"A table holds one action a cell, but the actions are {task.action_space}. Use Minari.")
@@ -47,6 +48,7 @@ def as_frame(dataset: Dataset) -> Any:
     lost = {
         "the starting states": bool(dataset._header.starts),
         "the bounds of the amounts (read it with continuous=True)": task.amounts is not None,
+        "the history's summaries (read it with history=True)": remembers,
         "the groups": episodes.grouped,
         "the features": dataset.features is not None,
         f"the horizon, {dataset.horizon}": dataset.horizon > episodes.lengths.max() or dataset._header.transitions,

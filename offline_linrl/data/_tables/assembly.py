@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from offline_linrl._spaces import Actions, Schema, Spaces
+from offline_linrl._spaces.encoders import Calendar
 from offline_linrl._util import Array, warn
 from offline_linrl._util.checks import show
 from offline_linrl.data._dataset import Dataset
@@ -18,6 +19,7 @@ from offline_linrl.data._tables.actions import Side, side_of
 from offline_linrl.data._tables.cases import counts_of
 from offline_linrl.data._tables.cells import Cells
 from offline_linrl.data._tables.columns import Columns
+from offline_linrl.data._tables.earlier import form_of
 from offline_linrl.data._tables.files import Options
 from offline_linrl.data._tables.groups import notice_groups, read_groups
 from offline_linrl.data._tables.notes import Notes
@@ -53,9 +55,10 @@ class Log:
         actions, acted = self._actions(table)
         stops, cuts, starts = read_flags(table, parts)
         observed = read_observed(table, columns, rules.missing, notes)
-        notice_outliers(
-            table, {outcome.names[0]: outcomes} | {name: own.before for name, own in observed.items()}, notes
-        )
+        dates = [name for name, own in observed.items() if isinstance(own.encoder, Calendar)]
+        values = {outcome.names[0]: outcomes} | {name: own.before for name, own in observed.items()}
+        notice_outliers(table, values, dates, notes)
+        del values
 
         self.transitions = transitions.are_transitions(table, parts, observed, stops | cuts, starts, rules.horizon)
         if self.transitions:
@@ -81,6 +84,7 @@ class Log:
             review_outcome(columns, outcomes, order, notes)
         rows, self.first_step, self.n_rows = order.rows, order.first_step, len(order.rows)
         self.late_starts = order.late_starts
+        self.step_form = form_of(table, parts["step"]) if "step" in parts and order.first_step is None else None
         stops = stops | bool(rules.stages) & (np.arange(len(stops)) % self.horizon == self.horizon - 1)
         stops = terminations(columns, order.ends, stops[rows], cuts[rows], rules.last_row, notes)
         before, after, unknown = in_order(table, columns, observed, rows, order.ends)
@@ -262,6 +266,7 @@ class Log:
             "filled": self.filled,
             "first_step": self.first_step,
             **({"late_starts": self.late_starts} if self.late_starts else {}),
+            **({"step_form": self.step_form} if self.step_form else {}),
             "suspects": suspects,
             "notes": self.notes.every,
             "warnings": self.notes.warnings,

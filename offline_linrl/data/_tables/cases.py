@@ -36,7 +36,7 @@ def read_cases(source: Any, spaces: Spaces, log: dict[str, Any], step: int | Non
     if history is None or all(map(table.find, history.meanings)):
         steps = _steps(table, spaces, log) if step is None else np.full(len(table.rows), step)
         if steps is None and log.get("history") and table.find(log["columns"].get("episode")):
-            steps = Past.of(table, log, None).steps  # The agent was offered a history, and had no use for it.
+            steps = Past.of(table, log, None, needed=False).steps  # The agent had no use for the history.
         states, filled = states_in(table, spaces, steps)
     else:
         past = Past.of(table, log, step)

@@ -1,19 +1,24 @@
 """The history of new cases, from a table that holds each episode's rows so far."""
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from offline_linrl._spaces import Spaces
+from offline_linrl._spaces.encoders.calendar import ISO, days_in, is_time_alone, written
 from offline_linrl._spaces.history import History
-from offline_linrl._util import Array, InputError
+from offline_linrl._util import Array, InputError, warn
 from offline_linrl._util.checks import show
 from offline_linrl.data._tables.cells import Cells
+from offline_linrl.data._tables.dates import NotDatesError, dates_in
 from offline_linrl.data._tables.notes import Notes
 from offline_linrl.data._tables.order import Order, arrange
 from offline_linrl.data._tables.table import Table
 
 _HOW = "Give each episode's rows so far, and leave the action and the outcome empty on the row to decide."
+_FIRST_ROWS = "For first rows alone, pass step=0 (--step 0)."
 
 
 class Past(NamedTuple):
@@ -22,8 +27,11 @@ class Past(NamedTuple):
     order: Order
 
     @classmethod
-    def of(cls, table: Table, log: dict[str, Any], step: int | None) -> "Past":
-        """By the columns that ordered the agent's own log. At step 0, each row is an episode's first."""
+    def of(cls, table: Table, log: dict[str, Any], step: int | None, needed: bool = True) -> "Past":
+        """By the columns that ordered the agent's own log. At step 0, each row is an episode's first.
+
+        Unless the history is `needed`, this only counts the steps.
+        """
         names = log.get("columns", {"episode": "episode", "step": "step"})
         parts = {part: found for part in ("episode", "step") if part in names and (found := table.find(names[part]))}
         n = len(table.rows)
@@ -31,25 +39,24 @@ class Past(NamedTuple):
             return cls(Order(np.arange(n), np.ones(n, bool)))
         if step is not None:
             raise InputError(f"An agent with a history counts the steps itself, but step is {step}. {_HOW}")
-        if "episode" not in parts and "step" not in parts:
+        # Only steps that always count from one number show where an episode starts.
+        first = None if log.get("late_starts") or "step" not in parts else log.get("first_step", 0)
+        if "episode" not in parts and ("step" not in parts or (first is None and "episode" in names)):
             raise table.error(
                 f"this agent needs a history, but the cases have no column {names.get('episode', 'step')!r}. {_HOW} "
-                "For first rows alone, pass step=0 (--step 0)."
+                f"{_FIRST_ROWS}"
             )
+        if "step" in parts and "step_form" in log:
+            table = _with_iso_dates(table, parts["step"], log["step_form"])
         nowhere = np.zeros(n, bool)
         starts = nowhere
         if "episode" not in parts:  # Then an episode starts wherever the step does not go up.
             starts = np.append(True, np.diff(Cells(table, parts["step"]).moments()[0]) <= 0)
         order = arrange(table, parts, nowhere, starts, None, Notes(quiet=True))
-        first = log.get("first_step", 0)
-        if None not in (first, order.first_step) and not log.get("late_starts"):
-            numbers = Cells(table, parts["step"]).numbers()[order.rows[order.firsts]]
-            if (numbers != first).any():
-                row = table.rows[order.rows[order.firsts][(numbers != first).argmax()]]
-                raise table.error(
-                    f"this agent needs each episode from {parts['step']} {first} on, but the one in row {row} starts "
-                    f"at {numbers[numbers != first][0]:g}. {_HOW}"
-                )
+        if first is not None and order.first_step is not None:
+            _check_starts(table, parts["step"], order, first)
+        elif needed and order.ends.all():
+            warn(f"Each episode here has one row, which is taken as its first. {_HOW} {_FIRST_ROWS}")
         return cls(order)
 
     @property
@@ -78,6 +85,31 @@ class Past(NamedTuple):
         lengths = np.diff(np.flatnonzero(self.order.ends), prepend=-1)
         summaries[rows] = history.along(lengths, states[rows], actions[rows], rewards[rows])
         return summaries
+
+
+def form_of(table: Table, name: str) -> str | None:
+    """How a column writes its dates, if a few of them might not show it."""
+    with suppress(NotDatesError):
+        dates = dates_in(Cells(table, name).text)
+        if dates and dates.form != ISO and not is_time_alone(dates.form):
+            return dates.form
+    return None
+
+
+def _with_iso_dates(table: Table, name: str, form: str) -> Table:
+    """As it is, unless all of the column is in that form."""
+    days = days_in(table.frame[name], form)
+    return table if np.isnan(days).any() else replace(table, frame=table.frame.assign(**{name: written(days)}))
+
+
+def _check_starts(table: Table, name: str, order: Order, first: int) -> None:
+    first_rows = order.rows[order.firsts]
+    numbers = Cells(table, name).numbers()[first_rows]
+    if (late := numbers != first).any():
+        raise table.error(
+            f"this agent needs each episode from {name} {first} on, but the one in row "
+            f"{table.rows[first_rows[late][0]]} starts at {numbers[late][0]:g}. {_HOW}"
+        )
 
 
 def _needed_cells(table: Table, name: str, needed: Array, words: bool) -> Cells:

@@ -1,9 +1,11 @@
 """Cells and columns that are probably not what they seem."""
 
 import re
+from collections.abc import Container
 
 import numpy as np
 
+from offline_linrl._spaces.encoders.calendar import written
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import scramble
 from offline_linrl.data._tables.names import words
@@ -26,7 +28,7 @@ _EARLIER = re.compile(
 )
 
 
-def notice_outliers(table: Table, columns: dict[str, Array], notes: Notes) -> None:
+def notice_outliers(table: Table, columns: dict[str, Array], dates: Container[str], notes: Notes) -> None:
     """`columns` are in the table's order."""
     for name, values in columns.items():
         if values.dtype == object or len(some := values[~np.isnan(values)][:: len(values) // _ROWS + 1]) < 20:
@@ -35,9 +37,11 @@ def notice_outliers(table: Table, columns: dict[str, Array], notes: Notes) -> No
         low, high = np.percentile(levels, [5, 95], method="nearest") if len(levels) > 20 else _bulk(levels, some)
         far = (values > high + _FAR * (high - low)) | (values < low - _FAR * (high - low))
         if high > low and far.any():
+            numbers = np.array([values[far][0], low, high])
+            found, least, most = written(numbers) if name in dates else (f"{number:g}" for number in numbers)
             notes.alarm(
-                f"Row {table.rows[far.argmax()]}, column {name!r} is {values[far][0]:g}, though most lie from {low:g} "
-                f"to {high:g}{f' ({far.sum():,} such cells)' * bool(far.sum() > 1)}. It is kept. If it is a slip, or a "
+                f"Row {table.rows[far.argmax()]}, column {name!r} is {found}, though most lie from {least} "
+                f"to {most}{f' ({far.sum():,} such cells)' * bool(far.sum() > 1)}. It is kept. If it is a slip, or a "
                 "code for no value, empty the cell."
             )
 

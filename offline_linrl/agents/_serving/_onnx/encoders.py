@@ -39,8 +39,8 @@ def words(encoder: Words, texts: Value) -> list[Value]:
 
 def _holding(word: str) -> str:
     """The pattern of the texts that have a word."""
-    edge = "" if IS_UNSPACED.match(word) else rf"([^\pL\pN]|[{UNSPACED}])"
-    return rf"(?is)(.*{edge})?{literally(word)}({edge}.*)?"
+    edge = "" if IS_UNSPACED.match(word) else rf"([^\pL\pM\pN]|[{UNSPACED}])"
+    return rf"(?is)(.*{edge})?{literally(word).replace('i', '[iİ]')}({edge}.*)?"
 
 
 def _picture(encoder: Picture, pixels: Value) -> Value:
