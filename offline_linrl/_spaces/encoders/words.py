@@ -22,13 +22,19 @@ _SAMPLE = 50_000
 @cache
 def _word() -> re.Pattern[str]:
     """Marks, such as the vowels of Hindi, belong to their word. `re` has no class for them."""
-    marks = "".join(mark for mark in map(chr, range(0x20000)) if unicodedata.category(mark).startswith("M"))
-    return re.compile(rf"[{UNSPACED}]|(?:(?![{UNSPACED}])(?:[^\W_]|[{marks}]))+")
+    marks = "".join(mark for mark in map(chr, range(2**16)) if unicodedata.category(mark).startswith("M"))
+    return re.compile(rf"[\w{marks}]+")
+
+
+def spaced(text: str) -> str:
+    """With spaces around the letters that count as words."""
+    return text if text.isascii() else IS_UNSPACED.sub(r" \g<0> ", text)
 
 
 def words_in(text: Any) -> list[str]:
     """Its runs of letters and digits, in lower case."""
-    return _word().findall(str(text).replace("İ", "i").lower())  # Turkish İ would become two letters.
+    lower = str(text).replace("İ", "i").lower()  # Turkish İ would become two letters.
+    return _word().findall(spaced(lower).replace("_", " "))
 
 
 class Words(NamedTuple):

@@ -97,9 +97,14 @@ def form_of(table: Table, name: str) -> str | None:
 
 
 def _with_iso_dates(table: Table, name: str, form: str) -> Table:
-    """As it is, unless all of the column is in that form."""
-    days = days_in(table.frame[name], form)
-    return table if np.isnan(days).any() else replace(table, frame=table.frame.assign(**{name: written(days)}))
+    """As it is, unless the column needs that form to be read."""
+    try:
+        dates_in(Cells(table, name).text)
+    except NotDatesError:
+        days = days_in(table.frame[name], form)
+        if not np.isnan(days).any():
+            return replace(table, frame=table.frame.assign(**{name: written(days)}))
+    return table
 
 
 def _check_starts(table: Table, name: str, order: Order, first: int) -> None:

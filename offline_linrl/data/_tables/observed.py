@@ -11,7 +11,7 @@ from offline_linrl._spaces import Labels, Schema
 from offline_linrl._spaces.dates import Dates
 from offline_linrl._spaces.encoders import Calendar, Words
 from offline_linrl._spaces.encoders.scaling import MAX_CATEGORIES
-from offline_linrl._spaces.encoders.words import IS_UNSPACED, words_in
+from offline_linrl._spaces.encoders.words import spaced, words_in
 from offline_linrl._spaces.labels import Texts
 from offline_linrl._spaces.schema import MISSING
 from offline_linrl._util import Array, warn
@@ -45,15 +45,17 @@ def differ(first: Array, second: Array) -> Array:
 
 
 def _is_free_text(cells: Cells) -> bool:
-    """Whether the cells are several words each, too many to be categories, and no names such as "Store 12"."""
+    """Whether the cells are several words each, too many to be categories, and no names such as "Store 12".
+
+    Names recur, and most have a word of their own.
+    """
     if len(cells.text) <= min(MAX_CATEGORIES, max(_FEW_LABELS, len(cells.codes) / 2)):
         return False
     texts = cells.text[:_SAMPLE]
-    if np.mean([len(IS_UNSPACED.sub(" x ", text).split()) for text in texts]) < 2:
+    if np.mean([len(spaced(text).split()) for text in texts]) < 2:
         return False
     cells_recur = np.count_nonzero(np.bincount(cells.codes) == 1) < RECURRING_NOVELTY * len(cells.codes)
-    words_are_shared = len({word for text in texts for word in words_in(text)}) < len(texts) / 2
-    return words_are_shared or not cells_recur
+    return not cells_recur or len({word for text in texts for word in words_in(text)}) < len(texts) / 2
 
 
 def _read(cells: Cells, notes: Notes) -> tuple[Array, Calendar | Words | None]:
