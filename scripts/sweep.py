@@ -105,7 +105,7 @@ def main() -> None:
     with ProcessPoolExecutor(arguments.jobs, max_tasks_per_child=1) as pool:  # So each time includes its imports.
         for result in pool.map(run, *zip(*tasks, strict=True)):
             groups[result.name if arguments.each else result.suite].append(result)
-    print("| Suite | Work | Slowest | Seconds |\n|---|---|---|---|")
+    print("| Suite | Run | Slowest | Seconds |\n|---|---|---|---|")
     for suite, results in groups.items():
         print_rows(suite, results)
 

@@ -40,7 +40,8 @@ def _taken(action: int | None, actions: Array) -> Array:
 
 
 def _bits(flags: Array) -> Array:
-    return np.packbits(np.append(flags, np.zeros(-len(flags) % 64, bool))).view(np.uint64)
+    packed = np.packbits(flags).tobytes()
+    return np.frombuffer(packed + bytes(-len(packed) % 8), np.uint64)
 
 
 class _Candidates:
