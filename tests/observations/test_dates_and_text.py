@@ -116,6 +116,7 @@ def test_exports_compare_times_however_they_are_written(form, tmp_path):
     np.testing.assert_array_equal(served(tree, tmp_path / "tree.onnx", {"seen": days}, [0] * 600), advised)
 
 
+@pytest.mark.skipif(pd.__version__ < "3", reason="Its dates end in 2262, so it warns of a cell that is none.")
 def test_a_far_date_is_named_as_a_date():
     frame = table("since", 200)
     frame.loc[5, "joined"] = "9999-12-31"

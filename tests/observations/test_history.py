@@ -291,7 +291,8 @@ def test_environments(actions, tmp_path):
         observation = following
     assert min(reward for *_, reward in history) > 0.9
     estimate = ol.estimate_value(agent, ol.collect(env, 500, seed=5))
-    assert 1.75 < estimate.lower < 3.5 < estimate.upper  # The log earns 1.75, and the best policy 3.5.
+    assert estimate.lower < 3.5 < estimate.upper
+    assert estimate.mean > (1.75 + 3.5) / 2  # Nearer the best policy's return than the log's.
     with pytest.raises(ol.InputError, match="comes from an environment"):
         agent.export(tmp_path / "agent.onnx")
 

@@ -19,6 +19,10 @@ _MOST_DAYS = 3_000_000  # Beyond the year 9999. A larger number, such as 2024013
 THURSDAY = 3  # The weekday of the epoch, counted from Monday as 0.
 
 
+def without_zone(text: str) -> str:
+    return _ZONE.sub(r"\1", text)
+
+
 def is_time_alone(form: str) -> bool:
     return form.startswith(("%H", "%I")) and "%d" not in form
 
@@ -30,7 +34,7 @@ def days_in(cells: Any, form: str = ISO) -> Array:
     """
     import pandas as pd
 
-    texts = [_ZONE.sub(r"\1", str(cell).strip()) for cell in cells]
+    texts = [without_zone(str(cell).strip()) for cell in cells]
     texts = ["" if text in ("now", "today") else text for text in texts]  # pandas would read the clock.
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

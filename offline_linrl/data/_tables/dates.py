@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from offline_linrl._spaces.cells import NO_NUMBER
-from offline_linrl._spaces.encoders.calendar import ISO, days_in
+from offline_linrl._spaces.encoders.calendar import ISO, days_in, without_zone
 from offline_linrl._util import Array
 from offline_linrl._util.checks import show
 
@@ -48,7 +48,7 @@ def dates_in(texts: list[str]) -> DateCells | None:
         return None
     readings = [DateCells(days_in(texts), ISO)]
     if np.isnan(readings[0].days[~blank]).any():
-        forms = dict.fromkeys(re.sub(r"\s*%[zZ]", "", form) for text in dated[:_TRIED] for form in forms_like(text))
+        forms = dict.fromkeys(form for text in dated[:_TRIED] for form in forms_like(without_zone(text)))
         readings += [DateCells(days_in(texts, form), form) for form in forms]
     unread = [np.isnan(reading.days) & ~blank for reading in readings]
     whole = [reading for reading, flags in zip(readings, unread, strict=True) if not flags.any()]
