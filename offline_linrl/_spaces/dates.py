@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from gymnasium import Space
 
-from offline_linrl._spaces.encoders.calendar import ISO, days_of, written
+from offline_linrl._spaces.encoders.calendar import ISO, cells_as_days, written
 from offline_linrl._util import Array
 
 
@@ -18,7 +18,7 @@ class Dates(Space[Any]):
 
     def encode(self, dates: Any) -> Array:
         """As days, with NaN for any that is no date."""
-        return days_of(np.ravel(dates), self.form)
+        return cells_as_days(np.ravel(dates), self.form)
 
     def decode(self, days: Array) -> Array:
         return written(days, self.form)

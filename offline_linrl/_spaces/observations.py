@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from offline_linrl._spaces.codec import Codec
-from offline_linrl._spaces.encoders.calendar import days_of, written
+from offline_linrl._spaces.encoders.calendar import Calendar, cells_as_days, written
 from offline_linrl._spaces.history import History
 from offline_linrl._spaces.labels import Labels
 from offline_linrl._spaces.players import OBSERVATION, Players
@@ -41,7 +41,7 @@ def paired_space(first: Space[Any], second: Space[Any]) -> Space[Any]:
 
 def _dates_as_labels(dates: Array, labels: Labels, form: str) -> Array:
     """For an agent whose log had its dates as categories: each date as the label that spells it, if one does."""
-    days = days_of(np.array(list(map(str, labels.labels))), form)
+    days = cells_as_days(np.array(list(map(str, labels.labels))), form)
     known = ~np.isnan(days)
     spellings = dict(zip(written(days[known]), labels.array()[known].tolist(), strict=True))
     return np.array([spellings.get(date, date) for date in dates], object)
@@ -134,6 +134,11 @@ class Observations:
         )
 
     @property
+    def dates(self) -> dict[str, Calendar]:
+        """A table's columns of dates, with their encoders."""
+        return self.schema.dates if self.schema else {}
+
+    @property
     def made_names(self) -> list[str]:
         return [name for names in self.schema.made.values() for name in names] if self.schema else []
 
@@ -147,7 +152,8 @@ class Observations:
         """How each column of the history is made, also from a column that has empty cells."""
         if self.history is None:
             return {}
-        meanings, gapped = self.history.meanings, self.present.schema.flags if self.present.schema else {}
+        meanings = self.history.meanings
+        gapped = self.present.schema.flags if self.present.schema else {}
         for summary in self.history.summaries:
             if summary.signal.name in gapped:
                 meanings[summary.name] += f"; an empty {summary.signal.name!r} counts as {summary.signal.usual!r}"
@@ -193,8 +199,8 @@ class Observations:
             columns = {own: given.get(own, alike[plain(own)]) for own in self.column_names}
             for own, leaf in zip(self.codec.names, self.codec.leaves, strict=True):
                 if isinstance(leaf.space, Labels) and leaf.columns.start in self.codec.strict:
-                    if source.schema and own in source.schema.dates:
-                        columns[own] = _dates_as_labels(columns[own], leaf.space, source.schema.dates[own].form)
+                    if own in source.dates:
+                        columns[own] = _dates_as_labels(columns[own], leaf.space, source.dates[own].form)
                     new = set(columns[own].tolist()) - {None, *leaf.space.labels}
                     if new:
                         raise InputError(

@@ -10,7 +10,7 @@ from gymnasium import Space, spaces
 from offline_linrl._spaces.allowed import Allowed
 from offline_linrl._spaces.cells import NO_NUMBER, entries, is_empty
 from offline_linrl._spaces.encoders import Calendar, Words
-from offline_linrl._spaces.encoders.calendar import days_of, written
+from offline_linrl._spaces.encoders.calendar import cells_as_days, written
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.checks import show
 from offline_linrl._util.text import unused_name
@@ -157,7 +157,7 @@ class Schema:
         encoded = {}
         for name, encoder in self.encoders.items():
             if isinstance(encoder, Calendar):
-                values = encoded[name] = days_of(columns[name], encoder.form)
+                values = encoded[name] = cells_as_days(columns[name], encoder.form)
                 if np.isnan(values).any():
                     raise InputError(
                         f"Column {name!r} must hold dates, but has {show(columns[name][np.isnan(values)][0])}. Write "

@@ -125,7 +125,7 @@ class _Grower:
         names = codec.names
         columns = dict(zip(names, self.states[rows].T, strict=True))
         numbers = {name: own.astype(np.float64) for name, own in columns.items() if name not in labelled}
-        for name, calendar in self.spaces.schema.dates.items() if self.spaces.schema else ():
+        for name, calendar in self.spaces.dates.items():
             if is_time_alone(calendar.form):  # It is no date that SQL could compare. Its hour is asked about.
                 del numbers[name]
         numbers[self.clock.column] = self.steps[rows] + float(self.clock.first)
@@ -155,7 +155,7 @@ class _Grower:
         if name in flagged:
             return {"column": flagged[name], "missing": True, "yes": no, "no": yes}
         fill = (schema.fills | schema.made_fills).get(name) if schema else None
-        dated = schema is not None and name in schema.dates
+        dated = name in self.spaces.dates
         gaps = {"has_gaps": True} if schema and (name in schema.flags or fill == MISSING) else {}
         if "at_most" in node:
             limit = (

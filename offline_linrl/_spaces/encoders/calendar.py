@@ -48,7 +48,7 @@ def _times(days: Array) -> Array:
     return np.asarray(_EPOCH + np.round(days * SECONDS).astype("timedelta64[s]"))
 
 
-def days_of(cells: Array, form: str) -> Array:
+def cells_as_days(cells: Array, form: str) -> Array:
     """A number counts days already. Any other cell is written in this form, or as in ISO 8601; else it is NaN."""
     numeric = cells.dtype.kind in "iuf"
     days = np.array(cells if numeric else [x if isinstance(x, int | float) else np.nan for x in cells], np.float64)

@@ -53,14 +53,13 @@ def export(agent: Any, path: PathLike) -> None:
         comments = [
             f"-- {printable(f'Needs the column {name!r}: {how}')}.\n" for name, how in _made_columns(agent).items()
         ]
-        dates = spaces.schema.dates if spaces.schema else {}
-        write_file(target, "".join(comments) + as_sql(agent.tree_, spaces.worded, dates) + "\n")
+        write_file(target, "".join(comments) + as_sql(agent.tree_, spaces.worded, spaces.dates) + "\n")
 
 
 def _made_columns(agent: Any) -> dict[str, str]:
     """How to make those that a tree asks about, and that the log does not have, or may spell otherwise."""
     spaces, asked = agent._own_spaces(), {node.get("column") for node in nodes(agent.tree_)}
-    meanings = dict.fromkeys(spaces.schema.dates if spaces.schema else (), _DATE) | spaces.meanings
+    meanings = dict.fromkeys(spaces.dates, _DATE) | spaces.meanings
     return {name: meaning for name, meaning in meanings.items() if name in asked}
 
 

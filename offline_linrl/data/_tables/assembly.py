@@ -43,6 +43,7 @@ class Rules(NamedTuple):
     known_from: dict[str, int]  # These two are for a table that was wide.
     stages: list[str]
     player: str | None  # The column that says whose turn it is.
+    history: bool = False
 
 
 class Log:
@@ -84,7 +85,8 @@ class Log:
             review_outcome(columns, outcomes, order, notes)
         rows, self.first_step, self.n_rows = order.rows, order.first_step, len(order.rows)
         self.late_starts = order.late_starts
-        self.step_form = form_of(table, parts["step"]) if "step" in parts and order.first_step is None else None
+        steps_tell_time = "step" in parts and order.first_step is None
+        self.step_form = form_of(table, parts["step"]) if rules.history and steps_tell_time else None
         stops = stops | bool(rules.stages) & (np.arange(len(stops)) % self.horizon == self.horizon - 1)
         stops = terminations(columns, order.ends, stops[rows], cuts[rows], rules.last_row, notes)
         before, after, unknown = in_order(table, columns, observed, rows, order.ends)

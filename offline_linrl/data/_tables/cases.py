@@ -83,7 +83,7 @@ def states_in(table: Table, spaces: Spaces, steps: Array | None) -> tuple[Array,
             columns[name] = np.zeros(n)
             continue
         index, space = leaves[name]
-        as_written = isinstance(space, Texts | Utf8) or bool(schema and name in schema.dates)
+        as_written = isinstance(space, Texts | Utf8) or name in spaces.dates
         words = as_written or (isinstance(space, Labels) and _has_words(space))
         cells = Cells(table, found, strict=None if schema else "Fill it in.", words=words)
         if as_written:

@@ -166,8 +166,9 @@ def read_log(
             unused = dict.fromkeys(map(table.root, columns.unused))
             notes.assume(f"Left out, as no observations of the present: {listed(unused)}.")
     once = checks.flag("count_once", count_once)
+    history = checks.flag("history", history)
     rules = Rules(
-        horizon, missing, last_row or ("terminated" if once else None), once, known_from, stage_columns, mover
+        horizon, missing, last_row or ("terminated" if once else None), once, known_from, stage_columns, mover, history
     )
     log = Log(table, columns, masks, rules, notes)
     del table  # The cells take most of the memory.
@@ -181,7 +182,7 @@ def read_log(
         )
     if start_states is not None and not dataset._header.transitions:
         raise InputError("start_states is for a table of transitions, but this log's episodes show where they start.")
-    if checks.flag("history", history):
+    if history:
         dataset = _with_history(dataset, notes)
     source = (
         os.path.basename(os.path.normpath(path_or_dataframe))

@@ -42,7 +42,7 @@ class Inputs:
     def description(self) -> str:
         """What a caller must know of the inputs that are not the log's own cells."""
         spaces = self.spaces
-        dates = {name: calendar.number for name, calendar in spaces.schema.dates.items()} if spaces.schema else {}
+        dates = {name: calendar.number for name, calendar in spaces.dates.items()}
         made = dates | spaces.history_meanings
         return "\n".join(f"{name}: {meaning}" for name, meaning in made.items())
 
