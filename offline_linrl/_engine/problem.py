@@ -37,7 +37,8 @@ class Problem:
         client: Any = None,
         variance_data: Dataset | None = None,
     ) -> None:
-        self.dataset, self.discount, self.variance_data = dataset, discount, variance_data
+        self.dataset = dataset = dataset._without_lost_rows()
+        self.discount, self.variance_data = discount, variance_data and variance_data._without_lost_rows()
         self.spaces, self.horizon, self.reward_range = (dataset._header.spaces, dataset.horizon, dataset.reward_range)
         if self.spaces.game:
             GameFacts.of(dataset._header).check_discount(discount)
@@ -73,7 +74,7 @@ class Problem:
     def on(self, dataset: Dataset, local: bool = False) -> "Problem":
         """The same problem on some of its episodes. If `local`, they are a bounded sample, which stays here."""
         other = self.under(self.features)
-        other.dataset = dataset
+        other.dataset = dataset._without_lost_rows()
         if local:
             vars(other).pop("logged_bounds", None)
             other.client, other.budget = None, other._budget(None)

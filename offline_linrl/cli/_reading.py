@@ -52,6 +52,7 @@ _LOG_OPTIONS: dict[str, tuple[Any, str]] = {
     "categorical": (_SEVERAL, "Columns to read as categories even if they hold numbers."),
     "missing": (_ONE, 'For empty cells: "fill" (the default), "drop" or "error".'),
     "group": (_ONE, "A column, such as a clinic or a user, whose episodes are not independent."),
+    "date": (_ONE, "The column that says when each episode began. By default, the step or the latest dates."),
     "history": (bool, "Add summaries of each episode's earlier rows as inputs."),
     "return_range": (tuple[float, float] | None, "The lowest and highest return that an episode can have."),
     "last_row": (_ONE, 'How an episode with no end flag ends: "terminated" or "truncated".'),

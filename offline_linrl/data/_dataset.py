@@ -20,7 +20,7 @@ from offline_linrl.data._from_arrays import assemble
 from offline_linrl.data._header import Header
 from offline_linrl.data._history import signals_like, with_summaries, without_summaries
 from offline_linrl.data._joining import joined_header, translated
-from offline_linrl.data._mapped import MappedEpisodes
+from offline_linrl.data._mapped import MappedEpisodes, ShortenedEpisodes
 from offline_linrl.data._storage.episodes import StoredEpisodes, writer
 from offline_linrl.features import FeatureMap
 
@@ -211,6 +211,7 @@ class Dataset:
 
     @property
     def next_observations(self) -> Any:
+        """Where an episode ends with no observation on record, its last one is repeated."""
         return self._observations(1)
 
     @property
@@ -261,6 +262,21 @@ class Dataset:
         return np.concatenate([part.terminated for part in self._parts])
 
     @cached_property
+    def _lost(self) -> Array:
+        """Whether each episode stops with a decision whose next observation was not logged."""
+        return np.concatenate([part.lost for part in self._parts])
+
+    @cached_property
+    def _censored(self) -> Array:
+        """Whether each episode stops being logged before its end, and before the horizon."""
+        return np.asarray(~self._endings & (self.lengths < self.horizon))
+
+    @cached_property
+    def _dates(self) -> Array:
+        """When each episode began, or NaN."""
+        return np.concatenate([part.dates for part in self._parts])
+
+    @cached_property
     def _groups(self) -> Array:
         """Each episode's group; empty if there are none."""
         grouped = any(part.grouped for part in self._parts)
@@ -309,6 +325,22 @@ class Dataset:
         still_fit = self.features and (self.features._reads_encoded or spaces is self._header.spaces)
         features = self.features if still_fit else None
         return Dataset(replace(self._header, spaces=spaces, features=features), [*map(mapped, self._parts)])
+
+    def _without_lost_rows(self) -> "Dataset":
+        """Only the decisions whose next observation is known, which are those that a backup can use."""
+        if not self._lost.any():
+            return self
+        has_rows = self.lengths > self._lost
+        if not has_rows.any():
+            raise InputError(
+                "A truncated episode with no next observation needs two rows, but each has one. Give the next "
+                "observations, or let the last rows terminate."
+            )
+        parts = self._subset(has_rows)._parts
+        return Dataset(
+            self._header,
+            [part.without_lost_rows() if isinstance(part, Episodes) else ShortenedEpisodes(part) for part in parts],
+        )
 
     def _in_memory(self) -> "Dataset":
         return Dataset(self._header, [concatenate([packed(self._header.spaces, chunk) for chunk in self._chunks()])])

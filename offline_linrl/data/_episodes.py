@@ -2,14 +2,17 @@
 
 import hashlib
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.arrays import ranges, scramble
+
+BLANKS = {"lost": False, "dates": np.nan}  # What these fields hold where a log says nothing of them.
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,13 @@ class Episodes:
     masks: Array | None = None  # (N + E, ΣA)
     probabilities: Array | None = None  # (N,) of the action taken; for amounts, its density
     groups: Array | None = None  # (E,) uint64: episodes with the same value are not independent
+    lost: Any = None  # (E,) flags of those whose last observation was not logged. The one before stands in its place.
+    dates: Any = None  # (E,): when each began, or NaN
+
+    def __post_init__(self) -> None:
+        for name, blank in BLANKS.items():
+            if getattr(self, name) is None:
+                object.__setattr__(self, name, np.full(self.n_episodes, blank))
 
     @property
     def n_episodes(self) -> int:
@@ -101,7 +111,15 @@ class Episodes:
             None if self.masks is None else self.masks[places],
             None if self.probabilities is None else self.probabilities[rows],
             None if self.groups is None else self.groups[chosen],
+            self.lost[chosen],
+            self.dates[chosen],
         )
+
+    def without_lost_rows(self) -> "Episodes":
+        """Each lost episode ends one row earlier, in the last state that is known. It must have such a row."""
+        lengths = self.lengths - self.lost
+        rows, places = ranges(self.offsets[:-1], lengths), ranges(self.firsts(), lengths + 1)
+        return replace(self._select(offsets_of(lengths), slice(None), rows, places), lost=None)
 
     def chunks(self, max_steps: int) -> Iterator["Episodes"]:
         if self.n_steps <= max_steps:
@@ -151,7 +169,7 @@ def concatenate(parts: Sequence[Episodes]) -> Episodes:
     width = next((part.masks.shape[1] for part in parts if part.masks is not None), 0)
     masks = [np.ones((len(part.states), width), bool) if part.masks is None else part.masks for part in parts]
     probabilities = [part.probabilities for part in parts if part.probabilities is not None]
-    columns = ("states", "actions", "rewards", "terminated", "ids")
+    columns = ("states", "actions", "rewards", "terminated", "ids", *BLANKS)
     return Episodes(
         offsets=offsets_of(np.concatenate([part.lengths for part in parts])),
         **{name: np.concatenate([getattr(part, name) for part in parts]) for name in columns},

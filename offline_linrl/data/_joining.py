@@ -62,8 +62,10 @@ def joined_header(headers: Sequence[Header]) -> Header:
 def _merged(records: list[dict[str, Any]]) -> dict[str, Any]:
     """What was noticed in any one log holds for the whole."""
     merged = dict(records[0], rows=sum(record["rows"] for record in records))
-    for key in ("notes", "warnings", "suspects"):
+    for key in ("notes", "warnings", "suspects", "survival_flags"):
         merged[key] = list(dict.fromkeys(item for record in records for item in record.get(key, ())))
+    if date := next((record["date"] for record in records if "date" in record), None):
+        merged["date"] = date
     merged["filled"] = dict(sum((Counter(record.get("filled", {})) for record in records), Counter[str]()))
     merged["source"] = ", ".join(dict.fromkeys(filter(None, (record.get("source") for record in records)))) or None
     return merged

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
+
 from offline_linrl._util import Array
 from offline_linrl.data._episodes import Episodes
 
@@ -23,3 +25,16 @@ class MappedEpisodes:
 
     def chunks(self, max_steps: int) -> Iterator[Episodes]:
         return map(self.function, self.part.chunks(max_steps))
+
+
+class ShortenedEpisodes(MappedEpisodes):
+    """Those of a part, without their lost rows."""
+
+    def __init__(self, part: Any) -> None:
+        super().__init__(part, Episodes.without_lost_rows)
+        self.lengths: Array = part.lengths - part.lost
+        self.n_steps = int(self.lengths.sum())
+        self.lost = np.zeros(len(self.lengths), bool)
+
+    def take(self, chosen: Array) -> "ShortenedEpisodes":
+        return ShortenedEpisodes(self.part.take(chosen))

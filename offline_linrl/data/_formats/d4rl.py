@@ -80,13 +80,11 @@ def _assemble(columns: dict[str, Array], layout: str) -> Dataset:
             )
             warn(notes[-1])
     horizon = int(np.diff(np.flatnonzero(ends), prepend=-1).max())
-    endings = close(ends, terminated, np.full(n, after is None), rewards, horizon)
-    if endings.loss:
-        warn(endings.loss)
+    endings = close(ends, terminated, np.full(n, after is None), horizon)
     dataset = Dataset.from_arrays(
-        observations=before[endings.kept],
-        actions=actions[endings.kept],
-        rewards=rewards[endings.kept],
+        observations=before,
+        actions=actions,
+        rewards=rewards,
         next_observations=before[endings.following] if after is None else after,
         terminations=endings.terminations,
         truncations=endings.truncations,
@@ -95,4 +93,5 @@ def _assemble(columns: dict[str, Array], layout: str) -> Dataset:
     )
     notes += endings.notes
     metadata: dict[str, Any] = {"imported_from": layout, **({"notes": notes} if notes else {})}
-    return Dataset(replace(dataset._header, horizon_declared=False, metadata=metadata), dataset._parts)
+    header = replace(dataset._header, horizon_declared=False, metadata=metadata)
+    return Dataset(header, [replace(dataset._whole(), lost=endings.lost)])

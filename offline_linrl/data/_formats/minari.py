@@ -313,6 +313,9 @@ def write_minari(dataset: Dataset, path: Path) -> None:
         warn("A Minari dataset does not hold the features. Pass them to the agent, or keep the dataset too.")
     if len(dataset._groups):
         warn("A Minari dataset does not hold the groups, which a verdict needs. Keep the dataset too.")
+    if dataset._lost.any():
+        warn("A Minari dataset needs each next observation, so the rows that lack one are left out. Keep the dataset too.")
+        dataset = dataset._without_lost_rows()
     with replacing_folder(path) as folder:
         storage = MinariStorage.new(folder / "data", seen, acted, jpeg_encoding=False)
         with held_back(), guarded_hdf5(folder / "data" / "main_data.hdf5", track_order=True) as (file, guard):

@@ -50,6 +50,7 @@ def as_frame(dataset: Dataset) -> Any:
         "the bounds of the amounts (read it with continuous=True)": task.amounts is not None,
         "the history's summaries (read it with history=True)": remembers,
         "the groups": episodes.grouped,
+        "the episodes' dates": np.isfinite(episodes.dates).any(),
         "the features": dataset.features is not None,
         f"the horizon, {dataset.horizon}": dataset.horizon > episodes.lengths.max() or dataset._header.transitions,
         "actions that were never logged": episodes.masks is None
@@ -62,7 +63,12 @@ def as_frame(dataset: Dataset) -> Any:
     }
     if any(lost.values()):
         warn(f"A table does not hold {'; '.join(what for what in lost if lost[what])}. Keep the dataset too.")
-    return pd.DataFrame(columns).drop(columns=["episode", "step", "truncated"] * dataset._header.transitions)
+    frame = pd.DataFrame(columns)
+    if episodes.lost.any():
+        unknown = episodes.at_ends(episodes.lost)
+        frame[list(following)] = frame[list(following)].convert_dtypes(convert_string=False)
+        frame.loc[unknown, list(following)] = None
+    return frame.drop(columns=["episode", "step", "truncated"] * dataset._header.transitions)
 
 
 def _lists(masks: Array, labels: list[Any]) -> Array:

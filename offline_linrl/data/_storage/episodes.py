@@ -13,7 +13,7 @@ from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, FileError, PathLike, checks
 from offline_linrl._util.signals import held_back
 from offline_linrl.data._compact import needs_packing, packed, packed_width, unpacked
-from offline_linrl.data._episodes import Episodes, concatenate, spans
+from offline_linrl.data._episodes import BLANKS, Episodes, concatenate, spans
 from offline_linrl.data._header import Header, check_storable
 from offline_linrl.data._storage import hdf5
 from offline_linrl.features import _catalog
@@ -27,7 +27,7 @@ class Writer:
 
     def __init__(self, output: hdf5.Output, spaces: Spaces) -> None:
         self.output, self.spaces = output, spaces
-        self.n_steps = self.n_states = 0
+        self.n_steps = self.n_states = self.n_episodes = 0
 
     @held_back()
     def add(self, episodes: Episodes) -> None:
@@ -50,6 +50,13 @@ class Writer:
         if episodes.groups is not None:
             columns["episode_groups"] = episodes.groups
             self.output.needs(2)
+        if episodes.lost.any():
+            self.output.needs(3)
+        for field, is_needed in (("lost", episodes.lost.any()), ("dates", np.isfinite(episodes.dates).any())):
+            if is_needed and f"episode_{field}" not in file and not first:
+                self.output.append(f"episode_{field}", np.full(self.n_episodes, BLANKS[field]))
+            if is_needed or f"episode_{field}" in file:
+                columns[f"episode_{field}"] = getattr(episodes, field)
         if episodes.probabilities is None:
             self.output.drop("behavior_probabilities")
         elif first or "behavior_probabilities" in file:
@@ -58,6 +65,7 @@ class Writer:
             self.output.append(name, rows)
         self.n_steps += episodes.n_steps
         self.n_states += len(episodes.states)
+        self.n_episodes += episodes.n_episodes
 
     def check(self) -> None:
         """Between whole episodes: raise any error of the writes so far."""
@@ -106,7 +114,7 @@ class StoredEpisodes:
                 raise ValueError("the episode offsets do not fit the horizon")
             self._size = int(self._offsets[-1]), len(self.lengths)
             columns = self._columns(reader)
-            self.grouped = "episode_groups" in columns
+            self.grouped, self._names = "episode_groups" in columns, set(columns)
             self.nbytes = sum(column.nbytes for column in columns.values())
             self.loaded = self._load(reader, columns) if self.nbytes <= load_bytes else None
 
@@ -136,7 +144,7 @@ class StoredEpisodes:
         optional = {
             "action_masks": (n + episodes, sum(spaces.shape)),
             "behavior_probabilities": (n,),
-            "episode_groups": (episodes,),
+            **dict.fromkeys(("episode_groups", "episode_lost", "episode_dates"), (episodes,)),
         }
         shapes |= {name: shape for name, shape in optional.items() if reader.node(name) is not None}
         columns = {name: reader.column(name) for name in shapes}
@@ -176,6 +184,18 @@ class StoredEpisodes:
     def terminated(self) -> Array:
         return self._by_episode("terminated").astype(bool, copy=False)
 
+    @property
+    def lost(self) -> Array:
+        return self._optional("lost").astype(bool, copy=False)
+
+    @property
+    def dates(self) -> Array:
+        return self._optional("dates").astype(np.float64, copy=False)
+
+    def _optional(self, field: str) -> Array:
+        name = f"episode_{field}"
+        return self._by_episode(name) if name in self._names else np.full(self.n_episodes, BLANKS[field])
+
     def _by_episode(self, name: str) -> Array:
         with self._reading() as reader:
             values = reader.rows(reader.column(name), slice(self._base, self._base + len(self._offsets) - 1))
@@ -198,6 +218,7 @@ class StoredEpisodes:
         start, stop, first, last = int(offsets[0]), int(offsets[-1]), first + self._base, last + self._base
         own, rows, places = slice(first, last), slice(start, stop), slice(start + first, stop + last)
         masks, probabilities = columns.get("action_masks"), columns.get("behavior_probabilities")
+        lost, dates = columns.get("episode_lost"), columns.get("episode_dates")
         episodes = Episodes(
             offsets - start,
             reader.rows(columns["observations"], places),
@@ -208,7 +229,11 @@ class StoredEpisodes:
             None if masks is None else reader.rows(masks, places).astype(bool, copy=False),
             None if probabilities is None else reader.rows(probabilities, rows).astype(np.float64, copy=False),
             reader.rows(columns["episode_groups"], own).astype(np.uint64, copy=False) if self.grouped else None,
+            None if lost is None else reader.rows(lost, own).astype(bool, copy=False),
+            None if dates is None else reader.rows(dates, own).astype(np.float64, copy=False),
         )
+        if (episodes.terminated & episodes.lost).any():
+            raise ValueError("an episode is both terminated and lost")
         if not (episodes.terminated | reader.rows(columns["truncated"], own).astype(bool)).all():
             raise ValueError("an episode has neither end flag")
         episodes = unpacked(self.header.spaces, episodes)

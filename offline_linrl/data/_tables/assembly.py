@@ -9,7 +9,7 @@ from gymnasium import spaces
 
 from offline_linrl._spaces import Actions, Schema, Spaces
 from offline_linrl._spaces.encoders import Calendar
-from offline_linrl._util import Array, warn
+from offline_linrl._util import Array
 from offline_linrl._util.checks import show
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._endings import close
@@ -28,6 +28,7 @@ from offline_linrl.data._tables.order import Order, arrange, horizon_of, read_fl
 from offline_linrl.data._tables.outcomes import counted_once, outcome_column, read_probabilities, review_outcome
 from offline_linrl.data._tables.suspects import find_leaks, notice_outliers
 from offline_linrl.data._tables.table import Table, listed
+from offline_linrl.data._tables.timeline import read_timeline
 
 _DROP = 'Fill it in, or leave such episodes out with missing="drop" (--missing drop).'
 
@@ -44,6 +45,8 @@ class Rules(NamedTuple):
     stages: list[str]
     player: str | None  # The column that says whose turn it is.
     history: bool = False
+    date: str | None = None  # The column that says when episodes began, if it was named.
+    survival_flags: tuple[str, ...] = ()
 
 
 class Log:
@@ -92,25 +95,22 @@ class Log:
         before, after, unknown = in_order(table, columns, observed, rows, order.ends)
         self.encoders = {name: own.encoder for name, own in observed.items() if own.encoder is not None}
         del observed
-        self.endings = endings = close(order.ends, stops, unknown, outcomes[rows], self.horizon)
+        self.endings = endings = close(order.ends, stops, unknown, self.horizon)
         notes.add(*endings.notes)
-        if endings.loss:
-            warn(endings.loss)
 
-        kept = slice(None) if len(endings.kept) == len(rows) else endings.kept
-        self.order = Order(rows[kept], endings.terminations | endings.truncations)
-        self.before, self.after = ({name: values[kept] for name, values in own.items()} for own in (before, after))
-        self.rewards = 0.0 - outcomes[rows[kept]] if "cost" in parts else outcomes[rows[kept]]
+        self.order, self.before, self.after = Order(rows, order.ends), before, after
+        self.rewards = 0.0 - outcomes[rows] if "cost" in parts else outcomes[rows]
         self.sides = [
             Side(spanned(own[rows])) if columns.amounts else side_of(table, own[rows], masks[i], masks[2 + i])
             for i, own in enumerate(actions)
         ]
-        self.actions = [own[rows[kept]] for own in actions]
+        self.actions = [own[rows] for own in actions]
         self.masks = self._masks(table, rows, rows[endings.following])
         self.probabilities = read_probabilities(
-            table, parts.get("behavior_probability"), rows[kept], notes, bool(columns.amounts)
+            table, parts.get("behavior_probability"), rows, notes, bool(columns.amounts)
         )
-        self.groups = read_groups(table, parts.get("group"), rows[kept], self.order.ends)
+        self.groups = read_groups(table, parts.get("group"), rows, order.ends)
+        self.timeline = None if self.transitions else read_timeline(table, columns, rules.date, order)
         if self.groups is None:
             notice_groups(table, columns, _levels(actions[0]), notes)
 
@@ -269,6 +269,8 @@ class Log:
             "first_step": self.first_step,
             **({"late_starts": self.late_starts} if self.late_starts else {}),
             **({"step_form": self.step_form} if self.step_form else {}),
+            **({"date": self.timeline.record} if self.timeline else {}),
+            **({"survival_flags": list(self.rules.survival_flags)} if self.rules.survival_flags else {}),
             "suspects": suspects,
             "notes": self.notes.every,
             "warnings": self.notes.warnings,
@@ -282,7 +284,8 @@ class Log:
             transitions=self.transitions,
             starts=None if starts is None else transitions.as_starts(starts, task),
         )
-        return Dataset(header, [replace(dataset._whole(), groups=self.groups)])
+        dates = self.timeline.dates if self.timeline else None
+        return Dataset(header, [replace(dataset._whole(), groups=self.groups, lost=self.endings.lost, dates=dates)])
 
 
 def _levels(actions: Array) -> Array:

@@ -20,6 +20,7 @@ from offline_linrl.data._tables.nested import spread_out
 from offline_linrl.data._tables.notes import Notes
 from offline_linrl.data._tables.order import is_period, with_flag_as_episode
 from offline_linrl.data._tables.stages import lengthen
+from offline_linrl.data._tables.survival import without_survival_flags
 from offline_linrl.data._tables.table import Table, listed
 from offline_linrl.data._tables.turns import as_turns, with_player
 
@@ -54,6 +55,7 @@ def read_log(
     categorical: Sequence[str] | None = None,
     missing: str = "fill",
     group: str | None = None,
+    date: str | None = None,
     history: bool = False,
     return_range: tuple[float, float] | None = None,
     last_row: str | None = None,
@@ -104,6 +106,9 @@ def read_log(
         this is "drop", which leaves its episode out.
     group
         A column, such as a clinic or a user, whose episodes are not independent. Splits and standard errors go by it.
+    date
+        The column that says when each episode began, in dates or numbers. Verdicts check the latest episodes by it. By
+        default it is the step, if that tells the time, or else the latest column of dates.
     history
         Add summaries of each episode's earlier actions, rewards and observations as more inputs. `recommend` then
         takes each episode's rows so far.
@@ -167,9 +172,9 @@ def read_log(
             notes.assume(f"Left out, as no observations of the present: {listed(unused)}.")
     once = checks.flag("count_once", count_once)
     history = checks.flag("history", history)
-    rules = Rules(
-        horizon, missing, last_row or ("terminated" if once else None), once, known_from, stage_columns, mover, history
-    )
+    columns, flags = without_survival_flags(table, columns, notes)
+    last_row = last_row or ("terminated" if once else None)
+    rules = Rules(horizon, missing, last_row, once, known_from, stage_columns, mover, history, date, flags)
     log = Log(table, columns, masks, rules, notes)
     del table  # The cells take most of the memory.
     dataset = log.dataset(start_states, options)

@@ -1,0 +1,52 @@
+"""Columns that say whether a time is final, as in a survival study."""
+
+import re
+from contextlib import suppress
+
+from offline_linrl.data._tables.columns import Columns
+from offline_linrl.data._tables.names import words
+from offline_linrl.data._tables.notes import Notes
+from offline_linrl.data._tables.outcomes import outcome_column
+from offline_linrl.data._tables.table import Table, listed
+
+_CENSORING = re.compile(r"(^|_)(cens|censor|censored|censoring|uncensored|cnsr|lost_to_follow_?up|ltfu)(_|\d|$)")
+_EVENT = re.compile(
+    r"((is|has|was|vital|survival|surv|os|pfs|dfs|rfs|event|death|final|follow_?up)_)?"
+    r"(status|stat|fustat|event|delta|observed|dead|death|died|deceased|alive|failed|failure|fail|relapsed?|churn(ed)?)"
+    r"(_(flag|indicator|observed|occurred|event))?"
+)
+_DURATION = re.compile(
+    r"(^|_)(t|time|futime|stime|duration|survival|surv|lifetime|tenure|follow_?up|os|pfs|dfs|rfs|aval|"
+    r"hours|days?|weeks?|months?|years?)(_|$)"
+)
+
+
+def _has_two_values(table: Table, name: str) -> bool:
+    with suppress(TypeError):  # Lists.
+        return bool(table.frame[name].replace("", None).nunique() == 2)
+    return False
+
+
+def without_survival_flags(table: Table, columns: Columns, notes: Notes) -> tuple[Columns, tuple[str, ...]]:
+    """The columns, and the flags among them. One that the user named as an observation is none."""
+    outcome = outcome_column(columns)
+    is_duration = bool(_DURATION.search(words(outcome)))
+    unconfirmed = [*(columns.observations if "observations" in columns.guessed else ()), *columns.unused]
+    flags = tuple(
+        name
+        for name in unconfirmed
+        if (_CENSORING.search(words(name)) or (is_duration and _EVENT.fullmatch(words(name))))
+        and _has_two_values(table, name)
+    )
+    if not flags:
+        return columns, ()
+    notes.alarm(
+        f"{listed(flags)} looks like a survival flag, which says whether {outcome!r} is final or was cut short "
+        "(censored). A value that was cut short would be taken as final, so no verdict is Better. Give a row for each "
+        "period, and flag the real ends with terminated= (--terminated). If the column was known before the decision, "
+        "name it among the observations."
+    )
+    others = [name for name in columns.observations if name not in flags]
+    if others and not columns.following:
+        columns = columns._replace(observations=others, unused=list(dict.fromkeys([*columns.unused, *flags])))
+    return columns, flags
