@@ -25,7 +25,7 @@ from offline_linrl.evaluation._improve.results import Answer, GameImprovement, I
 from offline_linrl.evaluation._improve.verdict import improve
 from offline_linrl.evaluation._offpolicy.comparing import compare
 from offline_linrl.evaluation._offpolicy.estimate import estimate_value
-from offline_linrl.evaluation._offpolicy.estimators import OffPolicyEstimate
+from offline_linrl.evaluation._offpolicy.interval import OffPolicyEstimate
 from offline_linrl.evaluation._rollout import evaluate
 from offline_linrl.solvers._matrix_games import solve_matrix_games
 

@@ -1,12 +1,11 @@
 """Rows of a dataset, summed up so that a regression visits each distinct state and transition once."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from offline_linrl._engine.folds import unit_numbers
 from offline_linrl._runtime.cache import Memo, cached
 from offline_linrl._runtime.threads import slices
 from offline_linrl._util import Array
@@ -20,6 +19,7 @@ START = -1  # The "step" whose blocks lead from nowhere to the first states.
 
 _SHARED_PAIRS = 4096  # With no more state-action pairs than this, all steps share one table of states.
 _BODY, _CLOCKED = 0, 1  # The groups of pooled rows.
+_NONE = np.zeros(0)
 
 
 class Transitions(NamedTuple):
@@ -29,9 +29,15 @@ class Transitions(NamedTuple):
     actions: Array
     rewards: Array
     there: Array
-    units: Array  # The unit of the row's episode; empty unless standard errors are wanted.
     amounts: Array  # Empty unless the actions are amounts; then `actions` is 0.
-    chances: Array  # The probability of the row's action; empty unless there is a model of the logged policy.
+    # The rest are empty unless the rows are to be scored.
+    episodes: Array = _NONE
+    steps: Array = _NONE
+    chances: Array = _NONE  # The probability of the row's action, if it is logged or modelled.
+    stays: Array = _NONE  # If episodes were lost: 0 on the last row of those, and else 1 over the chance of staying.
+
+    def take(self, chosen: Array | slice) -> "Transitions":
+        return Transitions(*(column[chosen] if len(column) else column for column in self))
 
 
 class Block:
@@ -70,7 +76,7 @@ class Block:
         self._extremes = np.full((2, len(there) + 1), np.inf)
         np.minimum.at(self._extremes[0], rows.there, rows.rewards)
         np.minimum.at(self._extremes[1], rows.there, -rows.rewards)
-        self._rows = rows._replace(here=pair) if len(rows.units) else None
+        self._rows = rows._replace(here=pair) if len(rows.episodes) else None
         self.memo = Memo()
         self._pairs: Pairs | None = None
 
@@ -108,7 +114,7 @@ class Block:
     def transitions(self) -> Transitions:
         """The rows themselves, with `here` as the index of the pair."""
         if self._rows is None:
-            raise RuntimeError("This block has not kept its units.")
+            raise RuntimeError("This block has not kept its rows.")
         return self._rows
 
     def sum_next(self, values: Array, times_reward: bool = False) -> Array:
@@ -117,13 +123,6 @@ class Block:
             return np.asarray(self._matrix(times_reward) @ values.T).T
         edges = self._edges[times_reward]
         return np.array([np.bincount(self._from, edges * row[self._to], len(self.counts)) for row in values], float)
-
-    def arrivals(self, weights: Array) -> Array:
-        """The transpose of `sum_next`: for each next state, the sum of the (C, p) weights of the rows into it."""
-        if self.here.keep:
-            return np.asarray(self._matrix(False).T @ weights.T).T
-        edges = self._edges[0]
-        return np.array([np.bincount(self._to, edges * row[self._from], len(self.there)) for row in weights], float)
 
     def squared_targets(self, values: Array) -> Array:
         """For each pair, the sum over its rows of (r + V(x′))²."""
@@ -157,10 +156,9 @@ class Layout:
     clock
         The last step, if episodes there are marked as terminated only because time is up. Its rows would teach
         a pooled regression that any step may end so; they serve the last step alone.
-    units
-        Keep each row's episode, and the first states, for standard errors.
-    behavior
-        A model of the logged policy, by which to keep the probability of each row's action.
+    scoring
+        For rows that are to be scored: gives a chunk's `chances` and `stays`, by name. Blocks then keep their rows, and
+        the first states have blocks too.
     starts
         The states in which episodes start, if those are not the first of the dataset's own.
     steps
@@ -174,8 +172,7 @@ class Layout:
     block_floats: int
     pooled: bool = False
     clock: int | None = None
-    units: bool = False
-    behavior: Any = None
+    scoring: Callable[[Episodes], dict[str, Array]] | None = None
     starts: Array | None = None
     steps: tuple[int, ...] | None = None
     low_rank: bool = False
@@ -197,16 +194,18 @@ class Layout:
         table.features, table.keep = self.features, self.pooled
         repeats, origins = len(table) < len(position), chunk.origins()
         following = np.where(chunk.at_ends(chunk.terminated), -1, position[origins + 1])
-        units = unit_numbers(chunk.groups, first, chunk.n_episodes)[chunk.episode()] if self.units else origins[:0]
-        chances = chunk.rewards[:0] if self.behavior is None else self.behavior.of_logged(chunk)
         actions, amounts = spaces.action.numbers_and_amounts(chunk.actions)
-        everything = Transitions(position[origins], actions, chunk.rewards, following, units, amounts, chances)
+        everything = Transitions(position[origins], actions, chunk.rewards, following, amounts)
+        if self.scoring:
+            everything = everything._replace(
+                episodes=first + chunk.episode(), steps=chunk.steps(), **self.scoring(chunk)
+            )
         groups = self._pooled(chunk) if self.pooled else _by_step(chunk, only_steps, self.steps)
         for group, rows in groups:
-            for block in self._cut(table, _select(everything, rows), repeats):
+            for block in self._cut(table, everything.take(rows), repeats):
                 yield group, block
-        if self.units:
-            starts = _select(everything, chunk.offsets[:-1])
+        if self.scoring:
+            starts = everything.take(chunk.offsets[:-1])
             if self.starts is not None:
                 table, repeats = States(self.starts, spaces.legal(self.starts, None), self.features, self.pooled), True
                 starts = starts._replace(here=(first + np.arange(chunk.n_episodes)) % len(self.starts))
@@ -228,7 +227,7 @@ class Layout:
         whole = len(table) <= most
         shared = whole and (len(table) * table.spaces.n_actions <= _SHARED_PAIRS or (self.pooled and not narrow))
         for part in slices(n, n if whole else most, even=True):
-            own = _select(rows, part)
+            own = rows.take(part)
             if shared:
                 yield Block(table, table, own, repeats)
             elif self.pooled:
@@ -239,10 +238,6 @@ class Layout:
             else:
                 (here, before), (there, after) = _narrow(table, own.here), _narrow(table, own.there)
                 yield Block(here, there, own._replace(here=before, there=after), repeats)
-
-
-def _select(rows: Transitions, chosen: Array | slice) -> Transitions:
-    return Transitions(*(column[chosen] if len(column) else column for column in rows))
 
 
 def _by_step(chunk: Episodes, only_steps: Array | None, steps: Any) -> Iterator[tuple[int, Array | slice]]:

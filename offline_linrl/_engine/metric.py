@@ -12,7 +12,7 @@ from offline_linrl._engine.backward import Backup, backward_pass
 from offline_linrl._engine.behavior.learning import learn_behavior
 from offline_linrl._engine.behavior.models import Behavior
 from offline_linrl._engine.choice import ActionValues, Greedy, Stage
-from offline_linrl._engine.fixed_policy import FittedQ
+from offline_linrl._engine.evaluating.fixed_policy import FittedQ
 from offline_linrl._engine.leaves import regressions_of, with_leaves
 from offline_linrl._engine.problem import Problem
 from offline_linrl._engine.products import LearnedAmounts

@@ -26,7 +26,6 @@ class Overlap(Identified):
     counted: Factor
     behavior: Behavior | None = None
     step: int = 0
-    least_rows: float = 0.0  # That any state counts as having.
 
     def probabilities(self, states: States) -> Array:
         """The (n, A) probabilities with which the log takes each action."""
@@ -41,7 +40,7 @@ def _expected_counts(states: States, overlap: Overlap) -> Counts:
     """The state's rows, shared out by the logged policy. A rare action with under one row was never tried there."""
     assert overlap.behavior is not None
     chances = behavior_at(states, overlap.behavior, overlap.step).probabilities
-    counts = chances * np.maximum(counts_at(states, overlap.counted).effective, overlap.least_rows) + 1e-100
+    counts = chances * counts_at(states, overlap.counted).effective + 1e-100
     return Counts(counts, chances, (counts < 1) & (chances < tuning.RARE_ACTION * chances.max(axis=1, keepdims=True)))
 
 
@@ -71,13 +70,13 @@ def _state_factor(rows: Rows, counted: Factor, step: int) -> Factor:
     return regress_actions(rows, step)[1]
 
 
-def overlap_at(rows: Rows, step: int, behavior: Behavior | None = None, least_rows: float = 0.0) -> Overlap:
-    return _overlap(rows, gram_of(rows, step).factor, rows.layout.first_served(step), behavior, least_rows)
+def overlap_at(rows: Rows, step: int, behavior: Behavior | None = None) -> Overlap:
+    return _overlap(rows, gram_of(rows, step).factor, rows.layout.first_served(step), behavior)
 
 
 @cached(keep=2)
-def _overlap(rows: Rows, counted: Factor, step: int, behavior: Behavior | None, least_rows: float) -> Overlap:
-    return Overlap(counted) if behavior is None else Overlap(state_factor(rows, step), behavior, step, least_rows)
+def _overlap(rows: Rows, counted: Factor, step: int, behavior: Behavior | None) -> Overlap:
+    return Overlap(counted) if behavior is None else Overlap(state_factor(rows, step), behavior, step)
 
 
 @dataclass(frozen=True, eq=False)

@@ -49,14 +49,17 @@ class _Sample(NamedTuple):
         return np.asarray(totals.mean(axis=0) > tuning.DISAGREEMENT * standard_errors)
 
 
-def _residuals(spaces: Spaces, sample: _Sample, targets: Array) -> Array:
-    """Of a regression of (n, C) targets on the state, the action and the step."""
-    rows, train = sample.rows(spaces), sample.train
+def unexplained_by_state(spaces: Spaces, rows: Decisions, targets: Array, train: Array | slice = slice(None)) -> Array:
+    """The residuals of a regression of (n, C) targets on the state, the action and the step."""
     pairs, steps = np.hstack([rows.states, spaces.action.flattened(rows.actions)]), rows.steps
     both = Spaces(Tuple([spaces.codec.space, spaces.action.space]), [spaces.action.space])
     features = learn_landmarks(both, pairs[train], steps[train], targets[train], tuning.FEW_LANDMARKS, steps.max() + 1)
     fits = Regression.of(features.matrix(pairs[train], steps[train]), features.kernel).fit_each(targets[train])
     return np.asarray(targets - features.predict(pairs, steps, np.hstack([fit.weights for fit in fits])))
+
+
+def _residuals(spaces: Spaces, sample: _Sample, targets: Array) -> Array:
+    return unexplained_by_state(spaces, sample.rows(spaces), targets, sample.train)
 
 
 def _tabular_residuals(spaces: Spaces, sample: _Sample, targets: Array) -> Array:

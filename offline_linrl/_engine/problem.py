@@ -132,8 +132,7 @@ class Problem:
         pooled: bool = False,
         dataset: Dataset | None = None,
         *,
-        units: bool = False,
-        behavior: Any = None,
+        scoring: Any = None,
         only_steps: Array | None = None,
         steps: Array | None = None,
     ) -> Rows:
@@ -155,15 +154,14 @@ class Problem:
         clock = self._clock if pooled else None
         # With many actions, each block's Gram matrices are large whatever its size, so it may as well have many rows.
         floats = max(self.budget.block_floats, 8 * math.prod(shape) * (len(shape) == 3 and shape[0] > 25))
-        starts = self.spaces.read_batch(dataset._header.starts)[0] if units and dataset._header.starts else None
+        starts = self.spaces.read_batch(dataset._header.starts)[0] if scoring and dataset._header.starts else None
         layout = Layout(
             self.features,
             8 * n_actions + held,
             floats,
             pooled,
             clock,
-            units,
-            behavior,
+            scoring,
             starts,
             None if steps is None else tuple(steps.tolist()),
             low_rank,

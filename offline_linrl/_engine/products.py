@@ -12,6 +12,7 @@ import numpy as np
 
 from offline_linrl._engine.behavior.distributions import REACH
 from offline_linrl._engine.behavior.models import Behavior, restore_behavior
+from offline_linrl._runtime.cache import Memo, cached
 from offline_linrl._runtime.threads import slices
 from offline_linrl._spaces import Amounts, Spaces
 from offline_linrl._util import Array
@@ -116,7 +117,11 @@ class _Products(OverAmounts):
         self.blocks = Blocks(features._states._expand(states), 1 + len(features._powers), keep)
         self.matrix, self.split = self.blocks.matrix, features._states._split
         self.nbytes = self.matrix.nbytes + self.usual.nbytes
-        self._last: tuple[bytes, Array] | None = None
+        self.memo = Memo()
+
+    def shared(self) -> Blocks:
+        """The features of the states alone."""
+        return self.blocks.shared()
 
     def polynomials(self, states: Any, amounts: Array) -> Array:
         return self.map._polynomials(self.usual.offsets(amounts, states))
@@ -128,11 +133,10 @@ class _Products(OverAmounts):
     def _of(self, states: Array, amounts: Array) -> Array:
         return self.spelled_out(states, self.polynomials(states, amounts[:, None])[:, 0])
 
+    @cached(keep=3)  # An evaluation has three cases.
     def coefficients(self, weights: Array) -> Array:
         """At each state, the shared value and then each polynomial's coefficient: (d,) to (n, 1 + J)."""
-        if self._last is None or self._last[0] != weights.tobytes():
-            self._last = weights.tobytes(), self.blocks.predict(self.map.table(weights).T.reshape(1, -1))[0]
-        return self._last[1]
+        return np.asarray(self.blocks.predict(self.map.table(weights).T.reshape(1, -1))[0])
 
     def pairs(self, states: Array, actions: Array) -> Pairs:
         return _ProductPairs(self, states, self.polynomials(states, actions[:, None])[:, 0])

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from offline_linrl._engine.blocks import Block, Layout
-from offline_linrl._engine.folds import units_of
 from offline_linrl._engine.shard import Shard, Sums, add_up
 from offline_linrl._runtime import cluster
 from offline_linrl._runtime.cache import Memo
@@ -59,7 +58,6 @@ class Rows:
         self.objective, self.layout = objective, layout
         self.features, self.n_episodes = layout.features, dataset.n_episodes
         self.memo = Memo()
-        self.sizes = np.bincount(units_of(dataset)) if layout.units else np.zeros(0)  # The episodes of each unit.
         self._grams: dict[bool, tuple[Any, Any]] = {}  # The last unweighted one, and the last weighted one.
         if client is None:
             self._shards: Shard | cluster.Spread = Shard(dataset, 0, layout, budget, only_steps)
@@ -82,6 +80,9 @@ class Rows:
         if isinstance(self._shards, Shard):
             return self._shards.total(step, function)
         return add_up(self._shards.map(partial(Shard.total, step=step, function=function)))
+
+    def has_rows(self, step: int) -> bool:
+        return self.layout.pooled or self.total(step, lambda block: ()) is not None
 
     def recall_gram(self, step: int, ridge: float | None, weights: Any) -> Any:
         key, gram = self._grams.get(weights is None, (None, None))

@@ -15,7 +15,6 @@ PASS_WORK = {
     False: 1_000_000_000,
 }  # Or it stops after so many pairs × actions × backups × value functions,
 LEAST_BACKUPS = 40  # but not before so many.
-MODEL_ROWS, MODEL_WORK = (25_000, 150_000), 15_000_000  # A verdict's models: their rows, and times actions times steps.
 POOLING_ROWS = 60_000  # The sample for the test of pooling on approximate features: time against small differences.
 
 # Weights.
@@ -38,6 +37,7 @@ SHRINKAGE = 0.05  # The share of the empirical Bayes pull to a state's mean. All
 MAX_SHRINKAGE_ROWS = 20.0  # Where actions look alike, more would drown the data.
 SOFTNESS = 0.8  # Times the squared share of the horizon that episodes do not reach, where greedy backups run wild.
 CLEAR_GAIN = 3.0  # Standard errors of fitted gain, below which it plays as the log does. More forgoes small gains.
+DISAGREEMENT = 2.5  # Standard errors from which earlier rows count as mattering. Less follows noise.
 
 # The anchored learner.
 TILT_RADIUS = 3.0  # Standard errors in the temperature. Less follows noise.
@@ -74,7 +74,6 @@ SEARCH_WORK = 1_000_000  # Beyond this many rows times steps times amounts, back
 AMOUNT_LEVELS = 5  # One amount is cut into so many actions, to learn which columns matter and whether to pool.
 AMOUNT_FEATURES = 200  # In each set. The search reads them once a state, so that long tasks can afford them too.
 SUPPORTED_SHARE, SUPPORTED_ROWS = 0.006, 4  # The least in a bin of offsets, for its amounts to be chosen.
-WINDOW_SHARE = 0.3  # Of a normal log, that counts as near a policy that plays its centre: noise against smoothing.
 
 # The test for pooling steps.
 POOLING_PROBES = 4  # Random functions of the next state: time against changes that go unseen.
@@ -90,14 +89,8 @@ POOLING_LUMPINESS = 4  # A few pairs may hold most of a table's noise, which lea
 # The model of the logged policy.
 BEHAVIOR_ROWS, BEHAVIOR_CELLS = 40_000, 4_000_000  # The sample, in rows and in rows times actions.
 BEHAVIOR_EVIDENCE = 3.0  # The log Bayes factor from which the log counts as looking at the state.
-STATE_RATIO_RIDGE = 1.0  # Of the ratio of a policy's visits to the log's: its noise against its bias.
-RENORMALISATION = 2.0  # The most by which a step's weights are scaled up to their due total.
 RARE_ACTION = 0.1  # Of the likeliest action's probability. Only a rarer one can count as never tried.
-RAREST_ACTION = 0.01  # Of an even share: the least estimated probability that is divided by: bias against variance.
-TREES = {"max_iter": 150, "learning_rate": 0.15, "max_leaf_nodes": 16, "n_iter_no_change": 8, "max_bins": 127}
-TREE_ACTIONS = 12  # Each needs trees of its own, so with more the smooth model stands alone.
-MANY_ACTIONS = 25  # With more, the checks take their counts from this model: time against an independent view.
-TREE_CHECK_FOLDS, TREE_CHECK_ROWS = 7, 30  # One row in so many checks the trees, if that makes so many rows.
+TREE_ACTIONS = 12  # Boosted trees are grown for each action, so for no more than these.
 
 # Readable trees.
 TREE_DEPTH = 8  # The most that may be asked for.
@@ -109,24 +102,23 @@ SHOWN_ROWS = 5  # Advice that rests on fewer logged rows is neither put in a lea
 # Verdicts.
 VERDICT_EPISODES = 20  # The interval is asymptotic, so fewer held-out episodes can show nothing.
 KEEP_TO_LOG_ROWS = 20  # The rows behind an action under `keep_to_log`: gain against leaving the held-out data.
-SHORT_HORIZON, POOLED_SHARE = 3, 0.02  # Up to so many steps, any state counts as having this share of the rows.
-PRODUCT_SHARE = 0.1  # Products of ratios serve while worth this share of the episodes: variance against bias.
-ALLOWANCE_FOLDS = 6  # The models are fitted again on one in so many episodes, to see how fast they are still learning.
-DISAGREEMENT = 2.5  # Standard errors from which a check counts against an estimate. Less refuses real gains.
-CARRY_OVER_DECAY = 0.9  # Of earlier actions in that check: long delays against noise.
-DRIFT_PERIODS = 10  # Stretches of the log that are compared: more see faster drift, under more noise.
-DRIFT_CHANCE = 0.01  # That a steady log is taken to drift.
-CROSS_FITTED_EPISODES = 6  # With fewer there is nothing to fit on.
-RARITIES = 0.5, 0.1, 0.02  # Of an even share. Actions rarer than each are checked for how many rows stand behind them.
-ROUGH_FEATURES = 24  # In each set of those models. Fewer make the allowance safer and larger.
-SHARP_RULE = 0.05  # With fewer surprises among its actions, a log may have no exploration at all.
-NEIGHBOURS, NEIGHBOUR_ROWS = 15, 4000  # Of a row, and the rows of a fold, in the search for bias that both models miss.
-NEIGHBOUR_ERRORS, NEIGHBOUR_FACTOR = 2.0, 10  # Standard errors from which that counts, and how many times over.
-ALLOWANCE_EXTRA = 1.0  # Times the part of an estimate's fall that is clearly no noise: the models may have only begun.
 NEAR_LOG_SHARE = 0.2  # Of the chance of error, kept for the policy that stays nearer the log.
-POOR_OVERLAP = 0.1  # The share of the decisions that speak for a policy, below which the verdict says so.
+VERDICT_ROWS = 150_000  # The most that the models are fitted on, and that the checks read: time against bias.
+MODEL_WORK = 15_000_000  # The most rows times actions times steps in those models' backward pass.
+TREE_LEAVES = 16  # Of each boosted tree in the model of the propensities: rules on several columns against noise.
+TREE_CHECK_FOLDS = 7  # One row in so many checks those trees.
+RAREST_ACTION = 0.01  # Of an even share. An action with a lower estimated probability is outside the data.
+WINDOW_SHARE = 0.3  # Of a normal log, that counts as near a policy that plays its centre: noise against smoothing.
+POOR_OVERLAP = 0.1  # Weights worth less than this share of the rows are not multiplied further, and draw a note.
+VISIT_RIDGE = 1.0  # Of the ratio of a policy's visits to the log's: its noise against its bias.
+RENORMALISATION = 2.0  # The most by which a step's weights are scaled up to their due total.
+FALSE_ALARM = 0.01  # The chance that a check finds a fault where there is none. More refuses real gains.
+PERIODS = 20  # Stretches of the log that are compared: more see faster change, under more noise.
+NEIGHBOURS = 10  # Of a row, in the search for a bias that both models miss. Fewer lie nearer, and are noisier.
+NEIGHBOUR_ROWS = 12_000  # The sample for that search, whose time grows with its square.
+NEIGHBOUR_FACTOR = 10  # How many times over the bias that it sees is charged.
 PROBABILITY_ERRORS, PROBABILITY_SLACK = 5.0, 0.02  # From which logged probabilities are wrong, not unlucky or rounded.
-EFFECTIVE_EPISODES = 5  # A step whose importance weights are worth fewer counts as outside the data.
+EFFECTIVE_EPISODES = 5  # In importance sampling, a step whose weights are worth fewer counts as outside the data.
 
 # Learned features. Their kernel's own constants stand with it, in features/_kernel.py.
 METRIC_ROWS = 60_000  # The sample on which a metric is learned: time against finding small effects.

@@ -10,7 +10,10 @@ import typer
 import offline_linrl as ol
 from offline_linrl._display.terminal import print_json, report, say, say_lines, table
 from offline_linrl._runtime.cluster import connect
+from offline_linrl._util.text import pairs
 from offline_linrl.agents._base import Agent
+from offline_linrl.agents._catalog import agent_class
+from offline_linrl.agents._saving import AGENTS
 from offline_linrl.cli import _options as options
 from offline_linrl.cli._reading import SOURCE_HELP, print_reading, read, with_file_options, with_log_options
 from offline_linrl.evaluation._offpolicy.estimate import log_warnings
@@ -42,6 +45,15 @@ def improve(
     as_json: options.Json = False,
     side: Annotated[str | None, typer.Option(help="The player of a game to judge. By default, the maximiser.")] = None,
     depth: Annotated[int | None, typer.Option(help="Give a readable tree of this depth, and judge that.")] = None,
+    agent: Annotated[
+        str | None, typer.Option(help=f"One of {', '.join(AGENTS)}. By default, the adaptive one.")
+    ] = None,
+    setting: Annotated[
+        list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="A setting of that agent. Repeatable.")
+    ] = None,
+    split: Annotated[
+        str, typer.Option(help='"random", or "time" to learn on the earlier episodes and judge on the later.')
+    ] = "random",
     *,
     log: dict[str, Any],
 ) -> None:
@@ -62,6 +74,10 @@ def improve(
         print_reading(dataset)
     settings: dict[str, Any] = {"confidence": confidence, "seed": seed, "discount": discount, "holdout": holdout}
     settings |= {"features": options.feature_map(features), "keep_to_log": keep_to_log, "memory_limit": memory_limit}
+    settings["split"] = split
+    if agent or setting:
+        kind = agent_class(agent or ("AdaptivePMVI" if dataset.players else "AdaptivePEVI"))
+        settings["agent"] = kind(**{"features": settings.pop("features"), "discount": discount} | pairs(setting))
     with connect(scheduler) as client:
         result = ol.improve(
             dataset, method=method, return_range=return_range, side=side, depth=depth, client=client, **settings
@@ -90,6 +106,7 @@ def improve(
         verdict: dict[str, Any] = {"improves": result.improves, "verdict": result.verdict, "reason": result.reason}
         verdict |= {} if depth is None else {"rules": str(result.agent)}
         verdict |= {"notes": result.notes, "hidden_cause": result.hidden_cause}
+        verdict |= {"adjustments": result._adjustment_rows, "effective_sample_size": result.effective_sample_size}
         if isinstance(result, ol.GameImprovement):
             verdict["hidden_information"] = result.hidden_information
         print_json(
@@ -113,7 +130,7 @@ def improve(
         say(note)
     if depth is not None:
         say_lines(f"\n{result.agent}\n")
-    say("The report lists what the bound assumes.")
+    say("The report shows how the bound was reached, and what it assumes.")
 
 
 @with_file_options

@@ -22,7 +22,7 @@ from offline_linrl._util.text import printable
 from offline_linrl.data._formats.registry import Data
 from offline_linrl.data._replay import replayed
 from offline_linrl.evaluation._offpolicy.estimate import held_out
-from offline_linrl.evaluation._offpolicy.evaluator import Evaluator, bracket_of
+from offline_linrl.evaluation._offpolicy.models import Models
 from offline_linrl.features import FeatureMap
 from offline_linrl.policies._binding import bind
 
@@ -116,7 +116,7 @@ def coverage(
     300
     """
     return covered_by(
-        Evaluator.of(held_out(dataset, policy), policy, features, 1.0, "auto", memory_limit=memory_limit), policy
+        Models.of(held_out(dataset, policy), policy, features, 1.0, "auto", memory_limit=memory_limit), policy
     )
 
 
@@ -132,8 +132,8 @@ def spectrum(gram: Array) -> tuple[int, float]:
 
 
 @progress.stage("Measuring coverage", 0.5)
-def covered_by(evaluator: Evaluator, policy: Any, measured: int = _MEASURED_STEPS) -> Coverage:
-    problem, spaces = evaluator.fitted, evaluator.problem.spaces
+def covered_by(models: Models, policy: Any, measured: int = _MEASURED_STEPS) -> Coverage:
+    problem, spaces = models.fitted, models.problem.spaces
     logged: Any = spaces.amounts and (getattr(problem.features, "_logged", None) or learn_behavior(problem.dataset))
     n_actions, reach = spaces.n_actions, 1 if problem.transitions else int(problem.dataset.lengths.max())
     steps = np.unique(np.linspace(0, reach - 1, min(reach, measured)).round().astype(int))
@@ -155,9 +155,9 @@ def covered_by(evaluator: Evaluator, policy: Any, measured: int = _MEASURED_STEP
     if policy is not None and logged:
         outside, by_step = _beyond_support(problem, logged, policy, reach)
     elif policy is not None:
-        result = evaluator.evaluate(bind(policy, spaces))
-        outside = bracket_of(result.occupancy).outside
-        by_step = np.clip(np.pad(result.occupancy.outside[:, 0], (0, reach))[:reach], 0, 1)
+        scores = models.own_scores(bind(policy, spaces))
+        outside = scores.share_outside
+        by_step = np.clip(np.pad(scores.outside, (0, reach))[:reach], 0, 1)
     unsupported = [[actions[index] for index in np.flatnonzero(row == 0)] for row in action_counts]
     episodes, choice = action_counts.sum(axis=1), _varied(problem, logged) if logged else _choice(problem)
     found = Coverage(

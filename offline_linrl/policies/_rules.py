@@ -1,6 +1,5 @@
 """What a rule is, and what it takes to become one."""
 
-import hashlib
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -10,8 +9,6 @@ from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import draw
 from offline_linrl.features._states import States
-
-_REMEMBERED = 2000  # Sets of states.
 
 
 class Rule(ABC):
@@ -86,30 +83,3 @@ class UniformRule(Rule):
             return int(rng.random() * self.spaces.n_actions), 1 / self.spaces.n_actions
         options = self.spaces.allowed(mask)[0].nonzero()[0]
         return int(options[int(rng.random() * len(options))]), 1 / len(options)
-
-
-class Remembering(Rule):
-    """For a rule that is asked about the same states again. It keeps sure choices, which take little memory."""
-
-    def __init__(self, inner: Rule) -> None:
-        super().__init__(inner.spaces)
-        self.inner, self.horizon, self.stationary, self.steady = inner, inner.horizon, inner.stationary, inner.steady
-        self.known: dict[tuple[int, bytes], Array] = {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "known": {}}
-
-    def probabilities(self, states: States, step: int) -> Array:
-        if states.keep or len(self.known) >= _REMEMBERED:  # Such states keep their own results.
-            return self.inner.probabilities(states, step)
-        digest = hashlib.sha256(
-            states.rows.tobytes() + (b"" if states.masks is None else states.masks.tobytes())
-        ).digest()
-        if (
-            chosen := self.known.get(key := (step * (step >= self.steady and not self.stationary), digest))
-        ) is not None:
-            return one_hot(chosen, self.spaces.n_actions)
-        probabilities = self.inner.probabilities(states, step)
-        if np.count_nonzero(probabilities) == len(states):
-            self.known[key] = probabilities.argmax(axis=1).astype(np.int32)
-        return probabilities

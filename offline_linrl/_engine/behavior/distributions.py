@@ -172,6 +172,11 @@ class Histograms(Distribution):
         """Of (n, k) offsets."""
         return np.asarray(self.centre + self.scale * (offsets @ self.unmixing))
 
+    def share_below(self, offsets: Array) -> Array:
+        """The distribution function of each of the (n, k) offsets."""
+        filled = np.clip((offsets[..., None] - MIDDLES) / BIN_WIDTH + 0.5, 0, 1)
+        return np.asarray(np.vecdot(filled, self.shares))
+
     def _shares_of(self, options: Array) -> Array:
         """Of the (n, k, G) bins in which the options lie."""
         return np.take_along_axis(self.shares, bins_of(self.offsets(options)).swapaxes(1, 2), axis=-1)

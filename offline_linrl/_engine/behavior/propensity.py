@@ -1,87 +1,143 @@
-"""Propensity scores for estimates: the behavior model, blended with boosted trees, or else the logged probabilities."""
+"""Propensity scores for estimates: the behavior model, helped by boosted trees, which find the rules that it blurs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.behavior.distributions import Categorical
-from offline_linrl._engine.behavior.learning import Decisions, fit_behavior, sample_decisions
-from offline_linrl._engine.behavior.models import Behavior, Softmax
+from offline_linrl._engine.behavior.distributions import Categorical, Histograms
+from offline_linrl._engine.behavior.learning import Decisions, fit_behavior
+from offline_linrl._engine.behavior.models import Behavior, LocationScale, Softmax
 from offline_linrl._engine.folds import split_episodes
+from offline_linrl._engine.sample import bounded
 from offline_linrl._runtime.threads import slices
+from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array
+from offline_linrl._util.arrays import scramble
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._episodes import Episodes
+from offline_linrl.features._landmarks import Landmarks
 from offline_linrl.solvers._logistic import softmax
 
 
-@dataclass(frozen=True, eq=False)
-class Propensities(Behavior):
-    """`trees` take the inputs and the step, and get a `share` of the probabilities."""
+def least_chance(n_actions: int) -> float:
+    """An action whose estimated probability is lower counts as never tried."""
+    return tuning.RAREST_ACTION / n_actions
 
-    smooth: Softmax
-    logged: bool  # Whether logged probabilities take precedence.
-    trees: Any = None
-    share: float = 0.0
+
+@dataclass(frozen=True, eq=False)
+class _WithTrees(Behavior):
+    """`trees` take the inputs and the step."""
+
+    smooth: Any
+    trees: Any
 
     @property
     def timed(self) -> bool:
-        return self.smooth.timed or self.trees is not None
-
-    def at(self, states: Array, steps: Any, allowed: Array | None = None) -> Categorical:
-        smooth = self.smooth.at(states, steps, allowed)
-        if self.trees is None:
-            return smooth
-        logits = np.full(smooth.probabilities.shape, -30.0)
-        logits[:, self.trees.classes_] = np.log(self.trees.predict_proba(_columns(self.smooth, states, steps)) + 1e-12)
-        return Categorical((1 - self.share) * smooth.probabilities + self.share * softmax(logits, allowed))
+        return bool(self.smooth.features.inputs.horizon)
 
     def arrays(self) -> dict[str, Array]:
         raise TypeError("a file cannot hold boosted trees")
 
-    def of_logged(self, chunk: Episodes) -> Array:
-        """The probability of each logged action."""
-        if self.logged and chunk.probabilities is not None:
-            return chunk.probabilities
-        spaces = self.smooth.features._require_fitted()
-        rows = Decisions.of(chunk, spaces)
-        parts = map(rows.take, slices(chunk.n_steps, 2**20 // (spaces.n_actions + spaces.codec.width)))
-        chances = np.concatenate([np.exp(part.under(self).log_density(part.actions)) for part in parts])
-        return np.asarray(np.maximum(chances, tuning.RAREST_ACTION / spaces.n_actions))
+
+@dataclass(frozen=True, eq=False)
+class _Blended(_WithTrees):
+    """The trees get a `share` of the probabilities."""
+
+    share: float
+
+    def at(self, states: Array, steps: Any, allowed: Array | None = None) -> Categorical:
+        smooth = self.smooth.at(states, steps, allowed).probabilities
+        logits = np.full(smooth.shape, -30.0)
+        logits[:, self.trees.classes_] = np.log(self.trees.predict_proba(_inputs(self.smooth, states, steps)) + 1e-12)
+        return Categorical((1 - self.share) * smooth + self.share * softmax(logits, allowed))
 
 
-def _columns(smooth: Softmax, states: Array, steps: Any) -> Array:
-    return np.column_stack([smooth.features.inputs.of_state(states), np.broadcast_to(steps, len(states))])
+@dataclass(frozen=True, eq=False)
+class _Shifted(_WithTrees):
+    """For one amount. The smooth model is of what the trees leave."""
+
+    def at(self, states: Array, steps: Any, allowed: Array | None = None) -> Histograms:
+        smooth: Histograms = self.smooth.at(states, steps)
+        return replace(smooth, centre=smooth.centre + self.trees.predict(_inputs(self.smooth, states, steps))[:, None])
 
 
-def learn_propensities(dataset: Dataset, timed: bool, logged: bool = False, rough: bool = False) -> Propensities:
-    """A `rough` model has few features and no trees."""
-    rows, horizon = sample_decisions(dataset), int(dataset.lengths.max()) if timed else 0
-    check = split_episodes(len(rows.actions), tuning.TREE_CHECK_FOLDS, 0) == 0
-    check &= not rough and len(check) >= tuning.TREE_CHECK_FOLDS * tuning.TREE_CHECK_ROWS
-    landmarks = tuning.ROUGH_FEATURES if rough else tuning.FEW_LANDMARKS
-    smooth = fit_behavior(dataset._header.spaces, rows.take(~check), horizon, landmarks)
-    return _with_trees(Propensities(cast(Softmax, smooth), logged), rows.take(~check), rows.take(check))
+def landmarks_of(behavior: Any) -> Landmarks:
+    """The features of a model of the propensities."""
+    return cast(Landmarks, (behavior.smooth if isinstance(behavior, _WithTrees) else behavior).features)
 
 
-def _with_trees(model: Propensities, train: Decisions, check: Decisions) -> Propensities:
-    """Trees find the sharp rules that a smooth model blurs. The rows to `check` by, which that model has not seen, say
-    when to stop and how much to trust them."""
-    taken = np.unique(train.actions)
-    known = check.take(np.isin(check.actions, taken))
-    if not 1 < len(taken) <= tuning.TREE_ACTIONS or len(known.actions) < tuning.TREE_CHECK_ROWS:
-        return model
+def _inputs(smooth: Softmax | LocationScale, states: Array, steps: Any) -> Array:
+    return smooth.features.inputs(states, steps)
+
+
+def chances_of(rows: Decisions, behavior: Behavior, spaces: Spaces) -> Array:
+    """The probability of each row's finite action, by the model."""
+    parts = map(rows.take, slices(len(rows.actions), 2**20 // (spaces.n_actions + spaces.codec.width) + 1))
+    chances = np.concatenate([np.exp(part.under(behavior).log_density(part.actions)) for part in parts])
+    return np.asarray(np.maximum(chances, least_chance(spaces.n_actions)))
+
+
+def learn_propensities(dataset: Dataset, timed: bool) -> Behavior:
+    """With `timed`, the step is an input too."""
+    spaces = dataset._header.spaces
+    sample = bounded(dataset, min(tuning.BEHAVIOR_ROWS, tuning.BEHAVIOR_CELLS // spaces.n_actions))._whole()
+    rows = Decisions.of(sample, spaces)
+    if is_assigned_by_group(sample):
+        # A model that took a group's other rows for more evidence would learn the groups by heart, and find no overlap.
+        order = np.argsort(scramble(np.arange(sample.n_steps)))
+        rows = rows.take(order[np.unique(sample.own_groups[sample.episode()[order]], return_index=True)[1]])
+    return fit_propensities(spaces, rows, int(dataset.lengths.max()) if timed else 0)
+
+
+def is_assigned_by_group(episodes: Episodes) -> bool:
+    """Whether each group has one action throughout, as in a cluster trial."""
+    if episodes.groups is None:
+        return False
+    _, firsts, group = np.unique(episodes.groups[episodes.episode()], return_index=True, return_inverse=True)
+    return bool((episodes.actions == episodes.actions[firsts[group]]).all())
+
+
+def fit_propensities(spaces: Spaces, rows: Decisions, horizon: int) -> Behavior:
+    """Some rows are held out, to say when the trees should stop and how much to trust them."""
+    is_held_out = split_episodes(len(rows.actions), tuning.TREE_CHECK_FOLDS, 0) == 0
+    suits_trees = spaces.amounts.k == 1 if spaces.amounts else 1 < len(np.unique(rows.actions)) <= tuning.TREE_ACTIONS
+    if not suits_trees or is_held_out.sum() < tuning.VERDICT_EPISODES:
+        return fit_behavior(spaces, rows, horizon, tuning.FEW_LANDMARKS)
+    train, held_out = rows.take(~is_held_out), rows.take(is_held_out)
+    smooth = fit_behavior(spaces, train, horizon, tuning.FEW_LANDMARKS)
+    if not _inputs(smooth, train.states[:1], 0).size:
+        return smooth
+    candidates = [smooth, *(_shifts if spaces.amounts else _blends)(smooth, train, held_out)]
+    likelihoods = [_log_likelihood(candidate, held_out) for candidate in candidates]
+    return candidates[int(np.argmax(likelihoods))] if max(likelihoods) > likelihoods[0] + 1 else smooth
+
+
+def _log_likelihood(behavior: Behavior, rows: Decisions) -> float:
+    return float(np.maximum(rows.under(behavior).log_density(rows.actions), np.log(1e-12)).sum())
+
+
+def _boosted(kind: Any, smooth: Any, train: Decisions, held_out: Decisions) -> Any:
+    inputs, held_out_inputs = (_inputs(smooth, rows.states, rows.steps) for rows in (train, held_out))
+    trees = kind(max_leaf_nodes=tuning.TREE_LEAVES, early_stopping=True, random_state=0)
+    return trees.fit(inputs, train.actions.ravel(), X_val=held_out_inputs, y_val=held_out.actions.ravel())
+
+
+def _blends(smooth: Any, train: Decisions, held_out: Decisions) -> list[Behavior]:
     from sklearn.ensemble import HistGradientBoostingClassifier
 
-    trees = HistGradientBoostingClassifier(**tuning.TREES, early_stopping=True, random_state=0)
-    columns, check_columns = (_columns(model.smooth, rows.states, rows.steps) for rows in (train, known))
-    trees.fit(columns, train.actions, X_val=check_columns, y_val=known.actions)
-    by_kernel = np.exp(check.under(model).log_density(check.actions))
-    by_trees = np.exp(check.under(Propensities(model.smooth, model.logged, trees, 1.0)).log_density(check.actions))
-    shares = np.linspace(0, 1, 11)
-    likelihoods = np.log(np.outer(1 - shares, by_kernel) + np.outer(shares, by_trees) + 1e-12).sum(axis=1)
-    if likelihoods.max() <= likelihoods[0] + 1:
-        return model
-    return Propensities(model.smooth, model.logged, trees, shares[likelihoods.argmax()])
+    held_out = held_out.take(np.isin(held_out.actions, train.actions))
+    if len(np.unique(train.actions)) < 2 or not len(held_out.actions):
+        return []
+    trees = _boosted(HistGradientBoostingClassifier, smooth, train, held_out)
+    return [_Blended(smooth, trees, share) for share in np.linspace(0, 1, 5)[1:]]
+
+
+def _shifts(smooth: Any, train: Decisions, held_out: Decisions) -> list[Behavior]:
+    from sklearn.ensemble import HistGradientBoostingRegressor
+
+    trees = _boosted(HistGradientBoostingRegressor, smooth, train, held_out)
+    left = train.actions - trees.predict(_inputs(smooth, train.states, train.steps))[:, None]
+    spaces, horizon = cast(LocationScale, smooth).features._require_fitted(), smooth.features.inputs.horizon
+    return [_Shifted(fit_behavior(spaces, train._replace(actions=left), horizon, tuning.FEW_LANDMARKS), trees)]

@@ -314,7 +314,7 @@ def write_minari(dataset: Dataset, path: Path) -> None:
     if len(dataset._groups):
         warn("A Minari dataset does not hold the groups, which a verdict needs. Keep the dataset too.")
     if dataset._lost.any():
-        warn("A Minari dataset needs each next observation, so the rows that lack one are left out. Keep the dataset too.")
+        warn("A Minari dataset needs next observations, so rows that lack one are left out. Keep the dataset too.")
         dataset = dataset._without_lost_rows()
     with replacing_folder(path) as folder:
         storage = MinariStorage.new(folder / "data", seen, acted, jpeg_encoding=False)

@@ -1,38 +1,70 @@
 """What lies behind a verdict: each held-out episode's part in it, by subgroup, by estimator, and in the worst cases."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.sequential import EpisodeScores, Trace
+from offline_linrl._engine.evaluating.scores import ScoredRows
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array
 from offline_linrl._util.text import cell
+from offline_linrl.data._dataset import Dataset
 from offline_linrl.evaluation._estimate import Estimate, quantile
+from offline_linrl.evaluation._offpolicy.evidence import Evidence, effective_sample_size
 
 _SUBGROUP_EPISODES, _SUBGROUPS = 50, 4  # The least in one, and the most for one column.
 _WEIGHTED_EPISODES = 100  # The least that importance weights must be worth, for an estimate by them alone.
 _BAD_SHARE = 0.1
+_PROPENSITY_EDGES = np.array([0.01, 0.03, 0.1, 0.25, 0.5, 0.75])
 
 Row = tuple[str, float, float, float]  # A label, an estimate and its interval.
 
 
-class Scores(EpisodeScores):
-    """Of the held-out episodes."""
+def overlap_shares(rows: ScoredRows) -> list[tuple[str, list[float]]]:
+    """For ranges of the propensity: their share of all decisions, and of those that the log shares with the policy."""
+    places, count = np.digitize(rows.propensities, _PROPENSITY_EDGES), len(_PROPENSITY_EDGES) + 1
+    every, shared = np.bincount(places, None, count), np.bincount(places, np.minimum(rows.ratios, 1), count)
+    edges = [0, *_PROPENSITY_EDGES, 1]
+    return [
+        (f"{edges[i]:.0%} to {edges[i + 1]:.0%}", [every[i] / every.sum(), shared[i] / (shared.sum() or 1)])
+        for i in range(count)
+    ]
+
+
+class Breakdown(NamedTuple):
+    """For each of some held-out episodes."""
+
+    first: Array  # Its first state.
+    units: Array
+    returns: Array
+    modelled: Array  # The fitted value of its first state.
+    weights: Array  # The product of its importance ratios.
+    by_products: Array  # Its doubly robust score under those.
+    by_steps: Array  # The same, with each step corrected by its own ratio alone.
 
     @classmethod
-    def of(cls, traces: Sequence[Trace]) -> "Scores":
-        parts = [
-            own._replace(units=own.units * len(traces) + i) for i, trace in enumerate(traces) for own in trace.kept
-        ]
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+    def of(cls, evidence: Evidence, dataset: Dataset, discount: float) -> "Breakdown":
+        rows = evidence.rows
+        numbers, firsts = np.unique(rows.episodes, return_index=True)
+        episodes = dataset._subset(np.isin(np.arange(dataset.n_episodes), numbers))
+        modelled = evidence.modelled[numbers]
+        return cls(
+            first=episodes._gather(lambda chunk: chunk.states[chunk.firsts()]),
+            units=evidence.units[firsts],
+            returns=episodes._gather(lambda chunk: chunk.returns(discount)),
+            modelled=modelled,
+            weights=evidence.products[np.append(firsts[1:], len(rows.steps)) - 1],
+            by_products=modelled + np.add.reduceat(evidence.products * rows.residuals, firsts),
+            by_steps=modelled + np.add.reduceat(rows.ratios * rows.residuals, firsts),
+        )
 
     @property
     def weighted_episodes(self) -> float:
         """How many plain episodes the weights are worth. None, if they do not average about 1 as they should."""
         sound = abs(self.weights.mean() - 1) < 0.25
-        return float(self.weights.sum() ** 2 / (self.weights @ self.weights)) if sound else 0.0
+        return effective_sample_size(self.weights) if sound else 0.0
 
     def _error(self, terms: Array, chosen: Array | slice = slice(None)) -> float:
         """Of the mean of some episodes' terms."""
@@ -63,7 +95,7 @@ class Scores(EpisodeScores):
 
     def subgroups(self, spaces: Spaces, columns: Sequence[str], gain: Estimate) -> Iterator[tuple[str, list[Row]]]:
         """The gain by how episodes start. They average the whole `gain`, and take on all of its allowances."""
-        steady = self.weighted_episodes >= tuning.PRODUCT_SHARE * len(self.returns)
+        steady = self.weighted_episodes >= tuning.POOR_OVERLAP * len(self.returns)
         gains = (self.by_products if steady else self.by_steps) - self.returns
         gains, t = gains + gain.mean - gains.mean(), quantile((1 + gain.confidence) / 2, len(np.unique(self.units)))
         down, up = (max(end - t * gain.standard_error, 0) for end in (gain.mean - gain.lower, gain.upper - gain.mean))

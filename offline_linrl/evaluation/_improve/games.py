@@ -4,7 +4,6 @@ Against a fixed opponent a game is a task for one agent, so that agent's estimat
 strategy's worst case from above, by what one good reply takes from it.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -12,6 +11,7 @@ import numpy as np
 from offline_linrl._display import progress
 from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior.players import LoggedStrategies, chose_together
+from offline_linrl._engine.folds import units_of
 from offline_linrl._engine.sample import DatasetSample
 from offline_linrl._util import Array
 from offline_linrl._util.text import number
@@ -20,11 +20,14 @@ from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._game_facts import GameFacts
 from offline_linrl.data._sides import SideView
 from offline_linrl.evaluation._estimate import Estimate
-from offline_linrl.evaluation._improve.results import Answer, GameImprovement, Workings, plain
-from offline_linrl.evaluation._offpolicy.estimate import log_warnings
-from offline_linrl.evaluation._offpolicy.estimators import Estimator, OffPolicyEstimate, count_units, interval
-from offline_linrl.evaluation._offpolicy.evaluator import Evaluator
+from offline_linrl.evaluation._improve.recency import with_recent_change
+from offline_linrl.evaluation._improve.results import Answer, Details, GameImprovement, plain
+from offline_linrl.evaluation._improve.splitting import Split
+from offline_linrl.evaluation._offpolicy.estimate import log_warnings, pooling_of
+from offline_linrl.evaluation._offpolicy.estimator import Estimator
 from offline_linrl.evaluation._offpolicy.hidden import hidden_information, no_claim
+from offline_linrl.evaluation._offpolicy.interval import Adjustment, Interval, OffPolicyEstimate, interval
+from offline_linrl.evaluation._offpolicy.models import Models
 from offline_linrl.features import OneHot
 from offline_linrl.features._catalog import default_features
 from offline_linrl.features._states import States
@@ -42,6 +45,7 @@ _TOGETHER = (
 
 
 class _Settings(NamedTuple):
+    discount: float
     confidence: float
     method: str
     return_range: Any
@@ -63,8 +67,9 @@ class _InView(Rule):
         return self
 
 
-def _minus(estimate: OffPolicyEstimate) -> OffPolicyEstimate:
-    return replace(estimate._as_cost(), cost=False)
+class _Answered(NamedTuple):
+    answer: Answer
+    adjustments: list[Adjustment]  # Of its gain.
 
 
 class _Judge:
@@ -88,14 +93,13 @@ class _Judge:
         self.cost = test._header.cost != self.minimises
         self.hidden = hidden_information(log)
         self.together = chose_together(log)
-        self.enough = count_units(test) >= tuning.VERDICT_EPISODES
+        self.enough = int(units_of(test).max()) + 1 >= tuning.VERDICT_EPISODES
         self.masked = any(chunk.masks is not None for chunk in log._chunks())
         self.finite = isinstance(default_features(self.game, DatasetSample(train)), OneHot)
         self.pool_steps = not LoggedStrategies.fitted(log).timed and "auto"  # Else the opponent's task changes.
-        pool_game = agent.chosen_["pool_steps"] and "auto"
-        evaluator = Evaluator.of(test, agent, None, agent.discount, pool_game, **resources)
-        self.whole = Estimator(evaluator, settings.method, settings.return_range, False, train)
-        self.exact = not evaluator.problem.features._approximate
+        models = Models.of(test, agent, None, settings.discount, pooling_of(agent), **resources)
+        self.whole = Estimator(models, settings.method, settings.return_range, others=train)
+        self.exact = not models.problem.features._approximate
         self.view, self.ours = self._against_the_log(side)
         self.notes: list[str] = []
 
@@ -104,47 +108,48 @@ class _Judge:
         view = SideView(self.whole.view.spaces, side, self.masked)
         train, test = (view.of(self.whole.view.of(own)) for own in (self.train, self.test))
         features = OneHot() if self.finite else None
-        discount = self.whole.evaluator.problem.discount
-        evaluator = Evaluator.of(test, None, features, discount, self.pool_steps, **self.resources)
+        models = Models.of(test, None, features, self.settings.discount, self.pool_steps, **self.resources)
         method = "auto" if self.hidden else self.settings.method  # The others take the observation for the state.
-        return view, Estimator(evaluator, method, self.settings.return_range, False, train, markov=not self.hidden)
+        return view, Estimator(models, method, self.settings.return_range, others=train, markov=not self.hidden)
 
     def _side_of(self, agent: Any, view: SideView) -> Rule:
         return _InView(self.whole.view.rule(bind(agent, self.game)), view)
 
     def _answer(self, new: Estimate, logged: Estimate, gain: Estimate, valid: bool = True) -> Answer:
-        clear = gain.lower > 1e-6 * self.whole.evaluator.problem.scale
+        clear = gain.lower > 1e-6 * self.whole.problem.scale
         shown = valid and self.enough and not self.together and clear
         return Answer(shown, new._as_cost(self.cost), plain(logged)._as_cost(self.cost), plain(gain))
 
-    def worst_case(self, agent: Any) -> OffPolicyEstimate:
+    def worst_case(self, agent: Any) -> Interval:
         """What its strategy gets against a best reply."""
         if self.hidden:
-            return no_claim(self.test, self.settings.confidence, self.hidden)
-        player = agent.player(self.game.players.names[self.side])
-        found = self.whole.estimate(player).estimate(self.test, self.settings.confidence, self.whole.bounds)
-        return _minus(found) if self.minimises else found
+            return Interval(no_claim(self.test, self.settings.confidence, self.hidden), [])
+        found = self.whole.assess(agent.player(self.game.players.names[self.side])).finding
+        return interval(found.negated() if self.minimises else found, self.settings.confidence)
 
-    def safety(self, agent: Any, exploiter: Any) -> Answer:
+    def safety(self, agent: Any, exploiter: Any) -> _Answered:
         """Its worst case, against what the exploiter's other side leaves the logged strategy."""
         confidence = self.settings.confidence
-        new = old = self.worst_case(agent)
+        ours = logged = self.worst_case(agent)
         if not self.hidden:
             view, theirs = self._against_the_log(1 - self.side)
-            old = _minus(theirs.estimate(self._side_of(exploiter, view)).estimate(self.test, confidence, theirs.bounds))
+            logged = interval(theirs.assess(self._side_of(exploiter, view)).finding.negated(), confidence)
+        new, old = ours.estimate, logged.estimate
         ends = new.mean - old.mean, new.lower - old.upper, new.upper - old.lower
         error = float(np.hypot(new.standard_error, old.standard_error))
-        return self._answer(new, old, Estimate(*ends, confidence, error, self.test.n_episodes), self.exact)
+        answer = self._answer(new, old, Estimate(*ends, confidence, error, self.test.n_episodes), self.exact)
+        of_logged = [own.mirrored()._replace(name=f"{own.name} (logged strategy)") for own in logged.adjustments]
+        return _Answered(answer, [*ours.adjustments, *of_logged])
 
-    def earnings(self, agent: Any) -> Answer:
+    def earnings(self, agent: Any) -> _Answered:
         """Its return and the logged strategy's, both against the logged opponent."""
-        test = self.test
-        confidence, method = self.settings.confidence, self.settings.method
-        found, old = self.ours.estimate(self._side_of(agent, self.view)), self.ours.logged_value()
-        self.notes.extend(found.notes)
-        logged = interval(old, test, confidence, method, self.ours.bounds)
-        gain = interval(found.value - old, test, confidence, method)
-        return self._answer(found.estimate(test, confidence, self.ours.bounds), logged, gain)
+        confidence = self.settings.confidence
+        new, old = self.ours.assess(self._side_of(agent, self.view)).finding, self.ours.logged_value()
+        gain = with_recent_change(new.minus(old), self.test, confidence)
+        self.notes.extend(gain.notes)
+        bound = interval(gain, confidence)
+        answer = self._answer(interval(new, confidence).estimate, interval(old, confidence).estimate, bound.estimate)
+        return _Answered(answer, bound.adjustments)
 
 
 def _told(found: Answer) -> str:
@@ -191,30 +196,32 @@ def _exploiter_note(judge: _Judge, safety: Answer, exploits: Answer, risk: Estim
 
 @progress.stage("Judging the strategies", 1.0, 14)
 def judge_game(
-    train: Dataset,
-    test: Dataset,
+    agent: Any,
+    data: Split,
     name: Any,
-    settings: dict[str, Any],
+    discount: float,
     confidence: float,
     method: str,
     return_range: Any,
     resources: dict[str, Any],
 ) -> GameImprovement:
-    players = test._header.spaces.players
+    train, test, players = data.train, data.test, data.test._header.spaces.players
     side = players.maximizer if name is None else players.side(players.named(name))
     GameFacts.of(test._header).check_side(players.names[side], minimises=side != players.maximizer)
-    agent = AdaptivePMVI(**settings).fit(train, **resources)
-    pooled = agent.chosen_["pool_steps"]
-    exploiter = AdaptivePMVI(**settings, pool_steps=pooled, opponent="logged").fit(train, **resources)
+    pooled = getattr(agent, "chosen_", {}).get("pool_steps", "auto")
+    exploiter = AdaptivePMVI(
+        features=agent.features, discount=discount, seed=agent.seed, pool_steps=pooled, opponent="logged"
+    ).fit(train, **resources)
 
-    judge = _Judge(train, test, side, agent, _Settings(confidence, method, return_range), resources)
-    safety = judge.safety(agent, exploiter)
-    earns = judge.earnings(agent)
-    exploits = judge.earnings(exploiter)
-    risk = judge.worst_case(exploiter)._as_cost(judge.cost)
+    judge = _Judge(train, test, side, agent, _Settings(discount, confidence, method, return_range), resources)
+    safety, of_safety = judge.safety(agent, exploiter)
+    earns, of_earnings = judge.earnings(agent)
+    exploits = judge.earnings(exploiter).answer
+    risk = judge.worst_case(exploiter).estimate._as_cost(judge.cost)
 
     notes = [
         *log_warnings(test),
+        *data.notes,
         judge.hidden,
         _TOGETHER if judge.together else None,
         None if judge.exact or judge.hidden else _INEXACT,
@@ -231,7 +238,9 @@ def judge_game(
         reason=_reason(judge, safety, earns),
         notes=tuple(dict.fromkeys(filter(None, notes))),
         hidden_cause=None,
-        _workings=Workings(agent, train, judge.whole, ()),
+        train=train,
+        test=test,
+        _details=Details.of(agent, judge.whole, of_earnings if judge.hidden else of_safety),
         side=players.names[side],
         harder_to_exploit=safety,
         earns_more=earns,

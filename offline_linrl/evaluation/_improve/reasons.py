@@ -2,68 +2,95 @@
 
 from typing import Any
 
+import numpy as np
+
 from offline_linrl._engine import tuning
-from offline_linrl._engine.problem import Problem
+from offline_linrl._engine.folds import units_of
 from offline_linrl._util.text import number
 from offline_linrl.data._dataset import Dataset
-from offline_linrl.evaluation._estimate import quantile
-from offline_linrl.evaluation._offpolicy.checks import robustness
-from offline_linrl.evaluation._offpolicy.estimators import OffPolicyEstimate, count_units
+from offline_linrl.evaluation._improve.recency import RECENT_CHANGE
+from offline_linrl.evaluation._improve.splitting import Split
+from offline_linrl.evaluation._offpolicy.evidence import Evidence
+from offline_linrl.evaluation._offpolicy.interval import POSITIVITY, Finding, Interval
 
 _FEW_UNITS = 200
 _POWER = 0.84  # The normal quantile that gives four chances in five of showing a gain that is there.
 
 
-def reason_for(gain: OffPolicyEstimate, improves: bool, level: float, test: Dataset, episodes: int) -> str:
-    units, grouped = count_units(test), bool(len(test._groups))
-    groups = f" in {units:,} groups" * grouped
-    word, held = (
-        "saving" if test._header.cost else "gain",
-        "runs of transitions" if test._header.transitions else "episodes",
-    )
-    found = f"On {gain.episodes:,} held-out {held}{groups} the estimated {word} is {number(gain.mean)} an episode"
+def reason_for(found: Finding, bound: Interval, improves: bool, data: Split) -> str:
+    gain, test, units = bound.estimate, data.test, int(found.units.max()) + 1
+    grouped, word = bool(len(test._groups)), "saving" if test._header.cost else "gain"
+    held = f"{gain.episodes:,} held-out {'runs of transitions' if test._header.transitions else 'episodes'}"
+    held += f" in {units:,} groups" if grouped else ""
+    estimated = f"On {held} the estimated {word} is {number(gain.mean)} an episode"
+    sampling, *others = bound.adjustments
+    largest = max(others, key=lambda adjustment: adjustment.down, default=sampling)
     if improves:
-        return f"{found}, and at least {number(gain.lower)}."
+        return f"{estimated}, and at least {number(gain.lower)}."
     if units < tuning.VERDICT_EPISODES:
         what = "groups" if grouped else "episodes"
         return f"Only {units} {what} could be held out, and the test needs {tuning.VERDICT_EPISODES}. Log more."
+    if found.failed:
+        return largest.reason
+    if largest.name == RECENT_CHANGE:
+        return f"{estimated}, but that does not hold lately. {largest.reason}"
     if gain.mean <= 1e-3 * (gain.mean - gain.lower) + 1e-9:
-        return f"{found}. The logged policy may already be as good as this data can show."
-    margin = quantile((1 + level) / 2, units)
+        return f"{estimated}. The logged policy may already be as good as this data can show."
     # All that widens the interval is taken to shrink like its noise, with the root of the episodes.
     factor = ((gain.mean - gain.lower + _POWER * gain.standard_error) / gain.mean) ** 2
+    episodes = data.train.n_episodes + test.n_episodes
     wanted = f"{float(f'{max(factor, 1.2) * episodes:.2g}'):,.0f} episodes{', in as many more groups,' * grouped}"
     more = f"About {wanted} would show a {word} of that size; the log has {episodes:,}."
-    if gain.mean > margin * gain.standard_error and gain.outside >= 5e-5:
+    if gain.mean > sampling.down and largest.name == POSITIVITY:
         return (
-            f"{found}, but {gain.outside:.2%} of the policy's steps lie outside the data. Counting those at the worst "
-            f"return, the {word} could be {number(gain.lower)}. {more} That holds only if the log sometimes takes "
-            "those actions."
+            f"{estimated}, but {gain.outside:.2%} of the policy's steps lie outside the data. Counting those at the "
+            f"worst return, the {word} could be {number(gain.lower)}. {more} That holds only if the log sometimes "
+            "takes those actions."
         )
-    return f"{found}, but it could be as low as {number(gain.lower)}. {more}"
+    return f"{estimated}, but it could be as low as {number(gain.lower)}. {more}"
 
 
-def unconfirmed(suspects: list[str]) -> str:
+def objection(dataset: Dataset) -> str | None:
+    """What was noticed in reading the log that bars a "Better" until the user has answered it."""
+    record = dataset.metadata.get("log", {})
+    if suspects := record.get("suspects"):
+        return (
+            f"The policy seems better, but it looks at {', '.join(map(repr, suspects))}, which may be an outcome of "
+            "the decision. Name the observations (--observations), with that column only if it was known beforehand."
+        )
+    if flags := record.get("survival_flags"):
+        return (
+            f"The policy seems better, but {', '.join(map(repr, flags))} suggests that some outcomes were cut short, "
+            "and they count here as if they were final."
+        )
+    return None
+
+
+def robustness(gain: float, leverage: float) -> float:
+    """The share of both variations that a hidden cause must explain to erase a gain (Cinelli and Hazlett, 2020)."""
+    ratio = (max(gain, 0) / leverage) ** 2
+    return float((np.sqrt(ratio**2 + 4 * ratio) - ratio) / 2)
+
+
+def hidden_cause(gain: float, evidence: Evidence) -> float | None:
+    """By the omitted variable bound of Chernozhukov et al. (2022), step by step. None with logged probabilities."""
+    rows = evidence.rows
+    noise, imbalance = np.bincount(rows.steps, rows.residuals**2), np.bincount(rows.steps, (rows.ratios - 1) ** 2)
+    leverage = float(np.sqrt(noise * imbalance).sum() / evidence.episodes)
+    return None if evidence.logged or not leverage else robustness(gain, leverage)
+
+
+def hidden_cause_note(strength: float) -> str:
     return (
-        f"The policy seems better, but it looks at {', '.join(map(repr, suspects))}, which may be an outcome of the "
-        "decision. Name the observations (--observations), with that column only if it was known beforehand."
-    )
-
-
-def hidden_cause(gain: float, leverage: float) -> tuple[float | None, str]:
-    if not leverage:
-        return None, ""
-    strength = robustness(gain, leverage)
-    return strength, (
         "The log has no probabilities, so this assumes that nothing unrecorded drove the decisions. To erase the "
         f"gain, a hidden cause would have to explain {100 * strength:.2g}% of what the observations leave unexplained, "
         "in both the decisions and the rewards."
     )
 
 
-def assumptions(result: Any, problem: Problem, probabilities: bool) -> list[str]:
-    """Those that matter for this log. `probabilities` says that it has them, and that they were used."""
-    test, found = problem.dataset, []
+def assumptions(result: Any) -> list[str]:
+    """Those that matter for this log."""
+    test, probabilities, found = result.test, result._details.logged, []
     if probabilities:
         found.append("The logged probabilities are those with which the actions were really chosen.")
     elif result.hidden_cause is None:
@@ -71,14 +98,14 @@ def assumptions(result: Any, problem: Problem, probabilities: bool) -> list[str]
             "The observations hold all that drove the logged decisions. If those who decided saw more, an action's "
             "effect is confused with what they saw, and no amount of data repairs that."
         )
-    if problem.features._approximate and not probabilities:
+    if not result._details.exact and not probabilities:
         found.append(
-            "The features fit the outcomes or the logged decisions. The bound allows for models that are still "
-            "learning, but not for a pattern that neither has begun to see."
+            "The features fit the outcomes or the logged decisions. The bound allows for a pattern that similar cases "
+            "reveal, but not for one that nothing has begun to see."
         )
-    elif problem.horizon > 1 and not getattr(result, "hidden_information", False):
-        found.append("The observations describe the situation in full: earlier decisions matter only through them.")
-    if problem.spaces.amounts:
+    elif test.horizon > 1 and not getattr(result, "hidden_information", False):
+        found.append("Earlier decisions matter only through the observations, or in ways that the log's rows show.")
+    if test._header.spaces.amounts:
         found.append(
             "The outcome changes smoothly with the amount, since the policy is judged by logged amounts near its own."
         )
@@ -87,7 +114,7 @@ def assumptions(result: Any, problem: Problem, probabilities: bool) -> list[str]
             f"{result.estimate.outside:.1%} of the policy's steps lie outside the data. They are counted at the worst "
             "outcome seen or declared, and could be worse."
         )
-    units, grouped = count_units(test), bool(len(test._groups))
+    units, grouped = int(units_of(test).max()) + 1, bool(len(test._groups))
     independent = (
         f"The {units:,} held-out groups are independent."
         if grouped

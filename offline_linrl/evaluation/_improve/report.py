@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from offline_linrl._display import html
-from offline_linrl._engine.propensities import has_probabilities
 from offline_linrl._util import PathLike
 from offline_linrl._util.files import write_file
 from offline_linrl._util.text import number
@@ -14,11 +13,11 @@ from offline_linrl._version import __version__
 from offline_linrl.agents import simplify
 from offline_linrl.evaluation._coverage import covered_by
 from offline_linrl.evaluation._estimate import Estimate
-from offline_linrl.evaluation._improve.breakdown import Row, Scores
+from offline_linrl.evaluation._improve.breakdown import Breakdown, Row, overlap_shares
 from offline_linrl.evaluation._improve.departures import Departures
 from offline_linrl.evaluation._improve.reasons import assumptions
 from offline_linrl.evaluation._offpolicy.estimate import log_warnings
-from offline_linrl.evaluation._offpolicy.evaluator import Evaluator
+from offline_linrl.evaluation._offpolicy.models import Models
 
 _LISTED, _SUBGROUP_COLUMNS = 8, 3
 _FOUND = "For the logged policy this is the best reply that was found, so its true worst case may be worse."
@@ -37,6 +36,8 @@ header.better { border-color: #009E73; background: #e9f7f2; } .gain { font-size:
 .tree { list-style: none; border-left: 2px solid #ddd; margin: .2rem 0; padding-left: .9rem; }
 .wide { overflow-x: auto; } table { border-collapse: collapse; margin: .6rem 0; }
 th, td { text-align: left; vertical-align: top; padding: .25rem .9rem .25rem 0; border-bottom: 1px solid #ddd; }
+.sums td:nth-child(-n+2) { white-space: nowrap; } .sums td:nth-child(2) { text-align: right; }
+.sums tr:last-child td { font-weight: 600; }
 th { overflow-wrap: normal; } #appendix { font-size: .875rem; } #appendix .wide td { white-space: nowrap; }
 @media (max-width: 40rem) { .row { grid-template-columns: 1fr auto; } .row svg { grid-area: 2 / 1 / 3 / 3; } }
 @media print { body { margin: 0; max-width: none; font-size: 11pt; } #appendix { break-before: page; } }
@@ -53,11 +54,11 @@ def _section(title: str, body: str) -> str:
 
 class _Report:
     def __init__(self, result: Any) -> None:
-        self.result, (self.source, self.train, self.estimator, self.traces) = result, result._workings
-        self.problem = self.estimator.evaluator.problem
-        self.test, self.spaces, self.cost = self.problem.dataset, self.problem.spaces, result.logged.cost
+        self.result, self.details = result, result._details
+        self.source, self.train, self.test = self.details.source, result.train, self.details.judged
+        self.spaces, self.cost = self.test._header.spaces, result.logged.cost
         self.log, self.confidence = self.test.metadata.get("log", {}), result.gain.confidence
-        self.word, self.case = "saving" if self.cost else "gain", "case" if self.problem.horizon == 1 else "episode"
+        self.word, self.case = "saving" if self.cost else "gain", "case" if self.test.horizon == 1 else "episode"
         self.sign, self.level = -1.0 if self.cost else 1.0, f"{self.confidence * 100:g}%"
         columns = self.log.get("columns", {})
         self.unit = columns.get("reward") or columns.get("cost") or "reward"
@@ -66,9 +67,9 @@ class _Report:
         )
 
     @cached_property
-    def scores(self) -> Scores | None:
-        whole = (self.test._endings | (self.test.lengths == self.problem.horizon)).all()
-        return Scores.of(self.traces) if self.traces and whole and not self.problem.transitions else None
+    def scores(self) -> Breakdown | None:
+        evidence, whole = self.details.evidence, not (self.test._censored.any() or self.test._header.transitions)
+        return Breakdown.of(evidence, self.test, self.details.discount) if evidence and whole else None
 
     @cached_property
     def reliance(self) -> dict[str, float]:
@@ -123,8 +124,37 @@ class _Report:
         notes = [
             note for note in self.result.notes[len(log_warnings(self.test)) :] if not note.startswith("The method is")
         ]
-        known = has_probabilities(self.test) and not any("They are ignored" in note for note in notes)
-        return html.bullets([*notes, *assumptions(self.result, self.problem, known)])
+        return html.bullets([*notes, *assumptions(self.result)])
+
+    def bound(self) -> str:
+        gain = self.result._headline.gain
+        rows = [
+            {
+                "Step": f"Estimated {self.word}",
+                "Amount": gain.mean,
+                "Why": "The mean of the held-out episodes' scores.",
+            },
+            *(
+                {"Step": own["name"], "Amount": -own["size"], "Why": own["reason"]}
+                for own in self.result._adjustment_rows
+            ),
+            {"Step": "Lower bound", "Amount": gain.lower, "Why": "A gain is shown only if this is above 0."},
+        ]
+        return f'<div class="sums">{html.table(rows)}</div>'
+
+    def overlap(self) -> str:
+        evidence, size = self.details.evidence, self.result.effective_sample_size
+        if evidence is None:
+            return ""
+        like = "an amount near the new policy's" if self.spaces.amounts else "the new policy's action"
+        text = (
+            f"The effective sample size is {size:,.0f}, of {self.test.n_steps:,} held-out decisions. Below, they are "
+            f"sorted by the log's chance of taking {like} (its propensity). Grey is the share of all decisions, and "
+            "blue the share of those in which the log did take it. Where grey is long and blue is short, the estimate "
+            "rests on few rows."
+        )
+        bars = [(label, shares, "{:.1%} and {:.1%}".format(*shares)) for label, shares in overlap_shares(evidence.rows)]
+        return html.paragraph(text) + html.bars(bars)
 
     def changes(self) -> str:
         found = self.departures
@@ -232,19 +262,22 @@ class _Report:
         return html.paragraph(text) + html.table([first, *rows])
 
     def appendix(self) -> str:
-        source, evaluator = self.source, Evaluator(self.problem)
-        evaluator.fitted = self.problem.under(source.features_)
-        covered, estimate = covered_by(evaluator, None, _LISTED), self.result._headline.new
+        source, seen = self.source, self.test if self.source._own_spaces().history else self.test._without_history()
+        models = Models.of(seen, None, None, self.details.discount, "auto")
+        models.fitted = models.problem.under(source.features_)
+        covered, estimate = covered_by(models, None, _LISTED), self.result._headline.new
+        chosen = getattr(source, "chosen_", {})
         facts = {
             "Method": estimate.why or estimate.method,
             "Outside the data": f"{estimate.outside:.2%} of the policy's steps",
-            "Horizon": self.problem.horizon,
-            "Discount": self.problem.discount,
+            "Horizon": self.test.horizon,
+            "Discount": self.details.discount,
             "Observations": self.spaces.column_names,
-            "Features": f"{source.chosen_['features']}, {source.features_.dimension:,} of them",
-            "Steps pooled": source.chosen_["pool_steps"],
-            "Caution": source.chosen_.get("lower", source.chosen_)["candidate"],
+            "Agent": type(source).__name__,
+            "Features": f"{repr(source.features_).partition('(')[0]}, {source.features_.dimension:,} of them",
         }
+        if "pool_steps" in chosen:
+            facts |= {"Steps pooled": chosen["pool_steps"], "Caution": chosen.get("lower", chosen)["candidate"]}
         read = [note for note in self.log.get("notes", ()) if note not in log_warnings(self.test)]
         coverage = (
             "<h3>Coverage of the held-out "
@@ -257,7 +290,9 @@ def write_report(result: Any, path: PathLike) -> None:
     report = _Report(result)
     sections = {
         "Old and new": report.values(),
+        "From the estimate to the bound": report.bound(),
         "What this assumes": report.assumed(),
+        "Overlap with the log": report.overlap(),
         "What changes": report.changes(),
         "The policy as a tree": report.tree(),
         "The columns that matter": report.columns(),

@@ -6,20 +6,40 @@ from typing import Any, NamedTuple
 
 from offline_linrl._display import html
 from offline_linrl._display.progress import stage
-from offline_linrl._engine.sequential import Trace
 from offline_linrl._util import PathLike
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.evaluation._estimate import Estimate
-from offline_linrl.evaluation._offpolicy.estimators import Estimator, OffPolicyEstimate
+from offline_linrl.evaluation._offpolicy.estimator import Estimator
+from offline_linrl.evaluation._offpolicy.evidence import Evidence
+from offline_linrl.evaluation._offpolicy.interval import Adjustment, OffPolicyEstimate
 
 
-class Workings(NamedTuple):
-    """What a report needs. `source` is the adaptive agent, from which any tree was made."""
+class Details(NamedTuple):
+    """What a report needs, besides the result itself."""
 
-    source: Any
-    train: Dataset
-    estimator: Estimator
-    traces: Sequence[Trace]
+    source: Any  # The agent that was fitted, from which any tree was made.
+    judged: Dataset  # The held-out episodes as the policy sees them.
+    discount: float
+    exact: bool  # Whether the features of the estimate are.
+    logged: bool  # Whether it used the log's own probabilities.
+    adjustments: Sequence[Adjustment]
+    evidence: Evidence | None
+
+    @classmethod
+    def of(
+        cls, source: Any, estimator: Estimator, adjustments: Sequence[Adjustment], evidence: Evidence | None = None
+    ) -> "Details":
+        problem = estimator.problem
+        logged = estimator.models.logged or estimator.plan.method == "wpdis"
+        return cls(
+            source,
+            estimator.dataset,
+            problem.discount,
+            not problem.features._approximate,
+            logged,
+            adjustments,
+            evidence,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +61,8 @@ class Improvement:
     hidden_cause : float or None
         If the log has no probabilities and there is a gain: the share of the unexplained variation, of both rewards and
         decisions, that something unrecorded would have to explain to erase it.
+    train, test : Dataset
+        The episodes that the agent was fitted on, and those that it was judged on.
     """
 
     agent: Any
@@ -52,7 +74,30 @@ class Improvement:
     reason: str
     notes: tuple[str, ...]
     hidden_cause: float | None
-    _workings: Workings = field(repr=False)
+    train: Dataset = field(kw_only=True)
+    test: Dataset = field(kw_only=True)
+    _details: Details = field(repr=False)
+
+    @property
+    def adjustments(self) -> Any:
+        """What lies between the estimated gain and its bound: a pandas data frame of `name`, `size` and `reason`.
+
+        `gain.lower` is `gain.mean` less the sum of the sizes.
+        """
+        import pandas as pd
+
+        return pd.DataFrame(self._adjustment_rows, columns=["name", "size", "reason"])
+
+    @property
+    def _adjustment_rows(self) -> list[dict[str, Any]]:
+        applied = (own for own in self._details.adjustments if own.down)
+        return [{"name": own.name, "size": float(own.down), "reason": own.reason} for own in applied]
+
+    @property
+    def effective_sample_size(self) -> float | None:
+        """How many held-out decisions speak for the agent, by their importance ratios; None if it has none."""
+        evidence = self._details.evidence
+        return evidence.overlap * self.test.n_steps if evidence else None
 
     def __str__(self) -> str:
         return " ".join([self.verdict, self.reason, *self.notes])

@@ -1,5 +1,6 @@
 """From a log to a policy and a verdict."""
 
+import copy
 from dataclasses import replace
 from typing import Any
 
@@ -7,17 +8,21 @@ from offline_linrl._display import progress
 from offline_linrl._engine import tuning
 from offline_linrl._engine.past import history_predicts_actions
 from offline_linrl._util import InputError, checks
-from offline_linrl.agents import AdaptivePEVI, simplify
+from offline_linrl.agents import AdaptivePEVI, AdaptivePMVI, Agent, simplify
+from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import Data, as_dataset
-from offline_linrl.data._views import reduced_for
+from offline_linrl.data._views import as_seen_by
 from offline_linrl.evaluation._improve.games import judge_game
-from offline_linrl.evaluation._improve.reasons import hidden_cause, reason_for, unconfirmed
-from offline_linrl.evaluation._improve.results import Improvement, Workings, plain
-from offline_linrl.evaluation._offpolicy.estimate import METHODS, log_warnings
-from offline_linrl.evaluation._offpolicy.estimators import count_units, estimator_for, interval
-from offline_linrl.evaluation._offpolicy.evaluator import Evaluator
+from offline_linrl.evaluation._improve.judging import judge
+from offline_linrl.evaluation._improve.results import Improvement
+from offline_linrl.evaluation._improve.splitting import SPLITS, Split, split_log
+from offline_linrl.evaluation._offpolicy.adjustments import LIMITED_OVERLAP
+from offline_linrl.evaluation._offpolicy.estimate import METHODS, pooling_of
+from offline_linrl.evaluation._offpolicy.estimator import Estimator
+from offline_linrl.evaluation._offpolicy.interval import POSITIVITY
+from offline_linrl.evaluation._offpolicy.models import Models
+from offline_linrl.evaluation._offpolicy.ranges import IMPOSSIBLE
 from offline_linrl.features import FeatureMap
-from offline_linrl.features._catalog import as_features
 
 _NEARER = (
     "The first policy could not be shown better. This one departs from the log's usual action only where at least "
@@ -39,6 +44,8 @@ def improve(
     return_range: tuple[float, float] | None = None,
     side: Any = None,
     depth: int | None = None,
+    agent: Any = None,
+    split: str = "random",
     memory_limit: int | str | None = None,
     client: Any = None,
 ) -> Improvement:
@@ -61,6 +68,10 @@ def improve(
         As for `estimate_value`.
     depth
         Return a tree of this depth, from `simplify`, in place of the agent. The verdict is then the tree's own.
+    agent
+        An unfitted agent to use in place of the adaptive one. A copy is fitted, and only that policy is tried.
+    split : "random" or "time"
+        With "time", learn on the earlier episodes and judge on the later: by their dates, or else by their order.
     side
         The player of a game whose strategy is judged. By default, the maximiser.
     memory_limit, client
@@ -74,96 +85,91 @@ def improve(
     """
     checks.real("confidence", confidence, 0, 1, strict=True)
     data = as_dataset(dataset)
+    game = bool(data.players)
+    checks.choice("For a game, method" if game else "method", method, METHODS[:3] if game else METHODS)
+    depth = None if depth is None else checks.integer("depth", depth, 0, tuning.TREE_DEPTH)
+    _check_log(data, checks.flag("keep_to_log", keep_to_log), depth, side)
+    learner = _learner(agent, game, keep_to_log, features=features, discount=discount, seed=seed)
+    holdout = checks.real("holdout", holdout, 0, 1, strict=True)
+    parts = split_log(data, checks.choice("split", split, SPLITS), holdout, checks.seed(seed))
+    resources: dict[str, Any] = {"memory_limit": memory_limit, "client": client}
+
+    learner.fit(parts.train, **resources)
+    if game:
+        return judge_game(learner, parts, side, discount, confidence, method, return_range, resources)
+    train, test = _as_judged(parts, learner, data)
+    # The learner's features may hide what drove the log, so "auto" does not take them over.
+    models = Models.of(test, None if method == "auto" else learner, None, discount, pooling_of(learner), **resources)
+    estimator = Estimator(models, method, return_range, others=train)
+
+    def tested(source: Agent, error_share: float) -> Improvement:
+        policy = source if depth is None else simplify(source, parts.train, depth=depth)
+        return judge(policy, source, parts, estimator, confidence, 1 - error_share * (1 - confidence))
+
+    if keep_to_log or agent is not None:
+        return tested(learner, 1)
+    first = tested(learner, 1 - tuning.NEAR_LOG_SHARE)
+    if first.improves or not _lacks_overlap(first):
+        return first
+    nearer = _learner(None, game, True, features=features, discount=discount, seed=seed).fit(parts.train, **resources)
+    second = tested(nearer, tuning.NEAR_LOG_SHARE)
+    return replace(second, notes=(*second.notes, _NEARER)) if second.improves else first
+
+
+def _check_log(data: Dataset, keep_to_log: bool, depth: int | None, side: Any) -> None:
     if data.n_episodes < 4:
         raise InputError(
-            f"improve needs at least 4 episodes to split, but the dataset has {data.n_episodes}. Log more; or if "
-            "each row of a table is "
-            "a case of its own, read it with horizon=1 (--horizon 1)."
+            f"improve needs at least 4 episodes to split, but the dataset has {data.n_episodes}. Log more; or if each "
+            "row of a table is a case of its own, read it with horizon=1 (--horizon 1)."
         )
-    if all(len(side.labels) == 1 for side in data._header.spaces.actions):
+    if all(len(own.labels) == 1 for own in data._header.spaces.actions):
         raise InputError(
             f"improve needs a choice, but the only action is {data._header.spaces.label(0)!r}. Log others too."
         )
-    game = bool(data.players)
-    data = reduced_for(as_features(features), data)
-    checks.choice("For a game, method" if game else "method", method, METHODS[:3] if game else METHODS)
-    if checks.flag("keep_to_log", keep_to_log) and game:
+    if data.players and keep_to_log:
         raise InputError("keep_to_log is for one agent: in a game, the opponent need not keep to it. Leave it out.")
-    if depth is not None and game:
+    if data.players and depth is not None:
         raise InputError(
             "depth is for one agent: a game's strategies must stay mixed, and a tree's are not. Leave it out."
         )
-    depth = None if depth is None else checks.integer("depth", depth, 0, tuning.TREE_DEPTH)
-    share = max(checks.real("holdout", holdout, 0, 1, strict=True), 2 / data.n_episodes)
-    test, train = data.split(share, seed=checks.seed(seed) or 0)
-    resources: dict[str, Any] = {"memory_limit": memory_limit, "client": client}
-    if game:
-        settings = {"features": features, "discount": discount, "seed": seed}
-        return judge_game(train, test, side, settings, confidence, method, return_range, resources)
-    if side is not None:
+    if not data.players and side is not None:
         raise InputError(
             f"side= is for games, but the log has one agent and side is {checks.show(side)}. Leave it out."
         )
 
-    def fitted(near: bool) -> AdaptivePEVI:
-        min_count = tuning.KEEP_TO_LOG_ROWS if near else 0.0
-        return AdaptivePEVI(features=features, discount=discount, seed=seed, min_count=min_count).fit(
-            train, **resources
-        )
 
-    agent = fitted(keep_to_log)
-    # A history that goes with neither the rewards nor the actions confounds nothing, and would only widen the bound.
-    if data._header.spaces.history and "history" not in agent.chosen_ and not history_predicts_actions(data):
+def _learner(agent: Any, game: bool, keep_to_log: bool, **settings: Any) -> Agent:
+    """An unfitted agent: a copy of the user's, or the adaptive one."""
+    if agent is None:
+        min_count = tuning.KEEP_TO_LOG_ROWS if keep_to_log else 0.0
+        return AdaptivePMVI(**settings) if game else AdaptivePEVI(**settings, min_count=min_count)
+    if not isinstance(agent, Agent):
+        hint = "Call it first." if isinstance(agent, type) else "To judge a fixed policy, use ol.compare."
+        raise InputError(f"agent must be an unfitted agent, such as ol.LSVI(), but is {checks.show(agent)}. {hint}")
+    if hasattr(agent, "features_"):
+        raise InputError(
+            f"agent must be unfitted, so that it has not seen the held-out episodes, but this {type(agent).__name__} "
+            'has been fitted. Pass a new one; or to judge it as it is, use ol.compare(agent, "logged", other_log).'
+        )
+    if keep_to_log or settings["features"] is not None:
+        name = "keep_to_log" if keep_to_log else "features"
+        raise InputError(f"{name} is for the default agent, but agent= was given too. Give the agent its own settings.")
+    learner = copy.copy(agent)
+    learner.seed = settings["seed"] if agent.seed is None else agent.seed
+    return learner
+
+
+def _as_judged(parts: Split, agent: Agent, data: Dataset) -> tuple[Dataset, Dataset]:
+    """A history that goes with neither the rewards nor the actions confounds nothing. It would only widen the bound."""
+    spaces, (train, test, _) = agent._own_spaces(), parts
+    if data._header.spaces.history and not spaces.unreduced.history and not history_predicts_actions(data):
         train, test = train._without_history(), test._without_history()
-    # The learner's features may hide what drove the log, so "auto" does not take them over.
-    model, pool_steps = None if method == "auto" else agent, agent.chosen_["pool_steps"] and "auto"
-    evaluator = Evaluator.of(test, model, None, discount, pool_steps, **resources)
-    estimator = estimator_for(evaluator, method, return_range, False, train)
-    suspects, cost = data.metadata.get("log", {}).get("suspects"), data._header.cost
-    enough = count_units(test) >= tuning.VERDICT_EPISODES
+    return as_seen_by(spaces, train), as_seen_by(spaces, test)
 
-    def tested(source: Any, error_share: float, near: bool) -> Improvement:
-        agent = source if depth is None else simplify(source, train, depth=depth)
-        level = 1 - error_share * (1 - confidence)
-        found = estimator.estimate(agent)
-        old = estimator.logged_value()
-        gain = replace(interval(found.value - old, test, level, found.method), confidence=confidence)
-        estimate = replace(found.estimate(test, level, estimator.bounds), confidence=confidence)
-        passes = enough and gain.lower > 1e-6 * evaluator.problem.scale
-        improves = passes and not suspects
-        verdict = (
-            f"Better than the logged policy at {confidence * 100:g}% confidence."
-            if improves
-            else "Improvement not shown."
-        )
-        reason = (
-            unconfirmed(suspects) if passes and suspects else reason_for(gain, improves, level, test, data.n_episodes)
-        )
-        strength, sentence = hidden_cause(gain.mean, found.leverage) if improves else (None, "")
-        notes = [
-            *log_warnings(data),
-            _NEARER * near,
-            f"The method is {found.why}." * bool(found.why),
-            *found.notes,
-            sentence,
-        ]
-        logged = plain(interval(old, test, confidence, found.method, estimator.bounds))
-        facts = improves, verdict, reason, tuple(filter(None, notes)), strength
-        return Improvement(
-            agent,
-            estimate._as_cost(cost),
-            logged._as_cost(cost),
-            plain(gain),
-            *facts,
-            Workings(source, train, estimator, found.traces),
-        )
 
-    if keep_to_log:
-        return tested(agent, 1, False)
-    bold = tested(agent, 1 - tuning.NEAR_LOG_SHARE, False)
-    # Staying nearer the log cures a want of data, but cannot make a gain out of none.
-    wanting = (bold.estimate.outside or bold.estimate.notes) and bold.gain.upper > 0
-    if bold.improves or suspects or not enough or not wanting:
-        return bold
-    near = tested(fitted(True), tuning.NEAR_LOG_SHARE, True)
-    return near if near.improves else bold
+def _lacks_overlap(result: Improvement) -> bool:
+    """Staying nearer the log cures a want of data, but cannot make a gain out of none."""
+    charged = sum(
+        own.down for own in result._details.adjustments if own.name in (POSITIVITY, LIMITED_OVERLAP, IMPOSSIBLE)
+    )
+    return charged > result.gain.standard_error and result.gain.upper > 0

@@ -1,1 +1,1 @@
-"""A policy's value from logged episodes alone."""
+"""A policy's value from logged episodes alone: models, then scores, then an interval and its adjustments."""

@@ -14,8 +14,8 @@ from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import Data
 from offline_linrl.data._replay import replayed
 from offline_linrl.evaluation._offpolicy.estimate import held_out, log_warnings, prepared
-from offline_linrl.evaluation._offpolicy.estimators import OffPolicyEstimate, interval
 from offline_linrl.evaluation._offpolicy.hidden import withheld
+from offline_linrl.evaluation._offpolicy.interval import OffPolicyEstimate, interval
 from offline_linrl.features import FeatureMap
 from offline_linrl.policies._binding import bind
 from offline_linrl.policies._trees import Clock, WrittenTree
@@ -84,19 +84,20 @@ def compare(
     )
     if unknown := withheld([own for own in (a, b) if own is not None], data, confidence):
         return unknown
-    found = [None if own is None else estimator.estimate(own) for own in (a, b)]
-    first, second = (estimator.logged_value() if own is None else own.value for own in found)
-    difference, known = (
-        (first - second)._replace(outside=max(first.outside, second.outside)),
-        [own for own in found if own],
-    )
-    if len(known) == 2 and (a is b or (not difference.outside and _agree(a, b, data))):
-        difference = difference._replace(values=np.zeros(3), influences=0 * difference.influences)
+    first, second = (None if own is None else estimator.assess(own).finding for own in (a, b))
+    if first and second:
+        low, high = first.possible
+        difference = replace(first.minus(second), possible=(low - high, high - low))
+        difference = replace(difference, outside=max(first.outside, second.outside))
+        if a is b or (not difference.outside and _agree(a, b, data)):
+            difference = replace(difference, scores=0 * difference.scores, allowances=())
+    elif first:
+        difference = first.minus(estimator.logged_value())
+    elif second:
+        difference = second.minus(estimator.logged_value()).negated()
     estimator.warn_of_notes()
-    notes = tuple(dict.fromkeys([*log_warnings(data), *(note for own in known for note in own.notes)]))
-    return replace(interval(difference, data, confidence, known[0].method), why=known[0].why, notes=notes)._as_cost(
-        data._header.cost
-    )
+    estimate = interval(difference, confidence).estimate
+    return replace(estimate, notes=(*log_warnings(data), *estimate.notes))._as_cost(data._header.cost)
 
 
 def _agree(a: Any, b: Any, dataset: Dataset) -> bool:

@@ -4,18 +4,18 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from offline_linrl._display.progress import stage
-from offline_linrl._util import InputError, checks
+from offline_linrl._util import InputError, checks, warn
 from offline_linrl.agents import Player, agents_in
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import Data, as_dataset
 from offline_linrl.data._views import as_seen_by, with_history_of
-from offline_linrl.evaluation._offpolicy.estimators import Estimator, OffPolicyEstimate, estimator_for
-from offline_linrl.evaluation._offpolicy.evaluator import (
-    Evaluator,
-    warn_of_reuse,
-)
+from offline_linrl.evaluation._offpolicy.estimator import Estimator
 from offline_linrl.evaluation._offpolicy.hidden import withheld
+from offline_linrl.evaluation._offpolicy.interval import OffPolicyEstimate, interval
+from offline_linrl.evaluation._offpolicy.models import Models
 from offline_linrl.features import FeatureMap
 
 METHODS = ("auto", "fqe", "va-ope", "wpdis", "dr")
@@ -35,6 +35,22 @@ def log_warnings(dataset: Dataset) -> list[str]:
     return list(dataset.metadata.get("log", {}).get("warnings", ()))
 
 
+def pooling_of(agent: Any) -> Any:
+    """`pool_steps` for a verdict on an agent. If it found that the steps differ, that stands."""
+    return getattr(agent, "chosen_", {}).get("pool_steps", True) and "auto"
+
+
+def _warn_of_reuse(policy: Any, dataset: Dataset) -> None:
+    for agent in agents_in(policy):
+        agent._fitted()
+        if any(np.isin(part.ids, agent._seen).any() for part in dataset._parts):
+            warn(
+                "The agent was fitted on some of these episodes, so this estimate is too hopeful and its interval "
+                "is not valid. Score it on episodes held out with dataset.split(...), or use ol.improve."
+            )
+            return
+
+
 def prepared(
     policy: Any,
     data: Dataset,
@@ -52,11 +68,11 @@ def prepared(
     checks.choice("For a game, method" if spaces.game else "method", method, METHODS[:3] if spaces.game else METHODS)
     if data.n_episodes < 2:
         raise InputError("An interval needs at least 2 episodes, but the dataset has 1. Collect more.")
-    warn_of_reuse(policy, data)
+    _warn_of_reuse(policy, data)
     # Features that the agent was given may share its blind spots, so "auto" does not take them over.
     source = None if method == "auto" and not spaces.game else policy
-    evaluator = Evaluator.of(data, source, features, discount, pool_steps, **resources)
-    return estimator_for(evaluator, method, return_range, given=features is not None)
+    models = Models.of(data, source, features, discount, pool_steps, **resources)
+    return Estimator(models, method, return_range, given=features is not None)
 
 
 @stage("Estimating", 1.0, 2)
@@ -96,7 +112,7 @@ def estimate_value(
     return_range
         The lowest and highest return that any policy can have in an episode.
     memory_limit, client
-        As for `fit`. Importance weights are always computed in this process.
+        As for `fit`. "wpdis" always runs in this process.
 
     Examples
     --------
@@ -110,14 +126,14 @@ def estimate_value(
     spaces = data._header.spaces
     if unknown := withheld([policy], data, confidence):
         return unknown
-    estimate = estimator.estimate(policy).estimate(data, confidence, estimator.bounds)
+    estimate = interval(estimator.assess(policy).finding, confidence).estimate
     estimator.warn_of_notes()
     estimate, cost = replace(estimate, notes=(*log_warnings(data), *estimate.notes)), data._header.cost
     if not spaces.game or isinstance(policy, Player):
         return estimate._as_cost(cost)
     maximizer, ends = spaces.players.maximizer, {}
     for side in (maximizer, 1 - maximizer):
-        own = estimator.estimate(policy, side).estimate(data, confidence, estimator.bounds)
+        own = interval(estimator.assess(policy, side).finding, confidence).estimate
         ends[spaces.players.names[side]] = (
             min(own.lower, estimate.lower) if side == maximizer else max(own.upper, estimate.upper)
         )

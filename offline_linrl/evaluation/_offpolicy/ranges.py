@@ -1,14 +1,19 @@
 """The range of the returns: what the user declares, and what the log shows."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from offline_linrl._engine.evaluating.fixed_policy import CENTRAL
 from offline_linrl._engine.problem import Problem
-from offline_linrl._util import InputError
+from offline_linrl._util import Array, InputError
 from offline_linrl._util.text import number
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._header import checked_range
+from offline_linrl.evaluation._offpolicy.interval import Adjustment, Finding, is_clear, standard_error
+
+IMPOSSIBLE = "Impossible estimate"
 
 
 class Ranges(NamedTuple):
@@ -59,3 +64,23 @@ def return_ranges(problem: Problem, dataset: Dataset, declared: Any, infer: bool
     stuck = float(np.median(medians) * np.sum(problem.discount ** np.arange(problem.horizon)))
     worst, best = min(*rests, stuck, 0) + min(least, 0), max(*rests, stuck, 0) + max(most, 0)
     return Ranges((low, high), (max(low, worst), min(high, best)))
+
+
+def within_range(found: Finding, returns: Array) -> Finding:
+    """An estimate beyond what is possible is moved to the edge. That may be noise, if the logged returns come near the
+    edge too. Else the estimator has failed, and says nothing."""
+    (low, high), mean = found.possible, found.mean
+    edge = float(np.clip(mean, low, high))
+    if abs(mean - edge) <= 1e-6 * (high - low):
+        return found
+    found = replace(found, scores=found.scores + (edge - mean))
+    allowed = sum(own.down if mean > edge else own.up for own in found.allowances)
+    is_noise = not is_clear(abs(mean - edge) - allowed, standard_error(found.scores[CENTRAL], found.units))
+    if is_noise and np.abs(returns - edge).min() <= returns.std():
+        return found
+    reason = (
+        "The estimator failed: its estimate lay beyond what the rewards and the horizon allow, so it says nothing. The "
+        "log is too far from this policy, or too short for so many steps."
+    )
+    failure = Adjustment(IMPOSSIBLE, edge - low, high - edge, reason)
+    return replace(found, allowances=(failure,), notes=(reason, *found.notes), failed=True)

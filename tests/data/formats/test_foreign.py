@@ -115,8 +115,8 @@ def test_the_layouts_without_next_observations_agree(tmp_path):
         values = np.reshape(FLAT[name], (5, 1))
         by_episode |= {f"{name}_0": values[:3], f"{name}_1": values[3:]}
     for arrays in (FLAT, FLAT | {"episode_terminals": [0, 0, 1, 0, 1]}, by_episode):
-        with pytest.warns(ol.OfflineLinRLWarning, match="rewards that sum to 5"):
-            data = ol.load_dataset(saved(tmp_path / "a.h5", arrays))
-        assert data.returns.tolist() == [6, 4]
-        assert data.next_observations.ravel().tolist() == [1, 2, 2, 4]
-        assert data.truncations.tolist() == [False, False, False, True]
+        data = ol.load_dataset(saved(tmp_path / "a.h5", arrays))
+        assert "kept as censored" in data.metadata["notes"][0]
+        assert data.returns.tolist() == [6, 9]
+        assert data.next_observations.ravel().tolist() == [1, 2, 2, 4, 4]
+        assert data.truncations.tolist() == [False, False, False, False, True]

@@ -124,11 +124,11 @@ def test_the_last_row_rule():
     table = frame().drop(columns="done")
     with pytest.warns(ol.OfflineLinRLWarning, match="no end flag: 2. They are read as terminated"):
         assert ol.read_log(table).terminations.sum() == 2
-    with pytest.warns(ol.OfflineLinRLWarning, match="before the horizon.*: 1.*rewards that sum to 3"):
-        cut = ol.read_log(table, last_row="truncated")
-    assert cut.rewards.tolist() == [0.25, -1, 2, 0.5]
-    assert cut.terminations.tolist() == [False, False, True, False]
-    assert cut.truncations.tolist() == [False, False, False, True]
+    cut = ol.read_log(table, last_row="truncated")
+    assert cut.rewards.tolist() == [0.25, -1, 2, 0.5, 3]
+    assert cut.terminations.tolist() == [False, False, True, False, False]
+    assert cut.truncations.tolist() == [False, False, False, False, True]
+    assert "before the horizon with no next observation: 1. They are kept" in cut.metadata["log"]["notes"][2]
     assert "stored as terminated" in cut.metadata["log"]["notes"][1]
     assert cut.next_observations["stock"][-1] == 1.5
 

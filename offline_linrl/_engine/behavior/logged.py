@@ -10,8 +10,6 @@ from offline_linrl._util.arrays import row_keys
 from offline_linrl._util.checks import show
 from offline_linrl.data._dataset import Dataset
 
-_ROWS = 200_000
-
 
 def has_probabilities(dataset: Dataset) -> bool:
     return all(next(part.chunks(1)).probabilities is not None for part in dataset._parts)
@@ -20,7 +18,9 @@ def has_probabilities(dataset: Dataset) -> bool:
 def fault_in_probabilities(dataset: Dataset) -> str | None:
     """What is wrong with them, if anything. If they are right, 1/p summed over an action's rows is at most about the
     number of all rows; and with two actions, each occurs as often as they say, among likely and unlikely rows alike."""
-    sample = bounded(dataset, _ROWS)
+    if dataset._header.spaces.amounts:
+        return None
+    sample = bounded(dataset, tuning.VERDICT_ROWS)
     rows, spaces = sample._whole(), dataset._header.spaces
     chances, units = np.asarray(rows.probabilities), units_of(sample)[rows.episode()]
 
@@ -48,7 +48,7 @@ def fault_in_probabilities(dataset: Dataset) -> str | None:
 
 def probabilities_see_more(dataset: Dataset) -> bool:
     """Whether they differ between rows with the same state, step and action. Then the log saw more than the state."""
-    rows = bounded(dataset, _ROWS)._whole()
+    rows = bounded(dataset, tuning.VERDICT_ROWS)._whole()
     origins = rows.origins()
     columns = [rows.states[origins], rows.steps(), rows.actions, *([] if rows.masks is None else [rows.masks[origins]])]
     _, first, position = np.unique(row_keys(np.column_stack(columns)), return_index=True, return_inverse=True)

@@ -1,0 +1,63 @@
+"""Fitted Q evaluation: the backward pass with a fixed policy."""
+
+from typing import Any, cast
+
+from offline_linrl._engine import tuning
+from offline_linrl._engine.backward import Backup, Bellman, backward_pass
+from offline_linrl._engine.choice import Stage
+from offline_linrl._engine.evaluating.fixed_policy import CASES, FittedQ, FixedPolicy, Support
+from offline_linrl._engine.regression import Fit, RowWeights, TowardMean, gram_of
+from offline_linrl._engine.rows import Rows
+from offline_linrl._engine.shrinkage import Shrinkage
+from offline_linrl._engine.variance import value_variance
+from offline_linrl._runtime.cache import cached
+
+
+def fitted_q(
+    rows: Rows, target: FixedPolicy, counted: Rows, weighted: bool = False, targets: Any = Bellman
+) -> list[Stage]:
+    """Regresses on `rows`, and takes the data behind each action from `counted`, which may have more.
+
+    With `weighted`, this is VA-OPE (Min et al., 2021) with η = σ_r = 1: rows are weighted by
+    1/(max(1, variance of the next value) + 1), in units of the reward scale.
+    """
+    features, objective = cast(Any, rows.features), rows.objective
+    # A charge that grew with the steps left could not be extrapolated.
+    one_range = rows.layout.pooled and objective.horizon > tuning.LONG_HORIZON
+
+    def unpenalised(backup: Backup, fit: Fit) -> FittedQ:
+        return FittedQ(
+            fit.weights,
+            gram_of(rows, backup.step).factor,
+            *objective.bounds(0 if one_range else backup.step),
+            centre=fit.centre,
+            step=backup.step,
+            weighted=fit.gram.factor,
+            row_weights=fit.row_weights,
+            support=_support(counted, rows.layout.first_served(backup.step)),
+            steady=backup.step < target.steady and target.player is None,
+        )
+
+    ridge = Shrinkage(split=features._split) if features._learns_metric else TowardMean()
+    weights = _variance_aware if weighted else None
+    return backward_pass(
+        rows, penalty=unpenalised, ridge=ridge, weights=weights, choice=target, targets=targets, count=len(CASES)
+    )
+
+
+def fitted_rewards(rows: Rows, target: FixedPolicy, counted: Rows) -> list[Stage]:
+    """The same regressions, of each step's reward alone."""
+    return fitted_q(rows, target, counted, targets=lambda following, discount, count: Bellman(None, discount, count))
+
+
+@cached(keep=2)
+def _support(rows: Rows, step: int) -> Support:
+    gram = gram_of(rows, step)
+    return Support(gram.rows, gram.factor, step)
+
+
+def _variance_aware(backup: Backup) -> RowWeights | None:
+    if backup.following is None:
+        return None
+    variance = value_variance(backup.rows, ridge=None).at(backup)
+    return RowWeights(lambda block: 2 / (variance(block) + 1))

@@ -1,0 +1,143 @@
+"""Three ways to weigh the logged rows of a step so that they stand for the policy's own decisions.
+
+Each turns the weight that arrives from the step before into this step's weights.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self, cast
+
+import numpy as np
+
+from offline_linrl._engine import tuning
+from offline_linrl._engine.blocks import Block
+from offline_linrl._engine.choice import Stage
+from offline_linrl._engine.evaluating.fixed_policy import CASES, FixedPolicy
+from offline_linrl._engine.regression import gram_of, weights_at
+from offline_linrl._engine.rows import Rows
+from offline_linrl._engine.shard import Sums
+from offline_linrl._runtime.cache import cached
+from offline_linrl._util import Array
+from offline_linrl.features._designs import Blocks, Factor
+from offline_linrl.solvers._ridge import factorise
+
+ByEpisode = list[tuple[int, Array]]  # Runs of episodes: the first one's number, and their (cases, run) sums.
+
+
+def by_episode(episodes: Array, terms: Array) -> ByEpisode:
+    """Of (cases, rows) terms. Such lists add up over blocks by joining."""
+    first = int(episodes.min())
+    return [(first, np.array([np.bincount(episodes - first, row) for row in terms]))]
+
+
+def gathered(runs: ByEpisode, n_episodes: int) -> Array:
+    sums = np.zeros((len(CASES), n_episodes))
+    for first, run in runs:
+        sums[:, first : first + run.shape[1]] += run
+    return sums
+
+
+def at_next_states(block: Block, mass: Array) -> Array:
+    """The (cases, len(there)) sums of the rows' mass. That of a row that terminates goes nowhere."""
+    places = block.transitions().there + 1
+    return np.array([np.bincount(places, row, len(block.there) + 1)[1:] for row in mass])
+
+
+def _ratios(block: Block, stage: Stage) -> Array:
+    return cast(FixedPolicy, stage.choice).ratios(stage.action_values, block, block.transitions()).values
+
+
+@dataclass(frozen=True)
+class Weights(ABC):
+    """Those of one step."""
+
+    stage: Stage
+    coefficients: Array
+
+    normalised: ClassVar[bool] = False  # Whether they are to be scaled to the total that arrived.
+
+    @staticmethod
+    @abstractmethod
+    def arrivals(block: Block, mass: Array, following: Stage) -> Any:
+        """What the next step needs to know of the (cases, rows) mass that leaves a block. It adds up over blocks."""
+
+    @classmethod
+    @abstractmethod
+    def fitted(cls, arrivals: Any, rows: Rows, step: int, stage: Stage) -> Self: ...
+
+    @abstractmethod
+    def of(self, block: Block, step: int) -> Array:
+        """As (cases, rows)."""
+
+
+class Products(Weights):
+    """w_t = ρ_0 ⋯ ρ_t, for the importance ratios ρ = π/μ of the row's own episode (Jiang and Li, 2016).
+
+    They need no state that tells all, but their variance grows with each step.
+    """
+
+    @staticmethod
+    def arrivals(block: Block, mass: Array, following: Stage) -> ByEpisode:
+        return by_episode(block.transitions().episodes, mass)
+
+    @classmethod
+    def fitted(cls, arrivals: ByEpisode, rows: Rows, step: int, stage: Stage) -> Self:
+        return cls(stage, gathered(arrivals, rows.n_episodes))
+
+    def of(self, block: Block, step: int) -> Array:
+        rows = block.transitions()
+        return np.asarray(self.coefficients[:, rows.episodes] * _ratios(block, self.stage) * (rows.steps == step))
+
+
+class Marginal(Weights):
+    """w_t = d_t(x)·ρ_t, where d_t is the ratio of the policy's visits to the log's (Kallus and Uehara, 2020).
+
+    d_t is the regression of the weights that arrive on the state's features.
+    """
+
+    normalised = True
+
+    @staticmethod
+    def arrivals(block: Block, mass: Array, following: Stage) -> Array:
+        return cast(Blocks, block.there.design).shared().moments(at_next_states(block, mass)[..., None])
+
+    @classmethod
+    def fitted(cls, arrivals: Array, rows: Rows, step: int, stage: Stage) -> Self:
+        return cls(stage, _state_gram(rows, rows.layout.first_served(step)).solve(arrivals))
+
+    def of(self, block: Block, step: int) -> Array:
+        visits = cast(Blocks, block.here.design).shared().predict(self.coefficients)[..., 0]
+        return np.asarray(np.maximum(visits, 0)[:, block.states[block.transitions().here]] * _ratios(block, self.stage))
+
+
+@cached(keep=2)
+def _state_gram(rows: Rows, step: int) -> Factor:
+    def sums(block: Block) -> Sums:
+        visits = np.bincount(block.states, block.counts, len(block.here))
+        states = np.flatnonzero(visits)
+        return (cast(Blocks, block.here.design).shared().pairs(states, 0 * states).gram(visits[states]),)
+
+    return factorise((rows.total(step, sums) or ())[0], tuning.VISIT_RIDGE)
+
+
+class Implied(Weights):
+    """w_t = φᵀΣ⁻¹·(the policy's mean φ at step t): the weights with which linear regression averages its targets.
+
+    For exact features they need no model of the behavior policy. On finite states they are ratios of counts.
+    """
+
+    @staticmethod
+    def arrivals(block: Block, mass: Array, following: Stage) -> Array:
+        chances = following.policy(block.there)
+        return block.there.design.moments(chances * at_next_states(block, mass)[..., None])
+
+    @classmethod
+    def fitted(cls, arrivals: Array, rows: Rows, step: int, stage: Stage) -> Self:
+        q = stage.action_values
+        return cls(stage, (gram_of(rows, step).factor if q.row_weights is None else q.weighted).solve(arrivals))
+
+    def of(self, block: Block, step: int) -> Array:
+        weights, row_weights = block.pairs.predict(self.coefficients), self.stage.action_values.row_weights
+        if row_weights is not None:
+            weights = weights * weights_at(block, row_weights)
+        return weights.take(block.transitions().here, axis=1)

@@ -1,0 +1,60 @@
+"""The verdict on one agent's policy: scores, then an interval and its adjustments, then words."""
+
+from dataclasses import replace
+from typing import Any
+
+from offline_linrl._engine import tuning
+from offline_linrl.evaluation._improve import reasons
+from offline_linrl.evaluation._improve.recency import with_recent_change
+from offline_linrl.evaluation._improve.results import Details, Improvement, plain
+from offline_linrl.evaluation._improve.splitting import Split
+from offline_linrl.evaluation._offpolicy.estimate import log_warnings
+from offline_linrl.evaluation._offpolicy.estimator import Estimator
+from offline_linrl.evaluation._offpolicy.interval import Finding, Interval, interval
+
+
+def has_enough_units(gain: Finding) -> bool:
+    return int(gain.units.max()) + 1 >= tuning.VERDICT_EPISODES
+
+
+def is_shown(gain: Finding, bound: Interval, estimator: Estimator) -> bool:
+    is_above_rounding = bound.estimate.lower > 1e-6 * estimator.problem.scale
+    return has_enough_units(gain) and not gain.failed and is_above_rounding
+
+
+def judge(policy: Any, source: Any, data: Split, estimator: Estimator, confidence: float, level: float) -> Improvement:
+    """The policy is the `source` agent, or a tree that was made of it. Its intervals are at the `level`, which leaves
+    any other policy that is tried its share of the chance of error."""
+    value, evidence = estimator.assess(policy)
+    logged = estimator.logged_value()
+    gain = with_recent_change(value.minus(logged), data.test, level)
+    bound = interval(gain, level)
+
+    objection = reasons.objection(data.test)
+    shown = is_shown(gain, bound, estimator)
+    improves = shown and not objection
+    verdict = (
+        f"Better than the logged policy at {confidence * 100:g}% confidence." if improves else "Improvement not shown."
+    )
+    reason = objection if shown and objection else reasons.reason_for(gain, bound, improves, data)
+    strength = reasons.hidden_cause(bound.estimate.mean, evidence) if improves and evidence else None
+    notes = [*log_warnings(data.test), *data.notes]
+    notes += [f"The method is {gain.why}."] if gain.why else []
+    notes += [note for note in gain.notes if note not in reason]
+    notes += [] if strength is None else [reasons.hidden_cause_note(strength)]
+
+    cost = data.test._header.cost
+    return Improvement(
+        agent=policy,
+        estimate=replace(interval(value, level).estimate, confidence=confidence)._as_cost(cost),
+        logged=plain(interval(logged, confidence).estimate)._as_cost(cost),
+        gain=plain(replace(bound.estimate, confidence=confidence)),
+        improves=improves,
+        verdict=verdict,
+        reason=reason,
+        notes=tuple(notes),
+        hidden_cause=strength,
+        train=data.train,
+        test=data.test,
+        _details=Details.of(source, estimator, bound.adjustments, evidence),
+    )

@@ -1,0 +1,165 @@
+"""Allowances for errors that the spread of the scores does not show. docs/verdict.md gives the log that needs each."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from offline_linrl._engine import tuning
+from offline_linrl._engine.behavior.propensity import is_assigned_by_group
+from offline_linrl._util import Array
+from offline_linrl._util.text import number
+from offline_linrl.data._dataset import Dataset
+from offline_linrl.evaluation._offpolicy.evidence import Evidence, Sample, error_of_sum
+from offline_linrl.evaluation._offpolicy.interval import Adjustment, is_clear
+from offline_linrl.features._inputs import MAX_LEVELS, Inputs, category_columns
+
+LIMITED_OVERLAP = "Limited overlap"
+
+
+def pseudo_observation(value: float, returns: Array) -> Adjustment:
+    """A sample with no failure shows no variance. So allow for one more episode like the most extreme."""
+    share = 1 / (len(returns) + 1)
+    down, up = share * max(value - returns.min(), 0), share * max(returns.max() - value, 0)
+    return Adjustment("Pseudo-observation", down, up, "One more episode could be as bad as the worst in the log.")
+
+
+def limited_overlap(evidence: Evidence) -> Adjustment:
+    """The few rows of a rare action may by luck have shown none of its bad outcomes. So allow for one more, with the
+    worst residual seen.
+
+    It stands for as many decisions as such a row can: among those with the lowest propensities, their number over one
+    more than the number that the log shares.
+    """
+    rows = evidence.rows
+    shared = np.cumsum(np.minimum(rows.ratios, 1)[np.argsort(rows.propensities, kind="stable")])
+    decisions = float(np.max(np.arange(1, len(shared) + 1) / (shared + 1)))
+    residuals, share = rows.residuals[rows.ratios > 0], decisions / evidence.episodes
+    reason = (
+        f"Where the log is thinnest, one of its rows stands for {decisions:,.0f} of the policy's decisions. One more "
+        "such row could be as bad as the worst seen."
+    )
+    return Adjustment(LIMITED_OVERLAP, -share * residuals.min(initial=0), share * residuals.max(initial=0), reason)
+
+
+def smoothing_bias(evidence: Evidence) -> Adjustment | None:
+    """The rows that check a continuous action are only near it. What the model says that the exact amount adds to them
+    is checked by nothing, so allow for all of it."""
+    rows = evidence.rows
+    if not evidence.dataset._header.spaces.amounts:
+        return None
+    size = float(abs(rows.ratios @ rows.advantages) / max(rows.ratios.sum(), 1e-300)) * evidence.decisions
+    reason = "Only a model says what the policy's exact amounts add to the logged ones near them."
+    return Adjustment("Smoothing bias", size, size, reason)
+
+
+def missing_weight(evidence: Evidence) -> Adjustment | None:
+    """Where some of the state is hidden, only products of ratios correct the model. They average 1, and what they
+    clearly lack belongs to episodes that the model alone speaks for."""
+    if evidence.markov:
+        return None
+    lasts = np.flatnonzero(np.diff(evidence.rows.episodes, append=-1))
+    lack = 1 - evidence.products[lasts] if evidence.multiplied else np.ones(len(lasts))
+    if not is_clear(lack.sum(), error_of_sum(lack - lack.mean(), evidence.units[lasts]) + 1e-6):
+        return None
+    share, (low, high) = float(lack.mean()), evidence.plausible
+    down, up = share * max(evidence.value - low, 0), share * max(high - evidence.value, 0)
+    reason = f"About {share:.1%} of the policy's episodes have no match in the log, and count at their worst."
+    return Adjustment("Missing weight", down, up, reason)
+
+
+def _neighbour_terms(points: Array, units: Array, ratios: Array, residuals: Array) -> Array:
+    """Each row's ratio, times the mean residual of its neighbours in other units."""
+    from sklearn.neighbors import NearestNeighbors
+
+    near = NearestNeighbors(n_neighbors=tuning.NEIGHBOURS, algorithm="brute").fit(points).kneighbors()[1]
+    is_independent = units[near] != units[:, None]
+    return np.asarray(ratios * np.vecdot(residuals[near], is_independent) / np.maximum(is_independent.sum(axis=1), 1))
+
+
+def second_order_bias(evidence: Evidence) -> Adjustment | None:
+    """The bias is the mean product of the two models' errors. A pattern that both miss still makes a row's ratio go
+    with its neighbours' residuals. Neighbours lie some way apart, and so see only a part of it.
+
+    They are sought in all columns alike, and in those that the log is found to go by.
+    """
+    if evidence.nearness is None:
+        return None
+    samples = [evidence.sample(tuning.NEIGHBOUR_ROWS)]
+    if others := evidence.nearness.others:
+        samples.append(others._replace(units=others.units + samples[0].units.max() + 1))
+    states = np.concatenate([sample.states for sample in samples])
+    units = np.concatenate([sample.units for sample in samples])
+    ratios = np.concatenate([sample.rows.ratios - sample.rows.ratios.mean() for sample in samples])
+    residuals = np.concatenate([sample.rows.residuals - sample.rows.residuals.mean() for sample in samples])
+    metrics = Inputs.fitted(evidence.dataset._header.spaces.codec, states)(states), evidence.nearness.points(states)
+    if len(states) <= 2 * tuning.NEIGHBOURS or not all(points.size for points in metrics):
+        return None
+    found = (_neighbour_terms(points, units, ratios, residuals) for points in metrics)
+    clear = [terms.mean() for terms in found if is_clear(abs(terms.sum()), error_of_sum(terms, units), len(metrics))]
+    if not clear:
+        return None
+    bias = float(tuning.NEIGHBOUR_FACTOR * max(clear, key=abs) * evidence.decisions)
+    reason = (
+        "Similar cases show that the models miss a pattern behind both the decisions and the rewards. The bound allows "
+        f"{number(abs(bias))} for it. Add that pattern as a column, or log the probabilities."
+    )
+    return Adjustment.for_bias("Second-order bias", bias, reason)
+
+
+def _strata(dataset: Dataset, sample: Sample) -> Iterator[tuple[str, Array, Array]]:
+    """Divisions of the rows that the models see in part at most: a name, the strata, and the independent units."""
+    episodes, codec = sample.rows.episodes, dataset._header.spaces.codec
+    ranks = np.argsort(np.argsort(np.nan_to_num(dataset._dates, nan=-np.inf), kind="stable"))
+    yield "periods of the log", ranks[episodes] * tuning.PERIODS // dataset.n_episodes, sample.units
+    if len(dataset._groups) and not is_assigned_by_group(sample.episodes):
+        yield "groups", sample.units, episodes
+    for column in category_columns(codec):
+        if codec.levels[column] > MAX_LEVELS:
+            yield f"values of {codec.names[column]!r}", sample.column(column), sample.units
+
+
+def _differs_between(strata: Array, excess: Array, units: Array) -> bool:
+    """A χ² test that each stratum's excess is 0."""
+    from scipy.special import chdtri
+
+    cells, cell = np.unique(strata * (units.max() + 1) + units, return_inverse=True)
+    variances = np.bincount(cells // (units.max() + 1), np.bincount(cell, excess) ** 2)
+    variances = np.maximum(variances, excess.var() * np.bincount(strata))  # A stratum may have missed the rare ratios.
+    statistic = np.sum(np.bincount(strata, excess) ** 2 / (variances + 1e-300))
+    return bool(excess.std() > 1e-6 and statistic > chdtri(len(variances), tuning.FALSE_ALARM))
+
+
+def _within(strata: Array, sample: Sample) -> tuple[float, float]:
+    """Regress the residuals on the ratio and the strata. Returns the bias that the strata's effects give a decision,
+    and how much larger its standard error becomes without the comparisons between them."""
+    excess, residuals = sample.rows.ratios - sample.rows.ratios.mean(), sample.rows.residuals
+    sizes, totals = np.bincount(strata), np.bincount(strata, excess)
+    within = excess - (totals / sizes)[strata]
+    spread = max(within @ within, 1e-12 * excess @ excess)
+    effects = (np.bincount(strata, residuals) - within @ residuals / spread * totals) / sizes
+    before = error_of_sum(excess * residuals, sample.units)
+    left = residuals - effects[strata]
+    after = max(error_of_sum(within * left, sample.units) / spread, left.std() / np.sqrt(spread)) * (excess @ excess)
+    return float(totals @ effects) / len(excess), max(float(after) - before, 0) / len(excess)
+
+
+def fixed_effects(evidence: Evidence) -> Adjustment | None:
+    """If the ratios clearly differ between periods, groups or categories, so may the rewards. Then compare only within
+    them. The largest such allowance counts."""
+    if evidence.logged:
+        return None
+    sample, found = evidence.sample(tuning.VERDICT_ROWS), []
+    for name, labels, units in _strata(evidence.dataset, sample):
+        strata = np.unique(labels, return_inverse=True)[1]
+        if _differs_between(strata, sample.rows.ratios - sample.rows.ratios.mean(), units):
+            bias, error = (evidence.decisions * part for part in _within(strata, sample))
+            reason = (
+                f"The logged policy differs between the {name}, and the models do not explain why. Comparing only "
+                f"within each moves the estimate by {number(-bias)}. Add what differs as a column."
+            )
+            found.append(Adjustment("Fixed effects", max(2 * error + bias, 0), max(2 * error - bias, 0), reason))
+    return max(found, key=lambda adjustment: adjustment.down + adjustment.up, default=None)
+
+
+ROUTINE = limited_overlap, smoothing_bias  # These need no fault in the log.
+TESTED = missing_weight, second_order_bias, fixed_effects  # These apply only if it shows one, and become notes.

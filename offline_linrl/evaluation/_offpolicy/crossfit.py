@@ -1,0 +1,106 @@
+"""Cross-fitting: each episode is scored under models that were fitted on others (Chernozhukov et al., 2018)."""
+
+from contextlib import suppress
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from offline_linrl._display.progress import stage
+from offline_linrl._engine import tuning
+from offline_linrl._engine.behavior.propensity import landmarks_of
+from offline_linrl._engine.evaluating.fixed_policy import CASES
+from offline_linrl._engine.evaluating.scores import ScoredRows, Scores, UnsteadyWeightsError, Values, doubly_robust
+from offline_linrl._engine.evaluating.weights import Products
+from offline_linrl._engine.folds import fold_numbers
+from offline_linrl._engine.sample import bounded
+from offline_linrl._runtime import threads
+from offline_linrl._util import Array
+from offline_linrl.data._dataset import Dataset
+from offline_linrl.evaluation._offpolicy.evidence import Nearness, Sample
+from offline_linrl.evaluation._offpolicy.models import Models
+from offline_linrl.policies._rules import Rule
+
+FOLDS = 3  # Any other episodes that may serve for fitting count as one of them.
+
+
+class _Fold(NamedTuple):
+    episodes: Array  # Their numbers in the whole dataset.
+    dataset: Dataset
+    models: Models
+
+
+class Scored(NamedTuple):
+    scores: Scores
+    multiplied: bool = False  # Whether the weights were products of ratios.
+    nearness: Nearness | None = None
+
+
+def together(first: Dataset, second: Dataset | None) -> Dataset:
+    return first if second is None else Dataset(first._header, [*first._parts, *second._parts])
+
+
+class CrossFit:
+    """Scores the episodes of `models.dataset`. `others` are more episodes, which serve to fit models only."""
+
+    def __init__(self, models: Models, others: Dataset | None) -> None:
+        self.models, self.others, self.dataset = models, others, models.dataset
+
+    @cached_property
+    def folds(self) -> list[_Fold]:
+        count = FOLDS - (self.others is not None)
+        numbers = fold_numbers(self.dataset, count, None)
+        rows = self._affordable_rows()
+
+        def fitted(fold: int) -> _Fold:
+            rest = together(self.dataset._subset(numbers != fold), self.others)
+            models = self.models.on(bounded(rest, rows, tuning.VERDICT_EPISODES) if rest.n_steps > rows else rest)
+            dataset = self.dataset._subset(numbers == fold)
+            return _Fold(np.flatnonzero(numbers == fold), dataset, models.fit())
+
+        with stage("Fitting models of the log", 0.45, 8):
+            return threads.each(fitted, range(count), self.models.problem.features._thread_safe)
+
+    def _affordable_rows(self) -> int:
+        """A pooled pass reads each row at every step, for every action, so it can afford fewer."""
+        problem = self.models.problem
+        actions = tuning.SEARCH_GRID[0] if problem.spaces.amounts else problem.spaces.n_actions
+        visits = actions * (min(problem.horizon, tuning.LONG_HORIZON) if self.models.pooled else 1)
+        return int(np.clip(tuning.MODEL_WORK // visits, tuning.BEHAVIOR_ROWS, tuning.VERDICT_ROWS))
+
+    def scores(self, rule: Rule | None, stride: int, markov: bool) -> Scored:
+        """Products of ratios assume least, so they serve while they are steady. Unless the states are `markov`, nothing
+        else is valid. They cannot follow an episode that was cut off, unless its chance of that is modelled."""
+        folds, dataset = self.folds, self.dataset
+        with stage("Scoring held-out episodes", 0.5, 4):
+            fits = [(fold.models.rows_to_score(fold.dataset), fold.models.values(rule)) for fold in folds]
+            nearness = self._nearness(folds[0].models, fits[0][1]) if stride else None
+            can_follow = not markov or (dataset._censored == dataset._lost).all()
+            if can_follow and not dataset._header.transitions:
+                with suppress(UnsteadyWeightsError):
+                    parts = [doubly_robust(rows, values, Products, stride, steady=markov) for rows, values in fits]
+                    return Scored(self._joined(parts), True, nearness)
+            parts = [doubly_robust(rows, values, self.models.weights, stride) for rows, values in fits]
+            return Scored(self._joined(parts), False, nearness)
+
+    def _nearness(self, models: Models, values: Values) -> Nearness | None:
+        """A pattern that the models miss shows in the episodes that they were fitted on, too."""
+        if models.logged or models.behavior is None:
+            return None
+        points, wanted = landmarks_of(models.behavior).points, tuning.NEIGHBOUR_ROWS - self.dataset.n_steps
+        if self.others is None or wanted <= 0:
+            return Nearness(points, None)
+        others = bounded(self.others, wanted)
+        scores = doubly_robust(models.rows_to_score(others), values, models.weights, stride=1)
+        return Nearness(points, Sample.of(others, ScoredRows.joined(scores.decisions), wanted))
+
+    def _joined(self, parts: list[Scores]) -> Scores:
+        n, steps = self.dataset.n_episodes, max(len(part.outside) for part in parts)
+        whole = Scores(np.zeros((len(CASES), n)), np.zeros(n), np.zeros(steps), np.zeros(steps), [])
+        for fold, part in zip(self.folds, parts, strict=True):
+            whole.values[:, fold.episodes] = part.values
+            whole.modelled[fold.episodes] = part.modelled
+            whole.outside[: len(part.outside)] += part.outside * len(fold.episodes) / n
+            whole.acting[: len(part.acting)] += part.acting * len(fold.episodes) / n
+            whole.decisions.extend(rows._replace(episodes=fold.episodes[rows.episodes]) for rows in part.decisions)
+        return whole

@@ -1,0 +1,244 @@
+"""One method, made ready for one dataset: models, then scores, then the allowances that the log calls for."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from offline_linrl._engine import tuning
+from offline_linrl._engine.behavior.logged import fault_in_probabilities, has_probabilities, probabilities_see_more
+from offline_linrl._engine.evaluating.fixed_policy import CASES, CENTRAL
+from offline_linrl._engine.evaluating.scores import ScoredRows, Scores
+from offline_linrl._engine.folds import units_of
+from offline_linrl._engine.metric import has_few_inputs, with_learned_features
+from offline_linrl._engine.sample import DatasetSample
+from offline_linrl._spaces.history import Signal
+from offline_linrl._util import Array, InputError, warn
+from offline_linrl.agents import Player
+from offline_linrl.data._dataset import Dataset
+from offline_linrl.data._views import dequantised
+from offline_linrl.evaluation._offpolicy import adjustments, past
+from offline_linrl.evaluation._offpolicy.crossfit import FOLDS, CrossFit, Scored, together
+from offline_linrl.evaluation._offpolicy.evidence import Evidence
+from offline_linrl.evaluation._offpolicy.importance import check_probabilities, importance_sampling
+from offline_linrl.evaluation._offpolicy.interval import Finding
+from offline_linrl.evaluation._offpolicy.last_move import LastMoveView
+from offline_linrl.evaluation._offpolicy.models import Models
+from offline_linrl.evaluation._offpolicy.ranges import return_ranges, within_range
+from offline_linrl.features import OneHot
+from offline_linrl.features._catalog import default_features
+from offline_linrl.policies._binding import bind
+from offline_linrl.policies._players import MarginalRule
+from offline_linrl.policies._rules import Rule
+
+
+class Assessment(NamedTuple):
+    finding: Finding
+    evidence: Evidence | None = None  # If the method has checks.
+
+
+class _Plan(NamedTuple):
+    method: str
+    why: str = ""
+    needs_own_features: bool = False
+
+
+def _plan(models: Models, whole: Dataset, given: bool, markov: bool) -> _Plan:
+    """What "auto" stands for."""
+    features, source = (
+        models.problem.features,
+        "the logged probabilities" if models.logged else "a model of the logged policy",
+    )
+    if models.problem.spaces.game:
+        return _Plan("fqe", "fitted Q evaluation, as for any game")
+    if not markov:
+        reason = "some of the state is hidden"
+    elif features._approximate or models.problem.spaces.amounts:
+        reason = "no features are known to be exact"
+    elif models.logged and probabilities_see_more(whole):
+        reason = "the log saw more than the states show"
+    else:
+        finite = features._form == "diagonal"
+        reason = "the states are finite and recur" if finite else "the features are declared to be exact"
+        return _Plan("fqe", f"fitted Q evaluation, because {reason}")
+    if models.dataset.n_episodes < 2 * FOLDS:
+        return _Plan("fqe", "fitted Q evaluation, because the episodes are too few to cross-fit")
+    keeps_features = given and features._approximate and markov
+    return _Plan("dr", f"doubly robust and cross-fitted, with {source}, because {reason}", not keeps_features)
+
+
+def _with_own_features(models: Models) -> Models:
+    """Whether steps can be pooled is tested on the generic features, if those tell the states apart."""
+    pool_steps = models.pooled if has_few_inputs(models.problem) else models.pool_steps
+    dataset = dequantised(models.dataset)
+    problem = with_learned_features(models.problem.on(dataset), always=True)
+    return replace(models, dataset=dataset, problem=problem, pool_steps=pool_steps)
+
+
+class Estimator:
+    """Estimates any policy's value on `models.dataset`.
+
+    Parameters
+    ----------
+    given
+        Whether the user chose the features for this estimate.
+    others
+        More episodes, which may serve to fit models.
+    markov
+        False if some of the state is known to be hidden.
+    """
+
+    def __init__(
+        self,
+        models: Models,
+        method: str,
+        return_range: Any,
+        given: bool = False,
+        others: Dataset | None = None,
+        markov: bool = True,
+    ) -> None:
+        dataset, problem = models.dataset, models.problem
+        if problem.transitions and not dataset._header.starts:
+            raise InputError(
+                "A policy's value depends on where episodes start, but these transitions do not show that. Read them "
+                "with start_states= (--start-states), or name a column that flags first rows with start= (--start). "
+                "`fit` needs neither."
+            )
+        whole = together(dataset, others)
+        if method in ("wpdis", "dr"):
+            check_probabilities(whole)
+        self.dataset, self.others, self.markov, self.return_range = dataset, others, markov, return_range
+        self.checked = method in ("auto", "dr") and not problem.spaces.game
+        self.seeks_past = method == "auto" and markov and not given
+        self.possible, models.plausible = return_ranges(problem, whole, return_range, infer=method == "auto")
+        is_logged = self.checked and has_probabilities(dequantised(whole))
+        fault = fault_in_probabilities(whole) if is_logged else None
+        self.warnings = [f"{fault} They are ignored."] if fault else []
+        models.logged = is_logged and not fault
+        self.plan = _plan(models, whole, given, markov) if method == "auto" else _Plan(method)
+        if self.plan.needs_own_features or problem.spaces.amounts:
+            models = _with_own_features(models)
+        self.problem, self.view = models.problem, LastMoveView(problem, whole)
+        self.models = models.in_view(self.view.of(dataset), OneHot()) if self.view.needed else models
+        self.crossfit = CrossFit(self.models, others and dequantised(others)) if self.plan.method == "dr" else None
+        self._remembering: Estimator | None = None
+
+    def warn_of_notes(self) -> None:
+        for note in self.warnings:
+            warn(note)
+
+    def assess(self, policy: Any, side: int | None = None) -> Assessment:
+        """One agent's value, or a game's in self-play; or what one side of a game gets against a best reply."""
+        spaces = self.problem.spaces
+        if isinstance(policy, Player) and spaces.game:
+            policy, side = policy._agent, policy._side
+        rule = self.view.rule(bind(policy, spaces))
+        found = self._assess(rule if side is None else MarginalRule(rule, side), side)
+        signals = past.hidden_past(found.evidence) if found.evidence and self.seeks_past else None
+        if not signals:
+            return found
+        self._remembering = remembering = self._remembering or self._with_history(signals)
+        with_past = remembering._assess(past.Forgetting(rule, remembering.problem.spaces), None)
+        cautious = min(found, with_past, key=lambda assessment: assessment.finding.mean)
+        return cautious._replace(finding=past.more_cautious(found.finding, with_past.finding))
+
+    def _with_history(self, signals: list[Signal]) -> "Estimator":
+        others = self.others and past.with_history(self.others, signals)
+        models = self.models.in_view(past.with_history(self.dataset, signals), None)
+        return Estimator(
+            replace(models, pool_steps=models.pool_steps and "auto"), "auto", self.return_range, others=others
+        )
+
+    def _scores(self, rule: Rule | None, side: int | None = None) -> Scored:
+        models, method = self.models, self.plan.method
+        has_ratios = models.logged or models.problem.features._form != "dense" or bool(self.problem.spaces.amounts)
+        stride = self.dataset.n_steps // tuning.VERDICT_ROWS + 1 if rule and self.checked and has_ratios else 0
+        if self.crossfit:
+            return self.crossfit.scores(rule, stride, self.markov)
+        if rule and method == "wpdis":
+            return Scored(importance_sampling(self.dataset, rule, self.problem.objective))
+        if rule is None and models.problem.features._form == "dense" and not self.problem.spaces.amounts:
+            # Such features describe the dynamics, and may not express the behavior policy.
+            models = models.in_view(models.dataset, default_features(self.problem.spaces, DatasetSample(self.dataset)))
+        return Scored(models.own_scores(rule, side, method == "va-ope", stride))
+
+    def _finding(self, scores: Scores) -> Finding:
+        return Finding(
+            scores.values, self.units, self.possible, self.plan.method, scores.share_outside, why=self.plan.why
+        )
+
+    def _assess(self, rule: Rule, side: int | None) -> Assessment:
+        scored = self._scores(rule, side)
+        found = self._finding(scored.scores)
+        allowances, notes = [adjustments.pseudo_observation(found.mean, self.returns)], list(self.warnings)
+        evidence = self._evidence(scored) if scored.scores.decisions else None
+        if evidence:
+            routine, tested = (
+                [own for check in checks if (own := check(evidence))]
+                for checks in (adjustments.ROUTINE, adjustments.TESTED)
+            )
+            allowances += [*routine, *tested]
+            notes += [*_overlap_note(evidence), *(allowance.reason for allowance in tested)]
+        found = replace(found, allowances=tuple(allowances), notes=(*notes, *self._censoring_notes))
+        return Assessment(within_range(found, self.returns), evidence)
+
+    def _evidence(self, scored: Scored) -> Evidence:
+        scores = scored.scores
+        rows, central = ScoredRows.joined(scores.decisions), scores.values[CENTRAL]
+        episodes = len(rows.steps) / self.problem.mean_length if self.problem.transitions else np.sum(rows.steps == 0)
+        return Evidence(
+            dataset=self.models.dataset,
+            rows=rows,
+            episodes=float(episodes),
+            value=float(central.mean()),
+            modelled=scores.modelled,
+            plausible=self.models.plausible,
+            logged=self.models.logged,
+            multiplied=scored.multiplied,
+            nearness=scored.nearness,
+            markov=self.markov,
+        )
+
+    @cached_property
+    def _censoring_notes(self) -> list[str]:
+        whole = together(self.dataset, self.others)
+        if self.problem.transitions or not whole._censored.any():
+            return []
+        held_out = f", and {self.dataset._censored.sum():,} of those are held out" if self.others else ""
+        cause = "nothing that bears on the rewards" if self.plan.method == "wpdis" else "nothing but their logged rows"
+        return [
+            f"{whole._censored.sum():,} of the {whole.n_episodes:,} episodes are censored{held_out}: they stop being "
+            "logged before their end. They are kept, and similar episodes that stayed stand in for the rest of each. "
+            f"This assumes that dropping out depended on {cause}."
+        ]
+
+    @cached_property
+    def units(self) -> Array:
+        return units_of(self.dataset)
+
+    @cached_property
+    def returns(self) -> Array:
+        return self.dataset._gather(lambda chunk: chunk.returns(self.problem.discount))
+
+    def logged_value(self) -> Finding:
+        """The returns; or if episodes were cut short, the behavior policy's own scores. Ask for it last: if a policy's
+        estimate needed the history, so does this one."""
+        if self._remembering:
+            return self._remembering.logged_value()
+        return self._logged_value
+
+    @cached_property
+    def _logged_value(self) -> Finding:
+        if self.problem.transitions or self.dataset._censored.any():
+            return within_range(self._finding(self._scores(None).scores), self.returns)
+        return Finding(np.tile(self.returns, (len(CASES), 1)), self.units, self.possible, self.plan.method)
+
+
+def _overlap_note(evidence: Evidence) -> list[str]:
+    if evidence.overlap >= tuning.POOR_OVERLAP:
+        return []
+    return [
+        f"Overlap is poor: the log rarely did what this policy does, so only about {evidence.overlap:.1%} of the "
+        "logged decisions speak for it."
+    ]

@@ -1,0 +1,123 @@
+"""An estimate's decisions, row by row, from which its checks are made."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from offline_linrl._engine.evaluating.scores import ScoredRows
+from offline_linrl._engine.folds import units_of
+from offline_linrl._util import Array
+from offline_linrl._util.arrays import scramble
+from offline_linrl.data._dataset import Dataset
+from offline_linrl.data._episodes import Episodes
+
+
+def effective_sample_size(weights: Array) -> float:
+    """(Σw)² / Σw²: the number of equally weighted rows that would be as precise (Kish, 1965)."""
+    return float(weights.sum() ** 2 / max(weights @ weights, 1e-300))
+
+
+def error_of_sum(terms: Array, units: Array) -> float:
+    """The standard error of their sum, if their mean is 0 and the units are independent."""
+    return float(np.linalg.norm(np.bincount(units, terms)))
+
+
+class Sample(NamedTuple):
+    """Scored rows, with their episodes in memory."""
+
+    rows: ScoredRows
+    units: Array
+    episodes: Episodes
+    places: Array  # Each row's number among those of the episodes.
+
+    @classmethod
+    def of(cls, dataset: Dataset, rows: ScoredRows, size: int) -> "Sample":
+        """About so many of a dataset's rows, by whole episodes."""
+        numbers, lengths = np.unique(rows.episodes, return_counts=True)
+        order = np.argsort(scramble(numbers))
+        numbers = np.sort(numbers[order[: np.searchsorted(np.cumsum(lengths[order]), size) + 1]])
+        episodes = dataset._subset(np.isin(np.arange(dataset.n_episodes), numbers))._whole()
+        rows = rows.take(np.flatnonzero(np.isin(rows.episodes, numbers))[: 2 * size])
+        places = episodes.offsets[np.searchsorted(numbers, rows.episodes)] + rows.steps
+        return cls(rows, units_of(dataset)[rows.episodes], episodes, places)
+
+    @property
+    def states(self) -> Array:
+        return np.asarray(self.episodes.states[self.episodes.origins()[self.places]])
+
+    def column(self, place: int) -> Array:
+        """Of the states."""
+        return np.asarray(self.episodes.states[self.episodes.origins()[self.places], place])
+
+
+class Nearness(NamedTuple):
+    """For finding similar cases."""
+
+    points: Callable[[Array], Array]  # States, under the metric that the model of the behavior policy learned.
+    others: Sample | None  # More rows, of episodes that the models were fitted on.
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """What the checks of one estimate read.
+
+    Attributes
+    ----------
+    rows
+        The decisions of the `dataset`, or of a sample of its episodes.
+    episodes
+        How many episodes the rows amount to.
+    value
+        The estimate.
+    modelled : (episodes,) array
+        What the model of the values alone says of each episode.
+    plausible
+        The range of the returns that is charged outside the data.
+    logged
+        Whether the ratios come from logged probabilities.
+    multiplied
+        Whether the weights were products of ratios.
+    markov
+        False if some of the state is known to be hidden.
+    nearness
+        Given if the ratios come from a model on learned features.
+    """
+
+    dataset: Dataset
+    rows: ScoredRows
+    episodes: float
+    value: float
+    modelled: Array
+    plausible: tuple[float, float]
+    logged: bool
+    multiplied: bool
+    markov: bool
+    nearness: Nearness | None
+
+    @cached_property
+    def units(self) -> Array:
+        """Each row's independent unit."""
+        return np.asarray(units_of(self.dataset)[self.rows.episodes])
+
+    @property
+    def decisions(self) -> float:
+        """Of an episode."""
+        return len(self.rows.steps) / self.episodes
+
+    @property
+    def overlap(self) -> float:
+        """The effective sample size, as a share of the decisions."""
+        return effective_sample_size(self.rows.ratios) / len(self.rows.ratios)
+
+    @cached_property
+    def products(self) -> Array:
+        """At each row, the product of its episode's ratios so far."""
+        logarithms = np.log(np.maximum(self.rows.ratios, 1e-300))
+        running, firsts = np.cumsum(logarithms), np.searchsorted(self.rows.episodes, self.rows.episodes)
+        return np.asarray(np.exp(np.minimum(running - (running - logarithms)[firsts], np.log(1e30))))
+
+    def sample(self, size: int) -> Sample:
+        return Sample.of(self.dataset, self.rows, size)

@@ -1,0 +1,211 @@
+"""From each episode's score to an interval, as a list of named adjustments to their mean."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from offline_linrl._engine import tuning
+from offline_linrl._engine.evaluating.fixed_policy import BEST, CENTRAL, WORST
+from offline_linrl._util import Array
+from offline_linrl._util.text import number
+from offline_linrl.evaluation._estimate import Estimate, quantile
+
+POSITIVITY = "Positivity"
+
+
+@dataclass(frozen=True)
+class OffPolicyEstimate(Estimate):
+    """An estimate from logged episodes.
+
+    Attributes
+    ----------
+    outside : float
+        The share of the policy's steps that lie outside the data. `lower` counts them at the lowest possible
+        return and `upper` at the highest.
+    guarantees : dict
+        For a game: the least that the max player's strategy earns against any opponent, and the most that the
+        min player's concedes. These are `lower` and `upper`, by the players' names.
+    method, why : str
+        The method that was used, and for "auto" the reason. It is "none", with no mean and an unbounded interval, for
+        a value that a game's hidden information leaves unknown.
+    notes : tuple of str
+        In plain words, anything that speaks against the estimate.
+    """
+
+    method: str
+    outside: float
+    guarantees: dict[Any, float] = field(default_factory=dict)
+    why: str = ""
+    notes: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        if self.method == "none":
+            return "not known: hidden information"
+        outside = f"; {self.outside:.2%} of its steps are outside the data" if self.outside >= 5e-5 else ""
+        return f"{super().__str__()[:-1]}{outside})"
+
+
+class Adjustment(NamedTuple):
+    """It moves an interval's lower end `down`, and its upper end `up`."""
+
+    name: str
+    down: float
+    up: float
+    reason: str
+
+    @classmethod
+    def for_bias(cls, name: str, bias: float, reason: str) -> "Adjustment":
+        """For an estimate that may be too high by so much, or too low by minus that."""
+        return cls(name, max(bias, 0.0), max(-bias, 0.0), reason)
+
+    def mirrored(self) -> "Adjustment":
+        """For minus the estimate."""
+        return self._replace(down=self.up, up=self.down)
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """All that is known of a value, before a confidence is chosen.
+
+    Attributes
+    ----------
+    scores : (cases, episodes) array
+        Their mean is the estimate.
+    units : (episodes,) array
+        The independent unit of each episode.
+    possible
+        The lowest and highest that the value can be.
+    outside
+        The share of the policy's steps that lie outside the data.
+    allowances
+        For errors that the spread of the scores does not show.
+    failed
+        Whether the estimate was impossible.
+    rival
+        The same under another view of the past, which may be the right one.
+    """
+
+    scores: Array
+    units: Array
+    possible: tuple[float, float]
+    method: str
+    outside: float = 0.0
+    allowances: tuple[Adjustment, ...] = ()
+    why: str = ""
+    notes: tuple[str, ...] = ()
+    failed: bool = False
+    rival: "Finding | None" = None
+
+    @property
+    def mean(self) -> float:
+        return float(self.scores[CENTRAL].mean())
+
+    def negated(self) -> "Finding":
+        """Minus the value, whose worst case is this one's best."""
+        return replace(
+            self,
+            scores=-self.scores[[CENTRAL, BEST, WORST]],
+            possible=(0.0 - self.possible[1], 0.0 - self.possible[0]),
+            allowances=tuple(allowance.mirrored() for allowance in self.allowances),
+            rival=self.rival and self.rival.negated(),
+        )
+
+    def minus(self, other: "Finding") -> "Finding":
+        """Paired, episode by episode. It can lie as far from the other's estimate as this value can."""
+        rival = None
+        if self.rival or other.rival:
+            rival = (self.rival or self).minus(other.rival or other)
+        other = other.negated()
+        return replace(
+            self,
+            scores=self.scores + other.scores,
+            possible=(self.possible[0] + other.mean, self.possible[1] + other.mean),
+            allowances=self.allowances + other.allowances,
+            notes=tuple(dict.fromkeys(self.notes + other.notes)),
+            failed=self.failed or other.failed,
+            rival=rival,
+        )
+
+
+class Interval(NamedTuple):
+    estimate: OffPolicyEstimate
+    adjustments: list[Adjustment]  # Their `down` add up to mean − lower, and their `up` to upper − mean.
+
+
+def influences(scores: Array, units: Array) -> Array:
+    """Each unit's part in the error of the mean score."""
+    sums: Array = np.bincount(units, scores - scores.mean()) / len(scores)
+    return sums[np.bincount(units) > 0]
+
+
+def standard_error(scores: Array, units: Array) -> float:
+    """Of the mean score, robust to clusters (Liang and Zeger, 1986)."""
+    parts = influences(scores, units)
+    return float(np.sqrt(parts @ parts * len(parts) / max(len(parts) - 1, 1)))
+
+
+def is_clear(statistic: Any, error: Any, tests: int = 1) -> Any:
+    """Whether a statistic is further above 0 than chance would put any of so many."""
+    from scipy.special import ndtri
+
+    return statistic > -ndtri(tuning.FALSE_ALARM / tests) * error
+
+
+class _Margins(NamedTuple):
+    sampling: float
+    skew: float  # Negative if the interval must reach further down.
+
+    @classmethod
+    def of(cls, scores: Array, units: Array, t: float) -> "_Margins":
+        error, third_moment = standard_error(scores, units), float(np.sum(influences(scores, units) ** 3))
+        return cls(t * error, (2 * t**2 + 1) / 6 * third_moment / error**2 if error**2 else 0.0)
+
+    @property
+    def down(self) -> float:
+        return self.sampling + max(-self.skew, 0)
+
+    @property
+    def up(self) -> float:
+        return self.sampling + max(self.skew, 0)
+
+
+def _from_scores(found: Finding, confidence: float) -> list[Adjustment]:
+    """The t interval, Johnson's (1978) correction where it widens that, and Manski's (1990) worst-case bounds."""
+    count, mean = int(found.units.max()) + 1, found.mean
+    if count < 2:
+        return [Adjustment("Sampling error", np.inf, np.inf, "One independent unit shows no spread.")]
+    t = quantile((1 + confidence) / 2, count)
+    central, worst, best = (_Margins.of(scores, found.units, t) for scores in found.scores)
+    lowest, highest = found.scores[WORST].mean() - worst.down, found.scores[BEST].mean() + best.up
+    sampling = f"{t:.3g} standard errors of {number(central.sampling / t)}, from {count:,} independent units."
+    skewness = "A few extreme scores skew the estimate, so that its error is not normal."
+    positivity = f"{found.outside:.2%} of the policy's steps lie outside the data, and count at the worst return."
+    return [
+        Adjustment("Sampling error", central.sampling, central.sampling, sampling),
+        Adjustment.for_bias("Skewness", -central.skew, skewness),
+        Adjustment(POSITIVITY, max(mean - central.down - lowest, 0), max(highest - mean - central.up, 0), positivity),
+    ]
+
+
+def _to_cover(rival: Estimate, mean: float, adjustments: list[Adjustment]) -> Adjustment:
+    lower, upper = mean - sum(own.down for own in adjustments), mean + sum(own.up for own in adjustments)
+    reason = "The estimate was made with and without the episodes' earlier rows, and the interval covers both."
+    return Adjustment("Hidden past", max(lower - rival.lower, 0), max(rival.upper - upper, 0), reason)
+
+
+def interval(found: Finding, confidence: float) -> Interval:
+    (low, high), adjustments = found.possible, [*_from_scores(found, confidence), *found.allowances]
+    mean = float(np.clip(found.mean, low, high))
+    if found.rival:
+        adjustments.append(_to_cover(interval(found.rival, confidence).estimate, mean, adjustments))
+    down, up = sum(own.down for own in adjustments), sum(own.up for own in adjustments)
+    lower, upper = max(mean - down, low), min(mean + up, high)
+    if mean - down < low or mean + up > high:
+        limits = f"The rewards and the horizon allow only {number(low)} to {number(high)}."
+        adjustments.append(Adjustment("Possible range", min(mean - low - down, 0), min(high - mean - up, 0), limits))
+    error, episodes = standard_error(found.scores[CENTRAL], found.units), len(found.units)
+    facts: dict[str, Any] = {"method": found.method, "outside": found.outside, "why": found.why, "notes": found.notes}
+    return Interval(
+        OffPolicyEstimate(mean, float(lower), float(upper), confidence, error, episodes, **facts), adjustments
+    )

@@ -1,0 +1,118 @@
+"""A hidden past: whether an episode's earlier rows predict what the models of its present row miss."""
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from offline_linrl._engine import tuning
+from offline_linrl._engine.behavior.learning import Decisions
+from offline_linrl._engine.past import unexplained_by_state
+from offline_linrl._spaces import Spaces
+from offline_linrl._spaces.history import History, Signal
+from offline_linrl._util import Array
+from offline_linrl._util.arrays import standardised
+from offline_linrl.data._dataset import Dataset
+from offline_linrl.data._header import Header
+from offline_linrl.data._history import telling_signals, with_summaries
+from offline_linrl.evaluation._offpolicy.evidence import Evidence
+from offline_linrl.evaluation._offpolicy.interval import Finding, is_clear
+from offline_linrl.features._inputs import Inputs
+from offline_linrl.features._states import States
+from offline_linrl.policies._rules import Rule
+
+_NOTE = (
+    "Earlier rows predict what the present row does not. So the policy was also judged with summaries of each "
+    "episode's past, and the more cautious estimate is given. The policy does not see them. For one that does, read "
+    "the log with history=True (--history)."
+)
+_CONFIRMED = 4  # The summaries that one regression can learn a metric for.
+
+
+def _t_values(summaries: Array, outcomes: Array, units: Array) -> Array:
+    """Of the covariances of (n, S) summaries with (n, O) outcomes, as (S, O) sizes. The rows are in episode order."""
+    from scipy.sparse import csr_array
+
+    found = []
+    for outcome in outcomes.T:
+        by_unit = csr_array((outcome - outcome.mean(), (units, np.arange(len(units))))) @ (
+            summaries - summaries.mean(0)
+        )
+        found.append(np.abs(by_unit.sum(axis=0)) / (np.linalg.norm(by_unit, axis=0) + 1e-300))
+    return np.column_stack(found)
+
+
+def _plain(header: Header) -> Header:
+    """Pictures and texts that were reduced count as the columns that they have become."""
+    spaces = header.spaces
+    if spaces.reduction is None or spaces.unreduced.history:
+        return header
+    return replace(header, spaces=Spaces(spaces.codec.space, [spaces.action.space]), features=None)
+
+
+def with_history(dataset: Dataset, signals: list[Signal]) -> Dataset:
+    return Dataset(_plain(dataset._header), dataset._parts)._with_history(signals)
+
+
+def hidden_past(evidence: Evidence) -> list[Signal]:
+    """The signals of the history that the estimate needs, if any.
+
+    If the state tells all, nothing earlier goes with a residual, alone or times the ratio. A summary may still stand
+    in for a part of the state that the model fits badly. So the likeliest are tested again without what the present
+    predicts of them: the generalised covariance measure (Shah and Peters, 2020).
+    """
+    header = _plain(evidence.dataset._header)
+    spaces = header.spaces
+    has_own_past = spaces.unreduced.history or (spaces.schema and spaces.schema.stages)
+    if header.horizon == 1 or header.transitions or has_own_past or spaces.codec.wide:
+        return []
+    rows, units, episodes, places = evidence.sample(tuning.BEHAVIOR_ROWS)
+    is_later = rows.steps > 0
+    rows, units, places = rows.take(is_later), units[is_later], places[is_later]
+    signals = telling_signals(header, episodes)
+    if not signals or not len(rows.steps) or rows.residuals.std() < 1e-6 * np.abs(episodes.rewards).max():
+        return []
+    remembering = spaces.with_history(signals)
+    states = with_summaries(episodes, remembering).states[episodes.origins()[places]]
+    inputs = Inputs.fitted(remembering.codec, states)
+    is_summary = inputs.columns >= spaces.codec.width
+    summaries, columns = inputs(states)[:, is_summary], inputs.columns[is_summary]
+    outcomes = np.column_stack([rows.residuals, (rows.ratios - 1) * rows.residuals])
+    sizes = _t_values(summaries, outcomes, units)
+    if not sizes.size or not is_clear(sizes.max(), 1, 2 * sizes.size):
+        return []
+    likeliest = standardised(summaries[:, np.argsort(-sizes.max(axis=1))[:_CONFIRMED]])
+    news = unexplained_by_state(spaces, Decisions.of(episodes, spaces).take(places), likeliest)
+    if not is_clear(_t_values(news, outcomes, units).max(), 1, 2 * sizes.size):
+        return []
+    # Earlier actions that have no effect would be taken for causes of whatever the log chose them by.
+    places_of_actions = range(spaces.codec.width, spaces.codec.width + int(np.prod(spaces.action.shape)))
+    sources = [cast(History, remembering.history).summaries[own].signal for own in columns - spaces.codec.width]
+    of_actions = sizes[[source.place in places_of_actions for source in sources]]
+    if of_actions.size and is_clear(of_actions.max(), 1, 2 * of_actions.size):
+        return signals
+    return [signal for signal in signals if signal.place not in places_of_actions]
+
+
+def more_cautious(present: Finding, past: Finding) -> Finding:
+    """Neither the present row nor a few summaries of the past are known to be the whole state. So the lower of their
+    estimates stands, and its interval will also reach as far as the other's."""
+    lower, higher = sorted((present, past), key=lambda found: found.mean)
+    return replace(lower, rival=higher, notes=(_NOTE, *lower.notes))
+
+
+class Forgetting(Rule):
+    """A rule for the present, at states that have a history too."""
+
+    def __init__(self, inner: Rule, spaces: Spaces) -> None:
+        super().__init__(spaces)
+        self.inner, self.horizon, self.stationary, self.steady = inner, inner.horizon, inner.stationary, inner.steady
+
+    def decide(self, states: States, step: int) -> Array:
+        return self.inner.decide(_present(states, self.inner.spaces), step)
+
+    probabilities = decide
+
+
+def _present(states: States, spaces: Spaces) -> States:
+    return States(states.rows[:, : spaces.codec.width].astype(spaces.codec.dtype), states.masks)
