@@ -204,6 +204,89 @@ class Branches(Trap):
         return rng.normal(s["_own"]), {}
 
 
+class BeforeAndAfter(Drift):
+    title = "Before and after: all switch halfway along a trend, 4,000 rows"
+
+    def chances(self, s, step):
+        return coin(1.0 * (s["_time"] > 0.5))
+
+
+class Clinics(Trap):
+    """Good clinics treat more, and only `group=` says which clinic a patient had."""
+
+    title, flat, options = "A bias by clinic: 200 of 20 patients, with `group=`", 0.0, {"group": "clinic"}
+
+    def reset(self, rng, n):
+        clinic = rng.integers(200, size=n)
+        return super().reset(rng, n) | {"clinic": clinic, "_quality": rng.normal(size=200)[clinic]}
+
+    def chances(self, s, step):
+        return coin(expit(s["_quality"]))
+
+    def step(self, rng, s, action, step):
+        return rng.normal(s["_quality"] + s["x0"]), {}
+
+
+class Frailty(Trap):
+    """The log follows the last reward, which tells of something lasting. Past actions then seem to matter."""
+
+    title, flat = "A lasting frailty, with `history=True`: 8 steps, 1,000 patients", 0.0
+    columns, horizon, episodes, options = 2, 8, 1000, {"history": True}
+
+    def reset(self, rng, n):
+        return super().reset(rng, n) | {"_frailty": rng.normal(size=n), "_last": np.zeros(n)}
+
+    def chances(self, s, step):
+        return coin(0.1 + 0.8 * expit(2 * s["_last"]))
+
+    def step(self, rng, s, action, step):
+        reward = s["_frailty"] + rng.standard_t(3, len(action))
+        return reward, {"_last": reward}
+
+
+class Dropout(Trap):
+    title, flat, horizon = "Dropout: the sick leave under a drug that does nothing, 4 steps, 4,000 patients", 0.0, 4
+
+    def step(self, rng, s, action, step):
+        shocks = normals(rng, len(action), self.columns)
+        return rng.normal(s["x0"], 0.5), {name: 0.9 * s[name] + 0.436 * own for name, own in shocks.items()}
+
+    def leaving(self, log):
+        """The chance of leaving after each row."""
+        return 0.7 * expit(-3 * log.x0) * log.action
+
+    def frame(self, seed, episodes=None):
+        log = super().frame(seed, episodes)
+        leaves = np.random.default_rng([seed, 2]).random(len(log)) < self.leaving(log)
+        return log[leaves.groupby(log.episode).cumsum() == leaves]
+
+
+class SideEffect(Dropout):
+    title, flat, episodes = "A side effect that ends the record: 4 steps, 2,000 patients", None, 2000
+
+    def step(self, rng, s, action, step):
+        reward, changes = super().step(rng, s, action, step)
+        return reward + action * (0.5 - 8 * (rng.random(len(action)) < 0.1)), changes
+
+    def leaving(self, log):
+        return 1.0 * (log.reward - log.x0 < -4)
+
+
+class Staggered(Dropout):
+    """Each push earns at once, and wears down a column that pays late."""
+
+    title, flat, horizon, episodes = "Late entrants are cut off before a late cost: 8 steps, 2,000 users", None, 8, 2000
+
+    def reset(self, rng, n):
+        return normals(rng, n, 3) | {"wear": np.zeros(n)}
+
+    def step(self, rng, s, action, step):
+        return rng.normal(0.3 * action + s["x0"] - 0.1 * s["wear"] ** 2 * (step > 5)), {"wear": s["wear"] + action}
+
+    def leaving(self, log):
+        return 1.0 * (log.step >= 9 * (1 - log.episode / self.episodes))
+
+
 TRAPS = {
     "rare_spend": RareSpend(),
     "rough": Rough(),
@@ -222,4 +305,10 @@ TRAPS = {
     "oblique": Oblique(),
     "parity": Parity(),
     "branches": Branches(),
+    "before_after": BeforeAndAfter(),
+    "clinics": Clinics(),
+    "frailty": Frailty(),
+    "dropout": Dropout(),
+    "side_effect": SideEffect(),
+    "staggered": Staggered(),
 }

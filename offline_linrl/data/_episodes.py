@@ -64,6 +64,14 @@ class Episodes:
         """With no groups, each episode is its own."""
         return self.ids if self.groups is None else self.groups
 
+    @property
+    def assigned_by_group(self) -> bool:
+        """Whether each group has one action throughout, as in a cluster trial."""
+        if self.groups is None:
+            return False
+        _, firsts, group = np.unique(self.groups[self.episode()], return_index=True, return_inverse=True)
+        return bool((self.actions == self.actions[firsts[group]]).all())
+
     def episode(self) -> Array:
         """Each row's episode."""
         return np.repeat(np.arange(self.n_episodes), self.lengths)

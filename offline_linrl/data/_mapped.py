@@ -10,7 +10,7 @@ from offline_linrl.data._episodes import Episodes
 
 
 class MappedEpisodes:
-    """The function may change the states or the actions of a chunk. All else is the `part`'s."""
+    """The function may change the states, the actions or the rewards of a chunk. All else is the `part`'s."""
 
     def __init__(self, part: Any, function: Callable[[Episodes], Episodes]) -> None:
         self.part, self.function = part, function

@@ -23,6 +23,7 @@ from offline_linrl._engine.landmarks import Regression, learn_landmarks
 from offline_linrl._engine.sample import bounded
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array
+from offline_linrl._util.arrays import scramble
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._episodes import Episodes
 from offline_linrl.features._landmarks import Landmarks
@@ -68,8 +69,14 @@ def fine(memory: int) -> Size:
 
 
 def sample_decisions(dataset: Dataset, rows: int = tuning.BEHAVIOR_ROWS) -> Decisions:
+    """Where each group has one action, it counts once. Else a model would learn the groups by heart."""
     spaces = dataset._header.spaces
-    return Decisions.of(bounded(dataset, min(rows, tuning.BEHAVIOR_CELLS // spaces.n_actions))._whole(), spaces)
+    sample = bounded(dataset, min(rows, tuning.BEHAVIOR_CELLS // spaces.n_actions))._whole()
+    decisions = Decisions.of(sample, spaces)
+    if not sample.assigned_by_group:
+        return decisions
+    order = np.argsort(scramble(np.arange(sample.n_steps)))
+    return decisions.take(order[np.unique(sample.own_groups[sample.episode()[order]], return_index=True)[1]])
 
 
 def learn_behavior(dataset: Dataset, timed: bool = False, size: Size = ROUGH) -> Softmax | LocationScale:

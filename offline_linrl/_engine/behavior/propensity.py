@@ -7,16 +7,13 @@ import numpy as np
 
 from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior.distributions import Categorical, Histograms
-from offline_linrl._engine.behavior.learning import Decisions, fit_behavior
+from offline_linrl._engine.behavior.learning import Decisions, fit_behavior, sample_decisions
 from offline_linrl._engine.behavior.models import Behavior, LocationScale, Softmax
 from offline_linrl._engine.folds import split_episodes
-from offline_linrl._engine.sample import bounded
 from offline_linrl._runtime.threads import slices
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array
-from offline_linrl._util.arrays import scramble
 from offline_linrl.data._dataset import Dataset
-from offline_linrl.data._episodes import Episodes
 from offline_linrl.features._landmarks import Landmarks
 from offline_linrl.solvers._logistic import softmax
 
@@ -81,22 +78,8 @@ def chances_of(rows: Decisions, behavior: Behavior, spaces: Spaces) -> Array:
 
 def learn_propensities(dataset: Dataset, timed: bool) -> Behavior:
     """With `timed`, the step is an input too."""
-    spaces = dataset._header.spaces
-    sample = bounded(dataset, min(tuning.BEHAVIOR_ROWS, tuning.BEHAVIOR_CELLS // spaces.n_actions))._whole()
-    rows = Decisions.of(sample, spaces)
-    if is_assigned_by_group(sample):
-        # A model that took a group's other rows for more evidence would learn the groups by heart, and find no overlap.
-        order = np.argsort(scramble(np.arange(sample.n_steps)))
-        rows = rows.take(order[np.unique(sample.own_groups[sample.episode()[order]], return_index=True)[1]])
-    return fit_propensities(spaces, rows, int(dataset.lengths.max()) if timed else 0)
-
-
-def is_assigned_by_group(episodes: Episodes) -> bool:
-    """Whether each group has one action throughout, as in a cluster trial."""
-    if episodes.groups is None:
-        return False
-    _, firsts, group = np.unique(episodes.groups[episodes.episode()], return_index=True, return_inverse=True)
-    return bool((episodes.actions == episodes.actions[firsts[group]]).all())
+    horizon = int(dataset.lengths.max()) if timed else 0
+    return fit_propensities(dataset._header.spaces, sample_decisions(dataset), horizon)
 
 
 def fit_propensities(spaces: Spaces, rows: Decisions, horizon: int) -> Behavior:

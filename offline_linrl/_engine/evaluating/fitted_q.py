@@ -1,16 +1,24 @@
 """Fitted Q evaluation: the backward pass with a fixed policy."""
 
+from dataclasses import replace
 from typing import Any, cast
+
+import numpy as np
 
 from offline_linrl._engine import tuning
 from offline_linrl._engine.backward import Backup, Bellman, backward_pass
-from offline_linrl._engine.choice import Stage
-from offline_linrl._engine.evaluating.fixed_policy import CASES, FittedQ, FixedPolicy, Support
+from offline_linrl._engine.choice import Stage, settled_steps
+from offline_linrl._engine.evaluating.fixed_policy import CASES, CENTRAL, FittedQ, FixedPolicy, Support
 from offline_linrl._engine.regression import Fit, RowWeights, TowardMean, gram_of
 from offline_linrl._engine.rows import Rows
 from offline_linrl._engine.shrinkage import Shrinkage
 from offline_linrl._engine.variance import value_variance
 from offline_linrl._runtime.cache import cached
+from offline_linrl._util import Array
+from offline_linrl.data._episodes import Episodes
+from offline_linrl.data._replay import at_each_row
+from offline_linrl.features import FeatureMap
+from offline_linrl.features._states import States
 
 
 def fitted_q(
@@ -45,9 +53,20 @@ def fitted_q(
     )
 
 
-def fitted_rewards(rows: Rows, target: FixedPolicy, counted: Rows) -> list[Stage]:
-    """The same regressions, of each step's reward alone."""
-    return fitted_q(rows, target, counted, targets=lambda following, discount, count: Bellman(None, discount, count))
+def fitted_rewards(rows: Rows, target: FixedPolicy) -> list[Stage]:
+    """The same regressions, of each step's reward alone. They need no next state, so lost rows count."""
+    return fitted_q(rows, target, rows, targets=lambda following, discount, count: Bellman(None, discount, count))
+
+
+def with_fitted_rewards(stages: list[Stage], features: FeatureMap, chunk: Episodes) -> Episodes:
+    """With these in place of its own, the rows that stayed speak for the rewards of those that were lost too."""
+
+    def fitted(states: States, rows: Array, step: int) -> Array:
+        q = stages[step].action_values
+        pairs = states.under(features).design.pairs(np.arange(len(rows)), chunk.actions[rows])
+        return np.asarray(pairs.predict(q.weights)[CENTRAL] + q.centre[CENTRAL])
+
+    return replace(chunk, rewards=at_each_row(chunk, fitted, settled_steps(stages)))
 
 
 @cached(keep=2)

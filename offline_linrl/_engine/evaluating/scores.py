@@ -24,8 +24,6 @@ from offline_linrl._engine.evaluating.weights import (
     Products,
     Weights,
     at_next_states,
-    by_episode,
-    gathered,
 )
 from offline_linrl._engine.rows import Rows
 from offline_linrl._util import Array
@@ -102,8 +100,6 @@ class _Arrivals(_Sum):
         return cls(kind.arrivals(block, mass, stage), by_state.sum(axis=1), np.vecdot(outside, by_state))
 
     def times(self, factors: Array) -> "_Arrivals":
-        if (factors == 1).all():
-            return self
         return _Arrivals(factors[:, None] * self.moments, factors * self.mass, factors * self.outside)
 
     @property
@@ -138,7 +134,7 @@ def doubly_robust(rows: Rows, values: Values, kind: type[Weights], stride: int =
     stages, n = values.stages, rows.n_episodes
     settled = settled_steps(stages)
     starts, arrived = rows.total(START, partial(_start, stages[0], kind)) or ()
-    modelled = gathered(starts, n)
+    modelled = starts.array(n)
     scores, total = modelled.copy(), modelled.sum(axis=1)
     outside, acting, decisions = [arrived.outside[CENTRAL]], [arrived.mass[CENTRAL]], []
     step = 0
@@ -156,7 +152,7 @@ def doubly_robust(rows: Rows, values: Values, kind: type[Weights], stride: int =
         leaving = leaving.times(scale)
         decays = _decays(rows, arrived, leaving, step, 0 if kind is Products else settled)
         scale = scale * decays.sum(axis=0)
-        scores += scale[:, None] * gathered(found.by_episode, n)
+        scores += scale[:, None] * found.by_episode.array(n)
         total += scale * found.total
         outside += list(leaving.outside[CENTRAL] * decays[:, CENTRAL])
         acting += list(leaving.mass[CENTRAL] * decays[:, CENTRAL])
@@ -178,7 +174,7 @@ def _decays(rows: Rows, arrived: _Arrivals, leaving: _Arrivals, step: int, settl
 def _start(stage: Stage, kind: type[Weights], block: Block) -> tuple[ByEpisode, _Arrivals]:
     rows = block.transitions()
     values = stage.values(block.there)[:, rows.there]
-    return by_episode(rows.episodes, values), _Arrivals.of(block, np.ones(values.shape), stage, kind)
+    return ByEpisode.of(rows.episodes, values), _Arrivals.of(block, np.ones(values.shape), stage, kind)
 
 
 def _fitted(stage: Stage, block: Block, target: FixedPolicy) -> Array:
@@ -234,7 +230,7 @@ def _advance(
         weight=row_weights.sum(axis=1),
         squared_weight=row_weights[CENTRAL] @ row_weights[CENTRAL],
         total=terms.sum(axis=1),
-        by_episode=by_episode(rows.episodes, left_out),
+        by_episode=ByEpisode.of(rows.episodes, left_out),
         decisions=decisions,
     )
     return corrections, _Arrivals.of(block, mass, following, type(weights))

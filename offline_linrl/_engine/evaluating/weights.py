@@ -21,20 +21,32 @@ from offline_linrl._util import Array
 from offline_linrl.features._designs import Blocks, Factor
 from offline_linrl.solvers._ridge import factorise
 
-ByEpisode = list[tuple[int, Array]]  # Runs of episodes: the first one's number, and their (cases, run) sums.
 
+@dataclass(frozen=True)
+class ByEpisode:
+    """Sums for each episode, which add up over blocks and scale like a (cases, episodes) array."""
 
-def by_episode(episodes: Array, terms: Array) -> ByEpisode:
-    """Of (cases, rows) terms. Such lists add up over blocks by joining."""
-    first = int(episodes.min())
-    return [(first, np.array([np.bincount(episodes - first, row) for row in terms]))]
+    runs: list[tuple[int, Array]]  # The number of an episode, and the sums of it and those that follow it.
 
+    __array_ufunc__ = None  # So that NumPy leaves products to `__rmul__`.
 
-def gathered(runs: ByEpisode, n_episodes: int) -> Array:
-    sums = np.zeros((len(CASES), n_episodes))
-    for first, run in runs:
-        sums[:, first : first + run.shape[1]] += run
-    return sums
+    @classmethod
+    def of(cls, episodes: Array, terms: Array) -> "ByEpisode":
+        """From (cases, rows) terms."""
+        first = int(episodes.min())
+        return cls([(first, np.array([np.bincount(episodes - first, row) for row in terms]))])
+
+    def __add__(self, other: "ByEpisode") -> "ByEpisode":
+        return ByEpisode(self.runs + other.runs)
+
+    def __rmul__(self, factors: Array) -> "ByEpisode":
+        return ByEpisode([(first, factors * run) for first, run in self.runs])
+
+    def array(self, n_episodes: int) -> Array:
+        sums = np.zeros((len(CASES), n_episodes))
+        for first, run in self.runs:
+            sums[:, first : first + run.shape[1]] += run
+        return sums
 
 
 def at_next_states(block: Block, mass: Array) -> Array:
@@ -54,7 +66,7 @@ class Weights(ABC):
     stage: Stage
     coefficients: Array
 
-    normalised: ClassVar[bool] = False  # Whether they are to be scaled to the total that arrived.
+    normalised: ClassVar[bool] = True  # Whether they are to be scaled to the total that arrived.
 
     @staticmethod
     @abstractmethod
@@ -78,11 +90,11 @@ class Products(Weights):
 
     @staticmethod
     def arrivals(block: Block, mass: Array, following: Stage) -> ByEpisode:
-        return by_episode(block.transitions().episodes, mass)
+        return ByEpisode.of(block.transitions().episodes, mass)
 
     @classmethod
     def fitted(cls, arrivals: ByEpisode, rows: Rows, step: int, stage: Stage) -> Self:
-        return cls(stage, gathered(arrivals, rows.n_episodes))
+        return cls(stage, arrivals.array(rows.n_episodes))
 
     def of(self, block: Block, step: int) -> Array:
         rows = block.transitions()
@@ -94,8 +106,6 @@ class Marginal(Weights):
 
     d_t is the regression of the weights that arrive on the state's features.
     """
-
-    normalised = True
 
     @staticmethod
     def arrivals(block: Block, mass: Array, following: Stage) -> Array:
@@ -125,6 +135,8 @@ class Implied(Weights):
 
     For exact features they need no model of the behavior policy. On finite states they are ratios of counts.
     """
+
+    normalised = False
 
     @staticmethod
     def arrivals(block: Block, mass: Array, following: Stage) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior.players import LoggedStrategies
 from offline_linrl._engine.choice import LOWER, MatrixGame, Stage, settled_steps
+from offline_linrl._engine.clusters import without_group_luck
 from offline_linrl._engine.metric import with_learned_features, with_learned_metric
 from offline_linrl._engine.past import history_predicts_rewards
 from offline_linrl._engine.pooling import can_pool
@@ -112,7 +113,7 @@ class AdaptivePEVI(_AdaptiveAgent, SingleAgent):
         """A history that tells nothing would only blur what matters, so the default features go without it."""
         spaces, given = dataset._header.spaces, self.features or dataset.features
         if given is None or given._learns_metric:
-            dataset = dequantised(dataset)
+            dataset = without_group_luck(dequantised(dataset))
         if given is not None or spaces.history is None or spaces.codec.wide or history_predicts_rewards(dataset):
             return dataset
         warn("The history predicts nothing that the present row does not, so the agent is fitted without it.")

@@ -65,9 +65,9 @@ def as_frame(dataset: Dataset) -> Any:
         warn(f"A table does not hold {'; '.join(what for what in lost if lost[what])}. Keep the dataset too.")
     frame = pd.DataFrame(columns)
     if episodes.lost.any():
-        unknown = episodes.at_ends(episodes.lost)
-        frame[list(following)] = frame[list(following)].convert_dtypes(convert_string=False)
-        frame.loc[unknown, list(following)] = None
+        for name in following:  # Whole numbers and flags need a type that can hold an empty cell.
+            column = frame[name].convert_dtypes() if frame[name].dtype.kind in "iub" else frame[name]
+            frame[name] = column.mask(episodes.at_ends(episodes.lost))
     return frame.drop(columns=["episode", "step", "truncated"] * dataset._header.transitions)
 
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.behavior.propensity import is_assigned_by_group
 from offline_linrl._util import Array
+from offline_linrl._util.arrays import scramble
 from offline_linrl._util.text import number
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.evaluation._offpolicy.evidence import Evidence, Sample, error_of_sum
@@ -31,7 +31,8 @@ def limited_overlap(evidence: Evidence) -> Adjustment:
     more than the number that the log shares.
     """
     rows = evidence.rows
-    shared = np.cumsum(np.minimum(rows.ratios, 1)[np.argsort(rows.propensities, kind="stable")])
+    order = np.lexsort((scramble(np.arange(len(rows.ratios))), rows.propensities))
+    shared = np.cumsum(np.minimum(rows.ratios, 1)[order])
     decisions = float(np.max(np.arange(1, len(shared) + 1) / (shared + 1)))
     residuals, share = rows.residuals[rows.ratios > 0], decisions / evidence.episodes
     reason = (
@@ -111,7 +112,7 @@ def _strata(dataset: Dataset, sample: Sample) -> Iterator[tuple[str, Array, Arra
     episodes, codec = sample.rows.episodes, dataset._header.spaces.codec
     ranks = np.argsort(np.argsort(np.nan_to_num(dataset._dates, nan=-np.inf), kind="stable"))
     yield "periods of the log", ranks[episodes] * tuning.PERIODS // dataset.n_episodes, sample.units
-    if len(dataset._groups) and not is_assigned_by_group(sample.episodes):
+    if len(dataset._groups) and not sample.episodes.assigned_by_group:
         yield "groups", sample.units, episodes
     for column in category_columns(codec):
         if codec.levels[column] > MAX_LEVELS:

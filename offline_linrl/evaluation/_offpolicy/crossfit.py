@@ -9,6 +9,7 @@ import numpy as np
 from offline_linrl._display.progress import stage
 from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior.propensity import landmarks_of
+from offline_linrl._engine.clusters import without_group_luck
 from offline_linrl._engine.evaluating.fixed_policy import CASES
 from offline_linrl._engine.evaluating.scores import ScoredRows, Scores, UnsteadyWeightsError, Values, doubly_robust
 from offline_linrl._engine.evaluating.weights import Products
@@ -54,7 +55,8 @@ class CrossFit:
 
         def fitted(fold: int) -> _Fold:
             rest = together(self.dataset._subset(numbers != fold), self.others)
-            models = self.models.on(bounded(rest, rows, tuning.VERDICT_EPISODES) if rest.n_steps > rows else rest)
+            rest = bounded(rest, rows, tuning.VERDICT_EPISODES) if rest.n_steps > rows else rest
+            models = self.models.on(without_group_luck(rest))
             dataset = self.dataset._subset(numbers == fold)
             return _Fold(np.flatnonzero(numbers == fold), dataset, models.fit())
 

@@ -1,7 +1,7 @@
 """The models that an estimate rests on: of the values, of the behavior policy, and of who stays in the log."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from offline_linrl._engine.behavior.learning import Decisions
 from offline_linrl._engine.behavior.models import Behavior
 from offline_linrl._engine.behavior.propensity import chances_of, learn_propensities
 from offline_linrl._engine.choice import Stage
-from offline_linrl._engine.evaluating.fitted_q import fitted_q, fitted_rewards
+from offline_linrl._engine.evaluating.fitted_q import fitted_q, fitted_rewards, with_fitted_rewards
 from offline_linrl._engine.evaluating.fixed_amounts import FixedAmounts
 from offline_linrl._engine.evaluating.fixed_policy import FixedPolicy
 from offline_linrl._engine.evaluating.scores import Scores, Values, doubly_robust
@@ -128,9 +128,21 @@ class Models:
         return self.rows_to_score(self.dataset)
 
     @cached_property
+    def _all_rows(self) -> Rows:
+        """Lost ones too. Exact models will also score them, so they keep what that needs."""
+        return self.own_rows if self.behavior is None else self.fitted.rows(self.pooled, self.dataset)
+
+    @cached_property
+    def _rewards(self) -> list[Stage]:
+        return fitted_rewards(self._all_rows, self._target(None))
+
+    @cached_property
     def _regressed_rows(self) -> Rows:
-        shared = self.behavior is None and not self.censored
-        return self.own_rows if shared else self.fitted.rows(self.pooled)
+        """Those with a next state."""
+        if not self.censored:
+            return self._all_rows
+        corrected = partial(with_fitted_rewards, self._rewards, self.fitted.features)
+        return self.fitted.rows(self.pooled, self.problem.dataset._mapped(self.problem.spaces, corrected))
 
     def _target(self, rule: Rule | None, player: int | None = None) -> FixedPolicy:
         kind = FixedAmounts if self.problem.spaces.amounts else FixedPolicy
@@ -138,19 +150,10 @@ class Models:
         doubt = 0.0 if player is None else tuning.GAME_DOUBT
         return kind(rule.decide if rule else None, steady, self.behavior, self.plausible, player, doubt)
 
-    @property
-    def _logged_actions(self) -> Rows:
-        """The rows by which to count the log's actions. A lost row's action was taken like any other."""
-        return self.own_rows if self.behavior is None else self._regressed_rows
-
-    @cached_property
-    def _rewards(self) -> list[Stage]:
-        return fitted_rewards(self._regressed_rows, self._target(None), self._logged_actions)
-
     def values(self, rule: Rule | None, player: int | None = None, weighted: bool = False) -> Values:
         """Of a policy, or with None of the behavior policy. With `player`, the rule gives that player's own
         probabilities, and the other replies as best it can."""
-        counted = self._regressed_rows if rule else self._logged_actions
+        counted = self._regressed_rows if rule else self._all_rows  # A lost row's action was taken like any other.
         stages = fitted_q(self._regressed_rows, self._target(rule, player), counted, weighted)
         return Values(stages, self._rewards if self.censored else None)
 

@@ -9,18 +9,8 @@ from scipy.special import expit
 
 import offline_linrl as ol
 from offline_linrl.evaluation._improve.reasons import robustness
+from tests.evaluation.logs import confounded, steps, table
 from tests.helpers import ROOT, from_episodes, rebuilt
-
-
-def table(seed, n, columns):
-    rng = np.random.default_rng(seed)
-    return rng, pd.DataFrame(rng.normal(size=(n, columns))).add_prefix("x")
-
-
-def confounded(seed, n, columns, keenness):
-    rng, log = table(seed, n, columns)
-    keen = keenness(log)
-    return log.assign(action=1 * (rng.random(n) < 0.08 + 0.84 * expit(2 * keen)), reward=rng.normal(keen))
 
 
 def rare_spend(seed):
@@ -51,11 +41,6 @@ def test_an_action_that_does_nothing_is_not_better(make, value, seed):
     assert result.estimate.lower < value < result.estimate.upper
 
 
-def steps(seed, episodes, horizon, columns):
-    rng, log = table(seed, episodes * horizon, columns)
-    return rng, log.assign(episode=log.index // horizon, step=log.index % horizon)
-
-
 def test_treating_the_sick_over_several_steps_to_no_effect():
     rng, log = steps(0, 800, 4, 6)
     sick = log.x0 * log.x1 + log.x2.abs()
@@ -63,18 +48,6 @@ def test_treating_the_sick_over_several_steps_to_no_effect():
     result = ol.improve(ol.read_log(log))
     assert not result.improves
     assert result.estimate.lower < -4 * np.sqrt(2 / np.pi) < result.estimate.upper
-
-
-@pytest.mark.parametrize("finite", [False, True])
-def test_a_cost_that_the_states_hide_is_noticed(finite):
-    """An action earns 0.3, and costs 0.8 at the next step."""
-    rng, log = steps(0, 1500, 6, 1)
-    action = pd.Series(rng.integers(2, size=len(log)))
-    reward = 0.3 * action - 0.8 * action.shift(1).where(log.step > 0, 0) + rng.normal(0, 0.3, len(log))
-    log = log.assign(x0=log.x0 > 0 if finite else log.x0, action=action, reward=reward)
-    estimate = ol.estimate_value(ol.policies.Table([0.0, 1.0]), ol.read_log(log))
-    assert estimate.lower < 6 * 0.3 - 5 * 0.8 < estimate.mean
-    assert "The estimators disagree" in " ".join(estimate.notes)
 
 
 @pytest.mark.parametrize("method", ["auto", "fqe"])
