@@ -21,7 +21,6 @@ from offline_linrl._engine.counts import counts_at
 from offline_linrl._engine.evaluating.fixed_policy import CASES, CENTRAL, IS_CENTRAL, FixedPolicy
 from offline_linrl._engine.evaluating.weights import (
     ByEpisode,
-    Products,
     Weights,
     at_next_states,
 )
@@ -71,7 +70,7 @@ class Values(NamedTuple):
 
 
 class UnsteadyWeightsError(Exception):
-    """Products of ratios have become too uneven to use."""
+    """The weights have become too uneven to use."""
 
 
 @dataclass(frozen=True)
@@ -112,7 +111,7 @@ class _Arrivals(_Sum):
 class _Corrections(_Sum):
     """Those of one step."""
 
-    rows: int  # Whose own step it is.
+    rows: int
     weight: Array  # (cases,): Σ w
     squared_weight: float
     total: Array  # (cases,): Σ w·δ
@@ -132,7 +131,7 @@ def doubly_robust(rows: Rows, values: Values, kind: type[Weights], stride: int =
     With `steady`, raise UnsteadyWeightsError at a step whose weights are not.
     """
     stages, n = values.stages, rows.n_episodes
-    settled = settled_steps(stages)
+    settled = settled_steps(stages) if rows.layout.pooled else 0
     starts, arrived = rows.total(START, partial(_start, stages[0], kind)) or ()
     modelled = starts.array(n)
     scores, total = modelled.copy(), modelled.sum(axis=1)
@@ -150,7 +149,7 @@ def doubly_robust(rows: Rows, values: Values, kind: type[Weights], stride: int =
         if kind.normalised:
             scale = np.clip(arrived.acting / np.maximum(found.weight, 1e-300), 0, tuning.RENORMALISATION)
         leaving = leaving.times(scale)
-        decays = _decays(rows, arrived, leaving, step, 0 if kind is Products else settled)
+        decays = _decays(rows, arrived, leaving, step, settled)
         scale = scale * decays.sum(axis=0)
         scores += scale[:, None] * found.by_episode.array(n)
         total += scale * found.total
@@ -159,6 +158,8 @@ def doubly_robust(rows: Rows, values: Values, kind: type[Weights], stride: int =
         decisions += found.decisions
         arrived = leaving.times(decays[-1])
         step += len(decays)
+    if steady and step < len(stages) and arrived.mass[CENTRAL] > n / 2:  # The policy outlives the log.
+        raise UnsteadyWeightsError
     scores += (total / n - scores.mean(axis=1))[:, None]  # Leaving rows out changes their spread, not the estimate.
     return Scores(scores, modelled[CENTRAL], np.array(outside) / n, np.array(acting) / n, decisions)
 
@@ -207,7 +208,7 @@ def _advance(
     ahead = np.pad(next_values(block, following, discount), [(0, 0), (0, 1)])  # Index -1 is termination.
     fitted = _fitted(stage, block, target)
     residuals = rows.rewards + ahead.take(rows.there, axis=1) - fitted
-    row_weights = weights.of(block, step)
+    row_weights = weights.of(block)
     mass = discount * row_weights
     if values.rewards is not None:  # A lost row has a reward, and the rows like it that stayed speak for its future.
         of_rewards = rows.rewards - _fitted(values.rewards[step], block, target)
@@ -226,7 +227,7 @@ def _advance(
         discounted = discount**some.steps * np.array([residuals[CENTRAL, chosen], advantages])
         decisions = [ScoredRows(some.episodes, some.steps, ratios.values[CENTRAL], ratios.propensities, *discounted)]
     corrections = _Corrections(
-        rows=int(np.count_nonzero(rows.steps == step)),
+        rows=len(rows.steps),
         weight=row_weights.sum(axis=1),
         squared_weight=row_weights[CENTRAL] @ row_weights[CENTRAL],
         total=terms.sum(axis=1),

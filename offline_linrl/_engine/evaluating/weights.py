@@ -78,7 +78,7 @@ class Weights(ABC):
     def fitted(cls, arrivals: Any, rows: Rows, step: int, stage: Stage) -> Self: ...
 
     @abstractmethod
-    def of(self, block: Block, step: int) -> Array:
+    def of(self, block: Block) -> Array:
         """As (cases, rows)."""
 
 
@@ -96,9 +96,8 @@ class Products(Weights):
     def fitted(cls, arrivals: ByEpisode, rows: Rows, step: int, stage: Stage) -> Self:
         return cls(stage, arrivals.array(rows.n_episodes))
 
-    def of(self, block: Block, step: int) -> Array:
-        rows = block.transitions()
-        return np.asarray(self.coefficients[:, rows.episodes] * _ratios(block, self.stage) * (rows.steps == step))
+    def of(self, block: Block) -> Array:
+        return np.asarray(self.coefficients[:, block.transitions().episodes] * _ratios(block, self.stage))
 
 
 class Marginal(Weights):
@@ -115,7 +114,7 @@ class Marginal(Weights):
     def fitted(cls, arrivals: Array, rows: Rows, step: int, stage: Stage) -> Self:
         return cls(stage, _state_gram(rows, rows.layout.first_served(step)).solve(arrivals))
 
-    def of(self, block: Block, step: int) -> Array:
+    def of(self, block: Block) -> Array:
         visits = cast(Blocks, block.here.design).shared().predict(self.coefficients)[..., 0]
         return np.asarray(np.maximum(visits, 0)[:, block.states[block.transitions().here]] * _ratios(block, self.stage))
 
@@ -148,7 +147,7 @@ class Implied(Weights):
         q = stage.action_values
         return cls(stage, (gram_of(rows, step).factor if q.row_weights is None else q.weighted).solve(arrivals))
 
-    def of(self, block: Block, step: int) -> Array:
+    def of(self, block: Block) -> Array:
         weights, row_weights = block.pairs.predict(self.coefficients), self.stage.action_values.row_weights
         if row_weights is not None:
             weights = weights * weights_at(block, row_weights)

@@ -11,7 +11,7 @@ from offline_linrl.data._dataset import Dataset
 from offline_linrl.evaluation._improve.recency import RECENT_CHANGE
 from offline_linrl.evaluation._improve.splitting import Split
 from offline_linrl.evaluation._offpolicy.evidence import Evidence
-from offline_linrl.evaluation._offpolicy.interval import POSITIVITY, Finding, Interval
+from offline_linrl.evaluation._offpolicy.interval import FAILURE, POSITIVITY, Finding, Interval
 
 _FEW_UNITS = 200
 _POWER = 0.84  # The normal quantile that gives four chances in five of showing a gain that is there.
@@ -31,7 +31,7 @@ def reason_for(found: Finding, bound: Interval, improves: bool, data: Split) -> 
         what = "groups" if grouped else "episodes"
         return f"Only {units} {what} could be held out, and the test needs {tuning.VERDICT_EPISODES}. Log more."
     if found.failed:
-        return largest.reason
+        return FAILURE
     if largest.name == RECENT_CHANGE:
         return f"{estimated}, but that does not hold lately. {largest.reason}"
     if gain.mean <= 1e-3 * (gain.mean - gain.lower) + 1e-9:

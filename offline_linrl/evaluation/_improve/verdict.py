@@ -19,9 +19,8 @@ from offline_linrl.evaluation._improve.splitting import SPLITS, Split, split_log
 from offline_linrl.evaluation._offpolicy.adjustments import LIMITED_OVERLAP
 from offline_linrl.evaluation._offpolicy.estimate import METHODS, pooling_of
 from offline_linrl.evaluation._offpolicy.estimator import Estimator
-from offline_linrl.evaluation._offpolicy.interval import POSITIVITY
+from offline_linrl.evaluation._offpolicy.interval import IMPOSSIBLE, POSITIVITY
 from offline_linrl.evaluation._offpolicy.models import Models
-from offline_linrl.evaluation._offpolicy.ranges import IMPOSSIBLE
 from offline_linrl.features import FeatureMap
 
 _NEARER = (

@@ -1,5 +1,6 @@
 """Cross-fitting: each episode is scored under models that were fitted on others (Chernozhukov et al., 2018)."""
 
+from collections.abc import Iterator
 from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from offline_linrl._engine.behavior.propensity import landmarks_of
 from offline_linrl._engine.clusters import without_group_luck
 from offline_linrl._engine.evaluating.fixed_policy import CASES
 from offline_linrl._engine.evaluating.scores import ScoredRows, Scores, UnsteadyWeightsError, Values, doubly_robust
-from offline_linrl._engine.evaluating.weights import Products
+from offline_linrl._engine.evaluating.weights import Products, Weights
 from offline_linrl._engine.folds import fold_numbers
 from offline_linrl._engine.sample import bounded
 from offline_linrl._runtime import threads
@@ -71,19 +72,37 @@ class CrossFit:
         return int(np.clip(tuning.MODEL_WORK // visits, tuning.BEHAVIOR_ROWS, tuning.VERDICT_ROWS))
 
     def scores(self, rule: Rule | None, stride: int, markov: bool) -> Scored:
-        """Products of ratios assume least, so they serve while they are steady. Unless the states are `markov`, nothing
-        else is valid. They cannot follow an episode that was cut off, unless its chance of that is modelled."""
-        folds, dataset = self.folds, self.dataset
+        """Under the first weights that are steady. Unless the states are `markov`, products serve even if not."""
+        folds = self.folds
         with stage("Scoring held-out episodes", 0.5, 4):
-            fits = [(fold.models.rows_to_score(fold.dataset), fold.models.values(rule)) for fold in folds]
-            nearness = self._nearness(folds[0].models, fits[0][1]) if stride else None
-            can_follow = not markov or (dataset._censored == dataset._lost).all()
-            if can_follow and not dataset._header.transitions:
+            values = [fold.models.values(rule) for fold in folds]
+            nearness = self._nearness(folds[0].models, values[0]) if stride else None
+
+            def scored(kind: type[Weights], pooled: bool, steady: bool) -> Scored:
+                parts = [
+                    doubly_robust(fold.models.rows_to_score(fold.dataset, pooled), fitted, kind, stride, steady)
+                    for fold, fitted in zip(folds, values, strict=True)
+                ]
+                return Scored(self._joined(parts), kind is Products, nearness)
+
+            for kind in self._step_by_step(markov):
                 with suppress(UnsteadyWeightsError):
-                    parts = [doubly_robust(rows, values, Products, stride, steady=markov) for rows, values in fits]
-                    return Scored(self._joined(parts), True, nearness)
-            parts = [doubly_robust(rows, values, self.models.weights, stride) for rows, values in fits]
-            return Scored(self._joined(parts), False, nearness)
+                    return scored(kind, pooled=False, steady=markov)
+            return scored(self.models.weights, self.models.pooled, steady=False)
+
+    def _step_by_step(self, markov: bool) -> Iterator[type[Weights]]:
+        """The weights that use each row at its own step alone, and so correct values that were wrongly pooled.
+
+        Products assume least, but cannot follow an episode that was cut off, unless its chance of that is modelled.
+        Ratios of visits need more episodes than features.
+        """
+        dataset, first = self.dataset, self.folds[0]
+        if dataset._header.transitions:
+            return
+        if not markov or (dataset._censored == dataset._lost).all():
+            yield Products
+        if self.models.pooled and first.dataset.n_episodes > first.models.fitted.features._gram_shape[-1]:
+            yield self.models.weights
 
     def _nearness(self, models: Models, values: Values) -> Nearness | None:
         """A pattern that the models miss shows in the episodes that they were fitted on, too."""
@@ -93,7 +112,7 @@ class CrossFit:
         if self.others is None or wanted <= 0:
             return Nearness(points, None)
         others = bounded(self.others, wanted)
-        scores = doubly_robust(models.rows_to_score(others), values, models.weights, stride=1)
+        scores = doubly_robust(models.rows_to_score(others, models.pooled), values, models.weights, stride=1)
         return Nearness(points, Sample.of(others, ScoredRows.joined(scores.decisions), wanted))
 
     def _joined(self, parts: list[Scores]) -> Scores:

@@ -11,7 +11,11 @@ from offline_linrl._util import Array
 from offline_linrl._util.text import number
 from offline_linrl.evaluation._estimate import Estimate, quantile
 
-POSITIVITY = "Positivity"
+POSITIVITY, IMPOSSIBLE = "Positivity", "Impossible estimate"
+FAILURE = (
+    "The estimator failed: it went beyond what the rewards and the horizon allow, so it says nothing. The log is too "
+    "far from this policy, or too short for so many steps."
+)
 
 
 @dataclass(frozen=True)
@@ -174,7 +178,8 @@ def _from_scores(found: Finding, confidence: float) -> list[Adjustment]:
     """The t interval, Johnson's (1978) correction where it widens that, and Manski's (1990) worst-case bounds."""
     count, mean = int(found.units.max()) + 1, found.mean
     if count < 2:
-        return [Adjustment("Sampling error", np.inf, np.inf, "One independent unit shows no spread.")]
+        low, high = found.possible
+        return [Adjustment("Sampling error", high - low, high - low, "One independent unit shows no spread.")]
     t = quantile((1 + confidence) / 2, count)
     central, worst, best = (_Margins.of(scores, found.units, t) for scores in found.scores)
     lowest, highest = found.scores[WORST].mean() - worst.down, found.scores[BEST].mean() + best.up
@@ -188,24 +193,41 @@ def _from_scores(found: Finding, confidence: float) -> list[Adjustment]:
     ]
 
 
-def _to_cover(rival: Estimate, mean: float, adjustments: list[Adjustment]) -> Adjustment:
-    lower, upper = mean - sum(own.down for own in adjustments), mean + sum(own.up for own in adjustments)
-    reason = "The estimate was made with and without the episodes' earlier rows, and the interval covers both."
-    return Adjustment("Hidden past", max(lower - rival.lower, 0), max(rival.upper - upper, 0), reason)
+def _adjustments(found: Finding, mean: float, confidence: float) -> list[Adjustment]:
+    low, high = found.possible
+    if found.failed:
+        return [Adjustment(IMPOSSIBLE, mean - low, high - mean, FAILURE)]
+    adjustments = [*_from_scores(found, confidence), *found.allowances]
+    if found.rival:
+        rival, (lower, upper) = interval(found.rival, confidence).estimate, _ends(mean, adjustments)
+        reason = "The estimate was made with and without the episodes' earlier rows, and the interval covers both."
+        adjustments.append(Adjustment("Hidden past", max(lower - rival.lower, 0), max(rival.upper - upper, 0), reason))
+    lower, upper = _ends(mean, adjustments)
+    if lower < low or upper > high:
+        reason = "The rewards and the horizon allow no more."
+        adjustments.append(Adjustment("Possible range", min(lower - low, 0), min(high - upper, 0), reason))
+    return adjustments
+
+
+def _ends(mean: float, adjustments: list[Adjustment]) -> tuple[float, float]:
+    return mean - sum(own.down for own in adjustments), mean + sum(own.up for own in adjustments)
 
 
 def interval(found: Finding, confidence: float) -> Interval:
-    (low, high), adjustments = found.possible, [*_from_scores(found, confidence), *found.allowances]
-    mean = float(np.clip(found.mean, low, high))
-    if found.rival:
-        adjustments.append(_to_cover(interval(found.rival, confidence).estimate, mean, adjustments))
-    down, up = sum(own.down for own in adjustments), sum(own.up for own in adjustments)
-    lower, upper = max(mean - down, low), min(mean + up, high)
-    if mean - down < low or mean + up > high:
-        limits = f"The rewards and the horizon allow only {number(low)} to {number(high)}."
-        adjustments.append(Adjustment("Possible range", min(mean - low - down, 0), min(high - mean - up, 0), limits))
-    error, episodes = standard_error(found.scores[CENTRAL], found.units), len(found.units)
-    facts: dict[str, Any] = {"method": found.method, "outside": found.outside, "why": found.why, "notes": found.notes}
-    return Interval(
-        OffPolicyEstimate(mean, float(lower), float(upper), confidence, error, episodes, **facts), adjustments
+    (low, high), mean = found.possible, float(np.clip(found.mean, *found.possible))
+    adjustments = _adjustments(found, mean, confidence)
+    lower, upper = _ends(mean, adjustments)
+    rounding = 1e-12 * (high - low) if np.isfinite(high - low) else 0.0
+    estimate = OffPolicyEstimate(
+        mean=mean,
+        lower=float(low if lower <= low + rounding else lower),
+        upper=float(high if upper >= high - rounding else upper),
+        confidence=confidence,
+        standard_error=standard_error(found.scores[CENTRAL], found.units),
+        episodes=len(found.units),
+        method=found.method,
+        outside=found.outside,
+        why=found.why,
+        notes=found.notes,
     )
+    return Interval(estimate, adjustments)

@@ -119,13 +119,13 @@ class Models:
         """Those that serve at any horizon."""
         return Marginal if self.problem.features._approximate else Implied
 
-    def rows_to_score(self, dataset: Dataset) -> Rows:
+    def rows_to_score(self, dataset: Dataset, pooled: bool) -> Rows:
         scoring = _Scoring(self.problem.spaces, self.logged, self.behavior, self.censoring)
-        return self.fitted.rows(self.pooled, dataset, scoring=scoring)
+        return self.fitted.rows(pooled, dataset, scoring=scoring)
 
     @cached_property
     def own_rows(self) -> Rows:
-        return self.rows_to_score(self.dataset)
+        return self.rows_to_score(self.dataset, self.pooled)
 
     @cached_property
     def _all_rows(self) -> Rows:

@@ -11,9 +11,7 @@ from offline_linrl._util import Array, InputError
 from offline_linrl._util.text import number
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._header import checked_range
-from offline_linrl.evaluation._offpolicy.interval import Adjustment, Finding, is_clear, standard_error
-
-IMPOSSIBLE = "Impossible estimate"
+from offline_linrl.evaluation._offpolicy.interval import FAILURE, Finding, is_clear, standard_error
 
 
 class Ranges(NamedTuple):
@@ -78,9 +76,4 @@ def within_range(found: Finding, returns: Array) -> Finding:
     is_noise = not is_clear(abs(mean - edge) - allowed, standard_error(found.scores[CENTRAL], found.units))
     if is_noise and np.abs(returns - edge).min() <= returns.std():
         return found
-    reason = (
-        "The estimator failed: its estimate lay beyond what the rewards and the horizon allow, so it says nothing. The "
-        "log is too far from this policy, or too short for so many steps."
-    )
-    failure = Adjustment(IMPOSSIBLE, edge - low, high - edge, reason)
-    return replace(found, allowances=(failure,), notes=(reason, *found.notes), failed=True)
+    return replace(found, notes=(FAILURE, *found.notes), failed=True)
