@@ -273,7 +273,9 @@ class Dataset:
 
     @cached_property
     def _dates(self) -> Array:
-        """When each episode began, or NaN."""
+        """When each episode began, or NaN. They count only if the log's record says what they are."""
+        if "date" not in self._header.metadata.get("log", {}):
+            return np.full(self.n_episodes, np.nan)
         return np.concatenate([part.dates for part in self._parts])
 
     @cached_property

@@ -13,7 +13,7 @@ from offline_linrl._spaces.dates import Dates
 from offline_linrl._spaces.encoders import Calendar, Words
 from offline_linrl._spaces.labels import Texts
 from offline_linrl._spaces.schema import MISSING
-from offline_linrl._util import InputError
+from offline_linrl._util import InputError, warn
 from offline_linrl._util.arrays import ranges
 from offline_linrl._util.text import unused_name
 from offline_linrl.data._episodes import Episodes
@@ -21,6 +21,11 @@ from offline_linrl.data._game_facts import joined_facts
 from offline_linrl.data._guessing import guess_actions, spanned
 from offline_linrl.data._header import Header
 from offline_linrl.features._catalog import same_features
+
+_MIXED_DATES = (
+    "Some of the joined logs tell the time by dates and others by numbers, so no verdict checks that a gain still "
+    "holds in the latest episodes. Write all as dates."
+)
 
 
 def joined_header(headers: Sequence[Header]) -> Header:
@@ -61,11 +66,16 @@ def joined_header(headers: Sequence[Header]) -> Header:
 
 def _merged(records: list[dict[str, Any]]) -> dict[str, Any]:
     """What was noticed in any one log holds for the whole."""
-    merged = dict(records[0], rows=sum(record["rows"] for record in records))
+    merged: dict[str, Any] = dict(records[0], rows=sum(record["rows"] for record in records))
     for key in ("notes", "warnings", "suspects", "survival_flags"):
         merged[key] = list(dict.fromkeys(item for record in records for item in record.get(key, ())))
-    if date := next((record["date"] for record in records if "date" in record), None):
-        merged["date"] = date
+    dates = [record["date"] for record in records if "date" in record]
+    if len({date["calendar"] for date in dates}) > 1:
+        merged.pop("date", None)
+        merged["warnings"].append(_MIXED_DATES)
+        warn(_MIXED_DATES)
+    elif dates:
+        merged["date"] = dates[0]
     merged["filled"] = dict(sum((Counter(record.get("filled", {})) for record in records), Counter[str]()))
     merged["source"] = ", ".join(dict.fromkeys(filter(None, (record.get("source") for record in records)))) or None
     return merged

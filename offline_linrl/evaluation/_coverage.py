@@ -135,14 +135,14 @@ def spectrum(gram: Array) -> tuple[int, float]:
 def covered_by(models: Models, policy: Any, measured: int = _MEASURED_STEPS) -> Coverage:
     problem, spaces = models.fitted, models.problem.spaces
     logged: Any = spaces.amounts and (getattr(problem.features, "_logged", None) or learn_behavior(problem.dataset))
-    n_actions, reach = spaces.n_actions, 1 if problem.transitions else int(problem.dataset.lengths.max())
+    n_actions, reach = spaces.n_actions, 1 if problem.transitions else int(models.dataset.lengths.max())
     steps = np.unique(np.linspace(0, reach - 1, min(reach, measured)).round().astype(int))
-    rows, action_counts = problem.rows(steps=steps), np.zeros((reach, n_actions), np.int64)
+    rows, action_counts = problem.rows(dataset=models.dataset, steps=steps), np.zeros((reach, n_actions), np.int64)
     spectra = [spectrum(np.divide(*rows.total(step, _gram_and_rows) or ())) for step in steps.tolist()]
     rank, kappa = (
         np.array(own)[np.searchsorted(steps, np.arange(reach), "right") - 1] for own in zip(*spectra, strict=True)
     )
-    for chunk in problem.dataset._chunks():
+    for chunk in models.dataset._chunks():
         steps = chunk.steps() * (not problem.transitions)
         np.add.at(action_counts, (steps, spaces.action.numbers_and_amounts(chunk.actions)[0]), 1)
     actions = [

@@ -101,7 +101,7 @@ class Products(Weights):
 
 
 class Marginal(Weights):
-    """w_t = d_t(x)·ρ_t, where d_t is the ratio of the policy's visits to the log's (Kallus and Uehara, 2020).
+    """w_t = d_t(x)·ρ_t, where d_t is the ratio of the policy's visits to the log's (Xie et al., 2019).
 
     d_t is the regression of the weights that arrive on the state's features.
     """

@@ -50,7 +50,8 @@ def as_frame(dataset: Dataset) -> Any:
         "the bounds of the amounts (read it with continuous=True)": task.amounts is not None,
         "the history's summaries (read it with history=True)": remembers,
         "the groups": episodes.grouped,
-        "the episodes' dates": np.isfinite(episodes.dates).any(),
+        "the episodes' dates": np.isfinite(dataset._dates).any(),
+        "the warnings that stand beside a verdict": bool(dataset.metadata.get("log", {}).get("warnings")),
         "the features": dataset.features is not None,
         f"the horizon, {dataset.horizon}": dataset.horizon > episodes.lengths.max() or dataset._header.transitions,
         "actions that were never logged": episodes.masks is None

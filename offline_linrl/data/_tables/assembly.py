@@ -110,7 +110,7 @@ class Log:
             table, parts.get("behavior_probability"), rows, notes, bool(columns.amounts)
         )
         self.groups = read_groups(table, parts.get("group"), rows, order.ends)
-        self.timeline = None if self.transitions else read_timeline(table, columns, rules.date, order)
+        self.timeline = None if self.transitions else read_timeline(table, columns, rules.date, order, notes)
         if self.groups is None:
             notice_groups(table, columns, _levels(actions[0]), notes)
 

@@ -16,14 +16,15 @@ _EVENT = re.compile(
     r"(_(flag|indicator|observed|occurred|event))?"
 )
 _DURATION = re.compile(
-    r"(^|_)(t|time|futime|stime|duration|survival|surv|lifetime|tenure|follow_?up|os|pfs|dfs|rfs|aval|"
+    r"time$|(^|_)(t|time|duration|survival|surv|lifetime|tenure|follow_?up|os|pfs|dfs|rfs|aval|"
     r"hours|days?|weeks?|months?|years?)(_|$)"
 )
 
 
-def _has_two_values(table: Table, name: str) -> bool:
+def _is_flag(table: Table, name: str) -> bool:
+    """A third value may be a competing risk."""
     with suppress(TypeError):  # Lists.
-        return bool(table.frame[name].replace("", None).nunique() == 2)
+        return bool(table.frame[name].replace("", None).nunique() in (2, 3))
     return False
 
 
@@ -32,21 +33,24 @@ def without_survival_flags(table: Table, columns: Columns, notes: Notes) -> tupl
     outcome = outcome_column(columns)
     is_duration = bool(_DURATION.search(words(outcome)))
     unconfirmed = [*(columns.observations if "observations" in columns.guessed else ()), *columns.unused]
+    episode = columns.parts.get("episode")
+    if is_duration and (episode is None or table.frame[episode].is_unique):  # An end flag cannot cut a row's own time.
+        unconfirmed += [columns.parts[part] for part in ("terminated", "truncated") if part in columns.parts]
     flags = tuple(
         name
         for name in unconfirmed
-        if (_CENSORING.search(words(name)) or (is_duration and _EVENT.fullmatch(words(name))))
-        and _has_two_values(table, name)
+        if (_CENSORING.search(words(name)) or (is_duration and _EVENT.fullmatch(words(name)))) and _is_flag(table, name)
     )
     if not flags:
         return columns, ()
     notes.alarm(
         f"{listed(flags)} looks like a survival flag, which says whether {outcome!r} is final or was cut short "
-        "(censored). A value that was cut short would be taken as final, so no verdict is Better. Give a row for each "
-        "period, and flag the real ends with terminated= (--terminated). If the column was known before the decision, "
-        "name it among the observations."
+        "(censored). A value that was cut short would be taken as final, so no verdict is Better. Give each period a "
+        "row of its own, and then flag the real ends with terminated= (--terminated). If the column was known before "
+        "the decision, name it among the observations."
     )
     others = [name for name in columns.observations if name not in flags]
     if others and not columns.following:
-        columns = columns._replace(observations=others, unused=list(dict.fromkeys([*columns.unused, *flags])))
+        left_out = [name for name in flags if name in columns.observations]
+        columns = columns._replace(observations=others, unused=list(dict.fromkeys([*columns.unused, *left_out])))
     return columns, flags

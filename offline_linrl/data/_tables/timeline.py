@@ -1,7 +1,6 @@
 """When a log's episodes began."""
 
 import re
-from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -13,10 +12,12 @@ from offline_linrl.data._tables.cells import Cells
 from offline_linrl.data._tables.columns import Columns, several
 from offline_linrl.data._tables.dates import NotDatesError
 from offline_linrl.data._tables.names import words
+from offline_linrl.data._tables.notes import Notes
 from offline_linrl.data._tables.order import Order
 from offline_linrl.data._tables.table import Table
 
 _BIRTH = re.compile(r"birth|born|(^|_)dob(_|$)")
+_REMEDY = "Write dates as 2024-01-31."
 
 
 class Timeline(NamedTuple):
@@ -28,57 +29,65 @@ class Timeline(NamedTuple):
     def record(self) -> dict[str, Any]:
         return {"column": self.column, "calendar": self.calendar}
 
+    @property
+    def is_telling(self) -> bool:
+        """Whether most episodes have a date, and not all the same."""
+        known = self.dates[np.isfinite(self.dates)]
+        return bool(2 * len(known) > len(self.dates) and np.ptp(known) > 0)
 
-def _days(cells: Cells) -> Array | None:
-    with suppress(NotDatesError):
-        dates = cells.dates()
-        if dates is not None and not is_time_alone(dates.form):
-            return cells.padded(dates.days, np.nan)
-    return None
+
+def _of_dates(cells: Cells, firsts: Array) -> Timeline | None:
+    """None unless the column holds dates. If they cannot be read, this raises NotDatesError."""
+    dates = cells.dates()
+    if dates is None or is_time_alone(dates.form):
+        return None
+    return Timeline(cells.names[0], cells.padded(dates.days, np.nan)[firsts], True)
 
 
 def _named(table: Table, name: str, firsts: Array) -> Timeline:
     cells = Cells(table, several(table, "date", [name])[0], strict=None)
-    days = _days(cells)
-    if days is None and not cells.are_numbers():
-        raise table.error(
-            f"the date column must hold dates in one format, or numbers, but {name!r} does not. Write dates as "
-            "2024-01-31."
-        )
-    values = cells.padded(cells.numbers(), np.nan) if days is None else days
-    return Timeline(cells.names[0], values[firsts], days is not None)
+    try:
+        if cells.present.any() and (found := _of_dates(cells, firsts)):
+            return found
+    except NotDatesError as reason:
+        raise table.error(f"the date column {name!r} cannot be read, since {reason}. {_REMEDY}") from None
+    if not (cells.present.any() and cells.are_numbers()):
+        raise table.error(f"the date column must hold whole dates or numbers, but {name!r} has neither. {_REMEDY}")
+    return Timeline(cells.names[0], cells.padded(cells.numbers(), np.nan)[firsts], False)
 
 
 def _of_steps(table: Table, name: str, order: Order) -> Timeline | None:
-    """Steps tell the time unless they count an episode's rows."""
+    """Steps tell the time unless they count from an episode's start."""
     cells, firsts = Cells(table, name), order.rows[order.firsts]
-    if (days := _days(cells)) is not None:
-        return Timeline(name, days[firsts], True)
-    moments, are_counts = cells.moments()
-    is_clock = cells.are_numbers() and (order.ends.all() or (not are_counts and moments.min() > np.ptp(moments)))
-    return Timeline(name, moments[firsts].astype(np.float64), False) if is_clock else None
+    if not cells.timed and cells.are_numbers():
+        moments, are_counts = cells.moments()
+        is_clock = order.ends.all() or (not are_counts and moments.min() > np.ptp(moments))
+        return Timeline(name, moments[firsts].astype(np.float64), False) if is_clock else None
+    with suppress(NotDatesError):
+        return _of_dates(cells, firsts)
+    return None
 
 
-def _date_columns(table: Table, names: list[str], firsts: Array) -> Iterator[Timeline]:
-    for name in names:
-        if table.frame[name].dtype.kind not in "iufb" and not _BIRTH.search(words(name)):
-            with suppress(InputError):  # Lists and packed objects are no dates.
-                if (days := _days(Cells(table, name, strict=None))) is not None:
-                    yield Timeline(name, days[firsts], True)
-
-
-def read_timeline(table: Table, columns: Columns, name: str | None, order: Order) -> Timeline | None:
+def read_timeline(table: Table, columns: Columns, name: str | None, order: Order, notes: Notes) -> Timeline | None:
     """By the named column, else by the steps, else by the latest column of dates, since a decision comes after all
-    that it knows of. A column that nobody named must be full, and tell some episodes apart."""
+    that it knows of."""
     firsts = order.rows[order.firsts]
     if name is not None:
         return _named(table, name, firsts)
-
-    def is_telling(found: Timeline) -> bool:
-        return bool(np.ptp(found.dates) > 0)
-
     steps = _of_steps(table, columns.parts["step"], order) if "step" in columns.parts else None
-    if steps and is_telling(steps):
+    if steps and steps.is_telling:
         return steps
-    others = filter(is_telling, _date_columns(table, [*columns.observations, *columns.unused], firsts))
-    return max(others, key=lambda found: found.dates.mean(), default=None)
+    found, unreadable = [], []
+    for column in (*columns.observations, *columns.unused):
+        if table.frame[column].dtype.kind in "iufb" or _BIRTH.search(words(column)):
+            continue
+        try:
+            found.append(_of_dates(Cells(table, column, strict=None), firsts))
+        except NotDatesError as reason:
+            unreadable.append(f"Column {column!r} cannot be read as dates, since {reason}.")
+        except InputError:  # Lists and packed objects are no dates.
+            continue
+    telling = [timeline for timeline in found if timeline and timeline.is_telling]
+    if unreadable and not telling:
+        notes.alarm(f"{unreadable[0]} So no verdict checks that a gain still holds in the latest episodes. {_REMEDY}")
+    return max(telling, key=lambda timeline: np.nanmean(timeline.dates), default=None)

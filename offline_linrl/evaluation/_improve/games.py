@@ -23,6 +23,7 @@ from offline_linrl.evaluation._estimate import Estimate
 from offline_linrl.evaluation._improve.recency import with_recent_change
 from offline_linrl.evaluation._improve.results import Answer, Details, GameImprovement, plain
 from offline_linrl.evaluation._improve.splitting import Split
+from offline_linrl.evaluation._offpolicy import past
 from offline_linrl.evaluation._offpolicy.estimate import log_warnings, pooling_of
 from offline_linrl.evaluation._offpolicy.estimator import Estimator
 from offline_linrl.evaluation._offpolicy.hidden import hidden_information, no_claim
@@ -70,6 +71,7 @@ class _InView(Rule):
 class _Answered(NamedTuple):
     answer: Answer
     adjustments: list[Adjustment]  # Of its gain.
+    notes: list[str]
 
 
 class _Judge:
@@ -101,7 +103,6 @@ class _Judge:
         self.whole = Estimator(models, settings.method, settings.return_range, others=train)
         self.exact = not models.problem.features._approximate
         self.view, self.ours = self._against_the_log(side)
-        self.notes: list[str] = []
 
     def _against_the_log(self, side: int) -> tuple[SideView, Estimator]:
         """One side's task for one agent, and its estimator."""
@@ -139,17 +140,18 @@ class _Judge:
         error = float(np.hypot(new.standard_error, old.standard_error))
         answer = self._answer(new, old, Estimate(*ends, confidence, error, self.test.n_episodes), self.exact)
         of_logged = [own.mirrored()._replace(name=f"{own.name} (logged strategy)") for own in logged.adjustments]
-        return _Answered(answer, [*ours.adjustments, *of_logged])
+        return _Answered(answer, [*ours.adjustments, *of_logged], [])
 
     def earnings(self, agent: Any) -> _Answered:
         """Its return and the logged strategy's, both against the logged opponent."""
         confidence = self.settings.confidence
-        new, old = self.ours.assess(self._side_of(agent, self.view)).finding, self.ours.logged_value()
-        gain = with_recent_change(new.minus(old), self.test, confidence)
-        self.notes.extend(gain.notes)
+        assessed = self.ours.assess(self._side_of(agent, self.view))
+        new, old = assessed.finding, assessed.logged
+        gain = with_recent_change(assessed.gain, self.test, confidence)
+        notes = [note for note in gain.notes if note != past.REMEDY]  # A game's agents take no history.
         bound = interval(gain, confidence)
         answer = self._answer(interval(new, confidence).estimate, interval(old, confidence).estimate, bound.estimate)
-        return _Answered(answer, bound.adjustments)
+        return _Answered(answer, bound.adjustments, notes)
 
 
 def _told(found: Answer) -> str:
@@ -214,9 +216,9 @@ def judge_game(
     ).fit(train, **resources)
 
     judge = _Judge(train, test, side, agent, _Settings(discount, confidence, method, return_range), resources)
-    safety, of_safety = judge.safety(agent, exploiter)
-    earns, of_earnings = judge.earnings(agent)
-    exploits = judge.earnings(exploiter).answer
+    safety, of_safety, _ = judge.safety(agent, exploiter)
+    earns, of_earnings, earning_notes = judge.earnings(agent)
+    exploits, _, exploiter_notes = judge.earnings(exploiter)
     risk = judge.worst_case(exploiter).estimate._as_cost(judge.cost)
 
     notes = [
@@ -225,8 +227,9 @@ def judge_game(
         judge.hidden,
         _TOGETHER if judge.together else None,
         None if judge.exact or judge.hidden else _INEXACT,
-        *judge.notes,
+        *earning_notes,
         _exploiter_note(judge, safety, exploits, risk),
+        *(f"For the exploiter: {note[0].lower()}{note[1:]}" for note in exploiter_notes if note not in earning_notes),
     ]
     return GameImprovement(
         agent=agent,

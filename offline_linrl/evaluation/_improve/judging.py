@@ -13,25 +13,21 @@ from offline_linrl.evaluation._offpolicy.estimator import Estimator
 from offline_linrl.evaluation._offpolicy.interval import Finding, Interval, interval
 
 
-def has_enough_units(gain: Finding) -> bool:
-    return int(gain.units.max()) + 1 >= tuning.VERDICT_EPISODES
-
-
-def is_shown(gain: Finding, bound: Interval, estimator: Estimator) -> bool:
+def _is_shown(gain: Finding, bound: Interval, estimator: Estimator) -> bool:
     is_above_rounding = bound.estimate.lower > 1e-6 * estimator.problem.scale
-    return has_enough_units(gain) and not gain.failed and is_above_rounding
+    return gain.n_units >= tuning.VERDICT_EPISODES and not gain.failed and is_above_rounding
 
 
 def judge(policy: Any, source: Any, data: Split, estimator: Estimator, confidence: float, level: float) -> Improvement:
     """The policy is the `source` agent, or a tree that was made of it. Its intervals are at the `level`, which leaves
     any other policy that is tried its share of the chance of error."""
-    value, evidence = estimator.assess(policy)
-    logged = estimator.logged_value()
-    gain = with_recent_change(value.minus(logged), data.test, level)
+    assessed = estimator.assess(policy)
+    value, logged, evidence = assessed.finding, assessed.logged, assessed.evidence
+    gain = with_recent_change(assessed.gain, data.test, level)
     bound = interval(gain, level)
 
     objection = reasons.objection(data.test)
-    shown = is_shown(gain, bound, estimator)
+    shown = _is_shown(gain, bound, estimator)
     improves = shown and not objection
     verdict = (
         f"Better than the logged policy at {confidence * 100:g}% confidence." if improves else "Improvement not shown."

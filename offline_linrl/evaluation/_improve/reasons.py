@@ -18,7 +18,7 @@ _POWER = 0.84  # The normal quantile that gives four chances in five of showing 
 
 
 def reason_for(found: Finding, bound: Interval, improves: bool, data: Split) -> str:
-    gain, test, units = bound.estimate, data.test, int(found.units.max()) + 1
+    gain, test, units = bound.estimate, data.test, found.n_units
     grouped, word = bool(len(test._groups)), "saving" if test._header.cost else "gain"
     held = f"{gain.episodes:,} held-out {'runs of transitions' if test._header.transitions else 'episodes'}"
     held += f" in {units:,} groups" if grouped else ""
@@ -33,13 +33,16 @@ def reason_for(found: Finding, bound: Interval, improves: bool, data: Split) -> 
     if found.failed:
         return FAILURE
     if largest.name == RECENT_CHANGE:
-        return f"{estimated}, but that does not hold lately. {largest.reason}"
+        return f"{estimated}. {largest.reason}"
     if gain.mean <= 1e-3 * (gain.mean - gain.lower) + 1e-9:
+        if largest.name == POSITIVITY and largest.up > max(sampling.up, -gain.mean):
+            return f"{estimated}, but the log says little: {gain.outside:.2%} of the policy's steps lie outside it."
         return f"{estimated}. The logged policy may already be as good as this data can show."
     # All that widens the interval is taken to shrink like its noise, with the root of the episodes.
     factor = ((gain.mean - gain.lower + _POWER * gain.standard_error) / gain.mean) ** 2
     episodes = data.train.n_episodes + test.n_episodes
-    wanted = f"{float(f'{max(factor, 1.2) * episodes:.2g}'):,.0f} episodes{', in as many more groups,' * grouped}"
+    wanted = f"{float(f'{max(factor, 1.2) * episodes:.2g}'):,.0f} episodes"
+    wanted += ", in groups of the present size," if grouped else ""
     more = f"About {wanted} would show a {word} of that size; the log has {episodes:,}."
     if gain.mean > sampling.down and largest.name == POSITIVITY:
         return (

@@ -25,18 +25,21 @@ def _fall(scores: Array, units: Array, is_later: Array) -> float:
 
 
 def _since(dataset: Dataset, start: float) -> str:
-    record = dataset.metadata.get("log", {}).get("date", {"column": "date", "calendar": False})
+    record = dataset.metadata["log"]["date"]
     when = written(np.floor([start]))[0] if record["calendar"] else f"{start:.15g}"
     return f"from {record['column']!r} {when} on"
 
 
 def with_recent_change(gain: Finding, dataset: Dataset, confidence: float) -> Finding:
-    """The latest part starts where the gain most clearly falls, if it does: a sup-Wald test (Andrews, 1993). Else it is
+    """The latest part starts where the gain most clearly falls, if it does: a sup-Wald test. Else it is
     the last quarter. If the gain falls, or is none there, the bound becomes that part's."""
     is_dated = np.isfinite(dataset._dates)
     dates, scores, units = dataset._dates[is_dated], gain.scores[CENTRAL, is_dated], gain.units[is_dated]
     if not len(dates) or gain.failed:
         return gain
+    if undated := int(np.sum(~is_dated)):
+        note = f"{undated:,} held-out episodes have no date, and are left out of the check of the latest ones."
+        gain = replace(gain, notes=(*gain.notes, note))
 
     def units_from(start: float) -> int:
         return len(np.unique(units[dates >= start]))

@@ -61,6 +61,8 @@ class Improvement:
     hidden_cause : float or None
         If the log has no probabilities and there is a gain: the share of the unexplained variation, of both rewards and
         decisions, that something unrecorded would have to explain to erase it.
+    adjustments, effective_sample_size
+        From the estimated gain to its bound, and how many decisions speak for the agent. See each.
     train, test : Dataset
         The episodes that the agent was fitted on, and those that it was judged on.
     """
@@ -95,7 +97,10 @@ class Improvement:
 
     @property
     def effective_sample_size(self) -> float | None:
-        """How many held-out decisions speak for the agent, by their importance ratios; None if it has none."""
+        """How many held-out decisions speak for the agent, by their importance ratios.
+
+        It is None for a game, and for a method without checks: only "auto" and "dr" have those.
+        """
         evidence = self._details.evidence
         return evidence.overlap * self.test.n_steps if evidence else None
 

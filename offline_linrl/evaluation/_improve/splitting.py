@@ -53,6 +53,8 @@ def _by_time(data: Dataset, holdout: float) -> Split:
         is_train, is_test = is_train & ~is_held_out, is_test & is_held_out
     by = "date" if is_dated else "their order, since the log has no dates (name them with date=, --date)"
     note = f"The policy was learned on the earlier episodes and judged on the later, by {by}."
+    if is_dated and (undated := int(np.isnan(data._dates).sum())):
+        note += f" The {undated:,} with no date count as the earliest."
     if left_out := int(np.sum(~is_train & ~is_test)):
         note += f" So that no group is on both sides, {left_out:,} episodes were left out."
     return Split(data._subset(is_train), data._subset(is_test), (note,))

@@ -162,5 +162,8 @@ def fixed_effects(evidence: Evidence) -> Adjustment | None:
     return max(found, key=lambda adjustment: adjustment.down + adjustment.up, default=None)
 
 
-ROUTINE = limited_overlap, smoothing_bias  # These need no fault in the log.
-TESTED = missing_weight, second_order_bias, fixed_effects  # These apply only if it shows one, and become notes.
+def allowances(evidence: Evidence) -> tuple[list[Adjustment], list[Adjustment]]:
+    """Those that any log gets, and those for the faults that this one shows."""
+    routine = limited_overlap(evidence), smoothing_bias(evidence)
+    faults = missing_weight(evidence), second_order_bias(evidence), fixed_effects(evidence)
+    return list(filter(None, routine)), list(filter(None, faults))

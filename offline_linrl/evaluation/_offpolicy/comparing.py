@@ -15,7 +15,7 @@ from offline_linrl.data._formats.registry import Data
 from offline_linrl.data._replay import replayed
 from offline_linrl.evaluation._offpolicy.estimate import held_out, log_warnings, prepared
 from offline_linrl.evaluation._offpolicy.hidden import withheld
-from offline_linrl.evaluation._offpolicy.interval import OffPolicyEstimate, interval
+from offline_linrl.evaluation._offpolicy.interval import Finding, OffPolicyEstimate, interval
 from offline_linrl.features import FeatureMap
 from offline_linrl.policies._binding import bind
 from offline_linrl.policies._trees import Clock, WrittenTree
@@ -84,20 +84,22 @@ def compare(
     )
     if unknown := withheld([own for own in (a, b) if own is not None], data, confidence):
         return unknown
-    first, second = (None if own is None else estimator.assess(own).finding for own in (a, b))
-    if first and second:
-        low, high = first.possible
-        difference = replace(first.minus(second), possible=(low - high, high - low))
-        difference = replace(difference, outside=max(first.outside, second.outside))
+    if b is None:
+        difference = estimator.assess(a).gain
+    elif a is None:
+        difference = estimator.assess(b).gain.negated()
+    else:
+        difference = _difference(estimator.assess(a).finding, estimator.assess(b).finding)
         if a is b or (not difference.outside and _agree(a, b, data)):
-            difference = replace(difference, scores=0 * difference.scores, allowances=())
-    elif first:
-        difference = first.minus(estimator.logged_value())
-    elif second:
-        difference = second.minus(estimator.logged_value()).negated()
+            difference = replace(difference, scores=0 * difference.scores, allowances=(), rival=None, failed=False)
     estimator.warn_of_notes()
     estimate = interval(difference, confidence).estimate
     return replace(estimate, notes=(*log_warnings(data), *estimate.notes))._as_cost(data._header.cost)
+
+
+def _difference(first: Finding, second: Finding) -> Finding:
+    low, high = first.possible
+    return replace(first.minus(second), possible=(low - high, high - low), outside=max(first.outside, second.outside))
 
 
 def _agree(a: Any, b: Any, dataset: Dataset) -> bool:

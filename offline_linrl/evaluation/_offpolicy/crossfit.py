@@ -1,4 +1,4 @@
-"""Cross-fitting: each episode is scored under models that were fitted on others (Chernozhukov et al., 2018)."""
+"""Cross-fitting: each episode is scored under models that were fitted on others."""
 
 from collections.abc import Iterator
 from contextlib import suppress

@@ -104,7 +104,7 @@ def estimate_value(
     method
         "auto" is cross-fitted and doubly robust, or "fqe" where that is exact; the result says which.
         "fqe" is fitted Q evaluation, and "va-ope" its variance-weighted form. "wpdis" (weighted per-decision
-        importance sampling) and "dr" (doubly robust) need logged behavior probabilities, and one agent.
+        importance sampling) and "dr" (doubly robust, on these features) need logged probabilities, and one agent.
     features
         By default those given to the agent, else the dataset's, else the default for its spaces.
     pool_steps

@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.behavior.logged import fault_in_probabilities, has_probabilities, probabilities_see_more
+from offline_linrl._engine.behavior.logged import fault_in_probabilities, has_probabilities
 from offline_linrl._engine.evaluating.fixed_policy import CASES, CENTRAL
 from offline_linrl._engine.evaluating.scores import ScoredRows, Scores
 from offline_linrl._engine.folds import units_of
-from offline_linrl._engine.metric import has_few_inputs, with_learned_features
 from offline_linrl._engine.sample import DatasetSample
 from offline_linrl._spaces.history import Signal
 from offline_linrl._util import Array, InputError, warn
@@ -19,12 +18,13 @@ from offline_linrl.agents import Player
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._views import dequantised
 from offline_linrl.evaluation._offpolicy import adjustments, past
-from offline_linrl.evaluation._offpolicy.crossfit import FOLDS, CrossFit, Scored, together
+from offline_linrl.evaluation._offpolicy.crossfit import CrossFit, Scored, together
 from offline_linrl.evaluation._offpolicy.evidence import Evidence
 from offline_linrl.evaluation._offpolicy.importance import check_probabilities, importance_sampling
 from offline_linrl.evaluation._offpolicy.interval import Finding
 from offline_linrl.evaluation._offpolicy.last_move import LastMoveView
 from offline_linrl.evaluation._offpolicy.models import Models
+from offline_linrl.evaluation._offpolicy.plan import Plan, automatic_plan, with_own_features
 from offline_linrl.evaluation._offpolicy.ranges import return_ranges, within_range
 from offline_linrl.features import OneHot
 from offline_linrl.features._catalog import default_features
@@ -34,46 +34,20 @@ from offline_linrl.policies._rules import Rule
 
 
 class Assessment(NamedTuple):
+    """Of one policy."""
+
     finding: Finding
-    evidence: Evidence | None = None  # If the method has checks.
+    evidence: Evidence | None  # None if the method has no checks.
+    estimator: "Estimator"  # That with the fullest view of the past that the policy needed.
 
+    @property
+    def logged(self) -> Finding:
+        """The behavior policy's value, on the same episodes."""
+        return self.estimator.logged_value
 
-class _Plan(NamedTuple):
-    method: str
-    why: str = ""
-    needs_own_features: bool = False
-
-
-def _plan(models: Models, whole: Dataset, given: bool, markov: bool) -> _Plan:
-    """What "auto" stands for."""
-    features, source = (
-        models.problem.features,
-        "the logged probabilities" if models.logged else "a model of the logged policy",
-    )
-    if models.problem.spaces.game:
-        return _Plan("fqe", "fitted Q evaluation, as for any game")
-    if not markov:
-        reason = "some of the state is hidden"
-    elif features._approximate or models.problem.spaces.amounts:
-        reason = "no features are known to be exact"
-    elif models.logged and probabilities_see_more(whole):
-        reason = "the log saw more than the states show"
-    else:
-        finite = features._form == "diagonal"
-        reason = "the states are finite and recur" if finite else "the features are declared to be exact"
-        return _Plan("fqe", f"fitted Q evaluation, because {reason}")
-    if models.dataset.n_episodes < 2 * FOLDS:
-        return _Plan("fqe", "fitted Q evaluation, because the episodes are too few to cross-fit")
-    keeps_features = given and features._approximate and markov
-    return _Plan("dr", f"doubly robust and cross-fitted, with {source}, because {reason}", not keeps_features)
-
-
-def _with_own_features(models: Models) -> Models:
-    """Whether steps can be pooled is tested on the generic features, if those tell the states apart."""
-    pool_steps = models.pooled if has_few_inputs(models.problem) else models.pool_steps
-    dataset = dequantised(models.dataset)
-    problem = with_learned_features(models.problem.on(dataset), always=True)
-    return replace(models, dataset=dataset, problem=problem, pool_steps=pool_steps)
+    @property
+    def gain(self) -> Finding:
+        return self.finding.minus(self.logged)
 
 
 class Estimator:
@@ -108,21 +82,23 @@ class Estimator:
         whole = together(dataset, others)
         if method in ("wpdis", "dr"):
             check_probabilities(whole)
-        self.dataset, self.others, self.markov, self.return_range = dataset, others, markov, return_range
+        self.dataset, self.others = dataset, others
+        self.markov, self.return_range = markov, return_range
         self.checked = method in ("auto", "dr") and not problem.spaces.game
-        self.seeks_past = method == "auto" and markov and not given
-        self.possible, models.plausible = return_ranges(problem, whole, return_range, infer=method == "auto")
-        is_logged = self.checked and has_probabilities(dequantised(whole))
-        fault = fault_in_probabilities(whole) if is_logged else None
+
+        has_chances = self.checked and has_probabilities(dequantised(whole))
+        fault = fault_in_probabilities(whole) if has_chances else None
         self.warnings = [f"{fault} They are ignored."] if fault else []
-        models.logged = is_logged and not fault
-        self.plan = _plan(models, whole, given, markov) if method == "auto" else _Plan(method)
+        self.possible, plausible = return_ranges(problem, whole, return_range, infer=method == "auto")
+        models = replace(models, plausible=plausible, logged=has_chances and not fault)
+
+        self.plan = automatic_plan(models, whole, given, markov) if method == "auto" else Plan(method)
         if self.plan.needs_own_features or problem.spaces.amounts:
-            models = _with_own_features(models)
+            models = with_own_features(models)
         self.problem, self.view = models.problem, LastMoveView(problem, whole)
         self.models = models.in_view(self.view.of(dataset), OneHot()) if self.view.needed else models
         self.crossfit = CrossFit(self.models, others and dequantised(others)) if self.plan.method == "dr" else None
-        self._remembering: Estimator | None = None
+        self._with_histories: dict[tuple[Signal, ...], Estimator] = {}
 
     def warn_of_notes(self) -> None:
         for note in self.warnings:
@@ -135,20 +111,21 @@ class Estimator:
             policy, side = policy._agent, policy._side
         rule = self.view.rule(bind(policy, spaces))
         found = self._assess(rule if side is None else MarginalRule(rule, side), side)
-        signals = past.hidden_past(found.evidence) if found.evidence and self.seeks_past else None
+        signals = past.hidden_past(found.evidence) if found.evidence and self.markov else []
         if not signals:
             return found
-        self._remembering = remembering = self._remembering or self._with_history(signals)
+        remembering = self._with_history(tuple(signals))
         with_past = remembering._assess(past.Forgetting(rule, remembering.problem.spaces), None)
-        cautious = min(found, with_past, key=lambda assessment: assessment.finding.mean)
-        return cautious._replace(finding=past.more_cautious(found.finding, with_past.finding))
+        cautious, other = sorted((found, with_past), key=lambda assessment: assessment.finding.mean)
+        return Assessment(past.with_rival(cautious.finding, other.finding), cautious.evidence, remembering)
 
-    def _with_history(self, signals: list[Signal]) -> "Estimator":
-        others = self.others and past.with_history(self.others, signals)
-        models = self.models.in_view(past.with_history(self.dataset, signals), None)
-        return Estimator(
-            replace(models, pool_steps=models.pool_steps and "auto"), "auto", self.return_range, others=others
-        )
+    def _with_history(self, signals: tuple[Signal, ...]) -> "Estimator":
+        if signals not in self._with_histories:
+            others = self.others and past.with_history(self.others, signals)
+            models = self.models.in_view(past.with_history(self.dataset, signals), None)
+            models = replace(models, pool_steps=models.pool_steps and "auto")
+            self._with_histories[signals] = Estimator(models, "auto", self.return_range, others=others)
+        return self._with_histories[signals]
 
     def _scores(self, rule: Rule | None, side: int | None = None) -> Scored:
         models, method = self.models, self.plan.method
@@ -171,17 +148,12 @@ class Estimator:
     def _assess(self, rule: Rule, side: int | None) -> Assessment:
         scored = self._scores(rule, side)
         found = self._finding(scored.scores)
-        allowances, notes = [adjustments.pseudo_observation(found.mean, self.returns)], list(self.warnings)
         evidence = self._evidence(scored) if scored.scores.decisions else None
-        if evidence:
-            routine, tested = (
-                [own for check in checks if (own := check(evidence))]
-                for checks in (adjustments.ROUTINE, adjustments.TESTED)
-            )
-            allowances += [*routine, *tested]
-            notes += [*_overlap_note(evidence), *(allowance.reason for allowance in tested)]
-        found = replace(found, allowances=tuple(allowances), notes=(*notes, *self._censoring_notes))
-        return Assessment(within_range(found, self.returns), evidence)
+        routine, faults = adjustments.allowances(evidence) if evidence else ([], [])
+        allowances = adjustments.pseudo_observation(found.mean, self.returns), *routine, *faults
+        notes = *self.warnings, *_overlap_notes(evidence), *(fault.reason for fault in faults), *self._censoring_notes
+        found = within_range(replace(found, allowances=allowances, notes=notes), self.returns)
+        return Assessment(found, evidence, self)
 
     def _evidence(self, scored: Scored) -> Evidence:
         scores = scored.scores
@@ -221,22 +193,16 @@ class Estimator:
     def returns(self) -> Array:
         return self.dataset._gather(lambda chunk: chunk.returns(self.problem.discount))
 
-    def logged_value(self) -> Finding:
-        """The returns; or if episodes were cut short, the behavior policy's own scores. Ask for it last: if a policy's
-        estimate needed the history, so does this one."""
-        if self._remembering:
-            return self._remembering.logged_value()
-        return self._logged_value
-
     @cached_property
-    def _logged_value(self) -> Finding:
+    def logged_value(self) -> Finding:
+        """The returns; or if episodes were cut short, the behavior policy's own scores."""
         if self.problem.transitions or self.dataset._censored.any():
             return within_range(self._finding(self._scores(None).scores), self.returns)
         return Finding(np.tile(self.returns, (len(CASES), 1)), self.units, self.possible, self.plan.method)
 
 
-def _overlap_note(evidence: Evidence) -> list[str]:
-    if evidence.overlap >= tuning.POOR_OVERLAP:
+def _overlap_notes(evidence: Evidence | None) -> list[str]:
+    if evidence is None or evidence.overlap >= tuning.POOR_OVERLAP:
         return []
     return [
         f"Overlap is poor: the log rarely did what this policy does, so only about {evidence.overlap:.1%} of the "

@@ -62,7 +62,7 @@ def _weighted(dataset: Dataset, rule: Rule) -> Iterator[_Weighted]:
 
 
 def importance_sampling(dataset: Dataset, rule: Rule, objective: Objective) -> Scores:
-    """Each step's rewards are averaged with the products of the ratios so far (Precup et al., 2000)."""
+    """Each step's rewards are averaged with the products of the ratios so far."""
     n, discounts = dataset.n_episodes, objective.discount ** np.arange(objective.horizon)
     totals, squares, earned = np.zeros((3, objective.horizon))
     for part in _weighted(dataset, rule):

@@ -105,6 +105,10 @@ class Finding:
     def mean(self) -> float:
         return float(self.scores[CENTRAL].mean())
 
+    @property
+    def n_units(self) -> int:
+        return int(self.units.max()) + 1
+
     def negated(self) -> "Finding":
         """Minus the value, whose worst case is this one's best."""
         return replace(
@@ -144,7 +148,7 @@ def influences(scores: Array, units: Array) -> Array:
 
 
 def standard_error(scores: Array, units: Array) -> float:
-    """Of the mean score, robust to clusters (Liang and Zeger, 1986)."""
+    """Of the mean score, robust to clusters."""
     parts = influences(scores, units)
     return float(np.sqrt(parts @ parts * len(parts) / max(len(parts) - 1, 1)))
 
@@ -175,8 +179,8 @@ class _Margins(NamedTuple):
 
 
 def _from_scores(found: Finding, confidence: float) -> list[Adjustment]:
-    """The t interval, Johnson's (1978) correction where it widens that, and Manski's (1990) worst-case bounds."""
-    count, mean = int(found.units.max()) + 1, found.mean
+    """The t interval, Johnson's (1978) correction where it widens that, and Manski's worst-case bounds."""
+    count, mean = found.n_units, found.mean
     if count < 2:
         low, high = found.possible
         return [Adjustment("Sampling error", high - low, high - low, "One independent unit shows no spread.")]

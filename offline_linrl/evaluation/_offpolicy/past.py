@@ -1,5 +1,6 @@
 """A hidden past: whether an episode's earlier rows predict what the models of its present row miss."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -23,9 +24,9 @@ from offline_linrl.policies._rules import Rule
 
 _NOTE = (
     "Earlier rows predict what the present row does not. So the policy was also judged with summaries of each "
-    "episode's past, and the more cautious estimate is given. The policy does not see them. For one that does, read "
-    "the log with history=True (--history)."
+    "episode's past, and the more cautious estimate is given."
 )
+REMEDY = "For a policy that sees those summaries, read or collect the log with history=True (--history)."
 _CONFIRMED = 4  # The summaries that one regression can learn a metric for.
 
 
@@ -50,7 +51,7 @@ def _plain(header: Header) -> Header:
     return replace(header, spaces=Spaces(spaces.codec.space, [spaces.action.space]), features=None)
 
 
-def with_history(dataset: Dataset, signals: list[Signal]) -> Dataset:
+def with_history(dataset: Dataset, signals: Sequence[Signal]) -> Dataset:
     return Dataset(_plain(dataset._header), dataset._parts)._with_history(signals)
 
 
@@ -94,11 +95,10 @@ def hidden_past(evidence: Evidence) -> list[Signal]:
     return [signal for signal in signals if signal.place not in places_of_actions]
 
 
-def more_cautious(present: Finding, past: Finding) -> Finding:
+def with_rival(cautious: Finding, other: Finding) -> Finding:
     """Neither the present row nor a few summaries of the past are known to be the whole state. So the lower of their
-    estimates stands, and its interval will also reach as far as the other's."""
-    lower, higher = sorted((present, past), key=lambda found: found.mean)
-    return replace(lower, rival=higher, notes=(_NOTE, *lower.notes))
+    estimates stands, and its interval will reach as far as the other's too."""
+    return replace(cautious, rival=other, notes=(_NOTE, REMEDY, *cautious.notes))
 
 
 class Forgetting(Rule):

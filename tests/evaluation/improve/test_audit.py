@@ -100,7 +100,9 @@ def test_a_trial_by_groups_has_the_power_of_the_cluster_robust_test(seed):
         pd.DataFrame({"course": result.test.actions, "reward": result.test.rewards}).groupby(result.test._groups).mean()
     )
     arms = schools.groupby("course").reward
-    plain_margin = 2 * np.sqrt((arms.sem() ** 2).sum()) / 2  # Half of the schools had the course already.
+    # The gain is the difference between the arms, times the share of the schools that lack the course.
+    lacking, difference = 1 - schools.course, arms.mean()[1] - arms.mean()[0]
+    plain_margin = 2 * np.hypot(lacking.mean() * np.linalg.norm(arms.sem()), difference * lacking.sem())
     assert (result.improves, result.estimate.outside) == (True, 0)
-    assert result.gain.mean - result.gain.lower < 1.25 * plain_margin
+    assert result.gain.mean - result.gain.lower < 1.2 * plain_margin
     assert result.gain.lower < 2.15

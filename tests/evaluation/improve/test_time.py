@@ -62,12 +62,31 @@ def test_which_column_tells_the_time(tmp_path):
     assert guessed.metadata["log"]["date"] == {"column": "sent", "calendar": True}
     np.testing.assert_array_equal(guessed._dates, (pd.to_datetime(log.sent) - pd.Timestamp(0)).dt.days)
     assert ol.read_log(log, observations=["x"], date="week")._dates.tolist() == list(range(50))
-    with pytest.raises(ol.InputError, match="date column must hold dates in one format, or numbers, but 'x'"):
+    with pytest.raises(ol.InputError, match="date column must hold whole dates or numbers, but 'x'"):
         ol.read_log(log, date="x")
     guessed.save(tmp_path / "log.h5")
     np.testing.assert_array_equal(ol.load_dataset(tmp_path / "log.h5")._dates, guessed._dates)
     with h5py.File(tmp_path / "log.h5") as file:
         assert "episode_dates" in file
+
+
+def test_dates_that_cannot_be_used_are_never_passed_over_in_silence():
+    log = mailing(reverses, 600, "sent")
+
+    def read(sent, **options):
+        return ol.read_log(log.assign(sent=sent), observations=["x"], **options)
+
+    monthly = pd.to_datetime(log.sent).dt.strftime("01/%m/%Y")
+    for data in (
+        read(log.sent.where(log.id != 5, "unknown")),
+        read(monthly),
+        read(log.sent) + read(log.id, date="sent"),
+    ):
+        assert "no verdict checks that a gain still holds" in data.metadata["log"]["warnings"][0]
+        assert np.isnan(data._dates).all()
+    with pytest.raises(ol.InputError, match="whether the day or the month is first"):
+        read(monthly, date="sent")
+    assert "held-out episodes have no date" in str(ol.improve(read(log.sent.where(log.id % 4 > 0))))
 
 
 def test_a_split_by_time():

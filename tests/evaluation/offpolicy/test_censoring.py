@@ -35,6 +35,7 @@ def test_a_drug_that_only_drives_the_sick_away(finite):
     data = ol.read_log(log)
     assert (data.n_episodes, data.n_steps, data.rewards.sum()) == (2000, len(log), pytest.approx(log.reward.sum()))
     assert data.returns.mean() > 0.25
+    assert ol.coverage(data).episodes.tolist() == log.step.value_counts().tolist()
     result = ol.improve(data)
     assert not result.improves
     for found in (result.estimate, result.logged, result.gain):
@@ -116,6 +117,16 @@ def test_a_survival_flag_is_named_and_bars_a_better(flag, observations):
     record, result = data.metadata["log"], ol.improve(data)
     assert (flag in record["warnings"][0], record["columns"]["observations"]) == (True, ["age"])
     assert (result.improves, result.gain.lower > 0, flag in result.reason) == (False, True, True)
+
+
+def test_survival_flags_in_other_guises():
+    log = trial("status")
+    for data in (
+        ol.read_log(log.assign(id=log.index), reward="time", terminated="status"),
+        ol.read_log(log.assign(status=log.status * (1 + log.index % 2)), reward="time", horizon=1),
+        ol.read_log(log.rename(columns={"time": "rfstime"}), reward="rfstime", horizon=1),
+    ):
+        assert data.metadata["log"]["survival_flags"] == ["status"]
 
 
 def test_other_flags_draw_no_such_warning():
