@@ -1,6 +1,6 @@
 """How often `improve` is right, against true values. Prints the table of docs/benchmarks.md.
 
-python scripts/calibration.py [CASE ...] [--runs N]
+python scripts/calibration.py [CASE ...] [--runs N] [--episodes N]
 
 It needs `pip install icu-sepsis`.
 """
@@ -79,14 +79,14 @@ def logged_value(name: str) -> float:
     return ol.evaluate(None, env, 1000, seed=10**6).mean if env.model is None else ol.exact_value(None, env)
 
 
-def run(name: str, seed: int) -> tuple[float, ...]:
+def run(name: str, seed: int, episodes: int | None) -> tuple[float, ...]:
     warnings.simplefilter("ignore")
     if name in TABLES:
-        result = ol.improve(TABLES[name].log(seed), seed=seed)
+        result = ol.improve(TABLES[name].log(seed, episodes), seed=seed)
         truth = TABLES[name].score(result.agent)
     else:
         env = world(CASES[name])
-        result = ol.improve(ol.collect(env, CASES[name].episodes, seed=seed), seed=seed)
+        result = ol.improve(ol.collect(env, episodes or CASES[name].episodes, seed=seed), seed=seed)
         if env.model is None:
             truth = ol.evaluate(result.agent, gym.make_vec(env.name, 200), 200, seed=10**6).mean
         else:
@@ -101,6 +101,7 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", default=[*TABLES, *CASES])
     parser.add_argument("--runs", type=int)
     parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--episodes", type=int, help="In place of each case's own number.")
     parser.add_argument("--workers", type=int)
     arguments = parser.parse_args()
     columns = "Runs", "Bound held", '"Better"', "Falsely", "Logged", "True value", "Estimate", "Lower bound"
@@ -109,7 +110,7 @@ def main() -> None:
         for name in arguments.cases:
             runs = arguments.runs or (CASES[name].runs if name in CASES else RUNS.get(name, 100))
             seeds = range(arguments.first_seed, arguments.first_seed + runs)
-            results = np.array(list(pool.map(run, [name] * runs, seeds)))
+            results = np.array(list(pool.map(run, [name] * runs, seeds, [arguments.episodes] * runs)))
             shares, medians = results[:, :3].mean(axis=0), np.median(results[:, 3:], axis=0)
             cells = [
                 (TABLES | CASES)[name].title,

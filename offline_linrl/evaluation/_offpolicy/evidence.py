@@ -42,7 +42,8 @@ class Sample(NamedTuple):
         episodes = dataset._subset(np.isin(np.arange(dataset.n_episodes), numbers))._whole()
         rows = rows.take(np.flatnonzero(np.isin(rows.episodes, numbers))[: 2 * size])
         places = episodes.offsets[np.searchsorted(numbers, rows.episodes)] + rows.steps
-        return cls(rows, units_of(dataset)[rows.episodes], episodes, places)
+        units = np.unique(units_of(dataset)[rows.episodes], return_inverse=True)[1]
+        return cls(rows, units, episodes, places)
 
     @property
     def states(self) -> Array:

@@ -31,16 +31,19 @@ _CONFIRMED = 4  # The summaries that one regression can learn a metric for.
 
 
 def _t_values(summaries: Array, outcomes: Array, units: Array) -> Array:
-    """Of the covariances of (n, S) summaries with (n, O) outcomes, as (S, O) sizes. The rows are in episode order."""
+    """The (S, O) sizes of the covariances of (n, S) summaries with (n, O) outcomes, in standard errors."""
     from scipy.sparse import csr_array
 
-    found = []
+    centred, found = summaries - summaries.mean(axis=0), []
     for outcome in outcomes.T:
-        by_unit = csr_array((outcome - outcome.mean(), (units, np.arange(len(units))))) @ (
-            summaries - summaries.mean(0)
-        )
+        by_unit = csr_array((outcome - outcome.mean(), (units, np.arange(len(units))))) @ centred
         found.append(np.abs(by_unit.sum(axis=0)) / (np.linalg.norm(by_unit, axis=0) + 1e-300))
     return np.column_stack(found)
+
+
+def _any_is_clear(sizes: Array, tried: int) -> bool:
+    """Among so many covariances, of either sign."""
+    return bool(sizes.size and is_clear(sizes.max(), 1, 2 * tried))
 
 
 def _plain(header: Header) -> Header:
@@ -80,17 +83,17 @@ def hidden_past(evidence: Evidence) -> list[Signal]:
     summaries, columns = inputs(states)[:, is_summary], inputs.columns[is_summary]
     outcomes = np.column_stack([rows.residuals, (rows.ratios - 1) * rows.residuals])
     sizes = _t_values(summaries, outcomes, units)
-    if not sizes.size or not is_clear(sizes.max(), 1, 2 * sizes.size):
+    if not _any_is_clear(sizes, sizes.size):
         return []
     likeliest = standardised(summaries[:, np.argsort(-sizes.max(axis=1))[:_CONFIRMED]])
     news = unexplained_by_state(spaces, Decisions.of(episodes, spaces).take(places), likeliest)
-    if not is_clear(_t_values(news, outcomes, units).max(), 1, 2 * sizes.size):
+    if not _any_is_clear(_t_values(news, outcomes, units), sizes.size):
         return []
     # Earlier actions that have no effect would be taken for causes of whatever the log chose them by.
     places_of_actions = range(spaces.codec.width, spaces.codec.width + int(np.prod(spaces.action.shape)))
     sources = [cast(History, remembering.history).summaries[own].signal for own in columns - spaces.codec.width]
     of_actions = sizes[[source.place in places_of_actions for source in sources]]
-    if of_actions.size and is_clear(of_actions.max(), 1, 2 * of_actions.size):
+    if _any_is_clear(of_actions, of_actions.size):
         return signals
     return [signal for signal in signals if signal.place not in places_of_actions]
 

@@ -27,11 +27,12 @@ def reverses(day):
         lambda: ol.read_log(mailing(reverses)),
         lambda: ol.read_log(mailing(reverses).assign(propensity=0.5)),
         lambda: ol.read_log(mailing(reverses, name="sent_on"), observations=["x"]),
+        lambda: ol.read_log(mailing(reverses).assign(x=np.random.default_rng(0).random(3000))),
     ],
-    ids=["the step", "with probabilities", "an unused column"],
+    ids=["the step", "with probabilities", "an unused column", "learned features"],
 )
 def test_an_effect_that_has_reversed(read):
-    result = ol.improve(read())
+    result = ol.improve(read(), depth=1)
     assert (result.improves, result.gain.mean) == (False, pytest.approx(0.25, abs=0.08))
     assert "The effect has reversed. In the latest 25%" in result.reason
     assert float(result.reason.split("the gain is ")[1].split()[0]) == pytest.approx(-0.5, abs=0.15)
