@@ -156,9 +156,10 @@ class Layout:
     clock
         The last step, if episodes there are marked as terminated only because time is up. Its rows would teach
         a pooled regression that any step may end so; they serve the last step alone.
-    scoring
-        For rows that are to be scored: gives a chunk's `chances` and `stays`, by name. Blocks then keep their rows, and
-        the first states have blocks too.
+    units
+        Keep each row, with its episode and step, and the first states: the rows are to be scored.
+    behavior
+        For those: gives a chunk's `chances` and `stays`, by name.
     starts
         The states in which episodes start, if those are not the first of the dataset's own.
     steps
@@ -172,7 +173,8 @@ class Layout:
     block_floats: int
     pooled: bool = False
     clock: int | None = None
-    scoring: Callable[[Episodes], dict[str, Array]] | None = None
+    units: bool = False
+    behavior: Callable[[Episodes], dict[str, Array]] | None = None
     starts: Array | None = None
     steps: tuple[int, ...] | None = None
     low_rank: bool = False
@@ -196,15 +198,14 @@ class Layout:
         following = np.where(chunk.at_ends(chunk.terminated), -1, position[origins + 1])
         actions, amounts = spaces.action.numbers_and_amounts(chunk.actions)
         everything = Transitions(position[origins], actions, chunk.rewards, following, amounts)
-        if self.scoring:
-            everything = everything._replace(
-                episodes=first + chunk.episode(), steps=chunk.steps(), **self.scoring(chunk)
-            )
+        if self.units:
+            modelled = self.behavior(chunk) if self.behavior else {}
+            everything = everything._replace(episodes=first + chunk.episode(), steps=chunk.steps(), **modelled)
         groups = self._pooled(chunk) if self.pooled else _by_step(chunk, only_steps, self.steps)
         for group, rows in groups:
             for block in self._cut(table, everything.take(rows), repeats):
                 yield group, block
-        if self.scoring:
+        if self.units:
             starts = everything.take(chunk.offsets[:-1])
             if self.starts is not None:
                 table, repeats = States(self.starts, spaces.legal(self.starts, None), self.features, self.pooled), True

@@ -132,11 +132,15 @@ class Problem:
         pooled: bool = False,
         dataset: Dataset | None = None,
         *,
-        scoring: Any = None,
+        units: bool = False,
+        behavior: Any = None,
         only_steps: Array | None = None,
         steps: Array | None = None,
     ) -> Rows:
-        """The rows of the dataset, or of another of the same task. With `steps`, only of those, one at a time."""
+        """The rows of the dataset, or of another of the same task. With `steps`, only of those, one at a time.
+
+        `units` and `behavior` are for estimates; see `Layout`.
+        """
         dataset, pooled = dataset or self.dataset, pooled or self.transitions
         longest = int(dataset.lengths.max())
         if not dataset._header.spaces.same_task(self.spaces) or longest > self.horizon:
@@ -154,14 +158,15 @@ class Problem:
         clock = self._clock if pooled else None
         # With many actions, each block's Gram matrices are large whatever its size, so it may as well have many rows.
         floats = max(self.budget.block_floats, 8 * math.prod(shape) * (len(shape) == 3 and shape[0] > 25))
-        starts = self.spaces.read_batch(dataset._header.starts)[0] if scoring and dataset._header.starts else None
+        starts = self.spaces.read_batch(dataset._header.starts)[0] if units and dataset._header.starts else None
         layout = Layout(
             self.features,
             8 * n_actions + held,
             floats,
             pooled,
             clock,
-            scoring,
+            units,
+            behavior,
             starts,
             None if steps is None else tuple(steps.tolist()),
             low_rank,

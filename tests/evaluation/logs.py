@@ -26,7 +26,7 @@ def confounded(seed, n, columns, keenness):
     return log.assign(action=1 * (rng.random(n) < 0.08 + 0.84 * expit(2 * keen)), reward=rng.normal(keen))
 
 
-def bound(policy, data, **options):
+def bound(policy, data, pool_steps="auto", **options):
     return interval(
-        Estimator(Models.of(data, None, None, 1.0, "auto"), "auto", None, **options).assess(policy).finding, 0.95
+        Estimator(Models.of(data, None, None, 1.0, pool_steps), "auto", None, **options).assess(policy).finding, 0.95
     )

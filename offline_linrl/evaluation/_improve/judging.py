@@ -50,7 +50,5 @@ def judge(policy: Any, source: Any, data: Split, estimator: Estimator, confidenc
         reason=reason,
         notes=tuple(notes),
         hidden_cause=strength,
-        train=data.train,
-        test=data.test,
-        _details=Details.of(source, estimator, bound.adjustments, evidence),
+        _details=Details.of(source, data, estimator, bound.adjustments, evidence),
     )

@@ -9,6 +9,7 @@ from offline_linrl._display.progress import stage
 from offline_linrl._util import PathLike
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.evaluation._estimate import Estimate
+from offline_linrl.evaluation._improve.splitting import Split
 from offline_linrl.evaluation._offpolicy.estimator import Estimator
 from offline_linrl.evaluation._offpolicy.evidence import Evidence
 from offline_linrl.evaluation._offpolicy.interval import Adjustment, OffPolicyEstimate
@@ -18,6 +19,7 @@ class Details(NamedTuple):
     """What a report needs, besides the result itself."""
 
     source: Any  # The agent that was fitted, from which any tree was made.
+    split: Split
     judged: Dataset  # The held-out episodes as the policy sees them.
     discount: float
     exact: bool  # Whether the features of the estimate are.
@@ -27,18 +29,22 @@ class Details(NamedTuple):
 
     @classmethod
     def of(
-        cls, source: Any, estimator: Estimator, adjustments: Sequence[Adjustment], evidence: Evidence | None = None
+        cls,
+        source: Any,
+        split: Split,
+        estimator: Estimator,
+        adjustments: Sequence[Adjustment],
+        evidence: Evidence | None,
     ) -> "Details":
-        problem = estimator.problem
-        logged = estimator.models.logged or estimator.plan.method == "wpdis"
         return cls(
-            source,
-            estimator.dataset,
-            problem.discount,
-            not problem.features._approximate,
-            logged,
-            adjustments,
-            evidence,
+            source=source,
+            split=split,
+            judged=estimator.dataset,
+            discount=estimator.problem.discount,
+            exact=not estimator.problem.features._approximate,
+            logged=estimator.models.logged or estimator.plan.method == "wpdis",
+            adjustments=adjustments,
+            evidence=evidence,
         )
 
 
@@ -76,9 +82,17 @@ class Improvement:
     reason: str
     notes: tuple[str, ...]
     hidden_cause: float | None
-    train: Dataset = field(kw_only=True)
-    test: Dataset = field(kw_only=True)
     _details: Details = field(repr=False)
+
+    @property
+    def train(self) -> Dataset:
+        """The episodes that the agent was fitted on."""
+        return self._details.split.train
+
+    @property
+    def test(self) -> Dataset:
+        """The episodes that it was judged on."""
+        return self._details.split.test
 
     @property
     def adjustments(self) -> Any:

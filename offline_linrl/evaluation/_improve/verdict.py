@@ -16,7 +16,7 @@ from offline_linrl.evaluation._improve.games import judge_game
 from offline_linrl.evaluation._improve.judging import judge
 from offline_linrl.evaluation._improve.results import Improvement
 from offline_linrl.evaluation._improve.splitting import SPLITS, Split, split_log
-from offline_linrl.evaluation._offpolicy.adjustments import LIMITED_OVERLAP
+from offline_linrl.evaluation._offpolicy.adjustments import LIMITED_OVERLAP, MISSING_WEIGHT
 from offline_linrl.evaluation._offpolicy.estimate import METHODS, pooling_of
 from offline_linrl.evaluation._offpolicy.estimator import Estimator
 from offline_linrl.evaluation._offpolicy.interval import IMPOSSIBLE, POSITIVITY
@@ -169,6 +169,8 @@ def _as_judged(parts: Split, agent: Agent, data: Dataset) -> tuple[Dataset, Data
 def _lacks_overlap(result: Improvement) -> bool:
     """Staying nearer the log cures a want of data, but cannot make a gain out of none."""
     charged = sum(
-        own.down for own in result._details.adjustments if own.name in (POSITIVITY, LIMITED_OVERLAP, IMPOSSIBLE)
+        own.down
+        for own in result._details.adjustments
+        if own.name in (POSITIVITY, LIMITED_OVERLAP, MISSING_WEIGHT, IMPOSSIBLE)
     )
     return charged > result.gain.standard_error and result.gain.upper > 0

@@ -5,15 +5,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from offline_linrl._engine import tuning
+from offline_linrl._engine.folds import units_of
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import scramble
 from offline_linrl._util.text import number
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.evaluation._offpolicy.evidence import Evidence, Sample, error_of_sum
-from offline_linrl.evaluation._offpolicy.interval import Adjustment, is_clear
+from offline_linrl.evaluation._offpolicy.interval import Adjustment, clear_part, is_clear, standard_error
 from offline_linrl.features._inputs import MAX_LEVELS, Inputs, category_columns
 
-LIMITED_OVERLAP = "Limited overlap"
+LIMITED_OVERLAP, MISSING_WEIGHT = "Limited overlap", "Missing weight"
 
 
 def pseudo_observation(value: float, returns: Array) -> Adjustment:
@@ -54,18 +55,40 @@ def smoothing_bias(evidence: Evidence) -> Adjustment | None:
 
 
 def missing_weight(evidence: Evidence) -> Adjustment | None:
-    """Where some of the state is hidden, only products of ratios correct the model. They average 1, and what they
-    clearly lack belongs to episodes that the model alone speaks for."""
-    if evidence.markov:
+    """Importance ratios average 1. What they clearly lack belongs to decisions that the model alone speaks for.
+
+    Where some of the state is hidden, only their products over whole episodes correct the model.
+    """
+    rows, units, decisions = evidence.rows, evidence.units, evidence.decisions
+    if not evidence.cross_fitted:  # The counts of the very same rows have already said what is missing.
         return None
-    lasts = np.flatnonzero(np.diff(evidence.rows.episodes, append=-1))
-    lack = 1 - evidence.products[lasts] if evidence.multiplied else np.ones(len(lasts))
-    if not is_clear(lack.sum(), error_of_sum(lack - lack.mean(), evidence.units[lasts]) + 1e-6):
+    lack = 1 - rows.ratios
+    if not evidence.markov:
+        lasts = np.flatnonzero(np.diff(rows.episodes, append=-1))
+        lack, units, decisions = 1 - evidence.products[lasts] * evidence.multiplied, units[lasts], 1.0
+    missing = clear_part(lack.sum(), error_of_sum(lack - lack.mean(), units) + 1e-6) / len(lack)
+    if not missing:
         return None
-    share, (low, high) = float(lack.mean()), evidence.plausible
+    share, (low, high) = min(missing * decisions, 1.0), evidence.plausible
     down, up = share * max(evidence.value - low, 0), share * max(high - evidence.value, 0)
-    reason = f"About {share:.1%} of the policy's episodes have no match in the log, and count at their worst."
-    return Adjustment("Missing weight", down, up, reason)
+    reason = f"At least {missing:.1%} of the policy's decisions have no match in the log, and count at their worst."
+    return Adjustment(MISSING_WEIGHT, down, up, reason)
+
+
+def negative_control(evidence: Evidence) -> Adjustment | None:
+    """Weights on pooled steps cannot correct a model that should not have pooled them. So the same estimator is put to
+    the behavior policy, whose value the returns show."""
+    if evidence.control is None:
+        return None
+    errors = evidence.control
+    if not is_clear(abs(errors.mean()), standard_error(errors, units_of(evidence.dataset)), tests=2):
+        return None
+    bias = float(errors.mean())
+    reason = (
+        f"Put to the logged policy, whose value is known, the estimator is off by {number(bias)}. The steps may differ "
+        "in ways that the observations do not show. The bound allows for as much."
+    )
+    return Adjustment.for_bias("Negative control", bias, reason)
 
 
 def _neighbour_terms(points: Array, units: Array, ratios: Array, residuals: Array) -> Array:
@@ -165,5 +188,5 @@ def fixed_effects(evidence: Evidence) -> Adjustment | None:
 def allowances(evidence: Evidence) -> tuple[list[Adjustment], list[Adjustment]]:
     """Those that any log gets, and those for the faults that this one shows."""
     routine = limited_overlap(evidence), smoothing_bias(evidence)
-    faults = missing_weight(evidence), second_order_bias(evidence), fixed_effects(evidence)
+    faults = missing_weight(evidence), negative_control(evidence), second_order_bias(evidence), fixed_effects(evidence)
     return list(filter(None, routine)), list(filter(None, faults))

@@ -11,7 +11,7 @@ from offline_linrl._display.progress import stage
 from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior.propensity import landmarks_of
 from offline_linrl._engine.clusters import without_group_luck
-from offline_linrl._engine.evaluating.fixed_policy import CASES
+from offline_linrl._engine.evaluating.fixed_policy import CASES, CENTRAL
 from offline_linrl._engine.evaluating.scores import ScoredRows, Scores, UnsteadyWeightsError, Values, doubly_robust
 from offline_linrl._engine.evaluating.weights import Products, Weights
 from offline_linrl._engine.folds import fold_numbers
@@ -36,6 +36,7 @@ class Scored(NamedTuple):
     scores: Scores
     multiplied: bool = False  # Whether the weights were products of ratios.
     nearness: Nearness | None = None
+    pooled: bool = False  # Whether each row served at every step.
 
 
 def together(first: Dataset, second: Dataset | None) -> Dataset:
@@ -83,12 +84,21 @@ class CrossFit:
                     doubly_robust(fold.models.rows_to_score(fold.dataset, pooled), fitted, kind, stride, steady)
                     for fold, fitted in zip(folds, values, strict=True)
                 ]
-                return Scored(self._joined(parts), kind is Products, nearness)
+                return Scored(self._joined(parts), kind is Products, nearness, pooled)
 
             for kind in self._step_by_step(markov):
                 with suppress(UnsteadyWeightsError):
                     return scored(kind, pooled=False, steady=markov)
             return scored(self.models.weights, self.models.pooled, steady=False)
+
+    @cached_property
+    def pooled_control(self) -> Array:
+        """The behavior policy's scores, on pooled steps."""
+        parts = [
+            doubly_robust(models.rows_to_score(dataset, pooled=True), models.values(None), models.weights)
+            for _, dataset, models in self.folds
+        ]
+        return np.asarray(self._joined(parts).values[CENTRAL])
 
     def _step_by_step(self, markov: bool) -> Iterator[type[Weights]]:
         """The weights that use each row at its own step alone, and so correct values that were wrongly pooled.

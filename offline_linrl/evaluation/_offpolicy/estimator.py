@@ -159,6 +159,9 @@ class Estimator:
         scores = scored.scores
         rows, central = ScoredRows.joined(scores.decisions), scores.values[CENTRAL]
         episodes = len(rows.steps) / self.problem.mean_length if self.problem.transitions else np.sum(rows.steps == 0)
+        control = None
+        if self.crossfit and scored.pooled and self._has_whole_returns:
+            control = self.crossfit.pooled_control - self.returns
         return Evidence(
             dataset=self.models.dataset,
             rows=rows,
@@ -167,9 +170,11 @@ class Estimator:
             modelled=scores.modelled,
             plausible=self.models.plausible,
             logged=self.models.logged,
+            cross_fitted=self.crossfit is not None,
             multiplied=scored.multiplied,
             nearness=scored.nearness,
             markov=self.markov,
+            control=control,
         )
 
     @cached_property
@@ -193,10 +198,14 @@ class Estimator:
     def returns(self) -> Array:
         return self.dataset._gather(lambda chunk: chunk.returns(self.problem.discount))
 
+    @property
+    def _has_whole_returns(self) -> bool:
+        return not (self.problem.transitions or self.dataset._censored.any())
+
     @cached_property
     def logged_value(self) -> Finding:
         """The returns; or if episodes were cut short, the behavior policy's own scores."""
-        if self.problem.transitions or self.dataset._censored.any():
+        if not self._has_whole_returns:
             return within_range(self._finding(self._scores(None).scores), self.returns)
         return Finding(np.tile(self.returns, (len(CASES), 1)), self.units, self.possible, self.plan.method)
 

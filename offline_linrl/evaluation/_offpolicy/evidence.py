@@ -79,12 +79,14 @@ class Evidence:
         The range of the returns that is charged outside the data.
     logged
         Whether the ratios come from logged probabilities.
-    multiplied
-        Whether the weights were products of ratios.
+    cross_fitted, multiplied
+        Whether the models were fitted on other episodes, and whether the weights were products of ratios.
     markov
         False if some of the state is known to be hidden.
     nearness
         Given if the ratios come from a model on learned features.
+    control : (episodes,) array
+        Given if learned features were scored on pooled steps: the behavior policy's scores, less the returns.
     """
 
     dataset: Dataset
@@ -94,9 +96,11 @@ class Evidence:
     modelled: Array
     plausible: tuple[float, float]
     logged: bool
+    cross_fitted: bool
     multiplied: bool
     markov: bool
     nearness: Nearness | None
+    control: Array | None
 
     @cached_property
     def units(self) -> Array:

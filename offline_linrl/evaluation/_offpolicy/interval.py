@@ -153,11 +153,15 @@ def standard_error(scores: Array, units: Array) -> float:
     return float(np.sqrt(parts @ parts * len(parts) / max(len(parts) - 1, 1)))
 
 
-def is_clear(statistic: Any, error: Any, tests: int = 1) -> Any:
-    """Whether a statistic is further above 0 than chance would put any of so many."""
+def clear_part(statistic: float, error: float, tests: int = 1) -> float:
+    """How much further above 0 a statistic is than chance would put any of so many."""
     from scipy.special import ndtri
 
-    return statistic > -ndtri(tuning.FALSE_ALARM / tests) * error
+    return max(float(statistic + ndtri(tuning.FALSE_ALARM / tests) * error), 0.0)
+
+
+def is_clear(statistic: float, error: float, tests: int = 1) -> bool:
+    return clear_part(statistic, error, tests) > 0
 
 
 class _Margins(NamedTuple):

@@ -121,7 +121,7 @@ class Models:
 
     def rows_to_score(self, dataset: Dataset, pooled: bool) -> Rows:
         scoring = _Scoring(self.problem.spaces, self.logged, self.behavior, self.censoring)
-        return self.fitted.rows(pooled, dataset, scoring=scoring)
+        return self.fitted.rows(pooled, dataset, units=True, behavior=scoring)
 
     @cached_property
     def own_rows(self) -> Rows:

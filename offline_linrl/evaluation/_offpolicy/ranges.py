@@ -66,14 +66,13 @@ def return_ranges(problem: Problem, dataset: Dataset, declared: Any, infer: bool
 
 def within_range(found: Finding, returns: Array) -> Finding:
     """An estimate beyond what is possible is moved to the edge. That may be noise, if the logged returns come near the
-    edge too. Else the estimator has failed, and says nothing."""
-    (low, high), mean = found.possible, found.mean
-    edge = float(np.clip(mean, low, high))
-    if abs(mean - edge) <= 1e-6 * (high - low):
+    edge too, or if it is sharper than their mean, as a faultless policy's is. Else the estimator has failed."""
+    edge = float(np.clip(found.mean, *found.possible))
+    excess, error = abs(found.mean - edge), standard_error(found.scores[CENTRAL], found.units)
+    if excess <= 1e-6 * np.ptp(found.possible):
         return found
-    found = replace(found, scores=found.scores + (edge - mean))
-    allowed = sum(own.down if mean > edge else own.up for own in found.allowances)
-    is_noise = not is_clear(abs(mean - edge) - allowed, standard_error(found.scores[CENTRAL], found.units))
-    if is_noise and np.abs(returns - edge).min() <= returns.std():
-        return found
-    return replace(found, notes=(FAILURE, *found.notes), failed=True)
+    allowed = sum(own.down if found.mean > edge else own.up for own in found.allowances)
+    is_reachable = np.abs(returns - edge).min() <= returns.std() and not is_clear(excess - allowed, error)
+    is_sharp = excess + error <= standard_error(returns, found.units)
+    found = replace(found, scores=found.scores + (edge - found.mean))
+    return found if is_reachable or is_sharp else replace(found, notes=(FAILURE, *found.notes), failed=True)

@@ -93,6 +93,25 @@ def test_smoothing_bias():
 
 
 def test_missing_weight():
+    """No logged dose is near the policy's, though a model that is smooth in the state allows that some could be."""
+    rng, log = table(0, 600, 1)
+    dose = rng.normal(size=600).clip(-2, 2)
+    data = ol.read_log(log.assign(action=dose, reward=rng.normal(dose, 0.1)), continuous=True, horizon=1)
+    gap = ol.read_log(
+        log.assign(action=dose, reward=rng.normal(dose, 0.1))[np.abs(dose - 1) > 0.45], continuous=True, horizon=1
+    )
+    assert size_of("Missing weight", bound(lambda row: 1.0, data)) == 0
+    assert bound(lambda row: 1.0, gap).estimate.lower < -1
+
+
+def test_a_negative_control():
+    """All is paid at the last of many steps. Too few episodes show that the steps differ, so they are pooled."""
+    rng, log = steps(0, 60, 40, 2)
+    log = log.assign(action=rng.integers(2, size=len(log)), reward=-1.0 * rng.poisson(2, len(log)) * (log.step == 39))
+    assert_needed("Negative control", bound(ALWAYS, ol.read_log(log), pool_steps=True), -2)
+
+
+def test_missing_weight_where_some_of_the_state_is_hidden():
     """With some of the state hidden, a bill at the end that only ever pushing brings cannot be ruled out."""
     rng, log = steps(0, 200, 12, 1)
     action = rng.integers(2, size=len(log))
