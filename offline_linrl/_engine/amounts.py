@@ -70,4 +70,4 @@ def coarse(problem: Problem, logged: Behavior) -> Problem:
         count, actions = 2 * k, np.hstack([offsets, -offsets]).argmax(axis=1)
     view = with_actions(problem.dataset, Discrete(count), [replace(chunk, actions=actions, probabilities=None)])
     own = problem.features if isinstance(problem.features, Learned) else Learned()
-    return Problem(view, Learned(own.n_features, own.seed), problem.discount)
+    return Problem(view, own._ignoring(own._ignored), problem.discount)

@@ -37,13 +37,11 @@ def has_few_inputs(problem: Problem) -> bool:
     )
 
 
-def with_learned_features(problem: Problem, always: bool = False) -> Problem:
-    """`Learned` features, with even metrics, in place of the generic default. Given ones stay, unless `always`."""
-    return (
-        problem.under(Learned()._fit(problem.spaces, DatasetSample(problem.dataset)))
-        if problem.generic or always
-        else problem
-    )
+def with_learned_features(problem: Problem) -> Problem:
+    """`Learned` features, with even metrics, in place of the generic default. Given ones stay."""
+    if not problem.generic:
+        return problem
+    return problem.under(Learned()._fit(problem.spaces, DatasetSample(problem.dataset)))
 
 
 def with_learned_metric(

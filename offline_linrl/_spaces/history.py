@@ -13,7 +13,7 @@ from offline_linrl._util.text import unused_name
 
 PREVIOUS, RECENT, TOTAL, MEAN, FIRST = "previous", "recent", "total", "mean", "first"
 
-_KEPT = {PREVIOUS: 0.0, RECENT: 0.5, TOTAL: 1.0, MEAN: 0.0, FIRST: 0.0}  # Of a summary, a row later. Files rely on it.
+KEPT = {PREVIOUS: 0.0, RECENT: 0.5, TOTAL: 1.0, MEAN: 0.0, FIRST: 0.0}  # Of a summary, a row later. Files rely on it.
 _MEANINGS = {
     PREVIOUS: "{} on the row before; empty on an episode's first row",
     RECENT: "the sum of {} over the episode's earlier rows, weighted 1, 1/2, 1/4 and so on from the last",
@@ -109,7 +109,7 @@ class History:
         self._lows = np.array([own.signal.low for own in self.summaries])
         self._signs = np.array([own.signal.sign for own in self.summaries])
         self._labels = np.array([np.nan if own.label is None else own.label for own in self.summaries])
-        self._kept = np.array([_KEPT[own.kind] for own in self.summaries])
+        self._kept = np.array([KEPT[own.kind] for own in self.summaries])
         self._means = np.array([own.kind == MEAN for own in self.summaries])
 
     def record(self) -> list[dict[str, Any]]:

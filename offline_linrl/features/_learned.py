@@ -47,6 +47,7 @@ class Learned(FeatureMap):
     _kernels: list[Kernel]  # Of the advantages, and of the shared value.
     _boxes: Sequence[Boxes] = NO_BOXES, NO_BOXES  # The leaves that stand beside each,
     _leaf_shares: Array = np.zeros(2)  # and their weight against it.
+    _ignored: Sequence[int] = ()  # Columns of the states that are no inputs.
 
     def __init__(self, n_features: int | None = None, seed: int = 0) -> None:
         self.n_features = None if n_features is None else checks.integer("n_features", n_features, 2, 2000)
@@ -75,9 +76,16 @@ class Learned(FeatureMap):
     def _settings(self) -> dict[str, Any]:
         return {"n_features": self.n_features, "seed": self.seed}
 
+    def _ignoring(self, columns: Sequence[int]) -> "Learned":
+        """An unfitted copy."""
+        fresh = Learned(self.n_features, self.seed)
+        fresh._ignored = columns
+        return fresh
+
     def _learn(self, spaces: Spaces, sample: Sample) -> None:
         """Start from even metrics. The engine then learns them, since that takes a backward pass."""
-        states, self._rows = sample.states(), sample.size
+        states, self._rows = sample.states().copy(), sample.size
+        states[:, list(self._ignored)] = 0  # A constant column gives no input.
         self._boxes, self._leaf_shares = Learned._boxes, Learned._leaf_shares
         self._inputs = Inputs.fitted(spaces.codec, states)
         order = np.random.default_rng(self.seed).permutation(len(states))

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from offline_linrl._engine import tuning
+from offline_linrl._engine.evaluating.scores import ScoredRows
 from offline_linrl._engine.folds import units_of
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import scramble
@@ -153,17 +154,38 @@ def _differs_between(strata: Array, excess: Array, units: Array) -> bool:
     return bool(excess.std() > 1e-6 and statistic > chdtri(len(variances), tuning.FALSE_ALARM))
 
 
+def _go_together(strata: Array, excess: Array, residuals: Array, units: Array) -> bool:
+    """Whether a row's excess goes with the residuals of its stratum's other units. Among many small strata, that shows
+    long before their differences do."""
+    cells, cell = np.unique(strata * (units.max() + 1) + units, return_inverse=True)
+    own = np.bincount(cells // (units.max() + 1), np.bincount(cell, excess) * np.bincount(cell, residuals))
+    terms = (np.bincount(strata, excess) * np.bincount(strata, residuals) - own) / np.bincount(strata)
+    return is_clear(abs(terms.sum()), float(np.linalg.norm(terms)), tests=2)
+
+
+def _inflation(strata: Array, rows: ScoredRows) -> float:
+    """The factor on a standard error, if actions are only compared within strata: the root of a variance inflation."""
+    matches = np.minimum(rows.ratios, 1)
+    overall = np.std(matches - rows.propensities)
+    within = np.std(matches - (np.bincount(strata, matches) / np.bincount(strata))[strata])
+    return float(overall / max(within, 1e-6 * overall, 1e-300))
+
+
 def _within(strata: Array, sample: Sample) -> tuple[float, float]:
     """Regress the residuals on the ratio and the strata. Returns the bias that the strata's effects give a decision,
-    and how much larger its standard error becomes without the comparisons between them."""
+    and how much larger its standard error becomes without the comparisons between them.
+
+    Ratios also vary by the noise in their model, which compares nothing. So the error grows at least as much as the
+    actions alone say.
+    """
     excess, residuals = sample.rows.ratios - sample.rows.ratios.mean(), sample.rows.residuals
     sizes, totals = np.bincount(strata), np.bincount(strata, excess)
     within = excess - (totals / sizes)[strata]
     spread = max(within @ within, 1e-12 * excess @ excess)
     effects = (np.bincount(strata, residuals) - within @ residuals / spread * totals) / sizes
     before = error_of_sum(excess * residuals, sample.units)
-    left = residuals - effects[strata]
-    after = max(error_of_sum(within * left, sample.units) / spread, left.std() / np.sqrt(spread)) * (excess @ excess)
+    after = error_of_sum(within * (residuals - effects[strata]), sample.units) / spread * (excess @ excess)
+    after = max(after, before * _inflation(strata, sample.rows))
     return float(totals @ effects) / len(excess), max(float(after) - before, 0) / len(excess)
 
 
@@ -173,9 +195,10 @@ def fixed_effects(evidence: Evidence) -> Adjustment | None:
     if evidence.logged:
         return None
     sample, found = evidence.sample(tuning.VERDICT_ROWS), []
+    excess, residuals = (column - column.mean() for column in (sample.rows.ratios, sample.rows.residuals))
     for name, labels, units in _strata(evidence.dataset, sample):
         strata = np.unique(labels, return_inverse=True)[1]
-        if _differs_between(strata, sample.rows.ratios - sample.rows.ratios.mean(), units):
+        if _differs_between(strata, excess, units) or _go_together(strata, excess, residuals, units):
             bias, error = (evidence.decisions * part for part in _within(strata, sample))
             reason = (
                 f"The logged policy differs between the {name}, and the models do not explain why. Comparing only "

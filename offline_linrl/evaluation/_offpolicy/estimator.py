@@ -61,6 +61,9 @@ class Estimator:
         More episodes, which may serve to fit models.
     markov
         False if some of the state is known to be hidden.
+    actions_linger
+        Whether earlier actions are known to matter. Until then, the values' features ignore a history's summaries of
+        them.
     """
 
     def __init__(
@@ -71,6 +74,7 @@ class Estimator:
         given: bool = False,
         others: Dataset | None = None,
         markov: bool = True,
+        actions_linger: bool = False,
     ) -> None:
         dataset, problem = models.dataset, models.problem
         if problem.transitions and not dataset._header.starts:
@@ -93,8 +97,10 @@ class Estimator:
         models = replace(models, plausible=plausible, logged=has_chances and not fault)
 
         self.plan = automatic_plan(models, whole, given, markov) if method == "auto" else Plan(method)
+        may_ignore = self.plan.needs_own_features and markov and not actions_linger
+        self.ignored = past.earlier_actions(problem.spaces) if may_ignore else []
         if self.plan.needs_own_features or problem.spaces.amounts:
-            models = with_own_features(models)
+            models = with_own_features(models, self.ignored)
         self.problem, self.view = models.problem, LastMoveView(problem, whole)
         self.models = models.in_view(self.view.of(dataset), OneHot()) if self.view.needed else models
         self.crossfit = CrossFit(self.models, others and dequantised(others)) if self.plan.method == "dr" else None
@@ -117,7 +123,7 @@ class Estimator:
         remembering = self._with_history(tuple(signals))
         with_past = remembering._assess(past.Forgetting(rule, remembering.problem.spaces), None)
         cautious, other = sorted((found, with_past), key=lambda assessment: assessment.finding.mean)
-        return Assessment(past.with_rival(cautious.finding, other.finding), cautious.evidence, remembering)
+        return Assessment(past.with_rival(cautious.finding, other.finding), cautious.evidence, with_past.estimator)
 
     def _with_history(self, signals: tuple[Signal, ...]) -> "Estimator":
         if signals not in self._with_histories:
@@ -126,6 +132,11 @@ class Estimator:
             models = replace(models, pool_steps=models.pool_steps and "auto")
             self._with_histories[signals] = Estimator(models, "auto", self.return_range, others=others)
         return self._with_histories[signals]
+
+    @cached_property
+    def _with_earlier_actions(self) -> "Estimator":
+        models = self.models.in_view(self.dataset, None)
+        return Estimator(models, "auto", self.return_range, others=self.others, actions_linger=True)
 
     def _scores(self, rule: Rule | None, side: int | None = None) -> Scored:
         models, method = self.models, self.plan.method
@@ -149,6 +160,8 @@ class Estimator:
         scored = self._scores(rule, side)
         found = self._finding(scored.scores)
         evidence = self._evidence(scored) if scored.scores.decisions else None
+        if self.ignored and evidence and past.earlier_actions_matter(evidence):
+            return self._with_earlier_actions._assess(rule, side)
         routine, faults = adjustments.allowances(evidence) if evidence else ([], [])
         allowances = adjustments.pseudo_observation(found.mean, self.returns), *routine, *faults
         notes = *self.warnings, *_overlap_notes(evidence), *(fault.reason for fault in faults), *self._censoring_notes

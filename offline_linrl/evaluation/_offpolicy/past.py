@@ -2,18 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import cast
+from typing import NamedTuple
 
 import numpy as np
 
 from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior.learning import Decisions
 from offline_linrl._engine.past import unexplained_by_state
+from offline_linrl._engine.trajectories import look_ahead
 from offline_linrl._spaces import Spaces
-from offline_linrl._spaces.history import History, Signal
+from offline_linrl._spaces.history import KEPT, PREVIOUS, RECENT, TOTAL, Signal
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import standardised
 from offline_linrl.data._dataset import Dataset
+from offline_linrl.data._episodes import Episodes
 from offline_linrl.data._header import Header
 from offline_linrl.data._history import telling_signals, with_summaries
 from offline_linrl.evaluation._offpolicy.evidence import Evidence
@@ -30,15 +32,34 @@ REMEDY = "For a policy that sees those summaries, read or collect the log with h
 _CONFIRMED = 4  # The summaries that one regression can learn a metric for.
 
 
-def _t_values(summaries: Array, outcomes: Array, units: Array) -> Array:
-    """The (S, O) sizes of the covariances of (n, S) summaries with (n, O) outcomes, in standard errors."""
-    from scipy.sparse import csr_array
+class _Misses(NamedTuple):
+    """What the models miss at the rows that have a past."""
 
-    centred, found = summaries - summaries.mean(axis=0), []
-    for outcome in outcomes.T:
-        by_unit = csr_array((outcome - outcome.mean(), (units, np.arange(len(units))))) @ centred
-        found.append(np.abs(by_unit.sum(axis=0)) / (np.linalg.norm(by_unit, axis=0) + 1e-300))
-    return np.column_stack(found)
+    episodes: Episodes
+    places: Array  # Of those rows, among the episodes'.
+    units: Array
+    outcomes: Array  # (n, 2): the residual, alone and times the ratio's excess.
+
+    @classmethod
+    def of(cls, evidence: Evidence) -> "_Misses | None":
+        """None if they miss nothing."""
+        rows, units, episodes, places = evidence.sample(tuning.BEHAVIOR_ROWS)
+        is_later = rows.steps > 0
+        rows = rows.take(is_later)
+        if not len(rows.steps) or rows.residuals.std() < 1e-6 * np.abs(episodes.rewards).max():
+            return None
+        outcomes = np.column_stack([rows.residuals, (rows.ratios - 1) * rows.residuals])
+        return cls(episodes, places[is_later], units[is_later], outcomes)
+
+    def t_values(self, summaries: Array) -> Array:
+        """The (S, 2) sizes of the covariances of (n, S) summaries with the outcomes, in standard errors."""
+        from scipy.sparse import csr_array
+
+        centred, found = summaries - summaries.mean(axis=0), []
+        for outcome in self.outcomes.T:
+            by_unit = csr_array((outcome - outcome.mean(), (self.units, np.arange(len(outcome))))) @ centred
+            found.append(np.abs(by_unit.sum(axis=0)) / (np.linalg.norm(by_unit, axis=0) + 1e-300))
+        return np.column_stack(found)
 
 
 def _any_is_clear(sizes: Array, tried: int) -> bool:
@@ -59,7 +80,7 @@ def with_history(dataset: Dataset, signals: Sequence[Signal]) -> Dataset:
 
 
 def hidden_past(evidence: Evidence) -> list[Signal]:
-    """The signals of the history that the estimate needs, if any.
+    """The signals of the history, if the estimate needs it.
 
     If the state tells all, nothing earlier goes with a residual, alone or times the ratio. A summary may still stand
     in for a part of the state that the model fits badly. So the likeliest are tested again without what the present
@@ -70,32 +91,48 @@ def hidden_past(evidence: Evidence) -> list[Signal]:
     has_own_past = spaces.unreduced.history or (spaces.schema and spaces.schema.stages)
     if header.horizon == 1 or header.transitions or has_own_past or spaces.codec.wide:
         return []
-    rows, units, episodes, places = evidence.sample(tuning.BEHAVIOR_ROWS)
-    is_later = rows.steps > 0
-    rows, units, places = rows.take(is_later), units[is_later], places[is_later]
-    signals = telling_signals(header, episodes)
-    if not signals or not len(rows.steps) or rows.residuals.std() < 1e-6 * np.abs(episodes.rewards).max():
+    misses = _Misses.of(evidence)
+    if misses is None or not (signals := telling_signals(header, misses.episodes)):
         return []
-    remembering = spaces.with_history(signals)
-    states = with_summaries(episodes, remembering).states[episodes.origins()[places]]
+    episodes, remembering = misses.episodes, spaces.with_history(signals)
+    states = with_summaries(episodes, remembering).states[episodes.origins()[misses.places]]
     inputs = Inputs.fitted(remembering.codec, states)
-    is_summary = inputs.columns >= spaces.codec.width
-    summaries, columns = inputs(states)[:, is_summary], inputs.columns[is_summary]
-    outcomes = np.column_stack([rows.residuals, (rows.ratios - 1) * rows.residuals])
-    sizes = _t_values(summaries, outcomes, units)
+    summaries = inputs(states)[:, inputs.columns >= spaces.codec.width]
+    sizes = misses.t_values(summaries)
     if not _any_is_clear(sizes, sizes.size):
         return []
     likeliest = standardised(summaries[:, np.argsort(-sizes.max(axis=1))[:_CONFIRMED]])
-    news = unexplained_by_state(spaces, Decisions.of(episodes, spaces).take(places), likeliest)
-    if not _any_is_clear(_t_values(news, outcomes, units), sizes.size):
+    news = unexplained_by_state(spaces, Decisions.of(episodes, spaces).take(misses.places), likeliest)
+    return signals if _any_is_clear(misses.t_values(news), sizes.size) else []
+
+
+def earlier_actions(spaces: Spaces) -> list[int]:
+    """The columns of a history that sum up the actions."""
+    if spaces.history is None or spaces.codec.wide:
         return []
-    # Earlier actions that have no effect would be taken for causes of whatever the log chose them by.
-    places_of_actions = range(spaces.codec.width, spaces.codec.width + int(np.prod(spaces.action.shape)))
-    sources = [cast(History, remembering.history).summaries[own].signal for own in columns - spaces.codec.width]
-    of_actions = sizes[[source.place in places_of_actions for source in sources]]
-    if _any_is_clear(of_actions, of_actions.size):
-        return signals
-    return [signal for signal in signals if signal.place not in places_of_actions]
+    width = spaces.codec.width - len(spaces.history.summaries)
+    places = range(width, width + int(np.prod(spaces.action.shape)))
+    return [width + i for i, summary in enumerate(spaces.history.summaries) if summary.signal.place in places]
+
+
+def earlier_actions_matter(evidence: Evidence) -> bool:
+    """If they do not, a model of the values would take them for causes of whatever the log chose them by.
+
+    So the test is on their surprises, which are as good as randomised: each action, less what its state predicts.
+    """
+    spaces, misses = evidence.dataset._header.spaces, _Misses.of(evidence)
+    if misses is None:
+        return False
+    rows = Decisions.of(misses.episodes, spaces)
+    states_alone = rows._replace(actions=np.zeros_like(rows.actions))
+    surprises = unexplained_by_state(spaces, states_alone, spaces.action.as_targets(rows.actions, rows.allowed))
+    so_far = [
+        look_ahead(column[::-1], KEPT[kind] * (rows.steps > 0)[::-1])[::-1]
+        for kind in (PREVIOUS, RECENT, TOTAL)
+        for column in surprises.T
+    ]
+    sizes = misses.t_values(np.column_stack(so_far)[misses.places - 1])
+    return _any_is_clear(sizes, sizes.size)
 
 
 def with_rival(cautious: Finding, other: Finding) -> Finding:

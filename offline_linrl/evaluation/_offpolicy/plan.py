@@ -1,14 +1,17 @@
 """Which estimate suits a log, and on which features."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from offline_linrl._engine.behavior.logged import probabilities_see_more
-from offline_linrl._engine.metric import has_few_inputs, with_learned_features
+from offline_linrl._engine.metric import has_few_inputs
+from offline_linrl._engine.sample import DatasetSample
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._views import dequantised
 from offline_linrl.evaluation._offpolicy.crossfit import FOLDS
 from offline_linrl.evaluation._offpolicy.models import Models
+from offline_linrl.features import Learned
 
 
 class Plan(NamedTuple):
@@ -39,9 +42,13 @@ def automatic_plan(models: Models, whole: Dataset, given: bool, markov: bool) ->
     return Plan("dr", f"doubly robust and cross-fitted, with {source}, because {reason}", not keeps_features)
 
 
-def with_own_features(models: Models) -> Models:
-    """Whether steps can be pooled is tested on the generic features, if those tell the states apart."""
+def with_own_features(models: Models, ignored: Sequence[int]) -> Models:
+    """Learned ones, of all but the `ignored` columns.
+
+    Whether steps can be pooled is tested on the generic features, if those tell the states apart.
+    """
     pool_steps = models.pooled if has_few_inputs(models.problem) else models.pool_steps
     dataset = dequantised(models.dataset)
-    problem = with_learned_features(models.problem.on(dataset), always=True)
-    return replace(models, dataset=dataset, problem=problem, pool_steps=pool_steps)
+    problem = models.problem.on(dataset)
+    features = Learned()._ignoring(ignored)._fit(problem.spaces, DatasetSample(problem.dataset))
+    return replace(models, dataset=dataset, problem=problem.under(features), pool_steps=pool_steps)

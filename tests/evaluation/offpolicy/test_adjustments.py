@@ -138,6 +138,21 @@ def test_fixed_effects(strata):
     assert f"differs between the {strata}" in " ".join(found.estimate.notes)
 
 
+def test_fixed_effects_of_strata_that_are_too_small_to_tell_apart():
+    rng, log = table(0, 3000, 1)
+    site = rng.integers(600, size=3000)
+    quality = np.linspace(-1, 1, 600)[site]
+    log = log.assign(site=site, action=1 * (rng.random(3000) < 0.5 + 0.18 * quality), reward=rng.normal(quality, 0.2))
+    assert_needed("Fixed effects", bound(ALWAYS, ol.read_log(log, horizon=1, group="site")), log.reward.mean())
+
+
+def test_before_and_after_shows_nothing_though_the_modelled_ratios_vary():
+    rng, log = table(0, 2000, 1)
+    time = np.linspace(0, 1, 2000)
+    log = log.assign(x0=log.x0 + 0.3 * (time > 0.5), action=1 * (time > 0.5), reward=rng.normal(time, 0.1))
+    assert ol.compare(1, "logged", ol.read_log(log, horizon=1)).lower < 0
+
+
 def test_a_gain_under_drift_is_still_shown():
     rng, log = table(0, 3000, 1)
     time = np.linspace(0, 1, 3000)

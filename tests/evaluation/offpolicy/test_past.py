@@ -48,17 +48,28 @@ def test_the_bound_holds_under_fatigue():
     assert "history=True" in str(result)
 
 
-def test_the_interval_covers_the_view_without_the_past_too():
+def frailty(episodes, horizon, **options):
     """The log follows the last reward, which tells of a lasting frailty. The action does nothing."""
     rng, rows = np.random.default_rng(0), []
-    frailty, reward = rng.normal(size=400), np.zeros(400)
-    for step in range(6):
-        action = 1 * (rng.random(400) < np.where(reward > 0, 0.8, 0.2))
-        reward = rng.normal(frailty)
-        rows.append(pd.DataFrame({"episode": range(400), "step": step, "x": 0, "action": action, "reward": reward}))
-    found = bound(ALWAYS, ol.read_log(pd.concat(rows)))
+    frail, reward = rng.normal(size=episodes), np.zeros(episodes)
+    for step in range(horizon):
+        action = 1 * (rng.random(episodes) < np.where(reward > 0, 0.8, 0.2))
+        reward = frail + rng.standard_t(3, episodes)
+        rows.append(pd.DataFrame({"episode": range(episodes), "step": step, "action": action, "reward": reward}))
+    return ol.read_log(pd.concat(rows).assign(x=0), **options)
+
+
+def test_the_interval_covers_the_view_without_the_past_too():
+    found = bound(ALWAYS, frailty(400, 6))
     assert found.estimate.lower < 0 < found.estimate.upper
     assert "Hidden past" in [own.name for own in found.adjustments]
+
+
+@pytest.mark.parametrize("history", [False, True])
+def test_earlier_actions_that_only_tell_of_a_frailty_are_not_taken_for_causes(history):
+    gain = ol.compare(1, "logged", frailty(2500, 8, history=history))
+    assert gain.lower < 0
+    assert abs(gain.mean) < 2 * gain.standard_error
 
 
 def test_false_alarms_are_rare():
