@@ -58,7 +58,9 @@ class _Misses(NamedTuple):
         centred, found = summaries - summaries.mean(axis=0), []
         for outcome in self.outcomes.T:
             by_unit = csr_array((outcome - outcome.mean(), (self.units, np.arange(len(outcome))))) @ centred
-            found.append(np.abs(by_unit.sum(axis=0)) / (np.linalg.norm(by_unit, axis=0) + 1e-300))
+            # The few rows with a rare label may have missed the rare outcomes, and then show too little spread.
+            errors = np.maximum(np.linalg.norm(by_unit, axis=0), np.linalg.norm(centred, axis=0) * outcome.std())
+            found.append(np.abs(by_unit.sum(axis=0)) / (errors + 1e-300))
         return np.column_stack(found)
 
 

@@ -76,3 +76,10 @@ def test_false_alarms_are_rare():
     env = make("RandomLinear", n_states=5, n_actions=2, horizon=4)
     notes = [ol.estimate_value(ALWAYS, ol.collect(env, 300, seed=seed)).notes for seed in range(60)]
     assert sum("history=True" in " ".join(own) for own in notes) <= 1
+
+
+def test_a_rare_earlier_action_that_missed_the_rare_outcomes_is_no_alarm():
+    rng, log = steps(0, 2000, 4, 1)
+    action = rng.choice(8, len(log), p=[0.93, *[0.01] * 7])
+    data = ol.read_log(log.assign(x0=log.x0 > 0, action=action, reward=1 * (rng.random(len(log)) < 0.01)))
+    assert "history=True" not in " ".join(ol.estimate_value(ol.policies.Table(np.eye(8)[0]), data).notes)
