@@ -1,6 +1,6 @@
 """How often `improve` is right, against true values. Prints the table of docs/benchmarks.md.
 
-python scripts/calibration.py [CASE ...] [--runs N] [--episodes N]
+python scripts/calibration.py [CASE ...] [--runs N] [--first-seed S]
 
 It needs `pip install icu-sepsis`.
 """
@@ -44,7 +44,8 @@ CASES = {
     "taxi": Case("Rainy Taxi, 1,000, noisy optimal", "taxi", 1000),
     "random": Case("RandomLinear, 1,000, uniform", "offline_linrl/RandomLinear-v0", 1000),
     "inventory": Case("Inventory, 200, its shopkeeper", str(Path(__file__).parents[1] / "envs/inventory.py"), 200),
-    "sepsis": Case("ICU-Sepsis, 10,000, clinicians", "sepsis", 10_000, runs=10),
+    "sepsis": Case("ICU-Sepsis, 10,000, clinicians", "sepsis", 10_000, runs=20),
+    "sepsis-large": Case("ICU-Sepsis, 20,000, clinicians", "sepsis", 20_000, runs=20),
     "cartpole": Case("CartPole, 1,000, uniform", "cartpole", 1000, runs=4),
 }
 
@@ -79,14 +80,14 @@ def logged_value(name: str) -> float:
     return ol.evaluate(None, env, 1000, seed=10**6).mean if env.model is None else ol.exact_value(None, env)
 
 
-def run(name: str, seed: int, episodes: int | None) -> tuple[float, ...]:
+def run(name: str, seed: int) -> tuple[float, ...]:
     warnings.simplefilter("ignore")
     if name in TABLES:
-        result = ol.improve(TABLES[name].log(seed, episodes), seed=seed)
+        result = ol.improve(TABLES[name].log(seed), seed=seed)
         truth = TABLES[name].score(result.agent)
     else:
         env = world(CASES[name])
-        result = ol.improve(ol.collect(env, episodes or CASES[name].episodes, seed=seed), seed=seed)
+        result = ol.improve(ol.collect(env, CASES[name].episodes, seed=seed), seed=seed)
         if env.model is None:
             truth = ol.evaluate(result.agent, gym.make_vec(env.name, 200), 200, seed=10**6).mean
         else:
@@ -101,7 +102,6 @@ def main() -> None:
     parser.add_argument("cases", nargs="*", default=[*TABLES, *CASES])
     parser.add_argument("--runs", type=int)
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--episodes", type=int, help="In place of each case's own number.")
     parser.add_argument("--workers", type=int)
     arguments = parser.parse_args()
     columns = "Runs", "Bound held", '"Better"', "Falsely", "Logged", "True value", "Estimate", "Lower bound"
@@ -110,7 +110,7 @@ def main() -> None:
         for name in arguments.cases:
             runs = arguments.runs or (CASES[name].runs if name in CASES else RUNS.get(name, 100))
             seeds = range(arguments.first_seed, arguments.first_seed + runs)
-            results = np.array(list(pool.map(run, [name] * runs, seeds, [arguments.episodes] * runs)))
+            results = np.array(list(pool.map(run, [name] * runs, seeds)))
             shares, medians = results[:, :3].mean(axis=0), np.median(results[:, 3:], axis=0)
             cells = [
                 (TABLES | CASES)[name].title,
