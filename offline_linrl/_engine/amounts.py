@@ -69,5 +69,5 @@ def coarse(problem: Problem, logged: Behavior) -> Problem:
     else:
         count, actions = 2 * k, np.hstack([offsets, -offsets]).argmax(axis=1)
     view = with_actions(problem.dataset, Discrete(count), [replace(chunk, actions=actions, probabilities=None)])
-    own = problem.features if isinstance(problem.features, Learned) else Learned()
-    return Problem(view, own._ignoring(own._ignored), problem.discount)
+    features = problem.features._unfitted() if isinstance(problem.features, Learned) else Learned()
+    return Problem(view, features, problem.discount)

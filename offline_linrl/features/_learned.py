@@ -76,10 +76,15 @@ class Learned(FeatureMap):
     def _settings(self) -> dict[str, Any]:
         return {"n_features": self.n_features, "seed": self.seed}
 
-    def _ignoring(self, columns: Sequence[int]) -> "Learned":
-        """An unfitted copy."""
-        fresh = Learned(self.n_features, self.seed)
-        fresh._ignored = columns
+    @classmethod
+    def _ignoring(cls, columns: Sequence[int]) -> Self:
+        features = cls()
+        features._ignored = columns
+        return features
+
+    def _unfitted(self) -> Self:
+        fresh = type(self)(self.n_features, self.seed)
+        fresh._ignored = self._ignored
         return fresh
 
     def _learn(self, spaces: Spaces, sample: Sample) -> None:

@@ -1,19 +1,18 @@
 """Allowances for errors that the spread of the scores does not show. docs/verdict.md gives the log that needs each."""
 
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.evaluating.scores import ScoredRows
 from offline_linrl._engine.folds import units_of
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import scramble
 from offline_linrl._util.text import number
-from offline_linrl.data._dataset import Dataset
-from offline_linrl.evaluation._offpolicy.evidence import Evidence, Sample, error_of_sum
+from offline_linrl.evaluation._offpolicy.evidence import Evidence, error_of_sum
 from offline_linrl.evaluation._offpolicy.interval import Adjustment, clear_part, is_clear, standard_error
-from offline_linrl.features._inputs import MAX_LEVELS, Inputs, category_columns
+from offline_linrl.evaluation._offpolicy.strata import stratifications
+from offline_linrl.features._inputs import Inputs
 
 LIMITED_OVERLAP, MISSING_WEIGHT = "Limited overlap", "Missing weight"
 
@@ -55,22 +54,42 @@ def smoothing_bias(evidence: Evidence) -> Adjustment | None:
     return Adjustment("Smoothing bias", size, size, reason)
 
 
+class _Weights(NamedTuple):
+    """Importance weights whose mean is due to be 1."""
+
+    weights: Array
+    units: Array
+    per_episode: float  # How many of them an episode has.
+
+    @classmethod
+    def of_decisions(cls, evidence: Evidence) -> "_Weights":
+        return cls(evidence.rows.ratios, evidence.units, evidence.decisions)
+
+    @classmethod
+    def of_episodes(cls, evidence: Evidence) -> "_Weights":
+        """The products of their ratios; or 0, if the estimate made no use of those."""
+        lasts = np.flatnonzero(np.diff(evidence.rows.episodes, append=-1))
+        return cls(evidence.products[lasts] * evidence.multiplied, evidence.units[lasts], 1.0)
+
+    @property
+    def missing(self) -> float:
+        """The share of their due total that they clearly lack."""
+        lack = 1 - self.weights
+        return clear_part(lack.sum(), error_of_sum(lack - lack.mean(), self.units) + 1e-6) / len(lack)
+
+
 def missing_weight(evidence: Evidence) -> Adjustment | None:
     """Importance ratios average 1. What they clearly lack belongs to decisions that the model alone speaks for.
 
     Where some of the state is hidden, only their products over whole episodes correct the model.
     """
-    rows, units, decisions = evidence.rows, evidence.units, evidence.decisions
     if not evidence.cross_fitted:  # The counts of the very same rows have already said what is missing.
         return None
-    lack = 1 - rows.ratios
-    if not evidence.markov:
-        lasts = np.flatnonzero(np.diff(rows.episodes, append=-1))
-        lack, units, decisions = 1 - evidence.products[lasts] * evidence.multiplied, units[lasts], 1.0
-    missing = clear_part(lack.sum(), error_of_sum(lack - lack.mean(), units) + 1e-6) / len(lack)
+    weights = _Weights.of_decisions(evidence) if evidence.markov else _Weights.of_episodes(evidence)
+    missing = weights.missing
     if not missing:
         return None
-    share, (low, high) = min(missing * decisions, 1.0), evidence.plausible
+    share, (low, high) = min(missing * weights.per_episode, 1.0), evidence.plausible
     down, up = share * max(evidence.value - low, 0), share * max(high - evidence.value, 0)
     reason = f"At least {missing:.1%} of the policy's decisions have no match in the log, and count at their worst."
     return Adjustment(MISSING_WEIGHT, down, up, reason)
@@ -131,78 +150,18 @@ def second_order_bias(evidence: Evidence) -> Adjustment | None:
     return Adjustment.for_bias("Second-order bias", bias, reason)
 
 
-def _strata(dataset: Dataset, sample: Sample) -> Iterator[tuple[str, Array, Array]]:
-    """Divisions of the rows that the models see in part at most: a name, the strata, and the independent units."""
-    episodes, codec = sample.rows.episodes, dataset._header.spaces.codec
-    ranks = np.argsort(np.argsort(np.nan_to_num(dataset._dates, nan=-np.inf), kind="stable"))
-    yield "periods of the log", ranks[episodes] * tuning.PERIODS // dataset.n_episodes, sample.units
-    if len(dataset._groups) and not sample.episodes.assigned_by_group:
-        yield "groups", sample.units, episodes
-    for column in category_columns(codec):
-        if codec.levels[column] > MAX_LEVELS:
-            yield f"values of {codec.names[column]!r}", sample.column(column), sample.units
-
-
-def _differs_between(strata: Array, excess: Array, units: Array) -> bool:
-    """A χ² test that each stratum's excess is 0."""
-    from scipy.special import chdtri
-
-    cells, cell = np.unique(strata * (units.max() + 1) + units, return_inverse=True)
-    variances = np.bincount(cells // (units.max() + 1), np.bincount(cell, excess) ** 2)
-    variances = np.maximum(variances, excess.var() * np.bincount(strata))  # A stratum may have missed the rare ratios.
-    statistic = np.sum(np.bincount(strata, excess) ** 2 / (variances + 1e-300))
-    return bool(excess.std() > 1e-6 and statistic > chdtri(len(variances), tuning.FALSE_ALARM))
-
-
-def _go_together(strata: Array, excess: Array, residuals: Array, units: Array) -> bool:
-    """Whether a row's excess goes with the residuals of its stratum's other units. Among many small strata, that shows
-    long before their differences do."""
-    cells, cell = np.unique(strata * (units.max() + 1) + units, return_inverse=True)
-    own = np.bincount(cells // (units.max() + 1), np.bincount(cell, excess) * np.bincount(cell, residuals))
-    terms = (np.bincount(strata, excess) * np.bincount(strata, residuals) - own) / np.bincount(strata)
-    return is_clear(abs(terms.sum()), float(np.linalg.norm(terms)), tests=2)
-
-
-def _inflation(strata: Array, rows: ScoredRows) -> float:
-    """The factor on a standard error, if actions are only compared within strata: the root of a variance inflation."""
-    matches = np.minimum(rows.ratios, 1)
-    overall = np.std(matches - rows.propensities)
-    within = np.std(matches - (np.bincount(strata, matches) / np.bincount(strata))[strata])
-    return float(overall / max(within, 1e-6 * overall, 1e-300))
-
-
-def _within(strata: Array, sample: Sample) -> tuple[float, float]:
-    """Regress the residuals on the ratio and the strata. Returns the bias that the strata's effects give a decision,
-    and how much larger its standard error becomes without the comparisons between them.
-
-    Ratios also vary by the noise in their model, which compares nothing. So the error grows at least as much as the
-    actions alone say.
-    """
-    excess, residuals = sample.rows.ratios - sample.rows.ratios.mean(), sample.rows.residuals
-    sizes, totals = np.bincount(strata), np.bincount(strata, excess)
-    within = excess - (totals / sizes)[strata]
-    spread = max(within @ within, 1e-12 * excess @ excess)
-    effects = (np.bincount(strata, residuals) - within @ residuals / spread * totals) / sizes
-    before = error_of_sum(excess * residuals, sample.units)
-    after = error_of_sum(within * (residuals - effects[strata]), sample.units) / spread * (excess @ excess)
-    after = max(after, before * _inflation(strata, sample.rows))
-    return float(totals @ effects) / len(excess), max(float(after) - before, 0) / len(excess)
-
-
 def fixed_effects(evidence: Evidence) -> Adjustment | None:
     """If the ratios clearly differ between periods, groups or categories, so may the rewards. Then compare only within
     them. The largest such allowance counts."""
     if evidence.logged:
         return None
-    sample, found = evidence.sample(tuning.VERDICT_ROWS), []
-    excess, residuals = (column - column.mean() for column in (sample.rows.ratios, sample.rows.residuals))
-    for name, labels, units in _strata(evidence.dataset, sample):
-        strata = np.unique(labels, return_inverse=True)[1]
-        if _differs_between(strata, excess, units) or _go_together(strata, excess, residuals, units):
-            bias, error = (evidence.decisions * part for part in _within(strata, sample))
+    found = []
+    for strata in stratifications(evidence.dataset, evidence.sample(tuning.VERDICT_ROWS)):
+        if strata.ratios_differ() or strata.ratios_go_with_residuals():
+            bias, error = (evidence.decisions * part for part in strata.comparison_within())
             reason = (
-                f"The logged policy differs between the {name}, and the models do not explain why. Comparing only "
-                f"within each moves the estimate by {number(-bias)}. Add what differs as a column."
+                f"The logged policy differs between the {strata.name}, and the models do not explain why. Comparing "
+                f"only within each moves the estimate by {number(-bias)}. Add what differs as a column."
             )
             found.append(Adjustment("Fixed effects", max(2 * error + bias, 0), max(2 * error - bias, 0), reason))
     return max(found, key=lambda adjustment: adjustment.down + adjustment.up, default=None)

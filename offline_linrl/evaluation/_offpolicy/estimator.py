@@ -98,9 +98,9 @@ class Estimator:
 
         self.plan = automatic_plan(models, whole, given, markov) if method == "auto" else Plan(method)
         may_ignore = self.plan.needs_own_features and markov and not actions_linger
-        self.ignored = past.earlier_actions(problem.spaces) if may_ignore else []
+        self.ignored_action_columns = past.earlier_actions(problem.spaces) if may_ignore else []
         if self.plan.needs_own_features or problem.spaces.amounts:
-            models = with_own_features(models, self.ignored)
+            models = with_own_features(models, self.ignored_action_columns)
         self.problem, self.view = models.problem, LastMoveView(problem, whole)
         self.models = models.in_view(self.view.of(dataset), OneHot()) if self.view.needed else models
         self.crossfit = CrossFit(self.models, others and dequantised(others)) if self.plan.method == "dr" else None
@@ -160,7 +160,7 @@ class Estimator:
         scored = self._scores(rule, side)
         found = self._finding(scored.scores)
         evidence = self._evidence(scored) if scored.scores.decisions else None
-        if self.ignored and evidence and past.earlier_actions_matter(evidence):
+        if self.ignored_action_columns and evidence and past.earlier_actions_matter(evidence):
             return self._with_earlier_actions._assess(rule, side)
         routine, faults = adjustments.allowances(evidence) if evidence else ([], [])
         allowances = adjustments.pseudo_observation(found.mean, self.returns), *routine, *faults

@@ -117,6 +117,12 @@ def earlier_actions(spaces: Spaces) -> list[int]:
     return [width + i for i, summary in enumerate(spaces.history.summaries) if summary.signal.place in places]
 
 
+def _sums_so_far(terms: Array, steps: Array, kept: float) -> Array:
+    """Of each episode's terms up to each row, where a sum keeps so much of itself from one row to the next."""
+    decays = kept * (steps > 0)
+    return look_ahead(terms[::-1], decays[::-1])[::-1]
+
+
 def earlier_actions_matter(evidence: Evidence) -> bool:
     """If they do not, a model of the values would take them for causes of whatever the log chose them by.
 
@@ -128,11 +134,8 @@ def earlier_actions_matter(evidence: Evidence) -> bool:
     rows = Decisions.of(misses.episodes, spaces)
     states_alone = rows._replace(actions=np.zeros_like(rows.actions))
     surprises = unexplained_by_state(spaces, states_alone, spaces.action.as_targets(rows.actions, rows.allowed))
-    so_far = [
-        look_ahead(column[::-1], KEPT[kind] * (rows.steps > 0)[::-1])[::-1]
-        for kind in (PREVIOUS, RECENT, TOTAL)
-        for column in surprises.T
-    ]
+    kinds = PREVIOUS, RECENT, TOTAL
+    so_far = [_sums_so_far(column, rows.steps, KEPT[kind]) for kind in kinds for column in surprises.T]
     sizes = misses.t_values(np.column_stack(so_far)[misses.places - 1])
     return _any_is_clear(sizes, sizes.size)
 

@@ -50,5 +50,5 @@ def with_own_features(models: Models, ignored: Sequence[int]) -> Models:
     pool_steps = models.pooled if has_few_inputs(models.problem) else models.pool_steps
     dataset = dequantised(models.dataset)
     problem = models.problem.on(dataset)
-    features = Learned()._ignoring(ignored)._fit(problem.spaces, DatasetSample(problem.dataset))
+    features = Learned._ignoring(ignored)._fit(problem.spaces, DatasetSample(problem.dataset))
     return replace(models, dataset=dataset, problem=problem.under(features), pool_steps=pool_steps)

@@ -1,0 +1,96 @@
+"""Divisions of the rows that the models see in part at most: periods, groups, and columns of many categories."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from offline_linrl._engine import tuning
+from offline_linrl._util import Array
+from offline_linrl.data._dataset import Dataset
+from offline_linrl.evaluation._offpolicy.evidence import Sample, error_of_sum
+from offline_linrl.evaluation._offpolicy.interval import is_clear
+from offline_linrl.features._inputs import MAX_LEVELS, category_columns
+
+
+class Correction(NamedTuple):
+    """Of a decision's score, if actions are only compared within strata."""
+
+    bias: float  # What the strata's effects had added to it.
+    further_error: float  # By how much its standard error grows.
+
+
+class Strata:
+    """A sample's rows, by their `labels`. Rows of different `units` are independent, given their strata."""
+
+    def __init__(self, name: str, sample: Sample, labels: Array, units: Array) -> None:
+        self.name, self._sample = name, sample
+        self._stratum = np.unique(labels, return_inverse=True)[1]
+        self._sizes = np.bincount(self._stratum)
+        self._excess = sample.rows.ratios - sample.rows.ratios.mean()
+        self._residuals = sample.rows.residuals - sample.rows.residuals.mean()
+        # A cell has the rows of one unit in one stratum.
+        cells, self._cell = np.unique(self._stratum * (units.max() + 1) + units, return_inverse=True)
+        self._stratum_of_cell = cells // (units.max() + 1)
+
+    def _totals(self, values: Array) -> Array:
+        return np.bincount(self._stratum, values)
+
+    def _less_means(self, values: Array) -> Array:
+        return np.asarray(values - (self._totals(values) / self._sizes)[self._stratum])
+
+    def _products_within_units(self, first: Array, second: Array) -> Array:
+        """For each stratum, the sum over its units of the one's total times the other's."""
+        return np.bincount(self._stratum_of_cell, np.bincount(self._cell, first) * np.bincount(self._cell, second))
+
+    def ratios_differ(self) -> bool:
+        """A χ² test that each stratum has the mean ratio."""
+        from scipy.special import chdtri
+
+        excess = self._excess
+        floor = excess.var() * self._sizes  # A stratum may have missed the rare ratios.
+        variances = np.maximum(self._products_within_units(excess, excess), floor)
+        statistic = np.sum(self._totals(excess) ** 2 / (variances + 1e-300))
+        return bool(excess.std() > 1e-6 and statistic > chdtri(len(variances), tuning.FALSE_ALARM))
+
+    def ratios_go_with_residuals(self) -> bool:
+        """With those of the stratum's other units. Among many small strata, that shows long before the ratios' own
+        differences do."""
+        excess, residuals = self._excess, self._residuals
+        between_units = self._totals(excess) * self._totals(residuals) - self._products_within_units(excess, residuals)
+        terms = between_units / self._sizes
+        return is_clear(abs(terms.sum()), float(np.linalg.norm(terms)), tests=2)
+
+    def _inflation(self) -> float:
+        """The factor on a standard error that the actions alone call for: the root of a variance inflation."""
+        rows = self._sample.rows
+        matches = np.minimum(rows.ratios, 1)
+        overall, within = np.std(matches - rows.propensities), np.std(self._less_means(matches))
+        return float(overall / max(within, 1e-6 * overall, 1e-300))
+
+    def comparison_within(self) -> Correction:
+        """Regress the residuals on the ratio and the strata.
+
+        Ratios also vary by the noise in their model, which compares nothing. So the error grows at least as much as the
+        actions alone say.
+        """
+        excess, residuals, units = self._excess, self._sample.rows.residuals, self._sample.units
+        within, totals = self._less_means(excess), self._totals(excess)
+        spread = max(within @ within, 1e-12 * excess @ excess)
+        slope = within @ residuals / spread
+        effects = (self._totals(residuals) - slope * totals) / self._sizes
+        before = error_of_sum(excess * residuals, units)
+        after = error_of_sum(within * (residuals - effects[self._stratum]), units) / spread * (excess @ excess)
+        after = max(float(after), before * self._inflation())
+        return Correction(float(totals @ effects) / len(excess), max(after - before, 0) / len(excess))
+
+
+def stratifications(dataset: Dataset, sample: Sample) -> Iterator[Strata]:
+    episodes, codec = sample.rows.episodes, dataset._header.spaces.codec
+    ranks = np.argsort(np.argsort(np.nan_to_num(dataset._dates, nan=-np.inf), kind="stable"))
+    yield Strata("periods of the log", sample, ranks[episodes] * tuning.PERIODS // dataset.n_episodes, sample.units)
+    if len(dataset._groups) and not sample.episodes.assigned_by_group:
+        yield Strata("groups", sample, labels=sample.units, units=episodes)
+    for column in category_columns(codec):
+        if codec.levels[column] > MAX_LEVELS:
+            yield Strata(f"values of {codec.names[column]!r}", sample, sample.column(column), sample.units)
