@@ -85,4 +85,24 @@ class Quadrants(Placebo):
         return rng.normal(self.health(state), 0.5), {}
 
 
+class Octants(Quadrants):
+    title = "The same, biased by three signs of seven together, 3,000"
+
+    def reset(self, rng, n):
+        return normals(rng, n, 7)
+
+    def health(self, state):
+        return 2.0 * (state["x0"] * state["x1"] * state["x2"] > 0)
+
+
+class DriftingDose(Quadrants):
+    title = "The same, where doses and health both rise with time, 3,000"
+
+    def reset(self, rng, n):
+        return super().reset(rng, n) | {"_time": np.linspace(0, 1, n)}
+
+    def health(self, state):
+        return state["_time"]
+
+
 AMOUNTS = {"dosing": Dosing(), "pricing": Pricing()}

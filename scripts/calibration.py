@@ -18,7 +18,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import gymnasium as gym
 import numpy as np
-from amounts import AMOUNTS, Placebo, Quadrants
+from amounts import AMOUNTS, DriftingDose, Octants, Placebo, Quadrants
 from tables import TABLES
 from tasks import TASKS, clinicians, optimal_actions
 from traps import TRAPS
@@ -68,8 +68,8 @@ def world(case: Case) -> Any:
 
 
 RUNS = {"two_stage": 20, "digits": 20, "campaign": 10, "retention": 10, "maintenance": 10}  # Else 100.
-SOME = {"placebo": Placebo(), "quadrants": Quadrants(), "dosing": AMOUNTS["dosing"], "pricing": AMOUNTS["pricing"]}
-TABLES = TRAPS | SOME | {name: TABLES[name] for name in ("two_stage", "digits", "campaign", "retention", "maintenance")}
+DOSE_TRAPS = {"placebo": Placebo(), "quadrants": Quadrants(), "octants": Octants(), "drifting_dose": DriftingDose()}
+TABLES = TRAPS | DOSE_TRAPS | AMOUNTS | {name: TABLES[name] for name in RUNS}
 
 
 @cache

@@ -135,8 +135,11 @@ def test_a_bias_that_smooth_models_blur_is_allowed_for():
         return 2.0 * (x[:, 0] * x[:, 1] > 0)
 
     log = bandit(3000, lambda rng, x: rng.normal(quadrant(x)), lambda x, dose: quadrant(x), observations=list("xyz"))
-    for features in (ol.features.Learned(), None):
-        assert ol.improve(log, features=features).gain.lower < 0
+    result = ol.improve(log, features=ol.features.Learned())
+    assert not result.improves
+    with_leaves = ol.improve(log)
+    assert not with_leaves.improves
+    assert abs(with_leaves.gain.mean) < result.gain.mean / 2
 
 
 @pytest.mark.parametrize("name", ["run.h5", "run-v0", "run.csv"])

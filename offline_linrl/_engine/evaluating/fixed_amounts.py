@@ -15,7 +15,7 @@ from offline_linrl._engine.behavior.models import Behavior, behavior_at
 from offline_linrl._engine.behavior.propensity import least_chance
 from offline_linrl._engine.blocks import Block, Transitions
 from offline_linrl._engine.counts import Counts
-from offline_linrl._engine.evaluating.fixed_policy import FittedQ, FixedPolicy, Offer, Ratios, Support
+from offline_linrl._engine.evaluating.fixed_policy import CENTRAL, FittedQ, FixedPolicy, Offer, Ratios, Support
 from offline_linrl._spaces import Amounts
 from offline_linrl._util import Array
 from offline_linrl.features._states import States
@@ -54,6 +54,15 @@ class Windows(NamedTuple):
         volumes = sides[:, self.box.high > self.box.low].prod(axis=1) / np.linalg.det(self.logged.mixing)
         return np.asarray(is_near / (densities * volumes))
 
+    def linear_excess(self, states: Array, amounts: Array) -> Array:
+        """The ratio less 1, to first order: how far each row's amounts lie from the log's centre toward the policy's.
+
+        Few rows lie in a window, but every row has this. So it shows a misplaced centre long before the ratios do.
+        """
+        taken = self.logged.offsets(amounts[:, None], states)[:, 0]
+        chosen = self.logged.offsets(self.chosen[:, None])[states, 0]
+        return np.asarray(np.vecdot(taken, chosen))
+
 
 @dataclass(frozen=True, eq=False)
 class FixedAmounts(FixedPolicy):
@@ -77,4 +86,6 @@ class FixedAmounts(FixedPolicy):
         windows = Windows(logged, chosen, cast(Amounts, block.here.spaces.amounts))
         near = windows.ratios(states, rows.amounts, rows.chances if len(rows.chances) else None)
         own, as_logged = mixture.weights[:, states, 0], mixture.weights[:, states, 1:].sum(axis=-1)
-        return Ratios(own * near + as_logged, (own * windows.chances()[states] + as_logged)[0])
+        ratios, propensities = own * near + as_logged, own * windows.chances()[states] + as_logged
+        excesses = ratios[CENTRAL] - 1, own[CENTRAL] * windows.linear_excess(states, rows.amounts)
+        return Ratios(ratios, propensities[CENTRAL], np.column_stack(excesses))

@@ -80,6 +80,8 @@ class Ratios(NamedTuple):
 
     values: Array  # (cases, rows): π/μ of the logged action.
     propensities: Array  # (rows,): the chance that the log would act as the policy does, Σ min(π, μ).
+    # (rows, measures): how much more like the policy the log acted than its model expects. The first is π/μ − 1.
+    excesses: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +127,8 @@ class FixedPolicy(Identified, Choice):
         if self.decide is None:  # Its own model stands on both sides, whatever was logged.
             chances = np.maximum(shares[states, rows.actions], 1e-300)
         overlap = np.minimum(mixture.weights[CENTRAL], shares).sum(axis=1)
-        return Ratios(mixture.weights[:, states, rows.actions] / chances, overlap[states])
+        ratios = mixture.weights[:, states, rows.actions] / chances
+        return Ratios(ratios, overlap[states], ratios[CENTRAL, :, None] - 1)
 
     def fills(self, q: FittedQ) -> Array:
         """The (cases, 1) values of what lies outside the data. In the central case the logged actions stand in."""

@@ -35,6 +35,7 @@ class ScoredRows(NamedTuple):
     steps: Array
     ratios: Array
     propensities: Array  # The chance that the log would act as the policy does.
+    excesses: Array  # (rows, measures): see `Ratios`.
     residuals: Array  # γᵗ·δ_t
     advantages: Array  # γᵗ·(V_t − Q_t): what the model says that the policy's action adds to the logged one.
 
@@ -225,7 +226,8 @@ def _advance(
         ratios = target.ratios(stage.action_values, block, some)
         advantages = stage.values(block.here)[CENTRAL, block.states[some.here]] - fitted[CENTRAL, chosen]
         discounted = discount**some.steps * np.array([residuals[CENTRAL, chosen], advantages])
-        decisions = [ScoredRows(some.episodes, some.steps, ratios.values[CENTRAL], ratios.propensities, *discounted)]
+        central = ratios.values[CENTRAL]
+        decisions = [ScoredRows(some.episodes, some.steps, central, ratios.propensities, ratios.excesses, *discounted)]
     corrections = _Corrections(
         rows=len(rows.steps),
         weight=row_weights.sum(axis=1),

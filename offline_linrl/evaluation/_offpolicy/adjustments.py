@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from offline_linrl._engine import tuning
+from offline_linrl._engine.evaluating.scores import ScoredRows
 from offline_linrl._engine.folds import units_of
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import scramble
@@ -111,17 +112,28 @@ def negative_control(evidence: Evidence) -> Adjustment | None:
     return Adjustment.for_bias("Negative control", bias, reason)
 
 
-def _neighbour_terms(points: Array, units: Array, ratios: Array, residuals: Array) -> Array:
-    """Each row's ratio, times the mean residual of its neighbours in other units."""
+def _errors_of_models(rows: ScoredRows) -> tuple[Array, Array]:
+    """The excesses and the residuals, each less its mean.
+
+    The model of the values takes part of a pattern that it misses for an effect of the actions that the pattern drives.
+    So the residuals get back what it credits to the excesses, as in a partially linear model.
+    """
+    excesses = rows.excesses - rows.excesses.mean(axis=0)
+    credited = excesses @ np.linalg.lstsq(excesses, -rows.advantages)[0]
+    return excesses, rows.residuals - rows.residuals.mean() + credited
+
+
+def _neighbours_residuals(points: Array, units: Array, residuals: Array) -> Array:
+    """For each row, the mean of those of its neighbours in other units."""
     from sklearn.neighbors import NearestNeighbors
 
     near = NearestNeighbors(n_neighbors=tuning.NEIGHBOURS, algorithm="brute").fit(points).kneighbors()[1]
     is_independent = units[near] != units[:, None]
-    return np.asarray(ratios * np.vecdot(residuals[near], is_independent) / np.maximum(is_independent.sum(axis=1), 1))
+    return np.asarray(np.vecdot(residuals[near], is_independent) / np.maximum(is_independent.sum(axis=1), 1))
 
 
 def second_order_bias(evidence: Evidence) -> Adjustment | None:
-    """The bias is the mean product of the two models' errors. A pattern that both miss still makes a row's ratio go
+    """The bias is the mean product of the two models' errors. A pattern that both miss still makes a row's excess go
     with its neighbours' residuals. Neighbours lie some way apart, and so see only a part of it.
 
     They are sought in all columns alike, and in those that the log is found to go by.
@@ -133,13 +145,14 @@ def second_order_bias(evidence: Evidence) -> Adjustment | None:
         samples.append(others._replace(units=others.units + samples[0].units.max() + 1))
     states = np.concatenate([sample.states for sample in samples])
     units = np.concatenate([sample.units for sample in samples])
-    ratios = np.concatenate([sample.rows.ratios - sample.rows.ratios.mean() for sample in samples])
-    residuals = np.concatenate([sample.rows.residuals - sample.rows.residuals.mean() for sample in samples])
+    excesses, residuals = map(np.concatenate, zip(*(_errors_of_models(sample.rows) for sample in samples), strict=True))
     metrics = Inputs.fitted(evidence.dataset._header.spaces.codec, states)(states), evidence.nearness.points(states)
     if len(states) <= 2 * tuning.NEIGHBOURS or not all(points.size for points in metrics):
         return None
-    found = (_neighbour_terms(points, units, ratios, residuals) for points in metrics)
-    clear = [terms.mean() for terms in found if is_clear(abs(terms.sum()), error_of_sum(terms, units), len(metrics))]
+    nearby = [_neighbours_residuals(points, units, residuals) for points in metrics]
+    products = [excess * residual for excess in excesses.T for residual in nearby]
+    tests = len(products)
+    clear = [terms.mean() for terms in products if is_clear(abs(terms.sum()), error_of_sum(terms, units), tests)]
     if not clear:
         return None
     bias = float(tuning.NEIGHBOUR_FACTOR * max(clear, key=abs) * evidence.decisions)
@@ -157,7 +170,7 @@ def fixed_effects(evidence: Evidence) -> Adjustment | None:
         return None
     found = []
     for strata in stratifications(evidence.dataset, evidence.sample(tuning.VERDICT_ROWS)):
-        if strata.ratios_differ() or strata.ratios_go_with_residuals():
+        if strata.show_unexplained_choices():
             bias, error = (evidence.decisions * part for part in strata.comparison_within())
             reason = (
                 f"The logged policy differs between the {strata.name}, and the models do not explain why. Comparing "

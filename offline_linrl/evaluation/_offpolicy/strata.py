@@ -27,7 +27,6 @@ class Strata:
         self.name, self._sample = name, sample
         self._stratum = np.unique(labels, return_inverse=True)[1]
         self._sizes = np.bincount(self._stratum)
-        self._excess = sample.rows.ratios - sample.rows.ratios.mean()
         self._residuals = sample.rows.residuals - sample.rows.residuals.mean()
         # A cell has the rows of one unit in one stratum.
         cells, self._cell = np.unique(self._stratum * (units.max() + 1) + units, return_inverse=True)
@@ -43,23 +42,31 @@ class Strata:
         """For each stratum, the sum over its units of the one's total times the other's."""
         return np.bincount(self._stratum_of_cell, np.bincount(self._cell, first) * np.bincount(self._cell, second))
 
-    def ratios_differ(self) -> bool:
-        """A χ² test that each stratum has the mean ratio."""
+    def show_unexplained_choices(self) -> bool:
+        """Whether the log acts more like the policy in some strata than in others, beyond what its model expects."""
+        excesses = self._sample.rows.excesses
+        measures = (excesses - excesses.mean(axis=0)).T
+        return any(
+            self._differs(excess, len(measures)) or self._goes_with_residuals(excess, len(measures))
+            for excess in measures
+        )
+
+    def _differs(self, excess: Array, tests: int) -> bool:
+        """A χ² test that each stratum's excess is 0."""
         from scipy.special import chdtri
 
-        excess = self._excess
         floor = excess.var() * self._sizes  # A stratum may have missed the rare ratios.
         variances = np.maximum(self._products_within_units(excess, excess), floor)
         statistic = np.sum(self._totals(excess) ** 2 / (variances + 1e-300))
-        return bool(excess.std() > 1e-6 and statistic > chdtri(len(variances), tuning.FALSE_ALARM))
+        return bool(excess.std() > 1e-6 and statistic > chdtri(len(variances), tuning.FALSE_ALARM / tests))
 
-    def ratios_go_with_residuals(self) -> bool:
+    def _goes_with_residuals(self, excess: Array, tests: int) -> bool:
         """With those of the stratum's other units. Among many small strata, that shows long before the ratios' own
         differences do."""
-        excess, residuals = self._excess, self._residuals
+        residuals = self._residuals
         between_units = self._totals(excess) * self._totals(residuals) - self._products_within_units(excess, residuals)
         terms = between_units / self._sizes
-        return is_clear(abs(terms.sum()), float(np.linalg.norm(terms)), tests=2)
+        return is_clear(abs(terms.sum()), float(np.linalg.norm(terms)), 2 * tests)
 
     def _inflation(self) -> float:
         """The factor on a standard error that the actions alone call for: the root of a variance inflation."""
@@ -74,7 +81,8 @@ class Strata:
         Ratios also vary by the noise in their model, which compares nothing. So the error grows at least as much as the
         actions alone say.
         """
-        excess, residuals, units = self._excess, self._sample.rows.residuals, self._sample.units
+        rows, units = self._sample.rows, self._sample.units
+        excess, residuals = rows.ratios - rows.ratios.mean(), rows.residuals
         within, totals = self._less_means(excess), self._totals(excess)
         spread = max(within @ within, 1e-12 * excess @ excess)
         slope = within @ residuals / spread

@@ -149,9 +149,9 @@ def threshold_log(seed, treated, effect):
     ids=["no effect", "already optimal", "a real effect"],
 )
 def test_a_log_that_chose_by_a_threshold_does_not_mislead(treated, effect, improvable):
-    results = [ol.improve(threshold_log(seed, treated, effect)) for seed in range(4)]
+    results = [ol.improve(threshold_log(seed, treated, effect)) for seed in range(8)]
     shown = sum(result.improves for result in results)
-    assert shown >= 3 if improvable else shown == 0
+    assert shown >= 6 if improvable else shown == 0
     if treated == 0.9:  # Every policy is worth −3·P(x > 0.5).
         assert np.mean([result.estimate.mean for result in results]) == pytest.approx(-0.926, abs=0.1)
 

@@ -93,15 +93,14 @@ def test_smoothing_bias():
 
 
 def test_missing_weight():
-    """No logged dose is near the policy's, though a model that is smooth in the state allows that some could be."""
+    """No logged dose is near the policy's, though a model that is smooth in the state allows that some could be.
+    It costs 1.5, which nothing in the log shows."""
     rng, log = table(0, 600, 1)
     dose = rng.normal(size=600).clip(-2, 2)
-    data = ol.read_log(log.assign(action=dose, reward=rng.normal(dose, 0.1)), continuous=True, horizon=1)
-    gap = ol.read_log(
-        log.assign(action=dose, reward=rng.normal(dose, 0.1))[np.abs(dose - 1) > 0.45], continuous=True, horizon=1
-    )
-    assert size_of("Missing weight", bound(lambda row: 1.0, data)) == 0
-    assert bound(lambda row: 1.0, gap).estimate.lower < -1
+    log = log.assign(action=dose, reward=rng.normal(dose, 0.1))
+    whole, with_gap = (ol.read_log(rows, continuous=True, horizon=1) for rows in (log, log[np.abs(dose - 1) > 0.45]))
+    assert size_of("Missing weight", bound(lambda row: 1.0, whole)) == 0
+    assert_needed("Missing weight", bound(lambda row: 1.0, with_gap), -1.5)
 
 
 def test_a_negative_control():
@@ -122,6 +121,35 @@ def test_missing_weight_where_some_of_the_state_is_hidden():
 def test_second_order_bias():
     log = confounded(0, 3000, 7, lambda x: 0.7 * np.sign(x.x0 * x.x1 * x.x2))
     assert_needed("Second-order bias", bound(ALWAYS, ol.read_log(log, horizon=1)), 0)
+
+
+def test_second_order_bias_of_a_dose():
+    """The keen get more of a dose that does nothing. Few rows are near the policy's, so their ratios show little."""
+    rng, log = table(0, 3000, 7)
+    keen = np.sign(log.x0 * log.x1 * log.x2)
+    data = ol.read_log(log.assign(action=rng.normal(keen), reward=rng.normal(keen, 0.3)), continuous=True, horizon=1)
+    found = bound(lambda row: 1.5, data)
+    assert_needed("Second-order bias", found, 0)
+    assert "Similar cases show" in " ".join(found.estimate.notes)
+
+
+def test_second_order_bias_of_a_doses_spread():
+    """The keen get the usual dose more exactly, but no more of it."""
+    rng, log = table(0, 3000, 3)
+    keen = np.sign(log.x0 * log.x1 * log.x2)
+    log = log.assign(action=rng.normal(0, 1 - keen / 2), reward=rng.normal(keen, 0.3))
+    assert_needed("Second-order bias", bound(lambda row: 0.0, ol.read_log(log, continuous=True, horizon=1)), 0)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_fixed_effects_of_a_dose(seed):
+    """Good sites give more of a dose that does nothing."""
+    rng, log = table(seed, 3000, 1)
+    site = rng.integers(200, size=3000)
+    quality = np.linspace(-0.6, 0.6, 200)[site]
+    log = log.assign(site=site, action=rng.normal(quality), reward=rng.normal(quality, 0.1))
+    found = bound(lambda row: 2.0, ol.read_log(log, continuous=True, horizon=1, group="site"))
+    assert found.estimate.lower < 0 < size_of("Fixed effects", found)
 
 
 @pytest.mark.parametrize("strata", ["periods", "groups", "values of 'site'"])
@@ -172,6 +200,22 @@ def test_an_impossible_estimate(mean, best_return, failed):
     estimate = interval(found, 0.95).estimate
     assert (found.failed, estimate.lower == -10) == (failed, failed)
     assert estimate.mean == pytest.approx(min(mean, 0))
+
+
+def test_a_policy_that_avoids_every_cost_is_no_failure():
+    """No logged episode comes near 0, and noise puts the estimate just above."""
+    rng, log = steps(0, 200, 12, 2)
+    action = rng.integers(3, size=len(log))
+    data = ol.read_log(log.assign(action=action, reward=-np.exp(log.x0 / 2) * (action > 0)))
+    estimate = bound(lambda row: 0, data).estimate
+    assert -0.2 < estimate.lower < estimate.mean == pytest.approx(0, abs=1e-9)
+
+
+def test_a_policy_that_always_guesses_right_is_no_failure():
+    rng, log = steps(2, 200, 20, 2)
+    action = rng.integers(2, size=len(log))
+    data = ol.read_log(log.assign(action=action, reward=1.0 * (action == (log.x0 > 0))))
+    assert bound(lambda row: int(row["x0"] > 0), data).estimate.lower > 19.5
 
 
 def test_a_failed_estimate_is_never_better():
