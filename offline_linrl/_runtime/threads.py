@@ -6,8 +6,9 @@ threadpoolctl and the limits that joblib and Dask set all apply to us too.
 
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -26,6 +27,21 @@ def _blas() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")
+
+
+@cache
+def _openmp() -> Any:
+    import sklearn  # noqa: F401  It loads the OpenMP library, which the controller must find.
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="openmp")
+
+
+@contextmanager
+def without_openmp() -> Iterator[None]:
+    """For scikit-learn's trees. Their threads meet at every node, which takes many times as long on busy cores."""
+    with _openmp().limit(limits=1):
+        yield
 
 
 @cache

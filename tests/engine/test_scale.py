@@ -15,7 +15,7 @@ import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 from gymnasium.envs.classic_control import mountain_car
-from threadpoolctl import threadpool_limits
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import offline_linrl as ol
 from offline_linrl._engine import rows, shard
@@ -100,6 +100,22 @@ def test_threads_change_nothing(kind, tmp_path, monkeypatch):
         with threadpool_limits(threads):
             results.append(values(kind().fit(tmp_path / "run.h5", memory_limit="16MB"), [tmp_path / "run.h5"]))
     np.testing.assert_allclose(*results, atol=1e-8)
+
+
+def test_boosted_trees_start_no_threads_of_their_own(monkeypatch):
+    from sklearn.ensemble import HistGradientBoostingClassifier as Trees
+
+    def openmp_threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "openmp"}
+
+    seen, fit = [], Trees.fit
+    monkeypatch.setattr(Trees, "fit", lambda *args, **options: seen.append(openmp_threads()) or fit(*args, **options))
+    x, action, reward = np.random.default_rng(0).normal(size=(3, 600))
+    log = ol.read_log(pd.DataFrame({"x": x, "action": 1 * (action > x), "reward": reward}), horizon=1)
+    with threadpool_limits(2, "openmp"):
+        ol.estimate_value(lambda observation: 0, log)
+        assert openmp_threads() == {2}
+    assert set().union(*seen) == {1}
 
 
 @pytest.fixture(scope="module")

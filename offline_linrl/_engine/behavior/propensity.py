@@ -10,7 +10,7 @@ from offline_linrl._engine.behavior.distributions import Categorical, Histograms
 from offline_linrl._engine.behavior.learning import Decisions, fit_behavior, sample_decisions
 from offline_linrl._engine.behavior.models import Behavior, LocationScale, Softmax
 from offline_linrl._engine.folds import split_episodes
-from offline_linrl._runtime.threads import slices
+from offline_linrl._runtime.threads import slices, without_openmp
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array
 from offline_linrl.data._dataset import Dataset
@@ -47,7 +47,9 @@ class _Blended(_WithTrees):
     def at(self, states: Array, steps: Any, allowed: Array | None = None) -> Categorical:
         smooth = self.smooth.at(states, steps, allowed).probabilities
         logits = np.full(smooth.shape, -30.0)
-        logits[:, self.trees.classes_] = np.log(self.trees.predict_proba(_inputs(self.smooth, states, steps)) + 1e-12)
+        with without_openmp():
+            by_trees = self.trees.predict_proba(_inputs(self.smooth, states, steps))
+        logits[:, self.trees.classes_] = np.log(by_trees + 1e-12)
         return Categorical((1 - self.share) * smooth + self.share * softmax(logits, allowed))
 
 
@@ -57,7 +59,12 @@ class _Shifted(_WithTrees):
 
     def at(self, states: Array, steps: Any, allowed: Array | None = None) -> Histograms:
         smooth: Histograms = self.smooth.at(states, steps)
-        return replace(smooth, centre=smooth.centre + self.trees.predict(_inputs(self.smooth, states, steps))[:, None])
+        return replace(smooth, centre=smooth.centre + _shift(self.trees, _inputs(self.smooth, states, steps)))
+
+
+def _shift(trees: Any, inputs: Array) -> Array:
+    with without_openmp():
+        return np.asarray(trees.predict(inputs))[:, None]
 
 
 def landmarks_of(behavior: Any) -> Landmarks:
@@ -104,7 +111,8 @@ def _log_likelihood(behavior: Behavior, rows: Decisions) -> float:
 def _boosted(kind: Any, smooth: Any, train: Decisions, held_out: Decisions) -> Any:
     inputs, held_out_inputs = (_inputs(smooth, rows.states, rows.steps) for rows in (train, held_out))
     trees = kind(max_leaf_nodes=tuning.TREE_LEAVES, early_stopping=True, random_state=0)
-    return trees.fit(inputs, train.actions.ravel(), X_val=held_out_inputs, y_val=held_out.actions.ravel())
+    with without_openmp():
+        return trees.fit(inputs, train.actions.ravel(), X_val=held_out_inputs, y_val=held_out.actions.ravel())
 
 
 def _blends(smooth: Any, train: Decisions, held_out: Decisions) -> list[Behavior]:
@@ -121,6 +129,6 @@ def _shifts(smooth: Any, train: Decisions, held_out: Decisions) -> list[Behavior
     from sklearn.ensemble import HistGradientBoostingRegressor
 
     trees = _boosted(HistGradientBoostingRegressor, smooth, train, held_out)
-    left = train.actions - trees.predict(_inputs(smooth, train.states, train.steps))[:, None]
+    left = train.actions - _shift(trees, _inputs(smooth, train.states, train.steps))
     spaces, horizon = cast(LocationScale, smooth).features._require_fitted(), smooth.features.inputs.horizon
     return [_Shifted(fit_behavior(spaces, train._replace(actions=left), horizon, tuning.FEW_LANDMARKS), trees)]
