@@ -22,7 +22,7 @@ from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import Data, as_dataset
 from offline_linrl.data._header import Header, check_storable
 from offline_linrl.data._storage import hdf5
-from offline_linrl.data._tables.files import Options
+from offline_linrl.data._tables.sources.files import Options
 from offline_linrl.data._views import as_seen_by, reduced_for
 from offline_linrl.features import FeatureMap, _catalog
 from offline_linrl.features._states import States

@@ -14,7 +14,7 @@ from offline_linrl._util.errors import OfflineLinRLError
 from offline_linrl._util.signals import exiting_cleanly
 from offline_linrl._version import __version__
 from offline_linrl.cli import _agents, _data, _demo, _estimates, _experiment, _logs, _trust
-from offline_linrl.data._tables.columns import UnnamedColumnsError
+from offline_linrl.data._tables.roles.columns import UnnamedColumnsError
 from offline_linrl.envs._loading import run_file
 
 __all__ = ["main"]

@@ -146,7 +146,7 @@ def recommend(
     log: dict[str, Any],
 ) -> None:
     """Recommend an action for each new case in a table."""
-    from offline_linrl.data._tables.writing import write_table
+    from offline_linrl.data._tables.sources.writing import write_table
 
     if output is not None:
         options.check_output(output, force, agent, cases)

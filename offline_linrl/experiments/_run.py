@@ -103,7 +103,7 @@ def _tidy(spec: Spec, outcomes: list[Outcome]) -> Any:
 
 
 def _write(spec: Spec, results: Any, folder: Path) -> None:
-    from offline_linrl.data._tables.writing import write_table
+    from offline_linrl.data._tables.sources.writing import write_table
     from offline_linrl.experiments._plots import plot
 
     write_table(results, folder / OUTPUTS[0])

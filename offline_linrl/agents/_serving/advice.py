@@ -8,8 +8,8 @@ import pandas as pd
 from offline_linrl._display import progress
 from offline_linrl._runtime.threads import slices
 from offline_linrl._util import warn
-from offline_linrl.data._tables.cases import read_cases
-from offline_linrl.data._tables.files import Options
+from offline_linrl.data._tables.cases.states import read_cases
+from offline_linrl.data._tables.sources.files import Options
 from offline_linrl.features._states import States
 from offline_linrl.policies._base import read_step
 

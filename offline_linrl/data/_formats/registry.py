@@ -17,10 +17,10 @@ from offline_linrl.data._formats.d4rl import read_foreign
 from offline_linrl.data._formats.table import as_frame
 from offline_linrl.data._header import Header
 from offline_linrl.data._storage.episodes import StoredEpisodes
-from offline_linrl.data._tables.columns import NoColumnError
-from offline_linrl.data._tables.files import is_frame
 from offline_linrl.data._tables.logs import read_log
-from offline_linrl.data._tables.writing import FORMATS, write_table
+from offline_linrl.data._tables.roles.columns import NoColumnError
+from offline_linrl.data._tables.sources.files import is_frame
+from offline_linrl.data._tables.sources.writing import FORMATS, write_table
 
 Data: TypeAlias = Dataset | PathLike | Sequence[Dataset | PathLike] | Any  # Or a pandas data frame.
 

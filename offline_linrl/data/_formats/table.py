@@ -9,7 +9,7 @@ import numpy as np
 from offline_linrl._util import Array, InputError, warn
 from offline_linrl._util.text import plain
 from offline_linrl.data._dataset import Dataset
-from offline_linrl.data._tables.names import ALLOWED, among, is_no_observation
+from offline_linrl.data._tables.roles.names import ALLOWED, among, is_no_observation
 
 
 def as_frame(dataset: Dataset) -> Any:

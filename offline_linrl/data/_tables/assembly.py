@@ -14,21 +14,22 @@ from offline_linrl._util.checks import show
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._endings import close
 from offline_linrl.data._guessing import spanned
-from offline_linrl.data._tables import transitions
-from offline_linrl.data._tables.actions import Side, side_of
-from offline_linrl.data._tables.cases import counts_of
-from offline_linrl.data._tables.cells import Cells
-from offline_linrl.data._tables.columns import Columns
-from offline_linrl.data._tables.earlier import form_of
-from offline_linrl.data._tables.files import Options
-from offline_linrl.data._tables.groups import notice_groups, read_groups
+from offline_linrl.data._tables.cases.earlier import form_of
+from offline_linrl.data._tables.cases.starts import as_starts, starting_states
+from offline_linrl.data._tables.cases.states import counts_of
+from offline_linrl.data._tables.cells.column import Cells
+from offline_linrl.data._tables.episodes import transitions
+from offline_linrl.data._tables.episodes.groups import notice_groups, read_groups
+from offline_linrl.data._tables.episodes.order import Order, arrange, horizon_of, read_flags, terminations
+from offline_linrl.data._tables.episodes.outcomes import counted_once, read_probabilities, review_outcome
+from offline_linrl.data._tables.episodes.suspects import find_leaks, notice_outliers
+from offline_linrl.data._tables.episodes.timeline import read_timeline
 from offline_linrl.data._tables.notes import Notes
-from offline_linrl.data._tables.observed import empty, in_order, kinds_of, read_observed, schema_of, space_of
-from offline_linrl.data._tables.order import Order, arrange, horizon_of, read_flags, terminations
-from offline_linrl.data._tables.outcomes import counted_once, outcome_column, read_probabilities, review_outcome
-from offline_linrl.data._tables.suspects import find_leaks, notice_outliers
+from offline_linrl.data._tables.roles.columns import Columns
+from offline_linrl.data._tables.sources.files import Options
 from offline_linrl.data._tables.table import Table, listed
-from offline_linrl.data._tables.timeline import read_timeline
+from offline_linrl.data._tables.values.actions import Side, side_of
+from offline_linrl.data._tables.values.observed import empty, in_order, kinds_of, read_observed, schema_of, space_of
 
 _DROP = 'Fill it in, or leave such episodes out with missing="drop" (--missing drop).'
 
@@ -54,7 +55,7 @@ class Log:
 
     def __init__(self, table: Table, columns: Columns, masks: list[list[str]], rules: Rules, notes: Notes) -> None:
         self.columns, self.rules, self.notes, self.mask_columns, parts = columns, rules, notes, masks, columns.parts
-        outcome = Cells(table, outcome_column(columns), strict=None)
+        outcome = Cells(table, columns.outcome, strict=None)
         outcomes = outcome.padded(outcome.numbers(), np.nan)
         actions, acted = self._actions(table)
         stops, cuts, starts = read_flags(table, parts)
@@ -130,7 +131,7 @@ class Log:
         if len(actions) == 2:
             first, second = parts["action"], parts["second_action"]
             note = (
-                f"This is read as a zero-sum game: {first!r} seeks the best {outcome_column(self.columns)!r}, and an "
+                f"This is read as a zero-sum game: {first!r} seeks the best {self.columns.outcome!r}, and an "
                 f"opponent who chooses {second!r} at the same time seeks the worst. If both are your own decisions, "
                 f"one after the other, give stages= (--stages {shlex.quote(first)}=COLUMNS --stages "
                 f"{shlex.quote(second)}=COLUMNS)."
@@ -217,7 +218,7 @@ class Log:
             others = ",".join(name for name in self.before if name not in leaks)
             self.notes.alarm(
                 f"{listed(leaks)} may be an outcome of the decision: it goes with the action, and gives "
-                f"{outcome_column(self.columns)!r} away. If it was not known beforehand, leave it out"
+                f"{self.columns.outcome!r} away. If it was not known beforehand, leave it out"
                 + (f" (--observations {shlex.quote(others)})" if 0 < len(others) < 300 else "")
                 + ". If it was, confirm that by naming it among the observations. Until then no verdict is Better."
             )
@@ -243,7 +244,7 @@ class Log:
         )
         task, starts = Spaces(dataset.observation_space, sides, None, schema), None
         if self.transitions and start_states is not None:
-            starts = transitions.start_states(start_states, task, options)
+            starts = starting_states(start_states, task, options)
         elif self.starts is not None:
             starts = task.read_batch(self.starts)[0]
             self.notes.add(f"Episodes are taken to start as the {len(starts):,} whose first rows the table shows.")
@@ -282,7 +283,7 @@ class Log:
             metadata={"log": record},
             cost="cost" in columns.parts,
             transitions=self.transitions,
-            starts=None if starts is None else transitions.as_starts(starts, task),
+            starts=None if starts is None else as_starts(starts, task),
         )
         dates = self.timeline.dates if self.timeline else None
         return Dataset(header, [replace(dataset._whole(), groups=self.groups, lost=self.endings.lost, dates=dates)])

@@ -11,18 +11,18 @@ from offline_linrl._util.text import plain
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._header import checked_range
 from offline_linrl.data._history import telling_signals
-from offline_linrl.data._tables.actions import allowed_columns, amount_columns
 from offline_linrl.data._tables.assembly import Log, Rules
-from offline_linrl.data._tables.columns import assign, names_in
-from offline_linrl.data._tables.files import Options, read_table
-from offline_linrl.data._tables.names import NAMES, among, is_no_observation
-from offline_linrl.data._tables.nested import spread_out
+from offline_linrl.data._tables.cells.nested import spread_out
+from offline_linrl.data._tables.episodes.order import is_period, with_flag_as_episode
+from offline_linrl.data._tables.episodes.turns import as_turns, with_player
 from offline_linrl.data._tables.notes import Notes
-from offline_linrl.data._tables.order import is_period, with_flag_as_episode
-from offline_linrl.data._tables.stages import lengthen
-from offline_linrl.data._tables.survival import without_survival_flags
+from offline_linrl.data._tables.roles.columns import assign, names_in
+from offline_linrl.data._tables.roles.names import NAMES, among, is_no_observation
+from offline_linrl.data._tables.roles.stages import lengthen
+from offline_linrl.data._tables.roles.survival import without_survival_flags
+from offline_linrl.data._tables.sources.files import Options, read_table
 from offline_linrl.data._tables.table import Table, listed
-from offline_linrl.data._tables.turns import as_turns, with_player
+from offline_linrl.data._tables.values.actions import allowed_columns, amount_columns
 
 _PARTS = "episode step action second_action reward cost terminated truncated start behavior_probability group"
 _LISTS = "observations", "next_observations", "categorical", "allowed"

@@ -2,16 +2,13 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from offline_linrl._util import Array, InputError
-from offline_linrl._util.text import plain, unused_name
+from offline_linrl._util.text import plain
 
-MAX_COLUMNS, MAX_CELLS = 10_000, 500_000_000  # Of a table whose lists, maps or sparse features are spread out.
 FORMULA = re.compile(r"'*\s*[=+\-@]")
 
 
@@ -24,6 +21,8 @@ class Table:
     rows: Array  # Each row's number in messages: from 1 as in a spreadsheet for text and workbooks, else from 0.
     separator: str | None = None  # None unless it is delimited text.
     decimal: str | None = None
+    encoding: str | None = None  # Of a text file that is not in Unicode.
+    sheet: str | None = None  # Of a workbook.
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()  # Guesses that may have changed what the cells say.
     spread: dict[str, list[str]] = field(default_factory=dict)  # The columns that a column of lists or maps became.
@@ -76,51 +75,3 @@ def as_typed(cell: str) -> str:
     """A cell's text without the spaces around it, and without the apostrophe that `write_table` adds."""
     cell = cell.strip()
     return cell[1:] if cell[:1] == "'" and FORMULA.match(cell) else cell
-
-
-def check_size(origin: str, rows: int, columns: int) -> None:
-    if columns > MAX_COLUMNS or rows * columns > MAX_CELLS:
-        raise InputError(
-            f"{origin}: a table may have {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells, but this one would have "
-            f"{columns:,} columns and {rows * columns:,} cells. Keep the inputs that matter."
-        )
-
-
-def from_frame(frame: Any, origin: str) -> Table:
-    if any(name is not None and name not in frame.columns for name in frame.index.names):
-        frame = frame.reset_index(allow_duplicates=True)
-    return Table(frame.set_axis([str(name) for name in frame.columns], axis=1), origin, np.arange(len(frame)))
-
-
-def find_header(filled: Sequence[int]) -> tuple[int, int]:
-    """From how many cells each of the first rows fills: the number of columns, and of rows above the header."""
-    counts = Counter(count for count in filled if count)
-    usual = max(counts, key=lambda count: (counts[count], count), default=0)
-    header = next((i for i, count in enumerate(filled) if count > usual / 2 and count >= usual - 1), 0)
-    if usual > 1 and filled[header] < 2:
-        header = next(i for i, count in enumerate(filled) if count > 1)
-    return min(usual, filled[header]) if filled else 0, header
-
-
-def from_grid(grid: Any, origin: str, above: int) -> Table:
-    """From a sheet whose first row is the header, with "" in its empty cells. It had so many rows `above`."""
-
-    def empty(cells: Any) -> Array:
-        return np.array([isinstance(cell, str) and not cell.strip() for cell in cells], bool)
-
-    notes = [f"The header is row {above + 1}; what stands above it was skipped."] if above else []
-    names, grid = [as_typed(str(name)) for name in grid.iloc[0]], grid.iloc[1:]
-    blank = np.arange(len(grid))
-    for column in grid:
-        blank = blank[empty(grid[column].to_numpy()[blank].tolist())]
-    if len(blank):
-        grid = grid.drop(grid.index[blank])
-        notes.append(f"Blank rows skipped: {len(blank):,}.")
-    used = [i for i, name in enumerate(names) if name or not empty(grid[i]).all()]
-    header = [names[i] or unused_name(f"Unnamed: {i}", names) for i in used]
-    table = Table(grid[used].set_axis(header, axis=1).reset_index(drop=True), origin, grid.index.to_numpy() + above + 1)
-    if all(re.fullmatch(r"[+-]?[\d.,]+([eE][+-]?\d+)?", name) for name in header) and (
-        len(set(header)) < len(header) or not all(map(str.isdecimal, header))
-    ):
-        raise table.error(f"a table's first row must name its columns, but it is {listed(header)}. Add a header.")
-    return replace(table, notes=tuple(notes))

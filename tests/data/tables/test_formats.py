@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import offline_linrl as ol
-from offline_linrl.data._tables import archives
+from offline_linrl.data._tables.sources import archives
 from tests.helpers import assert_same_data
 
 

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import offline_linrl as ol
-from offline_linrl.data._tables.cases import read_cases
-from offline_linrl.data._tables.files import Options
-from offline_linrl.data._tables.writing import write_table
+from offline_linrl.data._tables.cases.states import read_cases
+from offline_linrl.data._tables.sources.files import Options
+from offline_linrl.data._tables.sources.writing import write_table
 from tests.helpers import assert_same_data, make
 
 pytestmark = pytest.mark.filterwarnings("ignore::offline_linrl.OfflineLinRLWarning")

@@ -15,7 +15,7 @@ from offline_linrl._spaces.encoders.calendar import ISO, days_in
 from offline_linrl._util import Array, InputError, warn
 from offline_linrl._util.checks import show
 from offline_linrl._util.text import natural_order
-from offline_linrl.data._tables.dates import DateCells, dates_in, forms_like
+from offline_linrl.data._tables.cells.dates import DateCells, dates_in, forms_like
 from offline_linrl.data._tables.table import Table, as_typed
 
 _TRUTH = {"true": 1.0, "false": 0.0}

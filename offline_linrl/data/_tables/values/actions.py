@@ -16,8 +16,8 @@ from offline_linrl._util import Array, InputError
 from offline_linrl._util.checks import show
 from offline_linrl._util.text import plain
 from offline_linrl.data._guessing import guess_actions
-from offline_linrl.data._tables.columns import several
-from offline_linrl.data._tables.names import ALLOWED, NAMES, among, key, named_like
+from offline_linrl.data._tables.roles.columns import several
+from offline_linrl.data._tables.roles.names import ALLOWED, NAMES, among, key, named_like
 from offline_linrl.data._tables.table import Table, listed
 
 

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from offline_linrl._util.checks import require_extra
-from offline_linrl.data._tables.table import Table, from_frame
+from offline_linrl.data._tables.sources.frames import from_frame
+from offline_linrl.data._tables.table import Table
 
 _BLANK = b"offline-linrl crc32 %016x %08x" % (0, 0)  # The file's length, and its CRC with this in the seal's place.
 _SEAL = re.compile(rb"offline-linrl crc32 ([0-9a-f]{16}) [0-9a-f]{8}")

@@ -12,7 +12,9 @@ import numpy as np
 
 from offline_linrl._util import FileError
 from offline_linrl._util.checks import show
-from offline_linrl.data._tables.table import Table, check_size, from_frame, listed
+from offline_linrl.data._tables.sources.frames import from_frame
+from offline_linrl.data._tables.sources.limits import check_size
+from offline_linrl.data._tables.table import Table, listed
 
 _LINES = 50_000  # Parsed at once. As Python objects they take many times the room of a frame.
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"

@@ -1,24 +1,16 @@
 """Tables of transitions, which have next observations but no episodes, and may be in any order."""
 
-import os
-from typing import Any
-
 import numpy as np
 
-from offline_linrl._spaces import Spaces
-from offline_linrl._util import Array, InputError
+from offline_linrl._util import Array
 from offline_linrl._util.arrays import ranges, scramble
-from offline_linrl._util.checks import show
-from offline_linrl.data._tables.cases import states_in
-from offline_linrl.data._tables.cells import Cells
-from offline_linrl.data._tables.files import Options, is_frame, read_table
+from offline_linrl.data._tables.cells.column import Cells
+from offline_linrl.data._tables.episodes.order import Order, cut_without_ids
 from offline_linrl.data._tables.notes import Notes
-from offline_linrl.data._tables.observed import Observed, breaks, differ, empty
-from offline_linrl.data._tables.order import Order, cut_without_ids
 from offline_linrl.data._tables.table import Table
+from offline_linrl.data._tables.values.observed import Observed, breaks, differ, empty
 
 _IN_ORDER = 0.4  # The share of the moves, beyond chance, that the next row must continue. Two-step episodes give half.
-_MOST_STARTS, _MOST_START_CELLS = 4096, 2**17
 
 
 def are_transitions(
@@ -86,28 +78,3 @@ def _in_order(observed: dict[str, Observed], rows: Array, broken: Array, flagged
         return False
     by_chance = breaks(observed, shuffled)[moves[shuffled[:-1]]].mean()
     return bool(broken[moves[rows[:-1]]].mean() < (1 - _IN_ORDER) * by_chance)
-
-
-def start_states(given: Any, spaces: Spaces, options: Options) -> Array:
-    """The (m, width) states in a table, or in a list of observations."""
-    try:
-        if is_frame(given) or isinstance(given, str | os.PathLike):
-            states = states_in(read_table(given, options._replace(sheet=None)), spaces, None)[0]
-            spaces.codec.check(states)
-            return states
-        single = hasattr(given, "keys") or np.isscalar(given)
-        return np.concatenate([spaces.read(own)[0] for own in ([given] if single else given)])
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"start_states must be a table or a list of observations like the log's, but is {show(given)}. {error}"
-        ) from error
-
-
-def as_starts(states: Array, spaces: Spaces) -> list[dict[str, Any]]:
-    """A bounded sample of them, as a header holds it."""
-    most = max(1, min(_MOST_STARTS, _MOST_START_CELLS // spaces.codec.width))
-    some = states[np.argsort(scramble(np.arange(len(states))))[:most]]
-    columns = {
-        name: [None if own != own else own for own in values.tolist()] for name, values in spaces.columns(some).items()
-    }
-    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

@@ -8,10 +8,10 @@ import numpy as np
 from offline_linrl._util import Array
 from offline_linrl._util.checks import show
 from offline_linrl._util.text import plain
-from offline_linrl.data._tables.cells import Cells
-from offline_linrl.data._tables.columns import Columns
-from offline_linrl.data._tables.names import NAMES, among, is_inverted
+from offline_linrl.data._tables.cells.column import Cells
 from offline_linrl.data._tables.notes import Notes
+from offline_linrl.data._tables.roles.columns import Columns
+from offline_linrl.data._tables.roles.names import NAMES, among, is_inverted
 from offline_linrl.data._tables.table import Table
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from offline_linrl._util import InputError, PathLike, warn
 from offline_linrl._util.checks import require_extra
 from offline_linrl._util.files import as_path, replacing
-from offline_linrl.data._tables.parquet import write_parquet
+from offline_linrl.data._tables.sources.parquet import write_parquet
 from offline_linrl.data._tables.table import FORMULA
 
 FORMATS = {".csv": "csv", ".tsv": "tsv", ".tab": "tsv", ".parquet": "parquet", ".pq": "parquet"}

@@ -8,7 +8,8 @@ import numpy as np
 
 from offline_linrl._spaces.cells import entries, is_empty, is_nested, nested_in
 from offline_linrl._util.text import unused_name
-from offline_linrl.data._tables.table import Table, check_size
+from offline_linrl.data._tables.sources.limits import check_size
+from offline_linrl.data._tables.table import Table
 
 _SAMPLE = 200
 _FEW_STATES = 0.5  # Of the rows. Text such as "[2, 3]" that recurs more than this names a state, and stays a category.

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from offline_linrl._util import InputError
 from offline_linrl._util.checks import show
-from offline_linrl.data._tables.names import NAMES, among, is_no_observation, key, named_like, successors
+from offline_linrl.data._tables.roles.names import NAMES, among, is_no_observation, key, named_like, successors
 from offline_linrl.data._tables.table import Table, listed, negated
 
 
@@ -18,6 +18,10 @@ class Columns(NamedTuple):
     guessed: list[str]
     unused: list[str]
     amounts: tuple[str, ...] = ()  # The action's columns, if they hold amounts.
+
+    @property
+    def outcome(self) -> str:
+        return self.parts.get("reward") or self.parts["cost"]
 
 
 class NoColumnError(InputError):

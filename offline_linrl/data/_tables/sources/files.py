@@ -15,11 +15,12 @@ from offline_linrl._util.checks import show
 from offline_linrl._util.errors import OfflineLinRLError
 from offline_linrl._util.files import as_path, check_readable
 from offline_linrl._util.text import natural_order
-from offline_linrl.data._tables import archives, binary, records
-from offline_linrl.data._tables.delimited import read_delimited
-from offline_linrl.data._tables.encodings import as_utf8
-from offline_linrl.data._tables.parquet import read_parquet
-from offline_linrl.data._tables.table import Table, from_frame, listed
+from offline_linrl.data._tables.sources import archives, binary, records
+from offline_linrl.data._tables.sources.delimited import read_delimited
+from offline_linrl.data._tables.sources.encodings import as_utf8
+from offline_linrl.data._tables.sources.frames import from_frame
+from offline_linrl.data._tables.sources.parquet import read_parquet
+from offline_linrl.data._tables.table import Table, listed
 
 _UNREAD = {
     rb"\x80[\x02-\x05]|\(dp[01]\n": "a pickle, which could run code",
@@ -48,12 +49,22 @@ _UNREAD_TEXT = {
 
 
 class Options(NamedTuple):
-    """How a file is written, where that cannot be told from the file."""
+    """How a file is written, where that cannot be told from the file.
+
+    Attributes
+    ----------
+    usual
+        How an earlier log was written. It settles what the options and the file itself leave open.
+    case_columns
+        If the table holds new cases and not a log: the columns of their observations.
+    """
 
     encoding: str | None = None
     separator: str | None = None
     decimal: str | None = None
     sheet: str | None = None
+    usual: "Options | None" = None
+    case_columns: tuple[str, ...] = ()
 
 
 def is_frame(source: Any) -> bool:

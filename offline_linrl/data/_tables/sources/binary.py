@@ -9,7 +9,10 @@ import numpy as np
 
 from offline_linrl._util import FileError, InputError
 from offline_linrl._util.checks import require_extra
-from offline_linrl.data._tables.table import Table, check_size, find_header, from_frame, from_grid, listed
+from offline_linrl.data._tables.sources.frames import from_frame
+from offline_linrl.data._tables.sources.grid import find_header, from_grid
+from offline_linrl.data._tables.sources.limits import check_size
+from offline_linrl.data._tables.table import Table, listed
 
 
 def read_workbook(data: bytes, origin: str, sheet: str | None) -> Table:

@@ -8,7 +8,8 @@ from itertools import islice
 
 from offline_linrl._util import FileError, InputError
 from offline_linrl._util.checks import show
-from offline_linrl.data._tables.table import Table, find_header, from_grid
+from offline_linrl.data._tables.sources.grid import find_header, from_grid
+from offline_linrl.data._tables.table import Table
 
 _SAMPLE = 200
 

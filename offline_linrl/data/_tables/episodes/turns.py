@@ -12,9 +12,9 @@ from offline_linrl._util import Array, InputError
 from offline_linrl._util.checks import show
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._episodes import Episodes
-from offline_linrl.data._tables.columns import Columns, require
-from offline_linrl.data._tables.names import named_like
 from offline_linrl.data._tables.notes import Notes
+from offline_linrl.data._tables.roles.columns import Columns, require
+from offline_linrl.data._tables.roles.names import named_like
 from offline_linrl.data._tables.table import Table
 
 MOVER = "mover"

@@ -11,10 +11,10 @@ from offline_linrl._spaces.schema import MISSING, NOT_YET
 from offline_linrl._spaces.text import Utf8
 from offline_linrl._util import Array, InputError, warn
 from offline_linrl._util.text import plain
-from offline_linrl.data._tables.cells import Cells
-from offline_linrl.data._tables.earlier import Past
-from offline_linrl.data._tables.files import Options, read_table
-from offline_linrl.data._tables.nested import spread_out
+from offline_linrl.data._tables.cases.earlier import Past
+from offline_linrl.data._tables.cells.column import Cells
+from offline_linrl.data._tables.cells.nested import spread_out
+from offline_linrl.data._tables.sources.files import Options, read_table
 from offline_linrl.data._tables.table import Table, as_typed, listed
 
 _STEPS = ("step", "timestep", "time_step", "t")

@@ -9,7 +9,7 @@ import numpy as np
 from offline_linrl._util import InputError
 from offline_linrl._util.checks import show
 from offline_linrl._util.text import unused_name
-from offline_linrl.data._tables.columns import Columns, assign, several
+from offline_linrl.data._tables.roles.columns import Columns, assign, several
 from offline_linrl.data._tables.table import Table
 
 _SET_BY_STAGES = "step action second_action terminated truncated start observations next_observations allowed"

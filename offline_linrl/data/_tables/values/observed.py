@@ -17,10 +17,10 @@ from offline_linrl._spaces.schema import MISSING
 from offline_linrl._util import Array, warn
 from offline_linrl._util.checks import show
 from offline_linrl._util.text import plain, unused_name
-from offline_linrl.data._tables.cells import Cells
-from offline_linrl.data._tables.columns import Columns
-from offline_linrl.data._tables.dates import NotDatesError
+from offline_linrl.data._tables.cells.column import Cells
+from offline_linrl.data._tables.cells.dates import NotDatesError
 from offline_linrl.data._tables.notes import Notes
+from offline_linrl.data._tables.roles.columns import Columns
 from offline_linrl.data._tables.table import Table, listed
 from offline_linrl.features._catalog import RECURRING_NOVELTY
 

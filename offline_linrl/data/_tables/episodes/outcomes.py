@@ -5,21 +5,17 @@ import re
 import numpy as np
 
 from offline_linrl._util import Array
-from offline_linrl.data._tables.cells import Cells
-from offline_linrl.data._tables.columns import Columns
-from offline_linrl.data._tables.names import is_logarithm, words
+from offline_linrl.data._tables.cells.column import Cells
+from offline_linrl.data._tables.episodes.order import Order
 from offline_linrl.data._tables.notes import Notes
-from offline_linrl.data._tables.order import Order
+from offline_linrl.data._tables.roles.columns import Columns
+from offline_linrl.data._tables.roles.names import is_logarithm, words
 from offline_linrl.data._tables.table import Table
 
 _BAD = re.compile(r"(^|_)(costs?|loss|died|deaths?|dead|mortality|churn(ed)?|default(ed)?|readmi\w+|regret)(_|$)")
 _GOOD = re.compile(
     r"(^|_)(no|not|non|neg|negative|minus|less|net|after|reward|profit|weight|saved|avoided|free|to)(_|$)"
 )
-
-
-def outcome_column(columns: Columns) -> str:
-    return columns.parts.get("reward") or columns.parts["cost"]
 
 
 def counted_once(table: Table, name: str, values: Array, order: Order) -> Array:
@@ -40,7 +36,7 @@ def counted_once(table: Table, name: str, values: Array, order: Order) -> Array:
 
 def review_outcome(columns: Columns, values: Array, order: Order, notes: Notes) -> None:
     """Warn if the outcome seems to be repeated, or to have the other sign."""
-    name, own, inside = outcome_column(columns), values[order.rows], ~order.ends[:-1]
+    name, own, inside = columns.outcome, values[order.rows], ~order.ends[:-1]
     same = (own[1:] == own[:-1])[inside]
     if len(same) and same.all() and own[:-1][inside].any() and own.min() < own.max():
         notes.alarm(

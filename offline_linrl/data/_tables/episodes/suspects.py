@@ -8,9 +8,9 @@ import numpy as np
 from offline_linrl._spaces.encoders.calendar import written
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import scramble
-from offline_linrl.data._tables.names import words
+from offline_linrl.data._tables.episodes.order import Order
 from offline_linrl.data._tables.notes import Notes
-from offline_linrl.data._tables.order import Order
+from offline_linrl.data._tables.roles.names import words
 from offline_linrl.data._tables.table import Table
 
 _ROWS, _LEAST_ROWS = 50_000, 50

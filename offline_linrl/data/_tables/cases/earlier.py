@@ -11,10 +11,10 @@ from offline_linrl._spaces.encoders.calendar import ISO, days_in, is_time_alone,
 from offline_linrl._spaces.history import History
 from offline_linrl._util import Array, InputError, warn
 from offline_linrl._util.checks import show
-from offline_linrl.data._tables.cells import Cells
-from offline_linrl.data._tables.dates import NotDatesError, dates_in
+from offline_linrl.data._tables.cells.column import Cells
+from offline_linrl.data._tables.cells.dates import NotDatesError, dates_in
+from offline_linrl.data._tables.episodes.order import Order, arrange
 from offline_linrl.data._tables.notes import Notes
-from offline_linrl.data._tables.order import Order, arrange
 from offline_linrl.data._tables.table import Table
 
 _HOW = "Give each episode's rows so far, and leave the action and the outcome empty on the row to decide."

@@ -3,10 +3,9 @@
 import re
 from contextlib import suppress
 
-from offline_linrl.data._tables.columns import Columns
-from offline_linrl.data._tables.names import words
 from offline_linrl.data._tables.notes import Notes
-from offline_linrl.data._tables.outcomes import outcome_column
+from offline_linrl.data._tables.roles.columns import Columns
+from offline_linrl.data._tables.roles.names import words
 from offline_linrl.data._tables.table import Table, listed
 
 _CENSORING = re.compile(r"(^|_)(cens|censor|censored|censoring|uncensored|cnsr|lost_to_follow_?up|ltfu)(_|\d|$)")
@@ -30,7 +29,7 @@ def _is_flag(table: Table, name: str) -> bool:
 
 def without_survival_flags(table: Table, columns: Columns, notes: Notes) -> tuple[Columns, tuple[str, ...]]:
     """The columns, and the flags among them. One that the user named as an observation is none."""
-    outcome = outcome_column(columns)
+    outcome = columns.outcome
     is_duration = bool(_DURATION.search(words(outcome)))
     unconfirmed = [*(columns.observations if "observations" in columns.guessed else ()), *columns.unused]
     episode = columns.parts.get("episode")

@@ -6,9 +6,9 @@ import numpy as np
 
 from offline_linrl._util import Array
 from offline_linrl._util.checks import show
-from offline_linrl.data._tables.cells import Cells
-from offline_linrl.data._tables.columns import Columns
+from offline_linrl.data._tables.cells.column import Cells
 from offline_linrl.data._tables.notes import Notes
+from offline_linrl.data._tables.roles.columns import Columns
 from offline_linrl.data._tables.table import Table
 
 

@@ -8,12 +8,12 @@ import numpy as np
 
 from offline_linrl._spaces.encoders.calendar import is_time_alone
 from offline_linrl._util import Array, InputError
-from offline_linrl.data._tables.cells import Cells
-from offline_linrl.data._tables.columns import Columns, several
-from offline_linrl.data._tables.dates import NotDatesError
-from offline_linrl.data._tables.names import words
+from offline_linrl.data._tables.cells.column import Cells
+from offline_linrl.data._tables.cells.dates import NotDatesError
+from offline_linrl.data._tables.episodes.order import Order
 from offline_linrl.data._tables.notes import Notes
-from offline_linrl.data._tables.order import Order
+from offline_linrl.data._tables.roles.columns import Columns, several
+from offline_linrl.data._tables.roles.names import words
 from offline_linrl.data._tables.table import Table
 
 _BIRTH = re.compile(r"birth|born|(^|_)dob(_|$)")

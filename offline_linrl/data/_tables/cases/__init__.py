@@ -1,0 +1,1 @@
+"""New cases, read as an earlier log was."""

@@ -1,0 +1,1 @@
+"""Stage 2: what the cells of one column say."""

@@ -1,0 +1,1 @@
+"""Stage 3: which column plays which part."""

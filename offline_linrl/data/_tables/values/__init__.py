@@ -1,0 +1,1 @@
+"""Stage 4: each row's observations and actions."""
