@@ -25,7 +25,7 @@ nav:
   - index.md
   - tutorial.md
   - With a table: [logs.md, trust.md, verdict.md, shipping.md]
-  - With an environment: [data.md, environments.md]
+  - With an environment: [data.md, environments.md, neighbours.md]
   - Agents: [adaptive.md, observations.md, history.md, features.md, amounts.md, games.md]
   - The paper: [algorithms.md, experiments.md, paper.md]
   - benchmarks.md
