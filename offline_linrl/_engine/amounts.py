@@ -52,7 +52,7 @@ def offsets_of(chunk: Episodes, logged: Behavior, amounts: Array) -> Array:
 def with_actions(dataset: Dataset, space: Space[Any], chunks: list[Episodes]) -> Dataset:
     """These episodes, which have finite actions in place of the dataset's amounts."""
     old = dataset._header.spaces
-    spaces = Spaces(old.observation_space, [space], schema=old.schema and replace(old.schema, amounts=()))
+    spaces = Spaces(old.observation_space, [space], reading=old.reading and replace(old.reading, amounts=()))
     return Dataset(replace(dataset._header, spaces=spaces, features=None), chunks)
 
 

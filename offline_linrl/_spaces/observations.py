@@ -12,8 +12,8 @@ from offline_linrl._spaces.encoders.calendar import Calendar, cells_as_days, wri
 from offline_linrl._spaces.history import History
 from offline_linrl._spaces.labels import Labels
 from offline_linrl._spaces.players import OBSERVATION, Players
+from offline_linrl._spaces.reading import MISSING, NOT_YET, Reading
 from offline_linrl._spaces.reduction import Reduction
-from offline_linrl._spaces.schema import MISSING, NOT_YET, Schema
 from offline_linrl._spaces.text import Utf8
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.checks import show
@@ -60,9 +60,9 @@ class Observations:
     _source: Any = None
 
     def __init__(
-        self, observation_space: Space[Any], game: bool, players: Players | None, schema: Schema | None
+        self, observation_space: Space[Any], game: bool, players: Players | None, reading: Reading | None
     ) -> None:
-        self.players, self.schema = players or Players(), schema
+        self.players, self.reading = players or Players(), reading
         self.game = game
         self.observation_space = observation_space
         self.clocked = _has_clock(observation_space)
@@ -99,8 +99,8 @@ class Observations:
         clock = None
         if self._carries_step(observation):
             observation, clock = observation["state"], observation["step"]
-        if self.schema:
-            observation = self.schema.complete(observation, clock if step is None else step)
+        if self.reading:
+            observation = self.reading.complete(observation, clock if step is None else step)
         return self.codec.encode(observation), clock
 
     def read_batch(self, batch: Any, name: str = "observations", steps: Any = None) -> tuple[Array, Array | None]:
@@ -115,37 +115,37 @@ class Observations:
             batch, clock = batch["state"], np.asarray(batch["step"])
         elif not hasattr(batch, "keys") and len(batch) and self._carries_step(batch[0]):
             batch, clock = [item["state"] for item in batch], np.array([item["step"] for item in batch])
-        if self.schema:
-            batch = self.schema.complete_all(batch, clock if steps is None else steps)
+        if self.reading:
+            batch = self.reading.complete_all(batch, clock if steps is None else steps)
         return self.codec.encode_batch(batch, name), clock
 
     def columns(self, states: Array, made: bool = False) -> dict[str, Array]:
         """States as a table's columns, with the cells that were filled empty again. With `made`, also the columns
         that were made from its dates and texts."""
         columns = self.codec.by_name(states)
-        if self.schema is None:
+        if self.reading is None:
             return columns
-        return self.schema.emptied(columns) | {name: columns[name] for name in self.made_names if made}
+        return self.reading.emptied(columns) | {name: columns[name] for name in self.made_names if made}
 
     @cached_property
     def column_names(self) -> list[str]:
-        return (
-            list(self.schema.fills) if self.schema else [name for leaf in self.codec.leaves for name in leaf.cell_names]
-        )
+        if self.reading:
+            return list(self.reading.fills)
+        return [name for leaf in self.codec.leaves for name in leaf.cell_names]
 
     @property
     def dates(self) -> dict[str, Calendar]:
         """A table's columns of dates, with their encoders."""
-        return self.schema.dates if self.schema else {}
+        return self.reading.dates if self.reading else {}
 
     @property
     def made_names(self) -> list[str]:
-        return [name for names in self.schema.made.values() for name in names] if self.schema else []
+        return [name for names in self.reading.made.values() for name in names] if self.reading else []
 
     @property
     def meanings(self) -> dict[str, str]:
         """How each column that is not the log's own is made."""
-        return (self.schema.meanings if self.schema else {}) | self.history_meanings
+        return (self.reading.meanings if self.reading else {}) | self.history_meanings
 
     @property
     def history_meanings(self) -> dict[str, str]:
@@ -153,7 +153,7 @@ class Observations:
         if self.history is None:
             return {}
         meanings = self.history.meanings
-        gapped = self.present.schema.flags if self.present.schema else {}
+        gapped = self.present.reading.flags if self.present.reading else {}
         for summary in self.history.summaries:
             if summary.signal.name in gapped:
                 meanings[summary.name] += f"; an empty {summary.signal.name!r} counts as {summary.signal.usual!r}"
@@ -185,7 +185,7 @@ class Observations:
         if bool(self.history) != bool(source.history):
             return not self.history and self.can_read(source.present)
         made = len(self.made_names) + len(source.made_names)
-        return self.codec.n_cells == source.codec.n_cells and not made and not (self.schema and source.schema)
+        return self.codec.n_cells == source.codec.n_cells and not made and not (self.reading and source.reading)
 
     def translate(self, states: Array, source: "Observations", steps: Any, name: str) -> Array:
         """States of other spaces as ours. Columns are matched by name, or failing that by position."""
@@ -207,7 +207,7 @@ class Observations:
                             f"{name} must have known categories, but column {own!r} has {show(min(new, key=str))}, "
                             "which its own log did not. Join the two logs, and split them at random."
                         )
-            return self.codec.encode_batch(self.schema.complete_all(columns, steps) if self.schema else columns, name)
+            return self.codec.encode_batch(self.reading.complete_all(columns, steps) if self.reading else columns, name)
         if self.codec.labelled or source.codec.labelled or self.codec.width != source.codec.width:
             return self.codec.recode(states, source.codec, name)
         self.codec.check(states, name)
@@ -232,7 +232,7 @@ class Observations:
     def turn_of(self, name: Any, observation: Any) -> Any:
         """The state in which a player is to move and sees this."""
         key = str(self.players.turns)
-        if self.schema is None:
+        if self.reading is None:
             return {key: name, OBSERVATION: observation}
         others = [own for own in self.column_names if own != key]
         return {

@@ -17,8 +17,8 @@ from offline_linrl._spaces.joint import Together, Turns
 from offline_linrl._spaces.labels import Texts
 from offline_linrl._spaces.observations import Observations
 from offline_linrl._spaces.players import OBSERVATION, Players
+from offline_linrl._spaces.reading import MISSING, Reading
 from offline_linrl._spaces.reduction import Reduction
-from offline_linrl._spaces.schema import MISSING, Schema
 from offline_linrl._spaces.text import Utf8
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.checks import show
@@ -44,7 +44,7 @@ class Spaces(Observations):
         The same if it is a Box, for the methods that only continuous actions have.
     players : Players
         Meaningful only if `game`.
-    schema : Schema or None
+    reading : Reading or None
         If the observations are the rows of a table.
     asked_in_turn : bool
         Whether a user's function plays for one player at a time: in a game with turns, or with sealed moves.
@@ -55,9 +55,9 @@ class Spaces(Observations):
         observation_space: Space[Any],
         action_spaces: Sequence[Space[Any]],
         players: Players | None = None,
-        schema: Schema | None = None,
+        reading: Reading | None = None,
     ) -> None:
-        super().__init__(observation_space, len(action_spaces) == 2, players, schema)
+        super().__init__(observation_space, len(action_spaces) == 2, players, reading)
         self.asked_in_turn = self.turns
         self.joint = (Turns if self.turns else Together)(tuple(map(count_actions, action_spaces)))
         check_count(self.joint.n)
@@ -97,20 +97,20 @@ class Spaces(Observations):
 
     def with_history(self, signals: Sequence[Signal]) -> "Spaces":
         """In a table, the summaries are columns like any other, whose cells are empty where no row came before."""
-        history, schema = History(signals, self.codec.names), self.schema
+        history, reading = History(signals, self.codec.names), self.reading
         present: Any = self.codec.space
-        parts = list(present.spaces.items()) if schema else [(unused_name(OBSERVATION, history.meanings), present)]
+        parts = list(present.spaces.items()) if reading else [(unused_name(OBSERVATION, history.meanings), present)]
         dtype = np.float32 if self.codec.wide else np.float64
         space = spaces.Dict([*parts, *((summary.name, summary.space(dtype)) for summary in history.summaries)])
-        if schema:
+        if reading:
             summaries = [summary for summary in history.summaries if summary.kind != FIRST]
-            schema = replace(
-                schema,
-                fills=schema.fills | {own.name: MISSING if own.labels else own.start for own in summaries},
-                categorical=(*schema.categorical, *(own.name for own in summaries if own.labels)),
-                flags=schema.flags | {own.name: history.first_row for own in summaries if own.is_empty_at_first},
+            reading = replace(
+                reading,
+                fills=reading.fills | {own.name: MISSING if own.labels else own.start for own in summaries},
+                categorical=(*reading.categorical, *(own.name for own in summaries if own.labels)),
+                flags=reading.flags | {own.name: history.first_row for own in summaries if own.is_empty_at_first},
             )
-        other = self._derived(space, schema)
+        other = self._derived(space, reading)
         other.history = history
         return other
 
@@ -119,10 +119,10 @@ class Spaces(Observations):
         other.reduction = reduction
         return other
 
-    def _derived(self, state_space: Space[Any], schema: Schema | None) -> "Spaces":
+    def _derived(self, state_space: Space[Any], reading: Reading | None) -> "Spaces":
         if self.clocked:
             state_space = spaces.Dict({"state": state_space, "step": self.observation_space["step"]})  # type: ignore[index]
-        other = Spaces(state_space, [self.action.space], schema=schema)
+        other = Spaces(state_space, [self.action.space], reading=reading)
         other.actions, other.action, other._source = self.actions, self.action, self
         return other
 
@@ -133,24 +133,24 @@ class Spaces(Observations):
         present = self.present
         leaves = (Texts([MISSING]) if isinstance(leaf.space, Texts) else leaf.space for leaf in present.codec.leaves)
         own = [actions.space for actions in self.actions]
-        other = Spaces(with_leaves(present.codec.space, leaves), own, self.players, present.schema)
+        other = Spaces(with_leaves(present.codec.space, leaves), own, self.players, present.reading)
         return other.with_history(self.history.signals) if self.history else other
 
     @property
     def format_version(self) -> int:
         """The lowest of a file that can hold them."""
         text = any(isinstance(leaf.space, Utf8) for leaf in self.codec.leaves)
-        if self._source or text or (self.schema and self.schema.encoders):
+        if self._source or text or (self.reading and self.reading.encoders):
             return 3
-        return 2 if self.turns or (self.schema and self.schema.stages) else self.action.format_version
+        return 2 if self.turns or (self.reading and self.reading.stages) else self.action.format_version
 
     def side(self, side: int) -> "Spaces":
         """One player's own observations and actions."""
         space: Any = self.codec.space[side] if self.players.paired else self.codec.space  # type: ignore[index]
-        space = space[OBSERVATION] if self.turns and not self.schema else space
+        space = space[OBSERVATION] if self.turns and not self.reading else space
         if self.clocked:
             space = spaces.Dict({"state": space, "step": self.observation_space["step"]})  # type: ignore[index]
-        return Spaces(space, [self.actions[side].space], schema=self.schema and replace(self.schema, allowed=()))
+        return Spaces(space, [self.actions[side].space], reading=self.reading and replace(self.reading, allowed=()))
 
     def label(self, index: Any) -> Any:
         """The action with this joint index; with two players, a pair."""
@@ -191,8 +191,8 @@ class Spaces(Observations):
         """A name for each number of an action."""
         count = self.amounts.k if self.amounts else 0
         return (
-            list(self.schema.amounts)
-            if self.schema and self.schema.amounts
+            list(self.reading.amounts)
+            if self.reading and self.reading.amounts
             else ["action" + f"_{i}" * (count > 1) for i in range(count)]
         )
 
@@ -215,8 +215,8 @@ class Spaces(Observations):
         """A (1, ΣA) mask: the one given, else that of the table's row, else the observation's "action_mask"."""
         if self.turns:
             return self._turn_mask(self._joint(observation), given, step)
-        if given is None and self.schema:
-            given = self.schema.mask(observation, step, [actions.labels for actions in self.actions])
+        if given is None and self.reading:
+            given = self.reading.mask(observation, step, [actions.labels for actions in self.actions])
         if self.game and (given is None or isinstance(given, Mapping)):
             given = self.joint_mask(observation, given or {})
         elif given is None and isinstance(observation, Mapping):
@@ -227,26 +227,26 @@ class Spaces(Observations):
         row = self.read(state, step)[0]
         side = int(self.movers(row)[0])
         given = given.get(self.players.names[side]) if isinstance(given, Mapping) else given
-        if given is None and self.schema:
-            given = self.schema.mask(state, step, [self.actions[side].labels])
+        if given is None and self.reading:
+            given = self.reading.mask(state, step, [self.actions[side].labels])
         elif given is None and isinstance(state, Mapping) and isinstance(state[OBSERVATION], Mapping):
             given = state[OBSERVATION].get("action_mask")
         return self.live(np.asarray(self.legal(row, None if given is None else self.flags(given, self.shape[side]))))
 
     def masks_of(self, table: Any, steps: Array) -> Array | None:
-        """The (n, ΣA) masks that the schema finds in a table's columns, or in a sequence of its rows."""
-        assert self.schema is not None
+        """The (n, ΣA) masks that the reading finds in a table's columns, or in a sequence of its rows."""
+        assert self.reading is not None
         labels, known = [actions.labels for actions in self.actions[self.turns :]], dict[Any, Any]()
-        names = [name for own in self.schema.allowed if own for name in own.columns]
+        names = [name for own in self.reading.allowed if own for name in own.columns]
         if hasattr(table, "keys"):
             cells = [list(table[name]) if name in table else [None] * len(steps) for name in names]
         else:
             cells = [[row.get(name) if hasattr(row, "keys") else None for row in table] for name in names]
         masks = np.ones((len(steps), sum(map(len, labels))), bool)
         for i, (step, *own) in enumerate(zip(steps.tolist(), *cells, strict=True)):
-            key = repr((step * bool(self.schema.stages), own))
+            key = repr((step * bool(self.reading.stages), own))
             if key not in known:
-                known[key] = self.schema.mask(dict(zip(names, own, strict=True)), step, labels)
+                known[key] = self.reading.mask(dict(zip(names, own, strict=True)), step, labels)
             masks[i] = known[key]
         return masks
 
@@ -292,7 +292,7 @@ class Spaces(Observations):
             "observation_space": serial.describe(self.observation_space),
             "action_spaces": [serial.describe(actions.space) for actions in self.actions],
             "players": self.players.record() if self.game else None,
-            **({"schema": self.schema.record()} if self.schema else {}),
+            **({"schema": self.reading.record()} if self.reading else {}),
         }
 
     @classmethod
@@ -301,8 +301,8 @@ class Spaces(Observations):
         players = record["players"] and Players.restore(record["players"])
         if len(action_spaces) != (len(players.names) if players else 1):
             raise ValueError("the players do not match the action spaces")
-        schema = Schema.restore(record["schema"]) if "schema" in record else None
-        present = cls(serial.restore(record["observation_space"], widest), action_spaces, players, schema)
+        reading = Reading.restore(record["schema"]) if "schema" in record else None
+        present = cls(serial.restore(record["observation_space"], widest), action_spaces, players, reading)
         return present.with_history(list(map(Signal.restore, record["history"]))) if "history" in record else present
 
     @cached_property
@@ -312,7 +312,7 @@ class Spaces(Observations):
             serial.describe(self.codec.space, False),
             actions,
             self.players[not self.turns :],  # With turns, the names say which side a state is for.
-            self.schema.encoding if self.schema else {},
+            self.reading.encoding if self.reading else {},
             self.reduction and self.reduction.digest,
         )
 

@@ -270,7 +270,7 @@ class Agent(ABC):
         rows, clock = spaces.read_batch(observations, steps=step)
         given = clock if step is None else step
         steps = np.asarray(read_step(self, None) if given is None else given)
-        if masks is None and spaces.schema and (spaces.schema.stages or any(spaces.schema.allowed)):
+        if masks is None and spaces.reading and (spaces.reading.stages or any(spaces.reading.allowed)):
             masks = spaces.masks_of(observations, np.broadcast_to(steps, len(rows)))
         flags = None if masks is None else checks.numeric("masks", masks) != 0
         if spaces.turns and (

@@ -9,7 +9,7 @@ from offline_linrl._engine import tuning
 from offline_linrl._engine.sample import bounded
 from offline_linrl._spaces import Labels
 from offline_linrl._spaces.encoders.calendar import is_time_alone, written
-from offline_linrl._spaces.schema import MISSING, NOT_YET
+from offline_linrl._spaces.reading import MISSING, NOT_YET
 from offline_linrl._util import Array, InputError, checks
 from offline_linrl.agents._base import Agent
 from offline_linrl.agents._single import SingleAgent
@@ -66,7 +66,7 @@ def simplify(agent: Any, dataset: Data, *, depth: int = 3) -> PolicyTree:
             )
         chunk = translated(chunk, data._header.spaces, spaces)
     grower = _Grower(agent, chunk, Clock.of(spaces, agent._header.metadata.get("log", {})))
-    stages = len(spaces.schema.stages) if spaces.schema else 0
+    stages = len(spaces.reading.stages) if spaces.reading else 0
     tree = grower.tree(grower.steps == stages - 1 if stages else grower.steps >= 0, depth)
     for step in reversed(range(stages - 1)):
         tree = {
@@ -143,20 +143,20 @@ class _Grower:
         """In the log's own terms: a flag is a question about a missing cell, and a filled cell goes with its fill."""
         if "rows" in node:
             return self._leaf(rows[node["rows"]])
-        yes, no, name, schema = (
+        yes, no, name, reading = (
             self._written(node["yes"], rows),
             self._written(node["no"], rows),
             node["column"],
-            self.spaces.schema,
+            self.spaces.reading,
         )
         if "action" in yes and all(yes.get(key) == no.get(key) for key in ("action", "otherwise")):
             return self._leaf(rows[_rows_of(node)])
-        flagged = {flag: column for column, flag in reversed(schema.flags.items())} if schema else {}
+        flagged = {flag: column for column, flag in reversed(reading.flags.items())} if reading else {}
         if name in flagged:
             return {"column": flagged[name], "missing": True, "yes": no, "no": yes}
-        fill = (schema.fills | schema.made_fills).get(name) if schema else None
+        fill = (reading.fills | reading.made_fills).get(name) if reading else None
         dated = name in self.spaces.dates
-        gaps = {"has_gaps": True} if schema and (name in schema.flags or fill == MISSING) else {}
+        gaps = {"has_gaps": True} if reading and (name in reading.flags or fill == MISSING) else {}
         if "at_most" in node:
             limit = (
                 _last_date(self.states[rows, self.spaces.codec.names.index(name)], node) if dated else node["at_most"]
@@ -182,7 +182,7 @@ class _Grower:
         ranked = np.lexsort((-support, -self.scores[rows].sum(axis=0), support < min(tuning.SHOWN_ROWS, support.max())))
         if legal is not None:
             ranked = ranked[legal[:, ranked].any(axis=0)]
-        staged = bool(self.spaces.schema and self.spaces.schema.stages)
+        staged = bool(self.spaces.reading and self.spaces.reading.stages)
         others = ranked[:0] if legal is None or staged else ranked[1:]
         options = [np.asarray(self.options[index]).tolist() for index in (ranked[0], *others)]
         values = self.values[rows].mean(axis=0)

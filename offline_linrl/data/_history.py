@@ -17,19 +17,19 @@ from offline_linrl.features._inputs import MAX_LEVELS
 
 def _observed(spaces: Spaces) -> Iterator[Signal]:
     """Numbers, and categories that are few. Pictures, texts, dates and ids have no useful mean."""
-    codec, schema, names = spaces.codec, spaces.schema, spaces.codec.names
+    codec, reading, names = spaces.codec, spaces.reading, spaces.codec.names
     for leaf in codec.leaves:
         if isinstance(leaf.space, Utf8) or layout_of(leaf.space):
             continue
         for place in range(leaf.columns.start, leaf.columns.stop):
             name, low, levels = names[place], int(codec.low[place]), int(codec.levels[place])
-            if schema and (name not in schema.fills or name in schema.encoders):
+            if reading and (name not in reading.fills or name in reading.encoders):
                 continue
             if 0 < levels <= MAX_LEVELS:
                 labels = getattr(leaf.space, "labels", tuple(range(low, low + levels)))
                 yield Signal(name, place, (PREVIOUS, MEAN), labels, low)
             elif not isinstance(leaf.space, Labels):
-                yield Signal(name, place, (PREVIOUS, MEAN), usual=schema.fills[name] if schema else 0.0)
+                yield Signal(name, place, (PREVIOUS, MEAN), usual=reading.fills[name] if reading else 0.0)
 
 
 def _acted(spaces: Spaces, name: str) -> list[Signal]:

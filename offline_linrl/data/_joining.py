@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from gymnasium import Space, spaces
 
-from offline_linrl._spaces import Labels, Schema, Spaces
+from offline_linrl._spaces import Labels, Reading, Spaces
 from offline_linrl._spaces.dates import Dates
 from offline_linrl._spaces.encoders import Calendar, Words
 from offline_linrl._spaces.labels import Texts
-from offline_linrl._spaces.schema import MISSING
+from offline_linrl._spaces.reading import MISSING
 from offline_linrl._util import InputError, warn
 from offline_linrl._util.arrays import ranges
 from offline_linrl._util.text import unused_name
@@ -112,21 +112,21 @@ def _united(first: Spaces, second: Spaces, logs: bool) -> Spaces | None:
         )
     seen: Any = [first.observation_space, second.observation_space]
     if not (first.shares_columns(second) and set(first.column_names) == set(second.column_names)):
-        space, schema = _union(*seen), first.schema
+        space, reading = _union(*seen), first.reading
     else:
         parts = {name: _union(seen[0][name], seen[1][name]) for name in first.column_names}
-        schemas = [own.schema for own in (first, second) if own.schema]
-        if None in parts.values() or len({str(own.known_from) for own in schemas}) > 1:
+        readings = [own.reading for own in (first, second) if own.reading]
+        if None in parts.values() or len({str(own.known_from) for own in readings}) > 1:
             return None
-        schema = _schema(schemas) if schemas else None
-        parts |= schema.added_spaces if schema else {}
+        reading = _reading(readings) if readings else None
+        parts |= reading.added_spaces if reading else {}
         space = spaces.Dict([(name, own) for name, own in parts.items() if own is not None])
     known = [own for own in actions if own is not None]
-    return Spaces(space, known, first.players, schema) if space is not None and len(known) == len(actions) else None
+    return Spaces(space, known, first.players, reading) if space is not None and len(known) == len(actions) else None
 
 
-def _schema(schemas: list[Schema]) -> Schema:
-    first, last = _with_dates_of(schemas[-1], schemas[0]), _with_dates_of(schemas[0], schemas[-1])
+def _reading(readings: list[Reading]) -> Reading:
+    first, last = _with_dates_of(readings[-1], readings[0]), _with_dates_of(readings[0], readings[-1])
     return replace(
         first,
         fills={name: MISSING if last.fills[name] == MISSING else fill for name, fill in first.fills.items()},
@@ -138,15 +138,15 @@ def _schema(schemas: list[Schema]) -> Schema:
     )
 
 
-def _with_dates_of(other: Schema, schema: Schema) -> Schema:
+def _with_dates_of(other: Reading, reading: Reading) -> Reading:
     """With any of its categories that are dates in the other log as dates too."""
-    dated = [name for name in other.dates if name in schema.categorical]
-    flags = {name: unused_name(f"{name}_missing", schema.fills) for name in dated if schema.fills[name] == MISSING}
+    dated = [name for name in other.dates if name in reading.categorical]
+    flags = {name: unused_name(f"{name}_missing", reading.fills) for name in dated if reading.fills[name] == MISSING}
     return replace(
-        schema,
-        fills=schema.fills | {name: other.fills[name] for name in dated},
-        categorical=tuple(name for name in schema.categorical if name not in dated),
-        flags=schema.flags | flags,
+        reading,
+        fills=reading.fills | {name: other.fills[name] for name in dated},
+        categorical=tuple(name for name in reading.categorical if name not in dated),
+        flags=reading.flags | flags,
     )
 
 

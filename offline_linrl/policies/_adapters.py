@@ -120,7 +120,7 @@ class TranslatedRule(Rule):
     def __init__(self, inner: Rule, spaces: Spaces) -> None:
         super().__init__(spaces)
         self.inner, self.horizon, self.stationary = inner, inner.horizon, inner.stationary
-        own, self.steady = inner.spaces, inner.steady * (not (inner.spaces.schema and inner.spaces.schema.known_from))
+        own, self.steady = inner.spaces, inner.steady * (not (inner.spaces.reading and inner.spaces.reading.known_from))
         places = [
             np.array([target.find(label) for label in source.labels])
             for source, target in zip(own.actions, spaces.actions, strict=False)

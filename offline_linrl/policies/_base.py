@@ -28,7 +28,7 @@ def read_observation(actor: Any, obs: Any, step: int | None, mask: Any, history:
     spaces = actor._own_spaces()
     if history is not None or (spaces.unreduced.history and not has_summaries(spaces.unreduced, obs)):
         return _read_after(_earlier_steps(history), spaces, obs, step, mask)
-    if spaces.schema and spaces.schema.stages:  # The step says which columns are known.
+    if spaces.reading and spaces.reading.stages:  # The step says which columns are known.
         step = read_step(actor, step)
     row, clock = spaces.read(obs, step)
     step = read_step(actor, clock if step is None else step)

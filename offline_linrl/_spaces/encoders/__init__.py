@@ -3,7 +3,7 @@
 =================  ============  =======================================================
 Kind               Encoder       Fitted
 =================  ============  =======================================================
-Dates and times    `Calendar`    As a table is read, and kept in its `Schema`
+Dates and times    `Calendar`    As a table is read, and kept in its `Reading`
 Text               `Words`       The same; for a Gymnasium space, as pictures
 Pictures           `Picture`     Before an agent learns, and kept in its `Reduction`
 Numbers, integers  `Numbers`     By learned features, on what the others leave or make

@@ -47,8 +47,8 @@ def recommend(agent: Any, cases: Any, step: int | None, options: Options) -> Any
         nullable = {"i": "Int64", "u": "UInt64", "b": "boolean"}
         advice = advice.astype({name: nullable.get(kind.kind, kind) for name, kind in advice.dtypes.items()})
         advice.loc[~known, :] = None
-    if spaces.schema and spaces.schema.stages:
-        advice.insert(0, "decision", np.array(list(spaces.schema.stages), object)[steps])
+    if spaces.reading and spaces.reading.stages:
+        advice.insert(0, "decision", np.array(list(spaces.reading.stages), object)[steps])
     advice["support"] = advice["support"].fillna(0.0)
     advice["covered"] = advice["support"] >= 1
     earlier = {name: f"{name}_given" for name in advice.columns if name in frame.columns}

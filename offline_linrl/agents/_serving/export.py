@@ -25,7 +25,7 @@ def export(agent: Any, path: PathLike) -> None:
             "A game agent cannot be exported: it solves a matrix game in each state. Use recommend on a table of "
             "states."
         )
-    if spaces.unreduced.history and spaces.unreduced.schema is None:
+    if spaces.unreduced.history and spaces.unreduced.reading is None:
         raise InputError(
             "An export takes a history as a table's columns, but this agent's comes from an environment. Use "
             "act(obs, history=), or fit on a table that is read with history=True."

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
-from offline_linrl._spaces import Actions, Schema, Spaces
+from offline_linrl._spaces import Actions, Reading, Spaces
 from offline_linrl._spaces.encoders import Calendar
 from offline_linrl._util import Array
 from offline_linrl._util.checks import show
@@ -29,7 +29,7 @@ from offline_linrl.data._tables.roles.columns import Columns
 from offline_linrl.data._tables.sources.files import Options
 from offline_linrl.data._tables.table import Table, listed
 from offline_linrl.data._tables.values.actions import Side, side_of
-from offline_linrl.data._tables.values.observed import empty, in_order, kinds_of, read_observed, schema_of, space_of
+from offline_linrl.data._tables.values.observed import empty, in_order, kinds_of, read_observed, reading_of, space_of
 
 _DROP = 'Fill it in, or leave such episodes out with missing="drop" (--missing drop).'
 
@@ -188,7 +188,7 @@ class Log:
             raise table.error(f"a logged action must be allowed, but {found}. Correct one of them.")
         self.notes.alarm(f"The log does not keep to its own masks: {found}. A new policy will.")
 
-    def _schema(self, steps: Array) -> Schema:
+    def _reading(self, steps: Array) -> Reading:
         rules, known = self.rules, self.rules.known_from
         filled = {name: int((empty(own) & (steps >= known.get(name, 0))).sum()) for name, own in self.before.items()}
         self.filled = {name: count for name, count in filled.items() if count}
@@ -202,7 +202,7 @@ class Log:
         allowed = tuple(side.allowed for side in self.sides) if any(side.allowed for side in self.sides) else ()
         known = {name: step for name, step in known.items() if name in self.before}
         return replace(
-            schema_of(self.before, self.after, self.encoders),
+            reading_of(self.before, self.after, self.encoders),
             known_from=known,
             stages=stages,
             allowed=allowed,
@@ -227,8 +227,8 @@ class Log:
     def dataset(self, start_states: Any, options: Options) -> Dataset:
         firsts = np.flatnonzero(self.order.firsts)
         steps, columns = np.arange(len(self.rewards)) - firsts[self.order.episodes], self.columns
-        schema, suspects, sides = self._schema(steps), self._suspects(), [side.space for side in self.sides]
-        before, after = schema.complete_all(self.before, steps), schema.complete_all(self.after, steps + 1)
+        reading, suspects, sides = self._reading(steps), self._suspects(), [side.space for side in self.sides]
+        before, after = reading.complete_all(self.before, steps), reading.complete_all(self.after, steps + 1)
         dataset = Dataset.from_arrays(
             observations=before,
             next_observations=after,
@@ -237,12 +237,12 @@ class Log:
             terminations=self.endings.terminations,
             truncations=self.endings.truncations,
             horizon=self.horizon,
-            observation_space=space_of(schema, before, after),
+            observation_space=space_of(reading, before, after),
             action_space=sides[0] if len(sides) == 1 else spaces.Tuple(sides),
             behavior_probabilities=self.probabilities,
             **self.masks,  # type: ignore[arg-type]
         )
-        task, starts = Spaces(dataset.observation_space, sides, None, schema), None
+        task, starts = Spaces(dataset.observation_space, sides, None, reading), None
         if self.transitions and start_states is not None:
             starts = starting_states(start_states, task, options)
         elif self.starts is not None:
@@ -257,13 +257,13 @@ class Log:
                 **named,
                 **({"action": list(columns.amounts)} if len(columns.amounts) > 1 else {}),
                 **({"player": self.rules.player} if self.rules.player else {}),
-                "observations": list(schema.fills),
+                "observations": list(reading.fills),
                 **({"next_observations": columns.following} if columns.following else {}),
                 **({"allowed": self.mask_columns[0]} if self.mask_columns[0] else {}),
             },
             "guessed": columns.guessed,
-            "categorical": [name for name in schema.categorical if name not in schema.encoders],
-            "kinds": kinds_of(schema),
+            "categorical": [name for name in reading.categorical if name not in reading.encoders],
+            "kinds": kinds_of(reading),
             "unused": columns.unused,
             "rows": self.n_rows,
             "filled": self.filled,

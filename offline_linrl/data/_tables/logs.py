@@ -204,7 +204,7 @@ def read_log(
 def _with_history(dataset: Dataset, notes: Notes) -> Dataset:
     spaces = dataset._header.spaces
     signals = telling_signals(dataset._header, dataset._whole())
-    if not signals or (spaces.schema and spaces.schema.stages):
+    if not signals or (spaces.reading and spaces.reading.stages):
         notes.add(
             "No history is added: " + ("each stage sees the earlier ones." if signals else "no row follows another.")
         )

@@ -100,7 +100,7 @@ class Breakdown(NamedTuple):
         gains, t = gains + gain.mean - gains.mean(), quantile((1 + gain.confidence) / 2, len(np.unique(self.units)))
         down, up = (max(end - t * gain.standard_error, 0) for end in (gain.mean - gain.lower, gain.upper - gain.mean))
         cells = spaces.columns(self.first)
-        encoded = spaces.schema.encoders if spaces.schema else {}
+        encoded = spaces.reading.encoders if spaces.reading else {}
         for name in (name for name in columns if name not in encoded):  # A report must not quote free text.
             rows = []
             for label, chosen in _groups(cells[name]):

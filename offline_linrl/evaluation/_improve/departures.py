@@ -68,8 +68,8 @@ class Departures:
         spaces, chunk, rng = self.spaces, self.chunk, np.random.default_rng(0)
         steps, names = chunk.steps()[self.rows] * (not self.rule.stationary), spaces.codec.names
         some = np.unique(np.quantile(steps, (np.arange(_SHUFFLED_STEPS) + 0.5) / _SHUFFLED_STEPS, method="lower"))
-        decide, flags = self.rule.decide, spaces.schema.flags if spaces.schema else {}
-        made = spaces.schema.made if spaces.schema else {}
+        decide, flags = self.rule.decide, spaces.reading.flags if spaces.reading else {}
+        made = spaces.reading.made if spaces.reading else {}
         scale = spaces.action.unit_of_change(self.logged)
         found = {name: 0.0 for name in spaces.column_names[:_SHUFFLED_COLUMNS] if name != spaces.players.turns}
         for step in some.tolist():

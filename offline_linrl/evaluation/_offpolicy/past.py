@@ -90,7 +90,7 @@ def hidden_past(evidence: Evidence) -> list[Signal]:
     """
     header = _plain(evidence.dataset._header)
     spaces = header.spaces
-    has_own_past = spaces.unreduced.history or (spaces.schema and spaces.schema.stages)
+    has_own_past = spaces.unreduced.history or (spaces.reading and spaces.reading.stages)
     if header.horizon == 1 or header.transitions or has_own_past or spaces.codec.wide:
         return []
     misses = _Misses.of(evidence)

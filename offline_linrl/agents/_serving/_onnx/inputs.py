@@ -8,7 +8,7 @@ import numpy as np
 from offline_linrl._spaces import Labels, Spaces
 from offline_linrl._spaces.allowed import Allowed, spelled
 from offline_linrl._spaces.encoders import Calendar, Words
-from offline_linrl._spaces.schema import MISSING, NOT_YET
+from offline_linrl._spaces.reading import MISSING, NOT_YET
 from offline_linrl._util.text import plain
 from offline_linrl.agents._serving._onnx import encoders
 from offline_linrl.agents._serving._onnx.graph import BOOL, DOUBLE, INT, STRING, Graph, Value
@@ -21,7 +21,7 @@ class Inputs:
 
     def __init__(self, learned: Spaces) -> None:
         spaces = learned.unreduced
-        listing = spaces.schema.allowed[0] if spaces.schema and spaces.schema.allowed else None
+        listing = spaces.reading.allowed[0] if spaces.reading and spaces.reading.allowed else None
         self.spaces, self.graph = spaces, Graph([*spaces.column_names, *(listing.columns if listing else ())])
         self.steps = self.graph.input("step", INT, ["n"])
         self.unknown, codec = self.steps < 0, spaces.codec
@@ -51,15 +51,15 @@ class Inputs:
 
     def _column(self, name: str) -> dict[str, Value]:
         """The column as the codec holds it, and those that are made from it."""
-        spaces, schema, place = self.spaces, self.spaces.schema, self.spaces.codec.names.index(name)
-        space, encoder = spaces.codec.leaves[place].space, schema.encoders.get(name) if schema else None
-        later = self.steps < (schema.known_from.get(name, 0) if schema else 0)
-        if schema and isinstance(encoder, Words):
+        spaces, reading, place = self.spaces, self.spaces.reading, self.spaces.codec.names.index(name)
+        space, encoder = spaces.codec.leaves[place].space, reading.encoders.get(name) if reading else None
+        later = self.steps < (reading.known_from.get(name, 0) if reading else 0)
+        if reading and isinstance(encoder, Words):
             flags = (later.choose(0.0, flag) for flag in encoders.words(encoder, self._input(name, True)))
-            return {name: self.steps.to(DOUBLE) * 0.0, **dict(zip(schema.made[name], flags, strict=True))}
+            return {name: self.steps.to(DOUBLE) * 0.0, **dict(zip(reading.made[name], flags, strict=True))}
         cells = self._input(name, name in spaces.worded)
         empty = cells.op("RegexFullMatch", pattern=r"\s*") if name in spaces.worded else cells.op("IsNaN")
-        fill = hidden = schema.fills[name] if schema else np.nan
+        fill = hidden = reading.fills[name] if reading else np.nan
         if isinstance(space, Labels):
             words = name in spaces.worded
             known = {
@@ -74,20 +74,20 @@ class Inputs:
         found = {name: later.choose(float(hidden), empty.choose(float(fill), cells))}
         if isinstance(space, Labels) and place in spaces.codec.strict:
             self.unknown |= found[name] < 0.0
-        if schema and name in schema.flags:
-            found[schema.flags[name]] = (empty & ~later).to(DOUBLE)
-        if schema and isinstance(encoder, Calendar):
-            found.update(zip(schema.made[name], encoders.calendar(encoder, found[name]), strict=True))
+        if reading and name in reading.flags:
+            found[reading.flags[name]] = (empty & ~later).to(DOUBLE)
+        if reading and isinstance(encoder, Calendar):
+            found.update(zip(reading.made[name], encoders.calendar(encoder, found[name]), strict=True))
         return found
 
     def _add_masks(self, listing: Allowed | None) -> None:
         spaces, graph, labels = self.spaces, self.graph, self.spaces.actions[0].labels
         self.allowed &= graph.input("mask", BOOL, ["rows", len(labels)], np.ones((1, len(labels)), bool))
         seen = [i for i, name in enumerate(spaces.codec.names) if re.fullmatch(r"action_mask_\d+", plain(name))]
-        if len(seen) == len(labels) and not spaces.schema:
+        if len(seen) == len(labels) and not spaces.reading:
             self.allowed &= self.states.take(seen, 1) > 0.0
-        if spaces.schema and spaces.schema.stages:
-            table = np.array([[label in own for label in labels] for own in spaces.schema.stages.values()])
+        if spaces.reading and spaces.reading.stages:
+            table = np.array([[label in own for label in labels] for own in spaces.reading.stages.values()])
             self.allowed &= graph.constant(table).take(self.steps.op("Min", len(table) - 1))
         if listing:
             self.allowed &= graph.side_by_side([own.shaped(-1, 1) for own in self._listed(listing, labels)])

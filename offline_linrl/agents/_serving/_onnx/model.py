@@ -10,7 +10,7 @@ import numpy as np
 from offline_linrl._spaces import Amounts
 from offline_linrl._spaces.allowed import spelled
 from offline_linrl._spaces.encoders.calendar import days_in
-from offline_linrl._spaces.schema import MISSING
+from offline_linrl._spaces.reading import MISSING
 from offline_linrl._util import InputError
 from offline_linrl.agents._serving._onnx.choices import Step, chosen, greedy
 from offline_linrl.agents._serving._onnx.graph import DOUBLE, INT, STRING, Value, check_size
@@ -84,8 +84,8 @@ def _leaf(node: Node, clock: Any, inputs: Inputs, numbers: Iterator[int]) -> Val
     elif "at_most" in node:
         limit = days_in([node["at_most"]])[0] if isinstance(node["at_most"], str) else node["at_most"]
         test = inputs.states.take(spaces.codec.names.index(name), 1) <= float(limit)
-    elif "missing" in node and name in spaces.schema.flags:  # type: ignore[union-attr]
-        test = inputs.states.take(spaces.codec.names.index(spaces.schema.flags[name]), 1) > 0.0  # type: ignore[union-attr]
+    elif "missing" in node and name in spaces.reading.flags:  # type: ignore[union-attr]
+        test = inputs.states.take(spaces.codec.names.index(spaces.reading.flags[name]), 1) > 0.0  # type: ignore[union-attr]
     else:
         place, empty = spaces.codec.names.index(name), "missing" in node or node.get("if_missing") == "yes"
         labels = next(leaf.space.labels for leaf in spaces.codec.leaves if leaf.columns.start == place)

@@ -7,7 +7,7 @@ import numpy as np
 from offline_linrl._spaces import Labels, Spaces
 from offline_linrl._spaces.codec import as_numbers
 from offline_linrl._spaces.labels import Texts
-from offline_linrl._spaces.schema import MISSING, NOT_YET
+from offline_linrl._spaces.reading import MISSING, NOT_YET
 from offline_linrl._spaces.text import Utf8
 from offline_linrl._util import Array, InputError, warn
 from offline_linrl._util.text import plain
@@ -63,7 +63,7 @@ def counts_of(filled: dict[str, int]) -> str:
 
 def states_in(table: Table, spaces: Spaces, steps: Array | None) -> tuple[Array, dict[str, int]]:
     """The states, and how many cells of each column were filled."""
-    codec, schema, names = spaces.codec, spaces.schema, spaces.column_names
+    codec, reading, names = spaces.codec, spaces.reading, spaces.column_names
     whole = {plain(name) for name in names}
     table = spread_out(table, lambda own: plain(own) in whole, text=False)
     table = spread_out(table, lambda own: any(name.startswith(f"{plain(own)}_") for name in whole - {plain(own)}), True)
@@ -72,7 +72,7 @@ def states_in(table: Table, spaces: Spaces, steps: Array | None) -> tuple[Array,
         name: (leaf.columns.start + i, leaf.space) for leaf in codec.leaves for i, name in enumerate(leaf.cell_names)
     }
     for name in names:
-        needed = np.ones(n, bool) if not schema or steps is None else steps >= schema.known_from.get(name, 0)
+        needed = np.ones(n, bool) if not reading or steps is None else steps >= reading.known_from.get(name, 0)
         found = table.find(name) or table.find(name.replace("observation", "state", 1))
         if found is None and needed.any() and not table.sparse:
             raise table.error(
@@ -85,7 +85,7 @@ def states_in(table: Table, spaces: Spaces, steps: Array | None) -> tuple[Array,
         index, space = leaves[name]
         as_written = isinstance(space, Texts | Utf8) or name in spaces.dates
         words = as_written or (isinstance(space, Labels) and _has_words(space))
-        cells = Cells(table, found, strict=None if schema else "Fill it in.", words=words)
+        cells = Cells(table, found, strict=None if reading else "Fill it in.", words=words)
         if as_written:
             columns[name] = np.where(cells.present, table.frame[found].to_numpy(object), np.array(None))
         elif isinstance(space, Labels):
@@ -93,7 +93,7 @@ def states_in(table: Table, spaces: Spaces, steps: Array | None) -> tuple[Array,
         else:
             columns[name] = _numbers(cells, spaces, index)
         filled |= {name: count} if (count := int((needed & ~cells.present).sum())) else {}
-    columns = schema.complete_all(columns, steps) if schema else columns
+    columns = reading.complete_all(columns, steps) if reading else columns
     parts = [as_numbers(space, columns[name]) for name, (_, space) in leaves.items()]
     return np.column_stack(parts).astype(np.float64), filled
 
@@ -130,7 +130,7 @@ def _labels(cells: Cells, space: Labels) -> Array:
 
 
 def _steps(table: Table, spaces: Spaces, log: dict[str, Any]) -> Array | None:
-    stages = list(spaces.schema.stages) if spaces.schema else []
+    stages = list(spaces.reading.stages) if spaces.reading else []
     first, used = log.get("first_step"), [table.find(name) for name in spaces.column_names]
     step = None if first is None or stages else table.find(log["columns"]["step"])
     step = step or next((name for name in map(table.find, _STEPS) if name and name not in used), None)
@@ -151,10 +151,10 @@ def _steps(table: Table, spaces: Spaces, log: dict[str, Any]) -> Array | None:
 
 
 def _masks(table: Table, spaces: Spaces, steps: Array) -> Array | None:
-    schema = spaces.schema
-    if schema is None or not (schema.stages or any(schema.allowed)):
+    reading = spaces.reading
+    if reading is None or not (reading.stages or any(reading.allowed)):
         return None
-    names = [name for own in schema.allowed if own for name in own.columns]
+    names = [name for own in reading.allowed if own for name in own.columns]
     columns = {name: table.frame[found] for name in names if (found := table.find(name))}
     if absent := [name for name in names if name not in columns]:
         warn(

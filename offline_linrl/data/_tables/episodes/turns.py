@@ -76,9 +76,8 @@ def as_turns(dataset: Dataset, column: str, reward_for: Any, notes: Notes) -> Da
         raise InputError(f"A game has two players, but column {column!r} has {show(list(names))}. Correct it.")
 
     def game(names: tuple[Any, ...], maximizer: int = 0) -> Spaces:
-        return Spaces(
-            single.observation_space, [single.action_space] * 2, Players(names, maximizer, False, column), single.schema
-        )
+        players = Players(names, maximizer, False, column)
+        return Spaces(single.observation_space, [single.action_space] * 2, players, single.reading)
 
     names = names[::-1] if game(names).movers(episodes.states[episodes.firsts()]).mean() > 0.5 else names
     movers = game(names).movers(episodes.states[episodes.origins()])

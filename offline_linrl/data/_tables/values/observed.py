@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import Space, spaces
 
-from offline_linrl._spaces import Labels, Schema
+from offline_linrl._spaces import Labels, Reading
 from offline_linrl._spaces.dates import Dates
 from offline_linrl._spaces.encoders import Calendar, Words
 from offline_linrl._spaces.encoders.scaling import MAX_CATEGORIES
 from offline_linrl._spaces.encoders.words import spaced, words_in
 from offline_linrl._spaces.labels import Texts
-from offline_linrl._spaces.schema import MISSING
+from offline_linrl._spaces.reading import MISSING
 from offline_linrl._util import Array, warn
 from offline_linrl._util.checks import show
 from offline_linrl._util.text import plain, unused_name
@@ -124,7 +124,7 @@ def in_order(
     return before, after, unknown
 
 
-def schema_of(before: dict[str, Array], after: dict[str, Array], encoders: dict[str, Calendar | Words]) -> Schema:
+def reading_of(before: dict[str, Array], after: dict[str, Array], encoders: dict[str, Calendar | Words]) -> Reading:
     """An empty number becomes the median, with a flag, and an empty category a category of its own.
 
     A column with no empty cell gets neither: a new case that lacks it counts as the median or the commonest category.
@@ -141,19 +141,19 @@ def schema_of(before: dict[str, Array], after: dict[str, Array], encoders: dict[
             fills[name] = float(np.percentile(some or [0.0], 50, method="lower"))
             flags |= {name: unused_name(f"{name}_missing", before)} if gapped else {}
     categorical = tuple(name for name, values in before.items() if values.dtype == object)
-    return Schema(fills, categorical, flags).with_encoders(encoders)
+    return Reading(fills, categorical, flags).with_encoders(encoders)
 
 
-def space_of(schema: Schema, before: dict[str, Array], after: dict[str, Array]) -> spaces.Dict:
+def space_of(reading: Reading, before: dict[str, Array], after: dict[str, Array]) -> spaces.Dict:
     """For columns that have been filled."""
-    own = {name: _space(name, before[name], after[name], schema.encoders.get(name)) for name in schema.fills}
-    return spaces.Dict(list((own | schema.added_spaces).items()))
+    own = {name: _space(name, before[name], after[name], reading.encoders.get(name)) for name in reading.fills}
+    return spaces.Dict(list((own | reading.added_spaces).items()))
 
 
-def kinds_of(schema: Schema) -> dict[str, str]:
+def kinds_of(reading: Reading) -> dict[str, str]:
     """What each of the table's observation columns became."""
-    plain_kinds = {name: "a category" if name in schema.categorical else "a number" for name in schema.fills}
-    return plain_kinds | {name: encoder.account for name, encoder in schema.encoders.items()}
+    plain_kinds = {name: "a category" if name in reading.categorical else "a number" for name in reading.fills}
+    return plain_kinds | {name: encoder.account for name, encoder in reading.encoders.items()}
 
 
 def _space(name: str, before: Array, after: Array, encoder: Calendar | Words | None) -> Space[Any]:

@@ -19,7 +19,7 @@ MISSING, NOT_YET = "(missing)", "(not yet)"  # The categories of an empty cell, 
 
 
 @dataclass(frozen=True)
-class Schema:
+class Reading:
     """Attributes
     ----------
     fills
@@ -58,7 +58,7 @@ class Schema:
         return {key: value for key, value in record.items() if self.encoders or key not in ("encoders", "made")}
 
     @classmethod
-    def restore(cls, record: dict[str, Any]) -> "Schema":
+    def restore(cls, record: dict[str, Any]) -> "Reading":
         allowed = tuple(own and Allowed(*map(tuple, own)) for own in record["allowed"])
         names = {key: tuple(record.get(key, ())) for key in ("categorical", "amounts")}
         encoders = {
@@ -67,7 +67,7 @@ class Schema:
         }
         return cls(**{**record, **names, "allowed": allowed, "encoders": encoders})
 
-    def with_encoders(self, encoders: dict[str, Calendar | Words]) -> "Schema":
+    def with_encoders(self, encoders: dict[str, Calendar | Words]) -> "Reading":
         taken, made = {*self.fills, *self.flags.values()}, {}
         for name, encoder in encoders.items():
             made[name] = [unused_name(f"{name}_{output}", taken) for output in encoder.outputs]
