@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import offline_linrl as ol
-from offline_linrl.data._tables.sources import archives
+from offline_linrl.data._tables.sources import limits
 from tests.helpers import assert_same_data
 
 
@@ -170,7 +170,7 @@ def test_what_is_not_read_is_named(plain, tmp_path, write, message):
 @pytest.mark.parametrize("name", ["a.csv.gz", "a.csv.xz", "a.zip", "a.xlsx", "a.npz"])
 def test_archives_have_a_limit(plain, tmp_path, monkeypatch, name):
     WRITERS[name](plain, tmp_path / name)
-    monkeypatch.setattr(archives, "MAX_UNPACKED", 1000)
+    monkeypatch.setattr(limits, "MAX_UNPACKED", 1000)
     with pytest.raises(ol.FileError, match="may unpack to at most"):
         ol.read_log(tmp_path / name)
 

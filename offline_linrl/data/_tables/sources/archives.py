@@ -5,33 +5,39 @@ import gzip
 import io
 import lzma
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import PurePosixPath
 from typing import Any
 
 from offline_linrl._util import FileError
+from offline_linrl._util.errors import OfflineLinRLError
+from offline_linrl.data._tables.sources import limits
 
-MAX_UNPACKED = 2**30
 _KEPT, _PIECE = 2**27, 2**22
 STREAMS: dict[bytes, Callable[[Any], Any]] = {b"\x1f\x8b": gzip.open, b"\xfd7zXZ\x00": lzma.open}
 STREAMS |= {b"BZh%d1AY&SY" % level: bz2.open for level in range(1, 10)}
 
 
-def check_unpacked(size: int, origin: str) -> None:
-    if size > MAX_UNPACKED:
-        raise FileError(
-            f"{origin}: an archive may unpack to at most {MAX_UNPACKED / 2**30:g} GiB, but this one holds more. If you "
-            "trust it, unpack it first; or save the table as CSV or Parquet."
-        )
+@contextmanager
+def reporting_damage(origin: str) -> Iterator[None]:
+    """Each library fails in its own ways on damaged input. Turn them all into one error."""
+    try:
+        yield
+    except (OfflineLinRLError, MemoryError):
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:200].rstrip(".")
+        raise FileError(f"{origin}: is damaged or cut short ({cause}). Write or copy it again.") from error
 
 
 def unpack(opened: Callable[[], Any], origin: str) -> bytes:
     """All of a stream. A long one is measured before any of it is kept, since an archive may lie about its size."""
     with opened() as stream:
-        start: bytes = stream.read(min(_KEPT, MAX_UNPACKED))
+        start: bytes = stream.read(min(_KEPT, limits.MAX_UNPACKED))
         size = len(start)
         while piece := stream.read(_PIECE):
-            check_unpacked(size := size + len(piece), origin)
+            limits.check_unpacked(origin, size := size + len(piece))
     if size == len(start):
         return start
     with opened() as stream:
@@ -42,7 +48,7 @@ def members(data: bytes, origin: str) -> list[str]:
     """The files in a zip archive, but for those that an operating system adds."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         entries = archive.infolist()
-    check_unpacked(sum(entry.file_size for entry in entries), origin)
+    limits.check_unpacked(origin, sum(entry.file_size for entry in entries))
     if any(entry.flag_bits & 1 for entry in entries):
         raise FileError(f"{origin}: is encrypted. Unpack it first.")
     names = (entry.filename for entry in entries if not entry.is_dir())

@@ -12,14 +12,15 @@ import numpy as np
 
 from offline_linrl._util import FileError, InputError, checks
 from offline_linrl._util.checks import show
-from offline_linrl._util.errors import OfflineLinRLError
 from offline_linrl._util.files import as_path, check_readable
 from offline_linrl._util.text import natural_order
-from offline_linrl.data._tables.sources import archives, binary, records
+from offline_linrl.data._tables.sources import archives, records
+from offline_linrl.data._tables.sources.arrays import read_arrays
 from offline_linrl.data._tables.sources.delimited import read_delimited
 from offline_linrl.data._tables.sources.encodings import as_utf8
 from offline_linrl.data._tables.sources.frames import from_frame
 from offline_linrl.data._tables.sources.parquet import read_parquet
+from offline_linrl.data._tables.sources.workbooks import read_workbook
 from offline_linrl.data._tables.table import Table, listed
 
 _UNREAD = {
@@ -91,13 +92,8 @@ def _from_file(path: Path, options: Options) -> Table:
         data = path.read_bytes()
     except OSError as error:
         raise FileError(f"{path}: could not be read ({error.strerror}). Check its permissions.") from error
-    try:
+    with archives.reporting_damage(str(path)):
         return _from_bytes(data, str(path), path, options)
-    except (OfflineLinRLError, MemoryError):
-        raise
-    except Exception as error:  # Each library fails in its own ways on damaged input.
-        cause = " ".join(str(error).split())[:200].rstrip(".")
-        raise FileError(f"{path}: is damaged or cut short ({cause}). Write or copy it again.") from error
 
 
 def _from_bytes(data: bytes, origin: str, name: PurePath, options: Options, packed: bool = False) -> Table:
@@ -108,13 +104,13 @@ def _from_bytes(data: bytes, origin: str, name: PurePath, options: Options, pack
     if data.startswith(b"PAR1") or name.suffix.lower() in (".parquet", ".pq"):
         return read_parquet(data, origin)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
-        return binary.read_workbook(data, origin, options.sheet)
+        return read_workbook(data, origin, options.sheet)
     if data.startswith(b"PK\x03\x04"):
         names = archives.members(data, origin)
         if any(own.startswith("xl/") or own == "content.xml" for own in names):
-            return binary.read_workbook(data, origin, options.sheet)
+            return read_workbook(data, origin, options.sheet)
         if names and all(own.endswith(".npy") for own in names):
-            return binary.read_arrays(data, origin)
+            return read_arrays(data, origin)
         if len(names) != 1 or packed:
             raise FileError(f"{origin}: an archive must hold one table, but this holds {listed(names)}. Unpack it.")
         return _from_bytes(archives.member(data, names[0], origin), origin, PurePath(names[0]), options, True)
