@@ -71,8 +71,9 @@ def objection(dataset: Dataset) -> str | None:
 
 def robustness(gain: float, leverage: float) -> float:
     """The share of both variations that a hidden cause must explain to erase a gain (Cinelli and Hazlett, 2020)."""
-    ratio = (max(gain, 0) / leverage) ** 2
-    return float((np.sqrt(ratio**2 + 4 * ratio) - ratio) / 2)
+    if gain <= 0:
+        return 0.0
+    return float(2 * gain / (gain + np.hypot(gain, 2 * leverage)))  # The usual form cancels where there is no noise.
 
 
 def hidden_cause(gain: float, evidence: Evidence) -> float | None:
@@ -80,13 +81,14 @@ def hidden_cause(gain: float, evidence: Evidence) -> float | None:
     rows = evidence.rows
     noise, imbalance = np.bincount(rows.steps, rows.residuals**2), np.bincount(rows.steps, (rows.ratios - 1) ** 2)
     leverage = float(np.sqrt(noise * imbalance).sum() / evidence.episodes)
-    return None if evidence.logged or not leverage else robustness(gain, leverage)
+    return None if evidence.logged or not imbalance.any() else robustness(gain, leverage)
 
 
 def hidden_cause_note(strength: float) -> str:
+    percent = float(f"{100 * strength:.2g}")
     return (
         "The log has no probabilities, so this assumes that nothing unrecorded drove the decisions. To erase the "
-        f"gain, a hidden cause would have to explain {100 * strength:.2g}% of what the observations leave unexplained, "
+        f"gain, a hidden cause would have to explain {percent:g}% of what the observations leave unexplained, "
         "in both the decisions and the rewards."
     )
 

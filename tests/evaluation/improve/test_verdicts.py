@@ -183,3 +183,11 @@ def test_every_method_finds_a_real_gain(method):
     result = ol.improve(data, method=method)
     assert result.improves
     assert result.gain.lower < 1 / np.sqrt(2 * np.pi) < result.gain.upper + 0.03
+
+
+def test_no_hidden_cause_can_erase_a_gain_without_noise():
+    flags, actions = np.random.default_rng(0).integers(2, size=(2, 600))
+    table = pd.DataFrame({"x": flags, "action": actions, "reward": 1.0 * (flags == actions)})
+    result = ol.improve(ol.read_log(table, horizon=1))
+    assert result.hidden_cause == pytest.approx(1, abs=0.01)
+    assert "explain 100%" in str(result)
