@@ -149,3 +149,10 @@ def standardised(columns: Array) -> Array:
     spread = columns.std(axis=0)
     varies = spread > 1e-12 * np.abs(columns).max(axis=0)
     return np.asarray((columns - columns.mean(axis=0)) / np.where(varies, spread, np.inf))
+
+
+def in_single_precision(number: float) -> tuple[float, float]:
+    """What a number becomes as a float32, and how that is printed."""
+    with np.errstate(over="ignore"):
+        single = np.float32(number)
+    return float(single), float(str(single))

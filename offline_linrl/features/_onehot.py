@@ -53,19 +53,33 @@ class OneHot(FeatureMap):
         self._known = known[np.argsort(row_keys(known))]
 
     def _shape(self, spaces: Spaces) -> tuple[int, ...]:
-        self._keys, self._columns = row_keys(self._known), slice(None)
+        self._columns, self._fractional = slice(None), np.flatnonzero((self._known % 1 > 0).any(axis=0))
+        if len(np.unique(row_keys(self._rounded(self._known)))) < len(self._known):
+            self._fractional = self._fractional[:0]
+        keys = row_keys(self._rounded(self._known))
+        self._order = np.argsort(keys)
+        self._keys = keys[self._order]
         if self._known.shape[1] < spaces.codec.width:
             column = observed_part(spaces.codec) or 0
             self._columns, self._format_version = slice(column, column + 1), 2
         self._count = len(self._known) + 1 if len(self._known) else spaces.codec.n_states or 0
         return (self._count * spaces.n_actions,)
 
+    def _rounded(self, states: Array) -> Array:
+        """Fractions are compared in single precision, if that merges no states: 0.1 as a float32 is still 0.1."""
+        if not len(self._fractional):
+            return states
+        rounded = states.astype(np.float64)
+        with np.errstate(over="ignore"):
+            rounded[:, self._fractional] = states[:, self._fractional].astype(np.float32)
+        return rounded
+
     def _design(self, states: Array, keep: bool = False) -> Design:
         spaces = self._require_fitted()
         if len(self._keys):
-            keys = row_keys(states[:, self._columns])
+            keys = row_keys(self._rounded(states[:, self._columns]))
             place = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
-            index = np.where(self._keys[place] == keys, place, len(self._keys))
+            index = np.where(self._keys[place] == keys, self._order[place], len(self._keys))
         else:
             index = spaces.codec.index(states)
         return Diagonal(index, self._count, spaces.n_actions)

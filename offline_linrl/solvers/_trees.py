@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from offline_linrl._util import Array
+from offline_linrl._util.arrays import in_single_precision
 
 _BINS, _COLUMNS = 24, 12  # Of a column, and the columns among which two splits are searched together.
 _WORTHWHILE = 0.004  # Of all that there is to gain. A split that adds less is not worth reading.
@@ -24,11 +25,13 @@ class _Cuts(NamedTuple):
 
 
 def _round_between(low: float, high: float) -> float:
-    """A number in [low, high) with few digits."""
-    for digits in range(1, 18):
-        if low <= (own := float(f"{(low + high) / 2:.{digits}g}")) < high:
-            return low if low % 1 == 0 == high % 1 else own
-    return low
+    """A number in [low, high) with few digits. Where there is room, it parts the two also as float32 has them, since a
+    log and its new cases may differ in that."""
+    if low % 1 == 0 == high % 1:
+        return low
+    short = [float(f"{(low + high) / 2:.{digits}g}") for digits in range(1, 18)]
+    narrower = max(low, *in_single_precision(low)), min(high, *in_single_precision(high))
+    return next((own for least, most in (narrower, (low, high)) for own in short if least <= own < most), low)
 
 
 def _number_cuts(values: Array) -> _Cuts:

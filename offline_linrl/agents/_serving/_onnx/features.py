@@ -57,7 +57,8 @@ def _number(features: Any, states: Value) -> Value:
 
 
 def _one_hot(features: Any, states: Value) -> Value:
-    known, offsets = features._known, np.arange(features._require_fitted().n_actions) * features._count
+    known = features._rounded(features._known)
+    offsets = np.arange(features._require_fitted().n_actions) * features._count
     if not len(known):
         return _number(features, states).shaped(-1, 1).op("Add", offsets)
     codes, found = np.zeros(len(known), np.int64), None
@@ -65,7 +66,9 @@ def _one_hot(features: Any, states: Value) -> Value:
         np.arange(features._require_fitted().codec.width)[features._columns], known.T, strict=True
     ):
         values, level = np.unique(column.astype(np.float64), return_inverse=True)  # Known prefixes, one column longer.
-        own = (states.take(int(place), 1) + 0.0).look_up(values, np.arange(len(values)), len(values))
+        cells = states.take(int(place), 1)
+        cells = cells.to(FLOAT).to(DOUBLE) if place in features._fractional else cells
+        own = (cells + 0.0).look_up(values, np.arange(len(values)), len(values))
         keys, codes = np.unique(codes * (len(values) + 1) + level, return_inverse=True)
         found = (own if found is None else found * (len(values) + 1) + own).look_up(
             keys, np.arange(len(keys)), len(keys)
