@@ -1,5 +1,8 @@
 """The errors and the warning that users can catch."""
 
+import contextlib
+import functools
+import os
 import sys
 import warnings
 from pathlib import Path
@@ -23,10 +26,10 @@ class OfflineLinRLWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue a warning that points at the first line outside this package."""
-    package = str(Path(__file__).parents[1])
+    """Issue a warning that points at the first line outside this package and the decorators that it uses."""
+    ours = str(Path(__file__).parents[1]) + os.sep, contextlib.__file__, functools.__file__
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, OfflineLinRLWarning, stacklevel=level)
