@@ -2,14 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 from gymnasium import Space, spaces
 
-from offline_linrl._spaces.allowed import spelled
 from offline_linrl._spaces.codec import Codec
 from offline_linrl._spaces.labels import Labels
+from offline_linrl._spaces.spellings import Spellings
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.arrays import standardised
 from offline_linrl._util.checks import MAX_ACTIONS, numeric, show
@@ -129,9 +130,21 @@ class Actions(ActionSpace):
             raise InputError(f"An action must lie in {self.space}, but found {show(action)}.")
         return index
 
+    def find_spelled(self, action: Any) -> int:
+        """The index of an action that may be written in another way, or -1."""
+        if (index := self.find(action)) >= 0 or not (self.array.ndim == 1 and np.isscalar(action)):
+            return index
+        return self.find(self._spellings.find(action))
+
+    @cached_property
+    def _spellings(self) -> Spellings:
+        return Spellings(self.labels)
+
     def named(self, action: Any) -> int:
-        alike = [index for index, label in enumerate(self.labels) if spelled(label) == spelled(action)]
-        return alike[0] if alike and self.find(action) < 0 else self.index(action)
+        index = self.find_spelled(action)
+        if index < 0 and self.array.ndim > 1:  # An action of several parts, as NumPy prints it.
+            index = next((i for i, label in enumerate(self.labels) if str(label) == str(action).strip()), -1)
+        return index if index >= 0 else self.index(action)
 
     def also_called(self, names: Any) -> None:
         self._position = {name: index for index, name in enumerate(list(names)[: self.n])} | self._position

@@ -1,16 +1,19 @@
 """Allowed actions as tables write them: a list of labels, a list of flags, or a column of flags for each action."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from offline_linrl._spaces.cells import is_empty, is_nested, nested_in
+from offline_linrl._spaces.notation import FLAGS
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.checks import show
 
-_FLAGS = dict.fromkeys(("1", "true", "yes", "y", "t"), True) | dict.fromkeys(("0", "false", "no", "n", "f"), False)
+SEPARATORS = "|;,"  # The first of these that a cell holds splits it.
+IN_BRACKETS = r"\[[^\[\]]*\]|\([^()]*\)|\{[^{}]*\}"  # The brackets of "(a)|(b)" belong to the labels.
+FLAG_WORDS = {"1": True, "0": False} | {word: bool(value) for word, value in FLAGS.items()}
 
 
 def spelled(label: Any) -> str:
@@ -18,23 +21,37 @@ def spelled(label: Any) -> str:
     return re.sub(r"^([+-]?\d+)\.0*$", r"\1", str(label).strip())
 
 
+def spaces_separate(known: Sequence[str]) -> bool:
+    """Whether a cell with no other separator is split at its spaces."""
+    return all(len(label.split()) == 1 for label in known)
+
+
 def items_in(cell: Any, known: Sequence[str] = ()) -> list[str] | None:
     """What a cell lists, as text; None if it is empty. `known` labels may hold a separator themselves."""
     if is_empty(cell):
         return None
     if isinstance(cell, str) and cell.strip() not in known:
-        nested = nested_in(cell)
-        if nested is None:
-            mark = next((mark for mark in "|;," if mark in cell), None)
-            nested = [word for word in cell.strip(" []()").split(mark) if word.strip()]
-        cell = nested
+        cell = _parsed(cell.strip(), known)
     if isinstance(cell, Mapping):
         cell = [label for label, flag in cell.items() if as_flag(flag)]
-    return [spelled(item) for item in (cell if is_nested(cell) else [cell])]
+    return [spelled(item) for item in (cell if is_nested(cell) or isinstance(cell, set) else [cell])]
+
+
+def _parsed(text: str, known: Sequence[str]) -> Any:
+    is_tuple = text.startswith("(") and text.endswith(")")
+    if (nested := nested_in(f"[{text[1:-1]}]" if is_tuple else text)) is not None:
+        return nested
+    if re.fullmatch(IN_BRACKETS, text):
+        text = text[1:-1]
+        if text.strip() in known:
+            return [text]
+    mark = next((mark for mark in SEPARATORS if mark in text), None)
+    words = text.split(mark) if mark or spaces_separate(known) else [text]
+    return [word for word in words if word.strip()]
 
 
 def as_flag(cell: Any) -> bool:
-    flag = _FLAGS.get(spelled(cell).lower())
+    flag = FLAG_WORDS.get(spelled(cell).lower())
     if flag is None:
         raise InputError(f"a flag of an allowed action must be true or false, yes or no, 1 or 0, but is {show(cell)}")
     return flag
@@ -45,6 +62,16 @@ class Allowed(NamedTuple):
 
     columns: tuple[str, ...]
     labels: tuple[Any, ...] = ()
+
+    def is_among(self, names: Container[str]) -> bool:
+        """Whether a case says which actions are allowed. It may not say so for only some."""
+        absent = [column for column in self.columns if column not in names]
+        if 0 < len(absent) < len(self.columns):
+            raise InputError(
+                f"A case needs all the columns of allowed actions or none, but lacks {show(absent)} of "
+                f"{show(list(self.columns))}. Add them."
+            )
+        return not absent
 
     def named(self, cells: Sequence[Any], known: Sequence[str]) -> list[str] | None:
         """The actions that one row's cells allow, as text; None if the cells are empty."""

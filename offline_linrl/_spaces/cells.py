@@ -9,12 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from offline_linrl._util import Array
+
 # In a column of numbers, these mean that there is none.
 NO_NUMBER = frozenset(
     spelling
     for word in ("NA", "NaN", "null", ".", "N/A", "#N/A", "<NA>", "-nan")
     for spelling in (word, word.lower(), word.upper(), word.capitalize())
 )
+# A word or a flag in a list, and the space with which NumPy parts it from the next.
+_ITEM = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|True|False)(\s+(?=['"TF]))?""")
 
 
 def is_empty(cell: Any) -> bool:
@@ -23,6 +27,11 @@ def is_empty(cell: Any) -> bool:
     if isinstance(cell, float | np.floating):
         return bool(cell != cell)
     return cell is None or type(cell).__name__ in ("NAType", "NaTType")
+
+
+def are_empty(values: Array) -> Array:
+    """Of a column that has been read: numbers have NaN for empty, and objects None."""
+    return np.asarray(np.equal(values, np.array(None)) if values.dtype == object else values != values)
 
 
 def is_nested(cell: Any) -> bool:
@@ -40,7 +49,7 @@ def nested_in(text: str) -> Any:
         with suppress(ValueError):
             return [float(word) for word in text[1:-1].split()]
     with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
-        value = ast.literal_eval(re.sub(r"(?<=['\"e])\s+(?=['\"TF])", ",", text) if "," not in text else text)
+        value = ast.literal_eval(_ITEM.sub(lambda item: item[1] + ("," if item[2] else ""), text))
         return sorted(value) if isinstance(value, set) else value
     return None
 

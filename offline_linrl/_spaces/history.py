@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from offline_linrl._spaces.labels import Labels
-from offline_linrl._spaces.reading import MISSING
+from offline_linrl._spaces.spellings import MISSING
 from offline_linrl._util import Array
 from offline_linrl._util.text import unused_name
 

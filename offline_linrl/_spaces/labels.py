@@ -1,12 +1,14 @@
 """A space of named things."""
 
 from collections.abc import Iterable
+from functools import cached_property
 from itertools import repeat
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
+from offline_linrl._spaces.spellings import Spellings
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.checks import show
 
@@ -34,6 +36,10 @@ class Labels(gym.Space[Any]):
         """The position of each value, and -1 for any that is no label."""
         items = np.asarray(values, dtype=object).ravel().tolist()
         return np.fromiter(map(self.position.get, items, repeat(-1)), np.int64, len(items))
+
+    @cached_property
+    def spellings(self) -> Spellings:
+        return Spellings(self.labels)
 
     def array(self) -> Array:
         mixed = len({type(label) for label in self.labels}) > 1 or isinstance(self.labels[0], str)

@@ -11,8 +11,9 @@ from offline_linrl._spaces.codec import Codec
 from offline_linrl._spaces.encoders.calendar import Calendar, cells_as_days, written
 from offline_linrl._spaces.history import History
 from offline_linrl._spaces.labels import Labels
+from offline_linrl._spaces.layout import Clock
 from offline_linrl._spaces.players import OBSERVATION, Players
-from offline_linrl._spaces.reading import MISSING, NOT_YET, Reading
+from offline_linrl._spaces.reading import Reading
 from offline_linrl._spaces.reduction import Reduction
 from offline_linrl._spaces.text import Utf8
 from offline_linrl._util import Array, InputError
@@ -62,11 +63,12 @@ class Observations:
     def __init__(
         self, observation_space: Space[Any], game: bool, players: Players | None, reading: Reading | None
     ) -> None:
-        self.players, self.reading = players or Players(), reading
+        self.players = players or Players()
         self.game = game
         self.observation_space = observation_space
         self.clocked = _has_clock(observation_space)
         self.codec = Codec(observation_space["state"] if self.clocked else observation_space)  # type: ignore[index]
+        self.reading = reading and reading.with_labels(self.codec.space)
         self.turns = self.game and self.players.turns is not None
         if game and (text := next((leaf for leaf in self.codec.leaves if isinstance(leaf.space, Utf8)), None)):
             raise InputError(
@@ -134,6 +136,17 @@ class Observations:
         return [name for leaf in self.codec.leaves for name in leaf.cell_names]
 
     @property
+    def clock(self) -> Clock:
+        if self.reading:
+            return self.reading.clock
+        return Clock("step_number" if "step" in self.column_names else "step")
+
+    @cached_property
+    def labels_of(self) -> dict[str, Labels]:
+        """Each column of categories."""
+        return {leaf.name: leaf.space for leaf in self.codec.leaves if type(leaf.space) is Labels}
+
+    @property
     def dates(self) -> dict[str, Calendar]:
         """A table's columns of dates, with their encoders."""
         return self.reading.dates if self.reading else {}
@@ -158,14 +171,6 @@ class Observations:
             if summary.signal.name in gapped:
                 meanings[summary.name] += f"; an empty {summary.signal.name!r} counts as {summary.signal.usual!r}"
         return meanings
-
-    @property
-    def worded(self) -> list[str]:
-        """The columns whose categories are words, not all numbers."""
-        named = (
-            (self.codec.names[leaf.columns.start], getattr(leaf.space, "labels", ())) for leaf in self.codec.leaves
-        )
-        return [name for name, own in named if any(isinstance(x, str) and x not in (MISSING, NOT_YET) for x in own)]
 
     def shares_columns(self, source: "Observations") -> bool:
         """Whether each of our columns is one of the source's, by name."""
@@ -197,10 +202,13 @@ class Observations:
             given = source.columns(states)
             alike = {plain(own): column for own, column in given.items()}
             columns = {own: given.get(own, alike[plain(own)]) for own in self.column_names}
+            strict = set(self.codec.strict.tolist())
             for own, leaf in zip(self.codec.names, self.codec.leaves, strict=True):
-                if isinstance(leaf.space, Labels) and leaf.columns.start in self.codec.strict:
+                if isinstance(leaf.space, Labels) and leaf.columns.start in strict:
                     if own in source.dates:
                         columns[own] = _dates_as_labels(columns[own], leaf.space, source.dates[own].form)
+                    if self.reading:
+                        columns[own] = self.reading.values(own, columns[own])
                     new = set(columns[own].tolist()) - {None, *leaf.space.labels}
                     if new:
                         raise InputError(

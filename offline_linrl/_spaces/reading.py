@@ -1,21 +1,27 @@
-"""How a row of a log's table becomes an observation, so that new cases are read as the log was."""
+"""How a log was read. It is saved with the dataset and the agent, and all that reads a case or a table applies it."""
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from gymnasium import Space, spaces
 
 from offline_linrl._spaces.allowed import Allowed
-from offline_linrl._spaces.cells import NO_NUMBER, entries, is_empty
+from offline_linrl._spaces.cells import are_empty, entries, is_empty
 from offline_linrl._spaces.encoders import Calendar, Words
 from offline_linrl._spaces.encoders.calendar import cells_as_days, written
+from offline_linrl._spaces.labels import Labels
+from offline_linrl._spaces.layout import STEP_NAMES, Clock, Layout
+from offline_linrl._spaces.notation import BLANKS, Notation
+from offline_linrl._spaces.spellings import MISSING, NOT_YET
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.checks import show
-from offline_linrl._util.text import unused_name
+from offline_linrl._util.text import plain, unused_name
 
-MISSING, NOT_YET = "(missing)", "(not yet)"  # The categories of an empty cell, and of one from a later stage.
+_SCHEMA_KEYS = "fills", "categorical", "flags", "known_from", "stages", "allowed", "amounts"
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,12 @@ class Reading:
         For the columns of dates and of text: what makes more columns from them. A date itself is held in days.
     made
         The names of those columns.
+    notations
+        How the columns were written, where the log showed anything of it.
+    layout
+        The part that each column played, a cost's too; the keywords; and the steps.
+    labels
+        Those of each column of categories. A file keeps them in its observation space.
     """
 
     fills: dict[str, Any]
@@ -51,21 +63,49 @@ class Reading:
     amounts: tuple[str, ...] = ()
     encoders: dict[str, Calendar | Words] = field(default_factory=dict)
     made: dict[str, list[str]] = field(default_factory=dict)
+    notations: dict[str, Notation] = field(default_factory=dict)
+    layout: Layout = field(default_factory=lambda: Layout({}, {}))
+    labels: dict[str, Labels] = field(default_factory=dict, compare=False)
 
     def record(self) -> dict[str, Any]:
-        """Format versions before 3 know nothing of encoders."""
-        record = asdict(self) | {"encoders": {name: own._asdict() for name, own in self.encoders.items()}}
-        return {key: value for key, value in record.items() if self.encoders or key not in ("encoders", "made")}
+        """Two keys of a file's header. Format versions before 3 allow no more in "schema" than they know."""
+        schema = {key: getattr(self, key) for key in _SCHEMA_KEYS}
+        if self.encoders:
+            schema |= {"encoders": {name: own._asdict() for name, own in self.encoders.items()}, "made": self.made}
+        notations = {name: own._asdict() for name, own in self.notations.items()}
+        return {"schema": schema, "reading": {**self.layout.record(), "notations": notations}}
 
     @classmethod
-    def restore(cls, record: dict[str, Any]) -> "Reading":
-        allowed = tuple(own and Allowed(*map(tuple, own)) for own in record["allowed"])
-        names = {key: tuple(record.get(key, ())) for key in ("categorical", "amounts")}
-        encoders = {
-            name: Words(tuple(own["words"])) if "words" in own else Calendar(own["form"], tuple(own["parts"]))
-            for name, own in record.get("encoders", {}).items()
+    def restore(cls, header: dict[str, Any]) -> "Reading":
+        schema, rest = header["schema"], header.get("reading")
+        restored = {
+            "categorical": tuple(schema.get("categorical", ())),
+            "amounts": tuple(schema.get("amounts", ())),
+            "allowed": tuple(own and Allowed(*map(tuple, own)) for own in schema["allowed"]),
+            "encoders": {
+                name: Words(tuple(own["words"])) if "words" in own else Calendar(own["form"], tuple(own["parts"]))
+                for name, own in schema.get("encoders", {}).items()
+            },
+            "notations": {name: Notation(**own) for name, own in rest["notations"].items()} if rest else {},
+            "layout": Layout.restore(rest) if rest else Layout.of_earlier_file(header),
         }
-        return cls(**{**record, **names, "allowed": allowed, "encoders": encoders})
+        return cls(**(schema | restored))
+
+    @property
+    def format_version(self) -> int:
+        """The lowest whose releases read new cases as this does."""
+        points_group = any(own.grouped and own.decimal == "," for own in self.notations.values())
+        seems_a_clock = self.layout.steps.numbered and (
+            plain(self.layout.roles["step"]) in STEP_NAMES or self.clock != Clock()
+        )
+        if self.encoders or points_group or seems_a_clock or len(self.layout.key) > 1:
+            return 3
+        return 2 if self.stages else 1
+
+    def with_labels(self, space: Any) -> "Reading":
+        """From the Dict space of the observations."""
+        found = {name: space[name] for name in self.categorical}
+        return replace(self, labels={name: own for name, own in found.items() if type(own) is Labels})
 
     def with_encoders(self, encoders: dict[str, Calendar | Words]) -> "Reading":
         taken, made = {*self.fills, *self.flags.values()}, {}
@@ -73,6 +113,21 @@ class Reading:
             made[name] = [unused_name(f"{name}_{output}", taken) for output in encoder.outputs]
             taken.update(made[name])
         return replace(self, encoders=encoders, made=made)
+
+    def notation(self, name: str) -> Notation:
+        """Of any column. A decimal mark that the user named holds for all."""
+        named = self.layout.keywords.get("decimal", "")
+        return self.notations.get(name) or Notation(named, grouped=bool(named))
+
+    @property
+    def clock(self) -> Clock:
+        roles, steps = self.layout.roles, self.layout.steps
+        if steps.first is not None:
+            return Clock(roles["step"], steps.first)
+        if steps.numbered:
+            taken = {*self.fills, *map(plain, self.fills), plain(roles["step"])}
+            return Clock(unused_name("step_number", taken) if "step" in taken else "step")
+        return Clock("step_number" if "step" in self.fills else "step")
 
     @property
     def dates(self) -> dict[str, Calendar]:
@@ -104,12 +159,58 @@ class Reading:
     @property
     def encoding(self) -> dict[str, Any]:
         """The fills that stand in the stored states."""
-        return {name: self.fills[name] for name in (*self.flags, *self.known_from) if name not in self.categorical}
+        return {name: self.fills[name] for name in (*self.flags, *self.known_from) if not self.holds_words(name)}
+
+    def holds_words(self, name: str) -> bool:
+        """Whether an observation column has categories or text, and not numbers or dates."""
+        return name in self._categorical
+
+    @cached_property
+    def _categorical(self) -> frozenset[str]:
+        return frozenset(self.categorical)
+
+    def value(self, name: str, cell: Any) -> Any:
+        """What one cell of an observation column says: None if it is empty, and else a number, a label, a text or a
+        date. A category that the log never had stays as it is."""
+        if is_empty(cell):
+            return None
+        text = cell.strip() if isinstance(cell, str) else None
+        if name in self.labels:
+            spellings = self.labels[name].spellings
+            if (label := spellings.find(cell)) is not None:
+                return label
+            return None if text in spellings.blanks else cell
+        if text is None or self.holds_words(name):
+            return cell
+        if text in BLANKS:
+            return None
+        return cell if name in self.encoders else self._number(name, text)
+
+    def _number(self, name: str, text: str) -> float:
+        if math.isnan(number := self.notation(name).number(text)):
+            raise InputError(
+                f"Column {name!r} must hold numbers that leave no doubt of their decimal mark, but has {show(text)}. "
+                "Write it as 1234.5."
+            )
+        return number
+
+    def values(self, name: str, column: Any) -> Array:
+        """The same for a column, whose numbers may have NaN for empty. Each distinct cell is read once."""
+        cells = np.asarray(column, object if self.holds_words(name) else None)
+        if cells.dtype.kind in "iubf":
+            return cells
+        listed = (cells.astype("datetime64[s]") if cells.dtype.kind == "M" else cells).tolist()
+        meant = {cell: self.value(name, cell) for cell in set(listed)}
+        if cells.dtype == object and all(value is cell for cell, value in meant.items()):
+            return cells
+        return np.fromiter(map(meant.__getitem__, listed), object, len(listed))
 
     def complete(self, row: Any, step: Any = None) -> Any:
         """One observation, from a mapping or from a sequence in column order. A misfit is left for the codec."""
         try:
             cells = self._filled(self._named(row), step)
+        except InputError:
+            raise
         except (KeyError, TypeError, ValueError):
             return row
         encoded = self._encoded({name: np.array([cells[name]], object) for name in self.encoders})
@@ -119,10 +220,10 @@ class Reading:
         result = {}
         for name, fill in self.fills.items():
             later = step is not None and step < self.known_from.get(name, 0)
-            empty = not later and self._is_empty(name, cell := cells[name])
-            result[name] = self._hidden(name) if later else fill if empty else cell
+            value = self._hidden(name) if later else self.value(name, cells[name])
+            result[name] = fill if value is None else value
             if name in self.flags:
-                result[self.flags[name]] = int(empty or (not later and bool(cells.get(self.flags[name], 0))))
+                result[self.flags[name]] = int(value is None or (not later and bool(cells.get(self.flags[name], 0))))
         return result
 
     def complete_all(self, batch: Any, steps: Any = None) -> Any:
@@ -134,6 +235,8 @@ class Reading:
             return [self.complete(row, step) for row, step in zip(batch, each, strict=False)]
         try:
             columns = self._all_filled(batch, steps)
+        except InputError:
+            raise
         except (KeyError, TypeError, ValueError):
             return batch
         return columns | self._encoded(columns)
@@ -142,8 +245,8 @@ class Reading:
         n, result = len(batch[next(iter(batch.keys()))]), {}
         for name, fill in self.fills.items():
             later = np.broadcast_to(steps is not None and np.less(steps, self.known_from.get(name, 0)), n)
-            cells = self._cells(name, np.full(n, fill) if later.all() else batch[name])
-            empty = self.empties(name, cells) & ~later
+            cells = self.values(name, np.full(n, fill) if later.all() else batch[name])
+            empty = are_empty(cells) & ~later
             result[name] = np.where(empty, fill, cells) if empty.any() else cells
             if later.any():
                 result[name] = np.where(later, self._hidden(name), result[name])
@@ -182,21 +285,12 @@ class Reading:
             )
         return cells
 
-    def empties(self, name: str, cells: Array) -> Array:
-        if cells.dtype.kind in "iubf":
-            return np.asarray(cells != cells)
-        own = cells.tolist()
-        empty = [cell for cell in set(own) if self._is_empty(name, cell)]
-        return np.fromiter(map(set(empty).__contains__, own), bool, len(own)) if empty else np.zeros(len(own), bool)
-
     def mask(self, row: Any, step: int, actions: Sequence[Sequence[Any]]) -> Array | None:
         """The (ΣA,) flags that the stage or the row's own cells give, if any."""
         if self.stages:
             own = list(self.stages.values())[min(step, len(self.stages) - 1)]
             return np.array([action in own for action in actions[0]])
-        given = [
-            own if own and hasattr(row, "keys") and all(c in row for c in own.columns) else None for own in self.allowed
-        ]
+        given = [own if own and hasattr(row, "keys") and own.is_among(row) else None for own in self.allowed]
         if not any(given):
             return None
         return np.concatenate(
@@ -206,17 +300,8 @@ class Reading:
             ]
         )
 
-    def _cells(self, name: str, column: Any) -> Array:
-        cells = np.asarray(column, object if name in self.categorical else None)
-        if name not in self.encoders or cells.dtype.kind in "iuf":
-            return cells
-        return (cells.astype("datetime64[s]") if cells.dtype.kind == "M" else cells).astype(object)
-
     def _hidden(self, name: str) -> Any:
-        return NOT_YET if name in self.categorical else self.fills[name]
-
-    def _is_empty(self, name: str, cell: Any) -> bool:
-        return is_empty(cell) or (isinstance(cell, str) and cell in NO_NUMBER and name not in self.categorical)
+        return NOT_YET if self.holds_words(name) else self.fills[name]
 
     def _named(self, row: Any) -> Any:
         if hasattr(row, "keys"):

@@ -15,10 +15,13 @@ from offline_linrl._spaces.codec import with_leaves
 from offline_linrl._spaces.history import FIRST, History, Signal
 from offline_linrl._spaces.joint import Together, Turns
 from offline_linrl._spaces.labels import Texts
+from offline_linrl._spaces.layout import Layout
+from offline_linrl._spaces.notation import Notation
 from offline_linrl._spaces.observations import Observations
 from offline_linrl._spaces.players import OBSERVATION, Players
-from offline_linrl._spaces.reading import MISSING, Reading
+from offline_linrl._spaces.reading import Reading
 from offline_linrl._spaces.reduction import Reduction
+from offline_linrl._spaces.spellings import MISSING
 from offline_linrl._spaces.text import Utf8
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.checks import show
@@ -95,6 +98,14 @@ class Spaces(Observations):
         other.codec.strict = np.setdiff1d(self.codec.strict, columns)
         return other
 
+    def laid_out(self, layout: Layout, notations: dict[str, Notation]) -> "Spaces":
+        """The same spaces, for a log with another layout and notations."""
+        assert self.reading is not None
+        other = copy.copy(self)
+        other.reading = replace(self.reading, layout=layout, notations=notations)
+        other._source = self._source and self._source.laid_out(layout, notations)
+        return other
+
     def with_history(self, signals: Sequence[Signal]) -> "Spaces":
         """In a table, the summaries are columns like any other, whose cells are empty where no row came before."""
         history, reading = History(signals, self.codec.names), self.reading
@@ -140,9 +151,9 @@ class Spaces(Observations):
     def format_version(self) -> int:
         """The lowest of a file that can hold them."""
         text = any(isinstance(leaf.space, Utf8) for leaf in self.codec.leaves)
-        if self._source or text or (self.reading and self.reading.encoders):
+        if self._source or text:
             return 3
-        return 2 if self.turns or (self.reading and self.reading.stages) else self.action.format_version
+        return max(2 if self.turns else self.action.format_version, self.reading.format_version if self.reading else 1)
 
     def side(self, side: int) -> "Spaces":
         """One player's own observations and actions."""
@@ -292,7 +303,7 @@ class Spaces(Observations):
             "observation_space": serial.describe(self.observation_space),
             "action_spaces": [serial.describe(actions.space) for actions in self.actions],
             "players": self.players.record() if self.game else None,
-            **({"schema": self.reading.record()} if self.reading else {}),
+            **(self.reading.record() if self.reading else {}),
         }
 
     @classmethod
@@ -301,7 +312,7 @@ class Spaces(Observations):
         players = record["players"] and Players.restore(record["players"])
         if len(action_spaces) != (len(players.names) if players else 1):
             raise ValueError("the players do not match the action spaces")
-        reading = Reading.restore(record["schema"]) if "schema" in record else None
+        reading = Reading.restore(record) if "schema" in record else None
         present = cls(serial.restore(record["observation_space"], widest), action_spaces, players, reading)
         return present.with_history(list(map(Signal.restore, record["history"]))) if "history" in record else present
 

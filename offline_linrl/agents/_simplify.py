@@ -9,7 +9,7 @@ from offline_linrl._engine import tuning
 from offline_linrl._engine.sample import bounded
 from offline_linrl._spaces import Labels
 from offline_linrl._spaces.encoders.calendar import is_time_alone, written
-from offline_linrl._spaces.reading import MISSING, NOT_YET
+from offline_linrl._spaces.spellings import MISSING, NOT_YET
 from offline_linrl._util import Array, InputError, checks
 from offline_linrl.agents._base import Agent
 from offline_linrl.agents._single import SingleAgent
@@ -20,7 +20,7 @@ from offline_linrl.data._joining import translated
 from offline_linrl.data._replay import at_each_row, replayed
 from offline_linrl.data._views import as_seen_by
 from offline_linrl.features._states import States
-from offline_linrl.policies._trees import Clock, Node
+from offline_linrl.policies._trees import Node
 from offline_linrl.solvers._trees import best_tree
 
 
@@ -65,7 +65,7 @@ def simplify(agent: Any, dataset: Data, *, depth: int = 3) -> PolicyTree:
                 f"The agent was made for {spaces}, but the dataset has {data._header.spaces}. Use its own."
             )
         chunk = translated(chunk, data._header.spaces, spaces)
-    grower = _Grower(agent, chunk, Clock.of(spaces, agent._header.metadata.get("log", {})))
+    grower = _Grower(agent, chunk)
     stages = len(spaces.reading.stages) if spaces.reading else 0
     tree = grower.tree(grower.steps == stages - 1 if stages else grower.steps >= 0, depth)
     for step in reversed(range(stages - 1)):
@@ -81,8 +81,9 @@ def simplify(agent: Any, dataset: Data, *, depth: int = 3) -> PolicyTree:
 class _Grower:
     """The options are the actions; or for amounts, some of those that the agent chooses."""
 
-    def __init__(self, agent: SingleAgent, chunk: Episodes, clock: Clock) -> None:
-        self.agent, self.spaces, self.chunk, self.clock = agent, agent._own_spaces(), chunk, clock
+    def __init__(self, agent: SingleAgent, chunk: Episodes) -> None:
+        self.agent, self.spaces, self.chunk = agent, agent._own_spaces(), chunk
+        self.clock = self.spaces.clock
         self.steps, self.states = chunk.steps() * (not agent._header.transitions), chunk.states[chunk.origins()]
         self.legal = None if chunk.masks is None else chunk.masks[chunk.origins()]
         self.options, self.taken = self.spaces.actions[0].labels, chunk.actions

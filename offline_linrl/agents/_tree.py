@@ -17,7 +17,7 @@ from offline_linrl.data._dataset import Dataset
 from offline_linrl.features._onehot import Constant
 from offline_linrl.features._states import States
 from offline_linrl.policies._rules import Rule
-from offline_linrl.policies._trees import Clock, Node, advice, as_rules, leaves, nodes, question, tree_rule
+from offline_linrl.policies._trees import Node, advice, as_rules, leaves, nodes, question, tree_rule
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -69,7 +69,7 @@ class PolicyTree(SingleAgent):
 
     def _unpack(self, learned: dict[str, Any], arrays: dict[str, Array]) -> None:
         spaces, self.tree_ = self._header.spaces, learned["tree"]
-        self._tree = tree_rule(self.tree_, Clock.of(spaces, self._header.metadata.get("log", {})), spaces)
+        self._tree = tree_rule(self.tree_, spaces.clock, spaces)
         self._values = np.array([leaf["values"] for leaf in leaves(self.tree_)], np.float64)
         self._supports = np.array([leaf["support"] for leaf in leaves(self.tree_)], np.float64)
 

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,9 @@ from offline_linrl._spaces import Labels, Reading, Spaces
 from offline_linrl._spaces.dates import Dates
 from offline_linrl._spaces.encoders import Calendar, Words
 from offline_linrl._spaces.labels import Texts
-from offline_linrl._spaces.reading import MISSING
+from offline_linrl._spaces.layout import Layout
+from offline_linrl._spaces.notation import Notation
+from offline_linrl._spaces.spellings import MISSING, Spellings
 from offline_linrl._util import InputError, warn
 from offline_linrl._util.arrays import ranges
 from offline_linrl._util.text import unused_name
@@ -48,6 +51,7 @@ def joined_header(headers: Sequence[Header]) -> Header:
             raise InputError(
                 "Datasets to join must all have rewards or all have costs, but these mix them. Read them alike."
             )
+    task = _laid_out_for_all(task, [header.spaces.reading for header in headers if header.spaces.reading])
     metadata = {k: v for k, v in widest.metadata.items() if all(h.metadata.get(k) == v for h in headers)}
     if records := [header.metadata["log"] for header in headers if "log" in header.metadata]:
         metadata["log"] = _merged(records)
@@ -62,6 +66,21 @@ def joined_header(headers: Sequence[Header]) -> Header:
         transitions=any(header.transitions for header in headers),
         starts=[start for header in headers for start in header.starts or ()] or None,
     )
+
+
+def _laid_out_for_all(task: Spaces, readings: list[Reading]) -> Spaces:
+    if task.reading is None:
+        return task
+    notations: dict[str, Notation] = {}
+    for reading in readings:
+        notations |= {name: own.joined(notations.get(name, own)) for name, own in reading.notations.items()}
+    return task.laid_out(reduce(Layout.joined, (reading.layout for reading in readings)), notations)
+
+
+def _labels_of_both(first: Sequence[Any], second: Sequence[Any]) -> list[Any]:
+    """A column with a word in it has "10" where one without has 10. They are one label, and the text stands for it."""
+    texts = Spellings(label for label in dict.fromkeys([*first, *second]) if isinstance(label, str))
+    return [label for label in (*first, *second) if isinstance(label, str) or texts.find(label) is None]
 
 
 def _merged(records: list[dict[str, Any]]) -> dict[str, Any]:
@@ -83,7 +102,9 @@ def _merged(records: list[dict[str, Any]]) -> dict[str, Any]:
 
 def _union(first: Any, second: Any) -> Space[Any] | None:
     if isinstance(first, Labels) and isinstance(second, Labels):
-        return (Texts if Texts in (type(first), type(second)) else Labels).found_in([*first.labels, *second.labels])
+        if Texts in (type(first), type(second)):
+            return Texts.found_in([*first.labels, *second.labels])
+        return Labels.found_in(_labels_of_both(first.labels, second.labels))
     if {type(first), type(second)} == {Dates, Labels}:  # One log's were read as categories.
         return first if isinstance(first, Dates) else second
     if isinstance(first, Dates) and isinstance(second, Dates) and first != second:
@@ -108,7 +129,9 @@ def _united(first: Spaces, second: Spaces, logs: bool) -> Spaces | None:
             logs and not (first.amounts or second.amounts) and spaces.Discrete in (type(one.space), type(two.space))
         )
         actions.append(
-            guess_actions(np.array([*one.labels, *two.labels], object)) if numbered else _union(one.space, two.space)
+            guess_actions(np.array(_labels_of_both(one.labels, two.labels), object))
+            if numbered
+            else _union(one.space, two.space)
         )
     seen: Any = [first.observation_space, second.observation_space]
     if not (first.shares_columns(second) and set(first.column_names) == set(second.column_names)):
@@ -166,7 +189,7 @@ def translated(episodes: Episodes, source: Spaces, target: Spaces) -> Episodes:
     if target.amounts:
         return replace(episodes, states=states)
     places = [
-        np.array([new.index(label) for label in old.labels])
+        np.array([new.named(label) for label in old.labels])
         for old, new in zip(source.actions, target.actions, strict=True)
     ]
     masks = None

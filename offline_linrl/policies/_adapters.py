@@ -122,14 +122,14 @@ class TranslatedRule(Rule):
         self.inner, self.horizon, self.stationary = inner, inner.horizon, inner.stationary
         own, self.steady = inner.spaces, inner.steady * (not (inner.spaces.reading and inner.spaces.reading.known_from))
         places = [
-            np.array([target.find(label) for label in source.labels])
+            np.array([target.find_spelled(label) for label in source.labels])
             for source, target in zip(own.actions, spaces.actions, strict=False)
         ]
         if (
             not own.action.is_like(spaces.action)
             or (own.game, own.turns and own.players) != (spaces.game, spaces.turns and spaces.players)
             or not own.can_read(spaces)
-            or min(map(min, places)) < 0
+            or any(own.min() < 0 or len(set(own)) < len(own) for own in places)
         ):
             raise InputError(f"The policy was made for {own}, but this task has {spaces}. Use one made for this task.")
         self.joint = spaces.joint.placed(places)

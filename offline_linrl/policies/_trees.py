@@ -2,13 +2,15 @@
 
 import json
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from offline_linrl._spaces import Spaces
-from offline_linrl._spaces.allowed import spelled
+from offline_linrl._spaces.cells import are_empty, is_nested
 from offline_linrl._spaces.encoders.calendar import days_in
+from offline_linrl._spaces.layout import Clock
+from offline_linrl._spaces.notation import Notation
 from offline_linrl._util import Array, FileError, InputError, PathLike
 from offline_linrl._util.checks import show
 from offline_linrl._util.files import as_path, check_readable
@@ -23,19 +25,6 @@ _FORM = (
     'A node must be {"action": ...}, or have "column", "yes", "no" and one of "at_most" (a number or a date), "in" (a '
     'list) and "missing" (true)'
 )
-
-
-class Clock(NamedTuple):
-    """The step, as a log names and numbers it."""
-
-    column: str = "step"
-    first: int = 0
-
-    @classmethod
-    def of(cls, spaces: Spaces, log: dict[str, Any]) -> "Clock":
-        if log.get("first_step") is not None and "step" in log["columns"]:
-            return cls(log["columns"]["step"], log["first_step"])
-        return cls("step_number" if "step" in spaces.column_names else "step")
 
 
 def nodes(node: Node) -> Iterator[Node]:
@@ -65,14 +54,23 @@ def check_tree(node: Any, columns: list[str], depth: int = 0) -> None:
         check_tree(node[branch], columns, depth + 1)
 
 
-def passes(node: Node, cells: Array) -> Array:
+def named_values(node: Node, spaces: Spaces) -> set[Any]:
+    """The labels, or in a column of numbers the numbers, that an "in" question names, however it spells them."""
+    listed = [value for value in node["in"] if not is_nested(value)]
+    if (labels := spaces.labels_of.get(node["column"])) is not None:
+        return {labels.spellings.find(value) for value in listed} - {None}
+    numbers = (Notation().number(value.strip()) for value in listed if isinstance(value, str))
+    return {*listed, *numbers}
+
+
+def passes(node: Node, cells: Array, spaces: Spaces) -> Array:
     """Flags of the cells that go to "yes". An empty one is NaN or None."""
-    empty = np.equal(cells, np.array(None)) if cells.dtype == object else cells != cells
+    empty = are_empty(cells)
     if "missing" in node:
-        return np.asarray(empty)
+        return empty
     if "in" in node:
-        wanted = set(map(spelled, node["in"]))
-        found = np.array([spelled(cell) in wanted for cell in cells.tolist()], bool)
+        wanted = named_values(node, spaces)
+        found = np.array([cell in wanted for cell in cells.tolist()], bool)
     elif isinstance(node["at_most"], str):
         found = days_in(cells) <= days_in([node["at_most"]])
     else:
@@ -85,7 +83,7 @@ def passes(node: Node, cells: Array) -> Array:
     return np.where(empty, node.get("if_missing") == "yes", found)
 
 
-def leaf_numbers(tree: Node, columns: Mapping[str, Array], n: int) -> Array:
+def leaf_numbers(tree: Node, columns: Mapping[str, Array], n: int, spaces: Spaces) -> Array:
     """For each of n rows, its place in `leaves`."""
     found, count = np.zeros(n, np.intp), 0
     pending = [(tree, np.arange(n))]
@@ -94,7 +92,7 @@ def leaf_numbers(tree: Node, columns: Mapping[str, Array], n: int) -> Array:
         if "action" in node:
             found[rows], count = count, count + 1
         else:
-            yes = passes(node, columns[node["column"]][rows])
+            yes = passes(node, columns[node["column"]][rows], spaces)
             pending += [(node["no"], rows[~yes]), (node["yes"], rows[yes])]
     return found
 
@@ -148,7 +146,7 @@ class TreeRule(Rule):
     def leaves(self, states: States, step: int) -> Array:
         columns = self.spaces.columns(states.rows, made=True)
         columns |= {self.clock.column: np.full(len(states), step + self.clock.first)}
-        return leaf_numbers(self.tree, columns, len(states))
+        return leaf_numbers(self.tree, columns, len(states), self.spaces)
 
     def choices(self, states: States, step: int) -> Array:
         """Indices, or amounts."""

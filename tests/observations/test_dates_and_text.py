@@ -81,11 +81,11 @@ def test_a_tree_asks_about_dates_as_dates_and_says_how_its_columns_are_made(tmp_
     assert str(tree).startswith(("if joined ≤ 2022-06", "if joined ≤ 2022-07"))
     assert in_sqlite(tree, tmp_path / "tree.sql", new) == advice(tree, new).tolist()
     assert in_sqlite(tree, tmp_path / "tree.sql", new.fillna("")) == advice(tree, new).tolist()
-    assert (tmp_path / "tree.sql").read_text().startswith("-- Needs the column 'joined': a date, or text such as 2024")
+    assert set(in_sqlite(tree, tmp_path / "tree.sql", new.assign(joined="31.01.2022"))) == {None}
     tree = ol.simplify(*fitted("refund"), depth=1)
     made = new.assign(note_has_refund=RULES["refund"](new))
     assert in_sqlite(tree, tmp_path / "tree.sql", made) == advice(tree, new).tolist()
-    assert (tmp_path / "tree.sql").read_text().startswith("-- Needs the column 'note_has_refund': 1 if 'note' has")
+    assert "/* It needs the column 'note_has_refund': 1 if 'note' has" in (tmp_path / "tree.sql").read_text()
     tree.export(tmp_path / "tree.json")
     assert list(json.loads((tmp_path / "tree.json").read_text())["made_columns"]) == ["note_has_refund"]
     assert ol.compare(tmp_path / "tree.json", tree, fitted("refund")[1]).mean == 0

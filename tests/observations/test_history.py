@@ -126,14 +126,14 @@ def test_exports_name_their_columns_and_act_alike(tmp_path):
     tree.export(tmp_path / "tree.json")
     made = json.loads((tmp_path / "tree.json").read_text())["made_columns"]
     assert made
-    assert all(f"-- Needs the column {name!r}" in (tmp_path / "tree.sql").read_text() for name in made)
+    assert all(f"It needs the column {name!r}" in (tmp_path / "tree.sql").read_text() for name in made)
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
         (lambda frame: frame[frame.week > 2], "needs each episode from week 1 on, but the one in row 0 starts at 3"),
-        (lambda frame: frame[frame.week != 2], "may have no gap"),
+        (lambda frame: frame[frame.week != 2], "goes from 1 to 3"),
         (lambda frame: frame.drop(columns="offer"), "no column 'offer'. Give each episode's rows so far"),
         (lambda frame: frame.drop(columns=["user", "week"]), "no column 'user'"),
         (lambda frame: frame.assign(profit=frame.profit.mask(frame.week == 2)), "A later row of its episode needs it"),

@@ -7,7 +7,7 @@ import pandas as pd
 
 from offline_linrl._display import progress
 from offline_linrl._runtime.threads import slices
-from offline_linrl._util import warn
+from offline_linrl._util import InputError, warn
 from offline_linrl.data._tables.cases.states import read_cases
 from offline_linrl.data._tables.sources.files import Options
 from offline_linrl.features._states import States
@@ -19,21 +19,9 @@ _ROWS = 2**14
 @progress.stage("Recommending", 1.0)
 def recommend(agent: Any, cases: Any, step: int | None, options: Options) -> Any:
     spaces, step = agent._own_spaces().unreduced, None if step is None else read_step(agent, step)
-    codec, log = spaces.codec, agent._header.metadata.get("log", {})
-    frame, rows, steps, masks = read_cases(cases, spaces, log, step, options)
-    if steps is None and agent.horizon_ > 1 and not (agent._needs_step() or agent._stationary()):
-        warn(
-            f"The cases have no step column, so the advice is for the first of {agent.horizon_} steps. Near the "
-            "end of an episode it may differ: add the column, or pass step= (--step), which counts from 0."
-        )
+    frame, rows, known, steps, masks = read_cases(cases, spaces, step, options, _steps_matter(agent))
     if steps is None:
-        steps = np.full(len(rows), read_step(agent, step))
-    labelled = np.zeros(codec.width, bool)
-    for leaf in codec.leaves:
-        labelled[leaf.columns] = hasattr(leaf.space, "labels")
-    known: Any = ~(rows[:, codec.strict] < codec.low[codec.strict]).any(axis=1, where=labelled[codec.strict])
-    rows = np.where(known[:, None], rows, codec.low)
-    codec.check(rows, "The cases")
+        steps = np.full(len(rows), _step_for_all(agent))
     rows = agent._own_spaces().from_unreduced(rows)
     parts = []
     for own_step in np.unique(steps).tolist():
@@ -53,3 +41,24 @@ def recommend(agent: Any, cases: Any, step: int | None, options: Options) -> Any
     advice["covered"] = advice["support"] >= 1
     earlier = {name: f"{name}_given" for name in advice.columns if name in frame.columns}
     return pd.concat([frame.rename(columns=earlier), advice.set_axis(frame.index)], axis=1)
+
+
+def _steps_matter(agent: Any) -> bool:
+    return bool(agent.horizon_ > 1 and not agent._stationary())
+
+
+def _step_for_all(agent: Any) -> int:
+    """For cases that do not show their steps."""
+    spaces = agent._own_spaces().unreduced
+    remedy = f"Add a column {spaces.clock.column!r} that counts from {spaces.clock.first}, "
+    if spaces.reading and spaces.reading.layout.key and spaces.reading.layout.steps.first is None:
+        remedy += "or give each episode's rows so far, "
+    remedy += "or pass step= (--step), which counts from 0."
+    if agent._needs_step():
+        raise InputError(f"{type(agent).__name__} depends on the step, but the cases do not show it. {remedy}")
+    if _steps_matter(agent):
+        warn(
+            f"The cases have no step column, so the advice is for the first of {agent.horizon_} steps. Near the "
+            f"end of an episode it may differ. {remedy}"
+        )
+    return 0

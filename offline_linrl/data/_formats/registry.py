@@ -17,8 +17,8 @@ from offline_linrl.data._formats.d4rl import read_foreign
 from offline_linrl.data._formats.table import as_frame
 from offline_linrl.data._header import Header
 from offline_linrl.data._storage.episodes import StoredEpisodes
-from offline_linrl.data._tables.logs import read_log
-from offline_linrl.data._tables.roles.columns import NoColumnError
+from offline_linrl.data._tables.logs import read_as_requested
+from offline_linrl.data._tables.roles.request import Request
 from offline_linrl.data._tables.sources.files import is_frame
 from offline_linrl.data._tables.sources.writing import FORMATS, write_table
 
@@ -74,16 +74,9 @@ def as_dataset(data: Any, name: str = "dataset", like: Header | None = None) -> 
 
 
 def read_like(table: Any, like: Header | None, **options: Any) -> Dataset:
-    """Read a table with the options that an earlier log was read with, as far as it has those columns."""
-    earlier = dict(like.metadata.get("log", {}).get("options", {})) if like else {}
-    for rivals in ({"reward", "cost"}, {"stages", "action"}):
-        earlier = {name: value for name, value in earlier.items() if not (name in rivals and rivals & set(options))}
-    try:
-        return read_log(table, **earlier | options)
-    except NoColumnError:
-        if not earlier:
-            raise
-        return read_log(table, **options)
+    """Read a table as an earlier log was read, but for the options that are given now."""
+    reading = like.spaces.present.reading if like else None
+    return read_as_requested(table, Request.repeating(reading, **options) if reading else Request(**options))
 
 
 @progress.stage("Exporting", 1.0)

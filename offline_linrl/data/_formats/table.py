@@ -9,7 +9,7 @@ import numpy as np
 from offline_linrl._util import Array, InputError, warn
 from offline_linrl._util.text import plain
 from offline_linrl.data._dataset import Dataset
-from offline_linrl.data._tables.roles.names import ALLOWED, among, is_no_observation
+from offline_linrl.data._tables.roles.names import ALLOWED, among, no_observations
 
 
 def as_frame(dataset: Dataset) -> Any:
@@ -24,7 +24,7 @@ def as_frame(dataset: Dataset) -> Any:
     outcome = "cost" if dataset._header.cost else "reward"
     for name, values in task.columns(episodes.states).items():
         taken = ("action", "reward", outcome, "episode", "step", *map(plain, columns))
-        while is_no_observation(name) or among(name, ALLOWED) or plain(name) in taken:
+        while no_observations([name]) or among(name, ALLOWED) or plain(name) in taken:
             warn(f"The observation {name!r} is named like another part of a log, so it is 'observed_{name}_value'.")
             name = f"observed_{name}_value"
         values = values.astype(np.float64) if values.dtype.kind == "f" else values

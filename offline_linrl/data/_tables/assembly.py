@@ -2,22 +2,24 @@
 
 import shlex
 from dataclasses import replace
-from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium import spaces
 
 from offline_linrl._spaces import Actions, Reading, Spaces
+from offline_linrl._spaces.cells import are_empty
 from offline_linrl._spaces.encoders import Calendar
+from offline_linrl._spaces.layout import Layout, Steps
+from offline_linrl._spaces.notation import BLANKS, Notation
 from offline_linrl._util import Array
 from offline_linrl._util.checks import show
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._endings import close
 from offline_linrl.data._guessing import spanned
-from offline_linrl.data._tables.cases.earlier import form_of
 from offline_linrl.data._tables.cases.starts import as_starts, starting_states
 from offline_linrl.data._tables.cases.states import counts_of
-from offline_linrl.data._tables.cells.column import Cells
+from offline_linrl.data._tables.cells.column import NO_ACTION, Cells
+from offline_linrl.data._tables.cells.moments import form_of
 from offline_linrl.data._tables.episodes import transitions
 from offline_linrl.data._tables.episodes.groups import notice_groups, read_groups
 from offline_linrl.data._tables.episodes.order import Order, arrange, horizon_of, read_flags, terminations
@@ -26,46 +28,33 @@ from offline_linrl.data._tables.episodes.suspects import find_leaks, notice_outl
 from offline_linrl.data._tables.episodes.timeline import read_timeline
 from offline_linrl.data._tables.notes import Notes
 from offline_linrl.data._tables.roles.columns import Columns
-from offline_linrl.data._tables.sources.files import Options
+from offline_linrl.data._tables.roles.request import Request
 from offline_linrl.data._tables.table import Table, listed
 from offline_linrl.data._tables.values.actions import Side, side_of
-from offline_linrl.data._tables.values.observed import empty, in_order, kinds_of, read_observed, reading_of, space_of
+from offline_linrl.data._tables.values.observed import in_order, kinds_of, read_observed, reading_of, space_of
 
 _DROP = 'Fill it in, or leave such episodes out with missing="drop" (--missing drop).'
-
-
-_OF_STAGES = "episode", "step", "action"
-
-
-class Rules(NamedTuple):
-    horizon: int | None
-    missing: str
-    last_row: str | None
-    count_once: bool
-    known_from: dict[str, int]  # These two are for a table that was wide.
-    stages: list[str]
-    player: str | None  # The column that says whose turn it is.
-    history: bool = False
-    date: str | None = None  # The column that says when episodes began, if it was named.
-    survival_flags: tuple[str, ...] = ()
 
 
 class Log:
     """A table's rows, read and put in episode order. It does not keep the cells."""
 
-    def __init__(self, table: Table, columns: Columns, masks: list[list[str]], rules: Rules, notes: Notes) -> None:
-        self.columns, self.rules, self.notes, self.mask_columns, parts = columns, rules, notes, masks, columns.parts
-        outcome = Cells(table, columns.outcome, strict=None)
+    def __init__(self, table: Table, columns: Columns, request: Request, notes: Notes) -> None:
+        self.columns, self.request, self.notes = columns, request, notes
+        parts, like = columns.parts, request.like
+        outcome = Cells(table, columns.outcome, strict=None, blanks=BLANKS)
         outcomes = outcome.padded(outcome.numbers(), np.nan)
+        self.notations = {columns.outcome: outcome.notation}
         actions, acted = self._actions(table)
         stops, cuts, starts = read_flags(table, parts)
-        observed = read_observed(table, columns, rules.missing, notes)
+        observed = read_observed(table, columns, request, notes)
+        self.notations |= {name: own.notation for name, own in observed.items()}
         dates = [name for name, own in observed.items() if isinstance(own.encoder, Calendar)]
         values = {outcome.names[0]: outcomes} | {name: own.before for name, own in observed.items()}
         notice_outliers(table, values, dates, notes)
         del values
 
-        self.transitions = transitions.are_transitions(table, parts, observed, stops | cuts, starts, rules.horizon)
+        self.transitions = transitions.are_transitions(table, parts, observed, stops | cuts, starts, request.horizon)
         if self.transitions:
             usable = self._complete(table, outcome, outcomes, acted, Order(*_singly(len(outcomes))))
             order, first_rows, self.horizon = transitions.chain(
@@ -74,7 +63,7 @@ class Log:
                 observed,
                 np.isin(np.arange(len(outcomes)), usable.rows),
                 (stops | cuts, starts),
-                rules.horizon,
+                request.horizon,
                 notes,
             )
             self.starts = (
@@ -82,17 +71,20 @@ class Log:
             )
             cuts = ~stops
         else:
-            order, self.starts = arrange(table, parts, stops | cuts, starts, rules.horizon, notes), None
-            outcomes = counted_once(table, outcome.names[0], outcomes, order) if rules.count_once else outcomes
+            order = arrange(
+                table, parts, stops | cuts, starts, request.horizon, notes, like.layout.steps.form if like else None
+            )
+            self.starts = None
+            outcomes = counted_once(table, outcome.names[0], outcomes, order) if request.count_once else outcomes
             order = self._complete(table, outcome, outcomes, acted, order)
-            self.horizon = horizon_of(table, order, rules.horizon)
+            self.horizon = horizon_of(table, order, request.horizon)
             review_outcome(columns, outcomes, order, notes)
-        rows, self.first_step, self.n_rows = order.rows, order.first_step, len(order.rows)
-        self.late_starts = order.late_starts
-        steps_tell_time = "step" in parts and order.first_step is None
-        self.step_form = form_of(table, parts["step"]) if rules.history and steps_tell_time else None
-        stops = stops | bool(rules.stages) & (np.arange(len(stops)) % self.horizon == self.horizon - 1)
-        stops = terminations(columns, order.ends, stops[rows], cuts[rows], rules.last_row, notes)
+        rows, self.steps = order.rows, Steps() if columns.stages else order.steps
+        if "step" in parts and self.steps == Steps() and not self.transitions:
+            self.steps = Steps(form=form_of(table, parts["step"]))
+        stops = stops | bool(columns.stages) & (np.arange(len(stops)) % self.horizon == self.horizon - 1)
+        last_row = request.last_row or ("terminated" if request.count_once else None)
+        stops = terminations(columns, order.ends, stops[rows], cuts[rows], last_row, notes)
         before, after, unknown = in_order(table, columns, observed, rows, order.ends)
         self.encoders = {name: own.encoder for name, own in observed.items() if own.encoder is not None}
         del observed
@@ -102,7 +94,7 @@ class Log:
         self.order, self.before, self.after = Order(rows, order.ends), before, after
         self.rewards = 0.0 - outcomes[rows] if "cost" in parts else outcomes[rows]
         self.sides = [
-            Side(spanned(own[rows])) if columns.amounts else side_of(table, own[rows], masks[i], masks[2 + i])
+            Side(spanned(own[rows])) if columns.amounts else side_of(table, own[rows], columns.masks[i])
             for i, own in enumerate(actions)
         ]
         self.actions = [own[rows] for own in actions]
@@ -111,7 +103,7 @@ class Log:
             table, parts.get("behavior_probability"), rows, notes, bool(columns.amounts)
         )
         self.groups = read_groups(table, parts.get("group"), rows, order.ends)
-        self.timeline = None if self.transitions else read_timeline(table, columns, rules.date, order, notes)
+        self.timeline = None if self.transitions else read_timeline(table, columns, order, notes)
         if self.groups is None:
             notice_groups(table, columns, _levels(actions[0]), notes)
 
@@ -120,12 +112,19 @@ class Log:
         actions, acted, parts = [], np.ones(len(table.rows), bool), self.columns.parts
         for name in self.columns.amounts or [parts[part] for part in ("action", "second_action") if part in parts]:
             words = name in self.columns.categorical
-            cells = Cells(table, name, strict=None, words=words)
-            if not cells.present.any() or (self.rules.missing != "drop" and not cells.present.all()):
+            cells = Cells(
+                table,
+                name,
+                strict=None,
+                blanks=() if words else None,
+                never_blank=() if self.columns.amounts else NO_ACTION,
+            )
+            if not cells.present.any() or (self.request.missing != "drop" and not cells.present.all()):
                 raise cells.missing(_DROP + ' If no action was taken, write a label such as "none".')
             values = cells.numbers() if self.columns.amounts else cells.labels() if words else cells.actions()
             actions.append(cells.padded(values, values[0]))
             acted &= cells.present
+            self.notations |= {name: cells.notation} if self.columns.amounts else {}
         if self.columns.amounts:
             return [np.column_stack(actions)], acted
         if len(actions) == 2:
@@ -136,7 +135,7 @@ class Log:
                 f"one after the other, give stages= (--stages {shlex.quote(first)}=COLUMNS --stages "
                 f"{shlex.quote(second)}=COLUMNS)."
             )
-            one_step = self.rules.horizon == 1 or "step" not in parts
+            one_step = self.request.horizon == 1 or "step" not in parts
             (self.notes.alarm if one_step else self.notes.add)(note)
         return actions, acted
 
@@ -144,9 +143,9 @@ class Log:
         """Without the episodes that lack an action or an outcome."""
         lacking = np.isnan(outcomes)
         kept = order.without(lacking | ~acted) if lacking.any() or not acted.all() else order
-        if lacking.any() and (self.rules.missing != "drop" or not len(kept.rows)):
+        if lacking.any() and (self.request.missing != "drop" or not len(kept.rows)):
             once = " If it is the outcome of a whole episode, set count_once=True (--count-once)."
-            raise outcome.missing(_DROP + once * (not self.rules.count_once and not order.ends.all()), lacking)
+            raise outcome.missing(_DROP + once * (not self.request.count_once and not order.ends.all()), lacking)
         if not len(kept.rows):
             raise table.error("a log needs a whole episode, but each lacks an action. Fill them in.")
         if dropped := order.ends.sum() - kept.ends.sum():
@@ -161,9 +160,9 @@ class Log:
         if self.columns.amounts:
             return {}
         own, sizes = self.order.rows, [Actions(side.space).n for side in self.sides]
-        if self.rules.stages:
-            steps, taken = own % len(self.rules.stages), Actions(self.sides[0].space).indices(self.actions[0])
-            usual = np.zeros((len(self.rules.stages), sizes[0]), bool)
+        if self.columns.stages:
+            steps, taken = own % len(self.columns.stages), Actions(self.sides[0].space).indices(self.actions[0])
+            usual = np.zeros((len(self.columns.stages), sizes[0]), bool)
             usual[steps, taken] = True
             return {} if usual.all() else {"action_masks": usual[steps]}
         if all(side.masks is None for side in self.sides):
@@ -189,28 +188,33 @@ class Log:
         self.notes.alarm(f"The log does not keep to its own masks: {found}. A new policy will.")
 
     def _reading(self, steps: Array) -> Reading:
-        rules, known = self.rules, self.rules.known_from
-        filled = {name: int((empty(own) & (steps >= known.get(name, 0))).sum()) for name, own in self.before.items()}
+        columns, known = self.columns, self.columns.known_from
+        filled = {
+            name: int((are_empty(own) & (steps >= known.get(name, 0))).sum()) for name, own in self.before.items()
+        }
         self.filled = {name: count for name, count in filled.items() if count}
         if self.filled:
             self.notes.assume(f"Empty cells were filled, and are flagged as inputs: {counts_of(self.filled)}.")
         self.notes.add(*(f"Column {name!r} is read as {own.account}." for name, own in self.encoders.items()))
         stages = {
             name: sorted(set(self.actions[0][steps == step].tolist()), key=str)
-            for step, name in enumerate(rules.stages)
+            for step, name in enumerate(columns.stages)
         }
         allowed = tuple(side.allowed for side in self.sides) if any(side.allowed for side in self.sides) else ()
         known = {name: step for name, step in known.items() if name in self.before}
+        roles = columns.roles(list(self.before)) | {"unused": columns.unused}
         return replace(
             reading_of(self.before, self.after, self.encoders),
             known_from=known,
             stages=stages,
             allowed=allowed,
-            amounts=self.columns.amounts,
+            amounts=columns.amounts,
+            notations={name: own for name, own in self.notations.items() if own != Notation()},
+            layout=Layout(roles, {}, self.steps),
         )
 
     def _suspects(self) -> list[str]:
-        if "observations" not in self.columns.guessed or len(self.actions) > 1 or self.rules.player:
+        if "observations" not in self.columns.guessed or len(self.actions) > 1 or self.columns.player:
             return []
         chances = None if self.columns.amounts else self.probabilities
         leaks = find_leaks(self.before, _levels(self.actions[0]), self.rewards, chances, self.order)
@@ -224,9 +228,8 @@ class Log:
             )
         return leaks
 
-    def dataset(self, start_states: Any, options: Options) -> Dataset:
-        firsts = np.flatnonzero(self.order.firsts)
-        steps, columns = np.arange(len(self.rewards)) - firsts[self.order.episodes], self.columns
+    def dataset(self) -> Dataset:
+        steps, columns, start_states = self.order.positions, self.columns, self.request.start_states
         reading, suspects, sides = self._reading(steps), self._suspects(), [side.space for side in self.sides]
         before, after = reading.complete_all(self.before, steps), reading.complete_all(self.after, steps + 1)
         dataset = Dataset.from_arrays(
@@ -244,34 +247,23 @@ class Log:
         )
         task, starts = Spaces(dataset.observation_space, sides, None, reading), None
         if self.transitions and start_states is not None:
-            starts = starting_states(start_states, task, options)
+            starts = starting_states(start_states, task, self.request.options)
         elif self.starts is not None:
             starts = task.read_batch(self.starts)[0]
             self.notes.add(f"Episodes are taken to start as the {len(starts):,} whose first rows the table shows.")
         elif self.transitions:
             self.notes.add("The table does not show where episodes start. To judge a policy, give start_states=.")
-        named = {part: name for part, name in columns.parts.items() if not self.rules.stages or part not in _OF_STAGES}
         record = {
-            "columns": {
-                **({"stages": self.rules.stages} if self.rules.stages else {}),
-                **named,
-                **({"action": list(columns.amounts)} if len(columns.amounts) > 1 else {}),
-                **({"player": self.rules.player} if self.rules.player else {}),
-                "observations": list(reading.fills),
-                **({"next_observations": columns.following} if columns.following else {}),
-                **({"allowed": self.mask_columns[0]} if self.mask_columns[0] else {}),
-            },
+            "columns": {part: names for part, names in reading.layout.roles.items() if part != "unused"},
             "guessed": columns.guessed,
             "categorical": [name for name in reading.categorical if name not in reading.encoders],
             "kinds": kinds_of(reading),
             "unused": columns.unused,
-            "rows": self.n_rows,
+            "rows": len(self.rewards),
             "filled": self.filled,
-            "first_step": self.first_step,
-            **({"late_starts": self.late_starts} if self.late_starts else {}),
-            **({"step_form": self.step_form} if self.step_form else {}),
+            "first_step": self.steps.first,
             **({"date": self.timeline.record} if self.timeline else {}),
-            **({"survival_flags": list(self.rules.survival_flags)} if self.rules.survival_flags else {}),
+            **({"survival_flags": list(columns.survival_flags)} if columns.survival_flags else {}),
             "suspects": suspects,
             "notes": self.notes.every,
             "warnings": self.notes.warnings,
@@ -279,7 +271,7 @@ class Log:
         header = replace(
             dataset._header,
             spaces=task,
-            horizon_declared=self.transitions or self.rules.horizon is not None,
+            horizon_declared=self.transitions or self.request.horizon is not None,
             metadata={"log": record},
             cost="cost" in columns.parts,
             transitions=self.transitions,

@@ -6,33 +6,25 @@ from dataclasses import replace
 from typing import Any
 
 from offline_linrl._display import progress
-from offline_linrl._util import InputError, checks
-from offline_linrl._util.text import plain
+from offline_linrl._util import InputError
 from offline_linrl.data._dataset import Dataset
-from offline_linrl.data._header import checked_range
 from offline_linrl.data._history import telling_signals
-from offline_linrl.data._tables.assembly import Log, Rules
-from offline_linrl.data._tables.cells.nested import spread_out
-from offline_linrl.data._tables.episodes.order import is_period, with_flag_as_episode
-from offline_linrl.data._tables.episodes.turns import as_turns, with_player
+from offline_linrl.data._tables.assembly import Log
+from offline_linrl.data._tables.episodes.turns import as_turns
 from offline_linrl.data._tables.notes import Notes
-from offline_linrl.data._tables.roles.columns import assign, names_in
-from offline_linrl.data._tables.roles.names import NAMES, among, is_no_observation
-from offline_linrl.data._tables.roles.stages import lengthen
-from offline_linrl.data._tables.roles.survival import without_survival_flags
-from offline_linrl.data._tables.sources.files import Options, read_table
-from offline_linrl.data._tables.table import Table, listed
-from offline_linrl.data._tables.values.actions import allowed_columns, amount_columns
+from offline_linrl.data._tables.roles.request import Request
+from offline_linrl.data._tables.roles.settling import settle
+from offline_linrl.data._tables.sources.files import read_table
+from offline_linrl.data._tables.table import listed
 
-_PARTS = "episode step action second_action reward cost terminated truncated start behavior_probability group"
-_LISTS = "observations", "next_observations", "categorical", "allowed"
+# What `metadata["log"]["options"]` leaves out, since earlier releases hand its keys to their own `read_log`.
+_NO_OPTIONS = "missing", "date", "return_range", "encoding", "separator", "decimal", "sheet"
 
 
-@progress.stage("Reading the table", 0.1)
 def read_log(
     path_or_dataframe: Any,
     *,
-    episode: str | None = None,
+    episode: str | Sequence[str] | None = None,
     step: str | None = None,
     observations: Sequence[str] | None = None,
     action: str | Sequence[str] | None = None,
@@ -72,7 +64,8 @@ def read_log(
     Parameters
     ----------
     episode, step
-        The columns that group and order the rows. Steps are consecutive whole numbers, or times.
+        The columns that group and order the rows. An episode may be named by several columns together. Steps are
+        numbers, times, or periods such as 2024Q2.
     observations, next_observations
         Columns of numbers, categories, dates, text, lists or maps. By default, all that play no other part and do not
         look ahead. A table with next observations but no episodes is read as transitions, in any order.
@@ -126,79 +119,49 @@ def read_log(
     >>> ol.read_log("datasets/renewals.csv", step="quarter", action="offer").n_episodes
     3000
     """
-    arguments = dict(locals())
-    checks.choice("last_row", last_row, (None, "terminated", "truncated"))
-    checks.choice("missing", missing, ("fill", "drop", "error"))
-    horizon = None if horizon is None else checks.horizon(horizon)
-    declared = {} if return_range is None else {"return_range": list(checked_range(return_range, "return_range"))}
-    options, notes = Options(encoding, separator, decimal, sheet), Notes()
-    given, lists = {part: arguments[part] for part in _PARTS.split()}, {part: arguments[part] for part in _LISTS}
-    table = read_table(path_or_dataframe, options)
+    keywords = dict(locals())
+    return read_as_requested(keywords.pop("path_or_dataframe"), Request(**keywords))
+
+
+@progress.stage("Reading the table", 0.1)
+def read_as_requested(source: Any, request: Request) -> Dataset:
+    request, notes = request.checked(), Notes()
+    table = read_table(source, request.options).written_like(request.like)
     notes.add(*table.notes)
     for warning in table.warnings:
         notes.alarm(warning)
-    if table.sparse and episode is None:
-        horizon, given["cost"] = horizon or 1, cost or (None if reward else table.find("cost"))
-    if checks.flag("continuous", continuous):
-        if others := [name for name in ("second_action", "player", "allowed", "stages") if arguments[name] is not None]:
-            raise InputError(
-                f"Amounts are for one agent with one row a decision and no masks, but {others[0]} was given. Group "
-                "the amounts into a few actions, or leave it out."
-            )
-    elif isinstance(action, list | tuple):
-        raise InputError(
-            f"Only amounts can have several action columns, but action is {checks.show(action)}. Name one, or set "
-            "continuous=True (--continuous)."
-        )
-    masks = [[]] * 4 if stages is not None or continuous else allowed_columns(table, allowed, action)
-    table = _spread(table, masks, observations, next_observations)
-    amounts = amount_columns(table, action) if continuous else []
-    given["action"] = amounts[0] if amounts else action
-    if stages is not None:
-        table, columns, known_from, stage_columns = lengthen(table, stages, given, lists, horizon)
-        horizon, count_once, mover = len(stages), True, None
-    else:
-        known_from, stage_columns = {}, []
-        lists["allowed"] = [name for own in masks for name in own] + amounts[1:]  # Neither are observations.
-        skipped = ["step"] * (player is not None and among(player, NAMES["step"])) + ["second_action"] * continuous
-        columns = assign(table, given, lists, horizon, skipped)
-        if observations is None and is_period(table, columns, horizon):
-            columns = assign(table, given, lists, horizon, [*skipped, "step"])
-        columns = with_flag_as_episode(table, columns, notes)._replace(amounts=tuple(amounts))
-        columns, mover = with_player(table, columns, player)
-        columns.guessed.extend(["allowed"] * (allowed is None and bool(masks[0])))
-        if observations is None and columns.unused:
-            unused = dict.fromkeys(map(table.root, columns.unused))
-            notes.assume(f"Left out, as no observations of the present: {listed(unused)}.")
-    once = checks.flag("count_once", count_once)
-    history = checks.flag("history", history)
-    columns, flags = without_survival_flags(table, columns, notes)
-    last_row = last_row or ("terminated" if once else None)
-    rules = Rules(horizon, missing, last_row, once, known_from, stage_columns, mover, history, date, flags)
-    log = Log(table, columns, masks, rules, notes)
+    guesses = {"encoding": table.encoding, "sheet": table.sheet}
+    table, columns, request = settle(table, request, notes)
+    log = Log(table, columns, request, notes)
     del table  # The cells take most of the memory.
-    dataset = log.dataset(start_states, options)
-    if mover is not None:
-        dataset = as_turns(dataset, mover, reward_for, notes)
-    elif player is not None or reward_for is not None:
+    dataset = log.dataset()
+    if columns.player is not None:
+        dataset, whose = as_turns(dataset, columns.player, request.reward_for, notes)
+        guesses |= {"player": columns.player, "reward_for": whose}
+    elif request.player is not None or request.reward_for is not None:
         raise InputError(
             "player and reward_for are for a game with one row a move, but this log is not one. Name the column of "
             "players with player= (--player)."
         )
-    if start_states is not None and not dataset._header.transitions:
+    if request.start_states is not None and not dataset._header.transitions:
         raise InputError("start_states is for a table of transitions, but this log's episodes show where they start.")
-    if history:
+    if request.history:
         dataset = _with_history(dataset, notes)
-    source = (
-        os.path.basename(os.path.normpath(path_or_dataframe))
-        if isinstance(path_or_dataframe, str | os.PathLike)
-        else None
-    )
-    again = {name: _plain(arguments[name]) for name in (*given, *_LISTS, "stages", "horizon", "last_row", "player")}
-    again["reward_for"] = None if reward_for is None else str(reward_for)
-    again |= {name: arguments[name] or None for name in ("count_once", "continuous", "history")}
-    record = {**dataset.metadata["log"], "source": source, "options": {k: v for k, v in again.items() if v is not None}}
-    return Dataset(replace(dataset._header, metadata={"log": record, **declared}), dataset._parts)
+    return _with_record(dataset, source, request, {name: guess for name, guess in guesses.items() if guess})
+
+
+def _with_record(dataset: Dataset, source: Any, request: Request, guesses: dict[str, str]) -> Dataset:
+    """With the keywords in its reading, and an account of them for people."""
+    header, keywords = dataset._header, request.keywords
+    reading = header.spaces.reading
+    assert reading is not None
+    spaces = header.spaces.laid_out(reading.layout._replace(keywords=keywords | guesses), reading.notations)
+    name = os.path.basename(os.path.normpath(source)) if isinstance(source, str | os.PathLike) else None
+    options = {keyword: value for keyword, value in keywords.items() if keyword not in _NO_OPTIONS}
+    metadata: dict[str, Any] = {"log": {**header.metadata["log"], "source": name, "options": options}}
+    if request.return_range is not None:
+        metadata["return_range"] = request.return_range
+    return Dataset(replace(header, spaces=spaces, metadata=metadata), dataset._parts)
 
 
 def _with_history(dataset: Dataset, notes: Notes) -> Dataset:
@@ -214,25 +177,3 @@ def _with_history(dataset: Dataset, notes: Notes) -> Dataset:
     notes.add(f"The history adds {len(meanings):,} columns: {listed(meanings)}.")
     dataset._header.metadata["log"]["history"] = meanings
     return dataset
-
-
-def _spread(table: Table, masks: list[list[str]], *observations: Any) -> Table:
-    """Lists of allowed actions stay whole, and so do other tools' own maps, unless they are asked for."""
-    asked = [plain(name) for own in observations for name in names_in(table, "observations", own)]
-
-    def wanted(name: str) -> bool:
-        if any(own.startswith(plain(name)) for own in asked):
-            return True
-        bookkeeping = is_no_observation(name, table.names) and plain(name).startswith(("info", "metrics"))
-        return not bookkeeping and not any(name in own for own in masks)
-
-    return spread_out(table, wanted)
-
-
-def _plain(value: Any) -> Any:
-    """An argument as JSON values."""
-    if isinstance(value, Mapping):
-        return {str(key): _plain(part) for key, part in value.items()}
-    if value is None or isinstance(value, str):
-        return value
-    return [str(part) for part in value] if hasattr(value, "__iter__") else int(value)

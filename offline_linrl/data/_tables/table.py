@@ -3,13 +3,18 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
+from offline_linrl._spaces import Reading
+from offline_linrl._spaces.notation import Notation, fitting_marks, is_doubtful
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.text import plain
 
 FORMULA = re.compile(r"'*\s*[=+\-@]")
+_MARKED_ROWS = 2000
+_VOTES = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,10 +32,18 @@ class Table:
     warnings: tuple[str, ...] = ()  # Guesses that may have changed what the cells say.
     spread: dict[str, list[str]] = field(default_factory=dict)  # The columns that a column of lists or maps became.
     sparse: bool = False  # One-step cases, in which a column that is not mentioned is 0.
+    notations: dict[str, Notation] = field(default_factory=dict)  # How an earlier log wrote its columns.
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         return list(self.frame.columns)
+
+    @cached_property
+    def marks(self) -> dict[str, str]:
+        """The decimal mark of each column whose first cells show one."""
+        texts = (name for name, dtype in self.frame.dtypes.items() if dtype.kind in "OU")
+        marks = {name: mark_shown_by(self.frame[name].iloc[:_MARKED_ROWS].tolist()) for name in texts}
+        return {name: mark for name, mark in marks.items() if mark}
 
     def error(self, message: str) -> InputError:
         return InputError(f"{self.origin}: {message}")
@@ -39,10 +52,17 @@ class Table:
         """The column of this name, or else the one that differs only in letter case and spacing."""
         if str(name) in self.frame.columns:
             return str(name)
-        alike = [own for own in self.names if plain(own) == plain(name) and negated(own) == negated(name)]
+        alike = [own for own in self._by_plain_name.get(plain(name), ()) if negated(own) == negated(name)]
         if len(alike) > 1:
             raise self.error(f"{name!r} could be any of the columns {alike}. Rename all but one.")
         return alike[0] if alike else None
+
+    @cached_property
+    def _by_plain_name(self) -> dict[str, list[str]]:
+        alike: dict[str, list[str]] = {}
+        for name in self.names:
+            alike.setdefault(plain(name), []).append(name)
+        return alike
 
     def find_all(self, name: Any) -> list[str]:
         """The same, or the columns that one of this name was spread over."""
@@ -51,7 +71,19 @@ class Table:
 
     def root(self, name: str) -> str:
         """The column of lists or maps that this one comes from, or itself."""
-        return next((root for root, own in self.spread.items() if name.startswith(root) and name in own), name)
+        return self._roots.get(name, name)
+
+    @cached_property
+    def _roots(self) -> dict[str, str]:
+        return {name: root for root, own in self.spread.items() for name in own if name.startswith(root)}
+
+    def written_like(self, reading: Reading | None) -> "Table":
+        """With the notations of an earlier log, for the cells that do not show their own."""
+        if reading is None:
+            return self
+        earlier = {plain(name): name for name in reading.notations}
+        known = {name: name if name in reading.notations else earlier.get(plain(name), name) for name in self.names}
+        return replace(self, notations={name: reading.notation(own) for name, own in known.items()})
 
     def checked(self) -> "Table":
         repeated = [name for name, count in Counter(self.names).items() if count > 1]
@@ -60,6 +92,18 @@ class Table:
         if not len(self.frame):
             raise self.error("a table needs a header and at least one row, but it has no rows.")
         return self
+
+
+def mark_shown_by(cells: Iterable[Any]) -> str:
+    """The decimal mark of most of the first numbers that can have only one; or ""."""
+    votes: Counter[str] = Counter()
+    for cell in cells:
+        if isinstance(cell, str) and ("." in cell or "," in cell) and not is_doubtful(cell := cell.strip()):
+            marks = fitting_marks(cell)
+            votes.update(marks if len(marks) == 1 else ())
+            if votes.total() > _VOTES:
+                break
+    return votes.most_common(1)[0][0] if votes else ""
 
 
 def negated(name: Any) -> bool:

@@ -18,7 +18,7 @@ from offline_linrl.evaluation._offpolicy.hidden import withheld
 from offline_linrl.evaluation._offpolicy.interval import Finding, OffPolicyEstimate, interval
 from offline_linrl.features import FeatureMap
 from offline_linrl.policies._binding import bind
-from offline_linrl.policies._trees import Clock, WrittenTree
+from offline_linrl.policies._trees import WrittenTree
 
 LOGGED = "logged"
 
@@ -30,7 +30,7 @@ def _is_file(policy: Any, *endings: str) -> bool:
 def as_policy(policy: Any, dataset: Dataset) -> Any:
     """Also accept a constant action, or a tree as JSON values or the path of its file."""
     spaces = dataset._header.spaces
-    clock = Clock.of(spaces, dataset.metadata.get("log", {}))
+    clock = spaces.clock
     if _is_file(policy, ".json"):
         return WrittenTree.read(policy, clock)
     if isinstance(policy, Mapping) and not spaces.game:

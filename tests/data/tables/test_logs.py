@@ -76,7 +76,6 @@ def test_shuffled_rows_and_times(read, tmp_path, step):
     ("old", "new", "message"),
     [
         ("e2,1", "e2,0", "repeated in an episode, but rows 2 and 3 have episode 'e2' and step '0'"),
-        ("e2,2", "e2,3", "no gap, but rows 3 and 4"),
         ("-1,false", ",false", "row 3, column 'reward' is missing"),
         ("-1,false", "inf,false", "row 3, column 'reward' is 'inf'"),
         (",4,", ",four,", "row 5, column 'stock' is 'four'"),
@@ -184,9 +183,10 @@ def test_written_text_is_inert(tmp_path):
 def test_cases(read, tmp_path):
     spaces = read(CLEAN)._header.spaces
     (tmp_path / "cases.csv").write_text("Name;SHOP;Stock;Step\nAda;None;2,5;1\nBo;new;1;0\n")
-    table, states, steps, _ = read_cases(tmp_path / "cases.csv", spaces, {}, None, Options())
+    with pytest.warns(ol.OfflineLinRLWarning, match="never had their 'shop': 1. Row 3 has 'new'"):
+        table, states, known, steps, _ = read_cases(tmp_path / "cases.csv", spaces, None, Options())
     assert table["Name"].tolist() == ["Ada", "Bo"]
-    assert states.tolist() == [[2.5, 1], [1, -1]]
+    assert states[known].tolist() == [[2.5, 1]]
     assert steps.tolist() == [1, 0]
     with pytest.raises(ol.InputError, match="'shop' is not among"):
-        read_cases(pd.DataFrame({"stock": [1]}), spaces, {}, None, Options())
+        read_cases(pd.DataFrame({"stock": [1]}), spaces, None, Options())

@@ -9,13 +9,9 @@ from offline_linrl._spaces.encoders.words import IS_UNSPACED, UNSPACED
 from offline_linrl._spaces.reduction import Reduction
 from offline_linrl._util import InputError
 from offline_linrl.agents._serving._onnx.graph import DOUBLE, FLOAT, INT, Value
+from offline_linrl.agents._serving._onnx.patterns import literally
 
 _CYCLE = 146_097  # The days in 400 years, after which the calendar repeats.
-
-
-def literally(text: str) -> str:
-    """As a regular expression."""
-    return "".join(letter if letter.isalnum() else f"\\x{{{ord(letter):x}}}" for letter in text)
 
 
 def calendar(encoder: Calendar, days: Value) -> list[Value]:

@@ -8,12 +8,12 @@ import numpy as np
 from offline_linrl._spaces import Labels, Spaces
 from offline_linrl._spaces.allowed import Allowed, spelled
 from offline_linrl._spaces.encoders import Calendar, Words
-from offline_linrl._spaces.reading import MISSING, NOT_YET
-from offline_linrl._util.text import plain
-from offline_linrl.agents._serving._onnx import encoders
+from offline_linrl._spaces.spellings import NOT_YET
+from offline_linrl._util.text import plain, unused_name
+from offline_linrl.agents._serving._onnx import encoders, patterns
 from offline_linrl.agents._serving._onnx.graph import BOOL, DOUBLE, INT, STRING, Graph, Value
 
-_OWN = "step", "mask", "action"
+_OWN = "step", "mask", "action", ""  # No input can have these names.
 
 
 class Inputs:
@@ -22,7 +22,8 @@ class Inputs:
     def __init__(self, learned: Spaces) -> None:
         spaces = learned.unreduced
         listing = spaces.reading.allowed[0] if spaces.reading and spaces.reading.allowed else None
-        self.spaces, self.graph = spaces, Graph([*spaces.column_names, *(listing.columns if listing else ())])
+        self._names = [*spaces.column_names, *(listing.columns if listing else ())]
+        self.spaces, self.graph = spaces, Graph(self._names)
         self.steps = self.graph.input("step", INT, ["n"])
         self.unknown, codec = self.steps < 0, spaces.codec
         if spaces.shares_columns(spaces) or (codec.labelled and codec.width == len(codec.leaves)):
@@ -44,10 +45,15 @@ class Inputs:
         spaces = self.spaces
         dates = {name: calendar.number for name, calendar in spaces.dates.items()}
         made = dates | spaces.history_meanings
+        if spaces.reading and spaces.reading.layout.steps.numbered:
+            made["step"] = (
+                f"the number of the episode's earlier rows, whatever its {spaces.reading.layout.roles['step']!r}"
+            )
         return "\n".join(f"{name}: {meaning}" for name, meaning in made.items())
 
     def _input(self, name: str, words: bool) -> Value:
-        return self.graph.input(f"observed_{name}" if name in _OWN else name, STRING if words else DOUBLE, ["n"])
+        own = unused_name(f"observed_{name}", self._names) if name in _OWN else name
+        return self.graph.input(own, STRING if words else DOUBLE, ["n"])
 
     def _column(self, name: str) -> dict[str, Value]:
         """The column as the codec holds it, and those that are made from it."""
@@ -57,19 +63,12 @@ class Inputs:
         if reading and isinstance(encoder, Words):
             flags = (later.choose(0.0, flag) for flag in encoders.words(encoder, self._input(name, True)))
             return {name: self.steps.to(DOUBLE) * 0.0, **dict(zip(reading.made[name], flags, strict=True))}
-        cells = self._input(name, name in spaces.worded)
-        empty = cells.op("RegexFullMatch", pattern=r"\s*") if name in spaces.worded else cells.op("IsNaN")
+        is_worded = isinstance(space, Labels) and not space.spellings.numbers
+        cells = self._input(name, is_worded)
+        empty = patterns.are_blank(cells, space.spellings.blanks) if is_worded else cells.op("IsNaN")
         fill = hidden = reading.fills[name] if reading else np.nan
         if isinstance(space, Labels):
-            words = name in spaces.worded
-            known = {
-                str(x) if words else float(x): i
-                for x, i in space.position.items()
-                if words or x not in (MISSING, NOT_YET)
-            }
-            cells = cells.look_up(np.array(list(known), object if words else float), list(known.values()), -1).to(
-                DOUBLE
-            )
+            cells = patterns.label_indices(cells, space, any_spelling=place in spaces.codec.strict).to(DOUBLE)
             fill, hidden = (float(space.position.get(own, -1)) for own in (fill, NOT_YET))
         found = {name: later.choose(float(hidden), empty.choose(float(fill), cells))}
         if isinstance(space, Labels) and place in spaces.codec.strict:
@@ -94,23 +93,12 @@ class Inputs:
 
     def _listed(self, listing: Allowed, labels: list[Any]) -> list[Value]:
         """Each action's flags, from the log's own columns. A row with only empty cells allows everything."""
-        cells, names = (
-            [self._input(name, len(listing.columns) == 1) for name in listing.columns],
-            list(map(spelled, labels)),
-        )
+        cells = [self._input(name, len(listing.columns) == 1) for name in listing.columns]
         if len(cells) > 1:
             empty = ~self.graph.side_by_side([~own.op("IsNaN").shaped(-1, 1) for own in cells]).any().shaped(-1)
-            flags = {spelled(label): own > 0.0 for label, own in zip(listing.labels, cells, strict=True)}
+            flags = [own > 0.0 for own in cells]
         else:
-            empty, marks = (
-                cells[0].op("RegexFullMatch", pattern=r"\s*"),
-                "|;," + r"\s" * all(" " not in name for name in names),
-            )
-            yes, any_ = "(1(\\.0+)?|true|yes)", "([01](\\.0+)?|true|false|yes|no)"
-            patterns = {spelled(label): rf"(?is)\W*({any_}\W*){{{i}}}{yes}.*" for i, label in enumerate(listing.labels)}
-            patterns = patterns or {
-                name: rf"""(?s)(.*[{marks}\[(])?\s*["']?{encoders.literally(name)}["']?\s*([{marks}\])].*)?"""
-                for name in names
-            }
-            flags = {name: cells[0].op("RegexFullMatch", pattern=pattern) for name, pattern in patterns.items()}
-        return [flags[name] | empty if name in flags else empty for name in names]
+            empty, count = patterns.are_blank(cells[0]), len(listing.labels)
+            flags = patterns.flagged(cells[0], count) if count else patterns.listed(cells[0], labels)
+        by_name = dict(zip(map(spelled, listing.labels or labels), flags, strict=True))
+        return [by_name[name] | empty if name in by_name else empty for name in map(spelled, labels)]

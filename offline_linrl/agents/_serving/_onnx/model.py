@@ -8,14 +8,13 @@ from typing import Any, cast
 import numpy as np
 
 from offline_linrl._spaces import Amounts
-from offline_linrl._spaces.allowed import spelled
 from offline_linrl._spaces.encoders.calendar import days_in
-from offline_linrl._spaces.reading import MISSING
+from offline_linrl._spaces.spellings import MISSING
 from offline_linrl._util import InputError
 from offline_linrl.agents._serving._onnx.choices import Step, chosen, greedy
 from offline_linrl.agents._serving._onnx.graph import DOUBLE, INT, STRING, Value, check_size
 from offline_linrl.agents._serving._onnx.inputs import Inputs
-from offline_linrl.policies._trees import Node
+from offline_linrl.policies._trees import Node, named_values
 
 
 def as_onnx(agent: Any) -> bytes:
@@ -53,7 +52,7 @@ def _as_amounts(amounts: Value, inputs: Inputs) -> tuple[Value, int, tuple[int, 
 def _as_labels(indices: Value, inputs: Inputs) -> tuple[Value, int, tuple[int, ...]]:
     spaces, graph, index = inputs.spaces, inputs.graph, indices.to(INT).shaped(-1)
     labels = spaces.actions[0].array
-    words = labels.dtype.kind not in "iubf"
+    words = labels.dtype.kind not in "iubf" or labels.max() > np.iinfo(np.int64).max
     labels = (
         np.array([*map(str, labels), ""], object)
         if words
@@ -89,7 +88,7 @@ def _leaf(node: Node, clock: Any, inputs: Inputs, numbers: Iterator[int]) -> Val
     else:
         place, empty = spaces.codec.names.index(name), "missing" in node or node.get("if_missing") == "yes"
         labels = next(leaf.space.labels for leaf in spaces.codec.leaves if leaf.columns.start == place)
-        wanted = {*map(spelled, node.get("in", ())), *[MISSING] * empty}
-        codes = [float(i) for i, label in enumerate(labels) if spelled(label) in wanted]
+        wanted = (named_values(node, spaces) if "in" in node else set()) | ({MISSING} if empty else set())
+        codes = [float(i) for i, label in enumerate(labels) if label in wanted]
         test = inputs.states.take([place], 1).equals(codes).any().shaped(-1)
     return test.choose(_leaf(node["yes"], clock, inputs, numbers), _leaf(node["no"], clock, inputs, numbers))

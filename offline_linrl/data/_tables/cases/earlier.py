@@ -1,24 +1,27 @@
 """The history of new cases, from a table that holds each episode's rows so far."""
 
-from contextlib import suppress
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from offline_linrl._spaces import Spaces
-from offline_linrl._spaces.encoders.calendar import ISO, days_in, is_time_alone, written
+from offline_linrl._spaces import Reading, Spaces
 from offline_linrl._spaces.history import History
+from offline_linrl._spaces.layout import Layout, Steps
+from offline_linrl._spaces.notation import BLANKS
 from offline_linrl._util import Array, InputError, warn
 from offline_linrl._util.checks import show
 from offline_linrl.data._tables.cells.column import Cells
-from offline_linrl.data._tables.cells.dates import NotDatesError, dates_in
+from offline_linrl.data._tables.cells.moments import moments_in
 from offline_linrl.data._tables.episodes.order import Order, arrange
 from offline_linrl.data._tables.notes import Notes
-from offline_linrl.data._tables.table import Table
+from offline_linrl.data._tables.roles.keys import with_key
+from offline_linrl.data._tables.roles.names import is_inverted
+from offline_linrl.data._tables.table import Table, listed
 
 _HOW = "Give each episode's rows so far, and leave the action and the outcome empty on the row to decide."
 _FIRST_ROWS = "For first rows alone, pass step=0 (--step 0)."
+_ORDERING = "step", "start", "terminated", "truncated"
+_EXPORTED = Layout({"episode": "episode", "step": "step"}, {}, Steps(first=0))
 
 
 class Past(NamedTuple):
@@ -27,43 +30,44 @@ class Past(NamedTuple):
     order: Order
 
     @classmethod
-    def of(cls, table: Table, log: dict[str, Any], step: int | None, needed: bool = True) -> "Past":
-        """By the columns that ordered the agent's own log. At step 0, each row is an episode's first.
+    def of(cls, table: Table, reading: Reading | None) -> "Past":
+        """By the columns that ordered the agent's own log; if it was no table, by those named episode and step."""
+        layout = reading.layout if reading else _EXPORTED
+        parts = {
+            part: found for part in _ORDERING if part in layout.roles and (found := table.find(layout.roles[part]))
+        }
+        key = [found for name in layout.key if (found := table.find(name))]
+        if key and len(key) == len(layout.key):
+            table, parts["episode"] = with_key(table, key)
+        elif not parts or (layout.key and ("step" not in parts or layout.steps.first is None)):
+            # Only steps that always count from one number show where an episode with an id starts.
+            wanted = layout.key or [layout.roles[part] for part in _ORDERING if part in layout.roles]
+            raise table.error(
+                f"this agent needs a history, but the cases have no column {listed(wanted)}. {_HOW} {_FIRST_ROWS}"
+            )
+        flagged, starts = _breaks(table, parts, layout.steps.form)
+        return cls(arrange(table, parts, flagged, starts, None, Notes(quiet=True), layout.steps.form))
 
-        Unless the history is `needed`, this only counts the steps.
-        """
-        names = log.get("columns", {"episode": "episode", "step": "step"})
-        parts = {part: found for part in ("episode", "step") if part in names and (found := table.find(names[part]))}
-        n = len(table.rows)
+    @classmethod
+    def for_history(cls, table: Table, reading: Reading | None, step: int | None) -> "Past":
+        """The same, where each episode must be there from its start. At step 0, each row is an episode's first."""
         if step == 0:
-            return cls(Order(np.arange(n), np.ones(n, bool)))
+            return cls(Order(np.arange(len(table.rows)), np.ones(len(table.rows), bool)))
         if step is not None:
             raise InputError(f"An agent with a history counts the steps itself, but step is {step}. {_HOW}")
-        # Only steps that always count from one number show where an episode starts.
-        first = None if log.get("late_starts") or "step" not in parts else log.get("first_step", 0)
-        if "episode" not in parts and ("step" not in parts or (first is None and "episode" in names)):
-            raise table.error(
-                f"this agent needs a history, but the cases have no column {names.get('episode', 'step')!r}. {_HOW} "
-                f"{_FIRST_ROWS}"
-            )
-        if "step" in parts and "step_form" in log:
-            table = _with_iso_dates(table, parts["step"], log["step_form"])
-        nowhere = np.zeros(n, bool)
-        starts = nowhere
-        if "episode" not in parts:  # Then an episode starts wherever the step does not go up.
-            starts = np.append(True, np.diff(Cells(table, parts["step"]).moments()[0]) <= 0)
-        order = arrange(table, parts, nowhere, starts, None, Notes(quiet=True))
-        if first is not None and order.first_step is not None:
-            _check_starts(table, parts["step"], order, first)
-        elif needed and order.ends.all():
+        past, layout = cls.of(table, reading), reading.layout if reading else _EXPORTED
+        column = None if layout.steps.first is None else table.find(layout.roles["step"])
+        if column and layout.steps.first is not None:
+            _check_counts(table, column, past.order, layout.steps.first)
+        elif past.order.ends.all():
             warn(f"Each episode here has one row, which is taken as its first. {_HOW} {_FIRST_ROWS}")
-        return cls(order)
+        return past
 
     @property
     def steps(self) -> Array:
         """In the table's order."""
-        order, steps = self.order, np.empty(len(self.order.rows), np.int64)
-        steps[order.rows] = np.arange(len(steps)) - np.flatnonzero(order.firsts)[order.episodes]
+        steps = np.empty(len(self.order.rows), np.int64)
+        steps[self.order.rows] = self.order.positions
         return steps
 
     def summaries(self, table: Table, history: History, present: Spaces, states: Array) -> Array:
@@ -87,33 +91,28 @@ class Past(NamedTuple):
         return summaries
 
 
-def form_of(table: Table, name: str) -> str | None:
-    """How a column writes its dates, if a few of them might not show it."""
-    with suppress(NotDatesError):
-        dates = dates_in(Cells(table, name).text)
-        if dates and dates.form != ISO and not is_time_alone(dates.form):
-            return dates.form
-    return None
+def _breaks(table: Table, parts: dict[str, str], form: str | None) -> tuple[Array, Array]:
+    """Without ids: the rows that end an episode, and those that start one. A flag may be empty on the row to decide."""
+    flagged, starts = np.zeros((2, len(table.rows)), bool)
+    if "episode" in parts:
+        return flagged, starts
+    if "step" in parts:
+        starts[1:] = np.diff(moments_in(Cells(table, parts["step"]), form).values) <= 0
+    for part, flags in (("terminated", flagged), ("truncated", flagged), ("start", starts)):
+        if part in parts:
+            cells = Cells(table, parts[part], strict=None)
+            flags |= cells.padded(cells.flags() ^ is_inverted(parts[part]), False)
+    return flagged, starts
 
 
-def _with_iso_dates(table: Table, name: str, form: str) -> Table:
-    """As it is, unless the column needs that form to be read."""
-    try:
-        dates_in(Cells(table, name).text)
-    except NotDatesError:
-        days = days_in(table.frame[name], form)
-        if not np.isnan(days).any():
-            return replace(table, frame=table.frame.assign(**{name: written(days)}))
-    return table
-
-
-def _check_starts(table: Table, name: str, order: Order, first: int) -> None:
-    first_rows = order.rows[order.firsts]
-    numbers = Cells(table, name).numbers()[first_rows]
-    if (late := numbers != first).any():
+def _check_counts(table: Table, name: str, order: Order, first: int) -> None:
+    numbers, wanted = Cells(table, name).numbers()[order.rows], first + order.positions
+    if (wrong := numbers != wanted).any():
+        place = int(wrong.argmax())
+        found = "starts at" if wanted[place] == first else f"goes from {wanted[place] - 1} to"
         raise table.error(
-            f"this agent needs each episode from {name} {first} on, but the one in row "
-            f"{table.rows[first_rows[late][0]]} starts at {numbers[late][0]:g}. {_HOW}"
+            f"this agent needs each episode from {name} {first} on, but the one in row {table.rows[order.rows[place]]} "
+            f"{found} {numbers[place]:g}. {_HOW}"
         )
 
 
@@ -121,7 +120,7 @@ def _needed_cells(table: Table, name: str, needed: Array, words: bool) -> Cells:
     found = table.find(name)
     if found is None:
         raise table.error(f"this agent needs a history, but the cases have no column {name!r}. {_HOW}")
-    cells = Cells(table, found, strict=None, words=words)
+    cells = Cells(table, found, strict=None, blanks=() if words else BLANKS)
     if (needed & ~cells.present).any():
         raise cells.missing("A later row of its episode needs it.", needed & ~cells.present)
     return cells

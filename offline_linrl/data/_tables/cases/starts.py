@@ -17,9 +17,10 @@ _MOST_STARTS, _MOST_START_CELLS = 4096, 2**17
 
 def starting_states(given: Any, spaces: Spaces, options: Options) -> Array:
     """The (m, width) states in a table, or in a list of observations."""
+    options = options._replace(sheet=None, case_columns=tuple(spaces.column_names))
     try:
         if is_frame(given) or isinstance(given, str | os.PathLike):
-            states = states_in(read_table(given, options._replace(sheet=None)), spaces, None)[0]
+            states = states_in(read_table(given, options).written_like(spaces.reading), spaces, None).states
             spaces.codec.check(states)
             return states
         single = hasattr(given, "keys") or np.isscalar(given)

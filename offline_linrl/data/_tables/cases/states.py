@@ -1,72 +1,76 @@
 """A table of new cases, as the states that an agent knows."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from offline_linrl._spaces import Labels, Spaces
+from offline_linrl._spaces import Labels, Reading, Spaces
+from offline_linrl._spaces.cells import are_empty, is_empty
 from offline_linrl._spaces.codec import as_numbers
-from offline_linrl._spaces.labels import Texts
-from offline_linrl._spaces.reading import MISSING, NOT_YET
+from offline_linrl._spaces.notation import BLANKS
 from offline_linrl._spaces.text import Utf8
 from offline_linrl._util import Array, InputError, warn
+from offline_linrl._util.checks import show
 from offline_linrl._util.text import plain
 from offline_linrl.data._tables.cases.earlier import Past
+from offline_linrl.data._tables.cases.steps import steps_in
 from offline_linrl.data._tables.cells.column import Cells
 from offline_linrl.data._tables.cells.nested import spread_out
+from offline_linrl.data._tables.roles.request import usual_options
 from offline_linrl.data._tables.sources.files import Options, read_table
 from offline_linrl.data._tables.table import Table, as_typed, listed
-
-_STEPS = ("step", "timestep", "time_step", "t")
 
 
 class Cases(NamedTuple):
     frame: Any  # The table as it was given.
-    states: Array  # (n, width), with -1 for an unknown label.
+    states: Array  # (n, width). A case that is not `known` has some valid state in place of its own.
+    known: Array  # Flags of the cases whose categories the log had.
     steps: Array | None  # From 0.
     masks: Array | None
 
 
-def read_cases(source: Any, spaces: Spaces, log: dict[str, Any], step: int | None, options: Options) -> Cases:
-    """`log` is what `read_log` recorded. Without a `step`, steps are named and numbered as they were there."""
-    table = read_table(source, options)
+class TableStates(NamedTuple):
+    states: Array  # (n, width), with -1 for an unknown label.
+    columns: dict[str, Array]  # What the cells say, before the empty ones are filled.
+    filled: dict[str, int]  # How many cells of each column were.
+
+
+def read_cases(source: Any, spaces: Spaces, step: int | None, options: Options, counting: bool = True) -> Cases:
+    """They are read as the log of these spaces was. Without a `step`, so are their steps, which with
+    `counting` may be told by an episode's earlier rows."""
+    options = options._replace(usual=usual_options(spaces.reading), case_columns=tuple(spaces.present.column_names))
+    table = read_table(source, options).written_like(spaces.reading)
     for warning in table.warnings:
         warn(f"{table.origin}: {warning}")
     history = spaces.history
     if history is None or all(map(table.find, history.meanings)):
-        steps = _steps(table, spaces, log) if step is None else np.full(len(table.rows), step)
-        if steps is None and log.get("history") and table.find(log["columns"].get("episode")):
-            steps = Past.of(table, log, None, needed=False).steps  # The agent had no use for the history.
-        states, filled = states_in(table, spaces, steps)
+        steps = steps_in(table, spaces, counting) if step is None else np.full(len(table.rows), step)
+        states, columns, filled = states_in(table, spaces, steps)
     else:
-        past = Past.of(table, log, step)
+        past = Past.for_history(table, spaces.reading, step)
         steps = past.steps
-        states, filled = states_in(table, spaces.present, steps)
+        states, columns, filled = states_in(table, spaces.present, steps)
         states = np.hstack([states, past.summaries(table, history, spaces.present, states)])
-    filled = {name: count for name, count in filled.items() if name not in spaces.meanings}
-    if filled:
+    meanings = spaces.meanings
+    if filled := {name: count for name, count in filled.items() if name not in meanings}:
         warn(f"Empty cells were filled as in the log: {counts_of(filled)}.")
+    known = _known(table, spaces, states, columns)
+    states = np.where(known[:, None], states, spaces.codec.low)
+    spaces.codec.check(states, "The cases")
+    masks = _masks(table, spaces, np.zeros(len(states), int) if steps is None else steps)
     frame = table.frame.map(as_typed) if table.separator else table.frame
-    return Cases(
-        frame,
-        states,
-        steps,
-        spaces.legal(states, _masks(table, spaces, np.zeros(len(states), int) if steps is None else steps)),
-    )
+    return Cases(frame, states, known, steps, spaces.legal(states, masks))
 
 
-def counts_of(filled: dict[str, int]) -> str:
-    return ", ".join(f"{count:,} in {name!r}" for name, count in list(filled.items())[:30]) + ", ..." * (
-        len(filled) > 30
-    )
+def counts_of(filled: Mapping[str, int]) -> str:
+    shown = [f"{count:,} in {name!r}" for name, count in list(filled.items())[:30]]
+    return ", ".join(shown if len(filled) <= 30 else [*shown, "..."])
 
 
-def states_in(table: Table, spaces: Spaces, steps: Array | None) -> tuple[Array, dict[str, int]]:
-    """The states, and how many cells of each column were filled."""
+def states_in(table: Table, spaces: Spaces, steps: Array | None) -> TableStates:
     codec, reading, names = spaces.codec, spaces.reading, spaces.column_names
-    whole = {plain(name) for name in names}
-    table = spread_out(table, lambda own: plain(own) in whole, text=False)
-    table = spread_out(table, lambda own: any(name.startswith(f"{plain(own)}_") for name in whole - {plain(own)}), True)
+    table = _spread_like(table, names)
     n, columns, filled = len(table.rows), {}, dict[str, int]()
     leaves = {
         name: (leaf.columns.start + i, leaf.space) for leaf in codec.leaves for i, name in enumerate(leaf.cell_names)
@@ -81,73 +85,71 @@ def states_in(table: Table, spaces: Spaces, steps: Array | None) -> tuple[Array,
             )
         if found is None:
             columns[name] = np.zeros(n)
-            continue
-        index, space = leaves[name]
-        as_written = isinstance(space, Texts | Utf8) or name in spaces.dates
-        words = as_written or (isinstance(space, Labels) and _has_words(space))
-        cells = Cells(table, found, strict=None if reading else "Fill it in.", words=words)
-        if as_written:
-            columns[name] = np.where(cells.present, table.frame[found].to_numpy(object), np.array(None))
-        elif isinstance(space, Labels):
-            columns[name] = cells.padded(_labels(cells, space), None)
+        elif reading:
+            columns[name] = _as_logged(table, found, reading, name)
         else:
-            columns[name] = _numbers(cells, spaces, index)
-        filled |= {name: count} if (count := int((needed & ~cells.present).sum())) else {}
-    columns = reading.complete_all(columns, steps) if reading else columns
-    parts = [as_numbers(space, columns[name]) for name, (_, space) in leaves.items()]
-    return np.column_stack(parts).astype(np.float64), filled
+            columns[name] = _as_observed(table, found, spaces, *leaves[name])
+        if count := int(np.count_nonzero(needed & are_empty(columns[name]))):
+            filled[name] = count
+    complete = reading.complete_all(columns, steps) if reading else columns
+    parts = [as_numbers(space, complete[name]) for name, (_, space) in leaves.items()]
+    return TableStates(np.column_stack(parts).astype(np.float64), columns, filled)
 
 
-def _has_words(space: Labels) -> bool:
-    return any(isinstance(label, str) and label not in (MISSING, NOT_YET) for label in space.labels)
+def _spread_like(table: Table, names: list[str]) -> Table:
+    """With the lists and maps spread whose entries are among these columns."""
+    whole = {plain(name) for name in names}
+    stems = {name[:end] for name in whole for end, letter in enumerate(name) if letter == "_"}
+    table = spread_out(table, lambda own: plain(own) in whole, text=False)
+    return spread_out(table, lambda own: plain(own) in stems, text=True)
 
 
-def _numbers(cells: Cells, spaces: Spaces, index: int) -> Array:
-    values, low, levels = cells.padded(cells.numbers(), np.nan), spaces.codec.low[index], spaces.codec.levels[index]
+def _as_logged(table: Table, found: str, reading: Reading, name: str) -> Array:
+    """The table's column `found`, by the reading of the log's column `name`."""
+    if not (reading.holds_words(name) or name in reading.encoders):
+        cells = Cells(table, found, strict=None, blanks=BLANKS)
+        return cells.padded(cells.numbers(), np.nan)
+    column = table.frame[found].map(as_typed) if table.separator else table.frame[found]
+    return reading.values(name, column.to_numpy(object))
+
+
+def _as_observed(table: Table, found: str, spaces: Spaces, place: int, space: Any) -> Array:
+    """The same for an agent that learned from no table, and so has nothing to fill an empty cell with."""
+    if isinstance(space, Utf8):
+        Cells(table, found, blanks=())
+        return np.asarray(table.frame[found].to_numpy(object))
+    if isinstance(space, Labels):
+        cells = Cells(table, found, blanks=space.spellings.blanks)
+        distinct = cells.text if cells.native is None else cells.native.tolist()
+        labels = [space.spellings.find(cell) for cell in distinct]
+        return np.array([cell if is_empty(own) else own for cell, own in zip(distinct, labels, strict=True)], object)[
+            cells.codes
+        ]
+    values, low, levels = Cells(table, found).numbers(), spaces.codec.low[place], spaces.codec.levels[place]
     odd = (values < low) | (values >= low + levels) | (values % 1 > 0)
     if levels and odd.any():
-        raise cells.table.error(
-            f"column {cells.names[0]!r} must hold whole numbers from {low} to {low + levels - 1}, but row "
-            f"{cells.table.rows[odd.argmax()]} is {values[odd][0]:g}. Correct it."
+        raise table.error(
+            f"column {found!r} must hold whole numbers from {low} to {low + levels - 1}, but row "
+            f"{table.rows[odd.argmax()]} is {values[odd][0]:g}. Correct it."
         )
     return values
 
 
-def _labels(cells: Cells, space: Labels) -> Array:
-    """Text finds a label that is a number, and a number finds a label that is text."""
-    own = {str(label): label for label in space.labels}
-
-    def label(value: Any) -> Any:
-        if value in space.position or str(value) in own:
-            return value if value in space.position else own[str(value)]
-        try:
-            return float(value)
-        except ValueError:
-            return value
-
-    distinct = cells.text if cells.native is None else cells.native.tolist()
-    return np.asarray(np.array([label(value) for value in distinct], object)[cells.codes])
-
-
-def _steps(table: Table, spaces: Spaces, log: dict[str, Any]) -> Array | None:
-    stages = list(spaces.reading.stages) if spaces.reading else []
-    first, used = log.get("first_step"), [table.find(name) for name in spaces.column_names]
-    step = None if first is None or stages else table.find(log["columns"]["step"])
-    step = step or next((name for name in map(table.find, _STEPS) if name and name not in used), None)
-    if step is None and stages:  # The first decision that has not been made.
-        found = [table.find(name) for name in stages[:-1]]
-        made = [Cells(table, name, strict=None).present if name else np.zeros(len(table.rows), bool) for name in found]
-        return np.asarray(np.cumprod(np.reshape(made, (-1, len(table.rows))), axis=0).sum(axis=0), np.int64)
-    if step is None:
-        return None
-    values = Cells(table, step).numbers()
-    odd = (values < (first or 0)) | (values > 2**53) | (values != np.round(values))
-    if odd.any():
-        raise table.error(
-            f"steps must be whole numbers that count from {first or 0}, but row {table.rows[odd.argmax()]}, column "
-            f"{step!r} is {values[odd][0]:g}. Correct it."
-        )
-    return values.astype(np.int64) - (first or 0)
+def _known(table: Table, spaces: Spaces, states: Array, columns: Mapping[str, Array]) -> Array:
+    """A warning gives the reason for those that are not. A column that the agent ignores may hold anything."""
+    known, strict = np.ones(len(states), bool), set(spaces.codec.strict.tolist())
+    for leaf in spaces.codec.leaves:
+        if not (isinstance(leaf.space, Labels) and leaf.columns.start in strict):
+            continue
+        unknown = states[:, leaf.columns.start] < 0
+        known &= ~unknown
+        if unknown.any() and leaf.name in columns:
+            row = int(unknown.argmax())
+            warn(
+                f"Cases that get no advice, since the log never had their {leaf.name!r}: {unknown.sum():,}. Row "
+                f"{table.rows[row]} has {show(columns[leaf.name][row])}, and the log {show(list(leaf.space.labels))}."
+            )
+    return known
 
 
 def _masks(table: Table, spaces: Spaces, steps: Array) -> Array | None:
@@ -156,11 +158,12 @@ def _masks(table: Table, spaces: Spaces, steps: Array) -> Array | None:
         return None
     names = [name for own in reading.allowed if own for name in own.columns]
     columns = {name: table.frame[found] for name in names if (found := table.find(name))}
-    if absent := [name for name in names if name not in columns]:
+    if lacking := [name for own in reading.allowed if own and not own.is_among(columns) for name in own.columns]:
         warn(
-            f"The log said which actions were allowed, but the cases lack {listed(absent)}. Every action may be "
+            f"The log said which actions were allowed, but the cases lack {listed(lacking)}. Every action may be "
             "advised."
         )
+    if names and not columns:
         return None
     try:
         masks = np.asarray(spaces.masks_of(columns, steps))

@@ -16,7 +16,7 @@ def read_groups(table: Table, name: str | None, kept: Array, ends: Array) -> Arr
     """A hash of each episode's group, which is the same in every log."""
     if name is None:
         return None
-    labels, position = np.unique(Cells(table, name, words=True).labels().astype(str)[kept], return_inverse=True)
+    labels, position = np.unique(Cells(table, name, blanks=()).labels().astype(str)[kept], return_inverse=True)
     if (changes := (np.diff(position) != 0) & ~ends[:-1]).any():
         row = int(changes.argmax())
         raise table.error(

@@ -10,9 +10,10 @@ from offline_linrl._spaces.encoders.calendar import is_time_alone
 from offline_linrl._util import Array, InputError
 from offline_linrl.data._tables.cells.column import Cells
 from offline_linrl.data._tables.cells.dates import NotDatesError
+from offline_linrl.data._tables.cells.moments import moments_in
 from offline_linrl.data._tables.episodes.order import Order
 from offline_linrl.data._tables.notes import Notes
-from offline_linrl.data._tables.roles.columns import Columns, several
+from offline_linrl.data._tables.roles.columns import Columns
 from offline_linrl.data._tables.roles.names import words
 from offline_linrl.data._tables.table import Table
 
@@ -45,7 +46,7 @@ def _of_dates(cells: Cells, firsts: Array) -> Timeline | None:
 
 
 def _named(table: Table, name: str, firsts: Array) -> Timeline:
-    cells = Cells(table, several(table, "date", [name])[0], strict=None)
+    cells = Cells(table, name, strict=None)
     try:
         if cells.present.any() and (found := _of_dates(cells, firsts)):
             return found
@@ -60,7 +61,7 @@ def _of_steps(table: Table, name: str, order: Order) -> Timeline | None:
     """Steps tell the time unless they count from an episode's start."""
     cells, firsts = Cells(table, name), order.rows[order.firsts]
     if not cells.timed and cells.are_numbers():
-        moments, are_counts = cells.moments()
+        moments, _, are_counts = moments_in(cells)
         is_clock = order.ends.all() or (not are_counts and moments.min() > np.ptp(moments))
         return Timeline(name, moments[firsts].astype(np.float64), False) if is_clock else None
     with suppress(NotDatesError):
@@ -68,12 +69,12 @@ def _of_steps(table: Table, name: str, order: Order) -> Timeline | None:
     return None
 
 
-def read_timeline(table: Table, columns: Columns, name: str | None, order: Order, notes: Notes) -> Timeline | None:
+def read_timeline(table: Table, columns: Columns, order: Order, notes: Notes) -> Timeline | None:
     """By the named column, else by the steps, else by the latest column of dates, since a decision comes after all
     that it knows of."""
     firsts = order.rows[order.firsts]
-    if name is not None:
-        return _named(table, name, firsts)
+    if columns.date is not None:
+        return _named(table, columns.date, firsts)
     steps = _of_steps(table, columns.parts["step"], order) if "step" in columns.parts else None
     if steps and steps.is_telling:
         return steps

@@ -2,13 +2,15 @@
 
 import numpy as np
 
+from offline_linrl._spaces.cells import are_empty
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import ranges, scramble
 from offline_linrl.data._tables.cells.column import Cells
+from offline_linrl.data._tables.cells.moments import Moments, moments_in
 from offline_linrl.data._tables.episodes.order import Order, cut_without_ids
 from offline_linrl.data._tables.notes import Notes
 from offline_linrl.data._tables.table import Table
-from offline_linrl.data._tables.values.observed import Observed, breaks, differ, empty
+from offline_linrl.data._tables.values.observed import Observed, breaks, differ
 
 _IN_ORDER = 0.4  # The share of the moves, beyond chance, that the next row must continue. Two-step episodes give half.
 
@@ -26,9 +28,9 @@ def are_transitions(
         return False
     if not {"step", "start", "terminated", "truncated"} & set(parts):
         return True
-    ends = cut_without_ids(table, parts, flagged, starts)
+    ends = cut_without_ids(moments_in(Cells(table, parts["step"])) if "step" in parts else None, flagged, starts)
     longest = np.diff(np.flatnonzero(np.append(ends, True)), prepend=-1).max()
-    given = np.any([~empty(own.after[:-1]) for own in observed.values() if own.after is not None], axis=0)
+    given = np.any([~are_empty(own.after[:-1]) for own in observed.values() if own.after is not None], axis=0)
     return bool((breaks(observed, np.arange(len(flagged))) & given & ~ends).any() or longest > (horizon or longest))
 
 
@@ -45,7 +47,7 @@ def chain(
     (flagged, starts), rows = flags, np.flatnonzero(usable)
     broken = breaks(observed, rows) | (np.diff(rows) > 1)
     ends = np.append(broken | flagged[rows[:-1]] | starts[rows[1:]], True)
-    steps, counted = Cells(table, parts["step"]).moments() if "step" in parts else (rows, False)
+    steps, _, counted = moments_in(Cells(table, parts["step"])) if "step" in parts else Moments(rows)
     if counted and np.count_nonzero(steps == steps.min()) > 1:
         starts, horizon = starts | (steps == steps.min()), horizon or int(np.ptp(steps)) + 1
     if horizon is None:

@@ -1,6 +1,5 @@
 """Logs of games in which two players take turns."""
 
-import re
 from dataclasses import replace
 from typing import Any
 
@@ -13,63 +12,16 @@ from offline_linrl._util.checks import show
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._episodes import Episodes
 from offline_linrl.data._tables.notes import Notes
-from offline_linrl.data._tables.roles.columns import Columns, require
-from offline_linrl.data._tables.roles.names import named_like
-from offline_linrl.data._tables.table import Table
 
 MOVER = "mover"
-_NAMES = "player current_player active_player player_to_move to_move to_play mover whose_turn player_id player_name"
 _REMEDY = f"For another player's, or for each row's own (\"{MOVER}\"), set reward_for= (--reward-for)."
 
 
-def with_player(table: Table, columns: Columns, given: str | None) -> tuple[Columns, str | None]:
-    """The column that says whose turn it is becomes a categorical observation. A guess must change within episodes."""
-    if given is not None:
-        require(table, [given])
-        name = table.find(given)
-        if name in columns.parts.values() or "second_action" in columns.parts:
-            raise table.error(
-                f"player= needs a column of its own and one of actions, but the parts are {columns.parts}. Name the "
-                "others."
-            )
-    else:
-        likely = named_like(table, _NAMES, columns.parts.values())
-        likely += [
-            own for own in named_like(table, "agent agent_id") if re.match("player", str(table.frame[own].iloc[0]))
-        ]
-        name = next((own for own in likely if _alternates(table, own, columns)), None)
-    if name is None or "second_action" in columns.parts:
-        return columns, None
-    if (count := table.frame[name].nunique(dropna=False)) != 2:
-        raise table.error(
-            f"a game has two players, but column {name!r} has {count:,} values. Call them first and second in every "
-            "game; or if one agent made all these decisions, rename the column."
-        )
-    seen, following = columns.observations, columns.following
-    if name not in seen:
-        seen, following = [*seen, name], following and [*following, table.find(f"next_{name}") or ""]
-        if not all(following):
-            raise table.error(
-                f"next observations must say whose turn is next, but there is no column 'next_{name}'. Add it, or "
-                "leave them out."
-            )
-    changes: dict[str, Any] = {
-        "categorical": [*columns.categorical, name],
-        "guessed": columns.guessed + ["player"] * (given is None),
-    }
-    return columns._replace(
-        observations=seen, following=following, unused=[own for own in columns.unused if own != name], **changes
-    ), name
+def as_turns(dataset: Dataset, column: str, reward_for: Any, notes: Notes) -> tuple[Dataset, str]:
+    """A dataset of one agent who plays both sides, as the game; and whose the rewards are.
 
-
-def _alternates(table: Table, name: str, columns: Columns) -> bool:
-    if "episode" in columns.parts:
-        return bool((table.frame.groupby(columns.parts["episode"], sort=False)[name].nunique() > 1).mean() > 0.5)
-    return bool({"step", "terminated", "start"} & set(columns.parts)) and table.frame[name].nunique() == 2
-
-
-def as_turns(dataset: Dataset, column: str, reward_for: Any, notes: Notes) -> Dataset:
-    """A dataset of one agent who plays both sides, as the game. Whoever usually opens is the first player."""
+    Whoever usually opens is the first player.
+    """
     header, episodes = dataset._header, dataset._whole()
     single, names = header.spaces, dataset.observation_space[column].labels  # type: ignore[index]
     if len(names) != 2:
@@ -90,7 +42,7 @@ def as_turns(dataset: Dataset, column: str, reward_for: Any, notes: Notes) -> Da
     masks, actions = spaces.legal(episodes.states, episodes.masks), episodes.actions + movers * single.n_actions
     reward_range = min(0.0, float(rewards.min())), max(0.0, float(rewards.max()))
     header = replace(header, spaces=spaces, reward_range=reward_range)
-    return Dataset(header, [replace(episodes, actions=actions, rewards=rewards, masks=masks)])
+    return Dataset(header, [replace(episodes, actions=actions, rewards=rewards, masks=masks)]), whose
 
 
 def _whose(episodes: Episodes, movers: Array, names: tuple[Any, ...], notes: Notes) -> str:

@@ -1,13 +1,19 @@
 """Which column of a log plays which part."""
 
 import shlex
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from offline_linrl._util import InputError
-from offline_linrl._util.checks import show
-from offline_linrl.data._tables.roles.names import NAMES, among, is_no_observation, key, named_like, successors
-from offline_linrl.data._tables.table import Table, listed, negated
+from offline_linrl.data._tables.roles.masks import NO_MASKS, MaskColumns
+from offline_linrl.data._tables.roles.names import NAMES, among, key, named_like, no_observations, successors
+from offline_linrl.data._tables.roles.naming import names_in, one, require, several
+from offline_linrl.data._tables.roles.request import PARTS, Request
+from offline_linrl.data._tables.table import Table, listed
+
+_OUTCOMES = "reward", "cost"
+_MADE_BY_STAGES = "episode", "step", "action"
 
 
 class Columns(NamedTuple):
@@ -18,14 +24,33 @@ class Columns(NamedTuple):
     guessed: list[str]
     unused: list[str]
     amounts: tuple[str, ...] = ()  # The action's columns, if they hold amounts.
+    masks: tuple[MaskColumns, MaskColumns] = NO_MASKS
+    key: tuple[str, ...] = ()  # Those that the episode column was made from, if several.
+    player: str | None = None  # The one that says whose turn it is.
+    date: str | None = None  # The one that says when episodes began, if it was named.
+    survival_flags: tuple[str, ...] = ()
+    stages: tuple[str, ...] = ()  # For a table that was wide: the action columns.
+    known_from: Mapping[str, int] = MappingProxyType({})  # And the step from which each later column is known.
+
+    @property
+    def outcome_part(self) -> str:
+        return "reward" if "reward" in self.parts else "cost"
 
     @property
     def outcome(self) -> str:
-        return self.parts.get("reward") or self.parts["cost"]
+        return self.parts[self.outcome_part]
 
-
-class NoColumnError(InputError):
-    """A column that was named is not there."""
+    def roles(self, observations: list[str]) -> dict[str, Any]:
+        """The user's own columns, under `read_log`'s keywords. `observations` are those that were kept."""
+        parts = {part: name for part, name in self.parts.items() if not (self.stages and part in _MADE_BY_STAGES)}
+        roles: dict[str, Any] = {"stages": list(self.stages), **parts}
+        if len(self.amounts) > 1:
+            roles["action"] = list(self.amounts)
+        if self.key:
+            roles["episode"] = list(self.key)
+        roles |= {"player": self.player, "observations": observations, "next_observations": self.following}
+        roles["allowed"] = self.masks[0].present
+        return {part: names for part, names in roles.items() if names}
 
 
 class UnnamedColumnsError(InputError):
@@ -39,68 +64,57 @@ class UnnamedColumnsError(InputError):
         return self.after(f"offline-linrl improve {shlex.quote(self.args[0])}")
 
 
-def names_in(table: Table, argument: str, names: Any) -> list[Any]:
-    """The names in a list, or in text with commas between them."""
-    if isinstance(names, str):
-        return [names] if table.find_all(names) else names.split(",")
-    if not isinstance(names, Iterable | None):
-        raise InputError(f"{argument} must be a list of column names, but is {show(names)}.")
-    return [own for name in (() if names is None else names) for own in names_in(table, argument, str(name))]
+def _as_before(table: Table, request: Request, taken: Collection[str]) -> tuple[dict[str, str], set[str]]:
+    """The parts of an earlier log whose columns this table has free, and all the columns that that log had."""
+    roles = request.like.layout.roles if request.like else {}
+    lists = ([names] if isinstance(names, str) else names for names in roles.values())
+    known = {found for names in lists for name in names if (found := table.find(name))}
+    parts = {part: table.find(roles[part]) for part in NAMES if isinstance(roles.get(part), str)}
+    return {part: name for part, name in parts.items() if name and name not in taken}, known
 
 
-def require(table: Table, names: Iterable[Any]) -> None:
-    absent = [str(name) for name in names if not table.find_all(name)]
-    for name in filter(negated, absent):
-        if column := table.find(name.strip()[1:]):
-            raise table.error(
-                f"there is no column {name!r}, and a sign cannot be part of a name. To minimise {column!r}, give it as "
-                f"cost= (--cost {shlex.quote(column)}) in place of the reward."
-            )
-    if absent:
-        raise NoColumnError(
-            f"{table.origin}: there is no column {' or '.join(map(repr, absent))}. The columns are "
-            f"{listed(table.names)}."
-        )
-
-
-def several(table: Table, argument: str, names: Any) -> list[str]:
-    require(table, own := names_in(table, argument, names))
-    found = [column for name in own for column in table.find_all(name)]
-    if len(set(found)) < len(found):
-        raise InputError(f"{argument} must name each column once, but is {show(found)}.")
-    return found
-
-
-def _one(table: Table, part: str, name: Any) -> str:
-    found = table.find_all(name)
-    if len(found) > 1:
-        raise table.error(
-            f"the {part} needs one number or word a row, but {name!r} holds {len(found)}. Name one of {listed(found)}."
-        )
-    return found[0]
-
-
-def _guess_parts(table: Table, parts: dict[str, str], taken: list[str], skipped: Iterable[str]) -> dict[str, str]:
-    found = dict(parts)
-    if not {"action", "second_action"} & set(parts) and not table.find("action"):
+def _guess_parts(
+    table: Table, request: Request, named: dict[str, str], listed_ones: list[str], skipped: Collection[str]
+) -> dict[str, str]:
+    """A column of an earlier log keeps its part, or its lack of one."""
+    found = dict(named)
+    earlier, known = _as_before(table, request, named.values())
+    for part, name in earlier.items():
+        if _is_open(part, found, skipped) and (part == "step" or name not in listed_ones):
+            found[part] = name
+    if not {"action", "second_action"} & set(found) and not table.find("action"):
         pair = table.find("action_0"), table.find("action_1")
         if pair[0] and pair[1] and not table.find("action_2") and "action" not in table.spread:
             found |= {"action": pair[0], "second_action": pair[1]}
-    letters = all(map(table.find, "ar")) and any(table.find_all(name) for name in ("s", "s_0", "s0", "s1", "state"))
-    for part in (part for part in NAMES if part not in (*found, *skipped)):
-        if part in ("reward", "cost") and {"reward", "cost"} & set(found):
+    has_letters = all(map(table.find, "ar")) and any(map(table.find_all, ("s", "s_0", "s0", "s1", "state")))
+    letters = {"action": " a", "reward": " r"} if has_letters else {}
+    taken = {*listed_ones, *known, *_entries(table), *_observed_outcomes(table)}
+    for part in NAMES:
+        if not _is_open(part, found, skipped):
             continue
-        usual = NAMES[part] + {"action": " a", "reward": " r"}.get(part, "") * letters
-        alike = named_like(table, usual, [*found.values(), *taken, *_entries(table)])
+        usual = NAMES[part] + letters.get(part, "")
+        alike = named_like(table, usual, taken | set(found.values()))
         if part == "step" and not alike:
-            alike = [name for name in taken if key(name) == "step"]
+            alike = [name for name in listed_ones if key(name) == "step"]
         if len(alike) > 1 and key(alike[0]) == key(alike[1]):
             raise table.error(f"the {part} could be column {alike[0]!r} or {alike[1]!r}. Name one.")
         if alike:
             found[part] = alike[0]
         elif part == "action" and (lists := [root for root in table.spread if among(root, usual)]):
-            _one(table, part, lists[0])
+            one(table, part, lists[0])
     return found
+
+
+def _is_open(part: str, found: Collection[str], skipped: Collection[str]) -> bool:
+    rivals = _OUTCOMES if part in _OUTCOMES else (part,)
+    return part not in skipped and not any(rival in found for rival in rivals)
+
+
+def _observed_outcomes(table: Table) -> list[str]:
+    """Of several columns that are named like an outcome, those with a next value beside them are observations."""
+    outcomes = named_like(table, " ".join(NAMES[part] for part in _OUTCOMES))
+    observed = list(_following(table, outcomes, table.names)) if len(outcomes) > 1 else []
+    return observed if len(observed) < len(outcomes) else []
 
 
 def _entries(table: Table) -> list[str]:
@@ -114,47 +128,54 @@ def _following(table: Table, seen: list[str], free: list[str]) -> dict[str, str]
     return {name: own[0] for name, own in found.items() if own}
 
 
-def assign(
-    table: Table, given: dict[str, Any], lists: dict[str, Any], horizon: int | None, skipped: Iterable[str] = ()
-) -> Columns:
-    """Find the columns that were named, one to a part in `given` and several in `lists`, and guess the others."""
-    given = {part: name for part, name in given.items() if name is not None}
+def assign(table: Table, request: Request, reserved: Iterable[str] = (), skipped: Collection[str] = ()) -> Columns:
+    """Find the columns that were named, and guess the others: no `reserved` column, and no `skipped` part."""
+    given = {part: name for part, name in request.named(PARTS).items() if name is not None}
+    lists = request.named("observations next_observations categorical")
     require(table, [*given.values(), *(name for part, own in lists.items() for name in names_in(table, part, own))])
     if {"reward", "cost"} <= set(given):
         raise InputError(
             f"A log has a reward or a cost, but both were given: {given['reward']!r} and {given['cost']!r}."
         )
-    named = {part: _one(table, part, name) for part, name in given.items()}
-    seen, after, categorical, masks = (several(table, part, own) for part, own in lists.items())
+    named = {part: one(table, part, name) for part, name in given.items()}
+    seen, after, categorical = (several(table, part, own) for part, own in lists.items())
+    _check_distinct(table, named, seen)
+    parts = _guess_parts(table, request, named, [*seen, *after, *reserved], skipped)
+    guessed = [part for part in parts if part not in named]
+    taken = {*parts.values(), *after, *reserved}
+    free = [name for name in table.names if name not in taken]
+    if request.observations is None:
+        useless = no_observations(dict.fromkeys(map(table.root, table.names)))
+        seen = [name for name in free if table.root(name) not in useless]
+        seen = _without(seen, _following(table, seen, seen).values())
+        guessed.append("observations")
+    if request.next_observations is None:
+        found = _following(table, seen, _without(free, seen))
+        if seen and len(found) == len(seen):
+            after = list(found.values())
+            guessed.append("next_observations")
+    is_bounded = request.horizon is not None and (request.horizon == 1 or bool(after))
+    _check_complete(table, parts, seen, is_bounded, bool(after))
+    if after and len(after) != len(seen):
+        raise table.error(
+            f"next_observations needs one column for each of the observations {listed(seen)}, but has "
+            f"{listed(after)}. Name both, in the same order."
+        )
+    return Columns(parts, seen, after, categorical, guessed, unused=_without(free, [*seen, *after]))
+
+
+def _without(names: list[str], others: Iterable[str]) -> list[str]:
+    left_out = set(others)
+    return [name for name in names if name not in left_out]
+
+
+def _check_distinct(table: Table, named: dict[str, str], seen: list[str]) -> None:
     for name in named.values():
         roles = [part for part, column in named.items() if column == name]
         if name in seen and roles not in (["step"], ["episode"], ["group"], ["episode", "group"]):
             roles.append("an observation")
         if len(roles) > 1 and roles != ["episode", "group"]:
             raise table.error(f"column {name!r} is given as both {roles[0]} and {roles[1]}. Choose one.")
-    parts = _guess_parts(table, named, [*seen, *after, *masks], skipped)
-    guessed = [part for part in parts if part not in named]
-    free = [name for name in table.names if name not in (*parts.values(), *after, *masks)]
-    if lists["observations"] is None:
-        roots = list(dict.fromkeys(map(table.root, table.names)))
-        useless = {root for root in roots if is_no_observation(root, roots)}
-        seen = [name for name in free if table.root(name) not in useless]
-        later = set(_following(table, seen, seen).values())
-        seen = [name for name in seen if name not in later]
-        guessed.append("observations")
-    if lists["next_observations"] is None:
-        found = _following(table, seen, [name for name in free if name not in seen])
-        if seen and len(found) == len(seen):
-            after = list(found.values())
-            guessed.append("next_observations")
-    _check_complete(table, parts, seen, horizon is not None and (horizon == 1 or bool(after)), bool(after))
-    if after and len(after) != len(seen):
-        raise table.error(
-            f"next_observations needs one column for each of the observations {listed(seen)}, but has "
-            f"{listed(after)}. Name both, in the same order."
-        )
-    unused = [name for name in free if name not in seen and name not in after]
-    return Columns(parts, seen, after, categorical, guessed, unused)
 
 
 def _check_complete(table: Table, parts: dict[str, str], seen: list[str], bounded: bool, transitions: bool) -> None:

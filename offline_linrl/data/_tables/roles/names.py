@@ -1,7 +1,8 @@
 """What columns are usually called."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Container
+from functools import cache
 
 from offline_linrl._util.text import plain
 from offline_linrl.data._tables.table import Table
@@ -51,13 +52,18 @@ def key(name: str) -> str:
 
 
 def among(name: str, usual: str) -> bool:
-    return key(name) in usual.replace("_", "").split()
+    return key(name) in _keys(usual)
 
 
-def named_like(table: Table, usual: str, taken: Iterable[str] = ()) -> list[str]:
+@cache
+def _keys(usual: str) -> tuple[str, ...]:
+    return tuple(map(key, usual.split()))
+
+
+def named_like(table: Table, usual: str, taken: Container[str] = ()) -> list[str]:
     """The columns with one of these names, the most telling first."""
-    free = [(name, key(name)) for name in table.names if name not in taken]
-    return [name for own in map(key, usual.split()) for name, found in free if found == own]
+    found = [name for name in table.names if among(name, usual) and name not in taken]
+    return sorted(found, key=lambda name: _keys(usual).index(key(name)))
 
 
 def is_logarithm(name: str) -> bool:
@@ -69,14 +75,13 @@ def is_inverted(name: str) -> bool:
     return bool(re.match(r"(is_)?no[nt]_?(terminal|done)", words(name)))
 
 
-def is_no_observation(name: str, beside: Iterable[str] = ()) -> bool:
-    """Whether a name suggests row numbers, bookkeeping, or something not yet known when the decision was made."""
-    later = ("terminated", "truncated", "start", "behavior_probability", "second_action")
-    if any(pattern.fullmatch(words(name)) for pattern in (_AFTERWARDS, _ROW_NUMBERS, _BOOKKEEPING)):
-        return True
-    return any(among(name, NAMES[part]) for part in later) or any(
-        among(name, own) and any(among(other, signs) for other in beside) for signs, own in _BOOKKEEPING_WITH.items()
-    )
+def no_observations(names: Collection[str]) -> set[str]:
+    """Those of a table's names that suggest row numbers, bookkeeping, or something not yet known at the decision."""
+    later = [NAMES[part] for part in ("terminated", "truncated", "start", "behavior_probability", "second_action")]
+    of_tools = [own for signs, own in _BOOKKEEPING_WITH.items() if any(among(name, signs) for name in names)]
+    usual = " ".join([*later, *of_tools])
+    patterns = _AFTERWARDS, _ROW_NUMBERS, _BOOKKEEPING
+    return {name for name in names if among(name, usual) or any(own.fullmatch(words(name)) for own in patterns)}
 
 
 def successors(name: str, root: str) -> list[str]:

@@ -9,23 +9,24 @@ import numpy as np
 from offline_linrl._util import InputError
 from offline_linrl._util.checks import show
 from offline_linrl._util.text import unused_name
-from offline_linrl.data._tables.roles.columns import Columns, assign, several
+from offline_linrl.data._tables.roles.columns import Columns, assign
+from offline_linrl.data._tables.roles.naming import several
+from offline_linrl.data._tables.roles.request import Request
 from offline_linrl.data._tables.table import Table
 
 _SET_BY_STAGES = "step action second_action terminated truncated start observations next_observations allowed"
 
 
-def lengthen(
-    table: Table, stages: Any, given: dict[str, Any], lists: dict[str, Any], horizon: int | None
-) -> tuple[Table, Columns, dict[str, int], list[str]]:
-    """The table with one row a decision, its columns, the step from which each is known, and the action columns."""
+def lengthen(table: Table, request: Request) -> tuple[Table, Columns]:
+    """The table with one row a decision, and its columns."""
+    stages = request.stages
     if not isinstance(stages, Mapping) or not stages:
         raise InputError(
             "stages must give each action column, in order, the columns first known before it, such as "
             f'{{"A1": ["age"], "A2": ["weight"]}} (--stages A1=age --stages A2=weight), but is {show(stages)}.'
         )
-    clashing = [name for name in _SET_BY_STAGES.split() if (given | lists).get(name) is not None]
-    if clashing or horizon not in (None, len(stages)):
+    clashing = [name for name, value in request.named(_SET_BY_STAGES).items() if value is not None]
+    if clashing or request.horizon not in (None, len(stages)):
         raise InputError(f"stages= settles the {[*clashing, 'horizon'][0]}, but that was given too. Leave it out.")
     actions, known_from, count = several(table, "stages", list(stages)), dict[str, int](), len(stages)
     for step, names in enumerate(stages.values()):
@@ -35,12 +36,12 @@ def lengthen(
                     f"action {name!r} cannot be known before {actions[step]!r}. Take it out of that stage."
                 )
             known_from.setdefault(name, step)
-    chances = several(table, "behavior_probability", given["behavior_probability"])
+    chances = several(table, "behavior_probability", request.behavior_probability)
     if chances and len(chances) != count:
         raise InputError(f"behavior_probability needs a column for each of {count} stages, but is {show(chances)}.")
-    own = given | {"action": actions[-1], "behavior_probability": None}
+    wide = replace(request, action=actions[-1], behavior_probability=None, observations=list(known_from), horizon=1)
     skipped = [*_SET_BY_STAGES.split(), "episode", "behavior_probability"]
-    columns = assign(table, own, lists | {"observations": list(known_from)}, 1, skipped)
+    columns = assign(table, wide, skipped=skipped)
 
     def by_stage(names: list[str]) -> Any:
         return np.column_stack([table.frame[name].to_numpy(object) for name in names]).ravel()
@@ -59,4 +60,6 @@ def lengthen(
     unused = [name for name in columns.unused if name not in chances]
     columns = columns._replace(parts=columns.parts | parts, categorical=categorical, unused=unused)
     later = {name: step for name, step in known_from.items() if step}
-    return replace(table, frame=frame, rows=table.rows[cases]), columns, later, actions
+    return replace(table, frame=frame, rows=table.rows[cases]), columns._replace(
+        stages=tuple(actions), known_from=later
+    )

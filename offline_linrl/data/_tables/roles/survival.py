@@ -27,8 +27,8 @@ def _is_flag(table: Table, name: str) -> bool:
     return False
 
 
-def without_survival_flags(table: Table, columns: Columns, notes: Notes) -> tuple[Columns, tuple[str, ...]]:
-    """The columns, and the flags among them. One that the user named as an observation is none."""
+def without_survival_flags(table: Table, columns: Columns, notes: Notes) -> Columns:
+    """The flags are recorded, and are no observations. One that the user named as an observation is none."""
     outcome = columns.outcome
     is_duration = bool(_DURATION.search(words(outcome)))
     unconfirmed = [*(columns.observations if "observations" in columns.guessed else ()), *columns.unused]
@@ -41,7 +41,7 @@ def without_survival_flags(table: Table, columns: Columns, notes: Notes) -> tupl
         if (_CENSORING.search(words(name)) or (is_duration and _EVENT.fullmatch(words(name)))) and _is_flag(table, name)
     )
     if not flags:
-        return columns, ()
+        return columns
     notes.alarm(
         f"{listed(flags)} looks like a survival flag, which says whether {outcome!r} is final or was cut short "
         "(censored). A value that was cut short would be taken as final, so no verdict is Better. Give each period a "
@@ -52,4 +52,4 @@ def without_survival_flags(table: Table, columns: Columns, notes: Notes) -> tupl
     if others and not columns.following:
         left_out = [name for name in flags if name in columns.observations]
         columns = columns._replace(observations=others, unused=list(dict.fromkeys([*columns.unused, *left_out])))
-    return columns, flags
+    return columns._replace(survival_flags=flags)

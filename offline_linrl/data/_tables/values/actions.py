@@ -11,13 +11,12 @@ from gymnasium import Space
 
 from offline_linrl._spaces import Actions, Labels
 from offline_linrl._spaces.allowed import Allowed, as_flag, items_in, spelled
-from offline_linrl._spaces.cells import is_empty
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.checks import show
 from offline_linrl._util.text import plain
 from offline_linrl.data._guessing import guess_actions
-from offline_linrl.data._tables.roles.columns import several
-from offline_linrl.data._tables.roles.names import ALLOWED, NAMES, among, key, named_like
+from offline_linrl.data._tables.roles.masks import MaskColumns
+from offline_linrl.data._tables.roles.names import key
 from offline_linrl.data._tables.table import Table, listed
 
 
@@ -30,38 +29,9 @@ class Side(NamedTuple):
     next_masks: Array | None = None
 
 
-def allowed_columns(table: Table, given: Any, action: Any) -> list[list[str]]:
-    """The first player's columns, the second's, and the same for the next observation."""
-    first = several(table, "allowed", given) or named_like(table, ALLOWED)[:1]
-    first = first or next((own for root, own in table.spread.items() if key(root) in ("actionmask", "actionmasks")), [])
-    taken = table.find(action) if action else next(iter(named_like(table, NAMES["action"])), None)
-    if not first and taken:
-        for prefix in ("allowed_", "action_mask_"):
-            own = {plain(name).removeprefix(prefix): name for name in table.names if plain(name).startswith(prefix)}
-            logged = (plain(spelled(cell)) for cell in table.frame[taken][:2000].tolist() if not is_empty(cell))
-            first = first or (list(own.values()) if len(own) > 1 and own.keys() >= set(logged) else [])
-    second = named_like(table, "second_allowed_actions")[:1]
-
-    def following(names: list[str]) -> list[str]:
-        found = [
-            table.find(f"next_{name}") or table.find(name.replace("possible_", "possible_next_")) for name in names
-        ]
-        return [own for own, name in zip(found, names, strict=True) if own and own != name]
-
-    return [first, second, following(first), following(second)]
-
-
-def amount_columns(table: Table, action: Any) -> list[str]:
-    """Those named; else the action column, or the entries of its lists, or action_0, action_1 and so on."""
-    found = several(table, "action", action) or next(
-        (own for root, own in table.spread.items() if among(root, NAMES["action"])), []
-    )
-    found = found or [name for name in table.names if re.fullmatch(r"actions?_?\d+", plain(name))]
-    return found or named_like(table, NAMES["action"] + " dose price amount")[:1]
-
-
-def side_of(table: Table, logged: Array, columns: list[str], following: list[str]) -> Side:
+def side_of(table: Table, logged: Array, mask_columns: MaskColumns) -> Side:
     """`logged` are the actions taken. One that was allowed but never taken is an action too."""
+    columns, following = mask_columns
     if not columns:
         return Side(_space(logged))
     labels = Actions(_space(logged)).labels

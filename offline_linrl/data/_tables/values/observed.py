@@ -8,19 +8,22 @@ import numpy as np
 from gymnasium import Space, spaces
 
 from offline_linrl._spaces import Labels, Reading
+from offline_linrl._spaces.cells import are_empty
 from offline_linrl._spaces.dates import Dates
 from offline_linrl._spaces.encoders import Calendar, Words
 from offline_linrl._spaces.encoders.scaling import MAX_CATEGORIES
 from offline_linrl._spaces.encoders.words import spaced, words_in
 from offline_linrl._spaces.labels import Texts
-from offline_linrl._spaces.reading import MISSING
+from offline_linrl._spaces.notation import BLANKS, Notation
+from offline_linrl._spaces.spellings import MISSING
 from offline_linrl._util import Array, warn
 from offline_linrl._util.checks import show
 from offline_linrl._util.text import plain, unused_name
 from offline_linrl.data._tables.cells.column import Cells
-from offline_linrl.data._tables.cells.dates import NotDatesError
+from offline_linrl.data._tables.cells.dates import DateCells, NotDatesError
 from offline_linrl.data._tables.notes import Notes
 from offline_linrl.data._tables.roles.columns import Columns
+from offline_linrl.data._tables.roles.request import Request
 from offline_linrl.data._tables.table import Table, listed
 from offline_linrl.features._catalog import RECURRING_NOVELTY
 
@@ -34,14 +37,11 @@ class Observed(NamedTuple):
     before: Array
     after: Array | None
     encoder: Calendar | Words | None = None  # For dates, which are days by now, and for free text.
-
-
-def empty(values: Array) -> Array:
-    return np.asarray(np.equal(values, np.array(None)) if values.dtype == object else np.isnan(values))
+    notation: Notation = Notation()
 
 
 def differ(first: Array, second: Array) -> Array:
-    return np.asarray((first != second) & ~(empty(first) & empty(second)))
+    return np.asarray((first != second) & ~(are_empty(first) & are_empty(second)))
 
 
 def _is_free_text(cells: Cells) -> bool:
@@ -58,32 +58,70 @@ def _is_free_text(cells: Cells) -> bool:
     return not cells_recur or len({word for text in texts for word in words_in(text)}) < len(texts) / 2
 
 
-def _read(cells: Cells, notes: Notes) -> tuple[Array, Calendar | Words | None]:
+class _Read(NamedTuple):
+    """The values of a column's cells that are present."""
+
+    cells: Cells
+    values: Array
+    encoder: Calendar | Words | None = None
+
+
+def _as_dates(cells: Cells, dates: DateCells) -> _Read:
+    return _Read(cells, dates.days, Calendar.fitted(dates.days[~np.isnan(dates.days)], dates.form))
+
+
+def _as_text(cells: Cells) -> _Read:
+    texts = cells.words()
+    return _Read(cells, texts, Words.fitted(texts))
+
+
+def _guessed(cells: Cells, notes: Notes, form: str | None = None) -> _Read:
     try:
-        dates = cells.dates()
+        dates = cells.dates(form)
     except NotDatesError as reason:
         notes.assume(f"Column {cells.names[0]!r} is read as categories, since {reason}. Write dates as 2024-01-31.")
-        return cells.labels(), None
+        return _Read(cells, cells.labels())
     if dates is not None:
-        return dates.days, Calendar.fitted(dates.days[~np.isnan(dates.days)], dates.form)
+        return _as_dates(cells, dates)
     if _is_free_text(cells) and not cells.are_numbers():
-        return cells.words(), Words.fitted(cells.words())
-    return cells.observations(), None
+        return _as_text(cells)
+    return _Read(cells, cells.observations())
 
 
-def read_observed(table: Table, columns: Columns, missing: str, notes: Notes) -> dict[str, Observed]:
-    """In the table's order. A column with no value at all is left out."""
-    n, observed = len(table.rows), {}
+def _as_before(table: Table, names: list[str], like: Reading, name: str, notes: Notes) -> _Read:
+    """As an earlier log's column of this `name` was read."""
+    if name in like.labels:
+        cells = Cells(table, *names, strict=None, blanks=like.labels[name].spellings.blanks)
+        return _Read(cells, like.values(name, cells.labels()))
+    if like.holds_words(name):
+        return _as_text(Cells(table, *names, strict=None, blanks=()))
+    cells = Cells(table, *names, strict=None, blanks=BLANKS)
+    if isinstance(calendar := like.encoders.get(name), Calendar):
+        return _guessed(cells, notes, calendar.form)
+    return _Read(cells, cells.numbers())
+
+
+def read_observed(table: Table, columns: Columns, request: Request, notes: Notes) -> dict[str, Observed]:
+    """In the table's order. A column with no value at all is left out, unless an earlier log had it."""
+    n, observed, like = len(table.rows), {}, request.like
+    earlier = {table.find(name): name for name in like.fills} if like else {}
+    categorical = set(columns.categorical)
     for i, name in enumerate(columns.observations):
         names = [name, *columns.following[i : i + 1]]
-        words = bool(set(names) & set(columns.categorical))
-        cells = Cells(table, *names, strict=None, words=words)
-        if missing == "error" and not cells.present[:n].all():
+        if like and name in earlier:
+            cells, values, encoder = _as_before(table, names, like, earlier[name], notes)
+        elif categorical.intersection(names):
+            cells = Cells(table, *names, strict=None, blanks=())
+            values, encoder = cells.labels(), None
+        else:
+            cells, values, encoder = _guessed(Cells(table, *names, strict=None), notes)
+        if request.missing == "error" and not cells.present[:n].all():
             raise cells.missing('Fill it in, or set missing="fill" (--missing fill).', ~cells.present[:n])
-        if cells.present[:n].any():
-            values, encoder = (cells.labels(), None) if words else _read(cells, notes)
+        if cells.present[:n].any() or name in earlier:
+            are_numbers = values.dtype != object and encoder is None
             values = cells.padded(values, None if values.dtype == object else np.nan)
-            observed[name] = Observed(values[:n], values[n:] if columns.following else None, encoder)
+            after = values[n:] if columns.following else None
+            observed[name] = Observed(values[:n], after, encoder, cells.notation if are_numbers else cells.padding)
     blank = [name for name in columns.observations if name not in observed]
     if not observed:
         raise table.error(f"a log needs observations, but {listed(blank)} hold no value. Name other columns.")
@@ -106,14 +144,14 @@ def in_order(
     """Each column before and after each step, and the last rows whose next observation is not given."""
     unknown, before, after = ends.copy(), {}, {}
     for own in observed.values():
-        unknown &= own.after is None or empty(own.after[order])
+        unknown &= own.after is None or are_empty(own.after[order])
     for name, own in observed.items():
         before[name] = own.before[order]
         after[name] = before[name][np.arange(len(order)) + ~ends]
         if own.after is None:
             continue
         given = own.after[order]
-        if (broken := differ(given, after[name]) & ~empty(given) & ~ends).any():
+        if (broken := differ(given, after[name]) & ~are_empty(given) & ~ends).any():
             row, following = int(broken.argmax()), columns.following[columns.observations.index(name)]
             raise table.error(
                 f"within an episode, {following!r} must equal the next row's {name!r}, but row "
@@ -131,8 +169,8 @@ def reading_of(before: dict[str, Array], after: dict[str, Array], encoders: dict
     """
     fills, flags = dict[str, Any](), dict[str, str]()
     for name, values in before.items():
-        gaps = empty(values)
-        some, gapped = values[~gaps][:: len(values) // _SAMPLE + 1].tolist(), gaps.any() or empty(after[name]).any()
+        gaps = are_empty(values)
+        some, gapped = values[~gaps][:: len(values) // _SAMPLE + 1].tolist(), gaps.any() or are_empty(after[name]).any()
         if values.dtype == object:
             fills[name] = (
                 MISSING if gapped or name in encoders else max(Counter(some).items(), key=lambda item: item[1])[0]
@@ -152,7 +190,7 @@ def space_of(reading: Reading, before: dict[str, Array], after: dict[str, Array]
 
 def kinds_of(reading: Reading) -> dict[str, str]:
     """What each of the table's observation columns became."""
-    plain_kinds = {name: "a category" if name in reading.categorical else "a number" for name in reading.fills}
+    plain_kinds = {name: "a category" if reading.holds_words(name) else "a number" for name in reading.fills}
     return plain_kinds | {name: encoder.account for name, encoder in reading.encoders.items()}
 
 

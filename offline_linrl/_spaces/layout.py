@@ -1,0 +1,90 @@
+"""Which of a log's columns played which part, and how its steps were told."""
+
+from typing import Any, NamedTuple
+
+from offline_linrl._util import checks
+
+STEP_NAMES = "step", "timestep", "time_step", "t"  # In new cases, a column of such a name may give the step.
+_LATE_STARTS = "Episodes that start after step"  # How format versions 1 and 2 noted those.
+
+
+class Clock(NamedTuple):
+    """The column in which new cases, trees and exports have the step, and the number that it gives a first step."""
+
+    column: str = "step"
+    first: int = 0
+
+
+class Steps(NamedTuple):
+    """What the log's step column holds, if it has one. A step is always the number of its episode's earlier rows.
+
+    Attributes
+    ----------
+    first
+        Set if the column tells the step by itself, since it counts from this number in every episode, without gaps.
+    numbered
+        Set if it does not, yet holds numbers. Those only order an episode's rows.
+    irregular
+        Set if those numbers do count, but start anywhere or have gaps.
+    form
+        For dates that may not show whether the day or the month is first: how they are written.
+    """
+
+    first: int | None = None
+    numbered: bool = False
+    irregular: bool = False
+    form: str | None = None
+
+
+IRREGULAR = Steps(numbered=True, irregular=True)
+
+
+class Layout(NamedTuple):
+    """Attributes
+    ----------
+    roles
+        Under `read_log`'s keyword for each part, and under "unused": its column or columns, named or guessed.
+    keywords
+        Those that `read_log` was given, and those of its guesses that another table might not repeat.
+    """
+
+    roles: dict[str, Any]
+    keywords: dict[str, Any]
+    steps: Steps = Steps()
+
+    @property
+    def key(self) -> list[str]:
+        """The columns that name an episode."""
+        named = self.roles.get("episode", [])
+        return [named] if isinstance(named, str) else list(named)
+
+    def record(self) -> dict[str, Any]:
+        return {"roles": self.roles, "keywords": self.keywords, "steps": self.steps._asdict()}
+
+    @classmethod
+    def restore(cls, record: dict[str, Any]) -> "Layout":
+        steps = Steps(**record["steps"])
+        if steps.first is not None:
+            checks.integer("first", steps.first, -(2**63))
+        return cls(dict(record["roles"]), dict(record["keywords"]), steps)
+
+    @classmethod
+    def of_earlier_file(cls, header: dict[str, Any]) -> "Layout":
+        """From the account of the log in a header that has no layout. An agent keeps the clock that it acted by."""
+        log = header["metadata"].get("log", {})
+        roles = dict(log.get("columns", {}), unused=log.get("unused", []))
+        starts_late = any(note.startswith(_LATE_STARTS) for note in log.get("notes", ()))
+        if "step" not in roles:
+            steps = Steps()
+        elif starts_late and "agent" not in header:
+            steps = IRREGULAR
+        else:
+            steps = Steps(first=log.get("first_step"))
+        return cls(roles, dict(log.get("options", {})), steps)
+
+    def joined(self, other: "Layout") -> "Layout":
+        """For this log and another together. Steps that each counts in its own way only order the rows."""
+        shares_column = self.roles.get("step") == other.roles.get("step")
+        if shares_column and self.steps.first != other.steps.first:
+            return self._replace(steps=IRREGULAR)
+        return self

@@ -1,0 +1,132 @@
+"""Words and lists of words in a model's string inputs, which only regular expressions can take apart."""
+
+import json
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from offline_linrl._spaces import Labels
+from offline_linrl._spaces.allowed import FLAG_WORDS, IN_BRACKETS, SEPARATORS, spaces_separate, spelled
+from offline_linrl.agents._serving._onnx.graph import INT, Value
+
+_WHITE = r"\s\v\x{1c}-\x{1f}\x{85}\pZ"  # What Python strips.
+_SPACE = f"[{_WHITE}]*"
+_QUOTED = r""""(\\.|[^"\\])*"|'(\\.|[^'\\])*'|[-+.0-9]+"""  # An item of a list as JSON or Python write it.
+_YES = "(" + "|".join([r"1\.0*", *(word for word, flag in FLAG_WORDS.items() if flag)]) + ")"
+_LETTERS = 20_000  # In one pattern. A runtime refuses one that is far longer.
+
+
+def literally(text: str) -> str:
+    """As a regular expression."""
+    return "".join(letter if letter.isalnum() else f"\\x{{{ord(letter):x}}}" for letter in text)
+
+
+def _any_of(patterns: Iterable[str]) -> str:
+    return f"({'|'.join(patterns)})"
+
+
+def matches(cells: Value, pattern: str) -> Value:
+    """Whether a cell is this, but for the white space around it."""
+    return cells.op("RegexFullMatch", pattern=f"(?s){_SPACE}({pattern}){_SPACE}")
+
+
+def are_blank(cells: Value, blanks: Iterable[str] = ()) -> Value:
+    return matches(cells, _any_of(["", *map(literally, sorted(blanks))]))
+
+
+def label_indices(cells: Value, labels: Labels, any_spelling: bool) -> Value:
+    """Each cell's position among the labels, or -1. It follows `Spellings.find`."""
+    spellings = labels.spellings
+    if spellings.numbers:
+        positions = [labels.position[label] for label in spellings.numbers.values()]
+        return cells.look_up(np.array(list(spellings.numbers)), positions, -1)
+    texts = {str(label): position for label, position in labels.position.items()}
+    as_written = cells.look_up(np.array(list(texts), object), list(texts.values()), -1)
+    patterns = {literally(text): labels.position[label] for text, label in spellings.exact.items()}
+    patterns |= {f"(?i:{literally(text)})": labels.position[label] for text, label in spellings.folded.items()}
+    if not (any_spelling and patterns):
+        return as_written
+    found = reduce(Value.__add__, (number for some in _batches(patterns) for number in _binary_digits(cells, some)))
+    return (as_written < 0).choose(found - 1, as_written)
+
+
+def _batches(patterns: dict[str, int]) -> Iterator[dict[str, int]]:
+    batch, size = {}, 0
+    for pattern, position in patterns.items():
+        batch[pattern] = position
+        size += len(pattern)
+        if size > _LETTERS:
+            yield batch
+            batch, size = {}, 0
+    if batch:
+        yield batch
+
+
+def _binary_digits(cells: Value, patterns: dict[str, int]) -> Iterator[Value]:
+    """Terms that add up to one more than the position of the pattern that matches. So n labels take log n matches."""
+    for digit in range((max(patterns.values()) + 1).bit_length()):
+        if having := [pattern for pattern, position in patterns.items() if (position + 1) >> digit & 1]:
+            yield matches(cells, _any_of(having)).to(INT) * 2**digit
+
+
+def flagged(cells: Value, count: int) -> list[Value]:
+    """For each place in a list of so many flags, whether it is set. It follows `Allowed.named`."""
+    between = rf"""[{_WHITE}{SEPARATORS}\[\](){{}}"']"""
+    flag = _any_of([r"[01]\.0*", *FLAG_WORDS])
+    listed = (
+        f"{between}*({flag}{between}+){{{before}}}{_YES}({between}+{flag}){{{count - 1 - before}}}{between}*"
+        f"|[01ytnf]{{{before}}}[1yt][01ytnf]{{{count - 1 - before}}}"
+        for before in range(count)
+    )
+    return [matches(cells, f"(?i:{pattern})") for pattern in listed]
+
+
+def listed(cells: Value, labels: Sequence[Any]) -> list[Value]:
+    """For each label, whether a cell lists it. It follows `items_in`."""
+    names = [spelled(label) for label in labels]
+    is_label = matches(cells, _any_of(map(literally, names)))
+    is_quoted = matches(cells, _in_list(_any_of([_QUOTED])))
+    is_map = matches(cells, rf"\{{{_SPACE}({_QUOTED}){_SPACE}:.*\}}")
+    is_bracketed = matches(cells, IN_BRACKETS)
+    is_one_in_brackets = is_bracketed & matches(cells, f".{_SPACE}{_any_of(map(literally, names))}{_SPACE}.")
+
+    def lists(name: str) -> Value:
+        quoted, separated = _quoted(name), _separated(name, spaces_separate(names))
+        in_map = rf"""\{{({_SPACE}({_QUOTED}){_SPACE}:[^,]*,)*{_SPACE}{quoted}{_SPACE}:{_SPACE}["']?(?i:{_YES})["']?{_SPACE}(,.*)?\}}"""
+        found = is_bracketed.pick(matches(cells, f".{separated}."), matches(cells, separated))
+        found = is_one_in_brackets.pick(matches(cells, f".{_SPACE}{literally(name)}{_SPACE}."), found)
+        found = is_map.pick(matches(cells, in_map), found)
+        found = is_quoted.pick(matches(cells, _in_list(quoted)), found)
+        return is_label.pick(matches(cells, literally(name)), found)
+
+    return [lists(name) for name in names]
+
+
+def _bare(name: str) -> str:
+    return literally(name) + (r"(\.0*)?" if name.lstrip("+-").isdecimal() else "")
+
+
+def _quoted(name: str) -> str:
+    texts = json.dumps(name), json.dumps(name, ensure_ascii=False), repr(name)
+    is_number = re.fullmatch(r"[-+.0-9]+", name)
+    return _any_of([*map(literally, dict.fromkeys(texts)), *([_bare(name)] if is_number else [])])
+
+
+def _in_list(item: str) -> str:
+    comma = f"{_SPACE}[,{_WHITE}]{_SPACE}"
+    return rf"[\[({{]{_SPACE}(({_QUOTED}){comma})*{item}({comma}({_QUOTED}))*{_SPACE},?{_SPACE}[\])}}]"
+
+
+def _separated(name: str, by_spaces: bool) -> str:
+    """A cell is split at the first of the separators that it holds, so none before that one is anywhere in it."""
+    item, forms, earlier = f"{_SPACE}{_bare(name)}{_SPACE}", [], ""
+    for mark in (*SEPARATORS, *([_WHITE] if by_spaces else [])):
+        if mark in name:
+            break
+        others = f"[^{earlier}]*" if earlier else ".*"
+        forms.append(f"({others}[{mark}])?{item}([{mark}]{others})?")
+        earlier += mark
+    return _any_of(forms) if forms else r"[^\s\S]"

@@ -1,0 +1,58 @@
+"""The column that says whose turn it is."""
+
+import re
+from typing import Any
+
+from offline_linrl.data._tables.roles.columns import Columns
+from offline_linrl.data._tables.roles.names import named_like
+from offline_linrl.data._tables.roles.naming import require
+from offline_linrl.data._tables.table import Table
+
+_NAMES = "player current_player active_player player_to_move to_move to_play mover whose_turn player_id player_name"
+
+
+def with_player(table: Table, columns: Columns, given: str | None) -> Columns:
+    """The column that says whose turn it is becomes a categorical observation. A guess must change within episodes."""
+    if given is not None:
+        require(table, [given])
+        name = table.find(given)
+        if name in columns.parts.values() or "second_action" in columns.parts:
+            raise table.error(
+                f"player= needs a column of its own and one of actions, but the parts are {columns.parts}. Name the "
+                "others."
+            )
+    else:
+        likely = named_like(table, _NAMES, columns.parts.values())
+        likely += [
+            own for own in named_like(table, "agent agent_id") if re.match("player", str(table.frame[own].iloc[0]))
+        ]
+        name = next((own for own in likely if _alternates(table, own, columns)), None)
+    if name is None or "second_action" in columns.parts:
+        return columns
+    if (count := table.frame[name].nunique(dropna=False)) != 2:
+        raise table.error(
+            f"a game has two players, but column {name!r} has {count:,} values. Call them first and second in every "
+            "game; or if one agent made all these decisions, rename the column."
+        )
+    seen, following = columns.observations, columns.following
+    if name not in seen:
+        seen, following = [*seen, name], following and [*following, table.find(f"next_{name}") or ""]
+        if not all(following):
+            raise table.error(
+                f"next observations must say whose turn is next, but there is no column 'next_{name}'. Add it, or "
+                "leave them out."
+            )
+    changes: dict[str, Any] = {
+        "categorical": [*columns.categorical, name],
+        "player": name,
+        "guessed": columns.guessed + ["player"] * (given is None),
+    }
+    return columns._replace(
+        observations=seen, following=following, unused=[own for own in columns.unused if own != name], **changes
+    )
+
+
+def _alternates(table: Table, name: str, columns: Columns) -> bool:
+    if "episode" in columns.parts:
+        return bool((table.frame.groupby(columns.parts["episode"], sort=False)[name].nunique() > 1).mean() > 0.5)
+    return bool({"step", "terminated", "start"} & set(columns.parts)) and table.frame[name].nunique() == 2
