@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 
 import offline_linrl as ol
 from offline_linrl.agents._base import Agent
-from offline_linrl.data._formats.registry import is_dataset
 from offline_linrl.data._storage import hdf5
 
 
@@ -68,7 +68,7 @@ def mean_outcome(dataset: ol.Dataset, discount: float = 1.0) -> dict[str, float]
 
 
 def is_agent(file: Path) -> bool:
-    if not (file.is_file() and is_dataset(file)):
+    if not (file.is_file() and h5py.is_hdf5(file)):
         return False
     with hdf5.reading(file) as reader:
         return reader.kind() == "agent"

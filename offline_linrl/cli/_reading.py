@@ -17,7 +17,10 @@ from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import is_dataset, load_dataset, open_dataset, read_like
 from offline_linrl.data._header import Header
 
-SOURCE_HELP = "A table, such as CSV, Excel or Parquet; a dataset, D4RL or d3rlpy file; or a Minari folder or local id."
+SOURCE_HELP = (
+    "A table, such as CSV, Excel or Parquet; a dataset file; a file of D4RL, d3rlpy, imitation, Stable-Baselines3 or "
+    "Tianshou; or a Minari folder or local id."
+)
 
 _ONE, _SEVERAL = str | None, list[str] | None
 _FILE_OPTIONS: dict[str, tuple[Any, str]] = {

@@ -26,10 +26,11 @@ from offline_linrl._util.files import replacing_folder
 from offline_linrl._util.signals import held_back
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._header import Header, check_storable
+from offline_linrl.data._neighbours import arrow, limits
 from offline_linrl.data._storage import hdf5
 from offline_linrl.data._storage.guarded import guarded_hdf5
 
-OWN_KEY = "offline_linrl"  # In an export's metadata: the labels, players and horizon that Minari cannot hold.
+OWN_KEY = "offline_linrl"  # In an export's metadata: our header, with the labels and all else that Minari cannot hold.
 ID = re.compile(r"([-\w]+/)*[-\w]+-v\d+")
 _JPEG = b"\xff\xd8\xff"  # How such a file begins.
 _BATCH_BYTES = 2**24  # Of pictures. Checking them takes several copies, so they are taken a batch at a time.
@@ -93,15 +94,36 @@ def _read(folder: Path) -> Dataset:
     observed, chosen = Codec(seen), Codec(acted)
     spec = json.loads(metadata.get("env_spec") or "{}")
     horizon = own.horizon if own else spec.get("max_episode_steps")
-    episodes = (_episode(fetch, observed, chosen) for fetch in _episodes(folder, metadata))
-    batches = _batches(episodes, _BATCH_BYTES if observed.wide else math.inf)
+    early_flags: list[int] = []
+
+    def episodes() -> Iterator[dict[str, Array]]:
+        for fetch in _episodes(folder, metadata):
+            yield _episode(fetch, observed, chosen)
+            early_flags.append(_count_early_flags(fetch))
+
+    batches = _batches(episodes(), _BATCH_BYTES if observed.wide else math.inf)
     datasets = [_as_dataset(batch, task, horizon) for batch in batches]
     if not datasets:
         raise InputError("A dataset needs at least one episode, but this has none.")
     dataset = Dataset.join(datasets)
     origin = {"imported_from": "Minari", "minari_id": metadata.get("dataset_id"), "minari_env": spec.get("id")}
-    header = replace(own or dataset._header, metadata={k: str(v) for k, v in origin.items() if v})
-    return Dataset(header, dataset._parts)
+    facts: dict[str, Any] = (own.metadata if own else {}) | {key: str(value) for key, value in origin.items() if value}
+    if "log" in facts:  # An id would vouch for the spaces, which are only what that log happened to hold.
+        facts.pop("minari_id", None)
+    if any(early_flags):
+        disagreement = (
+            f"The end flags disagree with Minari's episodes: {sum(early_flags):,} rows are flagged as an end before "
+            "their episode's last. The episodes are kept as Minari has them."
+        )
+        warn(disagreement)
+        facts["notes"] = [*facts.get("notes", ()), disagreement]
+    return Dataset(replace(own or dataset._header, metadata=facts), dataset._parts)
+
+
+def _count_early_flags(fetch: Fetch) -> int:
+    """The rows before an episode's last that are flagged as an end."""
+    flags = [own.ravel()[:-1] for name in ("terminations", "truncations") if (own := fetch((name,))) is not None]
+    return int(np.any(flags, axis=0).sum())
 
 
 def _batches(episodes: Iterator[dict[str, Array]], most_bytes: float) -> Iterator[list[dict[str, Array]]]:
@@ -203,17 +225,34 @@ def _episodes(folder: Path, metadata: dict[str, Any]) -> Iterator[Fetch]:
         raise FileError(f"{link}: is a link, and links are not followed. Copy the data into the folder.")
     if storage == "hdf5":
         with hdf5.reading(folder / "main_data.hdf5") as reader:
+            limits.check_columns(reader, (own for i in range(count) for own in _columns(reader, f"episode_{i}")))
             for i in range(count):
                 yield partial(_from_hdf5, reader, i)
     elif storage in ("arrow", "parquet"):
         require_extra("pyarrow", "parquet", f"Minari's {storage} storage")
-        from pyarrow.dataset import dataset
-
-        for i in range(count):
-            files = dataset(folder / str(i), format=storage, ignore_prefixes=["_", ".", "metadata.json"])
-            yield partial(_from_arrow, files.to_table())
+        files = [_files(folder / str(i), storage) for i in range(count)]
+        arrow.check_size(folder, [path for paths in files for path in paths])
+        for paths in files:
+            yield partial(_from_arrow, arrow.read(paths))
     else:
         raise InputError(f"Minari's storage must be hdf5, arrow or parquet, but is {storage!r}.")
+
+
+def _files(episode: Path, storage: str) -> list[Path]:
+    paths = sorted(episode.glob(f"[!._]*.{storage}"))
+    if not paths:
+        raise KeyError(episode.name)
+    return paths
+
+
+def _columns(reader: hdf5.Reader, episode: str) -> list[h5py.Dataset]:
+    """Every array of an episode, unread."""
+    group = reader.node(episode)
+    if group is None:
+        raise KeyError(episode)
+    nodes: list[Any] = []
+    group.visititems(lambda name, node: nodes.append(node))
+    return [node for node in nodes if isinstance(node, h5py.Dataset) and node.shape is not None]
 
 
 def _from_hdf5(reader: hdf5.Reader, episode: int, keys: tuple[Any, ...]) -> Array | None:
@@ -313,6 +352,8 @@ def write_minari(dataset: Dataset, path: Path) -> None:
         warn("A Minari dataset does not hold the features. Pass them to the agent, or keep the dataset too.")
     if len(dataset._groups):
         warn("A Minari dataset does not hold the groups, which a verdict needs. Keep the dataset too.")
+    if np.isfinite(dataset._dates).any():
+        warn("A Minari dataset does not hold the episodes' dates, which a verdict checks. Keep the dataset too.")
     if dataset._lost.any():
         warn("A Minari dataset needs next observations, so rows that lack one are left out. Keep the dataset too.")
         dataset = dataset._without_lost_rows()
@@ -327,8 +368,15 @@ def write_minari(dataset: Dataset, path: Path) -> None:
             "total_steps": dataset.n_steps,
             "dataset_size": storage.get_size(),
         }
-        record = json.dumps(dataset._header.record())
+        record = json.dumps(_without_dates(dataset._header).record())
         storage.update_metadata({"dataset_id": name, "minari_version": minari.__version__, OWN_KEY: record, **sizes})
+
+
+def _without_dates(header: Header) -> Header:
+    if "log" not in header.metadata:
+        return header
+    record = {key: value for key, value in header.metadata["log"].items() if key != "date"}
+    return replace(header, metadata=header.metadata | {"log": record})
 
 
 def _store(parent: Any, name: str, value: Any) -> Any:

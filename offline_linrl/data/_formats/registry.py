@@ -13,16 +13,17 @@ from offline_linrl._util.checks import show
 from offline_linrl._util.files import as_path
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats import minari
-from offline_linrl.data._formats.d4rl import read_foreign
 from offline_linrl.data._formats.table import as_frame
 from offline_linrl.data._header import Header
+from offline_linrl.data._neighbours.opening import is_loaded_buffer, read_buffer, read_hdf5
 from offline_linrl.data._storage.episodes import StoredEpisodes
+from offline_linrl.data._tables import buffers
 from offline_linrl.data._tables.logs import read_as_requested
 from offline_linrl.data._tables.roles.request import Request
 from offline_linrl.data._tables.sources.files import is_frame
 from offline_linrl.data._tables.sources.writing import FORMATS, write_table
 
-Data: TypeAlias = Dataset | PathLike | Sequence[Dataset | PathLike] | Any  # Or a pandas data frame.
+Data: TypeAlias = Dataset | PathLike | Sequence[Dataset | PathLike] | Any  # Or a table, or another tool's buffer.
 
 _LOAD_BYTES = 2**28
 
@@ -32,7 +33,7 @@ def is_dataset(path: PathLike) -> bool:
     source = as_path(path)
     if minari.find(source) is not None or source.suffix.lower() in (".h5", ".hdf5"):
         return True
-    return source.is_file() and bool(h5py.is_hdf5(source))
+    return (source.is_file() and bool(h5py.is_hdf5(source))) or buffers.is_buffer(source)
 
 
 def open_dataset(path: PathLike, load_bytes: int = 0) -> Dataset:
@@ -43,24 +44,37 @@ def open_dataset(path: PathLike, load_bytes: int = 0) -> Dataset:
     try:
         stored = StoredEpisodes(source, load_bytes)
     except FileError:
-        if (foreign := read_foreign(source)) is None:
+        if (foreign := buffers.open_buffer(source) or read_hdf5(source)) is None:
             raise
         return foreign
     return Dataset(stored.header, [stored.loaded or stored])
 
 
-def load_dataset(path: PathLike) -> Dataset:
-    """Open a dataset file, a D4RL or d3rlpy file, or a Minari dataset by its folder or local id.
+def load_dataset(path: PathLike | Any) -> Dataset:
+    """Open a dataset file, or another tool's data.
+
+    That is a file of D4RL, d3rlpy, imitation, Stable-Baselines3 or Tianshou; a Minari dataset, by its folder or local
+    id; or a loaded replay buffer or list of trajectories. Nothing is unpickled: load a pickled buffer yourself, if you
+    trust it, and pass the object.
 
     Of a dataset file, up to 256 MB are read and checked at once; a larger one is read as it is used.
     """
+    if is_loaded_buffer(path):
+        return read_buffer(path)
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(
+            f"load_dataset takes a path, a replay buffer or a list of trajectories, but got {show(path)}. For a table, "
+            "use read_log; for arrays, Dataset.from_arrays."
+        )
     return open_dataset(path, _LOAD_BYTES)
 
 
 def as_dataset(data: Any, name: str = "dataset", like: Header | None = None) -> Dataset:
-    """Accept a dataset, a table, the path of either, or a list of those. A table is read `like` an earlier log."""
+    """Accept a dataset, a table, a buffer, the path of one, or a list. A table is read `like` an earlier log."""
     if isinstance(data, Dataset):
         return data
+    if is_loaded_buffer(data):
+        return read_buffer(data)
     if is_frame(data) or (isinstance(data, str | os.PathLike) and not is_dataset(data)):
         return read_like(data, like)
     if isinstance(data, str | os.PathLike):

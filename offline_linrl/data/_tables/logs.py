@@ -9,6 +9,7 @@ from offline_linrl._display import progress
 from offline_linrl._util import InputError
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._history import telling_signals
+from offline_linrl.data._tables import buffers
 from offline_linrl.data._tables.assembly import Log
 from offline_linrl.data._tables.episodes.turns import as_turns
 from offline_linrl.data._tables.notes import Notes
@@ -120,6 +121,8 @@ def read_log(
     3000
     """
     keywords = dict(locals())
+    if (buffer := buffers.in_place_of_table(path_or_dataframe, read_log, keywords)) is not None:
+        return buffer
     return read_as_requested(keywords.pop("path_or_dataframe"), Request(**keywords))
 
 
