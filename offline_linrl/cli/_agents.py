@@ -83,7 +83,7 @@ def _environment(name: str | None, arguments: dict[str, Any], player: Any) -> An
 
 
 def evaluate(
-    policy: Annotated[str, typer.Argument(help='An agent file, "uniform", "behavior", or file.py:function.')],
+    policy: Annotated[str, typer.Argument(help='An agent file, "uniform", "behavior", or file.py:name.')],
     env: Annotated[
         str | None, typer.Argument(help=f"{options.ENV_HELP} By default, the one the data came from.")
     ] = None,
@@ -140,7 +140,7 @@ def _match(agent: Any, side: str | None, opponent: str, env: Any, common: dict[s
     own = agent.players_[0] if side is None else agent._known_players().named(side)
     player = agent.player(own)
     if opponent == "behavior":
-        raise ol.InputError('--opponent must be an agent file, "uniform", "best-response" or file.py:function.')
+        raise ol.InputError('--opponent must be an agent file, "uniform", "best-response" or file.py:name.')
     if opponent == "best-response":
         other = as_task(env).spaces.players.names[1 - agent._known_players().side(own)]
         return against(player, ol.best_response(agent, env, other, **common), env)

@@ -26,7 +26,7 @@ def collect(
     policy: Annotated[
         str,
         typer.Option(
-            help='"behavior" (the environment\'s own, else uniform), "uniform", an agent file, or file.py:function.'
+            help='"behavior" (the environment\'s own, else uniform), "uniform", an agent file, or file.py:name.'
         ),
     ] = "behavior",
     epsilon: Annotated[float, typer.Option(help="The chance of a uniform action instead of the policy's.")] = 0.0,

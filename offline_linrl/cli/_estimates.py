@@ -18,14 +18,12 @@ from offline_linrl.cli._reading import print_reading, read, with_log_options
 from offline_linrl.data._formats.registry import is_dataset
 from offline_linrl.envs._loading import names_file
 
-_RULE_HELP = (
-    'An agent file, "logged", "uniform", a tree in a .json file, file.py:function, or one action to always take.'
-)
+_RULE_HELP = 'An agent file, "logged", "uniform", a tree in a .json file, file.py:name, or one action to always take.'
 
 
 @with_log_options
 def estimate(
-    policy: Annotated[str, typer.Argument(help='An agent file, "uniform", or file.py:function.')],
+    policy: Annotated[str, typer.Argument(help='An agent file, "uniform", or file.py:name of a function or model.')],
     datasets: Annotated[list[Path], typer.Argument(help="Tables or datasets that the policy was not fitted on.")],
     method: options.Method = "auto",
     features: options.Features = None,

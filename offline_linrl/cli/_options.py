@@ -9,6 +9,7 @@ from offline_linrl import features, policies
 from offline_linrl._util import FileError
 from offline_linrl._util.files import check_writable
 from offline_linrl.agents._catalog import load_agent
+from offline_linrl.data._neighbours.pickles import refuse_pickle
 from offline_linrl.envs._loading import load_object, names_file
 from offline_linrl.evaluation._offpolicy.estimate import METHODS
 from offline_linrl.features._catalog import as_features, named_features
@@ -56,9 +57,10 @@ def feature_map(text: str | None) -> features.FeatureMap | None:
 
 
 def policy(text: str, features_text: str | None = None) -> Any:
-    """An agent file, "uniform", "behavior" (None), or a function in a Python file."""
+    """An agent file, "uniform", "behavior" (None), or a function or model in a Python file."""
     if text in ("uniform", "behavior"):
         return policies.Uniform() if text == "uniform" else None
     if names_file(text):
         return load_object(text, "function", callable)
+    refuse_pickle(Path(text))
     return load_agent(text, feature_map(features_text))

@@ -67,9 +67,12 @@ class FunctionAmounts(AmountRule):
 
     def amounts(self, states: States, step: int) -> Array:
         amounts, some = self.sample(states.rows, None, step)[0], slice(None, None, len(states) // 4 + 1)
-        if (self.sample(states.rows[some], None, step)[0] != amounts[some]).any():
+        if not self._repeats(amounts[some], self.sample(states.rows[some], None, step)[0]):
             raise at_random()
         return amounts
+
+    def _repeats(self, first: Array, again: Array) -> bool:
+        return np.array_equal(first, again)
 
 
 class NoisyAmounts(AmountRule):

@@ -7,6 +7,7 @@ from offline_linrl._spaces import Players, Spaces
 from offline_linrl._spaces.differences import differences
 from offline_linrl._util import InputError, checks, warn
 from offline_linrl.policies._families import rules_for
+from offline_linrl.policies._models import as_model, is_model
 from offline_linrl.policies._players import PairRule
 from offline_linrl.policies._rules import Rule
 
@@ -30,11 +31,13 @@ def bind(policy: Any, spaces: Spaces) -> Rule:
         return _pair(dict.fromkeys(spaces.players.names, policy), spaces)
     if hasattr(policy, "action_probabilities") and rules.stochastic:
         return rules.stochastic(policy.action_probabilities, spaces)
+    if is_model(policy):
+        return rules.model(as_model(policy, spaces), spaces)
     function = getattr(policy, "act", policy)
     if not callable(function):
         raise InputError(
-            "A policy must be an agent, a function from an observation to an action, or one of ol.policies, "
-            f"but is {checks.show(policy)}."
+            "A policy must be an agent, a function from an observation to an action, a loaded model with predict, or "
+            f"one of ol.policies, but is {checks.show(policy)}."
         )
     return rules.function(function, spaces)
 

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from offline_linrl._util import InputError
 from offline_linrl.agents import load_agent
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import Data
+from offline_linrl.data._neighbours.pickles import refuse_pickle
 from offline_linrl.data._replay import replayed
 from offline_linrl.evaluation._offpolicy.estimate import held_out, log_warnings, prepared
 from offline_linrl.evaluation._offpolicy.hidden import withheld
@@ -31,6 +33,8 @@ def as_policy(policy: Any, dataset: Dataset) -> Any:
     """Also accept a constant action, or a tree as JSON values or the path of its file."""
     spaces = dataset._header.spaces
     clock = spaces.clock
+    if _is_file(policy, ".zip", ".pkl", ".pickle", ".joblib"):
+        refuse_pickle(Path(policy))
     if _is_file(policy, ".json"):
         return WrittenTree.read(policy, clock)
     if isinstance(policy, Mapping) and not spaces.game:
@@ -62,8 +66,8 @@ def compare(
     Parameters
     ----------
     a, b
-        An agent or its file; "logged"; a function of a row, which may also take `step`; a constant action; or a tree,
-        as JSON values or a .json file.
+        An agent or its file; "logged"; a function of a row, which may also take `step`; a model with `predict`; a
+        constant action; or a tree, as JSON values or a .json file.
 
     Examples
     --------
