@@ -41,17 +41,22 @@ def read_buffer(value: Any) -> Dataset:
 
 def read_hdf5(path: Path) -> Dataset | None:
     """None for one of our own files, or one of no known layout."""
+    broken_rule: InputError | None = None
     with hdf5.reading(path) as reader:
         if reader.kind() is not None:
             return None
-        with naming(path):
+        try:
             steps = tianshou.from_file(reader) or d4rl.from_file(reader)
-    with naming(path):
+        except InputError as error:  # Raised in here, it would be reported as damage.
+            broken_rule = error
+    with _naming(path):
+        if broken_rule is not None:
+            raise broken_rule
         return None if steps is None else to_dataset(steps)
 
 
 def read_folder(path: Path) -> Dataset:
-    with naming(path):
+    with _naming(path):
         return to_dataset(imitation.from_folder(path))
 
 
@@ -70,7 +75,7 @@ def is_table(arrays: Mapping[str, Array], pickled: Collection[str]) -> bool:
 
 def read_archive(arrays: Mapping[str, Array], pickled: Collection[str], path: Path) -> Dataset | None:
     """None if the arrays of an .npz have no known layout."""
-    with naming(path):
+    with _naming(path):
         if stable_baselines.has_layout(arrays, pickled):
             return to_dataset(stable_baselines.from_arrays(arrays, pickled))
         if imitation.has_layout(arrays, pickled):
@@ -79,7 +84,7 @@ def read_archive(arrays: Mapping[str, Array], pickled: Collection[str], path: Pa
 
 
 @contextmanager
-def naming(path: Path) -> Iterator[None]:
+def _naming(path: Path) -> Iterator[None]:
     """Put the path before an error, and report whatever else goes wrong as damage."""
     try:
         yield

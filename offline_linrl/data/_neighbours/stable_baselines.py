@@ -23,6 +23,10 @@ _NO_POSITION = (
     "The arrays come without the buffer's pos and full, so nothing says whether it has wrapped around. Their first "
     "rows are taken to begin episodes. Save pos and full with them, or pass the buffer itself."
 )
+_CHANNELS_FIRST = (
+    "Stable-Baselines3 turns pictures so that their channels come first, and the dataset has them so. If the "
+    "environment gives them last, turn its pictures too before an agent plays there."
+)
 _MAYBE_SCALED = (
     "Stable-Baselines3's off-policy algorithms store amounts scaled to [-1, 1], and these arrays lack the bounds to "
     "undo that. So the dataset's actions may not be in the environment's units. Pass the buffer itself."
@@ -135,11 +139,11 @@ def _steps_without_position(arrays: dict[str, Array]) -> Steps:
     steps = _steps({name: array[:written] for name, array in arrays.items()}, _Position(written, False))
     if written < rows:
         unfilled = f"The last {rows - written:,} rows are blank, as in a buffer that is not full. They are left out."
-        return replace(steps, warnings=(unfilled,))
+        return replace(steps, warnings=(*steps.warnings, unfilled))
     check(steps)
     jumped = jumps(steps)
     if not jumped.any():
-        return replace(steps, warnings=(_NO_POSITION,))
+        return replace(steps, warnings=(*steps.warnings, _NO_POSITION))
     # The newest row may lie at a jump. Then the one below it, and the first, are in the middle of episodes.
     assert steps.newest is not None
     return replace(steps, doubtful_starts=np.roll(jumped | steps.newest, 1))
@@ -173,7 +177,13 @@ def _steps(arrays: dict[str, Nested], position: _Position) -> Steps:
         newest=rings.newest_rows(each),
         doubtful_starts=rings.doubtful_starts(each),
         notes=() if "timeouts" in arrays else (_NO_TIMEOUTS,),
+        warnings=(_CHANNELS_FIRST,) if _has_channels_first(columns["observations"]) else (),
     )
+
+
+def _has_channels_first(observations: Nested) -> bool:
+    pictures = (array for _, array in nested.arrays_in(observations) if array.ndim == 4 and array.dtype == np.uint8)
+    return any(picture.shape[1] < min(picture.shape[2:]) for picture in pictures)
 
 
 def _shaped(observations: Nested, space: Any) -> Nested:

@@ -3,6 +3,7 @@ import json
 import gymnasium as gym
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 
 import offline_linrl as ol
@@ -120,3 +121,95 @@ def test_the_layouts_without_next_observations_agree(tmp_path):
         assert data.returns.tolist() == [6, 9]
         assert data.next_observations.ravel().tolist() == [1, 2, 2, 4, 4]
         assert data.truncations.tolist() == [False, False, False, False, True]
+
+
+def flagged(path, **flags):
+    steps = len(flags["terminals"])
+    columns = {
+        "observations": np.arange(steps)[:, None] / 2,
+        "actions": np.arange(steps) % 2,
+        "rewards": np.ones(steps),
+    }
+    return saved(path / "a.h5", columns | flags)
+
+
+def test_an_end_flagged_twice_is_one_end(tmp_path):
+    path = flagged(tmp_path, terminals=[0, 0, 0, 1, 1] * 3, episode_terminals=[0, 0, 0, 0, 1] * 3)
+    with pytest.warns(ol.OfflineLinRLWarning, match="end flags disagree: 3 rows"):
+        data = ol.load_dataset(path)
+    assert data.returns.tolist() == [5, 5, 5]
+    assert data._endings.all()
+
+
+def test_a_flag_far_from_the_other_still_ends_an_episode(tmp_path):
+    path = flagged(tmp_path, terminals=[0, 1, 0, 0, 0], episode_terminals=[0, 0, 0, 0, 1])
+    with pytest.warns(ol.OfflineLinRLWarning, match="end flags disagree"):
+        assert ol.load_dataset(path).returns.tolist() == [2, 3]
+
+
+def test_a_repeated_flag_with_no_other_to_check_it_is_told_of(tmp_path):
+    with pytest.warns(ol.OfflineLinRLWarning, match="followed by one of a single step"):
+        ol.load_dataset(flagged(tmp_path, terminals=[0, 0, 0, 1, 1] * 3, timeouts=[0, 0, 0, 0, 1] * 3))
+    assert "notes" not in ol.load_dataset(flagged(tmp_path, terminals=[0, 0, 0, 1, 1, 0, 1, 1, 1])).metadata
+
+
+def test_minaris_flags_that_come_early_are_told_of(minari, tmp_path):
+    write_with(minari)
+    with h5py.File(tmp_path / "toy/walk-v0/data/main_data.hdf5", "a") as file:
+        file["episode_0/terminations"][0] = True
+    with pytest.warns(ol.OfflineLinRLWarning, match="end flags disagree"):
+        assert ol.load_dataset("toy/walk-v0").returns.tolist() == [3]
+
+
+def visits(**columns):
+    rng = np.random.default_rng(0)
+    table = {"id": np.arange(60) // 3, "week": np.arange(60) % 3 + 1, "x": rng.random(60)}
+    return pd.DataFrame(table | {"action": rng.choice(["a", "b"], 60), "reward": rng.random(60)} | columns)
+
+
+@pytest.mark.parametrize("options", [{"return_range": (-100, 100)}, {"cost": "reward"}, {"history": True}])
+def test_a_round_trip_through_minari_keeps_the_header(options, minari, tmp_path):
+    log = ol.read_log(visits(), step="week", **options)
+    ol.export_dataset(log, tmp_path / "visits-v0")
+    again = ol.load_dataset("visits-v0")
+    expected = json.loads(json.dumps(log._header.record()))
+    expected["metadata"]["imported_from"] = "Minari"
+    assert json.loads(json.dumps(again._header.record())) == expected
+    assert_same_data(again, log)
+
+
+def test_minari_says_that_it_loses_the_dates(minari, tmp_path):
+    log = ol.read_log(visits(joined=pd.Timestamp("2024-01-01") + pd.to_timedelta(np.arange(60) // 3, "D")), step="week")
+    with pytest.warns(ol.OfflineLinRLWarning, match="does not hold the episodes' dates"):
+        ol.export_dataset(log, tmp_path / "visits-v0")
+    assert "date" not in ol.load_dataset("visits-v0").metadata["log"]
+
+
+HUGE = {
+    "D4RL": ["observations", "next_observations", "actions", "rewards", "terminals"],
+    "d3rlpy": [f"{name}_{i}" for name in ("observations", "actions", "rewards") for i in (0, 1)],
+    "Tianshou": [f"_meta/{name}" for name in ("obs", "obs_next", "act", "rew", "terminated")],
+    "Minari": [f"episode_0/{name}" for name in ("observations", "actions", "rewards", "terminations")],
+}
+
+
+@pytest.mark.parametrize("layout", HUGE)
+def test_arrays_that_together_pass_the_limit_are_never_read(layout, tmp_path, monkeypatch):
+    """Each declares 400 MB, and is stored in none."""
+    path = tmp_path / ("main_data.hdf5" if layout == "Minari" else "a.h5")
+    with h5py.File(path, "w") as file:
+        file.update(padding=np.ones(2**17), num_episodes=2, terminated_0=True, terminated_1=True)
+        for name in HUGE[layout]:
+            file.create_dataset(name, (50_000_000,), np.float64, compression="gzip")
+    if layout == "Minari":
+        space = json.dumps({"type": "Discrete", "n": 2, "start": 0, "dtype": "int64"})
+        facts = {"observation_space": space, "action_space": space, "total_episodes": 1}
+        (tmp_path / "metadata.json").write_text(json.dumps(facts))
+    read = h5py.Dataset.__getitem__
+
+    def read_if_small(array, key):
+        return read(array, key) if array.size == 1 else pytest.fail("It was read.")
+
+    monkeypatch.setattr(h5py.Dataset, "__getitem__", read_if_small)
+    with pytest.raises(ol.FileError, match="may unpack to 1 GiB or 200 times its size"):
+        ol.load_dataset(path)
