@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from offline_linrl._spaces import Spaces
-from offline_linrl._util import Array, InputError
+from offline_linrl._util import Array
 from offline_linrl.features._states import States
 from offline_linrl.policies._adapters import FunctionRule
 from offline_linrl.policies._amounts import FunctionAmounts
@@ -42,13 +42,17 @@ class ModelAmounts(FunctionAmounts):
 class RecurrentRule(Rule):
     """Plays whole episodes from their start, and hands the model its state from the step before."""
 
-    def __init__(self, model: StepwiseModel, spaces: Spaces) -> None:
-        super().__init__(spaces)
+    def __init__(self, model: StepwiseModel, memoryless: Rule) -> None:
+        super().__init__(model.spaces)
         self.model = model
+        self.memoryless = memoryless  # It refuses a model that does return a state.
         self._memories: list[Any] = []  # One for each running episode.
 
     def probabilities(self, states: States, step: int) -> Array:
-        raise InputError("This needs a policy of the state alone, but this one may be recurrent. Use ol.evaluate.")
+        return self.memoryless.probabilities(states, step)
+
+    def without_memory(self) -> Rule:
+        return self.memoryless
 
     def sample(self, rows: Array, masks: Array | None, step: int, rng: Any = None) -> tuple[Array, Array]:
         if not step:

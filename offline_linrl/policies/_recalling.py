@@ -8,6 +8,7 @@ from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, InputError
 from offline_linrl.features._states import States
 from offline_linrl.policies._binding import bind, parts_of
+from offline_linrl.policies._families import rules_for
 from offline_linrl.policies._model_rules import RecurrentRule
 from offline_linrl.policies._models import StepwiseModel, as_model, is_model
 from offline_linrl.policies._rules import Rule
@@ -54,8 +55,8 @@ def bind_to_play(policy: Any, spaces: Spaces) -> Rule:
     """As `bind`, for whole episodes from their start. So the policy may need their history."""
     if is_model(policy) and not spaces.game:
         model = as_model(policy, spaces)
-        if isinstance(model, StepwiseModel) and model.may_be_recurrent:
-            return RecurrentRule(model, spaces)
+        rule = rules_for(spaces).model(model, spaces)
+        return RecurrentRule(model, rule) if isinstance(model, StepwiseModel) and model.may_be_recurrent else rule
     learned = (part._own_spaces().unreduced for part in parts_of(policy) if hasattr(part, "_fitted"))
     remembering = next((own for own in learned if own.history), None)
     return bind(policy, spaces) if remembering is None else Recalling(bind(policy, remembering), spaces)

@@ -45,6 +45,10 @@ class Rule(ABC):
     def rewarded(self, rewards: Any, going: Array | None = None) -> None:  # noqa: B027
         """Take note of what its last choices earned in play, and of which of their episodes are `going` on."""
 
+    def without_memory(self) -> "Rule":
+        """The rule to ask about states outside of play."""
+        return self
+
     def restrict(self, probabilities: Array, masks: Array | None) -> Array:
         """Condition on the allowed actions; where none had any probability, spread it evenly."""
         if masks is None:

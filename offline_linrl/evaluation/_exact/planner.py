@@ -18,7 +18,7 @@ class Planner:
 
     def __init__(self, policy: Any, env: Any, horizon: int | None, discount: float) -> None:
         run = Run(env, policy, horizon, None)
-        self.task, self.rule, self.spaces = run.task, run.rule, run.task.spaces
+        self.task, self.rule, self.spaces = run.task, run.rule.without_memory(), run.task.spaces
         self.model = self.task.known_model("An exact value")
         self.discount = checks.real("discount", discount, 0, 1)
         if run.horizon is None:
