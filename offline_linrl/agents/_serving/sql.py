@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from offline_linrl._spaces import Spaces
+from offline_linrl._spaces.layout import Layout
 from offline_linrl._spaces.notation import BLANKS, MINUS, Notation
 from offline_linrl._util import InputError
 from offline_linrl._util.checks import show
@@ -58,8 +59,9 @@ def _check_distinct(asked: Iterable[str], spaces: Spaces) -> None:
 
 
 def _column(name: str, spaces: Spaces) -> "_Column":
-    if name == spaces.clock.column and counts_rows(spaces):
-        return _CountedSteps(name, spaces)
+    if name == spaces.clock.column:
+        reading = spaces.reading
+        return _CountedSteps(name, spaces, reading.layout) if reading and counts_rows(spaces) else _Steps(name, spaces)
     if name in spaces.dates:
         return _Dates(name, spaces)
     is_worded = name in spaces.labels_of and not spaces.labels_of[name].spellings.numbers
@@ -145,20 +147,20 @@ class _Numbers(_Column):
         return f"CASE {whens} ELSE {_as_double(self.text if may_be_flag else self.quoted)} END"
 
 
+class _Steps(_Column):
+    def test(self, node: Node) -> str:
+        return f"{_as_double(self.quoted)} <= {_literal(node['at_most'])}"
+
+
 class _CountedSteps(_Column):
+    def __init__(self, name: str, spaces: Spaces, layout: Layout) -> None:
+        super().__init__(name, spaces)
+        self.key = [_Column(own, spaces) for own in layout.key]
+        self.order = _Column(layout.roles["step"], spaces)
+
     def unreadable(self) -> Iterator[str]:
         for column in (*self.key, self.order):
             yield from column.unreadable()
-
-    @property
-    def key(self) -> list[_Column]:
-        assert self.spaces.reading is not None
-        return [_Column(name, self.spaces) for name in self.spaces.reading.layout.key]
-
-    @property
-    def order(self) -> _Numbers:
-        assert self.spaces.reading is not None
-        return _Numbers(self.spaces.reading.layout.roles["step"], self.spaces)
 
     def test(self, node: Node) -> str:
         window = f"PARTITION BY {', '.join(own.text for own in self.key)} ORDER BY {_as_double(self.order.quoted)}"

@@ -39,11 +39,21 @@ class Table:
         return list(self.frame.columns)
 
     @cached_property
-    def marks(self) -> dict[str, str]:
-        """The decimal mark of each column whose first cells show one."""
-        texts = (name for name, dtype in self.frame.dtypes.items() if dtype.kind in "OU")
-        marks = {name: mark_shown_by(self.frame[name].iloc[:_MARKED_ROWS].tolist()) for name in texts}
-        return {name: mark for name, mark in marks.items() if mark}
+    def columns_by_mark(self) -> dict[str, list[str]]:
+        """For each decimal mark that the first cells of some columns show: those columns."""
+        columns: dict[str, list[str]] = {}
+        for name, dtype in self.frame.dtypes.items():
+            if dtype.kind in "OU" and (mark := mark_shown_by(self.frame[name].iloc[:_MARKED_ROWS].tolist())):
+                columns.setdefault(mark, []).append(name)
+        return columns
+
+    @cached_property
+    def usual_notations(self) -> dict[str, Notation]:
+        """Those of the earlier log, unless a column shows that this table is written in another way."""
+        earlier = {name: own.decimal for name, own in self.notations.items() if own.decimal}
+        shown = self.columns_by_mark if earlier else {}
+        has_changed = any(earlier.get(name, mark) != mark for mark, names in shown.items() for name in names)
+        return {} if has_changed else self.notations
 
     def error(self, message: str) -> InputError:
         return InputError(f"{self.origin}: {message}")

@@ -95,7 +95,8 @@ def listed(cells: Value, labels: Sequence[Any]) -> list[Value]:
 
     def lists(name: str) -> Value:
         quoted, separated = _quoted(name), _separated(name, spaces_separate(names))
-        in_map = rf"""\{{({_SPACE}({_QUOTED}){_SPACE}:[^,]*,)*{_SPACE}{quoted}{_SPACE}:{_SPACE}["']?(?i:{_YES})["']?{_SPACE}(,.*)?\}}"""
+        entry = f"""{quoted}{_SPACE}:{_SPACE}["']?(?i:{_YES})["']?"""
+        in_map = rf"\{{({_SPACE}({_QUOTED}){_SPACE}:[^,]*,)*{_SPACE}{entry}{_SPACE}(,.*)?\}}"
         found = is_bracketed.pick(matches(cells, f".{separated}."), matches(cells, separated))
         found = is_one_in_brackets.pick(matches(cells, f".{_SPACE}{literally(name)}{_SPACE}."), found)
         found = is_map.pick(matches(cells, in_map), found)

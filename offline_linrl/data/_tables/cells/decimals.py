@@ -17,7 +17,7 @@ def decimal_mark(table: Table, name: str, texts: Sequence[str]) -> str:
     """
     if table.decimal:
         return table.decimal
-    own, usual = mark_shown_by(texts), _usual(table, name)
+    own, usual = mark_shown_by(texts), table.usual_notations.get(name, Notation())
     if own:
         _check_thousands(table, name, texts, own, usual)
         return own
@@ -26,23 +26,13 @@ def decimal_mark(table: Table, name: str, texts: Sequence[str]) -> str:
         return ""
     if all(map(usual.settles, doubtful)):
         return usual.decimal
-    shown = set(table.marks.values())
+    shown = set(table.columns_by_mark)
     may_be_lists = table.separator in (",", None) and "," not in doubtful  # As "1,5" may be, in another column.
     if shown == {"."} or (shown == {","} and not may_be_lists):
         return shown.pop()
     if shown or table.separator == ";" or "," in doubtful or usual.decimal == ",":
         raise DoubtfulMarkError
     return "."
-
-
-def _usual(table: Table, name: str) -> Notation:
-    """The column's notation in the earlier log, unless this table is plainly written in another way."""
-    usual = table.notations.get(name, Notation())
-    if not usual.decimal:
-        return usual
-    earlier = {column: table.notations.get(column, Notation()).decimal for column in table.marks}
-    has_changed = any(earlier[column] == OTHER_MARK[mark] for column, mark in table.marks.items())
-    return Notation() if has_changed else usual
 
 
 def _check_thousands(table: Table, name: str, texts: Sequence[str], decimal: str, usual: Notation) -> None:
@@ -52,6 +42,6 @@ def _check_thousands(table: Table, name: str, texts: Sequence[str], decimal: str
     if not any(map(is_doubtful, holding)) or (usual.grouped and usual.decimal == decimal):
         return
     shows_thousands = any(fitting_marks(text) == [decimal] for text in holding)
-    others = {mark for column, mark in table.marks.items() if column != name}
+    others = {mark for mark, columns in table.columns_by_mark.items() if columns != [name]}
     if not shows_thousands and others != {decimal} and table.separator != group:
         raise DoubtfulMarkError
