@@ -18,10 +18,12 @@ from offline_linrl.data._tables.sources import archives, records
 from offline_linrl.data._tables.sources.arrays import read_arrays
 from offline_linrl.data._tables.sources.delimited import read_delimited
 from offline_linrl.data._tables.sources.encodings import as_utf8
-from offline_linrl.data._tables.sources.frames import from_frame
+from offline_linrl.data._tables.sources.frames import is_frame, read_frame
 from offline_linrl.data._tables.sources.parquet import read_parquet
 from offline_linrl.data._tables.sources.workbooks import read_workbook
 from offline_linrl.data._tables.table import Table, listed
+
+__all__ = ["Options", "is_frame", "read_table"]
 
 _UNREAD = {
     rb"\x80[\x02-\x05]|\(dp[01]\n": "a pickle, which could run code",
@@ -68,21 +70,17 @@ class Options(NamedTuple):
     case_columns: tuple[str, ...] = ()
 
 
-def is_frame(source: Any) -> bool:
-    return hasattr(source, "columns") and hasattr(source, "iloc")
-
-
 def read_table(source: Any, options: Options | None = None) -> Table:
     """Read a file, or a folder of parts, or take a data frame."""
     options = options or Options()
     checks.choice("decimal", options.decimal, (None, ".", ","))
     if is_frame(source):
-        table = from_frame(source, "The table")
+        table = read_frame(source, "The table")
     elif isinstance(source, str | os.PathLike):
         path = as_path(source)
         table = _from_folder(path, options) if path.is_dir() else _from_file(path, options)
     else:
-        raise InputError(f"A table must be a path or a pandas DataFrame, but is {show(source)}.")
+        raise InputError(f"A table must be a path, a data frame or an Arrow table, but is {show(source)}.")
     return replace(table, decimal=options.decimal).checked()
 
 
