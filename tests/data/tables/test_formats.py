@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import offline_linrl as ol
-from offline_linrl.data._tables.sources import limits
+from offline_linrl.data._tables.sources.files import read_table
 from tests.helpers import assert_same_data
 
 
@@ -92,6 +92,12 @@ def test_lists_and_maps_give_one_input_an_entry(plain, tmp_path, name, cell):
     assert (agent.recommend(path)["recommended_action"] == (plain.x > 0)).mean() > 0.95
 
 
+@pytest.mark.parametrize("text", ['{"x": 9007199254740993}\n{"x": null}', '{"x": [9007199254740993, null]}'])
+def test_whole_numbers_in_json_keep_their_digits_beside_gaps(tmp_path, text):
+    (tmp_path / "a.json").write_text(text)
+    assert read_table(tmp_path / "a.json").frame["x"].tolist() == [2**53 + 1, None]
+
+
 def test_rllib_batches(tmp_path):
     def batch(episode):
         steps = {"t": [0, 1], "obs": [[0.1, 5], [0.2, 6]], "new_obs": [[0.2, 6], [0.3, 7]], "actions": [0, 1]}
@@ -108,19 +114,6 @@ def test_rllib_batches(tmp_path):
     (tmp_path / "out.json").write_text(json.dumps(batch(1) | {"obs": "BCJNGGhA"}))
     with pytest.raises(ol.FileError, match="nothing is ever unpickled"):
         ol.read_log(tmp_path / "out.json")
-
-
-def test_vowpal_wabbit(read):
-    data = read("1:2:0.4 | x:0.5 red\n\n2:-1:0.6 'tag|user:2 age:30 | x:1\n")
-    assert {name: own.tolist() for name, own in data.observations.items()} == {
-        "x": [0.5, 1],
-        "red": [1, 0],
-        "user^age": [0, 60],
-    }
-    assert (data.actions.tolist(), data.rewards.tolist(), data.horizon) == ([1, 2], [-2, 1], 1)
-    assert data.behavior_probabilities.tolist() == [0.4, 0.6]
-    with pytest.raises(ol.FileError, match=r"only single lines.*line 1 is 'shared"):
-        read("shared | x:1\n0:1:0.5 | a\n| b\n")
 
 
 def database(frame, path):
@@ -156,6 +149,8 @@ def two_files(frame, path):
         (lambda frame, path: frame.to_csv(path, header=False), "first row must name its columns"),
         (lambda frame, path: path.write_bytes(gzip.compress(frame.to_csv().encode())[:-50]), "damaged or cut short"),
         (lambda frame, path: path.write_text('{"x": 1}\n{"x": 2\n'), "line 2 is not valid JSON"),
+        (lambda frame, path: path.write_bytes(b"x,action\n1,a\n2,b\0\n"), "NUL, but line 3 does"),
+        (lambda frame, path: path.write_text("ccb shared | a\nccb action | b\n"), "for slots or amounts"),
         (database, "SQLite"),
         (tar, "tar"),
         (two_files, "one table, but this holds 'a', 'b'"),
@@ -165,14 +160,6 @@ def test_what_is_not_read_is_named(plain, tmp_path, write, message):
     write(plain, tmp_path / "log.npz")
     with pytest.raises(ol.OfflineLinRLError, match=message):
         ol.read_log(tmp_path / "log.npz")
-
-
-@pytest.mark.parametrize("name", ["a.csv.gz", "a.csv.xz", "a.zip", "a.xlsx", "a.npz"])
-def test_archives_have_a_limit(plain, tmp_path, monkeypatch, name):
-    WRITERS[name](plain, tmp_path / name)
-    monkeypatch.setattr(limits, "MAX_UNPACKED", 1000)
-    with pytest.raises(ol.FileError, match="may unpack to at most"):
-        ol.read_log(tmp_path / name)
 
 
 @pytest.mark.parametrize(

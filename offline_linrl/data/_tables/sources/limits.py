@@ -8,6 +8,10 @@ MAX_CELLS = 500_000_000
 MAX_DEPTH = 32  # Of lists and maps within a cell.
 MAX_BYTES = 16 * 2**30  # Of a file, the parts of a folder, or the columns of a Parquet file or an Arrow stream.
 MAX_UNPACKED = 2**30  # Of a compressed file, a workbook or an .npz.
+MAX_SHEET_CELLS = 100_000_000  # From A1 to the farthest filled cell. It is python-calamine's limit too.
+MAX_SPARSE_SHEET_CELLS = 5_000_000  # The same, if under SPARSE_SHARE of them are filled.
+SPARSE_SHARE = 0.01
+MAX_ACTIONS = 1000  # In Vowpal Wabbit's examples of several lines.
 
 
 def check_size(origin: str, rows: int, columns: int) -> None:
@@ -30,6 +34,28 @@ def check_cells(origin: str, cells: int) -> None:
         raise InputError(
             f"{origin}: a table may have {MAX_CELLS:,} cells, but this one would have at least {cells:,}. Keep the "
             "inputs that matter, or a sample of its episodes."
+        )
+
+
+def check_sheet(origin: str, sheet: str, rows: int, columns: int, filled: int) -> None:
+    cells = rows * columns
+    if filled < SPARSE_SHARE * cells and cells > MAX_SPARSE_SHEET_CELLS:
+        raise InputError(
+            f"{origin}: a sheet that is nearly empty may span {MAX_SPARSE_SHEET_CELLS:,} cells, but the {filled:,} "
+            f"filled cells of {sheet!r} reach to row {rows:,} and column {columns:,}. Delete those far from the table."
+        )
+    if cells > MAX_SHEET_CELLS:
+        raise InputError(
+            f"{origin}: a sheet may span {MAX_SHEET_CELLS:,} cells, but {sheet!r} spans {cells:,}. Save it as CSV."
+        )
+    check_size(origin, rows - 1, columns)
+
+
+def check_actions(origin: str, actions: int) -> None:
+    if actions > MAX_ACTIONS:
+        raise InputError(
+            f"{origin}: the examples may offer {MAX_ACTIONS:,} different actions, but these offer more. Keep only the "
+            "features without a number that say which action a line is."
         )
 
 

@@ -11,6 +11,9 @@ from offline_linrl.data._tables.sources.frames import from_arrow
 from offline_linrl.data._tables.sources.typed import unreadable_type
 from offline_linrl.data._tables.table import Table
 
+MARK = b"PAR1"
+SUFFIXES = ".parquet", ".pq"
+
 _BLANK = b"offline-linrl crc32 %016x %08x" % (0, 0)  # The file's length, and its CRC with this in the seal's place.
 _SEAL = re.compile(rb"offline-linrl crc32 ([0-9a-f]{16}) [0-9a-f]{8}")
 

@@ -5,6 +5,7 @@ import io
 import re
 from contextlib import suppress
 from itertools import islice
+from typing import NamedTuple
 
 from offline_linrl._util import FileError
 
@@ -25,31 +26,59 @@ _WESTERN = re.compile(
 _EAST_ASIAN = "gb2312", "shift_jis"
 
 
-def as_utf8(data: bytes, origin: str, encoding: str | None) -> tuple[bytes, tuple[str, ...]]:
-    """The text, and a warning if its encoding was a guess."""
+class Text(NamedTuple):
+    utf8: bytes
+    legacy_encoding: str | None  # None if the file is in Unicode.
+    warnings: tuple[str, ...]  # That the encoding is a guess.
+
+
+def as_utf8(data: bytes, origin: str, encoding: str | None, usual: str | None = None) -> Text:
+    """In the encoding given; else in Unicode; else in the `usual` one, of an earlier log; else in a guessed one."""
+    encoding = encoding or _unicode_form(data)
+    if encoding is None and b"\0" in data:
+        raise _not_text(origin)
+    if encoding is None and usual is not None and _can_decode(data, usual):
+        encoding = usual
     warnings: tuple[str, ...] = ()
     if encoding is None:
-        encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if encoding is None and _is_wide(data[:1000]):
-        encoding = "utf-16-le" if data[1:1000:2].count(0) > data[:1000:2].count(0) else "utf-16-be"
-    if encoding is None and b"\0" not in data:
-        try:
-            data.decode(encoding := "utf-8")
-        except UnicodeDecodeError:
-            sample = b"".join(islice((line for line in io.BytesIO(data) if not line.isascii()), _SAMPLE))
-            encoding = _code_page(sample, origin)
-            words = (word for word in re.split(r"[,;\t\r\n]", sample.decode(encoding)) if not word.isascii())
-            warnings = (
-                f"The file is not UTF-8, so its encoding is a guess. It was read as {encoding}, which gives "
-                f"{next(words, '')[:40]!r}. If that is wrong, so are its labels: set encoding (--encoding).",
-            )
+        sample = b"".join(islice((line for line in io.BytesIO(data) if not line.isascii()), _SAMPLE))
+        encoding = _code_page(sample, origin)
+        words = (word for word in re.split(r"[,;\t\r\n]", sample.decode(encoding)) if not word.isascii())
+        warnings = (
+            f"The file is not UTF-8, so its encoding is a guess. It was read as {encoding}, which gives "
+            f"{next(words, '')[:40]!r}. If that is wrong, so are its labels: set encoding (--encoding).",
+        )
     try:
-        text = "\0" if encoding is None else data.decode(encoding)
+        text = data.decode(encoding)
     except (UnicodeError, LookupError, TypeError) as error:
         raise FileError(f"{origin}: cannot be read as {encoding} ({error}). Set encoding (--encoding).") from error
-    if "\0" in text:
-        raise FileError(f"{origin}: is not text, nor in a format that is read. Save it as CSV or Parquet.")
-    return text.lstrip("\ufeff").rstrip("\x1a").encode(), warnings
+    if (nul := text.find("\0")) >= 0:
+        raise _not_text(origin, line=text.count("\n", 0, nul) + 1)
+    is_unicode = codecs.lookup(encoding).name.startswith(("utf", "ascii"))
+    return Text(text.lstrip("\ufeff").rstrip("\x1a").encode(), None if is_unicode else encoding, warnings)
+
+
+def _not_text(origin: str, line: int = 1) -> FileError:
+    if line == 1:
+        return FileError(f"{origin}: is not text, nor in a format that is read. Save it as CSV or Parquet.")
+    return FileError(f"{origin}: text may not hold the character NUL, but line {line:,} does. Remove it.")
+
+
+def _unicode_form(data: bytes) -> str | None:
+    for mark, name in _MARKS.items():
+        if data.startswith(mark):
+            return name
+    if _is_wide(data[:1000]):
+        return "utf-16-le" if data[1:1000:2].count(0) > data[:1000:2].count(0) else "utf-16-be"
+    return "utf-8" if data.isascii() or _can_decode(data, "utf-8") else None
+
+
+def _can_decode(data: bytes, encoding: str) -> bool:
+    try:
+        data.decode(encoding)
+    except (UnicodeError, LookupError):
+        return False
+    return True
 
 
 def _is_wide(start: bytes) -> bool:

@@ -1,0 +1,169 @@
+"""Rows under a header that are no part of the table: units, rules, totals and remarks.
+
+To skip a row of data would be worse than to refuse the file, so each rule asks for more than a telling word.
+"""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from offline_linrl._spaces.cells import NO_NUMBER
+from offline_linrl._util import Array
+from offline_linrl.data._tables.sources.sheets.header import SAMPLE_ROWS, count_filled, is_blank, is_value
+
+_RULE = re.compile(r"[-=+:\s]*[-=]{3}[-=+:\s]*|\s*(:-+:?|-+:)\s*")
+_TOTAL = re.compile(r"(?i)\W*((grand |sub-?)?totals?|sum|summe|gesamt|totale|total général|合计|合計|итого)\W*")
+_STATISTIC = re.compile(r"(?i)\W*(all|mean|average|avg|median|min|max|count|std|sd)\W*")
+_SUBTOTAL = re.compile(r"(?i)\b(sub)?total\b")
+_PROSE = re.compile(r"^[#*]|\w\W*\s\W*\w")
+_GAPS = NO_NUMBER | {"", "-", "--", "–", "—", "?", "None", "none", "missing"}
+_MAX_FOOTER = 20  # Rows.
+_FEWEST_TERMS = 3  # Of a sum that is no coincidence.
+
+
+class Margin(NamedTuple):
+    position: int
+    holds: str  # As in "Row 2 holds units".
+
+
+def find_margins(body: Array, names: Sequence[str], filled: Array, are_cases: bool) -> list[Margin]:
+    """`body` are the rows under the header, and `filled` the positions of those that are not blank."""
+    if len(filled) < 2:
+        return []
+    survey = _Survey(body, filled, are_cases)
+    margins = [*survey.top(), *survey.bottom()]
+    if len(names) > 1 and names[0]:
+        alike = np.flatnonzero(body[:, 0] == names[0]).tolist()
+        margins += [Margin(i, "the header again") for i in alike if [str(cell).strip() for cell in body[i]] == names]
+    return sorted({margin.position: margin for margin in margins}.values())
+
+
+class _Survey:
+    """Judges the first and last rows by a sample of the others."""
+
+    def __init__(self, body: Array, filled: Array, are_cases: bool) -> None:
+        self.body = body
+        self.filled = filled
+        self.are_cases = are_cases
+        self._last_rows: list[int] = filled[-_MAX_FOOTER - 1 :].tolist()
+
+    def top(self) -> Iterator[Margin]:
+        for position in self.filled[:-1][:2].tolist():
+            if self._is_rule(position):
+                yield Margin(position, "a rule")
+            elif self._holds_units(position):
+                yield Margin(position, "units")
+            else:
+                return
+
+    def bottom(self) -> Iterator[Margin]:
+        for position in reversed(self._last_rows[1:]):
+            if self._is_rule(position):
+                yield Margin(position, "a rule")
+            elif self._holds_totals(position):
+                yield from self._subtotals(position)
+                yield Margin(position, "totals")
+            elif self._is_remark(position):
+                yield Margin(position, "a remark")
+            else:
+                return
+
+    def _others(self, position: int, column: int) -> list[Any]:
+        """A sample of a column, without this row."""
+        rows = self.filled[:SAMPLE_ROWS]
+        cells: list[Any] = self.body[rows[rows != position], column].tolist()
+        return cells
+
+    def _holds_values(self, position: int, column: int) -> bool:
+        cells = [cell for cell in self._others(position, column) if not _is_gap(cell)]
+        return sum(map(is_value, cells)) > len(cells) / 2
+
+    def _written(self, position: int) -> dict[int, Any]:
+        return {column: cell for column, cell in enumerate(self.body[position]) if not is_blank(cell)}
+
+    def _is_rule(self, position: int) -> bool:
+        return all(_RULE.fullmatch(str(cell)) for cell in self._written(position).values())
+
+    def _holds_units(self, position: int) -> bool:
+        """Words over columns of numbers, and nothing that its column has elsewhere."""
+        cells = self._written(position)
+        if any(map(is_value, cells.values())):
+            return False
+        words = {column: cell.strip() for column, cell in cells.items() if not _is_gap(cell)}
+        if any(cells[column] in self._others(position, column) for column in words):
+            return False
+        if not words:  # Dashes for "no unit". Among cases, they are gaps.
+            return not self.are_cases and not any(cell.strip() in NO_NUMBER for cell in cells.values())
+        units = [word for column, word in words.items() if self._holds_values(position, column)]
+        if len(units) != 1:
+            return bool(units)
+        return units[0][0] in "([" or (len(words) == 1 and not self.are_cases)
+
+    def _holds_totals(self, position: int) -> bool:
+        cells = self._written(position)
+        column, label = next(iter(cells.items()))
+        if is_value(label):  # Sums without a label, under a few of the columns.
+            is_sparse = len(cells) <= self.body.shape[1] / 2
+            return is_sparse and not self.are_cases and all(self._is_sum(position, own) for own in cells)
+        is_total = bool(_TOTAL.fullmatch(label))
+        if not (is_total or _STATISTIC.fullmatch(label)):
+            return False
+        if self._holds_values(position, column):
+            return True
+        if (self.body[:position, column] == label).any():  # A category.
+            return False
+        if not is_total:  # Max may be a name, unless he follows the totals.
+            return position - 1 in self._last_rows and self._holds_totals(position - 1)
+        figures = [own for own in cells if own != column]
+        has_only_values = all(is_value(cells[own]) for own in figures)
+        if has_only_values and not self.are_cases and self._leaves_a_full_column_blank(position):
+            return True
+        return any(self._is_sum(position, own) for own in figures)
+
+    def _leaves_a_full_column_blank(self, position: int) -> bool:
+        blanks = [column for column, cell in enumerate(self.body[position]) if is_blank(cell)]
+        samples = (self._others(position, column) for column in blanks)
+        return any(count_filled(sample) > 0.75 * len(sample) for sample in samples)
+
+    def _is_sum(self, position: int, column: int) -> bool:
+        with suppress(ValueError, TypeError):
+            total = _number(self.body[position, column])
+            terms = np.array([_number(cell) for cell in self.body[:position, column] if not _is_gap(cell)])
+            return bool(np.count_nonzero(terms) >= _FEWEST_TERMS and np.isclose(terms.sum(), total, rtol=1e-6))
+        return False
+
+    def _subtotals(self, total: int) -> Iterator[Margin]:
+        """Rows such as "East total", which are blank wherever the grand total is."""
+        blanks = [column for column, cell in enumerate(self.body[total]) if is_blank(cell)]
+        if not blanks:
+            return
+        for position in np.flatnonzero((self.body[:total, blanks] == "").all(axis=1)).tolist():
+            label = next(iter(self._written(position).values()), "")
+            if _SUBTOTAL.search(str(label)):
+                yield Margin(position, "totals")
+
+    def _is_remark(self, position: int) -> bool:
+        """One cell of prose, such as a source. A row that was cut short is none."""
+        cells = self._written(position)
+        column, text = next(iter(cells.items()))
+        if len(cells) > 1 or self.body.shape[1] == 1 or is_value(text) or not _PROSE.search(text):
+            return False
+        if self._holds_values(position, column):
+            return not self.are_cases or not text.strip()[0].isdigit()
+        is_set_apart = text.startswith("#") or position - 1 not in self._last_rows
+        return is_set_apart and not self.are_cases
+
+
+def _is_gap(cell: Any) -> bool:
+    return isinstance(cell, str) and cell.strip() in _GAPS
+
+
+def _number(cell: Any) -> float:
+    """With either decimal mark. Where a cell has both, the earlier one is for thousands."""
+    if not isinstance(cell, str):
+        return float(cell)
+    digits = re.sub(r"[.,](?=.*[.,])|\s", "", cell)
+    return float(digits.replace(",", "."))

@@ -1,0 +1,1 @@
+"""Tables in text files: with separators, in JSON, or in the format of Vowpal Wabbit."""
