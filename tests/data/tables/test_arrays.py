@@ -29,6 +29,13 @@ def test_bytes_are_utf8(tmp_path):
     assert ol.read_log(tmp_path / "a.npz", horizon=1).observations["city"].tolist() == ["Zürich", "Bern"] * 20
 
 
+def test_records_and_either_byte_order(tmp_path):
+    records = np.array([(i, -i) for i in range(40)], [("up", ">f8"), ("down", "<i4")])
+    np.savez(tmp_path / "a.npz", **ARRAYS | {"obs": records})
+    observations = ol.read_log(tmp_path / "a.npz", horizon=1).observations
+    assert (observations["obs_up"][3], observations["obs_down"][3]) == (3, -3)
+
+
 def test_objects_are_skipped_and_never_unpickled(tmp_path):
     np.savez_compressed(tmp_path / "a.npz", infos=np.array([Trap()] * 40), **ARRAYS)
     archive = read_npz((tmp_path / "a.npz").read_bytes(), "a.npz")

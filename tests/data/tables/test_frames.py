@@ -126,7 +126,7 @@ def test_a_typed_decimal_has_no_doubtful_mark(plain):
     assert data.observations["price"][:2].tolist() == data.observations["both_1"][:2].tolist() == [1.234, 2.5]
 
 
-@pytest.mark.parametrize("unit", ["ns", "min", "h"])
+@pytest.mark.parametrize("unit", ["ns", "min", "D"])
 def test_durations_order_the_rows(unit):
     steps = pd.to_timedelta([14, 0, 3], unit)
     frame = pd.DataFrame({"episode": 1, "step": steps, "x": 0, "action": "a", "reward": [3, 1, 2]})

@@ -46,6 +46,8 @@ def save(rows, path, merged=()):
         ([*BODY, [], ["Sum", 268.5, "", 15], ["Mean", 67.1, "", 3.75]], "Row 7 holds totals, and was skipped, like 1"),
         ([*BODY[:2], ["East total", "", "", 3], *BODY[2:], ["Grand total", "", "", 15]], "Row 4 holds totals"),
         ([*BODY, [], ["Source: the ward's records"]], "Row 7 holds a remark"),
+        ([["Total", "", "", 15], *BODY], "Row 2 holds totals"),
+        ([*BODY[:2], ["# restarted"], *BODY[2:]], "Row 4 holds a remark"),
         ([*BODY[:2], HEADER, *BODY[2:]], "Row 4 holds the header again"),
     ],
 )
@@ -61,6 +63,7 @@ def test_rows_around_the_data_are_skipped_with_a_note(tmp_path, name, rows, note
         [["eve", "NA", "treat", "NA"], *BODY],
         [["eve", "heavy", "treat", "high"], *BODY],
         [["", "NA", "", "NA"], *BODY],
+        [["eve", "[heavy]", "rest", ""], *BODY],
         [*BODY, ["Total", 70, "wait", 3]],
         [*BODY, ["Max", "", "wait", 3]],
         [*BODY, ["", "", "", 14]],
@@ -69,6 +72,12 @@ def test_rows_around_the_data_are_skipped_with_a_note(tmp_path, name, rows, note
 )
 def test_rows_that_may_be_data_are_kept(tmp_path, rows):
     assert len(read_table(save([HEADER, *rows], tmp_path / "a.csv")).frame) == len(rows)
+
+
+@pytest.mark.parametrize("word", ["all", "max", "total"])
+def test_a_word_among_numbered_actions_is_no_total(read, word):
+    data = read(f"action,x,reward\n1,1,1\n2,2,2\n1,3,4\n{word},5,3\n", horizon=1, categorical=["action"])
+    assert data.actions.tolist()[-1] == word
 
 
 TEXT = CLEAN.to_csv(index=False, lineterminator="\n")
@@ -84,12 +93,18 @@ BARS = "".join(f"| {' | '.join(map(str, row))} |\n" for row in [HEADER, [":--", 
         f"{TEXT}```\n",
         f"```json\n{CLEAN.to_json(orient='records', indent=1)}\n```",
         BARS,
+        "+---+---+\n" + BARS.replace("| :-- | --: | - | --- |", "+---+---+") + "+---+---+\n4 rows in set (0.00 sec)\n",
         f"## Visits\n\n{BARS}\nThat is all.\n",
         "\n".join(line.strip("| ") for line in BARS.splitlines()),
     ],
 )
 def test_markdown(read, text):
     assert_same_data(read(text), ol.read_log(CLEAN))
+
+
+def test_two_code_blocks_are_refused(read):
+    with pytest.raises(ol.FileError, match="a second code block begins in line 8"):
+        read(f"```\n{TEXT}```\n" * 2)
 
 
 def test_markdown_in_a_cell_stays_there(tmp_path):
@@ -134,6 +149,7 @@ def test_a_merged_cell_holds_for_all_its_rows(tmp_path):
         ([["Before", "", "After"], HEADER], ["A1:B1", "C1:D1"]),
         ([["Who", "What", "Outcome"], HEADER], ["C1:D1"]),
         ([["patient", "weight", "Outcome"], ["", "", "action", "reward"]], ["A1:A2", "B1:B2", "C1:D1"]),
+        ([[*HEADER, "", "A note beside the table"]], ["F1:G4"]),
         ([HEADER, []], ["A1:A2", "B1:B2", "C1:C2", "D1:D2"]),
     ],
 )
@@ -207,6 +223,11 @@ def test_dates_and_durations_in_a_workbook(tmp_path):
 def test_error_cells_are_counted(tmp_path):
     table = read_table(save([HEADER, ["eve", "#DIV/0!", "wait", 1], *BODY], tmp_path / "a.xlsx"))
     assert table.notes == ("Cells that show an error, such as #N/A or #DIV/0!, are read as empty: 1.",)
+
+
+def test_formulas_without_values_get_a_warning(tmp_path):
+    table = read_table(save([HEADER, ["eve", "=2*30", "wait", 1], *BODY], tmp_path / "a.xlsx"))
+    assert "never been computed are read as empty: 1." in table.warnings[0]
 
 
 def cases_in(text, tmp_path, *columns, **options):

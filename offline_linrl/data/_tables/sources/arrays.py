@@ -110,8 +110,9 @@ def _count_decisions(arrays: dict[str, Array]) -> int:
 def _as_columns(name: str, array: Array) -> Any:
     import pandas as pd
 
-    block = array.reshape(len(array), -1)
-    if block.dtype.kind == "S":
-        block = np.char.decode(block, "utf-8")
+    if fields := array.dtype.names:
+        return pd.concat([_as_columns(f"{name}_{field}", array[field]) for field in fields], axis=1)
+    dtype = object if array.dtype.kind == "S" else array.dtype.newbyteorder("=")
+    block = array.reshape(len(array), -1).astype(dtype, copy=False)
     width = block.shape[1]
     return pd.DataFrame(block, columns=[f"{name}_{i}" for i in range(width)] if width > 1 else [name])

@@ -73,6 +73,8 @@ def _as_series(column: Any, declared: str, origin: str) -> Any:
         raise TypeError("It would be read as something else.")
     if pa.types.is_decimal(column.type):
         column = _decimals_as_numbers(column)
+    if column.type == pa.time64("ns"):  # Python's times end at microseconds.
+        column = column.cast(pa.time64("us"), safe=False)
     if pa.types.is_integer(column.type) and column.null_count:  # As floats, they would lose digits.
         nullable = pd.UInt64Dtype() if column.type == pa.uint64() else pd.Int64Dtype()
         return column.to_pandas(types_mapper=lambda _: nullable)

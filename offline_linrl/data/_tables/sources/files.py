@@ -108,7 +108,7 @@ def _from_bytes(data: bytes, origin: str, name: PurePath, options: Options, pack
         return _from_bytes(archives.member(data, names[0], origin), origin, PurePath(names[0]), options, True)
     unread.refuse(unread.BINARY, data, origin)
     text = as_utf8(data, origin, options.encoding, _usual(options).encoding)
-    table = _from_text(markdown.unfenced(text.utf8), origin, name, options)
+    table = _from_text(markdown.unfenced(text.utf8, origin), origin, name, options)
     return replace(table, encoding=text.legacy_encoding, warnings=text.warnings)
 
 

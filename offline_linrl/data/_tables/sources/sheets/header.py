@@ -12,6 +12,7 @@ SAMPLE_ROWS = 200
 Row = Sequence[Any]
 
 _VALUE = re.compile(r"(?i)\W*\d[\d\W]*(e[+-]?\d+)?|\d{4}-\d\d-\d\dT.*|true|false")
+_RULE = re.compile(r"[-=+:]*[-=]{3}[-=+:]*|:-+:?|-+:")
 
 
 class Header(NamedTuple):
@@ -32,6 +33,11 @@ def count_filled(row: Iterable[Any]) -> int:
     return sum(not is_blank(cell) for cell in row)
 
 
+def is_rule(row: Iterable[Any]) -> bool:
+    """Whether a row is drawn, as `---` or `+----+` is."""
+    return all(_RULE.fullmatch(str(cell).strip()) for cell in row if not is_blank(cell))
+
+
 class ExpectedNames:
     """The columns that a table of cases should have. For a log there are none."""
 
@@ -46,7 +52,7 @@ class ExpectedNames:
 
 def find_header(rows: Sequence[Row], expected: ExpectedNames) -> Header:
     """The first row with the most of the expected names; or else the first that is about as full as most are."""
-    filled = list(map(count_filled, rows))
+    filled = [0 if is_rule(row) else count_filled(row) for row in rows]
     if not any(filled):
         return Header(0, 0)
     matches = list(map(expected.count_in, rows))

@@ -12,11 +12,10 @@ import numpy as np
 
 from offline_linrl._spaces.cells import NO_NUMBER
 from offline_linrl._util import Array
-from offline_linrl.data._tables.sources.sheets.header import SAMPLE_ROWS, count_filled, is_blank, is_value
+from offline_linrl.data._tables.sources.sheets.header import SAMPLE_ROWS, count_filled, is_blank, is_rule, is_value
 
-_RULE = re.compile(r"[-=+:\s]*[-=]{3}[-=+:\s]*|\s*(:-+:?|-+:)\s*")
 _TOTAL = re.compile(r"(?i)\W*((grand |sub-?)?totals?|sum|summe|gesamt|totale|total général|合计|合計|итого)\W*")
-_STATISTIC = re.compile(r"(?i)\W*(all|mean|average|avg|median|min|max|count|std|sd)\W*")
+_STATISTIC = re.compile(r"(?i)\W*(mean|average|avg|median|min|max|count|std|sd)\W*")
 _SUBTOTAL = re.compile(r"(?i)\b(sub)?total\b")
 _PROSE = re.compile(r"^[#*]|\w\W*\s\W*\w")
 _GAPS = NO_NUMBER | {"", "-", "--", "–", "—", "?", "None", "none", "missing"}
@@ -34,7 +33,7 @@ def find_margins(body: Array, names: Sequence[str], filled: Array, are_cases: bo
     if len(filled) < 2:
         return []
     survey = _Survey(body, filled, are_cases)
-    margins = [*survey.top(), *survey.bottom()]
+    margins = [*survey.top(), *survey.bottom(), *survey.comments()]
     if len(names) > 1 and names[0]:
         alike = np.flatnonzero(body[:, 0] == names[0]).tolist()
         margins += [Margin(i, "the header again") for i in alike if [str(cell).strip() for cell in body[i]] == names]
@@ -56,6 +55,8 @@ class _Survey:
                 yield Margin(position, "a rule")
             elif self._holds_units(position):
                 yield Margin(position, "units")
+            elif self._holds_totals(position):
+                yield Margin(position, "totals")
             else:
                 return
 
@@ -71,6 +72,15 @@ class _Survey:
             else:
                 return
 
+    def comments(self) -> Iterator[Margin]:
+        """Lines such as `# restarted`, anywhere in a log."""
+        if self.are_cases or self.body.shape[1] == 1:
+            return
+        short = np.flatnonzero(self.body[:, 1] == "")
+        for position, first in zip(short.tolist(), self.body[short, 0].tolist(), strict=True):
+            if isinstance(first, str) and first.startswith("# ") and count_filled(self.body[position]) == 1:
+                yield Margin(position, "a remark")
+
     def _others(self, position: int, column: int) -> list[Any]:
         """A sample of a column, without this row."""
         rows = self.filled[:SAMPLE_ROWS]
@@ -85,7 +95,7 @@ class _Survey:
         return {column: cell for column, cell in enumerate(self.body[position]) if not is_blank(cell)}
 
     def _is_rule(self, position: int) -> bool:
-        return all(_RULE.fullmatch(str(cell)) for cell in self._written(position).values())
+        return is_rule(self.body[position])
 
     def _holds_units(self, position: int) -> bool:
         """Words over columns of numbers, and nothing that its column has elsewhere."""
@@ -97,7 +107,10 @@ class _Survey:
             return False
         if not words:  # Dashes for "no unit". Among cases, they are gaps.
             return not self.are_cases and not any(cell.strip() in NO_NUMBER for cell in cells.values())
-        units = [word for column, word in words.items() if self._holds_values(position, column)]
+        numeric = [column for column in range(self.body.shape[1]) if self._holds_values(position, column)]
+        units = [words[column] for column in numeric if column in words]
+        if len(units) < len(words) and not cells.keys() >= set(numeric):  # Such a row would describe every column.
+            return False
         if len(units) != 1:
             return bool(units)
         return units[0][0] in "([" or (len(words) == 1 and not self.are_cases)
@@ -111,17 +124,16 @@ class _Survey:
         is_total = bool(_TOTAL.fullmatch(label))
         if not (is_total or _STATISTIC.fullmatch(label)):
             return False
-        if self._holds_values(position, column):
-            return True
-        if (self.body[:position, column] == label).any():  # A category.
+        is_out_of_place = self._holds_values(position, column)
+        if not is_out_of_place and np.count_nonzero(self.body[:, column] == label) > 1:  # A category.
             return False
-        if not is_total:  # Max may be a name, unless he follows the totals.
-            return position - 1 in self._last_rows and self._holds_totals(position - 1)
         figures = [own for own in cells if own != column]
-        has_only_values = all(is_value(cells[own]) for own in figures)
-        if has_only_values and not self.are_cases and self._leaves_a_full_column_blank(position):
+        has_a_hole = all(is_value(cells[own]) for own in figures) and self._leaves_a_full_column_blank(position)
+        if has_a_hole and is_out_of_place:
             return True
-        return any(self._is_sum(position, own) for own in figures)
+        if not is_total:  # Max may be a name, unless it follows the totals.
+            return position - 1 in self._last_rows and self._holds_totals(position - 1)
+        return (has_a_hole and not self.are_cases) or any(self._is_sum(position, own) for own in figures)
 
     def _leaves_a_full_column_blank(self, position: int) -> bool:
         blanks = [column for column, cell in enumerate(self.body[position]) if is_blank(cell)]
@@ -153,8 +165,8 @@ class _Survey:
             return False
         if self._holds_values(position, column):
             return not self.are_cases or not text.strip()[0].isdigit()
-        is_set_apart = text.startswith("#") or position - 1 not in self._last_rows
-        return is_set_apart and not self.are_cases
+        is_set_apart = position - 1 not in self._last_rows or self._is_rule(position - 1)
+        return (is_set_apart or text.startswith("#")) and not self.are_cases
 
 
 def _is_gap(cell: Any) -> bool:

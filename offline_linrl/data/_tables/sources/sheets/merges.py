@@ -22,11 +22,11 @@ def last_row_of_header(cells: Array, merges: Sequence[Merge], first_row: int) ->
     own = [merge for merge in merges if merge.top <= first_row <= merge.bottom]
     last_row = min(max((merge.bottom for merge in own), default=first_row), len(cells) - 1)
     if last_row == first_row and last_row + 1 < len(cells):
-        groups = [cells[last_row + 1, merge.left : merge.right + 1] for merge in own]
-        are_names = not any(map(is_value, cells[last_row + 1]))
-        if are_names and any(count_filled(group) > 1 for group in groups):
-            return last_row + 1
-    return last_row
+        groups = (cells[last_row + 1, merge.left : merge.right + 1] for merge in own)
+        if any(count_filled(group) > 1 for group in groups):
+            last_row += 1
+    reaches_data = any(map(is_value, cells[first_row + 1 : last_row + 1].flat))  # As a note beside the table may.
+    return first_row if reaches_data else last_row
 
 
 def name_columns(cells: Array, merges: Sequence[Merge], header: int) -> None:

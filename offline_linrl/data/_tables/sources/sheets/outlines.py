@@ -17,6 +17,7 @@ from offline_linrl.data._tables.sources.sheets.merges import Merge
 _PIECE = 2**22
 _FILLED_CELL = re.compile(rb'<(?:\w+:)?c (?:[^>]*? )??r="([A-Z]+)(\d+)"[^>]*(?<!/)>(?!</)')
 _ERROR_CELL = b' t="e"'
+_UNCOMPUTED_CELL = re.compile(rb'<c r="\w+"(?: s="\d+")?><f>[^<]*</f>(?:<v ?/>|<v></v>)?</c>')
 _TABLE = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
 _VALUE_TYPE = "{urn:oasis:names:tc:opendocument:xmlns:office:1.0}value-type"
 
@@ -27,6 +28,7 @@ class Outline:
     columns: int = 0
     filled: int = 0
     errors: int = 0  # Cells such as #DIV/0!.
+    uncomputed: int = 0  # Formulas that a program wrote without their values.
     merges: list[Merge] = field(default_factory=list)
 
 
@@ -63,6 +65,7 @@ def _outline_of_xlsx(stream: IO[bytes]) -> Outline:
             outline.rows = max(outline.rows, *map(int, set(rows)))
             outline.columns = max(outline.columns, *map(_column_number, set(letters)))
             outline.errors += piece.count(_ERROR_CELL)
+            outline.uncomputed += len(_UNCOMPUTED_CELL.findall(piece)) if b"<f>" in piece else 0
     return outline
 
 

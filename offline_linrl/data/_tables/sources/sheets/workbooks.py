@@ -2,6 +2,7 @@
 
 import io
 import zipfile
+from collections.abc import Iterator
 from dataclasses import replace
 from datetime import date, datetime
 from typing import Any
@@ -42,16 +43,23 @@ def read_workbook(
         outline = candidates[chosen]
         limits.check_sheet(origin, chosen, outline.rows, outline.columns, outline.filled)
         cells, merges = _load(book.get_sheet_by_name(chosen))
-    table = replace(_table_of(cells, merges or outline.merges, origin, case_columns), sheet=chosen)
+    table = _table_of(cells, merges or outline.merges, origin, case_columns)
+    notes = list(table.notes)
     if outline.errors:
-        note = f"Cells that show an error, such as #N/A or #DIV/0!, are read as empty: {outline.errors:,}."
-        table = replace(table, notes=(*table.notes, note))
-    if len(filled) > 1:
-        warning = (
-            f"Of the sheets {listed(filled)}, only {chosen!r}, the largest, was read. For another, set sheet (--sheet)."
+        notes.append(f"Cells that show an error, such as #N/A or #DIV/0!, are read as empty: {outline.errors:,}.")
+    return replace(table, sheet=chosen, notes=tuple(notes), warnings=tuple(_warnings(filled, chosen, outline)))
+
+
+def _warnings(sheets: list[str], chosen: str, outline: Outline) -> Iterator[str]:
+    if len(sheets) > 1:
+        yield (
+            f"Of the sheets {listed(sheets)}, only {chosen!r}, the largest, was read. For another, set sheet (--sheet)."
         )
-        table = replace(table, warnings=(warning,))
-    return table
+    if outline.uncomputed:
+        yield (
+            f"Formulas that have never been computed are read as empty: {outline.uncomputed:,}. Open the workbook in a "
+            "spreadsheet and save it."
+        )
 
 
 def _outlines(data: bytes, origin: str, sheet: str | None) -> dict[str, Outline]:
@@ -71,7 +79,7 @@ def _outline_of_loaded(sheet: Any) -> Outline:
     if sheet.end is None:
         return Outline()
     last_row, last_column = sheet.end
-    return Outline(last_row + 1, last_column + 1, sum(map(count_filled, sheet.iter_rows())))
+    return Outline(last_row + 1, last_column + 1, sum(len(row) - row.count("") for row in sheet.iter_rows()))
 
 
 def _load(sheet: Any) -> tuple[Array, list[Merge]]:

@@ -2,20 +2,29 @@
 
 import re
 
+from offline_linrl._util import FileError
+
 _START = 2**14  # Bytes within which a fence or a table must begin.
 _FENCE = re.compile(rb"^(```|~~~)[`~]*[ \t]*[\w-]*[ \t]*\r?$", re.M)
 _RULE = re.compile(rb"^[^\n]*\|[^\n]*\n(?=[^\n]*\|)[ \t|:]*-[-|: \t]*\r?$", re.M)
 
 
-def unfenced(data: bytes) -> bytes:
+def unfenced(data: bytes, origin: str) -> bytes:
     """What stands in a code fence, with its lines numbered as before; or all of it, if there is no fence."""
     opening = _FENCE.search(data, 0, _START)
     if opening is None or _is_quoted(data, opening.start()):
         return data
-    closing = data.rfind(b"\n" + opening[1], opening.end())
-    if closing < 0 and opening.start() and not data[: opening.start()].isspace():
-        return data[: opening.start()]  # Only the closing fence was copied.
-    return b"\n" * data.count(b"\n", 0, opening.end()) + data[opening.end() : None if closing < 0 else closing + 1]
+    later = [fence for fence in _FENCE.finditer(data, opening.end()) if not _is_quoted(data, fence.start())]
+    if len(later) > 1:
+        line = data.count(b"\n", 0, later[1].start()) + 1
+        raise FileError(
+            f"{origin}: a file must hold one table, but a second code block begins in line {line}. Remove it."
+        )
+    before = data[: opening.start()]
+    inside = data[opening.end() : later[0].start() if later else None]
+    if not inside.strip():  # Only the closing fence was copied.
+        return before
+    return b"\n" * before.count(b"\n") + inside
 
 
 def is_table(data: bytes) -> bool:

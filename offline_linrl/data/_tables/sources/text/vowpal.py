@@ -16,7 +16,7 @@ from offline_linrl.data._tables.sources.text.vowpal_actions import (
     offer_of,
     read_examples,
 )
-from offline_linrl.data._tables.sources.text.vowpal_lines import LABEL_COLUMNS, NUMBER, read_lines
+from offline_linrl.data._tables.sources.text.vowpal_lines import ALLOWED_COLUMN, LABEL_COLUMNS, NUMBER, read_lines
 from offline_linrl.data._tables.table import Table
 
 _SAMPLE_BYTES = 2**16
@@ -99,7 +99,8 @@ def _table_of(cases: Iterator[_Case], origin: str, notes: tuple[str, ...]) -> Ta
         numbers.append(case.number)
         outcomes.append(case.outcome or (None, None, None))
         allowed.append(case.allowed)
-    labels = pd.DataFrame(outcomes, columns=list(LABEL_COLUMNS)).assign(allowed_actions=allowed)
+    labels = pd.DataFrame(outcomes, columns=list(LABEL_COLUMNS))
+    labels[ALLOWED_COLUMN] = pd.Series(allowed, dtype=object)
     observations = features.as_frame()
     if observations.empty and any(allowed):
         observations[NOTHING_SHARED] = 0.0

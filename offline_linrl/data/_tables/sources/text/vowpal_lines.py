@@ -10,6 +10,8 @@ from offline_linrl._util.checks import show
 
 NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 LABEL_COLUMNS = "action", "cost", "probability"
+ALLOWED_COLUMN = "allowed_actions"
+_RESERVED = (*LABEL_COLUMNS, ALLOWED_COLUMN)
 
 # A tag has an apostrophe first, or touches the bar.
 _HEAD = re.compile(rf"\s*(?:(shared)|(\d+):({NUMBER}):({NUMBER}))?(?:\s*'\S*\s*|(?:^|\s+)[^\s:]+|\s*)")
@@ -69,7 +71,7 @@ def _add_features(line: Line, text: str) -> None:
         elif not name:  # Vowpal Wabbit takes `:3 :4` as `0:3 1:4`.
             name = str(unnamed)
             unnamed += 1
-        column = f"{namespace}^{name}" if namespace or name in LABEL_COLUMNS else name
+        column = f"{namespace}^{name}" if namespace or name in _RESERVED else name
         line.features[column] = line.features.get(column, 0.0) + scale * (float(value) if colon else 1.0)
         if not colon:
             line.indicators.add(column)
