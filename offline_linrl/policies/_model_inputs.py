@@ -11,6 +11,7 @@ from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.checks import show
 from offline_linrl._util.text import plain
+from offline_linrl.policies._model_categories import respelled
 
 _MADE_UP_NAME = re.compile(r"Column_\d+")  # LightGBM's, for the columns of an array.
 
@@ -53,7 +54,10 @@ def shaped(spaces: Spaces, rows: Array, step: int, shape: tuple[int, ...]) -> Ar
 
 def for_space(spaces: Spaces, rows: Array, step: int, space: Any) -> Any:
     """For a model of Stable-Baselines3 with this observation space. It turns pictures to its own axes itself."""
-    if isinstance(space, Dict) or len(spaces.present.observation_space.shape or ()) == 3:
+    own = spaces.present.observation_space
+    if isinstance(own, Dict) and own.keys() == {"observation", "action_mask"} and not isinstance(space, Dict):
+        return observations(spaces, rows, step)["observation"]  # PettingZoo's form. The mask is passed apart.
+    if isinstance(space, Dict) or len(own.shape or ()) == 3:
         return observations(spaces, rows, step)
     return shaped(spaces, rows, step, space.shape)
 
@@ -64,7 +68,7 @@ def for_batch_model(spaces: Spaces, rows: Array, step: int, model: Any) -> Any:
         return _for_d3rlpy(spaces, rows, step, tuple(shape))
     names = list(getattr(model, "feature_names_in_", ()))
     if names and not all(map(_MADE_UP_NAME.fullmatch, names)):
-        return _frame(_named(spaces, rows, step, names))
+        return _frame(respelled(_named(spaces, rows, step, names), model))
     if hasattr(model, "n_features_in_"):
         return matrix(spaces, rows, step)
     return _frame(columns(spaces, rows, step)) if spaces.reading else observations(spaces, rows, step)

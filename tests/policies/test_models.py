@@ -232,3 +232,28 @@ def test_a_model_in_other_units_is_told_of():
     model.action_space = Box(-1, 1, (1,))
     with pytest.warns(ol.OfflineLinRLWarning, match="clipped, not rescaled"):
         ol.evaluate(model, Recorded(amounts=True), 2)
+
+
+@pytest.mark.parametrize("words", [["a ", " b"], ["1", "2"], ["007", "010"]])
+def test_a_pipeline_gets_categories_in_its_own_spelling(words):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"id": range(400), "kind": rng.choice(words, 400), "action": rng.choice(["p", "q"], 400)})
+    right = np.where(frame["kind"] == words[0], "p", "q")
+    frame["reward"] = (frame["action"] == right).astype(float)
+    encoder = make_pipeline(SimpleImputer(strategy="most_frequent"), OneHotEncoder(handle_unknown="ignore"))
+    pipeline = make_pipeline(make_column_transformer((encoder, ["kind"])), DecisionTreeClassifier())
+    pipeline.fit(frame[["kind"]].astype(object), right)
+    assert ol.estimate_value(pipeline, ol.read_log(frame, horizon=1)).mean == pytest.approx(1, abs=0.05)
+
+
+def test_a_board_games_model_gets_the_board_and_the_mask():
+    tictactoe = pytest.importorskip("pettingzoo.classic.tictactoe_v3")
+
+    class Board(Network):
+        observation_space = Box(0, 1, (3, 3, 2))
+
+        def predict(self, observation, state=None, episode_start=None, deterministic=False, action_masks=None):
+            assert observation.shape[1:] == (3, 3, 2)
+            return action_masks.argmax(axis=1), None
+
+    assert ol.collect(tictactoe.env(), 2, policy=Board()).actions.tolist() == list(range(7)) * 2
