@@ -15,9 +15,11 @@ from rich.text import Text
 
 from offline_linrl._util.text import cell, printable
 
+_UNLIMITED = 2**20
 
-def _console() -> Console:
-    return Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 120)
+
+def _console(piped_width: int = 120) -> Console:
+    return Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else piped_width)
 
 
 def complain(kind: str, message: str) -> None:
@@ -58,7 +60,7 @@ def report(result: dict[str, Any], as_json: bool) -> None:
     grid.add_column(overflow="fold")
     for key, value in result.items():
         grid.add_row(Text(printable(key.replace("_", " "))), Text(str(value) if key == "seed" else cell(value)))
-    _print(grid)
+    _print(grid, _console())
 
 
 def table(rows: Sequence[dict[str, Any]]) -> None:
@@ -68,11 +70,10 @@ def table(rows: Sequence[dict[str, Any]]) -> None:
         grid.add_column(Text(printable(key.replace("_", " "))), justify="right" if numeric else "left", overflow="fold")
     for row in rows:
         grid.add_row(*(Text(cell(value)) for value in row.values()))
-    _print(grid)
+    _print(grid, _console(_UNLIMITED))  # In a pipe, a folded cell would read as another row.
 
 
-def _print(grid: Table) -> None:
-    console = _console()
+def _print(grid: Table, console: Console) -> None:
     with console.capture() as captured:
         console.print(grid)
     print("\n".join(line.rstrip() for line in captured.get().splitlines()))

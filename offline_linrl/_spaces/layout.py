@@ -5,7 +5,12 @@ from typing import Any, NamedTuple
 from offline_linrl._util import checks
 
 STEP_NAMES = "step", "timestep", "time_step", "t"  # In new cases, a column of such a name may give the step.
-_LATE_STARTS = "Episodes that start after step"  # How format versions 1 and 2 noted those.
+_LATE_STARTS = "Episodes that start after step"  # Released files have these words.
+
+
+def noted_late_starts(log: dict[str, Any]) -> bool:
+    """Whether the account of a log says that its episodes start at different step numbers."""
+    return any(note.startswith(_LATE_STARTS) for note in log.get("notes", ()))
 
 
 class Clock(NamedTuple):
@@ -73,10 +78,9 @@ class Layout(NamedTuple):
         """From the account of the log in a header that has no layout. An agent keeps the clock that it acted by."""
         log = header["metadata"].get("log", {})
         roles = dict(log.get("columns", {}), unused=log.get("unused", []))
-        starts_late = any(note.startswith(_LATE_STARTS) for note in log.get("notes", ()))
         if "step" not in roles:
             steps = Steps()
-        elif starts_late and "agent" not in header:
+        elif noted_late_starts(log) and "agent" not in header:
             steps = IRREGULAR
         else:
             steps = Steps(first=log.get("first_step"))

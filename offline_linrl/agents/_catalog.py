@@ -5,8 +5,9 @@ import re
 from dataclasses import replace
 from typing import Any
 
+from offline_linrl._spaces.layout import noted_late_starts
 from offline_linrl._spaces.reduction import Reduction
-from offline_linrl._util import Array, InputError, PathLike
+from offline_linrl._util import Array, InputError, PathLike, warn
 from offline_linrl._util.files import as_path
 from offline_linrl.agents._adaptive.agents import AdaptivePEVI, AdaptivePMVI
 from offline_linrl.agents._base import Agent
@@ -83,7 +84,21 @@ def load_agent(path: PathLike, features: FeatureMap | None = None) -> Any:
     elif given is not None and not _catalog.same_features(given, stored):
         raise InputError(f"{path}: the agent was fitted with {stored!r}, not {given!r}. Leave out features=.")
     agent.features = (stored or given) if features_given else None
+    _warn_of_wrong_clock(agent, path)
     return agent
+
+
+def _warn_of_wrong_clock(agent: Agent, path: PathLike) -> None:
+    """A file without a stored reading may take a column for the step that was none. It acts as it always did."""
+    header = agent._fitted()
+    reading, depends_on_step = header.spaces.reading, agent.horizon_ > 1 and not agent._stationary()
+    has_clock = reading is not None and reading.layout.steps.first is not None
+    if has_clock and depends_on_step and noted_late_starts(header.metadata.get("log", {})):
+        clock = header.spaces.clock
+        warn(
+            f"{path}: recommend and the exports take {clock.column} {clock.first} for every episode's first step, but "
+            "this agent's log had episodes that start later. Fit it again, or pass step=."
+        )
 
 
 def _complete(
