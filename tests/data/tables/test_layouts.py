@@ -244,6 +244,7 @@ def cases_in(text, tmp_path, *columns, **options):
         ("dose, mg", ["1,5", "2,5"]),
         ("x", ["1", "", "", "2"]),
         ("x", ["", "-", "NA", "2"]),
+        ("x", ["---", "+", "---"]),
     ],
 )
 def test_cases_of_one_column(tmp_path, name, cells):
@@ -259,6 +260,11 @@ def test_no_case_that_pandas_wrote_vanishes(tmp_path, columns, written):
     frame[:4].to_excel(tmp_path / "a.xlsx", index=bool(not written))
     table = read_table(tmp_path / "a.xlsx", Options(case_columns=tuple(columns)))
     assert table.frame["x"].isna().tolist() == [True, False, True, False]
+
+
+def test_the_expected_names_show_the_separator(tmp_path):
+    table = cases_in("dose, mg;weight, kg\n1,5;60,5\n", tmp_path, "dose, mg", "weight, kg")
+    assert table.frame.to_dict("list") == {"dose, mg": ["1,5"], "weight, kg": ["60,5"]}
 
 
 def test_an_empty_line_among_several_columns_is_no_case(tmp_path):

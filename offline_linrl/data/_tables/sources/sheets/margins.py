@@ -20,6 +20,7 @@ _SUBTOTAL = re.compile(r"(?i)\b(sub)?total\b")
 _PROSE = re.compile(r"^[#*]|\w\W*\s\W*\w")
 _GAPS = NO_NUMBER | {"", "-", "--", "–", "—", "?", "None", "none", "missing"}
 _MAX_FOOTER = 20  # Rows.
+_FULL = 0.75  # The share of a column that is filled, if a gap in it stands out.
 _FEWEST_TERMS = 3  # Of a sum that is no coincidence.
 
 
@@ -95,7 +96,19 @@ class _Survey:
         return {column: cell for column, cell in enumerate(self.body[position]) if not is_blank(cell)}
 
     def _is_rule(self, position: int) -> bool:
-        return is_rule(self.body[position])
+        """Among cases, dashes may be a value. There a rule has joints, or underlines a header of several cells."""
+        row = self.body[position]
+        if not is_rule(row):
+            return False
+        if not self.are_cases or any("-+" in cell for cell in row):
+            return True
+        return position == 0 and len(row) > 1 and not self._leaves_a_used_column_blank(position)
+
+    def _leaves_a_used_column_blank(self, position: int) -> bool:
+        return any(map(count_filled, self._samples_under_blanks(position)))
+
+    def _samples_under_blanks(self, position: int) -> Iterator[list[Any]]:
+        return (self._others(position, column) for column, cell in enumerate(self.body[position]) if is_blank(cell))
 
     def _holds_units(self, position: int) -> bool:
         """Words over columns of numbers, and nothing that its column has elsewhere."""
@@ -136,9 +149,7 @@ class _Survey:
         return (has_a_hole and not self.are_cases) or any(self._is_sum(position, own) for own in figures)
 
     def _leaves_a_full_column_blank(self, position: int) -> bool:
-        blanks = [column for column, cell in enumerate(self.body[position]) if is_blank(cell)]
-        samples = (self._others(position, column) for column in blanks)
-        return any(count_filled(sample) > 0.75 * len(sample) for sample in samples)
+        return any(count_filled(sample) > _FULL * len(sample) for sample in self._samples_under_blanks(position))
 
     def _is_sum(self, position: int, column: int) -> bool:
         with suppress(ValueError, TypeError):

@@ -51,6 +51,10 @@ class Sample:
     def header(self, separator: str) -> Header:
         return find_header(self.rows(separator), self.expected)
 
+    def names_found(self, separator: str) -> int:
+        """How many of the expected columns this separator shows."""
+        return max(map(self.expected.count_in, self.rows(separator)), default=0)
+
 
 def _first_lines(data: bytes) -> str:
     lines = []
@@ -87,6 +91,9 @@ def find_separator(sample: Sample, usual: str | None) -> str | None:
     """None if nothing splits the header. `usual` is that of an earlier log."""
     if _is_one_column_of_cases(sample):
         return NO_SEPARATOR
+    by_names = max(_MARKS + (usual or ""), key=sample.names_found)
+    if sample.names_found(by_names) > 1:
+        return by_names
     found = _detect(sample)
     if usual is None or sample.header(usual).width < 2:
         return found
@@ -125,8 +132,7 @@ def _detect(sample: Sample) -> str | None:
 
 def _spaces_split_the_header(sample: Sample) -> bool:
     """Two words may as well be one name, unless both are expected."""
-    header = sample.header(" ")
-    return header.width > 2 or sample.expected.count_in(sample.rows(" ")[header.position]) == 2
+    return sample.header(" ").width > 2 or sample.names_found(" ") == 2
 
 
 def _beside_an_index(sample: Sample) -> str | None:
