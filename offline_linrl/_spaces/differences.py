@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from offline_linrl._spaces.encoders.picture import layout_of
 from offline_linrl._spaces.spaces import Spaces
 from offline_linrl._spaces.text import holds_text
 
@@ -48,6 +49,9 @@ def differences(learned: Spaces, played: Spaces, declared: bool) -> Iterator[str
             yield f"the players were {learned.players.names}, and here are {played.players.names}"
     elif learned.amounts and played.amounts and not _within(learned.action_space, played.action_space):
         pairs.append(("actions", learned.action_space, played.action_space))
+    before, now = learned.codec.space, played.codec.space
+    if not declared and layout_of(before) and layout_of(now) and before.shape != now.shape:
+        pairs.append(("pictures", before, now))
     for what, before, now in pairs:
         if not _same(before, now):
             yield f"the {what} were {_shown(before)}, and here are {_shown(now)}"

@@ -54,11 +54,14 @@ class Notation(NamedTuple):
     extras
         The characters that a database would stumble on: marks between thousands (a point only if no comma follows
         it), a typographic minus, and any white space around the cells but plain spaces.
+    zoned
+        Whether it held times with a time zone.
     """
 
     decimal: str = ""
     grouped: bool = False
     extras: str = ""
+    zoned: bool = False
 
     def settles(self, doubtful: str) -> bool:
         """Whether this says which number a doubtful cell is."""
@@ -81,4 +84,5 @@ class Notation(NamedTuple):
             decimal=marks.pop() if agreed else "",
             grouped=agreed and (self.grouped or other.grouped),
             extras="".join(sorted({*self.extras, *other.extras})),
+            zoned=self.zoned or other.zoned,
         )

@@ -55,6 +55,9 @@ def joined_header(headers: Sequence[Header]) -> Header:
     metadata = {k: v for k, v in widest.metadata.items() if all(h.metadata.get(k) == v for h in headers)}
     if records := [header.metadata["log"] for header in headers if "log" in header.metadata]:
         metadata["log"] = _merged(records)
+    for key in ("notes", "warnings"):  # Of other tools' data.
+        if lines := [line for header in headers for line in header.metadata.get(key, ())]:
+            metadata[key] = list(dict.fromkeys(lines))
     if any("game" in header.metadata for header in headers):
         metadata["game"] = joined_facts(headers)
     return replace(
@@ -74,6 +77,13 @@ def _laid_out_for_all(task: Spaces, readings: list[Reading]) -> Spaces:
     notations: dict[str, Notation] = {}
     for reading in readings:
         notations |= {name: own.joined(notations.get(name, own)) for name, own in reading.notations.items()}
+    for name, joined in notations.items():
+        if not joined.decimal and any(reading.notation(name).decimal == "," for reading in readings):
+            warn(
+                f"Column {name!r} was read with a decimal comma in one of the joined logs, and with a point in "
+                "another. If they are written alike, read both with decimal= (--decimal)."
+            )
+            break
     return task.laid_out(reduce(Layout.joined, (reading.layout for reading in readings)), notations)
 
 

@@ -1,9 +1,14 @@
 """A policy, written for use without Python."""
 
 import json
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+from offline_linrl._spaces import Spaces
 from offline_linrl._spaces.encoders.calendar import ISO
+from offline_linrl._spaces.notation import Notation
+from offline_linrl._spaces.spellings import MISSING
 from offline_linrl._util import InputError, PathLike, warn
 from offline_linrl._util.checks import require_extra
 from offline_linrl._util.files import as_path, write_file
@@ -58,7 +63,7 @@ def export(agent: Any, path: PathLike) -> None:
         needs = _needs_of_sql(agent)
         write_file(target, as_sql(agent.tree_, spaces, needs))
         if needs:
-            warn(f"The SQL needs more than a row as the log wrote it. {' '.join(needs)}")
+            warn(f"Check what the SQL is run on. {' '.join(needs)}")
 
 
 def _asked(agent: Any) -> set[str]:
@@ -83,7 +88,21 @@ def _needs_of_sql(agent: Any) -> list[str]:
     sentences = {name: f"It needs the column {name!r}: {how}." for name, how in needs.items()}
     if clock in needs and counts_rows(spaces):
         sentences[clock] = _ALL_ROWS
-    return list(sentences.values())
+    return [*sentences.values(), *_needs_of_types(spaces, _asked(agent))]
+
+
+def _needs_of_types(spaces: Spaces, asked: set[str]) -> Iterator[str]:
+    """Where a database that guesses a column's type would lose what the tree asks about."""
+    for name in sorted(asked):
+        if name in spaces.dates and spaces.reading and spaces.reading.notation(name).zoned:
+            yield f"It needs {name!r} as text, or without a time zone, since a time counts by its own clock."
+        if name in spaces.labels_of and _share_a_number(spaces.labels_of[name].labels):
+            yield f"It needs {name!r} as text, since some of its labels are the same as numbers."
+
+
+def _share_a_number(labels: Sequence[Any]) -> bool:
+    numbers = [Notation().number(label) for label in labels if isinstance(label, str) and label != MISSING]
+    return not any(map(math.isnan, numbers)) and len(set(numbers)) < len(numbers)
 
 
 def _without_values(node: Node) -> Node:

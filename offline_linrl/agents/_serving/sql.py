@@ -147,23 +147,29 @@ class _Numbers(_Column):
         return f"CASE {whens} ELSE {_as_double(self.text if may_be_flag else self.quoted)} END"
 
 
-class _Steps(_Column):
-    def test(self, node: Node) -> str:
-        return f"{_as_double(self.quoted)} <= {_literal(node['at_most'])}"
+class _Steps(_Numbers):
+    """They are never empty."""
+
+    def number(self, may_be_flag: bool) -> str:
+        return (
+            super().number(False) if self.notation.extras or self.notation.decimal == "," else _as_double(self.quoted)
+        )
 
 
 class _CountedSteps(_Column):
     def __init__(self, name: str, spaces: Spaces, layout: Layout) -> None:
         super().__init__(name, spaces)
         self.key = [_Column(own, spaces) for own in layout.key]
-        self.order = _Column(layout.roles["step"], spaces)
+        self.order = _Steps(layout.roles["step"], spaces)
 
     def unreadable(self) -> Iterator[str]:
         for column in (*self.key, self.order):
             yield from column.unreadable()
 
     def test(self, node: Node) -> str:
-        window = f"PARTITION BY {', '.join(own.text for own in self.key)} ORDER BY {_as_double(self.order.quoted)}"
+        window = (
+            f"PARTITION BY {', '.join(own.text for own in self.key)} ORDER BY {self.order.number(may_be_flag=False)}"
+        )
         return f"ROW_NUMBER() OVER ({window}) - 1 <= {_literal(node['at_most'])}"
 
 

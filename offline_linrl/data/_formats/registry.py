@@ -89,8 +89,11 @@ def as_dataset(data: Any, name: str = "dataset", like: Header | None = None) -> 
 
 def read_like(table: Any, like: Header | None, **options: Any) -> Dataset:
     """Read a table as an earlier log was read, but for the options that are given now."""
-    reading = like.spaces.present.reading if like else None
-    return read_as_requested(table, Request.repeating(reading, **options) if reading else Request(**options))
+    if like is None or (reading := like.spaces.present.reading) is None:
+        return read_as_requested(table, Request(**options))
+    keeps_actions = not (like.spaces.amounts or {"action", "second_action", "stages"} & set(options))
+    actions = tuple(side.space for side in like.spaces.actions) if keeps_actions else ()
+    return read_as_requested(table, Request.repeating(reading, actions, **options))
 
 
 @progress.stage("Exporting", 1.0)

@@ -9,6 +9,10 @@ from offline_linrl._util import Array
 _FEWEST_EPISODES = 3  # From which a pattern in their lengths is no chance.
 _LONG_EPISODE = 4  # Steps. A task with such episodes seldom has one of a single step after nearly each.
 _NEARLY_ALL = 0.9
+REPEATED = (
+    "Nearly every long episode is followed by one of a single step. If each end is flagged on several rows, the "
+    "returns are wrong: flag only the last."
+)
 
 
 class Flags(NamedTuple):

@@ -11,7 +11,7 @@ from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._endings import close
 from offline_linrl.data._guessing import guess_amounts, spanned
 from offline_linrl.data._neighbours import nested
-from offline_linrl.data._neighbours.flags import Flags, seem_repeated
+from offline_linrl.data._neighbours.flags import REPEATED, Flags, seem_repeated
 from offline_linrl.data._neighbours.nested import Nested
 
 
@@ -102,6 +102,8 @@ def to_dataset(steps: Steps) -> Dataset:
     metadata: dict[str, Any] = {"imported_from": steps.tool}
     if notes := [*ending_notes, *steps.notes, *warnings]:
         metadata["notes"] = notes
+    if warnings:
+        metadata["warnings"] = warnings
     return Dataset(replace(dataset._header, horizon_declared=False, metadata=metadata), dataset._parts)
 
 
@@ -142,10 +144,7 @@ def _warnings_of_parts(ends: Array, kept: Array, jumped: Array, unfinished: Arra
             "truncated, so their returns are partial."
         )
     if seem_repeated(ends[kept]):
-        warnings.append(
-            "Nearly every long episode is followed by one of a single step. If each end is flagged on several rows, "
-            "the returns are wrong: flag only the last."
-        )
+        warnings.append(REPEATED)
     return warnings
 
 

@@ -30,7 +30,7 @@ from offline_linrl.data._tables.notes import Notes
 from offline_linrl.data._tables.roles.columns import Columns
 from offline_linrl.data._tables.roles.request import Request
 from offline_linrl.data._tables.table import Table, listed
-from offline_linrl.data._tables.values.actions import Side, side_of
+from offline_linrl.data._tables.values.actions import Side, side_of, spelled_like
 from offline_linrl.data._tables.values.observed import in_order, kinds_of, read_observed, reading_of, space_of
 
 _DROP = 'Fill it in, or leave such episodes out with missing="drop" (--missing drop).'
@@ -44,9 +44,9 @@ class Log:
         parts, like = columns.parts, request.like
         outcome = Cells(table, columns.outcome, strict=None, blanks=BLANKS)
         outcomes = outcome.padded(outcome.numbers(), np.nan)
-        self.notations = {columns.outcome: outcome.notation}
+        self.notations = {columns.outcome: outcome.notation_of_numbers}
         actions, acted = self._actions(table)
-        stops, cuts, starts = read_flags(table, parts)
+        stops, cuts, starts = read_flags(table, parts, notes)
         observed = read_observed(table, columns, request, notes)
         self.notations |= {name: own.notation for name, own in observed.items()}
         dates = [name for name, own in observed.items() if isinstance(own.encoder, Calendar)]
@@ -80,6 +80,8 @@ class Log:
             self.horizon = horizon_of(table, order, request.horizon)
             review_outcome(columns, outcomes, order, notes)
         rows, self.steps = order.rows, Steps() if columns.stages else order.steps
+        if self.steps.numbered or self.steps.first is not None:
+            self.notations.setdefault(parts["step"], Cells(table, parts["step"]).notation_of_numbers)
         if "step" in parts and self.steps == Steps() and not self.transitions:
             self.steps = Steps(form=form_of(table, parts["step"]))
         stops = stops | bool(columns.stages) & (np.arange(len(stops)) % self.horizon == self.horizon - 1)
@@ -93,8 +95,9 @@ class Log:
 
         self.order, self.before, self.after = Order(rows, order.ends), before, after
         self.rewards = 0.0 - outcomes[rows] if "cost" in parts else outcomes[rows]
+        known = dict(enumerate(request.known_actions))
         self.sides = [
-            Side(spanned(own[rows])) if columns.amounts else side_of(table, own[rows], columns.masks[i])
+            Side(spanned(own[rows])) if columns.amounts else side_of(table, own[rows], columns.masks[i], known.get(i))
             for i, own in enumerate(actions)
         ]
         self.actions = [own[rows] for own in actions]
@@ -109,7 +112,8 @@ class Log:
 
     def _actions(self, table: Table) -> tuple[list[Array], Array]:
         """Each player's, and flags of the rows that have them all."""
-        actions, acted, parts = [], np.ones(len(table.rows), bool), self.columns.parts
+        actions: list[Array] = []
+        acted, parts = np.ones(len(table.rows), bool), self.columns.parts
         for name in self.columns.amounts or [parts[part] for part in ("action", "second_action") if part in parts]:
             words = name in self.columns.categorical
             cells = Cells(
@@ -122,9 +126,11 @@ class Log:
             if not cells.present.any() or (self.request.missing != "drop" and not cells.present.all()):
                 raise cells.missing(_DROP + ' If no action was taken, write a label such as "none".')
             values = cells.numbers() if self.columns.amounts else cells.labels() if words else cells.actions()
+            if len(actions) < len(self.request.known_actions):
+                values = spelled_like(values, self.request.known_actions[len(actions)])
             actions.append(cells.padded(values, values[0]))
             acted &= cells.present
-            self.notations |= {name: cells.notation} if self.columns.amounts else {}
+            self.notations |= {name: cells.notation_of_numbers} if self.columns.amounts else {}
         if self.columns.amounts:
             return [np.column_stack(actions)], acted
         if len(actions) == 2:

@@ -32,7 +32,7 @@ def held_out(data: Data, policy: Any) -> Dataset:
 
 def log_warnings(dataset: Dataset) -> list[str]:
     """What was noticed in reading the log that could make an estimate wrong."""
-    return list(dataset.metadata.get("log", {}).get("warnings", ()))
+    return [*dataset.metadata.get("log", {}).get("warnings", ()), *dataset.metadata.get("warnings", ())]
 
 
 def pooling_of(agent: Any) -> Any:

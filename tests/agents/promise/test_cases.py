@@ -282,3 +282,45 @@ def test_a_number_and_its_text_are_one_label_in_joined_logs(part):
     values = joined.actions if part == "action" else joined.observations["x"]
     assert [str(value) for value in values] == drawn(["10", "stop", "other", "more"]) + drawn(["10", "20"])
     assert len(set(values.tolist())) == 5
+
+
+def test_a_later_table_need_not_hold_every_action():
+    x = np.array(drawn([0, 1]))
+    table = cases(x, x == 1).replace({"action": {"no": "5", "go": "10"}})
+    agent = ol.AdaptivePEVI().fit(ol.read_log(pd.concat([table, table[:9].assign(action="none", reward=0)]), horizon=1))
+    assert ol.estimate_value(agent, table.astype({"action": int})).mean == pytest.approx(1, abs=0.01)
+
+
+def test_sql_orders_steps_that_are_written_with_thousands(tmp_path):
+    table = selling(lambda steps: {"week": [f"{week:,}" for week in 980 + STARTS + steps]})
+    tree = tree_of(table, decimal=".")
+    assert in_sqlite(tree, tmp_path / "a.sql", table) == in_duckdb(tree, tmp_path / "a.sql", table) == BEST
+
+
+@pytest.mark.parametrize(
+    ("cells", "keywords", "need"),
+    [
+        (["2024-01-01 23:00:00+09:00", "2024-01-02 01:00:00+09:00"], {}, "without a time zone"),
+        (["1.1", "1.10"], {"categorical": ["x"]}, "the same as numbers"),
+        (["13/01/2024", "14/01/2024"], {}, "text such as 2024-01-31"),
+    ],
+)
+def test_sql_says_which_types_would_mislead_it(cells, keywords, need, tmp_path):
+    x = np.array(drawn(cells))
+    tree = tree_of(cases(x, x == cells[0]), horizon=1, **keywords)
+    with pytest.warns(Warned, match=need):
+        tree.export(tmp_path / "a.sql")
+    assert need in (tmp_path / "a.sql").read_text()
+
+
+def test_typed_dates_may_be_categories():
+    x = pd.to_datetime(drawn(["2024-01-01", "2024-02-01"]))
+    table = cases(x, x.month == 1)
+    tree = tree_of(table, horizon=1, categorical=["x"])
+    assert advice(tree, table).tolist() == np.where(x.month == 1, "go", "no").tolist()
+
+
+def test_logs_that_were_read_with_different_marks_are_joined_with_a_warning():
+    first, second = (ol.read_log(cases(drawn(own), True), horizon=1) for own in (["0,5", "2.500,5"], ["500", "2.500"]))
+    with pytest.warns(Warned, match="decimal comma in one of the joined logs"):
+        first + second

@@ -139,6 +139,7 @@ def test_an_end_flagged_twice_is_one_end(tmp_path):
         data = ol.load_dataset(path)
     assert data.returns.tolist() == [5, 5, 5]
     assert data._endings.all()
+    assert "end flags disagree" in ol.compare(0, "logged", data + ol.load_dataset(path)).notes[0]
 
 
 def test_a_flag_far_from_the_other_still_ends_an_episode(tmp_path):

@@ -70,3 +70,31 @@ def test_periods_are_put_in_order(cells):
 def test_steps_of_doubtful_order_are_refused(cells):
     with pytest.raises(ol.InputError, match="steps must be numbers, or times in one format"):
         steps(cells)
+
+
+def flagged(**flags):
+    return ol.read_log(pd.DataFrame({"x": 0, "action": 0, "reward": 1, **{key: own * 4 for key, own in flags.items()}}))
+
+
+def test_done_marks_the_ends_that_another_flag_does_not():
+    data = flagged(terminated=[0, 1, 0, 0], done=[0, 1, 0, 1])
+    assert data.lengths.tolist() == [2] * 8
+    assert not data.metadata["log"]["warnings"]
+
+
+@pytest.mark.parametrize("name", ["done", "episode_terminals"])
+def test_end_flags_that_disagree_are_reconciled_with_a_warning(name):
+    data = flagged(terminals=[0, 0, 0, 1, 1], **{name: [0, 0, 0, 0, 1]})
+    assert data.returns.tolist() == [5] * 4
+    assert list(data.observation_space) == ["x"]
+    assert "The end flags disagree" in data.metadata["log"]["warnings"][0]
+
+
+def test_an_end_that_is_flagged_twice_is_noticed():
+    assert "flag only the last" in flagged(done=[0, 0, 0, 1, 1]).metadata["log"]["warnings"][0]
+
+
+def test_done_may_be_another_name_for_terminated():
+    data = flagged(terminated=[0, 0, 1], truncated=[0, 1, 0], done=[0, 0, 1])
+    assert data.lengths.tolist() == [2, 1] * 4
+    assert not data.metadata["log"]["warnings"]

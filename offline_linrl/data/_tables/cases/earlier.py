@@ -20,7 +20,7 @@ from offline_linrl.data._tables.table import Table, listed
 
 _HOW = "Give each episode's rows so far, and leave the action and the outcome empty on the row to decide."
 _FIRST_ROWS = "For first rows alone, pass step=0 (--step 0)."
-_ORDERING = "step", "start", "terminated", "truncated"
+_ORDERING = "step", "start", "terminated", "truncated", "done"
 _EXPORTED = Layout({"episode": "episode", "step": "step"}, {}, Steps(first=0))
 
 
@@ -98,7 +98,7 @@ def _breaks(table: Table, parts: dict[str, str], form: str | None) -> tuple[Arra
         return flagged, starts
     if "step" in parts:
         starts[1:] = np.diff(moments_in(Cells(table, parts["step"]), form).values) <= 0
-    for part, flags in (("terminated", flagged), ("truncated", flagged), ("start", starts)):
+    for part, flags in (("terminated", flagged), ("truncated", flagged), ("done", flagged), ("start", starts)):
         if part in parts:
             cells = Cells(table, parts[part], strict=None)
             flags |= cells.padded(cells.flags() ^ is_inverted(parts[part]), False)

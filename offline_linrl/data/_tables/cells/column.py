@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from offline_linrl._spaces.cells import NO_NUMBER
-from offline_linrl._spaces.encoders.calendar import ISO, cells_as_days, days_in
+from offline_linrl._spaces.encoders.calendar import ISO, cells_as_days, days_in, without_zone
 from offline_linrl._spaces.notation import (
     BLANKS,
     FLAGS,
@@ -172,13 +172,13 @@ class Cells:
             raise self.error(doubtful, rule, "Set decimal (--decimal) to '.' or ','.") from None
 
     @property
-    def padding(self) -> Notation:
-        """The notation of a column of words."""
-        return Notation(extras="".join(sorted(self._padding)))
+    def notation_of_words(self) -> Notation:
+        """Or of dates."""
+        first = str(self._moments[0]) if self.timed and len(self._moments) else "".join(self.text[:1])
+        return Notation(extras="".join(sorted(self._padding)), zoned=without_zone(first) != first)
 
     @property
-    def notation(self) -> Notation:
-        """That of a column of numbers."""
+    def notation_of_numbers(self) -> Notation:
         decimal = self._decimal
         within = set(_WITHIN_NUMBERS.findall("".join(set(self._joined)))) - {decimal or "."}
         grouped = bool(self.table.decimal) or OTHER_MARK[decimal or "."] in within
@@ -245,6 +245,8 @@ class Cells:
 
     def labels(self) -> Array:
         """Categories: whole numbers if every cell is one, and else the text."""
+        if self.timed:
+            return np.asarray(np.array([str(moment) for moment in self._moments], object)[self.codes])
         if self.native is not None:
             values = self.parsed({})
             self.finite(values, "Correct it.")

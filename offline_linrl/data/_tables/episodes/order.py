@@ -8,6 +8,7 @@ from offline_linrl._spaces.layout import IRREGULAR, Steps
 from offline_linrl._util import Array
 from offline_linrl._util.checks import show
 from offline_linrl._util.text import plain
+from offline_linrl.data._neighbours.flags import REPEATED, reconciled, seem_repeated
 from offline_linrl.data._tables.cells.column import Cells
 from offline_linrl.data._tables.cells.moments import Moments, moments_in
 from offline_linrl.data._tables.notes import Notes
@@ -16,6 +17,10 @@ from offline_linrl.data._tables.roles.names import is_inverted
 from offline_linrl.data._tables.table import Table
 
 _CLOCKS = "time", "timestamp", "date", "datetime"  # Such a column counts no steps, whatever it holds.
+_RARE_GAPS = (
+    "Most steps have none, so decisions may be missing, or the numbers may start again, as weeks do each year. Add the "
+    "rows, or name a column of dates as the step."
+)
 
 
 class Order(NamedTuple):
@@ -42,7 +47,7 @@ class Order(NamedTuple):
         return self._replace(rows=self.rows[kept], ends=self.ends[kept])
 
 
-def read_flags(table: Table, parts: dict[str, str]) -> tuple[Array, Array, Array]:
+def read_flags(table: Table, parts: dict[str, str], notes: Notes) -> tuple[Array, Array, Array]:
     """Whether each row terminates, is truncated, and starts an episode."""
     stops, cuts, starts = (
         Cells(table, parts[part]).flags() ^ is_inverted(parts[part])
@@ -52,6 +57,12 @@ def read_flags(table: Table, parts: dict[str, str]) -> tuple[Array, Array, Array
     )
     if "done" in plain(parts.get("terminated", "")):  # Gym's "done" is set at a time limit too.
         stops = stops & ~cuts
+    done = Cells(table, parts["done"]).flags() if "done" in parts else stops
+    if (done != stops).any():  # Else it is just another name for `terminated`.
+        stops, ended, warnings = reconciled(stops, cuts, done, repr(parts["done"]))
+        cuts = ended & ~stops
+        for warning in warnings:
+            notes.alarm(warning)
     return stops, cuts, starts
 
 
@@ -82,6 +93,9 @@ def arrange(
             notes.assume("With no episode column, an episode ends at an end flag or where the step falls back.")
     rows = np.argsort(episodes, kind="stable") if moments is None else np.lexsort((moments.values, episodes))
     order = Order(rows, np.append(np.diff(episodes[rows]) != 0, True))
+
+    if "episode" not in parts and seem_repeated(order.ends):
+        notes.alarm(REPEATED)
 
     def refuse(bad: Array, rule: str, remedy: str) -> None:
         if bad.any():
@@ -118,7 +132,7 @@ def _steps_in(table: Table, parts: dict[str, str], moments: Moments, order: Orde
         )
         rule = "They only order the rows, and each row is taken to follow from the one before."
         if 2 * gaps.sum() <= inside.sum():
-            notes.alarm(f"{found} {rule} Most steps have none, so decisions may be missing. If so, add their rows.")
+            notes.alarm(f"{found} {rule} {_RARE_GAPS}")
         else:
             notes.assume(f"{found} {rule}")
         return IRREGULAR

@@ -18,7 +18,7 @@ NAMES = {
     "reward": "reward rewards rew rews payoff profit",
     "cost": "cost costs",
     "terminated": "terminated terminateds termination terminations terminal terminals is_terminal done dones is_done "
-    "not_terminal non_terminal not_done not_dones",
+    "episode_terminals not_terminal non_terminal not_done not_dones",
     "truncated": "truncated truncateds truncation truncations timeout timeouts is_truncated is_last",
     "start": "episode_starts episode_start is_first",
     "behavior_probability": "behavior_probability behaviour_probability behavior_probabilities behavior_prob "
@@ -26,6 +26,7 @@ NAMES = {
     "prob "
     "action_logp action_log_prob action_log_probs action_logprob logp log_prob log_probs logprobs log_propensity",
 }
+DONE = "done dones is_done episode_terminals"  # Beside another end flag, such a one marks the ends of both kinds.
 ALLOWED = "allowed_actions possible_actions legal_actions valid_actions available_actions action_mask action_masks"
 _AFTERWARDS = re.compile(r"next_.+|.+_next|(total_|episode_)?returns?|return_to_go|(total|cumulative)_reward")
 _ROW_NUMBERS = re.compile(r"unnamed:_\d+(_\d+)?|index|level_0|index_level_\d+|rownames")

@@ -4,6 +4,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
+from gymnasium import Space
+
 from offline_linrl._spaces import Reading
 from offline_linrl._util import InputError, checks
 from offline_linrl.data._header import checked_range
@@ -51,14 +53,15 @@ class Request:
     decimal: str | None = None
     sheet: str | None = None
     like: Reading | None = field(default=None, metadata={"own": True})
+    known_actions: tuple[Space[Any], ...] = field(default=(), metadata={"own": True})  # That log's, for each player.
     recalled: frozenset[str] = field(default=frozenset(), metadata={"own": True})
 
     @classmethod
-    def repeating(cls, like: Reading, **given: Any) -> "Request":
+    def repeating(cls, like: Reading, actions: tuple[Space[Any], ...], **given: Any) -> "Request":
         """The keywords of an earlier log, but for those that are given now. Its file options only fill in."""
         replaced = {*given, *_OF_FILES, *(name for rivals in _RIVALS if rivals & set(given) for name in rivals)}
         recalled = {name: value for name, value in like.layout.keywords.items() if name not in replaced}
-        return cls(**recalled, **given, like=like, recalled=frozenset(recalled))
+        return cls(**recalled, **given, like=like, known_actions=actions, recalled=frozenset(recalled))
 
     def checked(self) -> "Request":
         checks.choice("last_row", self.last_row, (None, "terminated", "truncated"))

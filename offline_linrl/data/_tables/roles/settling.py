@@ -14,7 +14,7 @@ from offline_linrl.data._tables.notes import Notes
 from offline_linrl.data._tables.roles.columns import Columns, assign
 from offline_linrl.data._tables.roles.keys import with_key
 from offline_linrl.data._tables.roles.masks import NO_MASKS, MaskColumns, mask_columns
-from offline_linrl.data._tables.roles.names import NAMES, among, named_like, no_observations
+from offline_linrl.data._tables.roles.names import DONE, NAMES, among, named_like, no_observations
 from offline_linrl.data._tables.roles.naming import NoColumnError, names_in, several
 from offline_linrl.data._tables.roles.players import with_player
 from offline_linrl.data._tables.roles.request import Request
@@ -109,6 +109,7 @@ def _of_decisions(
         columns = assign(table, request, reserved, [*skipped, "step"])
     columns = with_player(table, columns, request.player)
     columns = _with_flag_as_episode(table, columns, notes)._replace(amounts=tuple(amounts), masks=masks, key=tuple(key))
+    columns = _with_done(table, columns)
     if request.allowed is None and masks[0].present:
         columns.guessed.append("allowed")
     if request.observations is None and columns.unused:
@@ -137,6 +138,17 @@ def _amount_columns(table: Table, action: Any) -> list[str]:
     )
     found = found or [name for name in table.names if re.fullmatch(r"actions?_?\d+", plain(name))]
     return found or named_like(table, NAMES["action"] + " dose price amount")[:1]
+
+
+def _with_done(table: Table, columns: Columns) -> Columns:
+    """Where only flags mark the episodes, a second one may mark more ends than the first, or contradict it."""
+    if "episode" in columns.parts or "terminated" not in columns.guessed:
+        return columns
+    done = next((name for name in named_like(table, DONE) if name in columns.unused), None)
+    if done is None:
+        return columns
+    unused = [name for name in columns.unused if name != done]
+    return columns._replace(parts=columns.parts | {"done": done}, guessed=[*columns.guessed, "done"], unused=unused)
 
 
 def _is_period(table: Table, columns: Columns, horizon: int | None) -> bool:

@@ -29,8 +29,22 @@ class Side(NamedTuple):
     next_masks: Array | None = None
 
 
-def side_of(table: Table, logged: Array, mask_columns: MaskColumns) -> Side:
-    """`logged` are the actions taken. One that was allowed but never taken is an action too."""
+def spelled_like(actions: Array, earlier: Space[Any]) -> Array:
+    """With an earlier log's own label wherever one is meant."""
+    known, listed_actions = Actions(earlier), actions.tolist()
+    places = {action: known.find_spelled(action) for action in set(listed_actions)}
+    labels = {action: known.labels[place] if place >= 0 else action for action, place in places.items()}
+    return _as_array([labels[action] for action in listed_actions])
+
+
+def _as_array(labels: list[Any]) -> Array:
+    return np.array(labels, object if any(isinstance(label, str) for label in labels) else None)
+
+
+def side_of(table: Table, logged: Array, mask_columns: MaskColumns, earlier: Space[Any] | None) -> Side:
+    """`logged` are the actions taken. One that was only allowed, or is an `earlier` log's, is an action too."""
+    if earlier is not None:
+        logged = _as_array([*set(logged.tolist()), *Actions(earlier).labels])
     columns, following = mask_columns
     if not columns:
         return Side(_space(logged))
@@ -52,7 +66,7 @@ def side_of(table: Table, logged: Array, mask_columns: MaskColumns) -> Side:
     new = sorted({label for own in named(codes, distinct) for label in own or ()} - set(known))
     numbers = not any(isinstance(label, str) for label in labels)
     labels = [*labels, *(int(own) if numbers and re.fullmatch(r"-?\d{1,15}", own) else own for own in new)]
-    space = _space(np.array(labels, object if any(isinstance(label, str) for label in labels) else None))
+    space = _space(_as_array(labels))
     every = [spelled(label) for label in Actions(space).labels]
 
     def masks(codes: Array, distinct: list[Any]) -> Array:

@@ -121,7 +121,9 @@ def read_observed(table: Table, columns: Columns, request: Request, notes: Notes
             are_numbers = values.dtype != object and encoder is None
             values = cells.padded(values, None if values.dtype == object else np.nan)
             after = values[n:] if columns.following else None
-            observed[name] = Observed(values[:n], after, encoder, cells.notation if are_numbers else cells.padding)
+            observed[name] = Observed(
+                values[:n], after, encoder, cells.notation_of_numbers if are_numbers else cells.notation_of_words
+            )
     blank = [name for name in columns.observations if name not in observed]
     if not observed:
         raise table.error(f"a log needs observations, but {listed(blank)} hold no value. Name other columns.")
