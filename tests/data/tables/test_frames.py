@@ -120,6 +120,12 @@ def test_the_types_of_duckdb(tmp_path, saved):
     assert read_table(source).notes == ("Durations are read as numbers of days: 'waited'. A month counts as 30.",)
 
 
+def test_lists_of_text_from_polars_are_allowed_actions():
+    rows = {"x": [1, 2], "action": ["a", "b"], "reward": [0, 1], "allowed_actions": [["a", "b"], ["b"]]}
+    data = ol.read_log(pytest.importorskip("polars").DataFrame(rows), horizon=1)
+    assert data.action_masks.tolist() == [[True, True], [False, True]]
+
+
 def test_a_typed_decimal_has_no_doubtful_mark(plain):
     prices = [Decimal("1.234"), Decimal("2.500")] * 200
     data = ol.read_log(plain.assign(price=prices, both=[[price, price] for price in prices], tags="1,2"))

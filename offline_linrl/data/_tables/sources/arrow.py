@@ -78,7 +78,10 @@ def _as_series(column: Any, declared: str, origin: str) -> Any:
     if pa.types.is_integer(column.type) and column.null_count:  # As floats, they would lose digits.
         nullable = pd.UInt64Dtype() if column.type == pa.uint64() else pd.Int64Dtype()
         return column.to_pandas(types_mapper=lambda _: nullable)
-    return column.to_pandas(integer_object_nulls=True)
+    try:
+        return column.to_pandas(integer_object_nulls=True)
+    except pa.ArrowNotImplementedError:  # Such as polars' lists of text. This is slower.
+        return pd.Series(column.to_pylist(), dtype=object)
 
 
 def _types_within(dtype: Any, origin: str, depth: int = 0) -> Iterator[Any]:
