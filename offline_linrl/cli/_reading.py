@@ -30,7 +30,7 @@ _FILE_OPTIONS: dict[str, tuple[Any, str]] = {
     "sheet": (_ONE, "The sheet of a workbook. By default, the largest."),
 }
 _LOG_OPTIONS: dict[str, tuple[Any, str]] = {
-    "episode": (_ONE, "The column of episode ids."),
+    "episode": (_ONE, "The column of episode ids, or several with commas between."),
     "step": (_ONE, "The column of step numbers or times."),
     "observations": (_SEVERAL, "The observation columns, with commas between. By default, all that are left."),
     "action": (_ONE, "The column of actions; for amounts, one or several with commas between."),

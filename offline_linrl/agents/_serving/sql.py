@@ -214,7 +214,8 @@ class _Words(_Column):
 
 
 def _as_double(expression: str) -> str:
-    return f"CAST({expression} AS DOUBLE PRECISION)"
+    """MariaDB has no DOUBLE PRECISION here, and PostgreSQL no DOUBLE."""
+    return f"CAST({expression} AS FLOAT8)"
 
 
 def _is_among(expression: str, values: Iterable[Any]) -> str:

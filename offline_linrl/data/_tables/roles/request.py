@@ -1,7 +1,7 @@
 """What the caller has said about a log."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import Field, dataclass, field, fields, replace
 from typing import Any
 
 from gymnasium import Space
@@ -60,8 +60,14 @@ class Request:
     def repeating(cls, like: Reading, actions: tuple[Space[Any], ...], **given: Any) -> "Request":
         """The keywords of an earlier log, but for those that are given now. Its file options only fill in."""
         replaced = {*given, *_OF_FILES, *(name for rivals in _RIVALS if rivals & set(given) for name in rivals)}
-        recalled = {name: value for name, value in like.layout.keywords.items() if name not in replaced}
+        open_ones = {own.name for own in cls._stored()} - replaced
+        recalled = {name: value for name, value in like.layout.keywords.items() if name in open_ones}
         return cls(**recalled, **given, like=like, known_actions=actions, recalled=frozenset(recalled))
+
+    @classmethod
+    def _stored(cls) -> list[Field[Any]]:
+        """The keywords that a reading keeps. The starting states are data, and are not among them."""
+        return [own for own in fields(cls) if not own.metadata and own.name != "start_states"]
 
     def checked(self) -> "Request":
         checks.choice("last_row", self.last_row, (None, "terminated", "truncated"))
@@ -99,8 +105,8 @@ class Request:
 
     @property
     def keywords(self) -> dict[str, Any]:
-        """Those that are set, as JSON values. The starting states are data, and are not among them."""
-        settings = (own for own in fields(self) if not own.metadata and own.name != "start_states")
+        """Those that are set, as JSON values."""
+        settings = self._stored()
         return {own.name: value for own in settings if (value := _as_json(getattr(self, own.name))) != own.default}
 
 
