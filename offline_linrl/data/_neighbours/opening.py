@@ -23,7 +23,8 @@ _OBJECTS: dict[Callable[[Any], bool], Callable[[Any], Steps]] = {
 
 def is_loaded_buffer(value: Any) -> bool:
     """Whether an object is another tool's buffer or trajectories. A table may have columns of the same names."""
-    return not hasattr(value, "columns") and any(recognises(value) for recognises in _OBJECTS)
+    is_table = hasattr(type(value), "columns") or hasattr(value, "columns")  # The first asks nothing of a lazy frame.
+    return not is_table and any(recognises(value) for recognises in _OBJECTS)
 
 
 def read_buffer(value: Any) -> Dataset:

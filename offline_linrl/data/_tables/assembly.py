@@ -15,10 +15,9 @@ from offline_linrl._util import Array
 from offline_linrl._util.checks import show
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._endings import close
-from offline_linrl.data._guessing import spanned
 from offline_linrl.data._tables.cases.starts import as_starts, starting_states
 from offline_linrl.data._tables.cases.states import counts_of
-from offline_linrl.data._tables.cells.column import NO_ACTION, Cells
+from offline_linrl.data._tables.cells.column import Cells
 from offline_linrl.data._tables.cells.moments import form_of
 from offline_linrl.data._tables.episodes import transitions
 from offline_linrl.data._tables.episodes.groups import notice_groups, read_groups
@@ -30,10 +29,8 @@ from offline_linrl.data._tables.notes import Notes
 from offline_linrl.data._tables.roles.columns import Columns
 from offline_linrl.data._tables.roles.request import Request
 from offline_linrl.data._tables.table import Table, listed
-from offline_linrl.data._tables.values.actions import Side, side_of, spelled_like
+from offline_linrl.data._tables.values.actions import DROP, Side, read_actions, sides_of
 from offline_linrl.data._tables.values.observed import in_order, kinds_of, read_observed, reading_of, space_of
-
-_DROP = 'Fill it in, or leave such episodes out with missing="drop" (--missing drop).'
 
 
 class Log:
@@ -41,109 +38,76 @@ class Log:
 
     def __init__(self, table: Table, columns: Columns, request: Request, notes: Notes) -> None:
         self.columns, self.request, self.notes = columns, request, notes
-        parts, like = columns.parts, request.like
+        parts = columns.parts
         outcome = Cells(table, columns.outcome, strict=None, blanks=BLANKS)
         outcomes = outcome.padded(outcome.numbers(), np.nan)
-        self.notations = {columns.outcome: outcome.notation_of_numbers}
-        actions, acted = self._actions(table)
+        taken = read_actions(table, columns, request, notes)
         stops, cuts, starts = read_flags(table, parts, notes)
         observed = read_observed(table, columns, request, notes)
+        self.notations = {columns.outcome: outcome.notation_of_numbers} | taken.notations
         self.notations |= {name: own.notation for name, own in observed.items()}
-        dates = [name for name, own in observed.items() if isinstance(own.encoder, Calendar)]
-        values = {outcome.names[0]: outcomes} | {name: own.before for name, own in observed.items()}
-        notice_outliers(table, values, dates, notes)
-        del values
+        self.encoders = {name: own.encoder for name, own in observed.items() if own.encoder is not None}
+        dates = [name for name, own in self.encoders.items() if isinstance(own, Calendar)]
+        notice_outliers(
+            table, {columns.outcome: outcomes} | {name: own.before for name, own in observed.items()}, dates, notes
+        )
 
+        self.starts: dict[str, Array] | None = None
         self.transitions = transitions.are_transitions(table, parts, observed, stops | cuts, starts, request.horizon)
         if self.transitions:
-            usable = self._complete(table, outcome, outcomes, acted, Order(*_singly(len(outcomes))))
+            singly = Order(np.arange(len(outcomes)), np.ones(len(outcomes), bool))
+            usable = np.isin(singly.rows, self._complete(table, outcome, outcomes, taken.present, singly).rows)
             order, first_rows, self.horizon = transitions.chain(
-                table,
-                parts,
-                observed,
-                np.isin(np.arange(len(outcomes)), usable.rows),
-                (stops | cuts, starts),
-                request.horizon,
-                notes,
+                table, parts, observed, usable, (stops | cuts, starts), request.horizon, notes
             )
-            self.starts = (
-                None if first_rows is None else {name: own.before[first_rows] for name, own in observed.items()}
-            )
+            if first_rows is not None:
+                self.starts = {name: own.before[first_rows] for name, own in observed.items()}
             cuts = ~stops
         else:
-            order = arrange(
-                table, parts, stops | cuts, starts, request.horizon, notes, like.layout.steps.form if like else None
-            )
-            self.starts = None
-            outcomes = counted_once(table, outcome.names[0], outcomes, order) if request.count_once else outcomes
-            order = self._complete(table, outcome, outcomes, acted, order)
+            form = request.like.layout.steps.form if request.like else None
+            order = arrange(table, parts, stops | cuts, starts, request.horizon, notes, form)
+            outcomes = counted_once(table, columns.outcome, outcomes, order) if request.count_once else outcomes
+            order = self._complete(table, outcome, outcomes, taken.present, order)
             self.horizon = horizon_of(table, order, request.horizon)
             review_outcome(columns, outcomes, order, notes)
-        rows, self.steps = order.rows, Steps() if columns.stages else order.steps
-        if self.steps.numbered or self.steps.first is not None:
-            self.notations.setdefault(parts["step"], Cells(table, parts["step"]).notation_of_numbers)
-        if "step" in parts and self.steps == Steps() and not self.transitions:
-            self.steps = Steps(form=form_of(table, parts["step"]))
-        stops = stops | bool(columns.stages) & (np.arange(len(stops)) % self.horizon == self.horizon - 1)
-        last_row = request.last_row or ("terminated" if request.count_once else None)
-        stops = terminations(columns, order.ends, stops[rows], cuts[rows], last_row, notes)
-        before, after, unknown = in_order(table, columns, observed, rows, order.ends)
-        self.encoders = {name: own.encoder for name, own in observed.items() if own.encoder is not None}
-        del observed
-        self.endings = endings = close(order.ends, stops, unknown, self.horizon)
-        notes.add(*endings.notes)
+        self.order, rows = order, order.rows
+        self.steps = self._steps(table)
 
-        self.order, self.before, self.after = Order(rows, order.ends), before, after
+        stops = self._terminations(stops, cuts)
+        self.before, self.after, unknown = in_order(table, columns, observed, rows, order.ends)
+        del observed
+        self.endings = close(order.ends, stops, unknown, self.horizon)
+        notes.add(*self.endings.notes)
+
         self.rewards = 0.0 - outcomes[rows] if "cost" in parts else outcomes[rows]
-        known = dict(enumerate(request.known_actions))
-        self.sides = [
-            Side(spanned(own[rows])) if columns.amounts else side_of(table, own[rows], columns.masks[i], known.get(i))
-            for i, own in enumerate(actions)
-        ]
-        self.actions = [own[rows] for own in actions]
-        self.masks = self._masks(table, rows, rows[endings.following])
+        self.actions = [own[rows] for own in taken.actions]
+        self.sides = sides_of(table, self.actions, columns, request)
+        self.masks = self._masks(table, rows, rows[self.endings.following])
         self.probabilities = read_probabilities(
             table, parts.get("behavior_probability"), rows, notes, bool(columns.amounts)
         )
         self.groups = read_groups(table, parts.get("group"), rows, order.ends)
         self.timeline = None if self.transitions else read_timeline(table, columns, order, notes)
         if self.groups is None:
-            notice_groups(table, columns, _levels(actions[0]), notes)
+            notice_groups(table, columns, _levels(taken.actions[0]), notes)
 
-    def _actions(self, table: Table) -> tuple[list[Array], Array]:
-        """Each player's, and flags of the rows that have them all."""
-        actions: list[Array] = []
-        acted, parts = np.ones(len(table.rows), bool), self.columns.parts
-        for name in self.columns.amounts or [parts[part] for part in ("action", "second_action") if part in parts]:
-            words = name in self.columns.categorical
-            cells = Cells(
-                table,
-                name,
-                strict=None,
-                blanks=() if words else None,
-                never_blank=() if self.columns.amounts else NO_ACTION,
-            )
-            if not cells.present.any() or (self.request.missing != "drop" and not cells.present.all()):
-                raise cells.missing(_DROP + ' If no action was taken, write a label such as "none".')
-            values = cells.numbers() if self.columns.amounts else cells.labels() if words else cells.actions()
-            if len(actions) < len(self.request.known_actions):
-                values = spelled_like(values, self.request.known_actions[len(actions)])
-            actions.append(cells.padded(values, values[0]))
-            acted &= cells.present
-            self.notations |= {name: cells.notation_of_numbers} if self.columns.amounts else {}
-        if self.columns.amounts:
-            return [np.column_stack(actions)], acted
-        if len(actions) == 2:
-            first, second = parts["action"], parts["second_action"]
-            note = (
-                f"This is read as a zero-sum game: {first!r} seeks the best {self.columns.outcome!r}, and an "
-                f"opponent who chooses {second!r} at the same time seeks the worst. If both are your own decisions, "
-                f"one after the other, give stages= (--stages {shlex.quote(first)}=COLUMNS --stages "
-                f"{shlex.quote(second)}=COLUMNS)."
-            )
-            one_step = self.request.horizon == 1 or "step" not in parts
-            (self.notes.alarm if one_step else self.notes.add)(note)
-        return actions, acted
+    def _steps(self, table: Table) -> Steps:
+        """What the user's own step column holds. Its notation is kept too."""
+        name, steps = self.columns.parts.get("step"), self.order.steps
+        if name is None or self.columns.stages or self.transitions:
+            return Steps()
+        if steps.first is None and not steps.numbered:
+            return Steps(form=form_of(table, name))
+        self.notations.setdefault(name, Cells(table, name).notation_of_numbers)
+        return steps
+
+    def _terminations(self, stops: Array, cuts: Array) -> Array:
+        """In episode order, from the flags in the table's."""
+        rows, ends = self.order.rows, self.order.ends
+        rule = self.request.last_row or ("terminated" if self.request.count_once else None)
+        return terminations(
+            self.columns, ends, ends if self.columns.stages else stops[rows], cuts[rows], rule, self.notes
+        )
 
     def _complete(self, table: Table, outcome: Cells, outcomes: Array, acted: Array, order: Order) -> Order:
         """Without the episodes that lack an action or an outcome."""
@@ -151,7 +115,7 @@ class Log:
         kept = order.without(lacking | ~acted) if lacking.any() or not acted.all() else order
         if lacking.any() and (self.request.missing != "drop" or not len(kept.rows)):
             once = " If it is the outcome of a whole episode, set count_once=True (--count-once)."
-            raise outcome.missing(_DROP + once * (not self.request.count_once and not order.ends.all()), lacking)
+            raise outcome.missing(DROP + once * (not self.request.count_once and not order.ends.all()), lacking)
         if not len(kept.rows):
             raise table.error("a log needs a whole episode, but each lacks an action. Fill them in.")
         if dropped := order.ends.sum() - kept.ends.sum():
@@ -290,7 +254,3 @@ class Log:
 def _levels(actions: Array) -> Array:
     """For checks that compare actions: the first amount as low, middle or high."""
     return actions if actions.ndim == 1 else np.digitize(actions[:, 0], np.quantile(actions[:, 0], [1 / 3, 2 / 3]))
-
-
-def _singly(n: int) -> tuple[Array, Array]:
-    return np.arange(n), np.ones(n, bool)

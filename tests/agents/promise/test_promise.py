@@ -17,7 +17,7 @@ from tests.serving import advice, by_json, in_duckdb, in_sqlite, served
 
 pytest.importorskip("duckdb")
 pytest.importorskip("onnxruntime")
-DATE_PARTS = {"weekday": lambda days: days.dayofweek + 1, "month": lambda days: days.month}
+DATE_PARTS = {"weekday": lambda days: days.day_of_week + 1, "month": lambda days: days.month}
 
 
 def made_columns(log):

@@ -63,3 +63,15 @@ def test_warnings_point_at_the_caller():
         data = ol.read_log(table([1, None, 3]), horizon=1)
         ol.LSVI().fit(data).recommend(table([None]))
     assert [own.filename for own in caught] == [__file__] * 2
+
+
+def test_features_of_vowpal_wabbit_play_no_other_part(read):
+    data = read("1:2:0.5 | reward:2 id:1 day:3\n2:1:0.5 | reward:1 id:1 day:3\n")
+    assert data.returns.tolist() == [-2, -1]
+    assert list(data.observation_space) == ["reward", "id", "day"]
+
+
+def test_the_levels_of_an_unnamed_index_are_no_observations():
+    frame = table([1, 2]).set_index([[0, 0], [0, 1]]).reset_index()
+    assert list(ol.read_log(frame, horizon=1).observation_space) == ["x"]
+    assert list(ol.read_log(frame.drop(columns="level_0"), horizon=1).observation_space) == ["level_1", "x"]

@@ -166,7 +166,7 @@ def test_a_type_that_cannot_be_read_is_named(make, dtype):
 def test_other_bytes_are_refused_only_if_they_are_used(plain):
     frame = plain.assign(blob=b"\x80\x04")
     assert_same_data(ol.read_log(frame, observations=["x"]), ol.read_log(plain))
-    with pytest.raises(ol.InputError, match="column 'blob' holds packed"):
+    with pytest.raises(ol.InputError, match="column 'blob' holds bytes that are not UTF-8"):
         ol.read_log(frame)
 
 

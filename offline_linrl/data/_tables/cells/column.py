@@ -68,7 +68,10 @@ class Cells:
         elif distinct.dtype.kind in "iubf":
             self.native = np.asarray(distinct.to_numpy(getattr(distinct.dtype, "numpy_dtype", None)))
         elif len(distinct) and isinstance(distinct[0], bytes) and not distinct[0].isascii():
-            raise table.error(f"column {names[0]!r} holds packed or pickled objects, which are not opened. Unpack it.")
+            raise table.error(
+                f"column {names[0]!r} holds bytes that are not UTF-8, or packed or pickled objects, which are not "
+                "opened. Decode or unpack it."
+            )
         else:
             self._take_text(distinct.tolist())
         self.present: Array = np.ones(len(self.codes), bool)

@@ -82,7 +82,9 @@ def no_observations(names: Collection[str]) -> set[str]:
     of_tools = [own for signs, own in _BOOKKEEPING_WITH.items() if any(among(name, signs) for name in names)]
     usual = " ".join([*later, *of_tools])
     patterns = _AFTERWARDS, _ROW_NUMBERS, _BOOKKEEPING
-    return {name for name in names if among(name, usual) or any(own.fullmatch(words(name)) for own in patterns)}
+    found = {name for name in names if among(name, usual) or any(own.fullmatch(words(name)) for own in patterns)}
+    # pandas numbers an index's unnamed levels from 0. Without that one, `level_1` may be a measurement.
+    return found | {name for name in names if re.fullmatch(r"level_\d", name) and "level_0" in names}
 
 
 def successors(name: str, root: str) -> list[str]:

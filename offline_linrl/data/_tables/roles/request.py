@@ -95,6 +95,9 @@ class Request:
         """Some of them, by their names with spaces between."""
         return {name: getattr(self, name) for name in keywords.split()}
 
+    def earlier_actions(self, side: int) -> Space[Any] | None:
+        return self.known_actions[side] if side < len(self.known_actions) else None
+
     def without(self, keywords: Collection[str]) -> "Request":
         cleared: dict[str, Any] = dict.fromkeys(keywords)
         return replace(self, **cleared, recalled=self.recalled - set(keywords))

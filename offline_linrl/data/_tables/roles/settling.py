@@ -102,6 +102,8 @@ def _of_decisions(
     reserved = [*(name for own in masks for name in (*own.present, *own.following)), *amounts[1:], *key]
     request = replace(request, action=amounts[0] if amounts else request.action)
     skipped = ["second_action"] if request.continuous else []
+    if table.sparse:  # The format fixes the parts. A feature named `id` or `day` is just a feature.
+        skipped += [part for part in NAMES if part not in ("action", "cost", "behavior_probability")]
     if request.player is not None and among(request.player, NAMES["step"]):
         skipped.append("step")
     columns = assign(table, request, reserved, skipped)

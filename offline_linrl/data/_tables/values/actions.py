@@ -1,6 +1,7 @@
 """A log's actions: those that were taken, and those that were allowed."""
 
 import re
+import shlex
 from collections.abc import Sequence
 from contextlib import suppress
 from itertools import takewhile
@@ -11,13 +12,28 @@ from gymnasium import Space
 
 from offline_linrl._spaces import Actions, Labels
 from offline_linrl._spaces.allowed import Allowed, as_flag, items_in, spelled
+from offline_linrl._spaces.notation import Notation
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.checks import show
 from offline_linrl._util.text import plain
-from offline_linrl.data._guessing import guess_actions
+from offline_linrl.data._guessing import guess_actions, spanned
+from offline_linrl.data._tables.cells.column import NO_ACTION, Cells
+from offline_linrl.data._tables.notes import Notes
+from offline_linrl.data._tables.roles.columns import Columns
 from offline_linrl.data._tables.roles.masks import MaskColumns
 from offline_linrl.data._tables.roles.names import key
+from offline_linrl.data._tables.roles.request import Request
 from offline_linrl.data._tables.table import Table, listed
+
+DROP = 'Fill it in, or leave such episodes out with missing="drop" (--missing drop).'
+
+
+class Taken(NamedTuple):
+    """In the table's order."""
+
+    actions: list[Array]  # Each player's; or one (rows, k) array of amounts.
+    present: Array  # Flags of the rows that have them all.
+    notations: dict[str, Notation]
 
 
 class Side(NamedTuple):
@@ -29,7 +45,45 @@ class Side(NamedTuple):
     next_masks: Array | None = None
 
 
-def spelled_like(actions: Array, earlier: Space[Any]) -> Array:
+def read_actions(table: Table, columns: Columns, request: Request, notes: Notes) -> Taken:
+    names = columns.amounts or [columns.parts[part] for part in ("action", "second_action") if part in columns.parts]
+    actions, present, notations = [], np.ones(len(table.rows), bool), {}
+    for side, name in enumerate(names):
+        are_labels = name in columns.categorical
+        never_blank = () if columns.amounts else NO_ACTION
+        cells = Cells(table, name, strict=None, blanks=() if are_labels else None, never_blank=never_blank)
+        if not cells.present.any() or (request.missing != "drop" and not cells.present.all()):
+            raise cells.missing(DROP + ' If no action was taken, write a label such as "none".')
+        if columns.amounts:
+            values = cells.numbers()
+            notations[name] = cells.notation_of_numbers
+        else:
+            values = cells.labels() if are_labels else cells.actions()
+        if (earlier := request.earlier_actions(side)) is not None:
+            values = _spelled_like(values, earlier)
+        actions.append(cells.padded(values, values[0]))
+        present &= cells.present
+    if columns.amounts:
+        return Taken([np.column_stack(actions)], present, notations)
+    if len(actions) == 2:
+        _announce_game(columns, request, notes)
+    return Taken(actions, present, notations)
+
+
+def _announce_game(columns: Columns, request: Request, notes: Notes) -> None:
+    first, second = columns.parts["action"], columns.parts["second_action"]
+    note = (
+        f"This is read as a zero-sum game: {first!r} seeks the best {columns.outcome!r}, and an opponent who chooses "
+        f"{second!r} at the same time seeks the worst. If both are your own decisions, one after the other, give "
+        f"stages= (--stages {shlex.quote(first)}=COLUMNS --stages {shlex.quote(second)}=COLUMNS)."
+    )
+    if request.horizon == 1 or "step" not in columns.parts:
+        notes.alarm(note)
+    else:
+        notes.add(note)
+
+
+def _spelled_like(actions: Array, earlier: Space[Any]) -> Array:
     """With an earlier log's own label wherever one is meant."""
     known, listed_actions = Actions(earlier), actions.tolist()
     places = {action: known.find_spelled(action) for action in set(listed_actions)}
@@ -41,7 +95,13 @@ def _as_array(labels: list[Any]) -> Array:
     return np.array(labels, object if any(isinstance(label, str) for label in labels) else None)
 
 
-def side_of(table: Table, logged: Array, mask_columns: MaskColumns, earlier: Space[Any] | None) -> Side:
+def sides_of(table: Table, logged: list[Array], columns: Columns, request: Request) -> list[Side]:
+    if columns.amounts:
+        return [Side(spanned(logged[0]))]
+    return [_side(table, own, columns.masks[side], request.earlier_actions(side)) for side, own in enumerate(logged)]
+
+
+def _side(table: Table, logged: Array, mask_columns: MaskColumns, earlier: Space[Any] | None) -> Side:
     """`logged` are the actions taken. One that was only allowed, or is an `earlier` log's, is an action too."""
     if earlier is not None:
         logged = _as_array([*set(logged.tolist()), *Actions(earlier).labels])
