@@ -206,9 +206,20 @@ class Codec:
             raise
         except (TypeError, ValueError, KeyError, IndexError) as error:
             raise self._misfit(observation) from error
-        if np.count_nonzero(np.isfinite(row)) < self.width or self.strays(row) is not None:
+        if np.count_nonzero(np.isfinite(row)) < self.width:
             raise self._misfit(observation)
+        if (stray := self.strays(row)) is not None:
+            raise self._stray_in(observation, stray[1])
         return row
+
+    def _stray_in(self, observation: Any, column: int) -> InputError:
+        leaf = next(leaf for leaf in self.leaves if leaf.columns.stop > column)
+        if not (leaf.path and isinstance(leaf.space, Labels)):
+            return self._misfit(observation)
+        return InputError(
+            f"An observation's {leaf.name!r} must lie in {leaf.space}, but is {show(_part(observation, leaf.path))}. "
+            "Nothing is known of another category: correct it, or fit on a log that has it."
+        )
 
     def encode_each(self, observations: Sequence[Any], name: str = "observations") -> Array:
         """A sequence of observations as an (n, width) array."""

@@ -86,9 +86,10 @@ class Layout(NamedTuple):
             steps = Steps(first=log.get("first_step"))
         return cls(roles, dict(log.get("options", {})), steps)
 
+    def counts_unlike(self, other: "Layout") -> bool:
+        """Whether both have one step column, but it does not count from the same number in both."""
+        return self.roles.get("step") == other.roles.get("step") and self.steps.first != other.steps.first
+
     def joined(self, other: "Layout") -> "Layout":
         """For this log and another together. Steps that each counts in its own way only order the rows."""
-        shares_column = self.roles.get("step") == other.roles.get("step")
-        if shares_column and self.steps.first != other.steps.first:
-            return self._replace(steps=IRREGULAR)
-        return self
+        return self._replace(steps=IRREGULAR) if self.counts_unlike(other) else self

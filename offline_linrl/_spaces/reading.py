@@ -307,8 +307,11 @@ class Reading:
         if hasattr(row, "keys"):
             if all(name in row for name in self.fills):
                 return row
-            spread = dict(entry for key in row.keys() for entry in entries(key, row[key]))  # noqa: SIM118
-            return {name.removesuffix("_0"): cell for name, cell in spread.items()} | spread
-        cells = [row] if row is None or np.isscalar(row) else list(row)
-        names = [*self.fills, *dict.fromkeys(self.flags.values())][: max(len(cells), len(self.fills))]
-        return dict(zip(names, cells, strict=True))
+            spread = dict(entry for key in row.keys() for entry in entries(str(key), row[key]))  # noqa: SIM118
+            cells = {name.removesuffix("_0"): cell for name, cell in spread.items()} | spread
+            # As a table's columns are found: a name may differ in its letter case and spacing.
+            alike = {plain(name): cell for name, cell in cells.items() if name not in self.fills}
+            return {name: alike[plain(name)] for name in self.fills if plain(name) in alike} | cells
+        listed = [row] if row is None or np.isscalar(row) else list(row)
+        names = [*self.fills, *dict.fromkeys(self.flags.values())][: max(len(listed), len(self.fills))]
+        return dict(zip(names, listed, strict=True))

@@ -22,7 +22,7 @@ from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import Data, as_dataset
 from offline_linrl.data._header import Header, check_storable
 from offline_linrl.data._storage import hdf5
-from offline_linrl.data._tables.sources.files import Options
+from offline_linrl.data._tables.sources.files import Options, is_frame, read_table
 from offline_linrl.data._views import as_seen_by, reduced_for
 from offline_linrl.features import FeatureMap, _catalog
 from offline_linrl.features._states import States
@@ -262,6 +262,8 @@ class Agent(ABC):
     def _act_batch(self, observations: Any, step: Any, masks: Any) -> Array:
         """A (joint) action index for each of many observations."""
         spaces = self._own_spaces()
+        if is_frame(observations) and not hasattr(observations, "keys"):  # Such as polars' or Arrow's.
+            observations = read_table(observations).frame
         if spaces.unreduced.history and not has_summaries(spaces.unreduced, observations):
             raise InputError(
                 "act_batch has no episodes, but this agent needs their history. Use act(obs, history=), recommend on "

@@ -11,6 +11,7 @@ from offline_linrl._util import InputError, checks, warn
 from offline_linrl.agents import Player, agents_in
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import Data, as_dataset
+from offline_linrl.data._header import Header
 from offline_linrl.data._views import as_seen_by, with_history_of
 from offline_linrl.evaluation._offpolicy.estimator import Estimator
 from offline_linrl.evaluation._offpolicy.hidden import withheld
@@ -26,8 +27,20 @@ def held_out(data: Data, policy: Any) -> Dataset:
     headers = [agent._fitted() for agent in agents_in(policy)]
     dataset = as_dataset(data, like=next(iter(headers), None))
     for header in headers:
+        _warn_of_other_clock(header, dataset)
         dataset = (with_history_of if isinstance(policy, Mapping) else as_seen_by)(header.spaces, dataset)
     return dataset
+
+
+def _warn_of_other_clock(agent: Header, dataset: Dataset) -> None:
+    own, other = agent.spaces.present.reading, dataset._header.spaces.present.reading
+    if not (own and other and own.layout.steps.first is not None and agent.horizon > 1):
+        return
+    if own.layout.counts_unlike(other.layout):
+        warn(
+            f"In the agent's log, every episode starts at {own.clock.column} {own.clock.first}, but not in this one. "
+            "The estimate counts each episode's rows, while recommend and the exports go by that column. Renumber it."
+        )
 
 
 def log_warnings(dataset: Dataset) -> list[str]:

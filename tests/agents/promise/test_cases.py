@@ -240,6 +240,15 @@ def test_a_case_without_advice_is_told_why(tmp_path):
     with pytest.warns(Warned, match=r"never had their 'x': 2\. Row 2 has 'EAST', and the log \['East', 'West', 'east'"):
         assert tree.recommend(new)["recommended_action"].fillna("").tolist() == ["go", "no", "", ""]
     assert served(tree, tmp_path / "a.onnx", new, [0] * 4).tolist() == ["go", "no", "", ""]
+    with pytest.raises(ol.InputError, match=r"'x' must lie in .*'West'.* but is 'North'"):
+        tree.act({"x": "North"})
+
+
+def test_act_batch_takes_other_libraries_tables():
+    x = np.array(drawn(["East", "West"]))
+    tree, new = tree_of(cases(x, x == "East"), horizon=1), {"x": ["West", "East"]}
+    for table in (pytest.importorskip("polars").DataFrame(new), pytest.importorskip("pyarrow").table(new)):
+        assert tree.act_batch(table).tolist() == ["no", "go"]
 
 
 def test_onnx_knows_the_spellings_of_thousands_of_labels():
@@ -324,3 +333,16 @@ def test_logs_that_were_read_with_different_marks_are_joined_with_a_warning():
     first, second = (ol.read_log(cases(drawn(own), True), horizon=1) for own in (["0,5", "2.500,5"], ["500", "2.500"]))
     with pytest.warns(Warned, match="decimal comma in one of the joined logs"):
         first + second
+
+
+def test_a_later_table_that_counts_from_elsewhere_is_told_of():
+    table = selling(lambda steps: {"week": steps + 1})
+    with pytest.warns(Warned, match="every episode starts at week 1, but not in this one"):
+        ol.estimate_value(tree_of(table), table.assign(week=table.week + 1))
+
+
+@pytest.mark.parametrize(("logged", "asked"), [(0, 0), ("Net Sales", "net_sales")])
+def test_act_finds_a_column_as_recommend_does(logged, asked):
+    x = np.array(drawn([0, 1]))
+    tree = tree_of(cases(x, x == 1).rename(columns={"x": logged}), horizon=1)
+    assert [tree.act({asked: 1})] == advice(tree, pd.DataFrame({asked: [1]})).tolist() == ["go"]
