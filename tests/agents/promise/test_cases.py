@@ -80,7 +80,7 @@ def test_episodes_that_only_flags_mark_are_counted_too():
 
 
 def test_an_observation_may_be_named_step():
-    x = np.array(drawn([1, 2, 3]))
+    x = np.array(drawn([1, 2, 3, None]))
     tree = tree_of(cases(x, x == 1).rename(columns={"x": "step"}), horizon=1, observations=["step"])
     assert advice(tree, pd.DataFrame({"step": [1, 2, 3]})).tolist() == ["go", "no", "no"]
     assert tree.act({"step": 1}) == "go"

@@ -94,7 +94,7 @@ def _guess_parts(
             continue
         usual = NAMES[part] + letters.get(part, "")
         alike = named_like(table, usual, taken | set(found.values()))
-        if part == "step" and not alike:
+        if part == "step" and not alike and request.horizon != 1:  # An observation may count the steps too.
             alike = [name for name in listed_ones if key(name) == "step"]
         if len(alike) > 1 and key(alike[0]) == key(alike[1]):
             raise table.error(f"the {part} could be column {alike[0]!r} or {alike[1]!r}. Name one.")
