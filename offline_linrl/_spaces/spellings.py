@@ -20,6 +20,7 @@ MISSING, NOT_YET = "(missing)", "(not yet)"  # The categories of an empty cell, 
 _EXACT_IN_A_DOUBLE = 2**53
 _LOWER_CASE = str.maketrans(string.ascii_uppercase, string.ascii_lowercase)  # SQLite knows the case of no others.
 _NUMERAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)")
+_BINARY = re.compile(r"b'([^'\\]+)'")  # Format versions 1 and 2 have such labels for cells of bytes.
 _WHOLE = re.compile(r"([+-]?[0-9]{1,30})(\.0*)?")
 
 
@@ -76,7 +77,7 @@ def _fold(text: str) -> str:
 
 
 def _aliases(text: str, among_flags: bool) -> Iterator[str]:
-    """What a word becomes where a program takes it for a number, a flag or a formula."""
+    """What a word becomes where a program takes it for a number, a flag, a formula or bytes."""
     if whole := _WHOLE.fullmatch(text):
         yield from (f"{int(whole[1])}", f"{int(whole[1])}.0")
     elif _NUMERAL.fullmatch(text):
@@ -85,6 +86,8 @@ def _aliases(text: str, among_flags: bool) -> Iterator[str]:
         yield from ("true", "1", "1.0") if FLAGS[text.lower()] else ("false", "0", "0.0")
     elif text.startswith(("=", "+", "-", "@")):
         yield f"'{_fold(text)}"
+    elif binary := _BINARY.fullmatch(text):
+        yield _fold(binary[1])
 
 
 def _unshared(pairs: Iterable[tuple[Any, Any]]) -> dict[Any, Any]:

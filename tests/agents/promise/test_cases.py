@@ -222,6 +222,7 @@ def test_precision_changes_no_action(logged, asked, tmp_path):
         ([7, 12], ["007", "12.0"]),
         (["TRUE", "FALSE", "maybe"], [True, False]),
         (["yes", "no"], [True, False]),
+        (["b'east'", "b'west'"], ["east", "west"]),
         ([2**53 + 1, 2**53], [str(2**53 + 1), 2**53]),
     ],
 )
