@@ -25,6 +25,17 @@ class OfflineLinRLWarning(UserWarning):
     """A result was produced, but deserves a second look."""
 
 
+def cause_of(error: Exception, longest: int = 300) -> str:
+    """Another library's message, made fit to stand in brackets within one of ours."""
+    return " ".join(str(error).split())[:longest].rstrip(".")
+
+
+def damaged(path: Path, content: str, error: Exception) -> FileError:
+    """For whatever went wrong in reading another tool's dataset."""
+    cause = f"{error} is missing" if isinstance(error, KeyError) else " ".join(str(error).split())[:300]
+    return FileError(f"{path}: {content} is damaged ({cause}). Write or copy it again.")
+
+
 def warn(message: str) -> None:
     """Issue a warning that points at the first line outside this package and the decorators that it uses."""
     ours = str(Path(__file__).parents[1]) + os.sep, contextlib.__file__, functools.__file__

@@ -309,6 +309,9 @@ class Agent(ABC):
         """Whether the policy is the same at every step."""
         return False
 
+    def _varies_by_step(self) -> bool:
+        return self.horizon_ > 1 and not self._stationary()
+
     def _steady(self) -> int:
         """The number of first steps at which the policy is the same."""
         return 0

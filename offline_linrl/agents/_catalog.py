@@ -91,9 +91,9 @@ def load_agent(path: PathLike, features: FeatureMap | None = None) -> Any:
 def _warn_of_wrong_clock(agent: Agent, path: PathLike) -> None:
     """A file without a stored reading may take a column for the step that was none. It acts as it always did."""
     header = agent._fitted()
-    reading, depends_on_step = header.spaces.reading, agent.horizon_ > 1 and not agent._stationary()
+    reading = header.spaces.reading
     has_clock = reading is not None and reading.layout.steps.first is not None
-    if has_clock and depends_on_step and noted_late_starts(header.metadata.get("log", {})):
+    if has_clock and agent._varies_by_step() and noted_late_starts(header.metadata.get("log", {})):
         clock = header.spaces.clock
         warn(
             f"{path}: recommend and the exports take {clock.column} {clock.first} for every episode's first step, but "

@@ -53,7 +53,8 @@ class OneHot(FeatureMap):
         self._known = known[np.argsort(row_keys(known))]
 
     def _shape(self, spaces: Spaces) -> tuple[int, ...]:
-        self._columns, self._fractional = slice(None), np.flatnonzero((self._known % 1 > 0).any(axis=0))
+        self._columns = slice(None)
+        self._fractional = np.flatnonzero((self._known % 1 > 0).any(axis=0))
         if len(np.unique(row_keys(self._rounded(self._known)))) < len(self._known):
             self._fractional = self._fractional[:0]
         keys = row_keys(self._rounded(self._known))

@@ -13,7 +13,7 @@ from offline_linrl._runtime.threads import slices
 from offline_linrl._spaces import Amounts, Spaces
 from offline_linrl._util import Array, InputError, warn
 from offline_linrl._util.checks import show
-from offline_linrl._util.errors import OfflineLinRLError
+from offline_linrl._util.errors import OfflineLinRLError, cause_of
 from offline_linrl.policies import _model_inputs as inputs
 
 _BATCH_VALUES = 2**22
@@ -100,7 +100,7 @@ class Model(ABC):
         except (OfflineLinRLError, MemoryError):
             raise
         except Exception as error:  # Each library fails in its own way on inputs that it was not fitted for.
-            cause = " ".join(str(error).split())[:300].rstrip(".")
+            cause = cause_of(error)
             raise InputError(
                 f"{self.name}.predict failed ({type(error).__name__}: {cause}). It must be fitted, and take this "
                 f"task's observations, {show(self.spaces.column_names)}. Otherwise, pass a function that calls it."

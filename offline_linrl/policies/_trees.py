@@ -33,6 +33,11 @@ def nodes(node: Node) -> Iterator[Node]:
         yield from nodes(node[branch])
 
 
+def asked_columns(tree: Node) -> list[str]:
+    """Each once, in the order in which the tree first asks about them."""
+    return list(dict.fromkeys(node["column"] for node in nodes(tree) if "column" in node))
+
+
 def leaves(tree: Node) -> list[Node]:
     return [node for node in nodes(tree) if "action" in node]
 

@@ -19,7 +19,7 @@ _ROWS = 2**14
 @progress.stage("Recommending", 1.0)
 def recommend(agent: Any, cases: Any, step: int | None, options: Options) -> Any:
     spaces, step = agent._own_spaces().unreduced, None if step is None else read_step(agent, step)
-    frame, rows, known, steps, masks = read_cases(cases, spaces, step, options, _steps_matter(agent))
+    frame, rows, known, steps, masks = read_cases(cases, spaces, step, options, agent._varies_by_step())
     if steps is None:
         steps = np.full(len(rows), _step_for_all(agent))
     rows = agent._own_spaces().from_unreduced(rows)
@@ -43,10 +43,6 @@ def recommend(agent: Any, cases: Any, step: int | None, options: Options) -> Any
     return pd.concat([frame.rename(columns=earlier), advice.set_axis(frame.index)], axis=1)
 
 
-def _steps_matter(agent: Any) -> bool:
-    return bool(agent.horizon_ > 1 and not agent._stationary())
-
-
 def _step_for_all(agent: Any) -> int:
     """For cases that do not show their steps."""
     spaces = agent._own_spaces().unreduced
@@ -56,7 +52,7 @@ def _step_for_all(agent: Any) -> int:
     remedy += "or pass step= (--step), which counts from 0."
     if agent._needs_step():
         raise InputError(f"{type(agent).__name__} depends on the step, but the cases do not show it. {remedy}")
-    if _steps_matter(agent):
+    if agent._varies_by_step():
         warn(
             f"The cases have no step column, so the advice is for the first of {agent.horizon_} steps. Near the "
             f"end of an episode it may differ. {remedy}"

@@ -13,7 +13,7 @@ from offline_linrl._util import InputError, PathLike, warn
 from offline_linrl._util.checks import require_extra
 from offline_linrl._util.files import as_path, write_file
 from offline_linrl.agents._serving.sql import as_sql, counts_rows
-from offline_linrl.policies._trees import Node, nodes
+from offline_linrl.policies._trees import Node, asked_columns
 
 _DATE = "a date, or text such as 2024-01-31 or 2024-01-31 14:30:00"
 _STEP = "the number of the episode's earlier rows"
@@ -66,13 +66,10 @@ def export(agent: Any, path: PathLike) -> None:
             warn(f"Check what the SQL is run on. {' '.join(needs)}")
 
 
-def _asked(agent: Any) -> set[str]:
-    return {node["column"] for node in nodes(agent.tree_) if "column" in node}
-
-
 def _made_columns(agent: Any) -> dict[str, str]:
     """How to make those that a tree asks about, and that the log does not have, or may spell otherwise."""
-    spaces, asked = agent._own_spaces(), _asked(agent)
+    spaces = agent._own_spaces()
+    asked = asked_columns(agent.tree_)
     meanings = dict.fromkeys(spaces.dates, _DATE) | spaces.meanings
     if spaces.reading and spaces.reading.layout.steps.numbered:
         meanings[spaces.clock.column] = _STEP
@@ -80,15 +77,17 @@ def _made_columns(agent: Any) -> dict[str, str]:
 
 
 def _needs_of_sql(agent: Any) -> list[str]:
-    spaces, needs = agent._own_spaces(), _made_columns(agent)
+    spaces = agent._own_spaces()
+    asked = asked_columns(agent.tree_)
+    needs = _made_columns(agent)
     needs = {name: how for name, how in needs.items() if name not in spaces.dates or spaces.dates[name].form != ISO}
     clock = spaces.clock.column
-    if spaces.reading and spaces.reading.layout.steps.first is None and clock in _asked(agent):
+    if spaces.reading and spaces.reading.layout.steps.first is None and clock in asked:
         needs[clock] = _STEP
     sentences = {name: f"It needs the column {name!r}: {how}." for name, how in needs.items()}
     if clock in needs and counts_rows(spaces):
         sentences[clock] = _ALL_ROWS
-    return [*sentences.values(), *_needs_of_types(spaces, _asked(agent))]
+    return [*sentences.values(), *_needs_of_types(spaces, set(asked))]
 
 
 def _needs_of_types(spaces: Spaces, asked: set[str]) -> Iterator[str]:

@@ -12,7 +12,7 @@ from offline_linrl._spaces.notation import BLANKS, MINUS, Notation
 from offline_linrl._util import InputError
 from offline_linrl._util.checks import show
 from offline_linrl._util.text import printable
-from offline_linrl.policies._trees import Node, leaves, named_values, nodes
+from offline_linrl.policies._trees import Node, asked_columns, leaves, named_values
 
 _BLANKS = ["", *sorted({word.lower() for word in BLANKS})]
 _LEAST_WIDTH = 64  # Of a cell as text. Some databases cut what is longer.
@@ -25,7 +25,7 @@ def as_sql(tree: Node, spaces: Spaces, notes: Iterable[str]) -> str:
             "This log limits the actions row by row, which a CASE expression over its observations cannot respect. "
             "Export JSON or ONNX."
         )
-    asked = dict.fromkeys(node["column"] for node in nodes(tree) if "column" in node)
+    asked = asked_columns(tree)
     _check_distinct(asked, spaces)
     columns = {name: _column(name, spaces) for name in asked}
 

@@ -21,7 +21,7 @@ from offline_linrl._spaces.encoders.picture import layout_of
 from offline_linrl._spaces.text import Utf8, holds_text
 from offline_linrl._util import Array, FileError, InputError, warn
 from offline_linrl._util.checks import require_extra
-from offline_linrl._util.errors import OfflineLinRLError
+from offline_linrl._util.errors import OfflineLinRLError, damaged
 from offline_linrl._util.files import replacing_folder
 from offline_linrl._util.signals import held_back
 from offline_linrl.data._dataset import Dataset
@@ -64,8 +64,7 @@ def read_minari(folder: Path) -> Dataset:
     except OfflineLinRLError:
         raise
     except Exception as error:  # json, Arrow and Gymnasium each fail in their own way on damaged input.
-        cause = f"{error} is missing" if isinstance(error, KeyError) else " ".join(str(error).split())[:300]
-        raise FileError(f"{folder}: the Minari dataset is damaged ({cause}). Write or copy it again.") from error
+        raise damaged(folder, "the Minari dataset", error) from error
 
 
 def _space(record: dict[str, Any]) -> Space[Any]:

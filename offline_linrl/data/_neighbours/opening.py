@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from offline_linrl._util import Array, FileError, InputError
-from offline_linrl._util.errors import OfflineLinRLError
+from offline_linrl._util import Array, InputError
+from offline_linrl._util.errors import OfflineLinRLError, damaged
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._neighbours import d4rl, imitation, stable_baselines, tianshou
 from offline_linrl.data._neighbours.pickles import zipped_names
@@ -94,5 +94,4 @@ def _naming(path: Path) -> Iterator[None]:
     except (OfflineLinRLError, MemoryError):
         raise
     except Exception as error:  # json, Arrow, h5py and NumPy each fail in their own way on damaged input.
-        cause = f"{error} is missing" if isinstance(error, KeyError) else " ".join(str(error).split())[:300]
-        raise FileError(f"{path}: the dataset is damaged ({cause}). Write or copy it again.") from error
+        raise damaged(path, "the dataset", error) from error

@@ -32,9 +32,8 @@ def is_buffer(value: Any) -> bool:
 
 
 def from_buffer(buffer: Any) -> Steps:
-    if hasattr(
-        buffer, "_restore_cache"
-    ):  # Hindsight replay leaves made-up goals and rewards in the last sample's rows.
+    # Hindsight replay leaves made-up goals and rewards in the last sample's rows.
+    if hasattr(buffer, "_restore_cache"):
         buffer._restore_cache()
     found = {name: _entry(buffer._meta, name) for name in _COLUMNS}
     columns = {name: column for name, column in found.items() if column is not None}

@@ -16,6 +16,7 @@ import numpy as np
 
 from offline_linrl._util import Array, FileError, InputError, PathLike
 from offline_linrl._util.checks import show
+from offline_linrl._util.errors import cause_of
 from offline_linrl._util.files import check_readable, replacing
 from offline_linrl._util.registry import UnregisteredError
 from offline_linrl._util.signals import deliver, held_back
@@ -239,7 +240,7 @@ def reading(path: Path, kind: str | None = None) -> Iterator[Reader]:
     except PermissionError as error:
         raise FileError(f"{path}: permission denied. Ask for read access.") from error
     except Exception as error:  # h5py, json and Gymnasium each fail in their own way on damaged input.
-        cause = " ".join(str(error).split())[:300].rstrip(".")
+        cause = cause_of(error)
         if "already open for write" in cause:
             raise FileError(
                 f"{path}: another program has it open for writing, or ended before closing it. Close it there; if none "

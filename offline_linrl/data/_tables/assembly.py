@@ -200,7 +200,9 @@ class Log:
 
     def dataset(self) -> Dataset:
         steps, columns, start_states = self.order.positions, self.columns, self.request.start_states
-        reading, suspects, sides = self._reading(steps), self._suspects(), [side.space for side in self.sides]
+        reading = self._reading(steps)
+        suspects = self._suspects()
+        sides = [side.space for side in self.sides]
         before, after = reading.complete_all(self.before, steps), reading.complete_all(self.after, steps + 1)
         dataset = Dataset.from_arrays(
             observations=before,
@@ -215,7 +217,8 @@ class Log:
             behavior_probabilities=self.probabilities,
             **self.masks,  # type: ignore[arg-type]
         )
-        task, starts = Spaces(dataset.observation_space, sides, None, reading), None
+        task = Spaces(dataset.observation_space, sides, None, reading)
+        starts = None
         if self.transitions and start_states is not None:
             starts = starting_states(start_states, task, self.request.options)
         elif self.starts is not None:

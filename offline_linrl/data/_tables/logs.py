@@ -128,7 +128,8 @@ def read_log(
 
 @progress.stage("Reading the table", 0.1)
 def read_as_requested(source: Any, request: Request) -> Dataset:
-    request, notes = request.checked(), Notes()
+    request = request.checked()
+    notes = Notes()
     table = read_table(source, request.options).written_like(request.like)
     notes.add(*table.notes)
     for warning in table.warnings:

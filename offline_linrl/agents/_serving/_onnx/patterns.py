@@ -87,14 +87,16 @@ def flagged(cells: Value, count: int) -> list[Value]:
 def listed(cells: Value, labels: Sequence[Any]) -> list[Value]:
     """For each label, whether a cell lists it. It follows `items_in`."""
     names = [spelled(label) for label in labels]
-    is_label = matches(cells, _any_of(map(literally, names)))
+    any_name = _any_of(map(literally, names))
+    by_spaces = spaces_separate(names)
+    is_label = matches(cells, any_name)
     is_quoted = matches(cells, _in_list(_any_of([_QUOTED])))
     is_map = matches(cells, rf"\{{{_SPACE}({_QUOTED}){_SPACE}:.*\}}")
     is_bracketed = matches(cells, IN_BRACKETS)
-    is_one_in_brackets = is_bracketed & matches(cells, f".{_SPACE}{_any_of(map(literally, names))}{_SPACE}.")
+    is_one_in_brackets = is_bracketed & matches(cells, f".{_SPACE}{any_name}{_SPACE}.")
 
     def lists(name: str) -> Value:
-        quoted, separated = _quoted(name), _separated(name, spaces_separate(names))
+        quoted, separated = _quoted(name), _separated(name, by_spaces)
         entry = f"""{quoted}{_SPACE}:{_SPACE}["']?(?i:{_YES})["']?"""
         in_map = rf"\{{({_SPACE}({_QUOTED}){_SPACE}:[^,]*,)*{_SPACE}{entry}{_SPACE}(,.*)?\}}"
         found = is_bracketed.pick(matches(cells, f".{separated}."), matches(cells, separated))

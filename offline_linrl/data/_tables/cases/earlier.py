@@ -55,9 +55,9 @@ class Past(NamedTuple):
             return cls(Order(np.arange(len(table.rows)), np.ones(len(table.rows), bool)))
         if step is not None:
             raise InputError(f"An agent with a history counts the steps itself, but step is {step}. {_HOW}")
-        past, layout = cls.of(table, reading), reading.layout if reading else _EXPORTED
-        column = None if layout.steps.first is None else table.find(layout.roles["step"])
-        if column and layout.steps.first is not None:
+        past = cls.of(table, reading)
+        layout = reading.layout if reading else _EXPORTED
+        if layout.steps.first is not None and (column := table.find(layout.roles["step"])):
             _check_counts(table, column, past.order, layout.steps.first)
         elif past.order.ends.all():
             warn(f"Each episode here has one row, which is taken as its first. {_HOW} {_FIRST_ROWS}")
@@ -127,8 +127,8 @@ def _needed_cells(table: Table, name: str, needed: Array, words: bool) -> Cells:
 
 
 def _indices(cells: Cells, spaces: Spaces) -> Array:
-    distinct, indices = cells.text if cells.native is None else cells.native.tolist(), []
-    for action in distinct:
+    indices = []
+    for action in cells.distinct:
         try:
             indices.append(spaces.action.named(action))
         except InputError:

@@ -116,16 +116,16 @@ def _as_logged(table: Table, found: str, reading: Reading, name: str) -> Array:
 def _as_observed(table: Table, found: str, spaces: Spaces, place: int, space: Any) -> Array:
     """The same for an agent that learned from no table, and so has nothing to fill an empty cell with."""
     if isinstance(space, Utf8):
-        Cells(table, found, blanks=())
+        Cells(table, found, blanks=())  # Refuses an empty cell.
         return np.asarray(table.frame[found].to_numpy(object))
     if isinstance(space, Labels):
         cells = Cells(table, found, blanks=space.spellings.blanks)
-        distinct = cells.text if cells.native is None else cells.native.tolist()
+        distinct = cells.distinct
         labels = [space.spellings.find(cell) for cell in distinct]
-        return np.array([cell if is_empty(own) else own for cell, own in zip(distinct, labels, strict=True)], object)[
-            cells.codes
-        ]
-    values, low, levels = Cells(table, found).numbers(), spaces.codec.low[place], spaces.codec.levels[place]
+        labels_or_cells = [cell if is_empty(label) else label for cell, label in zip(distinct, labels, strict=True)]
+        return np.array(labels_or_cells, object)[cells.codes]
+    values = Cells(table, found).numbers()
+    low, levels = spaces.codec.low[place], spaces.codec.levels[place]
     odd = (values < low) | (values >= low + levels) | (values % 1 > 0)
     if levels and odd.any():
         raise table.error(

@@ -54,6 +54,9 @@ def _numbers(table: Table, column: str, first: int) -> Array:
 def _first_open_stage(table: Table, stages: list[str]) -> Array:
     steps, all_made = np.zeros(len(table.rows), np.int64), np.ones(len(table.rows), bool)
     for name in map(table.find, stages[:-1]):
-        all_made &= Cells(table, name, strict=None, never_blank=NO_ACTION).present if name else False
+        if name:
+            all_made &= Cells(table, name, strict=None, never_blank=NO_ACTION).present
+        else:
+            all_made[:] = False
         steps[all_made] += 1
     return steps

@@ -76,10 +76,17 @@ class Cells:
             self._take_text(distinct.tolist())
         self.present: Array = np.ones(len(self.codes), bool)
         self._drop({""})
-        if found := (BLANKS.difference(never_blank) if blanks is None else frozenset(blanks)).intersection(self.text):
-            self._drop(found if blanks is not None or self._are_mostly_numbers(found) else ())
+        blank_words = BLANKS.difference(never_blank) if blanks is None else frozenset(blanks)
+        if found := blank_words.intersection(self.text):
+            mean_empty = blanks is not None or self._are_mostly_numbers(found)
+            self._drop(found if mean_empty else ())
         if strict and not self.present.all():
             raise self.missing(strict)
+
+    @property
+    def distinct(self) -> list[Any]:
+        """The values that the `codes` point to."""
+        return self.text if self.native is None else self.native.tolist()
 
     def _factorized(self) -> tuple[Array, Any]:
         """Each cell's place among the distinct ones, or -1; and those."""

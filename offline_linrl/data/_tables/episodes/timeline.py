@@ -61,9 +61,10 @@ def _of_steps(table: Table, name: str, order: Order) -> Timeline | None:
     """Steps tell the time unless they count from an episode's start."""
     cells, firsts = Cells(table, name), order.rows[order.firsts]
     if not cells.timed and cells.are_numbers():
-        moments, _, are_counts = moments_in(cells)
-        is_clock = order.ends.all() or (not are_counts and moments.min() > np.ptp(moments))
-        return Timeline(name, moments[firsts].astype(np.float64), False) if is_clock else None
+        moments = moments_in(cells)
+        values = moments.values
+        is_clock = order.ends.all() or (not moments.are_counts and values.min() > np.ptp(values))
+        return Timeline(name, values[firsts].astype(np.float64), False) if is_clock else None
     with suppress(NotDatesError):
         return _of_dates(cells, firsts)
     return None

@@ -47,8 +47,9 @@ def chain(
     (flagged, starts), rows = flags, np.flatnonzero(usable)
     broken = breaks(observed, rows) | (np.diff(rows) > 1)
     ends = np.append(broken | flagged[rows[:-1]] | starts[rows[1:]], True)
-    steps, _, counted = moments_in(Cells(table, parts["step"])) if "step" in parts else Moments(rows)
-    if counted and np.count_nonzero(steps == steps.min()) > 1:
+    moments = moments_in(Cells(table, parts["step"])) if "step" in parts else Moments(rows)
+    steps = moments.values
+    if moments.are_counts and np.count_nonzero(steps == steps.min()) > 1:
         starts, horizon = starts | (steps == steps.min()), horizon or int(np.ptp(steps)) + 1
     if horizon is None:
         raise table.error(

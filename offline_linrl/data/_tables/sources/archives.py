@@ -13,7 +13,7 @@ from typing import IO, Any
 import numpy as np
 
 from offline_linrl._util import FileError
-from offline_linrl._util.errors import OfflineLinRLError
+from offline_linrl._util.errors import OfflineLinRLError, cause_of
 from offline_linrl.data._tables.sources import limits
 
 _KEPT = 2**25
@@ -30,7 +30,7 @@ def reporting_damage(origin: str) -> Iterator[None]:
     except (OfflineLinRLError, MemoryError):
         raise
     except Exception as error:
-        cause = " ".join(str(error).split())[:200].rstrip(".")
+        cause = cause_of(error, longest=200)
         raise FileError(f"{origin}: is damaged or cut short ({cause}). Write or copy it again.") from error
 
 

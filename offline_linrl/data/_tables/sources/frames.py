@@ -9,7 +9,7 @@ import numpy as np
 
 from offline_linrl._util import InputError
 from offline_linrl._util.checks import require_extra
-from offline_linrl._util.errors import OfflineLinRLError
+from offline_linrl._util.errors import OfflineLinRLError, cause_of
 from offline_linrl.data._tables.sources import limits
 from offline_linrl.data._tables.sources.arrow import frame_of
 from offline_linrl.data._tables.sources.typed import unreadable_type, with_columns, with_plain_types
@@ -54,7 +54,7 @@ def read_frame(source: Any, origin: str) -> Table:
     except (OfflineLinRLError, MemoryError):
         raise
     except Exception as error:  # The user's own query runs here.
-        cause = " ".join(str(error).split())[:300].rstrip(".")
+        cause = cause_of(error)
         raise InputError(
             f"{origin}: this {type(source).__name__} failed to give its rows ({cause}). Correct it, or save it as "
             "Parquet."

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from offline_linrl._spaces.cells import NO_NUMBER
+from offline_linrl._spaces.notation import BLANKS
 from offline_linrl._util import Array
 from offline_linrl.data._tables.sources.sheets.header import SAMPLE_ROWS, count_filled, is_blank, is_rule, is_value
 
@@ -18,7 +19,7 @@ _TOTAL = re.compile(r"(?i)\W*((grand |sub-?)?totals?|sum|summe|gesamt|totale|tot
 _STATISTIC = re.compile(r"(?i)\W*(mean|average|avg|median|min|max|count|std|sd)\W*")
 _SUBTOTAL = re.compile(r"(?i)\b(sub)?total\b")
 _PROSE = re.compile(r"^[#*]|\w\W*\s\W*\w")
-_GAPS = NO_NUMBER | {"", "-", "--", "–", "—", "?", "None", "none", "missing"}
+_GAPS = BLANKS | {"", "—"}
 _MAX_FOOTER = 20  # Rows.
 _FULL = 0.75  # The share of a column that is filled, if a gap in it stands out.
 _FEWEST_TERMS = 3  # Of a sum that is no coincidence.
