@@ -10,6 +10,7 @@ from offline_linrl._version import __version__
 from offline_linrl.agents._adaptive.agents import AdaptivePEVI, AdaptivePMVI
 from offline_linrl.agents._catalog import load_agent
 from offline_linrl.agents._cloning import BehaviorCloning
+from offline_linrl.agents._exploring import explore
 from offline_linrl.agents._paper.games import PMVI, LinPMVIADV, LinPMVIADVPlus
 from offline_linrl.agents._paper.single import LSVI, PEVI, VAPVI, LinPEVIADV, LinPEVIADVPlus
 from offline_linrl.agents._simplify import simplify
@@ -64,6 +65,7 @@ __all__ = [
     "exact_value",
     "experiments",
     "exploitability",
+    "explore",
     "export_dataset",
     "extend",
     "features",

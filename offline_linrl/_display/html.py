@@ -1,7 +1,9 @@
 """Pieces of HTML, for reports and notebooks. Every value passes through `text`, so users' text stays text."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
+from itertools import pairwise
 from typing import Any
 
 from offline_linrl._util.text import cell
@@ -100,3 +102,44 @@ def intervals(rows: Sequence[tuple[str, float, float, float]], line: float) -> s
         (label, marks(*own), "{} ({} to {})".format(*(cell(float(f"{x:.3g}" if abs(x) < 10 else x)) for x in own)))
         for label, *own in rows
     )
+
+
+def _ticks(low: float, high: float) -> list[float]:
+    """A few round numbers between the two."""
+    power = 10 ** math.floor(math.log10((high - low) / 3))
+    step = next(power * factor for factor in (1, 2, 5, 10) if (high - low) / (power * factor) <= 6)
+    return [step * count for count in range(math.ceil(low / step), math.floor(high / step) + 1)]
+
+
+def curve(points: Sequence[tuple[float, float, float, float]], line: float, across: str, up: str) -> str:
+    """Estimates with their intervals along an axis, and a dashed upright `line`. An end far beyond all else is cut."""
+    left, right = min(0.0, *(point[0] for point in points)), max(line, *(point[0] for point in points)) or 1.0
+    means = [0.0, *(point[1] for point in points)]
+    reach = max(max(means) - min(means), min(point[3] - point[2] for point in points)) or 1.0
+    bottom = max(min(0.0, *(point[2] for point in points)), min(means) - reach) - reach / 20
+    top = min(max(0.0, *(point[3] for point in points)), max(means) + reach) + reach / 20
+
+    def x(value: float) -> str:
+        return f"{3 + 94 * (value - left) / (right - left):.1f}%"
+
+    def y(value: float) -> str:
+        return f"{100 * min(max((top - value) / (top - bottom), 0), 1):.1f}%"
+
+    def stroke(start: tuple[str, str], end: tuple[str, str], colour: str, style: str = "") -> str:
+        return f'<line x1="{start[0]}" y1="{start[1]}" x2="{end[0]}" y2="{end[1]}" stroke="{colour}" {style}/>'
+
+    marks = [stroke((x(line), "0"), (x(line), "100%"), GREY, 'stroke-dasharray="3 2"')]
+    for tick in _ticks(bottom, top):
+        marks.append(stroke(("0", y(tick)), ("100%", y(tick)), "#dddddd" if tick else GREY))
+        marks.append(f'<text x="-6" y="{y(tick)}" dy="4" text-anchor="end">{text(float(tick))}</text>')
+    for tick in _ticks(left, right):
+        marks.append(f'<text x="{x(tick)}" y="100%" dy="16" text-anchor="middle">{text(float(tick))}</text>')
+    for first, second in pairwise(points):
+        marks.append(stroke((x(first[0]), y(first[1])), (x(second[0]), y(second[1])), BLUE))
+    for place, mean, low, high in points:
+        marks.append(stroke((x(place), y(low)), (x(place), y(high)), BLUE, 'stroke-width="3"'))
+        marks.append(f'<circle cx="{x(place)}" cy="{y(mean)}" r="5" fill="{BLUE}"/>')
+    marks.append(f'<text x="50%" y="100%" dy="36" text-anchor="middle">{text(across)}</text>')
+    marks.append(f'<text x="-6" y="-8" text-anchor="end">{text(up)}</text>')
+    label = text(f"{up} against {across.lower()}")
+    return f'<svg class="curve" height="240" role="img" aria-label="{label}">{"".join(marks)}</svg>'

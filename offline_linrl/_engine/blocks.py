@@ -30,11 +30,17 @@ class Transitions(NamedTuple):
     rewards: Array
     there: Array
     amounts: Array  # Empty unless the actions are amounts; then `actions` is 0.
+    sample_weights: Array = _NONE  # Empty if all are alike.
     # The rest are empty unless the rows are to be scored.
     episodes: Array = _NONE
     steps: Array = _NONE
     chances: Array = _NONE  # The probability of the row's action, if it is logged or modelled.
     stays: Array = _NONE  # If episodes were lost: 0 on the last row of those, and else 1 over the chance of staying.
+
+    @property
+    def counts(self) -> Array:
+        """How many rows each counts as."""
+        return self.sample_weights if len(self.sample_weights) else np.ones(len(self.rewards))
 
     def take(self, chosen: Array | slice) -> "Transitions":
         return Transitions(*(column[chosen] if len(column) else column for column in self))
@@ -50,28 +56,30 @@ class Block:
     here, there : States
         The states acted in and the states reached. They may be one table.
     states, actions, counts, rewards, squared_rewards : (p,) arrays
-        Each pair's index in `here`, its action, and sums over its rows.
+        Each pair's index in `here`, its action, and sums over its rows, each times its sample weight.
     """
 
     def __init__(self, here: States, there: States, rows: Transitions, repeats: bool) -> None:
         self.here, self.there = here, there
         live = rows.there >= 0
         self.amounts = rows.amounts
+        counts = rows.counts
+        rewards = counts * rows.rewards if len(rows.sample_weights) else rows.rewards
         if repeats and not len(rows.amounts):
             n_actions = here.spaces.n_actions
             keys, pair = compact(rows.here * n_actions + rows.actions, len(here) * n_actions)
             self.states, self.actions = np.divmod(keys, n_actions)
-            self.counts = np.bincount(pair).astype(np.float64)
-            self.rewards, self.squared_rewards = (np.bincount(pair, rows.rewards), np.bincount(pair, rows.rewards**2))
+            self.counts = np.bincount(pair, counts)
+            self.rewards, self.squared_rewards = np.bincount(pair, rewards), np.bincount(pair, rewards * rows.rewards)
             keys, edge = compact((pair * len(there) + rows.there)[live], len(keys) * len(there))
             self._from, self._to = np.divmod(keys, len(there))
-            self._edges = np.bincount(edge).astype(np.float64), np.bincount(edge, rows.rewards[live])
+            self._edges = np.bincount(edge, counts[live]).astype(np.float64), np.bincount(edge, rewards[live])
         else:
             pair = np.arange(len(live))
-            self.states, self.actions, self.counts = rows.here, rows.actions, np.ones(len(live))
-            self.rewards, self.squared_rewards = rows.rewards, rows.rewards**2
+            self.states, self.actions, self.counts = rows.here, rows.actions, counts
+            self.rewards, self.squared_rewards = rewards, rewards * rows.rewards
             self._from, self._to = np.flatnonzero(live), rows.there[live]
-            self._edges = self.counts[: len(self._from)], rows.rewards[live]
+            self._edges = counts[live], rewards[live]
         # By next state, with termination last: the lowest reward on the way there, and minus the highest.
         self._extremes = np.full((2, len(there) + 1), np.inf)
         np.minimum.at(self._extremes[0], rows.there, rows.rewards)
@@ -166,6 +174,8 @@ class Layout:
         The only steps that will be asked for, in order.
     low_rank
         A regression with a fixed ridge is to gather its pairs, and not to sum their Gram matrix.
+    row_worth
+        If the episodes have sample weights: the weight that counts as one row.
     """
 
     features: FeatureMap
@@ -178,6 +188,7 @@ class Layout:
     starts: Array | None = None
     steps: tuple[int, ...] | None = None
     low_rank: bool = False
+    row_worth: float | None = None
 
     def first_served(self, step: int) -> int:
         """The first step that has the same rows as this one."""
@@ -198,6 +209,8 @@ class Layout:
         following = np.where(chunk.at_ends(chunk.terminated), -1, position[origins + 1])
         actions, amounts = spaces.action.numbers_and_amounts(chunk.actions)
         everything = Transitions(position[origins], actions, chunk.rewards, following, amounts)
+        if self.row_worth is not None:
+            everything = everything._replace(sample_weights=self.sample_weights(chunk))
         if self.units:
             modelled = self.behavior(chunk) if self.behavior else {}
             everything = everything._replace(episodes=first + chunk.episode(), steps=chunk.steps(), **modelled)
@@ -214,6 +227,10 @@ class Layout:
                 table, starts._replace(there=starts.here, rewards=0 * starts.rewards), repeats, True
             ):
                 yield START, block
+
+    def sample_weights(self, chunk: Episodes) -> Array:
+        """How many rows each of the chunk's counts as."""
+        return np.repeat(chunk.weights / (self.row_worth or 1.0), chunk.lengths)
 
     def _pooled(self, chunk: Episodes) -> Iterator[tuple[int, Array | slice]]:
         if self.clock is None:

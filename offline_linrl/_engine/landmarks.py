@@ -18,9 +18,15 @@ from offline_linrl.solvers._kernel_ridge import KernelRidge, Likeliest
 _PIECE = 4096  # Rows that are summed in single precision.
 
 
-def gram_matrix(matrix: Array) -> Array:
-    pieces = threads.each(lambda rows: matrix[rows].T @ matrix[rows], threads.slices(len(matrix), _PIECE))
-    return np.asarray(np.sum(pieces, axis=0, dtype=np.float64))
+def gram_matrix(matrix: Array, counts: Array) -> Array:
+    """Σψψᵀ, where each of n rows counts as (n, 1) so many."""
+    roots = np.sqrt(counts).astype(np.float32) if (counts != 1).any() else None
+
+    def summed(rows: slice) -> Array:
+        piece = matrix[rows] if roots is None else matrix[rows] * roots[rows]
+        return np.asarray(piece.T @ piece)
+
+    return np.asarray(np.sum(threads.each(summed, threads.slices(len(matrix), _PIECE)), axis=0, dtype=np.float64))
 
 
 def moments_of(matrix: Array, targets: Array) -> Array:
@@ -31,21 +37,26 @@ def moments_of(matrix: Array, targets: Array) -> Array:
 
 
 class Regression(NamedTuple):
-    """On rows that are held in memory."""
+    """On rows that are held in memory. Each counts as (n, 1) so many."""
 
     matrix: Array
     gram: KernelRidge
+    counts: Array
 
     @classmethod
-    def of(cls, matrix: Array, kernel: Laplace) -> "Regression":
-        return cls(matrix, KernelRidge.of(gram_matrix(matrix), kernel.prior()))
+    def of(cls, matrix: Array, kernel: Laplace, counts: Array | None = None) -> "Regression":
+        counts = np.ones((len(matrix), 1)) if counts is None else counts[:, None]
+        return cls(matrix, KernelRidge.of(gram_matrix(matrix, counts), kernel.prior()), counts)
+
+    def _sums(self, targets: Array) -> tuple[Array, Array]:
+        return moments_of(self.matrix, self.counts * targets), (self.counts * np.square(targets)).sum(axis=0)
 
     def fit(self, targets: Array) -> Likeliest:
-        return self.gram.likeliest(moments_of(self.matrix, targets), np.square(targets).sum(axis=0))
+        return self.gram.likeliest(*self._sums(targets))
 
     def fit_each(self, targets: Array) -> list[Likeliest]:
         """Each column with a ridge of its own."""
-        moments, squares = moments_of(self.matrix, targets), np.square(targets).sum(axis=0)
+        moments, squares = self._sums(targets)
         return [self.gram.likeliest(moments[:, [column]], squares[[column]]) for column in range(len(squares))]
 
     def predict(self, weights: Array) -> Array:

@@ -54,7 +54,8 @@ def unexplained_by_state(spaces: Spaces, rows: Decisions, targets: Array, train:
     pairs, steps = np.hstack([rows.states, spaces.action.flattened(rows.actions)]), rows.steps
     both = Spaces(Tuple([spaces.codec.space, spaces.action.space]), [spaces.action.space])
     features = learn_landmarks(both, pairs[train], steps[train], targets[train], tuning.FEW_LANDMARKS, steps.max() + 1)
-    fits = Regression.of(features.matrix(pairs[train], steps[train]), features.kernel).fit_each(targets[train])
+    matrix = features.matrix(pairs[train], steps[train])
+    fits = Regression.of(matrix, features.kernel, rows.counts[train]).fit_each(targets[train])
     return np.asarray(targets - features.predict(pairs, steps, np.hstack([fit.weights for fit in fits])))
 
 

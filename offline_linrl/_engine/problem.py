@@ -1,6 +1,7 @@
 """A dataset with its features and discount: all that an algorithm is given."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +15,7 @@ from offline_linrl._engine.rows import Objective, Rows
 from offline_linrl._engine.sample import DatasetSample
 from offline_linrl._runtime.memory import DEFAULT_LIMIT, Budget, parse_limit, physical
 from offline_linrl._util import Array, InputError, warn
+from offline_linrl._util.weighting import row_worth
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._episodes import Episodes
 from offline_linrl.data._game_facts import GameFacts
@@ -80,6 +82,15 @@ class Problem:
             other.client, other.budget = None, other._budget(None)
         return other
 
+    def paying(self, outcome: Callable[[Episodes], Array], bounds: tuple[float, float], discount: float) -> "Problem":
+        """The same problem, with another outcome of each row in place of its reward."""
+        other = self.on(self.dataset._paying(outcome, bounds))
+        other.discount, other.reward_range = discount, bounds
+        other.objective = Objective(self.horizon, discount, bounds)
+        other.scale, other.bounds = other.objective.scale, other.objective.bounds
+        vars(other).pop("logged_bounds", None)
+        return other
+
     def __reduce__(self) -> Any:
         raise TypeError("a function of blocks must not refer to the whole dataset")
 
@@ -119,6 +130,16 @@ class Problem:
             return self.bounds(0)
         returns = dataset.returns * np.where(dataset._endings, 1, self.horizon / dataset.lengths)
         return min(returns.min(), 0) + min(low, 0), max(returns.max(), 0) + max(high, 0)
+
+    @staticmethod
+    def row_worth(dataset: Dataset, are_counted: bool = False) -> float | None:
+        """The sample weight that counts as one row, so that all together count as their effective sample size.
+
+        Where an estimate counts rows only to see whether an action was logged at all, each is at least one.
+        """
+        if not dataset._is_weighted:
+            return None
+        return float(dataset.weights.min()) if are_counted else row_worth(dataset.weights)
 
     def halves(self, seed: int | None) -> tuple[Rows, Rows]:
         """Two independent sets of rows: the dataset and `variance_data`, or else half of the episodes each."""
@@ -170,5 +191,6 @@ class Problem:
             starts,
             None if steps is None else tuple(steps.tolist()),
             low_rank,
+            self.row_worth(dataset, are_counted=units and not self.features._approximate),
         )
         return Rows(dataset, self.objective, layout, self.budget, self.client, only_steps)

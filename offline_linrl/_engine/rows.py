@@ -57,6 +57,7 @@ class Rows:
     ) -> None:
         self.objective, self.layout = objective, layout
         self.features, self.n_episodes = layout.features, dataset.n_episodes
+        self.sample_weights = dataset.weights / layout.row_worth if layout.row_worth else None  # Of the episodes.
         self.memo = Memo()
         self._grams: dict[bool, tuple[Any, Any]] = {}  # The last unweighted one, and the last weighted one.
         if client is None:
@@ -74,6 +75,12 @@ class Rows:
 
     def __reduce__(self) -> Any:
         raise TypeError("a function of blocks must not refer to all the rows")
+
+    def under(self, objective: Objective) -> "Rows":
+        """The same blocks and Gram matrices."""
+        other = object.__new__(Rows)
+        vars(other).update(vars(self), objective=objective)
+        return other
 
     def total(self, step: int, function: Callable[[Block], Sums]) -> Sums | None:
         """The sum of a function over the blocks that serve a step; None if there are none."""

@@ -29,11 +29,14 @@ class Trajectories:
         Each row's place among the states. Its next state comes just after.
     last, goes_on : (N,) arrays
         Flags of the episodes' last rows, and of the rows whose next state has a value.
+    counts : (N, 1) array
+        How many rows each counts as.
     """
 
-    def __init__(self, episodes: Episodes, features: Landmarks, ends: Array) -> None:
+    def __init__(self, episodes: Episodes, features: Landmarks, ends: Array, counts: Array) -> None:
         self.episodes, self.features, self.memo = episodes, features, Memo()
         self.origins = episodes.origins()
+        self.counts = counts[:, None]
         self.last = episodes.last_rows()
         self.goes_on = ~episodes.at_ends(ends)
 
@@ -60,7 +63,7 @@ class Trajectories:
 
     @property
     def nbytes(self) -> int:
-        return self.episodes.nbytes + 2 * self.origins.nbytes
+        return self.episodes.nbytes + 3 * self.origins.nbytes
 
     @property
     def cached_bytes(self) -> int:
@@ -93,7 +96,7 @@ class _WholeEpisodes(Layout):
                 ends = episodes.terminated | (episodes.lengths == self.horizon)
             else:
                 ends = episodes.terminated & (episodes.lengths - 1 != self.clock)
-            yield 0, Trajectories(episodes, features, ends)
+            yield 0, Trajectories(episodes, features, ends, self.sample_weights(episodes))
 
 
 class LoggedRows:
@@ -101,7 +104,10 @@ class LoggedRows:
 
     def __init__(self, problem: Problem, features: Landmarks) -> None:
         sizes = features.kernel.size, problem.budget.block_floats
-        layout = _WholeEpisodes(features, *sizes, pooled=True, clock=problem._clock, horizon=problem.horizon)
+        worth = problem.row_worth(problem.dataset)
+        layout = _WholeEpisodes(
+            features, *sizes, pooled=True, clock=problem._clock, row_worth=worth, horizon=problem.horizon
+        )
         rows = Rows(problem.dataset, problem.objective, layout, problem.budget, problem.client, None)
         self.features, self._total = features, cast(Any, partial(rows.total, 0))
 
@@ -116,11 +122,11 @@ class LoggedRows:
 
 def _target_sums(targets: Targets, block: Trajectories) -> Sums:
     own = targets(block)
-    return block.moments(own), np.square(own).sum(axis=0)
+    return block.moments(block.counts * own), (block.counts * np.square(own)).sum(axis=0)
 
 
 def _gram_sums(block: Trajectories) -> Sums:
-    return (gram_matrix(block.matrix()[block.origins]),)
+    return (gram_matrix(block.matrix()[block.origins], block.counts),)
 
 
 def look_ahead(terms: Array, decays: Array) -> Array:

@@ -57,6 +57,11 @@ LEAST_SCALE = 0.2  # Of the mean: a floor under a spread that is fitted state by
 NOISE_RIDGE = 10.0  # Of the regression of squared residuals, which are noisy themselves.
 HISTOGRAM_KNOTS = 8  # More follow clipped noise more closely, on fewer rows each.
 
+# Budgets.
+PRICE_ROUNDS = 4  # Each narrows the price four times over or more, in two backward passes.
+UNSPENT = 0.01  # The share of a budget that may stay unspent. Less costs rounds, and then draws among more cases.
+OVERSPENT = 0.1  # A budget holds if the spend's whole interval ends within this share above it.
+
 # Games.
 GAME_CAUTIONS = {"balanced": 1.0, "wary": 2.0, "none": 0.0}
 GAME_ANCHOR = 2.5  # Spreads of the payoffs, times their unknown share. More stays safer on thin logs, and gains less.

@@ -63,6 +63,11 @@ class Layout(NamedTuple):
         named = self.roles.get("episode", [])
         return [named] if isinstance(named, str) else list(named)
 
+    @property
+    def net_of(self) -> str | None:
+        """The column of costs that was taken off the rewards, if any."""
+        return self.roles.get("cost") if "reward" in self.roles else None
+
     def record(self) -> dict[str, Any]:
         return {"roles": self.roles, "keywords": self.keywords, "steps": self.steps._asdict()}
 

@@ -93,12 +93,13 @@ class Reading:
 
     @property
     def format_version(self) -> int:
-        """The lowest whose releases read new cases as this does."""
+        """The lowest whose releases read new cases and later tables as this does."""
         points_group = any(own.grouped and own.decimal == "," for own in self.notations.values())
         seems_a_clock = self.layout.steps.numbered and (
             plain(self.layout.roles["step"]) in STEP_NAMES or self.clock != Clock()
         )
-        if self.encoders or points_group or seems_a_clock or len(self.layout.key) > 1:
+        is_weighted_or_net = "weight" in self.layout.roles or self.layout.net_of is not None
+        if self.encoders or points_group or seems_a_clock or len(self.layout.key) > 1 or is_weighted_or_net:
             return 3
         return 2 if self.stages else 1
 

@@ -43,6 +43,15 @@ def optional(check: Callable[[str, Any], Any]) -> Callable[[str, Any], Any]:
     return lambda name, value: None if value is None else check(name, value)
 
 
+@dataclass(frozen=True)
+class Stored:
+    """The content of an agent file."""
+
+    version: int
+    record: dict[str, Any]
+    groups: dict[str, dict[str, Array]]
+
+
 @dataclass(kw_only=True, eq=False, repr=False)
 class Agent(ABC):
     """Settings go in the constructor; what `fit` learns ends in an underscore.
@@ -64,6 +73,7 @@ class Agent(ABC):
     _picks_features: ClassVar[bool] = False  # Whether `learn` sets the problem's features.
     _uses_dataset_features: ClassVar[bool] = True
     _uses_rewards: ClassVar[bool] = True
+    _logs_propensities: ClassVar[bool] = False
 
     def __new__(cls, *arguments: Any, **settings: Any) -> Self:
         known = [own.name for own in fields(cls)]
@@ -120,7 +130,7 @@ class Agent(ABC):
         pessimistic `value_<action>` or `cost_<action>` (for a game, each player's probabilities and the bounds);
         `support`, the rows' worth of data behind the advice; and `covered`, which is false if that is less than one
         row. A case with a category that the data never had gets no advice, unless the column is an id. An agent that
-        draws its actions adds each one's `probability_<action>`.
+        draws its actions adds each one's `probability_<action>`, and one from `explore` the `propensity` of its draw.
 
         The step comes from `step=`, which counts from 0, else from a column named and numbered as in the log.
 
@@ -141,25 +151,12 @@ class Agent(ABC):
 
     def save(self, path: PathLike) -> None:
         """Write one HDF5 file with all that acting needs; `load_agent` opens it."""
-        header = self._fitted()
-        check_storable(header.spaces.unreduced)
-        if self.features_._reads_encoded:
-            header = replace(header, spaces=header.spaces.without_texts())
-        features, feature_arrays = _catalog.pack(self.features_, learned=True)
-        learned, arrays = self._pack()
-        settings = {own.name: getattr(self, own.name) for own in fields(self) if own.name != "features"}
-        kind = {"agent": type(self).__name__, **AGENTS.origin(type(self))}
-        record = {**kind, "settings": settings, "features_given": self.features is not None}
-        newer = "module" in kind or "module" in features or "penalties" in learned
-        version = max(1 + newer, self._format_version(), self.features_._format_version, header.format_version)
-        if version == 1 and built_in(type(self)):
-            settings.pop("opponent", None)  # That version has only the default.
-        with hdf5.writing(path, "agent", version) as output:
-            output.group("features", feature_arrays)
-            output.group("model", arrays)
-            output.group("reduction", header.spaces.reduction.arrays() if header.spaces.reduction else {})
+        stored = self._stored()
+        with hdf5.writing(path, "agent", stored.version) as output:
+            for name, arrays in stored.groups.items():
+                output.group(name, arrays)
             output.append("episode_ids", self._seen)
-            output.finish({**record, **header.record(), "features": features, "learned": learned})
+            output.finish(stored.record)
 
     def export(self, path: PathLike) -> None:
         """Write the policy for use without Python: "name.onnx", or for a tree also "name.sql" or "name.json".
@@ -187,7 +184,7 @@ class Agent(ABC):
     @progress.stage("Fitting", None, 2)
     def _fit(self, data: Data, memory_limit: int | str | None, client: Any, variance_data: Any = None) -> Self:
         self.__post_init__()
-        dataset = as_dataset(data)
+        dataset = as_dataset(data, **self._reading())
         dataset = reduced_for(self.features, self._view(dataset))
         if variance_data is not None:
             variance_data = as_seen_by(dataset._header.spaces, variance_data)
@@ -225,6 +222,10 @@ class Agent(ABC):
                 f"{type(self).__name__} splits the episodes in two, so it needs at least 2, but there is 1. "
                 "Collect more, or pass variance_data=."
             )
+
+    def _reading(self) -> dict[str, Any]:
+        """The keywords with which it reads a table."""
+        return {}
 
     def _view(self, dataset: Dataset) -> Dataset:
         """What it learns from."""
@@ -300,6 +301,32 @@ class Agent(ABC):
 
     def _draws(self) -> bool:
         return self._passes[0][0].choice.draws
+
+    def _draws_by_case(self) -> bool:
+        """Whether `recommend` settles its draws by each case's own lottery number."""
+        return False
+
+    def _settings(self) -> dict[str, Any]:
+        """As a file holds them."""
+        return {own.name: getattr(self, own.name) for own in fields(self) if own.name != "features"}
+
+    def _stored(self) -> Stored:
+        header = self._fitted()
+        check_storable(header.spaces.unreduced)
+        if self.features_._reads_encoded:
+            header = replace(header, spaces=header.spaces.without_texts())
+        features, feature_arrays = _catalog.pack(self.features_, learned=True)
+        learned, arrays = self._pack()
+        settings = self._settings()
+        kind = {"agent": type(self).__name__, **AGENTS.origin(type(self))}
+        record = {**kind, "settings": settings, "features_given": self.features is not None}
+        newer = "module" in kind or "module" in features or "penalties" in learned
+        version = max(1 + newer, self._format_version(), self.features_._format_version, header.format_version)
+        if version == 1 and built_in(type(self)):
+            settings.pop("opponent", None)  # That version has only the default.
+        reduction = header.spaces.reduction.arrays() if header.spaces.reduction else {}
+        groups = {"features": feature_arrays, "model": arrays, "reduction": reduction}
+        return Stored(version, {**record, **header.record(), "features": features, "learned": learned}, groups)
 
     def _format_version(self) -> int:
         """The lowest that can hold what was learned."""

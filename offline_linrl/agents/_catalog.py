@@ -12,6 +12,7 @@ from offline_linrl._util.files import as_path
 from offline_linrl.agents._adaptive.agents import AdaptivePEVI, AdaptivePMVI
 from offline_linrl.agents._base import Agent
 from offline_linrl.agents._cloning import BehaviorCloning
+from offline_linrl.agents._exploring import around
 from offline_linrl.agents._legacy.behavior import StoredAmounts
 from offline_linrl.agents._paper.games import PMVI, LinPMVIADV, LinPMVIADVPlus
 from offline_linrl.agents._paper.single import LSVI, PEVI, VAPVI, LinPEVIADV, LinPEVIADVPlus
@@ -85,7 +86,10 @@ def load_agent(path: PathLike, features: FeatureMap | None = None) -> Any:
         raise InputError(f"{path}: the agent was fitted with {stored!r}, not {given!r}. Leave out features=.")
     agent.features = (stored or given) if features_given else None
     _warn_of_wrong_clock(agent, path)
-    return agent
+    if "exploring" not in record:
+        return agent
+    with hdf5.reading(path, "agent"):
+        return around(agent, **record["exploring"])
 
 
 def _warn_of_wrong_clock(agent: Agent, path: PathLike) -> None:

@@ -8,6 +8,7 @@ from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, InputError, checks
 from offline_linrl._util.checks import show
 from offline_linrl.agents._base import Agent
+from offline_linrl.agents._budgets.plan import SpendingPlan
 from offline_linrl.agents._rules import AgentAmounts, AgentRule
 from offline_linrl.features._states import States
 from offline_linrl.policies import Policy
@@ -20,6 +21,7 @@ class SingleAgent(Agent):
     """An agent that acts greedily on its action values."""
 
     _wrapped = None
+    _spending: SpendingPlan | None = None
 
     def act(self, obs: Any, *, step: int | None = None, mask: Any = None, history: Any = None) -> Any:
         """The action for one observation.
@@ -85,12 +87,15 @@ class SingleAgent(Agent):
         word, q = ("cost", 0.0 - self._q(states, stage)) if self._header.cost else ("value", self._q(states, stage))
         q = q if states.masks is None else np.where(states.masks, q, np.nan)
         values = {f"{word}_{label}": column for label, column in zip(labels, q.T, strict=True)}
-        listed = self._header.spaces.actions[0].array
-        actions = listed[choices] if listed.ndim == 1 else np.fromiter(listed[choices], object, len(choices))
         if self._draws():
             chances = self._probabilities(states, stage)
             values |= {f"probability_{label}": column for label, column in zip(labels, chances.T, strict=True)}
-        return {"recommended_action": actions, **values}
+        return {"recommended_action": self._as_cells(choices), **values}
+
+    def _as_cells(self, choices: Array) -> Array:
+        """The actions with these indices, one a cell."""
+        listed = self._header.spaces.actions[0].array
+        return np.asarray(listed[choices] if listed.ndim == 1 else np.fromiter(listed[choices], object, len(choices)))
 
     def _q(self, states: States, stage: int) -> Array:
         values: Array = self._passes[0][stage].action_values.q(states)[0]

@@ -9,9 +9,11 @@ import numpy as np
 from offline_linrl._display import html
 from offline_linrl._engine import tuning
 from offline_linrl._engine.problem import Problem
+from offline_linrl._engine.spending.tariffs import Tariff
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, InputError, checks
 from offline_linrl.agents._base import Agent, setting, smallest_ids
+from offline_linrl.agents._budgets.plan import SpendingPlan
 from offline_linrl.agents._single import SingleAgent
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.features._onehot import Constant
@@ -56,19 +58,22 @@ class PolicyTree(SingleAgent):
             for answer in (True, False)
         ]
 
-    def _plant(self, tree: Node, source: Agent, dataset: Dataset) -> Self:
+    def _plant(self, tree: Node, plan: SpendingPlan | None, source: Agent, dataset: Dataset) -> Self:
         header, names = source._fitted(), source._own_spaces().codec.names
         unread = [i for i, name in enumerate(names) if all(node.get("column") != name for node in nodes(tree))]
         features = Constant()._fit(header.spaces, {"unread": np.array(unread, np.intp)})
         self._adopt(header, features, smallest_ids([dataset], source._seen))
         self._unpack({"tree": tree}, {})
+        self._spending = plan and plan._replace(tariff=Tariff.fixed(plan.tariff.means))
         return self
 
     def _pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        return {"tree": self.tree_}, {}
+        record, arrays = self._spending.packed(self.features_) if self._spending else ({}, {})
+        return {"tree": self.tree_} | record, arrays
 
     def _unpack(self, learned: dict[str, Any], arrays: dict[str, Array]) -> None:
         spaces, self.tree_ = self._header.spaces, learned["tree"]
+        self._spending = SpendingPlan.restore(learned, arrays, self.features_)
         self._tree = tree_rule(self.tree_, spaces.clock, spaces)
         self._values = np.array([leaf["values"] for leaf in leaves(self.tree_)], np.float64)
         self._supports = np.array([leaf["support"] for leaf in leaves(self.tree_)], np.float64)

@@ -17,7 +17,7 @@ from offline_linrl.agents._game import GameAgent
 from offline_linrl.agents._saving import AGENTS
 from offline_linrl.cli import _options as options
 from offline_linrl.cli._facts import agent_facts
-from offline_linrl.cli._reading import print_reading, read, with_log_options
+from offline_linrl.cli._reading import print_reading, read, take_spend, with_log_options
 from offline_linrl.data._formats.registry import is_dataset
 from offline_linrl.envs._game_task import as_task
 from offline_linrl.envs._loading import make_env, names_file
@@ -48,12 +48,14 @@ def fit(
     scheduler: options.Scheduler = None,
     force: options.Force = False,
     as_json: options.Json = False,
+    budget: options.Budget = None,
     *,
     log: dict[str, Any],
 ) -> None:
     """Fit an agent on a log and save it."""
     options.check_output(output, force, *datasets)
     named = {"bonus_scale": bonus_scale and parse_value(bonus_scale), "radius": radius, "ridge": ridge}
+    named |= {"budget": budget, "spend": take_spend(log, datasets)}
     settings: dict[str, Any] = {"features": options.feature_map(features), "discount": discount, "seed": seed}
     settings |= {name: value for name, value in named.items() if value is not None} | pairs(setting)
     dataset = read(datasets, log)

@@ -61,7 +61,9 @@ def dataset_facts(dataset: ol.Dataset) -> dict[str, Any]:
 def mean_outcome(dataset: ol.Dataset, discount: float = 1.0) -> dict[str, float]:
     """In the user's own sign. Transitions have no returns, so theirs is for one step."""
     header, returns = dataset._header, dataset._gather(lambda chunk: chunk.returns(discount))
-    mean = float(dataset.returns.sum() / dataset.n_steps if header.transitions else returns.mean())
+    mean = float(
+        dataset.returns.sum() / dataset.n_steps if header.transitions else np.average(returns, weights=dataset.weights)
+    )
     if header.cost:
         return {"mean_cost_a_step" if header.transitions else "mean_cost": 0.0 - mean}
     return {"mean_reward" if header.transitions else "mean_return": mean}

@@ -36,7 +36,7 @@ _LOG_OPTIONS: dict[str, tuple[Any, str]] = {
     "action": (_ONE, "The column of actions; for amounts, one or several with commas between."),
     "continuous": (bool, "The actions are amounts, such as doses or prices."),
     "reward": (_ONE, "The column to maximise."),
-    "cost": (_ONE, "The column to minimise, in place of a reward."),
+    "cost": (_ONE, "The column to minimise. With --reward, it is taken off that."),
     "count_once": (bool, "That column is the outcome of the whole episode, on any or all of its rows."),
     "terminated": (_ONE, "The column that flags an episode's true end."),
     "truncated": (_ONE, "The column that flags an episode that was cut off."),
@@ -55,6 +55,8 @@ _LOG_OPTIONS: dict[str, tuple[Any, str]] = {
     "categorical": (_SEVERAL, "Columns to read as categories even if they hold numbers."),
     "missing": (_ONE, 'For empty cells: "fill" (the default), "drop" or "error".'),
     "group": (_ONE, "A column, such as a clinic or a user, whose episodes are not independent."),
+    "weight": (_ONE, "The column of sample weights, one an episode."),
+    "spend": (_ONE, "The column of what each decision used up; to fit or improve, also ACTION=AMOUNT,ACTION=AMOUNT."),
     "date": (_ONE, "The column that says when each episode began. By default, the step or the latest dates."),
     "history": (bool, "Add summaries of each episode's earlier rows as inputs."),
     "return_range": (tuple[float, float] | None, "The lowest and highest return that an episode can have."),
@@ -107,6 +109,26 @@ def _start_states(text: str) -> Any:
     return [own.strip() for own in text.split(",")] if isinstance(value, str) else value
 
 
+def take_spend(log: dict[str, Any], sources: Sequence[str | Path]) -> Any:
+    """What --spend says, for an agent. Only a table's column stays among the options of the `log`."""
+    spend = _spend(log["spend"]) if "spend" in log else None
+    if not isinstance(spend, str) or all(map(is_dataset, sources)):
+        log.pop("spend", None)
+    return spend
+
+
+def _spend(text: str) -> Any:
+    """JSON, or ACTION=AMOUNT with commas between, or a column."""
+    if text.lstrip().startswith("{"):
+        return parse_value(text)
+    if "=" not in text:
+        return text
+    entries = [entry.rpartition("=") for entry in text.split(",") if entry.strip()]
+    if not all(action.strip() for action, _, _ in entries):
+        raise InputError(f"--spend must be a column, or ACTION=AMOUNT with commas between, but is {text!r}.")
+    return {action.strip(): parse_value(amount.strip()) for action, _, amount in entries}
+
+
 def read(
     sources: Sequence[str | Path], log: dict[str, Any], like: Header | None = None, whole: bool = False
 ) -> Dataset:
@@ -115,7 +137,9 @@ def read(
         option = next(iter(log)).replace("_", "-")
         raise InputError(f"--{option} is for tables, but {sources[0]} is a dataset. Leave it out.")
     log = log | {
-        name: parse(log[name]) for name, parse in (("stages", _stages), ("start_states", _start_states)) if name in log
+        name: parse(log[name])
+        for name, parse in (("stages", _stages), ("start_states", _start_states), ("spend", _spend))
+        if name in log
     }
     opened = load_dataset if whole else open_dataset
     datasets = [opened(source) if is_dataset(source) else _table(source, log, like) for source in sources]

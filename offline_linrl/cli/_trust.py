@@ -15,7 +15,7 @@ from offline_linrl.agents._base import Agent
 from offline_linrl.agents._catalog import agent_class
 from offline_linrl.agents._saving import AGENTS
 from offline_linrl.cli import _options as options
-from offline_linrl.cli._reading import SOURCE_HELP, print_reading, read, with_file_options, with_log_options
+from offline_linrl.cli._reading import SOURCE_HELP, print_reading, read, take_spend, with_file_options, with_log_options
 from offline_linrl.evaluation._offpolicy.estimate import log_warnings
 
 _SHOWN = 30
@@ -54,6 +54,7 @@ def improve(
     split: Annotated[
         str, typer.Option(help='"random", or "time" to learn on the earlier episodes and judge on the later.')
     ] = "random",
+    budget: options.Budget = None,
     *,
     log: dict[str, Any],
 ) -> None:
@@ -65,6 +66,7 @@ def improve(
     for path in (output, page):
         options.check_output(path, force, Path(source))
     return_range = log.pop("return_range", None)
+    spend = take_spend(log, [source])
     dataset = read([source], log, whole=True)
     files = {"agent": str(output), "report": str(page)}
     if dataset.players:
@@ -75,9 +77,16 @@ def improve(
     settings: dict[str, Any] = {"confidence": confidence, "seed": seed, "discount": discount, "holdout": holdout}
     settings |= {"features": options.feature_map(features), "keep_to_log": keep_to_log, "memory_limit": memory_limit}
     settings["split"] = split
-    if agent or setting:
+    spending: dict[str, Any] = {
+        name: value for name, value in (("budget", budget), ("spend", spend)) if value is not None
+    }
+    if not (agent or setting):
+        settings |= spending
+    else:
         kind = agent_class(agent or ("AdaptivePMVI" if dataset.players else "AdaptivePEVI"))
-        settings["agent"] = kind(**{"features": settings.pop("features"), "discount": discount} | pairs(setting))
+        settings["agent"] = kind(
+            **{"features": settings.pop("features"), "discount": discount} | spending | pairs(setting)
+        )
     with connect(scheduler) as client:
         result = ol.improve(
             dataset, method=method, return_range=return_range, side=side, depth=depth, client=client, **settings
@@ -88,6 +97,8 @@ def improve(
         result.save_report(page)
     estimates = {"logged": result.logged, "estimate": result.estimate, "gain": result.gain}
     shown = {"logged policy": result.logged, "new agent": result.estimate}
+    if result.spend and result.logged_spend:
+        estimates |= {"spend": result.spend, "logged_spend": result.logged_spend}
     answers: dict[str, Any] = {}
     if isinstance(result, ol.GameImprovement):
         answers = {
@@ -107,6 +118,8 @@ def improve(
         verdict |= {} if depth is None else {"rules": str(result.agent)}
         verdict |= {"notes": result.notes, "hidden_cause": result.hidden_cause}
         verdict |= {"adjustments": result._adjustment_rows, "effective_sample_size": result.effective_sample_size}
+        if result.spend:
+            verdict |= {"budget": budget, "budget_holds": result.budget_holds, "curve": result.curve.to_dict("records")}
         if isinstance(result, ol.GameImprovement):
             verdict["hidden_information"] = result.hidden_information
         print_json(
@@ -126,6 +139,10 @@ def improve(
     say()
     report({name: str(own) for name, own in shown.items()} | files, as_json)
     say()
+    if result.spend:
+        table(result.curve.to_dict("records"))
+        say("If you choose a budget by this table, rely on its last column, which holds for all rows at once.")
+        say()
     for note in result.notes[len(warnings) :]:
         say(note)
     if depth is not None:
@@ -142,6 +159,10 @@ def recommend(
     features: options.Features = None,
     force: options.Force = False,
     as_json: options.Json = False,
+    explore: Annotated[
+        float | None, typer.Option(metavar="SHARE", help="Try another action with this chance, and add its propensity.")
+    ] = None,
+    seed: Annotated[int | None, typer.Option(help="Fixes the draws of --explore.")] = None,
     *,
     log: dict[str, Any],
 ) -> None:
@@ -151,6 +172,10 @@ def recommend(
     if output is not None:
         options.check_output(output, force, agent, cases)
     adviser: Agent = ol.load_agent(agent, options.feature_map(features))
+    if explore is not None:
+        adviser = ol.explore(adviser, explore, seed=seed)
+    elif seed is not None:
+        raise ol.InputError("--seed is for --explore, but that was not given. Add it, or leave --seed out.")
     advice = adviser.recommend(cases, step=step, **log)
     if output is not None:
         write_table(advice, output)

@@ -35,6 +35,10 @@ def _held_compactly(part: Part, spaces: Spaces) -> Part:
     return MappedEpisodes(packed(spaces, part), partial(unpacked, spaces))
 
 
+def _swapped(outcome: Callable[[Episodes], Array], chunk: Episodes) -> Episodes:
+    return replace(chunk, rewards=outcome(chunk), spends=chunk.rewards)
+
+
 class Dataset:
     """Episodes of logged decisions. Make one with `collect`, `load_dataset` or `Dataset.from_arrays`.
 
@@ -46,6 +50,7 @@ class Dataset:
     def __init__(self, header: Header, parts: Sequence[Part]) -> None:
         self._header = header
         self._parts = tuple(_held_compactly(part, header.spaces) for part in parts)
+        self._spare_columns: dict[str, Array] = {}  # Of a table that was just read: some that could be its spends.
 
     @classmethod
     def from_arrays(
@@ -112,6 +117,11 @@ class Dataset:
         tasks = [member._header.spaces for member in members]
         if any(task.history for task in tasks) and not all(map(tasks[0].same_task, tasks)):
             return cls._join_histories(members)
+        if len({member._is_weighted for member in members}) > 1:
+            warn(
+                "Only some of the joined datasets have sample weights. Each episode of the others counts as 1, so "
+                "scale the weights to suit that."
+            )
         header, parts = joined_header([member._header for member in members]), list[Part]()
         for member in members:
             own = member._header.spaces
@@ -240,14 +250,18 @@ class Dataset:
         probabilities = self._whole().probabilities
         return None if probabilities is None else frozen(probabilities)
 
+    @cached_property
+    def weights(self) -> Array:
+        """Each episode's sample weight. Without any, it is 1."""
+        return frozen(np.concatenate([part.weights for part in self._parts]))
+
     def __repr__(self) -> str:
         return f"Dataset({self.n_episodes:,} episodes, {self.n_steps:,} steps, horizon {self.horizon})"
 
     def _repr_html_(self) -> str:
         header, log = self._header, self._header.metadata.get("log", {})
-        outcome = (
-            {"Mean cost": -float(self.returns.mean())} if header.cost else {"Mean return": float(self.returns.mean())}
-        )
+        mean = float(np.average(self.returns, weights=self.weights))
+        outcome = {"Mean cost": -mean} if header.cost else {"Mean return": mean}
         facts = {
             "Source": log.get("source") or header.metadata.get("env_id"),
             "Observations": header.spaces.column_names,
@@ -255,6 +269,10 @@ class Dataset:
         facts |= {"Actions": str(self.action_space), "Players": self.players} | ({} if header.transitions else outcome)
         shown = html.facts({name: value for name, value in facts.items() if value is not None})
         return html.card(repr(self), shown + html.bullets(log.get("warnings", ())))
+
+    @cached_property
+    def _is_weighted(self) -> bool:
+        return any((part.weights != 1).any() for part in self._parts)
 
     @cached_property
     def _endings(self) -> Array:
@@ -327,6 +345,12 @@ class Dataset:
         still_fit = self.features and (self.features._reads_encoded or spaces is self._header.spaces)
         features = self.features if still_fit else None
         return Dataset(replace(self._header, spaces=spaces, features=features), [*map(mapped, self._parts)])
+
+    def _paying(self, outcome: Callable[[Episodes], Array], bounds: tuple[float, float]) -> "Dataset":
+        """With another outcome of each row in place of its reward. The rewards take the place of the spends."""
+        metadata = {key: value for key, value in self._header.metadata.items() if key != "return_range"}
+        header = replace(self._header, reward_range=bounds, cost=False, metadata=metadata)
+        return Dataset(header, self._mapped(header.spaces, partial(_swapped, outcome))._parts)
 
     def _without_lost_rows(self) -> "Dataset":
         """Only the decisions whose next observation is known, which are those that a backup can use."""

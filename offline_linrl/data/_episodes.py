@@ -12,7 +12,7 @@ from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.arrays import ranges, scramble
 
-BLANKS = {"lost": False, "dates": np.nan}  # What these fields hold where a log says nothing of them.
+BLANKS = {"lost": False, "dates": np.nan, "weights": 1.0}  # What these fields hold where a log says nothing of them.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,8 @@ class Episodes:
     groups: Array | None = None  # (E,) uint64: episodes with the same value are not independent
     lost: Any = None  # (E,) flags of those whose last observation was not logged. The one before stands in its place.
     dates: Any = None  # (E,): when each began, or NaN
+    weights: Any = None  # (E,) sample weights, which are above 0
+    spends: Array | None = None  # (N,): what each decision used up
 
     def __post_init__(self) -> None:
         for name, blank in BLANKS.items():
@@ -75,6 +77,10 @@ class Episodes:
     def episode(self) -> Array:
         """Each row's episode."""
         return np.repeat(np.arange(self.n_episodes), self.lengths)
+
+    def row_weights(self) -> Array | None:
+        """Each row's sample weight; None if all are 1."""
+        return np.repeat(self.weights, self.lengths) if (self.weights != 1).any() else None
 
     def steps(self) -> Array:
         """Each row's step."""
@@ -121,6 +127,8 @@ class Episodes:
             None if self.groups is None else self.groups[chosen],
             self.lost[chosen],
             self.dates[chosen],
+            self.weights[chosen],
+            None if self.spends is None else self.spends[rows],
         )
 
     def without_lost_rows(self) -> "Episodes":
@@ -171,18 +179,20 @@ def spans(offsets: Array, max_steps: int) -> Iterator[tuple[int, int]]:
 
 
 def concatenate(parts: Sequence[Episodes]) -> Episodes:
-    """Join episodes. Missing masks allow everything; probabilities are kept only if all parts have them."""
+    """Join episodes. Missing masks allow everything; probabilities and spends are kept only if all have them."""
     if len(parts) == 1:
         return parts[0]
     width = next((part.masks.shape[1] for part in parts if part.masks is not None), 0)
     masks = [np.ones((len(part.states), width), bool) if part.masks is None else part.masks for part in parts]
     probabilities = [part.probabilities for part in parts if part.probabilities is not None]
+    spends = [part.spends for part in parts if part.spends is not None]
     columns = ("states", "actions", "rewards", "terminated", "ids", *BLANKS)
     return Episodes(
         offsets=offsets_of(np.concatenate([part.lengths for part in parts])),
         **{name: np.concatenate([getattr(part, name) for part in parts]) for name in columns},
         masks=np.concatenate(masks) if width else None,
         probabilities=np.concatenate(probabilities) if len(probabilities) == len(parts) else None,
+        spends=np.concatenate(spends) if len(spends) == len(parts) else None,
         groups=np.concatenate([part.own_groups for part in parts]) if any(part.grouped for part in parts) else None,
     )
 

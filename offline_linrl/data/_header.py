@@ -19,6 +19,7 @@ class Header:
     cost: bool = False  # The rewards are minus the user's costs, and results are reported as costs.
     transitions: bool = False  # The episodes are mere runs of rows: their steps and first states mean nothing.
     starts: list[dict[str, Any]] | None = None  # For transitions: the observations in which episodes start, if known.
+    spend: str | None = None  # The column that the episodes' spends came from, if they have any.
 
     @property
     def format_version(self) -> int:
@@ -38,7 +39,7 @@ class Header:
             "horizon_declared": self.horizon_declared,
             "reward_range": list(self.reward_range),
             "metadata": self.metadata,
-            **{key: value for key in ("cost", "transitions", "starts") if (value := getattr(self, key))},
+            **{key: value for key in ("cost", "transitions", "starts", "spend") if (value := getattr(self, key))},
         }
 
     @classmethod
@@ -54,6 +55,7 @@ class Header:
             checks.flag("cost", record.get("cost", False)),
             checks.flag("transitions", record.get("transitions", False)),
             record.get("starts"),
+            str(record["spend"]) if "spend" in record else None,
         )
 
 

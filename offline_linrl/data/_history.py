@@ -55,7 +55,10 @@ def _logged_signals(header: Header) -> list[Signal]:
     if header.transitions:
         raise InputError("history needs whole episodes, but these rows are transitions. Name the episode column.")
     columns, outcome = header.metadata.get("log", {}).get("columns", {}), "cost" if header.cost else "reward"
-    return signals_of(header.spaces, columns.get("action", "action"), columns.get(outcome, outcome), header.cost)
+    name = columns.get(outcome, outcome)
+    if "reward" in columns and "cost" in columns:
+        name = f"{name}_less_{columns['cost']}"
+    return signals_of(header.spaces, columns.get("action", "action"), name, header.cost)
 
 
 def telling_signals(header: Header, episodes: Episodes) -> list[Signal]:

@@ -51,6 +51,8 @@ def joined_header(headers: Sequence[Header]) -> Header:
             raise InputError(
                 "Datasets to join must all have rewards or all have costs, but these mix them. Read them alike."
             )
+    if len({header.spaces.reading.layout.net_of is None for header in headers if header.spaces.reading}) > 1:
+        warn("A cost was taken off the rewards of only some of the joined logs. Check that the others are net of it.")
     task = _laid_out_for_all(task, [header.spaces.reading for header in headers if header.spaces.reading])
     metadata = {k: v for k, v in widest.metadata.items() if all(h.metadata.get(k) == v for h in headers)}
     if records := [header.metadata["log"] for header in headers if "log" in header.metadata]:
@@ -66,6 +68,7 @@ def joined_header(headers: Sequence[Header]) -> Header:
         reward_range=(min(h.reward_range[0] for h in headers), max(h.reward_range[1] for h in headers)),
         features=features,
         metadata=metadata,
+        spend=widest.spend if len({header.spend for header in headers}) == 1 else None,
         transitions=any(header.transitions for header in headers),
         starts=[start for header in headers for start in header.starts or ()] or None,
     )
@@ -96,7 +99,7 @@ def _labels_of_both(first: Sequence[Any], second: Sequence[Any]) -> list[Any]:
 def _merged(records: list[dict[str, Any]]) -> dict[str, Any]:
     """What was noticed in any one log holds for the whole."""
     merged: dict[str, Any] = dict(records[0], rows=sum(record["rows"] for record in records))
-    for key in ("notes", "warnings", "suspects", "survival_flags"):
+    for key in ("notes", "warnings", "suspects", "survival_flags", "uncounted"):
         merged[key] = list(dict.fromkeys(item for record in records for item in record.get(key, ())))
     dates = [record["date"] for record in records if "date" in record]
     if len({date["calendar"] for date in dates}) > 1:

@@ -39,6 +39,11 @@ class Estimate:
         return replace(self, **minus, cost=True) if cost else self
 
 
+def plain(estimate: Estimate) -> Estimate:
+    """Without what a subclass adds."""
+    return Estimate(**{name: getattr(estimate, name) for name in Estimate.__dataclass_fields__})
+
+
 def quantile(level: float, samples: int) -> float:
     """Student's t quantile for the mean of this many samples."""
     from scipy.special import stdtrit

@@ -1,6 +1,7 @@
 """What a rule is, and what it takes to become one."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,19 @@ class Rule(ABC):
         kept = np.where(kept.any(axis=1, keepdims=True), kept, allowed)
         restricted: Array = kept / kept.sum(axis=1, keepdims=True)
         return restricted
+
+
+class Several(Rule):
+    """Rules for one task, to be evaluated together. Their probabilities are (rules, n, A)."""
+
+    def __init__(self, rules: Sequence[Rule]) -> None:
+        super().__init__(rules[0].spaces)
+        self.rules = rules
+        self.stationary = all(rule.stationary for rule in rules)
+        self.steady = min((rule.steady for rule in rules if not rule.stationary), default=0)
+
+    def probabilities(self, states: States, step: int) -> Array:
+        return np.array([rule.probabilities(states, step) for rule in self.rules])
 
 
 def pick(probabilities: Array, rng: np.random.Generator) -> int:

@@ -18,13 +18,19 @@ def softmax(logits: Array, allowed: Array | None = None) -> Array:
 
 
 def fit_softmax(
-    features: Array, gram: KernelRidge, classes: Array, count: int, ridge: float, allowed: Array | None
+    features: Array,
+    gram: KernelRidge,
+    sample_weights: Array,
+    classes: Array,
+    count: int,
+    ridge: float,
+    allowed: Array | None,
 ) -> Array:
     """The (m, count) weights for (n, m) features, of which the first is a constant."""
     from scipy.optimize import minimize
 
     rows, size = np.arange(len(classes)), features.shape[1]
-    frequencies = np.bincount(classes, minlength=count) + _OFFSET_RIDGE
+    frequencies = np.bincount(classes, sample_weights, count) + _OFFSET_RIDGE
     start = np.eye(size, 1) * np.log(frequencies / frequencies.mean())
     if size == 1 and allowed is None:
         return np.asarray(start)
@@ -39,8 +45,9 @@ def fit_softmax(
     def loss(flat: Array) -> tuple[float, Array]:
         step = flat.reshape(size, count)
         chances = softmax((features @ (start + change @ step).astype(features.dtype)).astype(np.float64), allowed)
-        value = -np.log(chances[rows, classes] + 1e-300).sum() + np.sum(penalties * step**2) / 2
+        value = -np.sum(sample_weights * np.log(chances[rows, classes] + 1e-300)) + np.sum(penalties * step**2) / 2
         chances[rows, classes] -= 1
+        chances *= sample_weights[:, None]
         moments = chances.T.astype(features.dtype) @ features
         return value, (change.T @ moments.T + penalties * step).ravel()
 

@@ -13,7 +13,7 @@ from offline_linrl._util import Array
 from offline_linrl._util.arrays import in_single_precision
 
 _BINS, _COLUMNS = 24, 12  # Of a column, and the columns among which two splits are searched together.
-_WORTHWHILE = 0.004  # Of all that there is to gain. A split that adds less is not worth reading.
+WORTHWHILE = 0.004  # Of all that there is to gain. A split that adds less is not worth reading.
 
 
 class _Cuts(NamedTuple):
@@ -24,7 +24,7 @@ class _Cuts(NamedTuple):
     question: Callable[[int], dict[str, Any]]
 
 
-def _round_between(low: float, high: float) -> float:
+def round_between(low: float, high: float) -> float:
     """A number in [low, high) with few digits. Where there is room, it parts the two also as float32 has them, since a
     log and its new cases may differ in that."""
     if low % 1 == 0 == high % 1:
@@ -37,11 +37,11 @@ def _round_between(low: float, high: float) -> float:
 def _number_cuts(values: Array) -> _Cuts:
     distinct = np.unique(values)
     if len(distinct) <= _BINS:
-        edges = np.array([_round_between(*pair) for pair in pairwise(distinct)])
+        edges = np.array([round_between(*pair) for pair in pairwise(distinct)])
     else:  # Evenly by rank, and more finely in the tails.
         shares = (1 - np.cos(np.pi * np.arange(1, _BINS) / _BINS)) / 2
         near = np.quantile(values, np.clip([shares - 0.004, shares + 0.004], 0, 1), method="lower").T
-        edges = np.unique([_round_between(low, high) for low, high in near.tolist()])
+        edges = np.unique([round_between(low, high) for low, high in near.tolist()])
     return _Cuts(np.searchsorted(edges, values), len(edges) + 1, lambda i: {"at_most": float(edges[i])})
 
 
@@ -118,7 +118,7 @@ def best_tree(
     A leaf is {"rows": indices}. A split has its "column", "at_most" or the labels "in" and "out", "yes" and "no".
     """
     scores = scores - scores.mean(axis=1, keepdims=True)
-    price = _WORTHWHILE * (scores.max(axis=1).sum() - scores.sum(axis=0).max()) + 1e-9 * np.abs(scores).sum()
+    price = WORTHWHILE * (scores.max(axis=1).sum() - scores.sum(axis=0).max()) + 1e-9 * np.abs(scores).sum()
 
     def grow(rows: Array, depth: int) -> dict[str, Any]:
         if not depth or len(rows) < 2 * least:

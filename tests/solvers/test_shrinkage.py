@@ -48,5 +48,5 @@ def test_the_softmax_is_scikit_learns():
     classes = (x @ rng.normal(size=(3, 3)) + rng.gumbel(size=(3000, 3))).argmax(axis=1)
     features = np.column_stack([np.ones(3000), x])
     gram = KernelRidge.of(features.T @ features, np.eye(3))
-    ours = softmax(features @ fit_softmax(features, gram, classes, 3, 2.0, None))
+    ours = softmax(features @ fit_softmax(features, gram, np.ones(len(classes)), classes, 3, 2.0, None))
     np.testing.assert_allclose(ours, LogisticRegression(C=0.5, tol=1e-8).fit(x, classes).predict_proba(x), atol=3e-3)

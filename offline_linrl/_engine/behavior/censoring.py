@@ -22,7 +22,9 @@ def _at_risk(episodes: Episodes, spaces: Spaces, horizon: int) -> tuple[Array, D
     rows = np.flatnonzero(~episodes.at_ends(episodes.terminated) & (steps < horizon - 1))
     seen = episodes.states[episodes.origins()], episodes.actions, episodes.rewards
     stayed = ~episodes.at_ends(episodes.lost)
-    return rows, Decisions(np.column_stack(seen), steps, None, stayed.astype(np.intp)).take(rows)
+    return rows, Decisions(np.column_stack(seen), steps, None, stayed.astype(np.intp), episodes.row_weights()).take(
+        rows
+    )
 
 
 def _spaces_of(spaces: Spaces) -> Spaces:

@@ -24,6 +24,7 @@ from offline_linrl._engine.sample import bounded
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import scramble
+from offline_linrl._util.weighting import row_worth
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._episodes import Episodes
 from offline_linrl.features._landmarks import Landmarks
@@ -34,18 +35,25 @@ _PULLS = np.append(10 ** np.arange(-2, 5.1, 0.25), 1e12)
 
 
 class Decisions(NamedTuple):
-    """Rows of a log. `allowed` is None if every action always is."""
+    """Rows of a log. `allowed` is None if every action always is, and `sample_weights` if all are 1."""
 
     states: Array
     steps: Array
     allowed: Array | None
     actions: Array
+    sample_weights: Array | None = None
 
     @classmethod
     def of(cls, episodes: Episodes, spaces: Spaces) -> "Decisions":
         origins = episodes.origins()
         allowed = None if episodes.masks is None else spaces.allowed(episodes.masks[origins])
-        return cls(episodes.states[origins], episodes.steps(), allowed, episodes.actions)
+        return cls(episodes.states[origins], episodes.steps(), allowed, episodes.actions, episodes.row_weights())
+
+    @property
+    def counts(self) -> Array:
+        """How many rows each counts as. Together they count as their effective sample size."""
+        weights = self.sample_weights
+        return np.ones(len(self.actions)) if weights is None else weights / row_worth(weights)
 
     def take(self, chosen: Array | slice) -> "Decisions":
         return Decisions(*(None if column is None else column[chosen] for column in self))  # type: ignore[arg-type]
@@ -89,23 +97,24 @@ def learn_behavior(dataset: Dataset, timed: bool = False, size: Size = ROUGH) ->
 def fit_behavior(spaces: Spaces, rows: Decisions, horizon: int, landmarks: int) -> Softmax | LocationScale:
     targets = spaces.action.as_targets(rows.actions, rows.allowed)
     features = learn_landmarks(spaces, rows.states, rows.steps, targets, landmarks, horizon)
-    regression = Regression.of(features.matrix(rows.states, rows.steps), features.kernel)
+    regression = Regression.of(features.matrix(rows.states, rows.steps), features.kernel, rows.counts)
     return (_location_scale if spaces.amounts else _softmax)(features, regression, rows, targets)
 
 
 def _softmax(features: Landmarks, regression: Regression, rows: Decisions, targets: Array) -> Softmax:
     fit = regression.fit(targets)
+    matrix, gram = regression.matrix, regression.gram
     if fit.evidence <= tuning.BEHAVIOR_EVIDENCE:
-        regression = Regression(regression.matrix[:, :1], KernelRidge(np.zeros((1, 0)), np.zeros(0), len(targets)))
+        matrix, gram = matrix[:, :1], KernelRidge(np.zeros((1, 0)), np.zeros(0), rows.counts.sum())
     ridge = fit.ridge * fit.variance  # The same prior, on the scale of logits.
     count = features._require_fitted().n_actions
-    return Softmax(features, fit_softmax(*regression, rows.actions, count, ridge, rows.allowed))
+    return Softmax(features, fit_softmax(matrix, gram, rows.counts, rows.actions, count, ridge, rows.allowed))
 
 
 def _location_scale(features: Landmarks, regression: Regression, rows: Decisions, targets: Array) -> LocationScale:
     def regress(columns: Array) -> Array:
         """What shows no sign of depending on the state does not."""
-        mean, spread = columns.mean(axis=0), columns.std(axis=0) + 1e-30
+        mean, spread = np.average(columns, axis=0, weights=rows.sample_weights), columns.std(axis=0) + 1e-30
         fits = regression.fit_each((columns - mean) / spread)
         weights: Array = np.hstack([fit.weights * (fit.evidence > tuning.BEHAVIOR_EVIDENCE) for fit in fits]) * spread
         weights[0] += mean
@@ -128,7 +137,7 @@ def _location_scale(features: Landmarks, regression: Regression, rows: Decisions
     knots = np.linspace(low, high + trace, tuning.HISTOGRAM_KNOTS, axis=1)
     # Files give them back in row order, and products in another order would round differently.
     knots = np.ascontiguousarray(knots)
-    shares = _histograms(offsets @ mixing, nearness(centre, knots))
+    shares = _histograms(offsets @ mixing, nearness(centre, knots) * rows.counts[:, None])
     return LocationScale(features, weights, least_scales * deviations, mixing, knots, shares)
 
 
@@ -144,7 +153,7 @@ def _histograms(offsets: Array, weights: Array) -> Array:
     """From (n, k) offsets and (k, n, knots) weights. Each knot has one more row a bin, shared out as over all knots."""
     pairs = zip(bins_of(offsets).T, weights, strict=True)
     counts = np.array([[np.bincount(bins, knot, BINS) for knot in knots.T] for bins, knots in pairs])
-    counts += BINS * counts.sum(axis=1, keepdims=True) / len(offsets) + 1e-3
+    counts += BINS * counts.sum(axis=1, keepdims=True) / weights[0].sum() + 1e-3
     return np.asarray(counts / counts.sum(axis=-1, keepdims=True), np.float32)
 
 

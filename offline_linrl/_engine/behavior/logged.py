@@ -8,6 +8,7 @@ from offline_linrl._engine.sample import bounded
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import row_keys
 from offline_linrl._util.checks import show
+from offline_linrl._util.weighting import centred
 from offline_linrl.data._dataset import Dataset
 
 
@@ -23,16 +24,17 @@ def fault_in_probabilities(dataset: Dataset) -> str | None:
     sample = bounded(dataset, tuning.VERDICT_ROWS)
     rows, spaces = sample._whole(), dataset._header.spaces
     chances, units = np.asarray(rows.probabilities), units_of(sample)[rows.episode()]
+    weights = rows.weights[rows.episode()]
 
     def excess(terms: Array) -> bool:
-        error = np.linalg.norm(np.bincount(units, terms - terms.mean()))
-        return bool(terms.sum() > max(tuning.PROBABILITY_ERRORS * error, tuning.PROBABILITY_SLACK * len(terms)))
+        error = np.linalg.norm(np.bincount(units, weights * centred(terms, weights)))
+        return bool(weights @ terms > max(tuning.PROBABILITY_ERRORS * error, tuning.PROBABILITY_SLACK * weights.sum()))
 
     cause = (
         "The logged probabilities do not fit the logged actions: {}. The column must hold the probability of the "
         "action that was taken on that row, not that of one fixed action such as treatment."
     )
-    implied = np.bincount(rows.actions, 1 / chances) / len(chances)
+    implied = np.bincount(rows.actions, weights / chances) / weights.sum()
     for action in np.argsort(-implied)[:5]:
         if excess((rows.actions == action) / chances - 1):
             return cause.format(

@@ -105,14 +105,17 @@ def fit_propensities(spaces: Spaces, rows: Decisions, horizon: int) -> Behavior:
 
 
 def _log_likelihood(behavior: Behavior, rows: Decisions) -> float:
-    return float(np.maximum(rows.under(behavior).log_density(rows.actions), np.log(1e-12)).sum())
+    return float(rows.counts @ np.maximum(rows.under(behavior).log_density(rows.actions), np.log(1e-12)))
 
 
 def _boosted(kind: Any, smooth: Any, train: Decisions, held_out: Decisions) -> Any:
     inputs, held_out_inputs = (_inputs(smooth, rows.states, rows.steps) for rows in (train, held_out))
     trees = kind(max_leaf_nodes=tuning.TREE_LEAVES, early_stopping=True, random_state=0)
+    checked_on = {"X_val": held_out_inputs, "y_val": held_out.actions.ravel()}
+    is_weighted = train.sample_weights is not None
+    weights = {"sample_weight": train.counts, "sample_weight_val": held_out.counts} if is_weighted else {}
     with without_openmp():
-        return trees.fit(inputs, train.actions.ravel(), X_val=held_out_inputs, y_val=held_out.actions.ravel())
+        return trees.fit(inputs, train.actions.ravel(), **checked_on, **weights)
 
 
 def _blends(smooth: Any, train: Decisions, held_out: Decisions) -> list[Behavior]:

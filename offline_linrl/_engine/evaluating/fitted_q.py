@@ -8,7 +8,7 @@ import numpy as np
 from offline_linrl._engine import tuning
 from offline_linrl._engine.backward import Backup, Bellman, backward_pass
 from offline_linrl._engine.choice import Stage, settled_steps
-from offline_linrl._engine.evaluating.fixed_policy import CASES, CENTRAL, FittedQ, FixedPolicy, Support
+from offline_linrl._engine.evaluating.fixed_policy import CENTRAL, FittedQ, FixedPolicy, Support
 from offline_linrl._engine.regression import Fit, RowWeights, TowardMean, gram_of
 from offline_linrl._engine.rows import Rows
 from offline_linrl._engine.shrinkage import Shrinkage
@@ -48,8 +48,9 @@ def fitted_q(
 
     ridge = Shrinkage(split=features._split) if features._learns_metric else TowardMean()
     weights = _variance_aware if weighted else None
+    count = len(target.is_central)
     return backward_pass(
-        rows, penalty=unpenalised, ridge=ridge, weights=weights, choice=target, targets=targets, count=len(CASES)
+        rows, penalty=unpenalised, ridge=ridge, weights=weights, choice=target, targets=targets, count=count
     )
 
 

@@ -88,4 +88,4 @@ class FixedAmounts(FixedPolicy):
         own, as_logged = mixture.weights[:, states, 0], mixture.weights[:, states, 1:].sum(axis=-1)
         ratios, propensities = own * near + as_logged, own * windows.chances()[states] + as_logged
         excesses = ratios[CENTRAL] - 1, own[CENTRAL] * windows.linear_excess(states, rows.amounts)
-        return Ratios(ratios, propensities[CENTRAL], np.column_stack(excesses))
+        return Ratios(ratios, propensities[CENTRAL], np.column_stack(excesses), np.full(len(states), np.nan))

@@ -21,7 +21,6 @@ from offline_linrl.features._designs import Factor
 from offline_linrl.features._states import States
 
 CENTRAL, WORST, BEST = CASES = range(3)  # Worth as much as the state's logged actions, the lowest return, the highest.
-IS_CENTRAL = np.array(CASES) == CENTRAL
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +81,7 @@ class Ratios(NamedTuple):
     propensities: Array  # (rows,): the chance that the log would act as the policy does, Σ min(π, μ).
     # (rows, measures): how much more like the policy the log acted than its model expects. The first is π/μ − 1.
     excesses: Array
+    rarest: Array  # (rows,): the log's lowest chance of any allowed action, or NaN for amounts.
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +112,11 @@ class FixedPolicy(Identified, Choice):
     player: int | None = None
     doubt: float = 0.0
 
+    @property
+    def is_central(self) -> Array:
+        """For each value function, whether the logged actions stand in for what lies outside the data."""
+        return np.asarray(np.equal(CASES, CENTRAL))
+
     def offer(self, states: States, step: int, support: Support) -> Offer:
         if self.behavior is None:
             counts = counts_at(states, support.factor)
@@ -128,7 +133,8 @@ class FixedPolicy(Identified, Choice):
             chances = np.maximum(shares[states, rows.actions], 1e-300)
         overlap = np.minimum(mixture.weights[CENTRAL], shares).sum(axis=1)
         ratios = mixture.weights[:, states, rows.actions] / chances
-        return Ratios(ratios, overlap[states], ratios[CENTRAL, :, None] - 1)
+        rarest = (shares if block.here.masks is None else np.where(block.here.masks, shares, 1)).min(axis=1)
+        return Ratios(ratios, overlap[states], ratios[CENTRAL, :, None] - 1, rarest[states])
 
     def fills(self, q: FittedQ) -> Array:
         """The (cases, 1) values of what lies outside the data. In the central case the logged actions stand in."""
@@ -149,23 +155,50 @@ class FixedPolicy(Identified, Choice):
         return np.clip(values, action_values.low - span, action_values.high + span, out=values)
 
 
+@dataclass(frozen=True, eq=False)
+class FixedPolicies(FixedPolicy):
+    """`decide` gives (count, n, A) probabilities. In place of the three cases, each policy has its central one.
+
+    `known` gives a part of the (n, A) rewards that is known for every action. The rows hold only the rest.
+    """
+
+    count: int = 1
+    known: Callable[[States, int], Array] | None = None
+
+    @property
+    def is_central(self) -> Array:
+        return np.ones(self.count, bool)
+
+    def fills(self, q: FittedQ) -> Array:
+        return np.zeros((self.count, 1))
+
+    def values(self, action_values: FittedQ, states: States) -> Array:
+        values = super().values(action_values, states)
+        if self.known is not None:
+            policies = self.mixture(action_values, states).offer.policy
+            values += np.vecdot(policies, self.known(states, action_values.step))
+        return values
+
+
 @cached(keep=2)
 def _mixture(states: States, target: FixedPolicy, support: Support, q: FittedQ | None) -> Mixture:
     """A prediction that is worth n < 1 rows is outside the data with probability 1 − n."""
     offer = target.offer(states, q.step if q else 0, support)
-    (counts, shares, unsupported), policy = offer.counts, offer.policy[None]
+    (counts, shares, unsupported), policy = offer.counts, offer.policy.reshape(-1, *offer.policy.shape[-2:])
+    is_central = target.is_central
     known = np.minimum(counts, 1) * (counts / (counts + target.doubt) if target.doubt else 1)
     known[unsupported] = 0
     if target.player is not None and q is not None:
         values = q.q(states)
-        fills = np.where(IS_CENTRAL[:, None], np.vecdot(values, shares), target.fills(q))[..., None]
+        fills = np.where(is_central[:, None], np.vecdot(values, shares), target.fills(q))[..., None]
         policy = best_reply(policy, known * values + (1 - known) * fills, states, target.player)
     inside = policy * known
-    outside = np.broadcast_to(1 - inside.sum(axis=-1), (len(CASES), len(states)))
-    weights = np.broadcast_to(inside, (len(CASES), *inside.shape[1:]))
-    if len(leaving := np.flatnonzero(outside[CENTRAL] > 1e-12)):
+    outside = np.broadcast_to(1 - inside.sum(axis=-1), (len(is_central), len(states)))
+    weights = np.broadcast_to(inside, (len(is_central), *inside.shape[1:]))
+    functions, leaving = np.nonzero((outside > 1e-12) & is_central[:, None])
+    if len(leaving):
         weights = weights.copy()
-        weights[CENTRAL, leaving] += outside[CENTRAL, leaving, None] * shares[leaving]
+        weights[functions, leaving] += outside[functions, leaving, None] * shares[leaving]
     return Mixture(offer, weights, outside)
 
 

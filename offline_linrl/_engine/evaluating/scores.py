@@ -18,7 +18,7 @@ from offline_linrl._engine.backward import has_settled, next_values
 from offline_linrl._engine.blocks import START, Block, Transitions
 from offline_linrl._engine.choice import Stage, settled_steps
 from offline_linrl._engine.counts import counts_at
-from offline_linrl._engine.evaluating.fixed_policy import CASES, CENTRAL, IS_CENTRAL, FixedPolicy
+from offline_linrl._engine.evaluating.fixed_policy import CENTRAL, FixedPolicy
 from offline_linrl._engine.evaluating.weights import (
     ByEpisode,
     Weights,
@@ -36,6 +36,7 @@ class ScoredRows(NamedTuple):
     ratios: Array
     propensities: Array  # The chance that the log would act as the policy does.
     excesses: Array  # (rows, measures): see `Ratios`.
+    rarest: Array  # The log's lowest chance of any allowed action.
     residuals: Array  # γᵗ·δ_t
     advantages: Array  # γᵗ·(V_t − Q_t): what the model says that the policy's action adds to the logged one.
 
@@ -52,14 +53,14 @@ class ScoredRows(NamedTuple):
 class Scores(NamedTuple):
     values: Array  # (cases, episodes)
     modelled: Array  # (episodes,): V_0(x_0) alone.
-    outside: Array  # (steps,): the (discounted) chance of acting outside the data at each step,
+    outside: Array  # (steps, cases): the (discounted) chance of acting outside the data at each step,
     acting: Array  # and of acting at all.
     decisions: list[ScoredRows]
 
     @property
     def share_outside(self) -> float:
         """Of the policy's steps."""
-        return float(np.clip(self.outside.sum() / self.acting.sum(), 0, 1).round(9))
+        return float(np.clip(self.outside[:, CENTRAL].sum() / self.acting[:, CENTRAL].sum(), 0, 1).round(9))
 
 
 class Values(NamedTuple):
@@ -94,7 +95,7 @@ class _Arrivals(_Sum):
     def of(cls, block: Block, mass: Array, stage: Stage | None, kind: type[Weights]) -> "_Arrivals":
         """From the (cases, rows) mass that leaves a block for the `stage`."""
         if stage is None:
-            return cls(np.zeros((len(CASES), 1)), np.zeros(len(CASES)), np.zeros(len(CASES)))
+            return cls(np.zeros((len(mass), 1)), np.zeros(len(mass)), np.zeros(len(mass)))
         outside = cast(FixedPolicy, stage.choice).mixture(stage.action_values, block.there).outside
         by_state = at_next_states(block, mass)
         return cls(kind.arrivals(block, mass, stage), by_state.sum(axis=1), np.vecdot(outside, by_state))
@@ -102,28 +103,26 @@ class _Arrivals(_Sum):
     def times(self, factors: Array) -> "_Arrivals":
         return _Arrivals(factors[:, None] * self.moments, factors * self.mass, factors * self.outside)
 
-    @property
-    def acting(self) -> Array:
+    def acting(self, is_central: Array) -> Array:
         """The mass that the step's rows must stand for. In the central case that is all of it."""
-        return np.asarray(self.mass - self.outside * ~IS_CENTRAL)
+        return np.asarray(self.mass - self.outside * ~is_central)
 
 
 @dataclass(frozen=True)
 class _Corrections(_Sum):
     """Those of one step."""
 
-    rows: int
+    rows: float
     weight: Array  # (cases,): Σ w
-    squared_weight: float
+    squared_weight: Array
     total: Array  # (cases,): Σ w·δ
     by_episode: ByEpisode  # The same, as if each row had been left out of its own fit.
     decisions: list[ScoredRows]
 
-    def is_steady(self, due: float) -> bool:
-        """Whether the weights come near their due total, and rest on more than a few rows."""
-        weight = self.weight[CENTRAL]
-        is_spread = weight**2 >= tuning.POOR_OVERLAP * self.rows * self.squared_weight
-        return bool(abs(weight - due) <= due / 2 and is_spread)
+    def is_steady(self, due: Array) -> Array:
+        """For each case: whether the weights come near their due total, and rest on more than a few rows."""
+        is_spread = self.weight**2 >= tuning.POOR_OVERLAP * self.rows * self.squared_weight
+        return np.asarray((np.abs(self.weight - due) <= due / 2) & is_spread)
 
 
 def doubly_robust(rows: Rows, values: Values, kind: type[Weights], stride: int = 0, steady: bool = False) -> Scores:
@@ -132,37 +131,42 @@ def doubly_robust(rows: Rows, values: Values, kind: type[Weights], stride: int =
     With `steady`, raise UnsteadyWeightsError at a step whose weights are not.
     """
     stages, n = values.stages, rows.n_episodes
+    is_central = cast(FixedPolicy, stages[0].choice).is_central
+    sample_weights = np.ones(n) if rows.sample_weights is None else rows.sample_weights
+    population = sample_weights.sum()
     settled = settled_steps(stages) if rows.layout.pooled else 0
     starts, arrived = rows.total(START, partial(_start, stages[0], kind)) or ()
     modelled = starts.array(n)
-    scores, total = modelled.copy(), modelled.sum(axis=1)
-    outside, acting, decisions = [arrived.outside[CENTRAL]], [arrived.mass[CENTRAL]], []
+    scores, total = modelled.copy(), (modelled * sample_weights).sum(axis=1)
+    outside, acting, decisions = [arrived.outside], [arrived.mass], []
     step = 0
-    while step < len(stages) and arrived.mass.max() > 1e-6 * n and rows.has_rows(step):
+    while step < len(stages) and arrived.mass.max() > 1e-6 * population and rows.has_rows(step):
         weights = kind.fitted(arrived.moments, rows, step, stages[step])
         # The first step stands for all that share its values. Transitions have no steps of their own.
         alike = settled if rows.layout.starts is None else len(stages)
         kept = _Kept(range(step, step + 1) if step >= alike else range(0 if step else alike), stride)
         found, leaving = rows.total(step, partial(_advance, values, weights, step, rows.objective.discount, kept)) or ()
-        if steady and step and not found.is_steady(arrived.acting[CENTRAL]):
+        due = arrived.acting(is_central)
+        if steady and step and not found.is_steady(due)[is_central].all():
             raise UnsteadyWeightsError
-        scale = np.ones(len(CASES))
+        scale = np.ones(len(due))
         if kind.normalised:
-            scale = np.clip(arrived.acting / np.maximum(found.weight, 1e-300), 0, tuning.RENORMALISATION)
+            scale = np.clip(due / np.maximum(found.weight, 1e-300), 0, tuning.RENORMALISATION)
         leaving = leaving.times(scale)
         decays = _decays(rows, arrived, leaving, step, settled)
         scale = scale * decays.sum(axis=0)
-        scores += scale[:, None] * found.by_episode.array(n)
+        scores += scale[:, None] * found.by_episode.array(n) / sample_weights
         total += scale * found.total
-        outside += list(leaving.outside[CENTRAL] * decays[:, CENTRAL])
-        acting += list(leaving.mass[CENTRAL] * decays[:, CENTRAL])
+        outside += list(leaving.outside * decays)
+        acting += list(leaving.mass * decays)
         decisions += found.decisions
         arrived = leaving.times(decays[-1])
         step += len(decays)
-    if steady and step < len(stages) and arrived.mass[CENTRAL] > n / 2:  # The policy outlives the log.
+    if steady and step < len(stages) and arrived.mass[CENTRAL] > population / 2:  # The policy outlives the log.
         raise UnsteadyWeightsError
-    scores += (total / n - scores.mean(axis=1))[:, None]  # Leaving rows out changes their spread, not the estimate.
-    return Scores(scores, modelled[CENTRAL], np.array(outside) / n, np.array(acting) / n, decisions)
+    # Leaving rows out changes their spread, not the estimate.
+    scores += (total / population - np.average(scores, axis=1, weights=sample_weights))[:, None]
+    return Scores(scores, modelled[CENTRAL], np.array(outside) / population, np.array(acting) / population, decisions)
 
 
 def _decays(rows: Rows, arrived: _Arrivals, leaving: _Arrivals, step: int, settled: int) -> Array:
@@ -176,7 +180,7 @@ def _decays(rows: Rows, arrived: _Arrivals, leaving: _Arrivals, step: int, settl
 def _start(stage: Stage, kind: type[Weights], block: Block) -> tuple[ByEpisode, _Arrivals]:
     rows = block.transitions()
     values = stage.values(block.there)[:, rows.there]
-    return ByEpisode.of(rows.episodes, values), _Arrivals.of(block, np.ones(values.shape), stage, kind)
+    return ByEpisode.of(rows.episodes, values), _Arrivals.of(block, np.ones(values.shape) * rows.counts, stage, kind)
 
 
 def _fitted(stage: Stage, block: Block, target: FixedPolicy) -> Array:
@@ -218,7 +222,7 @@ def _advance(
     terms = left_out = row_weights * residuals
     if values.in_sample:  # A row pulls the fit toward itself. A jackknife undoes that.
         counts = counts_at(block.here, stage.action_values.factor).effective[block.states, block.actions]
-        left_out = terms / (1 - 1 / np.maximum(counts, 2))[rows.here]
+        left_out = terms / (1 - np.minimum(rows.counts / counts[rows.here], 0.5))
 
     decisions = []
     if len(chosen := kept.among(rows)):
@@ -226,12 +230,12 @@ def _advance(
         ratios = target.ratios(stage.action_values, block, some)
         advantages = stage.values(block.here)[CENTRAL, block.states[some.here]] - fitted[CENTRAL, chosen]
         discounted = discount**some.steps * np.array([residuals[CENTRAL, chosen], advantages])
-        central = ratios.values[CENTRAL]
-        decisions = [ScoredRows(some.episodes, some.steps, central, ratios.propensities, ratios.excesses, *discounted)]
+        of_log = ratios.values[CENTRAL], ratios.propensities, ratios.excesses, ratios.rarest
+        decisions = [ScoredRows(some.episodes, some.steps, *of_log, *discounted)]
     corrections = _Corrections(
-        rows=len(rows.steps),
+        rows=rows.counts.sum(),
         weight=row_weights.sum(axis=1),
-        squared_weight=row_weights[CENTRAL] @ row_weights[CENTRAL],
+        squared_weight=np.vecdot(row_weights, row_weights),
         total=terms.sum(axis=1),
         by_episode=ByEpisode.of(rows.episodes, left_out),
         decisions=decisions,

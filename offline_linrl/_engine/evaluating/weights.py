@@ -1,6 +1,6 @@
 """Three ways to weigh the logged rows of a step so that they stand for the policy's own decisions.
 
-Each turns the weight that arrives from the step before into this step's weights.
+Each turns the weight that arrives from the step before into this step's weights. Those include any sample weights.
 """
 
 from abc import ABC, abstractmethod
@@ -12,7 +12,7 @@ import numpy as np
 from offline_linrl._engine import tuning
 from offline_linrl._engine.blocks import Block
 from offline_linrl._engine.choice import Stage
-from offline_linrl._engine.evaluating.fixed_policy import CASES, FixedPolicy
+from offline_linrl._engine.evaluating.fixed_policy import FixedPolicy
 from offline_linrl._engine.regression import gram_of, weights_at
 from offline_linrl._engine.rows import Rows
 from offline_linrl._engine.shard import Sums
@@ -43,7 +43,7 @@ class ByEpisode:
         return ByEpisode([(first, factors * run) for first, run in self.runs])
 
     def array(self, n_episodes: int) -> Array:
-        sums = np.zeros((len(CASES), n_episodes))
+        sums = np.zeros((len(self.runs[0][1]), n_episodes))
         for first, run in self.runs:
             sums[:, first : first + run.shape[1]] += run
         return sums
@@ -116,7 +116,8 @@ class Marginal(Weights):
 
     def of(self, block: Block) -> Array:
         visits = cast(Blocks, block.here.design).shared().predict(self.coefficients)[..., 0]
-        return np.asarray(np.maximum(visits, 0)[:, block.states[block.transitions().here]] * _ratios(block, self.stage))
+        rows = block.transitions()
+        return np.asarray(np.maximum(visits, 0)[:, block.states[rows.here]] * rows.counts * _ratios(block, self.stage))
 
 
 @cached(keep=2)
@@ -151,4 +152,5 @@ class Implied(Weights):
         weights, row_weights = block.pairs.predict(self.coefficients), self.stage.action_values.row_weights
         if row_weights is not None:
             weights = weights * weights_at(block, row_weights)
-        return weights.take(block.transitions().here, axis=1)
+        rows = block.transitions()
+        return np.asarray(weights.take(rows.here, axis=1) * rows.counts)

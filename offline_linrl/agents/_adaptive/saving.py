@@ -47,7 +47,7 @@ def unpack(
     behavior = restore(logged) if logged else None
     counted, weighted = (factors, unpack_factors(within("error", arrays))) if logged else (factors[::2], factors[1::2])
     kept: dict[int, CautiousQ] = {}
-    stages = []
+    stages: list[Stage] = []
     for i, factor, errors, scalars in zip(arrays["weight_index"], counted, weighted, arrays["scalars"], strict=True):
         centre, worst, noise, shrinkage, low, high = scalars.tolist()
         if i not in kept:
@@ -57,5 +57,5 @@ def unpack(
             model = caution, errors, overlap, arrays["action_counts"][i]
             priors = centre, worst, noise, shrinkage, arrays["effects"][i]
             kept[i] = kind(arrays["weights"][i][None], factor, low, high, *model, *priors)
-        stages.append(Stage(replace(kept[i], centre=centre, worst=worst, low=low, high=high), choice))
+        stages.append(Stage(replace(kept[i], centre=centre, worst=worst, low=low, high=high, step=len(stages)), choice))
     return stages

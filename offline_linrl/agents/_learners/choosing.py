@@ -98,12 +98,14 @@ def learn_anchored(problem: Problem, log: Survey, min_count: float) -> Outcome:
 
 @progress.stage("Fitting on all the data", 1.0)
 def learn_exact(problem: Problem, log: Survey, name: str, min_count: float) -> Outcome:
-    caution = (Caution() if name in UNPENALISED else _caution(problem, log, name))._replace(min_count=min_count)
+    caution = caution_for(problem, log, name, min_count)
     features, stages, record = (_search if problem.spaces.amounts else _maximise)(problem, log, name, caution)
     return Outcome(features, stages, {"learner": "exact", **caution._asdict(), **record})
 
 
-def _caution(problem: Problem, log: Survey, name: str) -> Caution:
+def caution_for(problem: Problem, log: Survey, name: str, min_count: float) -> Caution:
+    if name in UNPENALISED:
+        return Caution(min_count=min_count)
     features, amounts = problem.features, problem.spaces.amounts
     most_trust = tuning.LEARNED_TRUST if features._learns_metric else tuning.TRUST_EPISODES / problem.dataset.n_episodes
     return Caution(
@@ -112,13 +114,15 @@ def _caution(problem: Problem, log: Survey, name: str) -> Caution:
         lean=_NAMED_LEANS.get(name, tuning.AMOUNT_LEAN if amounts else 0.0),
         trust=0.0 if amounts else min(log.information, most_trust),
         softness=problem.softness if features._approximate else 0.0,
+        min_count=min_count,
     )
 
 
 def _maximise(problem: Problem, log: Survey, name: str, caution: Caution) -> Outcome:
     """Where learned features show no gain, a fixed choice could only lose what the log earns by its dice."""
     problem = with_learned_metric(problem, log.pooled, sharp=problem.generic)
-    stages = cautious_pass(problem, log.pooled, caution, log.behavior, FollowLog() if name == LOGGED else SoftGreedy())
+    choice = FollowLog() if name == LOGGED else SoftGreedy()
+    stages = cautious_pass(problem, problem.rows(log.pooled), caution, log.behavior, choice)
     if name == "balanced" and problem.features._learns_metric and gain_in_errors(problem, stages) < tuning.CLEAR_GAIN:
         following = [Stage(stage.action_values, FollowLog()) for stage in stages]
         return Outcome(problem.features, following, {"candidate": LOGGED})

@@ -14,17 +14,19 @@ from offline_linrl._engine.counts import counts_at
 from offline_linrl._engine.overlap import overlap_at
 from offline_linrl._engine.problem import Problem
 from offline_linrl._engine.regression import Fit, Gram, Ridge, RowWeights, Toward, centred, residual_noise
-from offline_linrl._engine.rows import Least, Objective
+from offline_linrl._engine.rows import Least, Objective, Rows
 from offline_linrl._engine.sample import bounded
 from offline_linrl._engine.shard import Sums
 from offline_linrl._engine.shrinkage import Shrinkage
 from offline_linrl._engine.variance import target_precision
 from offline_linrl._util import Array
+from offline_linrl._util.weighting import effective_sample_size
 from offline_linrl.agents._learners.values import Caution, CautiousQ
 from offline_linrl.data._replay import at_each_row
 from offline_linrl.features._states import States
 
 _CHECKED_ROWS = 5000
+_NO_CHARGES = np.zeros((2, 1))
 
 
 class _Residuals(NamedTuple):
@@ -32,11 +34,25 @@ class _Residuals(NamedTuple):
     noise: Array  # (C,): their pooled standard deviation.
 
 
+class _Bounds(NamedTuple):
+    """Of C value functions. `charges` is the (2, C) least and most that each takes off a later step's reward."""
+
+    objective: Objective
+    charges: Array
+
+    def charged(self, bounds: tuple[float, float], step: int) -> Array:
+        """The (2, C) lowest and highest of the values."""
+        return np.asarray(np.array(bounds)[:, None] - self.charges[::-1] * (self.objective.horizon - step - 1))
+
+    def at(self, step: int) -> Array:
+        return self.charged(self.objective.bounds(step), step)
+
+
 @dataclass(frozen=True, kw_only=True)
 class TowardWorst(Ridge):
     """Shrinks toward the worst target seen, kept within `plausible`."""
 
-    objective: Objective
+    bounds: _Bounds
     plausible: tuple[float, float]
 
     def for_weights(self, backup: Backup) -> Ridge:
@@ -49,9 +65,9 @@ class TowardWorst(Ridge):
 
     def solve(self, gram: Gram, moments: Array, statistics: Sums, step: int) -> Fit:
         rows, first, second, least = statistics or (0, 0.0, 0.0, None)
-        worst = np.full(len(moments), self.objective.bounds(step)[0])
+        worst = self.bounds.at(step)[0]
         if rows >= tuning.WORST_TARGET_ROWS:
-            worst = np.clip(least.values, *self.plausible)
+            worst = np.clip(least.values, *self.bounds.charged(self.plausible, step))
         fit = centred(gram, moments, worst)
         noise = residual_noise(fit, moments, first, second)
         return fit._replace(notes=_Residuals(worst, noise))
@@ -63,66 +79,81 @@ def _precision(backup: Backup) -> RowWeights | None:
 
 
 def _action_effects(backup: Backup) -> tuple[float, Array]:
-    """By empirical Bayes: the imaginary rows at a state's mean, and each action's (A,) mean advantage."""
+    """By empirical Bayes: the imaginary rows at a state's mean, and each action's (C, A) mean advantage."""
     fit = backup.unweighted
-    weights, factor, noise = fit.weights, fit.gram.factor, float(fit.notes.noise[0])
-    if not noise:
-        return 0.0, np.zeros(len(fit.gram.action_counts))
+    weights, factor, noise = fit.weights, fit.gram.factor, fit.notes.noise
+    if not noise.any():
+        return 0.0, np.zeros((len(weights), len(fit.gram.action_counts)))
+    scale = np.where(noise > 0, noise, np.inf)[:, None]
 
     def sums(block: Block) -> Sums:
         (counts, shares, _), pair = counts_at(block.here, factor), (block.states, block.actions)
-        q = block.here.predict(weights)[0]
-        advantage, compared = (q[pair] - np.vecdot(q, shares)[block.states]) / noise, 1 - shares[pair]
-        by_action = (np.bincount(block.actions, terms * block.counts, q.shape[1]) for terms in (advantage, compared))
-        return (advantage**2 - compared / counts[pair]) @ block.counts, *by_action
+        q = block.here.predict(weights)
+        advantages, compared = (q[:, *pair] - np.vecdot(q, shares)[:, block.states]) / scale, 1 - shares[pair]
+        by_action = [np.bincount(block.actions, terms * block.counts, q.shape[-1]) for terms in (*advantages, compared)]
+        squares = np.square(advantages).sum(axis=0) / np.count_nonzero(noise)
+        return (squares - compared / counts[pair]) @ block.counts, np.array(by_action[:-1]), by_action[-1]
 
     spread, advantages, comparisons = backup.rows.total(backup.step, sums) or ()
     between = max(spread / max(comparisons.sum(), 1e-12), tuning.SHRINKAGE / tuning.MAX_SHRINKAGE_ROWS)  # In σ².
-    return tuning.SHRINKAGE / between, noise * advantages / (comparisons + 1 / between)
+    return tuning.SHRINKAGE / between, noise[:, None] * advantages / (comparisons + 1 / between)
+
+
+def _by_function(values: Array) -> Any:
+    """(C,) or (C, A) values, in the shape that `CautiousQ` holds them."""
+    if len(values) > 1:
+        return values.reshape(len(values), 1, -1)
+    return float(values[0]) if values.ndim == 1 else values[0]
 
 
 def cautious_pass(
-    problem: Problem, pooled: bool, caution: Caution, behavior: Behavior | None, choice: Choice
+    problem: Problem,
+    rows: Rows,
+    caution: Caution,
+    behavior: Behavior | None,
+    choice: Choice,
+    charges: Array = _NO_CHARGES,
 ) -> list[Stage]:
-    """Approximate features need the `behavior` model."""
-    rows, features = problem.rows(pooled), cast(Any, problem.features)
+    """Approximate features need the `behavior` model. For a choice that puts C prices on spending, see `_Bounds`."""
+    features, bounds, count = cast(Any, problem.features), _Bounds(problem.objective, charges), charges.shape[1]
 
     def penalty(backup: Backup, fit: Fit) -> CautiousQ:
         found, following = backup.unweighted.notes, backup.following and backup.following.action_values
         if fit.row_weights is None:
-            shrinkage, effects = 0.0, np.zeros(problem.spaces.n_actions)
+            shrinkage, effects = 0.0, np.zeros((count, problem.spaces.n_actions))
         elif following and not backup.renew:
-            shrinkage, effects = following.shrinkage, following.effects
+            shrinkage, effects = following.shrinkage, following.effects.reshape(count, -1)
         else:
             shrinkage, effects = _action_effects(backup)
-        (low, high), worst, errors = problem.bounds(backup.step), float(found.worst[0]), fit.gram.factor
+        (low, high), worst, errors = bounds.at(backup.step), found.worst, fit.gram.factor
         if features._learns_metric:  # No value may lie beyond all targets, or overshoots would compound.
-            low, high = np.clip([worst, found.best[0]], low, high).tolist()
+            low, high = np.clip([worst, found.best], low, high)
             worst, errors = low, found.factor
         overlap = overlap_at(rows, backup.step, behavior)
         return CautiousQ(
             fit.weights,
             overlap.counted,
-            low,
-            high,
+            _by_function(low),
+            _by_function(high),
             caution=caution,
             weighted=errors,
             overlap=overlap,
             action_counts=backup.unweighted.gram.action_counts,
-            centre=float(fit.centre[0]),
-            worst=worst,
-            noise=float(found.noise[0]),
+            centre=_by_function(fit.centre),
+            worst=_by_function(worst),
+            noise=_by_function(found.noise),
             shrinkage=shrinkage,
-            effects=effects,
+            effects=_by_function(effects),
+            step=backup.step,
         )
 
     if features._learns_metric:
         ridge: Ridge = Shrinkage(split=features._split)
     else:  # Approximate features overshoot. Unchecked, one overshoot becomes the next worst target, and they compound.
         plausible = problem.logged_bounds if features._approximate else (-np.inf, np.inf)
-        ridge = TowardWorst(objective=problem.objective, plausible=plausible)
+        ridge = TowardWorst(bounds=bounds, plausible=plausible)
     weights = None if features._approximate else _precision  # Their residuals are mostly misfit, not noise.
-    return backward_pass(rows, ridge=ridge, weights=weights, penalty=penalty, choice=choice)
+    return backward_pass(rows, ridge=ridge, weights=weights, penalty=penalty, choice=choice, count=count)
 
 
 def gain_in_errors(problem: Problem, stages: list[Stage]) -> float:
@@ -154,6 +185,8 @@ def gain_in_errors(problem: Problem, stages: list[Stage]) -> float:
     known = ~last | sample.at_ends(sample.terminated) | (steps == problem.horizon - 1)
     residuals = (sample.rewards + problem.discount * np.roll(state_values, -1) * ~last - taken_values) * known
     carried = (np.roll(ratios, 1) - 1) * (steps > 0) * ratios * residuals  # Its mean is 0 if the state tells all.
-    if carried.sum() < -tuning.DISAGREEMENT * np.linalg.norm(carried):
-        gains = gains + carried.mean()
-    return float(np.mean(gains / (noise + 1e-300)) * np.sqrt(problem.dataset.n_steps))
+    weights = sample.weights[sample.episode()]
+    if weights @ carried < -tuning.DISAGREEMENT * np.linalg.norm(weights * carried):
+        gains = gains + np.average(carried, weights=weights)
+    rows = problem.dataset.n_steps * effective_sample_size(weights) / len(weights)
+    return float(np.average(gains / (noise + 1e-300), weights=weights) * np.sqrt(rows))

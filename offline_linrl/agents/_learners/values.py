@@ -61,6 +61,8 @@ class CautiousQ(ActionValues):
         Imaginary rows added to every action, at the state's mean value plus the action's effect.
     effects : (A,) array
         How much better than its state's mean each action is, over all states.
+
+    With C > 1 value functions, the bounds, `centre`, `worst` and `noise` are (C, 1, 1), and `effects` is (C, 1, A).
     """
 
     caution: Caution
@@ -72,6 +74,7 @@ class CautiousQ(ActionValues):
     noise: float
     shrinkage: float
     effects: Array
+    step: int = 0
 
     sign: ClassVar[int] = -1  # Of the penalty.
 
@@ -82,7 +85,7 @@ class CautiousQ(ActionValues):
         return self.counts(states).unsupported
 
     def means(self, states: States) -> Array:
-        """The (1, n, A) estimates, pulled toward the state's mean and toward the worst value."""
+        """The (C, n, A) estimates, pulled toward the state's mean and toward the worst value."""
         counts, shares, _ = self.counts(states)
         excess = states.predict(self.weights)
         excess += self.centre - self.worst
@@ -113,10 +116,20 @@ class CautiousQ(ActionValues):
         eligible = _eligible(states, self.overlap, self.caution.min_count)
         return eligible, scores, self.counts(states).effective[None], self.action_counts
 
+    def function(self, index: int) -> Self:
+        """One of its value functions."""
+        if len(self.weights) == 1:
+            return self
+        numbers = {name: getattr(self, name)[index].item() for name in ("low", "high", "centre", "worst", "noise")}
+        own = {"weights": self.weights[[index]], "effects": self.effects[index, 0], **numbers}
+        return replace(self, **own, token=self.token + str(index).encode())
+
     def repeats(self) -> bool:
         return True
 
     def earlier(self, steps: int, drift: Any, low: float, high: float) -> Self:
+        if len(self.weights) > 1:  # Charges may have taken the values beyond what the rewards allow.
+            low, high = np.minimum(self.low + drift, low), np.maximum(self.high + drift, high)
         return replace(self, centre=self.centre + drift, worst=self.worst + drift, low=low, high=high)
 
 
@@ -155,8 +168,11 @@ class SoftGreedy(Greedy):
 
     def values(self, action_values: CautiousQ, states: States) -> Array:  # type: ignore[override]
         q, means = action_values, action_values.means(states)
-        chosen = greedy(*q.preferences(states, q.penalised(states, means)))[..., None]
-        values = np.take_along_axis(np.clip(means, q.low, q.high, out=means), chosen, axis=-1)[..., 0]
+        return self.value_of(greedy(*q.preferences(states, q.penalised(states, means))), q, states, means)
+
+    def value_of(self, chosen: Array, q: CautiousQ, states: States, means: Array) -> Array:
+        """Of the (C, n) actions. It overwrites the means."""
+        values = np.take_along_axis(np.clip(means, q.low, q.high, out=means), chosen[..., None], axis=-1)[..., 0]
         if q.caution.softness:
             values += q.caution.softness * (np.vecdot(means, q.counts(states).shares) - values)
         return values

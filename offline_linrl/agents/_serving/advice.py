@@ -8,6 +8,7 @@ import pandas as pd
 from offline_linrl._display import progress
 from offline_linrl._runtime.threads import slices
 from offline_linrl._util import InputError, warn
+from offline_linrl.agents._serving.lottery import FreshDraws, Lottery, drawn
 from offline_linrl.data._tables.cases.states import read_cases
 from offline_linrl.data._tables.sources.files import Options
 from offline_linrl.features._states import States
@@ -23,13 +24,21 @@ def recommend(agent: Any, cases: Any, step: int | None, options: Options) -> Any
     if steps is None:
         steps = np.full(len(rows), _step_for_all(agent))
     rows = agent._own_spaces().from_unreduced(rows)
-    parts = []
+    parts, lottery = [], _lottery(agent, frame)
     for own_step in np.unique(steps).tolist():
         stage, chosen = agent._stage(read_step(agent, own_step)), np.flatnonzero(steps == own_step)
         for part in slices(len(chosen), _ROWS):
             states = States(rows[chosen[part]], None if masks is None else masks[chosen[part]], agent.features_)
-            support = agent._support(states, stage)
-            parts.append(pd.DataFrame({**agent._advice(states, stage), "support": support.round(1)}, chosen[part]))
+            columns = {**agent._advice(states, stage), "support": agent._support(states, stage).round(1)}
+            if lottery:
+                chances = agent._probabilities(states, stage)
+                actions = drawn(chances, lottery.numbers(chosen[part], own_step, chances))
+                columns["recommended_action"] = agent._as_cells(actions)
+                if agent._logs_propensities:
+                    columns["propensity"] = chances[np.arange(len(actions)), actions]
+            parts.append(pd.DataFrame(columns, chosen[part]))
+    if lottery:
+        lottery.warn_if_few()
     advice = pd.concat(parts).sort_index()
     if not known.all():
         nullable = {"i": "Int64", "u": "UInt64", "b": "boolean"}
@@ -41,6 +50,13 @@ def recommend(agent: Any, cases: Any, step: int | None, options: Options) -> Any
     advice["covered"] = advice["support"] >= 1
     earlier = {name: f"{name}_given" for name in advice.columns if name in frame.columns}
     return pd.concat([frame.rename(columns=earlier), advice.set_axis(frame.index)], axis=1)
+
+
+def _lottery(agent: Any, frame: Any) -> Lottery | None:
+    if not agent._draws_by_case():
+        return None
+    spaces = agent._own_spaces().unreduced
+    return FreshDraws(frame, spaces, agent._rng) if agent._logs_propensities else Lottery(frame, spaces)
 
 
 def _step_for_all(agent: Any) -> int:

@@ -353,6 +353,10 @@ def write_minari(dataset: Dataset, path: Path) -> None:
         warn("A Minari dataset does not hold the groups, which a verdict needs. Keep the dataset too.")
     if np.isfinite(dataset._dates).any():
         warn("A Minari dataset does not hold the episodes' dates, which a verdict checks. Keep the dataset too.")
+    if dataset._is_weighted:
+        warn("A Minari dataset does not hold the sample weights, which every estimate needs. Keep the dataset too.")
+    if dataset._header.spend:
+        warn("A Minari dataset does not hold the spends. Keep the dataset too.")
     if dataset._lost.any():
         warn("A Minari dataset needs next observations, so rows that lack one are left out. Keep the dataset too.")
         dataset = dataset._without_lost_rows()
@@ -367,7 +371,7 @@ def write_minari(dataset: Dataset, path: Path) -> None:
             "total_steps": dataset.n_steps,
             "dataset_size": storage.get_size(),
         }
-        record = json.dumps(_without_dates(dataset._header).record())
+        record = json.dumps(_without_dates(replace(dataset._header, spend=None)).record())
         storage.update_metadata({"dataset_id": name, "minari_version": minari.__version__, OWN_KEY: record, **sizes})
 
 

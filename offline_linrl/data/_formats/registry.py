@@ -69,18 +69,18 @@ def load_dataset(path: PathLike | Any) -> Dataset:
     return open_dataset(path, _LOAD_BYTES)
 
 
-def as_dataset(data: Any, name: str = "dataset", like: Header | None = None) -> Dataset:
-    """Accept a dataset, a table, a buffer, the path of one, or a list. A table is read `like` an earlier log."""
+def as_dataset(data: Any, name: str = "dataset", like: Header | None = None, **options: Any) -> Dataset:
+    """Accept a dataset, a table, a buffer, the path of one, or a list. A table is read as by `read_like`."""
     if isinstance(data, Dataset):
         return data
     if is_loaded_buffer(data):
         return read_buffer(data)
     if is_frame(data) or (isinstance(data, str | os.PathLike) and not is_dataset(data)):
-        return read_like(data, like)
+        return read_like(data, like, **options)
     if isinstance(data, str | os.PathLike):
         return open_dataset(data)
     if isinstance(data, list | tuple) and data:
-        return Dataset.join(as_dataset(item, name, like) for item in data)
+        return Dataset.join(as_dataset(item, name, like, **options) for item in data)
     raise InputError(
         f"{name} must be a Dataset, a table, a path or a list of them, but is {show(data)}. Make one with ol.collect, "
         "ol.Dataset.from_arrays or ol.read_log."

@@ -23,7 +23,7 @@ def as_frame(dataset: Dataset) -> Any:
     following, origins = {}, episodes.origins()
     outcome = "cost" if dataset._header.cost else "reward"
     for name, values in task.columns(episodes.states).items():
-        taken = ("action", "reward", outcome, "episode", "step", *map(plain, columns))
+        taken = ("action", "reward", outcome, "episode", "step", "sample_weight", *map(plain, columns))
         while no_observations([name]) or among(name, ALLOWED) or plain(name) in taken:
             warn(f"The observation {name!r} is named like another part of a log, so it is 'observed_{name}_value'.")
             name = f"observed_{name}_value"
@@ -45,7 +45,10 @@ def as_frame(dataset: Dataset) -> Any:
     columns["truncated"] = episodes.at_ends(~episodes.terminated)
     if episodes.probabilities is not None:
         columns["behavior_probability"] = episodes.probabilities
+    if dataset._is_weighted:
+        columns["sample_weight"] = episodes.weights[episodes.episode()]
     lost = {
+        "the spends": dataset._header.spend is not None,
         "the starting states": bool(dataset._header.starts),
         "the bounds of the amounts (read it with continuous=True)": task.amounts is not None,
         "the history's summaries (read it with history=True)": remembers,

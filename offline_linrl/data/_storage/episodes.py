@@ -50,17 +50,23 @@ class Writer:
         if episodes.groups is not None:
             columns["episode_groups"] = episodes.groups
             self.output.needs(2)
-        if episodes.lost.any():
+        needed = {
+            "lost": episodes.lost.any(),
+            "dates": np.isfinite(episodes.dates).any(),
+            "weights": (episodes.weights != 1).any(),
+        }
+        if needed["lost"] or needed["weights"]:
             self.output.needs(3)
-        for field, is_needed in (("lost", episodes.lost.any()), ("dates", np.isfinite(episodes.dates).any())):
+        for field, is_needed in needed.items():
             if is_needed and f"episode_{field}" not in file and not first:
                 self.output.append(f"episode_{field}", np.full(self.n_episodes, BLANKS[field]))
             if is_needed or f"episode_{field}" in file:
                 columns[f"episode_{field}"] = getattr(episodes, field)
-        if episodes.probabilities is None:
-            self.output.drop("behavior_probabilities")
-        elif first or "behavior_probabilities" in file:
-            columns["behavior_probabilities"] = episodes.probabilities
+        for name, rows in (("behavior_probabilities", episodes.probabilities), ("spends", episodes.spends)):
+            if rows is None:
+                self.output.drop(name)
+            elif first or name in file:
+                columns[name] = rows
         for name, rows in columns.items():
             self.output.append(name, rows)
         self.n_steps += episodes.n_steps
@@ -114,6 +120,8 @@ class StoredEpisodes:
                 raise ValueError("the episode offsets do not fit the horizon")
             self._size = int(self._offsets[-1]), len(self.lengths)
             columns = self._columns(reader)
+            if "spends" not in columns:  # As in a copy that an earlier release wrote.
+                self.header = replace(self.header, spend=None)
             self.grouped, self._names = "episode_groups" in columns, set(columns)
             self.nbytes = sum(column.nbytes for column in columns.values())
             self.loaded = self._load(reader, columns) if self.nbytes <= load_bytes else None
@@ -143,8 +151,8 @@ class StoredEpisodes:
         }
         optional = {
             "action_masks": (n + episodes, sum(spaces.shape)),
-            "behavior_probabilities": (n,),
-            **dict.fromkeys(("episode_groups", "episode_lost", "episode_dates"), (episodes,)),
+            **dict.fromkeys(("behavior_probabilities", "spends"), (n,)),
+            **dict.fromkeys(("episode_groups", "episode_lost", "episode_dates", "episode_weights"), (episodes,)),
         }
         shapes |= {name: shape for name, shape in optional.items() if reader.node(name) is not None}
         columns = {name: reader.column(name) for name in shapes}
@@ -192,6 +200,10 @@ class StoredEpisodes:
     def dates(self) -> Array:
         return self._optional("dates").astype(np.float64, copy=False)
 
+    @property
+    def weights(self) -> Array:
+        return self._optional("weights").astype(np.float64, copy=False)
+
     def _optional(self, field: str) -> Array:
         name = f"episode_{field}"
         return self._by_episode(name) if name in self._names else np.full(self.n_episodes, BLANKS[field])
@@ -219,6 +231,7 @@ class StoredEpisodes:
         own, rows, places = slice(first, last), slice(start, stop), slice(start + first, stop + last)
         masks, probabilities = columns.get("action_masks"), columns.get("behavior_probabilities")
         lost, dates = columns.get("episode_lost"), columns.get("episode_dates")
+        weights, spends = columns.get("episode_weights"), columns.get("spends")
         episodes = Episodes(
             offsets - start,
             reader.rows(columns["observations"], places),
@@ -231,6 +244,8 @@ class StoredEpisodes:
             reader.rows(columns["episode_groups"], own).astype(np.uint64, copy=False) if self.grouped else None,
             None if lost is None else reader.rows(lost, own).astype(bool, copy=False),
             None if dates is None else reader.rows(dates, own).astype(np.float64, copy=False),
+            None if weights is None else reader.rows(weights, own).astype(np.float64, copy=False),
+            None if spends is None else reader.rows(spends, rows).astype(np.float64, copy=False),
         )
         if (episodes.terminated & episodes.lost).any():
             raise ValueError("an episode is both terminated and lost")
@@ -253,6 +268,10 @@ class StoredEpisodes:
         spaces = self.header.spaces
         spaces.codec.check(episodes.states)
         checks.finite("rewards", episodes.rewards)
+        if episodes.spends is not None:
+            checks.finite("spends", episodes.spends)
+        if not (0 < episodes.weights.min() <= episodes.weights.max() < np.inf):
+            raise ValueError("a sample weight is not a number above 0")
         if not spaces.holds(episodes.actions):
             raise ValueError("an action lies outside the action space")
         chances = episodes.probabilities

@@ -23,8 +23,10 @@ from offline_linrl.data._tables.episodes import transitions
 from offline_linrl.data._tables.episodes.groups import notice_groups, read_groups
 from offline_linrl.data._tables.episodes.order import Order, arrange, horizon_of, read_flags, terminations
 from offline_linrl.data._tables.episodes.outcomes import counted_once, read_probabilities, review_outcome
+from offline_linrl.data._tables.episodes.spending import notice_costs, read_outlays, spare_outlays
 from offline_linrl.data._tables.episodes.suspects import find_leaks, notice_outliers
 from offline_linrl.data._tables.episodes.timeline import read_timeline
+from offline_linrl.data._tables.episodes.weights import read_weights
 from offline_linrl.data._tables.notes import Notes
 from offline_linrl.data._tables.roles.columns import Columns
 from offline_linrl.data._tables.roles.request import Request
@@ -70,7 +72,8 @@ class Log:
             order = self._complete(table, outcome, outcomes, taken.present, order)
             self.horizon = horizon_of(table, order, request.horizon)
             review_outcome(columns, outcomes, order, notes)
-        self.order, rows = order, order.rows
+        self.order, self.weights = self._weighted(table, order)
+        order, rows = self.order, self.order.rows
         self.steps = self._steps(table)
 
         stops = self._terminations(stops, cuts)
@@ -79,7 +82,9 @@ class Log:
         self.endings = close(order.ends, stops, unknown, self.horizon)
         notes.add(*self.endings.notes)
 
-        self.rewards = 0.0 - outcomes[rows] if "cost" in parts else outcomes[rows]
+        self.rewards = self._rewards(table, outcomes[rows])
+        self.spends = None if columns.spend is None else read_outlays(table, columns.spend, columns, order)
+        self.spare_columns = spare_outlays(table, columns, order)
         self.actions = [own[rows] for own in taken.actions]
         self.sides = sides_of(table, self.actions, columns, request)
         self.masks = self._masks(table, rows, rows[self.endings.following])
@@ -90,6 +95,29 @@ class Log:
         self.timeline = None if self.transitions else read_timeline(table, columns, order, notes)
         if self.groups is None:
             notice_groups(table, columns, _levels(taken.actions[0]), notes)
+
+    def _weighted(self, table: Table, order: Order) -> tuple[Order, Array | None]:
+        """Without the episodes of weight 0; and the weight of each of the others."""
+        weights = read_weights(table, self.columns, order, self.transitions, self.notes)
+        if weights is None:
+            parts = {part: name for part, name in self.columns.parts.items() if part != "weight"}
+            self.columns = self.columns._replace(parts=parts)
+            return order, None
+        kept = order.without(weights == 0)
+        if dropped := order.ends.sum() - kept.ends.sum():
+            self.notes.add(f"Episodes left out for a sample weight of 0: {dropped:,}.")
+        return kept, weights[kept.rows[kept.ends]]
+
+    def _rewards(self, table: Table, outcomes: Array) -> Array:
+        columns = self.columns
+        if columns.outcome_part == "cost":
+            return 0.0 - outcomes
+        if "cost" not in columns.parts:
+            return outcomes
+        name = columns.parts["cost"]
+        self.notations[name] = Cells(table, name, strict=None).notation_of_numbers
+        self.notes.add(f"The reward is {columns.outcome!r} less {name!r}.")
+        return np.asarray(outcomes - read_outlays(table, name, columns, self.order))
 
     def _steps(self, table: Table) -> Steps:
         """What the user's own step column holds. Its notation is kept too."""
@@ -187,16 +215,18 @@ class Log:
         if "observations" not in self.columns.guessed or len(self.actions) > 1 or self.columns.player:
             return []
         chances = None if self.columns.amounts else self.probabilities
-        leaks = find_leaks(self.before, _levels(self.actions[0]), self.rewards, chances, self.order)
+        costs = notice_costs(self.before, _levels(self.actions[0]), self.columns, self.notes)
+        others = {name: values for name, values in self.before.items() if name not in costs}
+        leaks = find_leaks(others, _levels(self.actions[0]), self.rewards, chances, self.order)
         if leaks:
-            others = ",".join(name for name in self.before if name not in leaks)
+            rest = ",".join(name for name in others if name not in leaks)
             self.notes.alarm(
                 f"{listed(leaks)} may be an outcome of the decision: it goes with the action, and gives "
                 f"{self.columns.outcome!r} away. If it was not known beforehand, leave it out"
-                + (f" (--observations {shlex.quote(others)})" if 0 < len(others) < 300 else "")
+                + (f" (--observations {shlex.quote(rest)})" if 0 < len(rest) < 300 else "")
                 + ". If it was, confirm that by naming it among the observations. Until then no verdict is Better."
             )
-        return leaks
+        return costs + leaks
 
     def dataset(self) -> Dataset:
         steps, columns, start_states = self.order.positions, self.columns, self.request.start_states
@@ -237,6 +267,7 @@ class Log:
             "first_step": self.steps.first,
             **({"date": self.timeline.record} if self.timeline else {}),
             **({"survival_flags": list(columns.survival_flags)} if columns.survival_flags else {}),
+            **({"uncounted": [columns.uncounted]} if columns.uncounted else {}),
             "suspects": suspects,
             "notes": self.notes.every,
             "warnings": self.notes.warnings,
@@ -246,12 +277,14 @@ class Log:
             spaces=task,
             horizon_declared=self.transitions or self.request.horizon is not None,
             metadata={"log": record},
-            cost="cost" in columns.parts,
+            cost=columns.outcome_part == "cost",
+            spend=columns.spend,
             transitions=self.transitions,
             starts=None if starts is None else as_starts(starts, task),
         )
         dates = self.timeline.dates if self.timeline else None
-        return Dataset(header, [replace(dataset._whole(), groups=self.groups, lost=self.endings.lost, dates=dates)])
+        episodes = replace(dataset._whole(), groups=self.groups, lost=self.endings.lost, dates=dates)
+        return Dataset(header, [replace(episodes, weights=self.weights, spends=self.spends)])
 
 
 def _levels(actions: Array) -> Array:

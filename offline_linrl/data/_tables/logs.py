@@ -19,7 +19,7 @@ from offline_linrl.data._tables.sources.files import read_table
 from offline_linrl.data._tables.table import listed
 
 # What `metadata["log"]["options"]` leaves out, since earlier releases hand its keys to their own `read_log`.
-_NO_OPTIONS = "missing", "date", "return_range", "encoding", "separator", "decimal", "sheet"
+_NO_OPTIONS = "missing", "date", "weight", "spend", "return_range", "encoding", "separator", "decimal", "sheet"
 
 
 def read_log(
@@ -48,6 +48,8 @@ def read_log(
     categorical: Sequence[str] | None = None,
     missing: str = "fill",
     group: str | None = None,
+    weight: str | None = None,
+    spend: str | None = None,
     date: str | None = None,
     history: bool = False,
     return_range: tuple[float, float] | None = None,
@@ -79,9 +81,11 @@ def read_log(
         For a game with turns: the column that names who moves, and whose the rewards are, a player's name or "mover".
         By default they are the mover's if both players' have the same sign, and else the opening player's.
     reward, cost
-        The column to maximise, or the one to minimise. Results are then reported as costs.
+        The column to maximise, or the one to minimise. Results are then reported as costs. With both, the first
+        less the second is maximised.
     count_once
-        That column holds the outcome of the whole episode, on any or all of its rows.
+        That column holds the outcome of the whole episode, on any or all of its rows. A cost beside a reward still
+        counts on every row.
     terminated, truncated, start, behavior_probability
         Optional columns: flags of an episode's end or first row, and the probability of the logged action.
     start_states
@@ -100,6 +104,10 @@ def read_log(
         this is "drop", which leaves its episode out.
     group
         A column, such as a clinic or a user, whose episodes are not independent. Splits and standard errors go by it.
+    weight
+        A column of sample weights, one an episode: how many cases it stands for. Only their proportions matter.
+    spend
+        A column of what each decision used up, for a budget. The cost beside a reward is kept for that anyway.
     date
         The column that says when each episode began, in dates or numbers. Verdicts check the latest episodes by it. By
         default it is the step, if that tells the time, or else the latest column of dates.
@@ -151,7 +159,9 @@ def read_as_requested(source: Any, request: Request) -> Dataset:
         raise InputError("start_states is for a table of transitions, but this log's episodes show where they start.")
     if request.history:
         dataset = _with_history(dataset, notes)
-    return _with_record(dataset, source, request, {name: guess for name, guess in guesses.items() if guess})
+    dataset = _with_record(dataset, source, request, {name: guess for name, guess in guesses.items() if guess})
+    dataset._spare_columns = log.spare_columns
+    return dataset
 
 
 def _with_record(dataset: Dataset, source: Any, request: Request, guesses: dict[str, str]) -> Dataset:

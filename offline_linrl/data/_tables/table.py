@@ -87,6 +87,9 @@ class Table:
     def _roots(self) -> dict[str, str]:
         return {name: root for root, own in self.spread.items() for name in own if name.startswith(root)}
 
+    def head(self, count: int) -> "Table":
+        return replace(self, frame=self.frame.iloc[:count], rows=self.rows[:count])
+
     def written_like(self, reading: Reading | None) -> "Table":
         """With the notations of an earlier log, for the cells that do not show their own."""
         if reading is None:

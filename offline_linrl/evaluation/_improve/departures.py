@@ -23,6 +23,8 @@ class Departures:
     ----------
     logged, chosen
         For each decision: the logged action's index and the policy's probabilities; or both sets of amounts.
+    weights
+        Their sample weights, with a mean of 1.
     """
 
     def __init__(self, policy: Any, dataset: Dataset, side: int = 0) -> None:
@@ -32,6 +34,8 @@ class Departures:
         self.rule: Any = MarginalRule(rule, side) if spaces.game else rule
         logged = spaces.split(chunk.actions)[side]
         self.rows = np.flatnonzero(logged >= 0) if spaces.game else np.arange(chunk.n_steps)
+        weights = chunk.weights[chunk.episode()[self.rows]]
+        self.weights = weights / weights.mean()
         self.labels, self.logged, self.chosen = (
             spaces.actions[side].labels,
             logged[self.rows],
@@ -40,19 +44,18 @@ class Departures:
 
     def shares(self) -> Array:
         """Of each action: (2, A), in the log and under the policy."""
-        return np.array(
-            [np.bincount(self.logged, minlength=len(self.labels)) / len(self.logged), self.chosen.mean(axis=0)]
-        )
+        totals = np.bincount(self.logged, self.weights, len(self.labels)), self.weights @ self.chosen
+        return np.array(totals) / len(self.logged)
 
     def changed(self) -> float:
         """The share of the decisions."""
-        return float(1 - self.chosen[np.arange(len(self.logged)), self.logged].mean())
+        return float(1 - np.average(self.chosen[np.arange(len(self.logged)), self.logged], weights=self.weights))
 
     def switches(self, most: int) -> list[tuple[Any, Any, float]]:
         """The commonest changes from one action to another, with their share of all decisions. Rare ones are left
         out."""
         counts = np.zeros((len(self.labels),) * 2)
-        np.add.at(counts, self.logged, self.chosen)
+        np.add.at(counts, self.logged, self.weights[:, None] * self.chosen)
         counts[:, np.bincount(self.logged, minlength=len(counts)) < tuning.SHOWN_ROWS] = 0
         np.fill_diagonal(counts, 0)
         pairs = zip(*np.unravel_index(np.argsort(-counts, axis=None, kind="stable")[:most], counts.shape), strict=True)

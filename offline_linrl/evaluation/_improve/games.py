@@ -19,9 +19,9 @@ from offline_linrl.agents import AdaptivePMVI
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._game_facts import GameFacts
 from offline_linrl.data._sides import SideView
-from offline_linrl.evaluation._estimate import Estimate
+from offline_linrl.evaluation._estimate import Estimate, plain
 from offline_linrl.evaluation._improve.recency import with_recent_change
-from offline_linrl.evaluation._improve.results import Answer, Details, GameImprovement, plain
+from offline_linrl.evaluation._improve.results import Answer, Details, GameImprovement
 from offline_linrl.evaluation._improve.splitting import Split
 from offline_linrl.evaluation._offpolicy import past
 from offline_linrl.evaluation._offpolicy.estimate import log_warnings, pooling_of

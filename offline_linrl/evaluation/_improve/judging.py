@@ -4,13 +4,18 @@ from dataclasses import replace
 from typing import Any
 
 from offline_linrl._engine import tuning
+from offline_linrl.evaluation._estimate import plain
 from offline_linrl.evaluation._improve import reasons
+from offline_linrl.evaluation._improve.next_log import exploring_advice
 from offline_linrl.evaluation._improve.recency import with_recent_change
-from offline_linrl.evaluation._improve.results import Details, Improvement, plain
+from offline_linrl.evaluation._improve.results import Details, Improvement
+from offline_linrl.evaluation._improve.spending import Accounts, Spending, curve, gains_at_other_budgets
 from offline_linrl.evaluation._improve.splitting import Split
 from offline_linrl.evaluation._offpolicy.estimate import log_warnings
 from offline_linrl.evaluation._offpolicy.estimator import Estimator
 from offline_linrl.evaluation._offpolicy.interval import Finding, Interval, interval
+
+_NOT_SHOWN = "Improvement not shown."
 
 
 def _is_shown(gain: Finding, bound: Interval, estimator: Estimator) -> bool:
@@ -29,14 +34,13 @@ def judge(policy: Any, source: Any, data: Split, estimator: Estimator, confidenc
     objection = reasons.objection(data.test)
     shown = _is_shown(gain, bound, estimator)
     improves = shown and not objection
-    verdict = (
-        f"Better than the logged policy at {confidence * 100:g}% confidence." if improves else "Improvement not shown."
-    )
+    verdict = f"Better than the logged policy at {confidence * 100:g}% confidence." if improves else _NOT_SHOWN
     reason = objection if shown and objection else reasons.reason_for(gain, bound, improves, data)
     strength = reasons.hidden_cause(bound.estimate.mean, evidence) if improves and evidence else None
     notes = [*log_warnings(data.test), *data.notes]
     notes += [f"The method is {gain.why}."] if gain.why else []
     notes += [note for note in gain.notes if note not in reason]
+    notes += [] if shown or evidence is None else exploring_advice(evidence, bound.estimate)
     notes += [] if strength is None else [reasons.hidden_cause_note(strength)]
 
     cost = data.test._header.cost
@@ -50,5 +54,34 @@ def judge(policy: Any, source: Any, data: Split, estimator: Estimator, confidenc
         reason=reason,
         notes=tuple(notes),
         hidden_cause=strength,
-        _details=Details.of(source, data, estimator, bound.adjustments, evidence),
+        _details=Details.of(source, data, estimator, bound.adjustments, evidence)._replace(gain=gain, level=level),
     )
+
+
+def with_spending(result: Improvement, estimator: Estimator) -> Improvement:
+    """For an agent that was given a spend: the verdict on its budget, and the gain at others."""
+    details, confidence = result._details, result.gain.confidence
+    source, policy = details.source, result.agent
+    assert details.gain is not None
+    budget = source._spending.spend if source.budget is None else source.budget
+    others = [(own, agent) for own, agent in source._alternatives() if not _is_near(own, source._spending.spend)]
+    budgets, agents = [own for own, _ in others], [agent for _, agent in others]
+
+    accounts = Accounts(estimator, source)
+    spends = accounts.of([policy, *agents], confidence)
+    spending = Spending(source.budget, spends[0], accounts.logged(confidence))
+    gains = gains_at_other_budgets(policy, details.gain, agents, estimator, details.level)
+    points = curve([budget, *budgets], spends, [details.gain, *gains], details.level)
+
+    improves = result.improves and spending.holds is not False
+    return replace(
+        result,
+        improves=improves,
+        verdict=result.verdict if improves else _NOT_SHOWN,
+        reason=reasons.with_spending(result.reason, spending, result.gain),
+        _details=details._replace(spending=spending, curve=points),
+    )
+
+
+def _is_near(spend: float, other: float) -> bool:
+    return abs(spend - other) <= tuning.OVERSPENT * other + 1e-9

@@ -11,17 +11,20 @@ from offline_linrl._util import Array
 from offline_linrl._util.text import number
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.evaluation._estimate import quantile
-from offline_linrl.evaluation._offpolicy.interval import Adjustment, Finding, is_clear, standard_error
+from offline_linrl.evaluation._offpolicy.interval import Adjustment, Finding, is_clear
+from offline_linrl.evaluation._offpolicy.units import Units
 
 RECENT_CHANGE = "Recent change"
 _USUAL_PART = 0.25  # That is shown where no change is found: the last quarter.
 
 
-def _fall(scores: Array, units: Array, is_later: Array) -> float:
+def _fall(scores: Array, units: Units, is_later: Array) -> float:
     """From the earlier episodes' mean score to the later ones', in standard errors."""
-    earlier, later = scores[~is_later].mean(), scores[is_later].mean()
-    terms = np.where(is_later, (later - scores) / is_later.sum(), (scores - earlier) / (~is_later).sum())
-    return float((earlier - later) / (np.linalg.norm(np.bincount(units, terms)) + 1e-9 * np.abs(scores).max() + 1e-300))
+    before, after = units.weights * ~is_later, units.weights * is_later
+    earlier, later = np.average(scores, weights=before), np.average(scores, weights=after)
+    terms = after * (later - scores) / after.sum() + before * (scores - earlier) / before.sum()
+    error = np.linalg.norm(np.bincount(units.numbers, terms))
+    return float((earlier - later) / (error + 1e-9 * np.abs(scores).max() + 1e-300))
 
 
 def _since(dataset: Dataset, start: float) -> str:
@@ -34,7 +37,7 @@ def with_recent_change(gain: Finding, dataset: Dataset, confidence: float) -> Fi
     """The latest part starts where the gain most clearly falls, if it does: a sup-Wald test. Else it is
     the last quarter. If the gain falls, or is none there, the bound becomes that part's."""
     is_dated = np.isfinite(dataset._dates)
-    dates, scores, units = dataset._dates[is_dated], gain.scores[CENTRAL, is_dated], gain.units[is_dated]
+    dates, scores, units = dataset._dates[is_dated], gain.scores[CENTRAL, is_dated], gain.units.take(is_dated)
     if not len(dates) or gain.failed:
         return gain
     if undated := int(np.sum(~is_dated)):
@@ -42,7 +45,7 @@ def with_recent_change(gain: Finding, dataset: Dataset, confidence: float) -> Fi
         gain = replace(gain, notes=(*gain.notes, note))
 
     def units_from(start: float) -> int:
-        return len(np.unique(units[dates >= start]))
+        return units.take(dates >= start).size
 
     edges = np.unique(np.quantile(dates, np.arange(1, tuning.PERIODS) / tuning.PERIODS, method="higher"))
     starts = [edge for edge in edges if edge > dates.min() and units_from(edge) >= tuning.VERDICT_EPISODES // 2]
@@ -55,15 +58,17 @@ def with_recent_change(gain: Finding, dataset: Dataset, confidence: float) -> Fi
     is_latest, word = dates >= start, "saving" if dataset._header.cost else "gain"
 
     def mean_and_margin(chosen: Array) -> tuple[float, float]:
-        t = quantile((1 + confidence) / 2, len(np.unique(units[chosen])))
-        return float(scores[chosen].mean()), t * standard_error(scores[chosen], units[chosen])
+        some = units.take(chosen)
+        return some.mean(scores[chosen]), quantile((1 + confidence) / 2, some.size) * some.standard_error(
+            scores[chosen]
+        )
 
     (latest, margin), (overall, overall_margin) = mean_and_margin(is_latest), mean_and_margin(np.ones_like(is_latest))
     found = (
         f"In the latest {is_latest.mean():.0%} of the held-out episodes, {_since(dataset, start)}, the {word} is "
         f"{number(latest)} ({number(latest - margin)} to {number(latest + margin)})"
     )
-    before = float(scores[~is_latest].mean())
+    before = units.take(~is_latest).mean(scores[~is_latest])
     if not has_fallen and (latest > 0 or before <= 0):
         return replace(gain, notes=(*gain.notes, f"{found}, with no clear fall from before."))
     change = "reversed" if has_fallen and latest + margin < 0 < before else "fallen" if has_fallen else "perhaps faded"

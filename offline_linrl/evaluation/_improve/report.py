@@ -33,6 +33,7 @@ header.better { border-color: #009E73; background: #e9f7f2; } .gain { font-size:
 .chart { margin: .7rem 0; } .chart, header, tr, .tree { break-inside: avoid; } svg { width: 100%; overflow: visible; }
 .row { display: grid; grid-template-columns: 14rem 1fr 13rem; gap: 0 .8rem; align-items: center; padding: .2rem 0; }
 .row span:last-child { text-align: right; } .row, table { font-variant-numeric: tabular-nums; }
+.curve { display: block; margin: 1.6rem 1rem 3rem 4rem; width: calc(100% - 5rem); font-size: .8rem; }
 .tree { list-style: none; border-left: 2px solid #ddd; margin: .2rem 0; padding-left: .9rem; }
 .wide { overflow-x: auto; } table { border-collapse: collapse; margin: .6rem 0; }
 th, td { text-align: left; vertical-align: top; padding: .25rem .9rem .25rem 0; border-bottom: 1px solid #ddd; }
@@ -61,7 +62,7 @@ class _Report:
         self.word, self.case = "saving" if self.cost else "gain", "case" if self.test.horizon == 1 else "episode"
         self.sign, self.level = -1.0 if self.cost else 1.0, f"{self.confidence * 100:g}%"
         columns = self.log.get("columns", {})
-        self.unit = columns.get("reward") or columns.get("cost") or "reward"
+        self.unit = " less ".join(columns[part] for part in ("reward", "cost") if part in columns) or "reward"
         self.departures = Departures(
             result.agent, self.test, self.spaces.players.side(result.side) if self.spaces.game else 0
         )
@@ -120,6 +121,28 @@ class _Report:
             f"opponent</h3>{html.intervals(others, earns.logged.mean)}"
         )
 
+    def budget(self) -> str:
+        spending, points = self.details.spending, self.details.curve
+        if spending is None:
+            return ""
+        rows = [_row("Logged policy", spending.logged), _row("New policy", spending.new)]
+        line = spending.logged.mean if spending.budget is None else spending.budget
+        marked = "what the log spent" if spending.budget is None else "the budget"
+        caption = f"The spend for each {self.case}. The dashed line is {marked}."
+        text = (
+            f"The {self.word} over the logged policy at other budgets, with {self.level} intervals; the dashed line is "
+            "what the log spent. Each interval holds for a budget that was chosen beforehand. If you choose one by "
+            "this plot, rely on the table's last column, which holds for all budgets at once."
+        )
+        plot = html.curve(
+            [(own.budget, own.gain, own.lower, own.upper) for own in points],
+            spending.logged.mean,
+            "Budget",
+            self.word.capitalize(),
+        )
+        table = html.table([{name.capitalize(): value for name, value in own._asdict().items()} for own in points])
+        return html.paragraph(caption) + html.intervals(rows, line) + html.paragraph(text) + plot + table
+
     def assumed(self) -> str:
         notes = [
             note for note in self.result.notes[len(log_warnings(self.test)) :] if not note.startswith("The method is")
@@ -153,7 +176,7 @@ class _Report:
             "blue the share of those in which the log did take it. Where grey is long and blue is short, the estimate "
             "rests on few rows."
         )
-        bars = [(label, shares, "{:.1%} and {:.1%}".format(*shares)) for label, shares in overlap_shares(evidence.rows)]
+        bars = [(label, shares, "{:.1%} and {:.1%}".format(*shares)) for label, shares in overlap_shares(evidence)]
         return html.paragraph(text) + html.bars(bars)
 
     def changes(self) -> str:
@@ -163,7 +186,7 @@ class _Report:
                 {
                     "Amount": name,
                     "Policy": who,
-                    "Mean": float(own.mean()),
+                    "Mean": float(np.average(own, weights=found.weights)),
                     "Middle 80%": " to ".join(map(number, np.quantile(own, [0.1, 0.9]))),
                 }
                 for name, *both in zip(self.spaces.amount_names, found.logged.T, found.chosen.T, strict=True)
@@ -242,9 +265,12 @@ class _Report:
     def agreement(self) -> str:
         if not self.scores:
             return ""
-        own, others = self.result.estimate, {"A model of the outcomes alone": float(self.scores.modelled.mean())}
+        own, others = (
+            self.result.estimate,
+            {"A model of the outcomes alone": self.scores.units.mean(self.scores.modelled)},
+        )
         if own.method == "fqe":  # That is the model itself.
-            others = {"That model, corrected step by step": float(self.scores.by_steps.mean())}
+            others = {"That model, corrected step by step": self.scores.units.mean(self.scores.by_steps)}
         if weighted := self.scores.weighted(self.scores.returns, self.confidence):
             others["Reweighted logged outcomes alone"] = weighted[0]
         apart = [name for name, value in others.items() if not own.lower <= self.sign * value <= own.upper]
@@ -290,6 +316,7 @@ def write_report(result: Any, path: PathLike) -> None:
     report = _Report(result)
     sections = {
         "Old and new": report.values(),
+        "Spend and budget": report.budget(),
         "From the estimate to the bound": report.bound(),
         "What this assumes": report.assumed(),
         "Overlap with the log": report.overlap(),

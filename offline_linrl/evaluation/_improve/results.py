@@ -9,10 +9,11 @@ from offline_linrl._display.progress import stage
 from offline_linrl._util import PathLike
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.evaluation._estimate import Estimate
+from offline_linrl.evaluation._improve.spending import Point, Spending
 from offline_linrl.evaluation._improve.splitting import Split
 from offline_linrl.evaluation._offpolicy.estimator import Estimator
 from offline_linrl.evaluation._offpolicy.evidence import Evidence
-from offline_linrl.evaluation._offpolicy.interval import Adjustment, OffPolicyEstimate
+from offline_linrl.evaluation._offpolicy.interval import Adjustment, Finding, OffPolicyEstimate
 
 
 class Details(NamedTuple):
@@ -26,6 +27,10 @@ class Details(NamedTuple):
     logged: bool  # Whether it used the log's own probabilities.
     adjustments: Sequence[Adjustment]
     evidence: Evidence | None
+    gain: Finding | None = None  # For one agent: that of the verdict,
+    level: float = 0.0  # and the confidence of its interval, which leaves another policy its share of the error.
+    spending: Spending | None = None
+    curve: Sequence[Point] = ()
 
     @classmethod
     def of(
@@ -60,7 +65,8 @@ class Improvement:
         On the held-out episodes: the agent's value, the logged policy's, and their difference. For a log of costs, the
         first two are costs and the gain is the saving.
     improves : bool
-        Whether the lower end of `gain` is above 0, and no observation is suspected of being an outcome.
+        Whether the lower end of `gain` is above 0, no observation is suspected of being an outcome, and no budget is
+        clearly overspent.
     verdict, reason : str
     notes : tuple of str
         Warnings from reading the log, the method and why it was used, and anything that speaks against the estimate.
@@ -71,6 +77,8 @@ class Improvement:
         From the estimated gain to its bound, and how many decisions speak for the agent. See each.
     train, test : Dataset
         The episodes that the agent was fitted on, and those that it was judged on.
+    spend, logged_spend, budget_holds, curve
+        None unless `improve` was given a spend. See each.
     """
 
     agent: Any
@@ -118,6 +126,33 @@ class Improvement:
         evidence = self._details.evidence
         return evidence.overlap * self.test.n_steps if evidence else None
 
+    @property
+    def spend(self) -> Estimate | None:
+        """What the agent spends in an episode."""
+        return self._details.spending and self._details.spending.new
+
+    @property
+    def logged_spend(self) -> Estimate | None:
+        """What the logged policy did."""
+        return self._details.spending and self._details.spending.logged
+
+    @property
+    def budget_holds(self) -> bool | None:
+        """True if the whole interval of `spend` ends within 10% above the budget. Else False if it all lies above the
+        budget, and None if it cannot tell."""
+        return self._details.spending and self._details.spending.holds
+
+    @property
+    def curve(self) -> Any:
+        """The gain at a few budgets: a pandas data frame of `budget`, `spend`, `gain`, `lower` and `upper`.
+
+        Each interval holds for a budget that was chosen beforehand. If you choose one by this table, rely on its
+        `lower_if_chosen`, which holds for all rows at once.
+        """
+        import pandas as pd
+
+        return pd.DataFrame(self._details.curve) if self._details.curve else None
+
     def __str__(self) -> str:
         return " ".join([self.verdict, self.reason, *self.notes])
 
@@ -129,6 +164,8 @@ class Improvement:
     def _repr_html_(self) -> str:
         shown = self._headline
         estimates = {"Logged policy": shown.logged, "New policy": shown.new, "Gain": shown.gain}
+        if self.spend and self.logged_spend:
+            estimates |= {"Logged spend": self.logged_spend, "New spend": self.spend}
         body = html.paragraph(self.reason) + html.facts({name: str(own) for name, own in estimates.items()})
         return html.card(self.verdict, body + html.bullets(self.notes))
 
@@ -187,7 +224,3 @@ class GameImprovement(Improvement):
     @property
     def _headline(self) -> Answer:
         return self.earns_more if self.hidden_information else self.harder_to_exploit
-
-
-def plain(estimate: Estimate) -> Estimate:
-    return Estimate(**{name: getattr(estimate, name) for name in Estimate.__dataclass_fields__})

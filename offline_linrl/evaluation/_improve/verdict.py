@@ -7,13 +7,15 @@ from typing import Any
 from offline_linrl._display import progress
 from offline_linrl._engine import tuning
 from offline_linrl._engine.past import history_predicts_actions
+from offline_linrl._engine.spending.tariffs import checked_spend
 from offline_linrl._util import InputError, checks
 from offline_linrl.agents import AdaptivePEVI, AdaptivePMVI, Agent, simplify
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import Data, as_dataset
+from offline_linrl.data._spending import spending_by
 from offline_linrl.data._views import as_seen_by
 from offline_linrl.evaluation._improve.games import judge_game
-from offline_linrl.evaluation._improve.judging import judge
+from offline_linrl.evaluation._improve.judging import judge, with_spending
 from offline_linrl.evaluation._improve.results import Improvement
 from offline_linrl.evaluation._improve.splitting import SPLITS, Split, split_log
 from offline_linrl.evaluation._offpolicy.adjustments import LIMITED_OVERLAP, MISSING_WEIGHT
@@ -45,6 +47,8 @@ def improve(
     depth: int | None = None,
     agent: Any = None,
     split: str = "random",
+    budget: float | None = None,
+    spend: Any = None,
     memory_limit: int | str | None = None,
     client: Any = None,
 ) -> Improvement:
@@ -71,6 +75,9 @@ def improve(
         An unfitted agent to use in place of the adaptive one. A copy is fitted, and only that policy is tried.
     split : "random" or "time"
         With "time", learn on the earlier episodes and judge on the later: by their dates, or else by their order.
+    budget, spend
+        The most that an episode may spend, on average; and what each action uses up, as a dict, or the name of the
+        column that says so. With a spend, the result has the `curve` of the gain against the budget.
     side
         The player of a game whose strategy is judged. By default, the maximiser.
     memory_limit, client
@@ -83,12 +90,19 @@ def improve(
     'Better than the logged policy at 95% confidence.'
     """
     checks.real("confidence", confidence, 0, 1, strict=True)
-    data = as_dataset(dataset)
+    spend = checked_spend("spend", spend)
+    column = getattr(agent, "spend", None) if spend is None else spend
+    data = spending_by(as_dataset(dataset, spend=column), column) if isinstance(column, str) else as_dataset(dataset)
     game = bool(data.players)
     checks.choice("For a game, method" if game else "method", method, METHODS[:3] if game else METHODS)
     depth = None if depth is None else checks.integer("depth", depth, 0, tuning.TREE_DEPTH)
     _check_log(data, checks.flag("keep_to_log", keep_to_log), depth, side)
-    learner = _learner(agent, game, keep_to_log, features=features, discount=discount, seed=seed)
+    settings = {"features": features, "discount": discount, "seed": seed}
+    if budget is not None or spend is not None:
+        if game:
+            raise InputError("budget and spend are for one agent, but this is a game. Leave them out.")
+        settings |= {"budget": budget, "spend": spend}
+    learner = _learner(agent, game, keep_to_log, **settings)
     holdout = checks.real("holdout", holdout, 0, 1, strict=True)
     parts = split_log(data, checks.choice("split", split, SPLITS), holdout, checks.seed(seed))
     resources: dict[str, Any] = {"memory_limit": memory_limit, "client": client}
@@ -105,14 +119,12 @@ def improve(
         policy = source if depth is None else simplify(source, parts.train, depth=depth)
         return judge(policy, source, parts, estimator, confidence, 1 - error_share * (1 - confidence))
 
-    if keep_to_log or agent is not None:
-        return tested(learner, 1)
-    first = tested(learner, 1 - tuning.NEAR_LOG_SHARE)
-    if first.improves or not _lacks_overlap(first):
-        return first
-    nearer = _learner(None, game, True, features=features, discount=discount, seed=seed).fit(parts.train, **resources)
-    second = tested(nearer, tuning.NEAR_LOG_SHARE)
-    return replace(second, notes=(*second.notes, _NEARER)) if second.improves else first
+    has_second_try = not keep_to_log and agent is None
+    result = tested(learner, 1 - tuning.NEAR_LOG_SHARE * has_second_try)
+    if has_second_try and not result.improves and _lacks_overlap(result):
+        second = tested(_learner(None, game, True, **settings).fit(parts.train, **resources), tuning.NEAR_LOG_SHARE)
+        result = replace(second, notes=(*second.notes, _NEARER)) if second.improves else result
+    return result if getattr(learner, "spend", None) is None else with_spending(result, estimator)
 
 
 def _check_log(data: Dataset, keep_to_log: bool, depth: int | None, side: Any) -> None:
@@ -150,8 +162,9 @@ def _learner(agent: Any, game: bool, keep_to_log: bool, **settings: Any) -> Agen
             f"agent must be unfitted, so that it has not seen the held-out episodes, but this {type(agent).__name__} "
             'has been fitted. Pass a new one; or to judge it as it is, use ol.compare(agent, "logged", other_log).'
         )
-    if keep_to_log or settings["features"] is not None:
-        name = "keep_to_log" if keep_to_log else "features"
+    given = [name for name in ("features", "budget", "spend") if settings.get(name) is not None]
+    if keep_to_log or given:
+        name = "keep_to_log" if keep_to_log else given[0]
         raise InputError(f"{name} is for the default agent, but agent= was given too. Give the agent its own settings.")
     learner = copy.copy(agent)
     learner.seed = settings["seed"] if agent.seed is None else agent.seed

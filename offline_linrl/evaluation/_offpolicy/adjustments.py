@@ -5,22 +5,22 @@ from typing import NamedTuple
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.evaluating.scores import ScoredRows
-from offline_linrl._engine.folds import units_of
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import scramble
 from offline_linrl._util.text import number
-from offline_linrl.evaluation._offpolicy.evidence import Evidence, error_of_sum
-from offline_linrl.evaluation._offpolicy.interval import Adjustment, clear_part, is_clear, standard_error
+from offline_linrl._util.weighting import centred, effective_sample_size, row_worth
+from offline_linrl.evaluation._offpolicy.evidence import Evidence, Sample, error_of_sum
+from offline_linrl.evaluation._offpolicy.interval import Adjustment, clear_part, is_clear
 from offline_linrl.evaluation._offpolicy.strata import stratifications
+from offline_linrl.evaluation._offpolicy.units import Units
 from offline_linrl.features._inputs import Inputs
 
 LIMITED_OVERLAP, MISSING_WEIGHT = "Limited overlap", "Missing weight"
 
 
-def pseudo_observation(value: float, returns: Array) -> Adjustment:
+def pseudo_observation(value: float, returns: Array, weights: Array) -> Adjustment:
     """A sample with no failure shows no variance. So allow for one more episode like the most extreme."""
-    share = 1 / (len(returns) + 1)
+    share = 1 / (effective_sample_size(weights) + 1)
     down, up = share * max(value - returns.min(), 0), share * max(returns.max() - value, 0)
     return Adjustment("Pseudo-observation", down, up, "One more episode could be as bad as the worst in the log.")
 
@@ -34,8 +34,9 @@ def limited_overlap(evidence: Evidence) -> Adjustment:
     """
     rows = evidence.rows
     order = np.lexsort((scramble(np.arange(len(rows.ratios))), rows.propensities))
-    shared = np.cumsum(np.minimum(rows.ratios, 1)[order])
-    decisions = float(np.max(np.arange(1, len(shared) + 1) / (shared + 1)))
+    weights = evidence.weights[order]
+    shared = np.cumsum(weights * np.minimum(rows.ratios, 1)[order]) / row_worth(weights)
+    decisions = float(np.max(np.cumsum(weights) / (shared + 1)))
     residuals, share = rows.residuals[rows.ratios > 0], decisions / evidence.episodes
     reason = (
         f"Where the log is thinnest, one of its rows stands for {decisions:,.0f} of the policy's decisions. One more "
@@ -50,7 +51,8 @@ def smoothing_bias(evidence: Evidence) -> Adjustment | None:
     rows = evidence.rows
     if not evidence.dataset._header.spaces.amounts:
         return None
-    size = float(abs(rows.ratios @ rows.advantages) / max(rows.ratios.sum(), 1e-300)) * evidence.decisions
+    weights = evidence.weights * rows.ratios
+    size = float(abs(weights @ rows.advantages) / max(weights.sum(), 1e-300)) * evidence.decisions
     reason = "Only a model says what the policy's exact amounts add to the logged ones near them."
     return Adjustment("Smoothing bias", size, size, reason)
 
@@ -59,24 +61,26 @@ class _Weights(NamedTuple):
     """Importance weights whose mean is due to be 1."""
 
     weights: Array
+    sample_weights: Array
     units: Array
     per_episode: float  # How many of them an episode has.
 
     @classmethod
     def of_decisions(cls, evidence: Evidence) -> "_Weights":
-        return cls(evidence.rows.ratios, evidence.units, evidence.decisions)
+        return cls(evidence.rows.ratios, evidence.weights, evidence.units, evidence.decisions)
 
     @classmethod
     def of_episodes(cls, evidence: Evidence) -> "_Weights":
         """The products of their ratios; or 0, if the estimate made no use of those."""
         lasts = np.flatnonzero(np.diff(evidence.rows.episodes, append=-1))
-        return cls(evidence.products[lasts] * evidence.multiplied, evidence.units[lasts], 1.0)
+        return cls(evidence.products[lasts] * evidence.multiplied, evidence.weights[lasts], evidence.units[lasts], 1.0)
 
     @property
     def missing(self) -> float:
         """The share of their due total that they clearly lack."""
-        lack = 1 - self.weights
-        return clear_part(lack.sum(), error_of_sum(lack - lack.mean(), self.units) + 1e-6) / len(lack)
+        lack, counts = 1 - self.weights, self.sample_weights
+        error = error_of_sum(counts * centred(lack, counts), self.units)
+        return clear_part(counts @ lack, error + 1e-6) / float(counts.sum())
 
 
 def missing_weight(evidence: Evidence) -> Adjustment | None:
@@ -101,10 +105,10 @@ def negative_control(evidence: Evidence) -> Adjustment | None:
     the behavior policy, whose value the returns show."""
     if evidence.control is None:
         return None
-    errors = evidence.control
-    if not is_clear(abs(errors.mean()), standard_error(errors, units_of(evidence.dataset)), tests=2):
+    units = Units.of(evidence.dataset)
+    bias = units.mean(evidence.control)
+    if not is_clear(abs(bias), units.standard_error(evidence.control), tests=2):
         return None
-    bias = float(errors.mean())
     reason = (
         f"Put to the logged policy, whose value is known, the estimator is off by {number(bias)}. The steps may differ "
         "in ways that the observations do not show. The bound allows for as much."
@@ -112,24 +116,26 @@ def negative_control(evidence: Evidence) -> Adjustment | None:
     return Adjustment.for_bias("Negative control", bias, reason)
 
 
-def _errors_of_models(rows: ScoredRows) -> tuple[Array, Array]:
-    """The excesses and the residuals, each less its mean.
+def _errors_of_models(sample: Sample) -> tuple[Array, Array]:
+    """The excesses and the residuals, each less its mean and times its sample weight.
 
     The model of the values takes part of a pattern that it misses for an effect of the actions that the pattern drives.
     So the residuals get back what it credits to the excesses, as in a partially linear model.
     """
-    excesses = rows.excesses - rows.excesses.mean(axis=0)
-    credited = excesses @ np.linalg.lstsq(excesses, -rows.advantages)[0]
-    return excesses, rows.residuals - rows.residuals.mean() + credited
+    rows, weights = sample.rows, sample.weights
+    excesses, roots = centred(rows.excesses, weights), np.sqrt(weights)
+    credited = excesses @ np.linalg.lstsq(roots[:, None] * excesses, -roots * rows.advantages)[0]
+    return weights[:, None] * excesses, weights * (centred(rows.residuals, weights) + credited)
 
 
-def _neighbours_residuals(points: Array, units: Array, residuals: Array) -> Array:
-    """For each row, the mean of those of its neighbours in other units."""
+def _neighbours_residuals(points: Array, units: Array, residuals: Array, weights: Array) -> Array:
+    """For each row, the mean of those of its neighbours in other units. The `residuals` come times their weights."""
     from sklearn.neighbors import NearestNeighbors
 
     near = NearestNeighbors(n_neighbors=tuning.NEIGHBOURS, algorithm="brute").fit(points).kneighbors()[1]
     is_independent = units[near] != units[:, None]
-    return np.asarray(np.vecdot(residuals[near], is_independent) / np.maximum(is_independent.sum(axis=1), 1))
+    totals = np.maximum(np.vecdot(weights[near], is_independent), 1e-300)
+    return np.asarray(np.vecdot(residuals[near], is_independent) / totals)
 
 
 def second_order_bias(evidence: Evidence) -> Adjustment | None:
@@ -145,11 +151,12 @@ def second_order_bias(evidence: Evidence) -> Adjustment | None:
         samples.append(others._replace(units=others.units + samples[0].units.max() + 1))
     states = np.concatenate([sample.states for sample in samples])
     units = np.concatenate([sample.units for sample in samples])
-    excesses, residuals = map(np.concatenate, zip(*(_errors_of_models(sample.rows) for sample in samples), strict=True))
+    excesses, residuals = map(np.concatenate, zip(*map(_errors_of_models, samples), strict=True))
     metrics = Inputs.fitted(evidence.dataset._header.spaces.codec, states)(states), evidence.nearness.points(states)
     if len(states) <= 2 * tuning.NEIGHBOURS or not all(points.size for points in metrics):
         return None
-    nearby = [_neighbours_residuals(points, units, residuals) for points in metrics]
+    weights = np.concatenate([sample.weights for sample in samples])
+    nearby = [_neighbours_residuals(points, units, residuals, weights) for points in metrics]
     products = [excess * residual for excess in excesses.T for residual in nearby]
     tests = len(products)
     clear = [terms.mean() for terms in products if is_clear(abs(terms.sum()), error_of_sum(terms, units), tests)]

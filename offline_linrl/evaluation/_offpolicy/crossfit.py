@@ -11,7 +11,7 @@ from offline_linrl._display.progress import stage
 from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior.propensity import landmarks_of
 from offline_linrl._engine.clusters import without_group_luck
-from offline_linrl._engine.evaluating.fixed_policy import CASES, CENTRAL
+from offline_linrl._engine.evaluating.fixed_policy import CENTRAL
 from offline_linrl._engine.evaluating.scores import ScoredRows, Scores, UnsteadyWeightsError, Values, doubly_robust
 from offline_linrl._engine.evaluating.weights import Products, Weights
 from offline_linrl._engine.folds import fold_numbers
@@ -20,7 +20,7 @@ from offline_linrl._runtime import threads
 from offline_linrl._util import Array
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.evaluation._offpolicy.evidence import Nearness, Sample
-from offline_linrl.evaluation._offpolicy.models import Models
+from offline_linrl.evaluation._offpolicy.models import Models, Outcome
 from offline_linrl.policies._rules import Rule
 
 FOLDS = 3  # Any other episodes that may serve for fitting count as one of them.
@@ -64,6 +64,15 @@ class CrossFit:
 
         with stage("Fitting models of the log", 0.45, 8):
             return threads.each(fitted, range(count), self.models.problem.features._thread_safe)
+
+    def paying(self, outcome: Outcome) -> "CrossFit":
+        """The same folds, for another outcome."""
+        other = CrossFit(self.models.paying(outcome), None)
+        other.folds = [
+            _Fold(episodes, dataset._paying(outcome.logged, outcome.bounds), models.paying(outcome))
+            for episodes, dataset, models in self.folds
+        ]
+        return other
 
     def _affordable_rows(self) -> int:
         """A pooled pass reads each row at every step, for every action, so it can afford fewer."""
@@ -126,12 +135,13 @@ class CrossFit:
         return Nearness(points, Sample.of(others, ScoredRows.joined(scores.decisions), wanted))
 
     def _joined(self, parts: list[Scores]) -> Scores:
-        n, steps = self.dataset.n_episodes, max(len(part.outside) for part in parts)
-        whole = Scores(np.zeros((len(CASES), n)), np.zeros(n), np.zeros(steps), np.zeros(steps), [])
+        n, steps, cases = self.dataset.n_episodes, max(len(part.outside) for part in parts), len(parts[0].values)
+        whole = Scores(np.zeros((cases, n)), np.zeros(n), np.zeros((steps, cases)), np.zeros((steps, cases)), [])
         for fold, part in zip(self.folds, parts, strict=True):
+            share = fold.dataset.weights.sum() / self.dataset.weights.sum()
             whole.values[:, fold.episodes] = part.values
             whole.modelled[fold.episodes] = part.modelled
-            whole.outside[: len(part.outside)] += part.outside * len(fold.episodes) / n
-            whole.acting[: len(part.acting)] += part.acting * len(fold.episodes) / n
+            whole.outside[: len(part.outside)] += part.outside * share
+            whole.acting[: len(part.acting)] += part.acting * share
             whole.decisions.extend(rows._replace(episodes=fold.episodes[rows.episodes]) for rows in part.decisions)
         return whole

@@ -1,5 +1,7 @@
 """One method, made ready for one dataset: models, then scores, then the allowances that the log calls for."""
 
+import copy
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,7 +12,6 @@ from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior.logged import fault_in_probabilities, has_probabilities
 from offline_linrl._engine.evaluating.fixed_policy import CASES, CENTRAL
 from offline_linrl._engine.evaluating.scores import ScoredRows, Scores
-from offline_linrl._engine.folds import units_of
 from offline_linrl._engine.sample import DatasetSample
 from offline_linrl._spaces.history import Signal
 from offline_linrl._util import Array, InputError, warn
@@ -23,14 +24,15 @@ from offline_linrl.evaluation._offpolicy.evidence import Evidence
 from offline_linrl.evaluation._offpolicy.importance import check_probabilities, importance_sampling
 from offline_linrl.evaluation._offpolicy.interval import Finding
 from offline_linrl.evaluation._offpolicy.last_move import LastMoveView
-from offline_linrl.evaluation._offpolicy.models import Models
+from offline_linrl.evaluation._offpolicy.models import Models, Outcome
 from offline_linrl.evaluation._offpolicy.plan import Plan, automatic_plan, with_own_features
 from offline_linrl.evaluation._offpolicy.ranges import return_ranges, within_range
+from offline_linrl.evaluation._offpolicy.units import Units
 from offline_linrl.features import OneHot
 from offline_linrl.features._catalog import default_features
 from offline_linrl.policies._binding import bind
 from offline_linrl.policies._players import MarginalRule
-from offline_linrl.policies._rules import Rule
+from offline_linrl.policies._rules import Rule, Several
 
 
 class Assessment(NamedTuple):
@@ -125,6 +127,32 @@ class Estimator:
         cautious, other = sorted((found, with_past), key=lambda assessment: assessment.finding.mean)
         return Assessment(past.with_rival(cautious.finding, other.finding), cautious.evidence, with_past.estimator)
 
+    def assess_together(self, policies: Sequence[Any]) -> list[Finding]:
+        """Several agents' values in one pass, with none of the checks. The first step outside the data is charged as if
+        it cost all of the episode."""
+        rules = [bind(policy, self.problem.spaces) for policy in policies]
+        if self.plan.method == "wpdis":
+            return [self._finding(self._scores(rule).scores) for rule in rules]
+        scores, findings = self._scores(Several(rules), checked=False).scores, []
+        for central, outside, acting in zip(scores.values, scores.outside.T, scores.acting.T, strict=True):
+            mean, leaving = self.units.mean(central), min(max(outside.sum(), 0.0), 1.0)
+            low, high = self.models.plausible
+            shifts = np.array([[0.0], [leaving * min(low - mean, 0)], [leaving * max(high - mean, 0)]])
+            one = scores._replace(values=central + shifts, outside=outside[:, None], acting=acting[:, None])
+            findings.append(self._finding(one))
+        return findings
+
+    def paying(self, outcome: Outcome) -> "Estimator":
+        """The same method and models of the log, for another outcome."""
+        other = copy.copy(self)
+        for name in ("returns", "logged_value"):
+            vars(other).pop(name, None)
+        other.crossfit = self.crossfit and self.crossfit.paying(outcome)
+        other.models = self.models.paying(outcome)
+        other.dataset, other.problem = other.models.dataset, other.models.problem
+        other.possible = other.problem.bounds(0)
+        return other
+
     def _with_history(self, signals: tuple[Signal, ...]) -> "Estimator":
         if signals not in self._with_histories:
             others = self.others and past.with_history(self.others, signals)
@@ -138,10 +166,11 @@ class Estimator:
         models = self.models.in_view(self.dataset, None)
         return Estimator(models, "auto", self.return_range, others=self.others, actions_linger=True)
 
-    def _scores(self, rule: Rule | None, side: int | None = None) -> Scored:
+    def _scores(self, rule: Rule | None, side: int | None = None, checked: bool = True) -> Scored:
         models, method = self.models, self.plan.method
         has_ratios = models.logged or models.problem.features._form != "dense" or bool(self.problem.spaces.amounts)
-        stride = self.dataset.n_steps // tuning.VERDICT_ROWS + 1 if rule and self.checked and has_ratios else 0
+        keeps_rows = rule and checked and self.checked and has_ratios
+        stride = self.dataset.n_steps // tuning.VERDICT_ROWS + 1 if keeps_rows else 0
         if self.crossfit:
             return self.crossfit.scores(rule, stride, self.markov)
         if rule and method == "wpdis":
@@ -163,7 +192,7 @@ class Estimator:
         if self.ignored_action_columns and evidence and past.earlier_actions_matter(evidence):
             return self._with_earlier_actions._assess(rule, side)
         routine, faults = adjustments.allowances(evidence) if evidence else ([], [])
-        allowances = adjustments.pseudo_observation(found.mean, self.returns), *routine, *faults
+        allowances = adjustments.pseudo_observation(found.mean, self.returns, self.units.weights), *routine, *faults
         notes = *self.warnings, *_overlap_notes(evidence), *(fault.reason for fault in faults), *self._censoring_notes
         found = within_range(replace(found, allowances=allowances, notes=notes), self.returns)
         return Assessment(found, evidence, self)
@@ -171,15 +200,18 @@ class Estimator:
     def _evidence(self, scored: Scored) -> Evidence:
         scores = scored.scores
         rows, central = ScoredRows.joined(scores.decisions), scores.values[CENTRAL]
-        episodes = len(rows.steps) / self.problem.mean_length if self.problem.transitions else np.sum(rows.steps == 0)
+        weights = self.units.weights[rows.episodes] / self.units.weights.mean()
+        starts = weights[rows.steps == 0].sum()
+        episodes = len(rows.steps) / self.problem.mean_length if self.problem.transitions else starts
         control = None
         if self.crossfit and scored.pooled and self._has_whole_returns:
             control = self.crossfit.pooled_control - self.returns
         return Evidence(
             dataset=self.models.dataset,
             rows=rows,
+            weights=weights,
             episodes=float(episodes),
-            value=float(central.mean()),
+            value=self.units.mean(central),
             modelled=scores.modelled,
             plausible=self.models.plausible,
             logged=self.models.logged,
@@ -204,8 +236,8 @@ class Estimator:
         ]
 
     @cached_property
-    def units(self) -> Array:
-        return units_of(self.dataset)
+    def units(self) -> Units:
+        return Units.of(self.dataset)
 
     @cached_property
     def returns(self) -> Array:

@@ -11,13 +11,9 @@ from offline_linrl._engine.evaluating.scores import ScoredRows
 from offline_linrl._engine.folds import units_of
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import scramble
+from offline_linrl._util.weighting import effective_sample_size
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._episodes import Episodes
-
-
-def effective_sample_size(weights: Array) -> float:
-    """(Σw)² / Σw²: the number of equally weighted rows that would be as precise (Kish, 1965)."""
-    return float(weights.sum() ** 2 / max(weights @ weights, 1e-300))
 
 
 def error_of_sum(terms: Array, units: Array) -> float:
@@ -46,6 +42,12 @@ class Sample(NamedTuple):
         return cls(rows, units, episodes, places)
 
     @property
+    def weights(self) -> Array:
+        """The rows' sample weights, with a mean of 1."""
+        weights = self.episodes.weights[self.episodes.episode()[self.places]]
+        return np.asarray(weights / weights.mean())
+
+    @property
     def states(self) -> Array:
         return np.asarray(self.episodes.states[self.episodes.origins()[self.places]])
 
@@ -69,6 +71,8 @@ class Evidence:
     ----------
     rows
         The decisions of the `dataset`, or of a sample of its episodes.
+    weights
+        Their sample weights, over the dataset's mean.
     episodes
         How many episodes the rows amount to.
     value
@@ -91,6 +95,7 @@ class Evidence:
 
     dataset: Dataset
     rows: ScoredRows
+    weights: Array
     episodes: float
     value: float
     modelled: Array
@@ -110,12 +115,12 @@ class Evidence:
     @property
     def decisions(self) -> float:
         """Of an episode."""
-        return len(self.rows.steps) / self.episodes
+        return float(self.weights.sum()) / self.episodes
 
     @property
     def overlap(self) -> float:
         """The effective sample size, as a share of the decisions."""
-        return effective_sample_size(self.rows.ratios) / len(self.rows.ratios)
+        return effective_sample_size(self.weights * self.rows.ratios) / len(self.rows.ratios)
 
     @cached_property
     def products(self) -> Array:

@@ -41,7 +41,7 @@ class _Weighted(NamedTuple):
 
 def _weighted(dataset: Dataset, rule: Rule) -> Iterator[_Weighted]:
     """An episode that has terminated keeps its weight and earns nothing; one that was truncated is lost from sight."""
-    box, first = dataset._header.spaces.amounts, 0
+    box, first, mean_weight = dataset._header.spaces.amounts, 0, dataset.weights.mean()
     behavior = learn_behavior(dataset) if box else None
     for chunk in dataset._chunks():
         decided, each, chances = replayed(rule, chunk), np.arange(chunk.n_steps), np.asarray(chunk.probabilities)
@@ -50,7 +50,7 @@ def _weighted(dataset: Dataset, rule: Rule) -> Iterator[_Weighted]:
             ratios = Windows(logged, decided, box).ratios(each, chunk.actions, chances)
         else:
             ratios = decided[each, chunk.actions] / chances
-        weights, running = np.ones(chunk.n_episodes), np.arange(chunk.n_episodes)
+        weights, running = chunk.weights / mean_weight, np.arange(chunk.n_episodes)
         for step in range(int(chunk.lengths.max())):
             running = running[chunk.lengths[running] > step]
             rows = chunk.offsets[running] + step
@@ -72,11 +72,13 @@ def importance_sampling(dataset: Dataset, rule: Rule, objective: Objective) -> S
     divisors = np.where(totals > 0, totals, np.inf)
     means, scales = earned / divisors, n * discounts / divisors
     scores = np.full(n, discounts @ means)
+    sample_weights = dataset.weights / dataset.weights.mean()
     for steps, episodes, weights, rewards in _weighted(dataset, rule):
-        scores[episodes] += weights * (rewards * scales[steps].sum() - scales[steps] @ means[steps])
+        ratios = weights / sample_weights[episodes]
+        scores[episodes] += ratios * (rewards * scales[steps].sum() - scales[steps] @ means[steps])
     # The weights should average 1. What they lack belongs to paths that the log does not hold.
     too_few = totals**2 < min(tuning.EFFECTIVE_EPISODES, n - 0.5) * squares
     missing = np.where(too_few, 1, np.maximum(1 - totals / n, 0))
     low, high = min(objective.reward_range[0], 0), max(objective.reward_range[1], 0)
     shifts = 0, (missing * discounts) @ np.minimum(low - means, 0), (missing * discounts) @ np.maximum(high - means, 0)
-    return Scores(scores + np.array(shifts)[:, None], np.zeros(n), missing, np.ones(objective.horizon), [])
+    return Scores(scores + np.array(shifts)[:, None], np.zeros(n), missing[:, None], np.ones((len(missing), 1)), [])

@@ -10,6 +10,7 @@ from offline_linrl._engine.evaluating.fixed_policy import BEST, CENTRAL, WORST
 from offline_linrl._util import Array
 from offline_linrl._util.text import number
 from offline_linrl.evaluation._estimate import Estimate, quantile
+from offline_linrl.evaluation._offpolicy.units import Units
 
 POSITIVITY, IMPOSSIBLE = "Positivity", "Impossible estimate"
 FAILURE = (
@@ -76,8 +77,8 @@ class Finding:
     ----------
     scores : (cases, episodes) array
         Their mean is the estimate.
-    units : (episodes,) array
-        The independent unit of each episode.
+    units
+        The independent unit of each episode, and its weight in that mean.
     possible
         The lowest and highest that the value can be.
     outside
@@ -91,7 +92,7 @@ class Finding:
     """
 
     scores: Array
-    units: Array
+    units: Units
     possible: tuple[float, float]
     method: str
     outside: float = 0.0
@@ -103,11 +104,11 @@ class Finding:
 
     @property
     def mean(self) -> float:
-        return float(self.scores[CENTRAL].mean())
+        return self.units.mean(self.scores[CENTRAL])
 
     @property
     def n_units(self) -> int:
-        return int(self.units.max()) + 1
+        return self.units.size
 
     def negated(self) -> "Finding":
         """Minus the value, whose worst case is this one's best."""
@@ -141,18 +142,6 @@ class Interval(NamedTuple):
     adjustments: list[Adjustment]  # Their `down` add up to mean − lower, and their `up` to upper − mean.
 
 
-def influences(scores: Array, units: Array) -> Array:
-    """Each unit's part in the error of the mean score."""
-    sums: Array = np.bincount(units, scores - scores.mean()) / len(scores)
-    return sums[np.bincount(units) > 0]
-
-
-def standard_error(scores: Array, units: Array) -> float:
-    """Of the mean score, robust to clusters."""
-    parts = influences(scores, units)
-    return float(np.sqrt(parts @ parts * len(parts) / max(len(parts) - 1, 1)))
-
-
 def clear_part(statistic: float, error: float, tests: int = 1) -> float:
     """How much further above 0 a statistic is than chance would put any of so many."""
     from scipy.special import ndtri
@@ -169,8 +158,8 @@ class _Margins(NamedTuple):
     skew: float  # Negative if the interval must reach further down.
 
     @classmethod
-    def of(cls, scores: Array, units: Array, t: float) -> "_Margins":
-        error, third_moment = standard_error(scores, units), float(np.sum(influences(scores, units) ** 3))
+    def of(cls, scores: Array, units: Units, t: float) -> "_Margins":
+        error, third_moment = units.standard_error(scores), float(np.sum(units.influences(scores) ** 3))
         return cls(t * error, (2 * t**2 + 1) / 6 * third_moment / error**2 if error**2 else 0.0)
 
     @property
@@ -190,8 +179,9 @@ def _from_scores(found: Finding, confidence: float) -> list[Adjustment]:
         return [Adjustment("Sampling error", high - low, high - low, "One independent unit shows no spread.")]
     t = quantile((1 + confidence) / 2, count)
     central, worst, best = (_Margins.of(scores, found.units, t) for scores in found.scores)
-    lowest, highest = found.scores[WORST].mean() - worst.down, found.scores[BEST].mean() + best.up
-    sampling = f"{t:.3g} standard errors of {number(central.sampling / t)}, from {count:,} independent units."
+    lowest, highest = found.units.mean(found.scores[WORST]) - worst.down, found.units.mean(found.scores[BEST]) + best.up
+    sampling = f"{t:.3g} standard errors of {number(central.sampling / t)}, from {count:,} independent units"
+    sampling += ", as their sample weights count." if np.ptp(found.units.weights) else "."
     skewness = "A few extreme scores skew the estimate, so that its error is not normal."
     positivity = f"{found.outside:.2%} of the policy's steps lie outside the data, and count at the worst return."
     return [
@@ -231,8 +221,8 @@ def interval(found: Finding, confidence: float) -> Interval:
         lower=float(low if lower <= low + rounding else lower),
         upper=float(high if upper >= high - rounding else upper),
         confidence=confidence,
-        standard_error=standard_error(found.scores[CENTRAL], found.units),
-        episodes=len(found.units),
+        standard_error=found.units.standard_error(found.scores[CENTRAL]),
+        episodes=len(found.units.numbers),
         method=found.method,
         outside=found.outside,
         why=found.why,

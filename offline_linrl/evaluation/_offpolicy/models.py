@@ -1,6 +1,7 @@
 """The models that an estimate rests on: of the values, of the behavior policy, and of who stays in the log."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from offline_linrl._engine.behavior.propensity import chances_of, learn_propensi
 from offline_linrl._engine.choice import Stage
 from offline_linrl._engine.evaluating.fitted_q import fitted_q, fitted_rewards, with_fitted_rewards
 from offline_linrl._engine.evaluating.fixed_amounts import FixedAmounts
-from offline_linrl._engine.evaluating.fixed_policy import FixedPolicy
+from offline_linrl._engine.evaluating.fixed_policy import FixedPolicies, FixedPolicy
 from offline_linrl._engine.evaluating.scores import Scores, Values, doubly_robust
 from offline_linrl._engine.evaluating.weights import Implied, Marginal, Weights
 from offline_linrl._engine.metric import with_learned_metric
@@ -27,7 +28,8 @@ from offline_linrl.agents import agents_in
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._episodes import Episodes
 from offline_linrl.features._catalog import as_features
-from offline_linrl.policies._rules import Rule
+from offline_linrl.features._states import States
+from offline_linrl.policies._rules import Rule, Several
 
 
 class _Scoring(NamedTuple):
@@ -37,14 +39,34 @@ class _Scoring(NamedTuple):
     logged: bool
     behavior: Behavior | None
     censoring: Censoring | None
+    swapped: bool
 
     def __call__(self, chunk: Episodes) -> dict[str, Array]:
+        chunk = replace(chunk, rewards=np.asarray(chunk.spends)) if self.swapped else chunk
         columns = {} if self.censoring is None else {"stays": self.censoring.weights(chunk)}
         if self.logged:
             columns["chances"] = np.asarray(chunk.probabilities)
         elif self.behavior is not None and not self.spaces.amounts:
             columns["chances"] = chances_of(Decisions.of(chunk, self.spaces), self.behavior, self.spaces)
         return columns
+
+
+class Outcome(NamedTuple):
+    """Something else than the reward to add up over an episode, without a discount.
+
+    Attributes
+    ----------
+    logged
+        Gives each row's, less what is `known`.
+    bounds
+        Of one decision's.
+    known
+        Gives a part of it at some states and a step, for every action. Only `Several` rules can be scored with that.
+    """
+
+    logged: Callable[[Episodes], Array]
+    bounds: tuple[float, float]
+    known: Callable[[States, int], Array] | None = None
 
 
 @dataclass(eq=False)
@@ -61,6 +83,8 @@ class Models:
         Whether the log's own probabilities are to be used.
     censored
         Whether any episodes that will be scored were lost.
+    outcome
+        What the rows pay, if that is not their reward.
     """
 
     dataset: Dataset
@@ -69,6 +93,7 @@ class Models:
     plausible: tuple[float, float] = (-np.inf, np.inf)
     logged: bool = False
     censored: bool = False
+    outcome: Outcome | None = None
 
     @classmethod
     def of(
@@ -90,6 +115,17 @@ class Models:
         problem = Problem(dataset, features, self.problem.discount, inherit=False, client=self.problem.client)
         problem.budget = self.problem.budget
         return Models(dataset, problem, self.pool_steps, self.plausible, self.logged, self.censored)
+
+    def paying(self, outcome: Outcome) -> "Models":
+        """The same, for another outcome. The features, and the models of the log, are not fitted again."""
+        problem = self.problem.paying(outcome.logged, outcome.bounds, 1.0)
+        dataset = self.dataset._paying(outcome.logged, outcome.bounds)
+        other = Models(dataset, problem, self.pooled, problem.bounds(0), self.logged, self.censored, outcome)
+        fitted = vars(self)
+        vars(other).update({name: fitted[name] for name in ("behavior", "censoring") if name in fitted})
+        if "fitted" in fitted:
+            other.fitted = problem.under(self.fitted.features)
+        return other
 
     @cached_property
     def pooled(self) -> bool:
@@ -120,7 +156,7 @@ class Models:
         return Marginal if self.problem.features._approximate else Implied
 
     def rows_to_score(self, dataset: Dataset, pooled: bool) -> Rows:
-        scoring = _Scoring(self.problem.spaces, self.logged, self.behavior, self.censoring)
+        scoring = _Scoring(self.problem.spaces, self.logged, self.behavior, self.censoring, self.outcome is not None)
         return self.fitted.rows(pooled, dataset, units=True, behavior=scoring)
 
     @cached_property
@@ -147,6 +183,9 @@ class Models:
     def _target(self, rule: Rule | None, player: int | None = None) -> FixedPolicy:
         kind = FixedAmounts if self.problem.spaces.amounts else FixedPolicy
         steady = self.problem.horizon if rule is None or rule.stationary else rule.steady
+        if isinstance(rule, Several):
+            known = self.outcome.known if self.outcome else None
+            return FixedPolicies(rule.decide, steady, self.behavior, count=len(rule.rules), known=known)
         doubt = 0.0 if player is None else tuning.GAME_DOUBT
         return kind(rule.decide if rule else None, steady, self.behavior, self.plausible, player, doubt)
 

@@ -14,6 +14,7 @@ from offline_linrl._spaces import Spaces
 from offline_linrl._spaces.history import KEPT, PREVIOUS, RECENT, TOTAL, Signal
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import standardised
+from offline_linrl._util.weighting import centred
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._episodes import Episodes
 from offline_linrl.data._header import Header
@@ -38,28 +39,29 @@ class _Misses(NamedTuple):
     episodes: Episodes
     places: Array  # Of those rows, among the episodes'.
     units: Array
+    weights: Array
     outcomes: Array  # (n, 2): the residual, alone and times the ratio's excess.
 
     @classmethod
     def of(cls, evidence: Evidence) -> "_Misses | None":
         """None if they miss nothing."""
-        rows, units, episodes, places = evidence.sample(tuning.BEHAVIOR_ROWS)
+        rows, units, episodes, places = sample = evidence.sample(tuning.BEHAVIOR_ROWS)
         is_later = rows.steps > 0
         rows = rows.take(is_later)
         if not len(rows.steps) or rows.residuals.std() < 1e-6 * np.abs(episodes.rewards).max():
             return None
         outcomes = np.column_stack([rows.residuals, (rows.ratios - 1) * rows.residuals])
-        return cls(episodes, places[is_later], units[is_later], outcomes)
+        return cls(episodes, places[is_later], units[is_later], sample.weights[is_later], outcomes)
 
     def t_values(self, summaries: Array) -> Array:
         """The (S, 2) sizes of the covariances of (n, S) summaries with the outcomes, in standard errors."""
         from scipy.sparse import csr_array
 
-        centred, found = summaries - summaries.mean(axis=0), []
-        for outcome in self.outcomes.T:
-            by_unit = csr_array((outcome - outcome.mean(), (self.units, np.arange(len(outcome))))) @ centred
+        summaries, found = centred(summaries, self.weights), []
+        for outcome in self.weights * centred(self.outcomes, self.weights).T:
+            by_unit = csr_array((outcome, (self.units, np.arange(len(outcome))))) @ summaries
             # The few rows with a rare label may have missed the rare outcomes, and then show too little spread.
-            errors = np.maximum(np.linalg.norm(by_unit, axis=0), np.linalg.norm(centred, axis=0) * outcome.std())
+            errors = np.maximum(np.linalg.norm(by_unit, axis=0), np.linalg.norm(summaries, axis=0) * outcome.std())
             found.append(np.abs(by_unit.sum(axis=0)) / (errors + 1e-300))
         return np.column_stack(found)
 

@@ -11,7 +11,7 @@ from offline_linrl._util import Array, InputError
 from offline_linrl._util.text import number
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._header import checked_range
-from offline_linrl.evaluation._offpolicy.interval import FAILURE, Finding, is_clear, standard_error
+from offline_linrl.evaluation._offpolicy.interval import FAILURE, Finding, is_clear
 
 
 class Ranges(NamedTuple):
@@ -68,11 +68,11 @@ def within_range(found: Finding, returns: Array) -> Finding:
     """An estimate beyond what is possible is moved to the edge. That may be noise, if the logged returns come near the
     edge too, or if it is sharper than their mean, as a faultless policy's is. Else the estimator has failed."""
     edge = float(np.clip(found.mean, *found.possible))
-    excess, error = abs(found.mean - edge), standard_error(found.scores[CENTRAL], found.units)
+    excess, error = abs(found.mean - edge), found.units.standard_error(found.scores[CENTRAL])
     if excess <= 1e-6 * np.ptp(found.possible):
         return found
     allowed = sum(own.down if found.mean > edge else own.up for own in found.allowances)
     is_reachable = np.abs(returns - edge).min() <= returns.std() and not is_clear(excess - allowed, error)
-    is_sharp = excess + error <= standard_error(returns, found.units)
+    is_sharp = excess + error <= found.units.standard_error(returns)
     found = replace(found, scores=found.scores + (edge - found.mean))
     return found if is_reachable or is_sharp else replace(found, notes=(FAILURE, *found.notes), failed=True)

@@ -7,6 +7,7 @@ import numpy as np
 
 from offline_linrl._engine import tuning
 from offline_linrl._util import Array
+from offline_linrl._util.weighting import centred
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.evaluation._offpolicy.evidence import Sample, error_of_sum
 from offline_linrl.evaluation._offpolicy.interval import is_clear
@@ -26,26 +27,28 @@ class Strata:
     def __init__(self, name: str, sample: Sample, labels: Array, units: Array) -> None:
         self.name, self._sample = name, sample
         self._stratum = np.unique(labels, return_inverse=True)[1]
-        self._sizes = np.bincount(self._stratum)
-        self._residuals = sample.rows.residuals - sample.rows.residuals.mean()
+        self._weights = sample.weights
+        self._sizes = np.bincount(self._stratum, self._weights)
+        self._residuals = centred(sample.rows.residuals, self._weights)
         # A cell has the rows of one unit in one stratum.
         cells, self._cell = np.unique(self._stratum * (units.max() + 1) + units, return_inverse=True)
         self._stratum_of_cell = cells // (units.max() + 1)
 
     def _totals(self, values: Array) -> Array:
-        return np.bincount(self._stratum, values)
+        return np.bincount(self._stratum, self._weights * values)
 
     def _less_means(self, values: Array) -> Array:
         return np.asarray(values - (self._totals(values) / self._sizes)[self._stratum])
 
     def _products_within_units(self, first: Array, second: Array) -> Array:
         """For each stratum, the sum over its units of the one's total times the other's."""
-        return np.bincount(self._stratum_of_cell, np.bincount(self._cell, first) * np.bincount(self._cell, second))
+        first, second = (np.bincount(self._cell, self._weights * values) for values in (first, second))
+        return np.bincount(self._stratum_of_cell, first * second)
 
     def show_unexplained_choices(self) -> bool:
         """Whether the log acts more like the policy in some strata than in others, beyond what its model expects."""
         excesses = self._sample.rows.excesses
-        measures = (excesses - excesses.mean(axis=0)).T
+        measures = centred(excesses, self._weights).T
         return any(
             self._differs(excess, len(measures)) or self._goes_with_residuals(excess, len(measures))
             for excess in measures
@@ -55,7 +58,7 @@ class Strata:
         """A χ² test that each stratum's excess is 0."""
         from scipy.special import chdtri
 
-        floor = excess.var() * self._sizes  # A stratum may have missed the rare ratios.
+        floor = np.var(self._weights * excess) * np.bincount(self._stratum)  # A stratum may have missed rare ratios.
         variances = np.maximum(self._products_within_units(excess, excess), floor)
         statistic = np.sum(self._totals(excess) ** 2 / (variances + 1e-300))
         return bool(excess.std() > 1e-6 and statistic > chdtri(len(variances), tuning.FALSE_ALARM / tests))
@@ -82,13 +85,15 @@ class Strata:
         actions alone say.
         """
         rows, units = self._sample.rows, self._sample.units
-        excess, residuals = rows.ratios - rows.ratios.mean(), rows.residuals
+        weights, residuals = self._weights, rows.residuals
+        excess = centred(rows.ratios, weights)
+        squares = weights @ excess**2
         within, totals = self._less_means(excess), self._totals(excess)
-        spread = max(within @ within, 1e-12 * excess @ excess)
-        slope = within @ residuals / spread
+        spread = max(weights @ within**2, 1e-12 * squares)
+        slope = weights @ (within * residuals) / spread
         effects = (self._totals(residuals) - slope * totals) / self._sizes
-        before = error_of_sum(excess * residuals, units)
-        after = error_of_sum(within * (residuals - effects[self._stratum]), units) / spread * (excess @ excess)
+        before = error_of_sum(weights * excess * residuals, units)
+        after = error_of_sum(weights * within * (residuals - effects[self._stratum]), units) / spread * squares
         after = max(float(after), before * self._inflation())
         return Correction(float(totals @ effects) / len(excess), max(after - before, 0) / len(excess))
 

@@ -12,6 +12,7 @@ import offline_linrl as ol
 from offline_linrl.evaluation._offpolicy.adjustments import pseudo_observation
 from offline_linrl.evaluation._offpolicy.interval import Adjustment, Finding, interval
 from offline_linrl.evaluation._offpolicy.ranges import within_range
+from offline_linrl.evaluation._offpolicy.units import Units
 from tests.evaluation.logs import bound, confounded, steps, table
 
 ALWAYS = ol.policies.Table([0.0, 1.0])
@@ -27,7 +28,7 @@ def assert_needed(name, found, truth):
 
 def finding(scores, possible=(-np.inf, np.inf), units=None, **more):
     units = np.arange(len(scores)) if units is None else units
-    return Finding(np.tile(scores, (3, 1)), units, possible, "dr", **more)
+    return Finding(np.tile(scores, (3, 1)), Units(units, np.ones(len(units))), possible, "dr", **more)
 
 
 @given(st.integers(0, 10**6), st.floats(0.1, 10), st.floats(0.5, 0.999))
@@ -54,7 +55,9 @@ def test_symmetric_scores_get_the_t_interval():
 def test_skewness():
     """Lognormal costs. The pseudo-observation alone leaves the bound false too often."""
     samples, truth = -np.random.default_rng(0).lognormal(size=(3000, 400)), -np.exp(0.5)
-    found = [interval(finding(own, allowances=(pseudo_observation(own.mean(), own),)), 0.95) for own in samples]
+    found = [
+        interval(finding(own, allowances=(pseudo_observation(own.mean(), own, np.ones(400)),)), 0.95) for own in samples
+    ]
     lowers, sizes = np.array([(own.estimate.lower, size_of("Skewness", own)) for own in found]).T
     assert np.mean(lowers > truth) < 0.025 < np.mean(lowers + sizes > truth)
 

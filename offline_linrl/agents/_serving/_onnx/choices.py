@@ -1,18 +1,20 @@
 """How each kind of agent chooses, as a graph for the rows of one step. Each follows that agent's `preferences`."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior.models import LocationScale
+from offline_linrl._engine.choice import Stage
 from offline_linrl._engine.penalty import Elliptical
 from offline_linrl._engine.products import LearnedAmounts
 from offline_linrl._util import InputError
 from offline_linrl._util.registry import built_in
+from offline_linrl.agents._budgets.priced import Priced
 from offline_linrl.agents._learners.values import LEAN_ROWS
 from offline_linrl.agents._legacy.behavior import GroupedSoftmax
 from offline_linrl.agents._legacy.cloning import SoftmaxShares
@@ -27,10 +29,10 @@ from offline_linrl.agents._serving._onnx.graph import DOUBLE, FLOAT, INT, Value,
 class Step:
     """The rows of one `stage` of a pass. `of` gives that stage's own copy of anything that the stages hold."""
 
-    def __init__(self, agent: Any, stage: Value, states: Value, allowed: Value) -> None:
-        self.values = [own.action_values for own in agent._passes[0]]
+    def __init__(self, agent: Any, stages: Sequence[Stage], stage: Value, states: Value, allowed: Value) -> None:
+        self.values = [own.action_values for own in stages]
         self.stage, self.states, self.allowed, self.first = stage, states, allowed, self.values[0]
-        self.features, self.choice, self.spaces = agent.features_, agent._passes[0][0].choice, agent._own_spaces()
+        self.features, self.choice, self.spaces = agent.features_, cast(Any, stages[0].choice), agent._own_spaces()
 
     @cached_property
     def design(self) -> Design:
@@ -134,7 +136,23 @@ def _cautious(step: Step) -> Value:
     if min_count:
         usual = greedy(allowed, chances).shaped(-1, 1).equals(np.arange(step.design.n_actions))
         known &= usual | (counts >= min_count)
-    return greedy(known.any().pick(known, allowed), scores, counts, step.of(lambda q: q.action_counts))
+    eligible, tie_breaks = known.any().pick(known, allowed), (counts, step.of(lambda q: q.action_counts))
+    if not isinstance(step.choice, Priced):
+        return greedy(eligible, scores, *tie_breaks)
+    last_resort = eligible.choose(scores, np.inf).reduce("Min") - step.of(lambda q: q.high - q.low + q.noise)
+    return greedy(allowed, eligible.choose(scores, last_resort) - _spends(step) * step.choice.prices[0], *tie_breaks)
+
+
+def _spends(step: Step) -> Value:
+    """As `Tariff.at`."""
+    tariff = step.choice.tariff
+    if tariff.variation is None:
+        return step.stage.graph.constant(tariff.means)
+    features, weights, centres = tariff.variation
+    design = step.design if features is step.features else Design(features, step.states)
+    last = len(weights) - 1
+    varied: Value = design.predict(step.of(lambda q: weights[min(q.step, last)])) + tariff.means
+    return (varied + step.of(lambda q: centres[min(q.step, last)])).clip(tariff.least, tariff.most)
 
 
 def _imitated(step: Step) -> Value:

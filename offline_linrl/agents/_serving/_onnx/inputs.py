@@ -51,6 +51,11 @@ class Inputs:
             )
         return "\n".join(f"{name}: {meaning}" for name, meaning in made.items())
 
+    def lottery_numbers(self) -> Value:
+        """An optional input for an agent whose cases can tie under its budget: (n,) numbers in [0, 1), or NaN."""
+        given = self.graph.input(unused_name("lottery", self._names), DOUBLE, ["rows_drawn"], np.array([np.nan]))
+        return self.steps.to(DOUBLE) * 0.0 + given
+
     def _input(self, name: str, words: bool) -> Value:
         own = unused_name(f"observed_{name}", self._names) if name in _OWN else name
         return self.graph.input(own, STRING if words else DOUBLE, ["n"])

@@ -11,9 +11,11 @@ from offline_linrl._spaces import Amounts
 from offline_linrl._spaces.encoders.calendar import days_in
 from offline_linrl._spaces.spellings import MISSING
 from offline_linrl._util import InputError
+from offline_linrl.agents._budgets.priced import Mixed, passes_in
 from offline_linrl.agents._serving._onnx.choices import Step, chosen, greedy
 from offline_linrl.agents._serving._onnx.graph import DOUBLE, INT, STRING, Value, check_size
 from offline_linrl.agents._serving._onnx.inputs import Inputs
+from offline_linrl.agents._serving.lottery import GOLDEN, STEP_SHIFT
 from offline_linrl.policies._trees import Node, named_values
 
 
@@ -34,11 +36,28 @@ def _by_tree(agent: Any, inputs: Inputs) -> Value:
 
 
 def _by_stage(agent: Any, inputs: Inputs) -> Value:
+    choice = agent._passes[0][0].choice
+    given = inputs.lottery_numbers() if isinstance(choice, Mixed) else None
+
     def decide(stage: Value, rows: Value) -> Value:
-        return chosen(Step(agent, stage, inputs.states.take(rows), inputs.allowed.take(rows)))
+        states, allowed = inputs.states.take(rows), inputs.allowed.take(rows)
+        thrifty, *dearer = (chosen(Step(agent, own, stage, states, allowed)) for own in passes_in(agent._passes[0]))
+        if given is None:
+            return thrifty
+        return _drawn(thrifty, dearer[0], choice.share, given.take(rows), inputs.steps.take(rows))
 
     stages = inputs.graph.constant(_stages(agent)).take(inputs.steps.clip(0, agent.horizon_))
     return inputs.graph.by_group(stages, decide, math.prod(inputs.spaces.action.shape))
+
+
+def _drawn(thrifty: Value, dearer: Value, share: float, given: Value, steps: Value) -> Value:
+    """One of two (n, 1) actions, as `recommend` settles it for cases without ids, unless their numbers are given."""
+    turns = (~thrifty.equals(dearer)).to(DOUBLE).op("CumSum", 0)
+    spread = turns * GOLDEN + steps.to(DOUBLE).with_axis(1) * STEP_SHIFT
+    given = given.with_axis(1)
+    numbers = given.op("IsNaN").choose(spread - spread.op("Floor"), given)
+    chance_of_first = (dearer < thrifty).choose(share, 1 - share)
+    return (numbers < chance_of_first).choose(thrifty.op("Min", dearer), thrifty.op("Max", dearer))
 
 
 def _as_amounts(amounts: Value, inputs: Inputs) -> tuple[Value, int, tuple[int, ...]]:

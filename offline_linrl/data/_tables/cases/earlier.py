@@ -78,12 +78,18 @@ class Past(NamedTuple):
             return history.start(len(states))
         width, actions = present.codec.width, np.zeros((len(states), max(1, np.prod(present.action.shape, dtype=int))))
         rewards = np.zeros(len(states))
+        layout = present.reading.layout if present.reading else _EXPORTED
         for signal in history.signals:
             if signal.place < width:
                 continue
+            is_reward = signal.place == width + actions.shape[1]
+            if is_reward and layout.net_of:
+                gross, cost = (_needed_cells(table, layout.roles[part], needed, False) for part in ("reward", "cost"))
+                rewards = gross.padded(gross.numbers(), 0) - cost.padded(cost.numbers(), 0)
+                continue
             cells = _needed_cells(table, signal.name, needed, words=bool(signal.labels))
             values = _indices(cells, present) if signal.labels else signal.sign * cells.numbers()
-            target = rewards if signal.place == width + actions.shape[1] else actions[:, signal.place - width]
+            target = rewards if is_reward else actions[:, signal.place - width]
             target[:] = cells.padded(values, 0)
         summaries = history.start(len(states))
         lengths = np.diff(np.flatnonzero(self.order.ends), prepend=-1)

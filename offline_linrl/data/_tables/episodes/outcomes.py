@@ -43,7 +43,7 @@ def review_outcome(columns: Columns, values: Array, order: Order, notes: Notes) 
             f"Column {name!r} is the same on every row of an episode, and is counted on each. If it is the outcome of "
             "the whole episode, count it once: count_once=True (--count-once)."
         )
-    if "cost" in columns.guessed:
+    if "cost" in columns.guessed and not columns.uncounted:
         notes.assume(
             f"With no reward column, {name!r} is minimised. To maximise another, name it with reward= (--reward)."
         )

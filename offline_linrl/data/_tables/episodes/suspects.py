@@ -71,6 +71,8 @@ def _centred(values: Array, levels: Array) -> Array:
 
 def _explained(values: Array, levels: Array) -> float:
     """The share of the variance that the levels explain, less what chance would."""
+    if values.var() < 1e-20:  # As where the action alone fixes a cost.
+        return 0.0
     left, count = _centred(values, levels), len(np.unique(levels))
     return float(1 - (left @ left / max(len(values) - count, 1)) / max(values.var(ddof=1), 1e-300)) * (
         2 * count < len(values)

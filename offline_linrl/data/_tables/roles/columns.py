@@ -6,6 +6,7 @@ from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from offline_linrl._util import InputError
+from offline_linrl.data._tables.roles.advice import advice_columns, drawn_actions
 from offline_linrl.data._tables.roles.masks import NO_MASKS, MaskColumns
 from offline_linrl.data._tables.roles.names import NAMES, among, key, named_like, no_observations, successors
 from offline_linrl.data._tables.roles.naming import names_in, one, require, several
@@ -29,6 +30,7 @@ class Columns(NamedTuple):
     player: str | None = None  # The one that says whose turn it is.
     date: str | None = None  # The one that says when episodes began, if it was named.
     survival_flags: tuple[str, ...] = ()
+    uncounted: str | None = None  # A cost or a revenue, of which nobody has said whether it counts.
     stages: tuple[str, ...] = ()  # For a table that was wide: the action columns.
     known_from: Mapping[str, int] = MappingProxyType({})  # And the step from which each later column is known.
 
@@ -39,6 +41,24 @@ class Columns(NamedTuple):
     @property
     def outcome(self) -> str:
         return self.parts[self.outcome_part]
+
+    @property
+    def spend(self) -> str | None:
+        """The column that was named as the spend, or else the cost that is taken off the reward."""
+        return self.parts.get("spend") or (self.parts.get("cost") if "reward" in self.parts else None)
+
+    @property
+    def unconfirmed(self) -> list[str]:
+        """Those that the user gave no part."""
+        return [*(self.observations if "observations" in self.guessed else ()), *self.unused]
+
+    def without_observations(self, names: Collection[str]) -> "Columns":
+        """With these left out, unless no others remain or they have next observations."""
+        others = _without(self.observations, names)
+        if not others or self.following:
+            return self
+        left_out = [name for name in self.observations if name in names]
+        return self._replace(observations=others, unused=[*self.unused, *left_out])
 
     def roles(self, observations: list[str]) -> dict[str, Any]:
         """The user's own columns, under `read_log`'s keywords. `observations` are those that were kept."""
@@ -100,6 +120,8 @@ def _guess_parts(
             raise table.error(f"the {part} could be column {alike[0]!r} or {alike[1]!r}. Name one.")
         if alike:
             found[part] = alike[0]
+        elif part == "action" and (drawn := drawn_actions(table)):
+            found[part] = drawn
         elif part == "action" and (lists := [root for root in table.spread if among(root, usual)]):
             one(table, part, lists[0])
     return found
@@ -113,8 +135,13 @@ def _is_open(part: str, found: Collection[str], skipped: Collection[str]) -> boo
 def _observed_outcomes(table: Table) -> list[str]:
     """Of several columns that are named like an outcome, those with a next value beside them are observations."""
     outcomes = named_like(table, " ".join(NAMES[part] for part in _OUTCOMES))
-    observed = list(_following(table, outcomes, table.names)) if len(outcomes) > 1 else []
+    observed = with_next_values(table, outcomes) if len(outcomes) > 1 else []
     return observed if len(observed) < len(outcomes) else []
+
+
+def with_next_values(table: Table, names: list[str]) -> list[str]:
+    """Those that have a column of what follows them, as observations do."""
+    return list(_following(table, names, table.names))
 
 
 def _entries(table: Table) -> list[str]:
@@ -133,10 +160,6 @@ def assign(table: Table, request: Request, reserved: Iterable[str] = (), skipped
     given = {part: name for part, name in request.named(PARTS).items() if name is not None}
     lists = request.named("observations next_observations categorical")
     require(table, [*given.values(), *(name for part, own in lists.items() for name in names_in(table, part, own))])
-    if {"reward", "cost"} <= set(given):
-        raise InputError(
-            f"A log has a reward or a cost, but both were given: {given['reward']!r} and {given['cost']!r}."
-        )
     named = {part: one(table, part, name) for part, name in given.items()}
     seen, after, categorical = (several(table, part, own) for part, own in lists.items())
     _check_distinct(table, named, seen)
@@ -145,7 +168,7 @@ def assign(table: Table, request: Request, reserved: Iterable[str] = (), skipped
     taken = {*parts.values(), *after, *reserved}
     free = [name for name in table.names if name not in taken]
     if request.observations is None:
-        useless = no_observations(dict.fromkeys(map(table.root, table.names)))
+        useless = no_observations(dict.fromkeys(map(table.root, table.names))) | advice_columns(table)
         seen = [name for name in free if table.root(name) not in useless]
         seen = _without(seen, _following(table, seen, seen).values())
         guessed.append("observations")
@@ -174,7 +197,7 @@ def _check_distinct(table: Table, named: dict[str, str], seen: list[str]) -> Non
         roles = [part for part, column in named.items() if column == name]
         if name in seen and roles not in (["step"], ["episode"], ["group"], ["episode", "group"]):
             roles.append("an observation")
-        if len(roles) > 1 and roles != ["episode", "group"]:
+        if len(roles) > 1 and roles not in (["episode", "group"], ["cost", "spend"]):
             raise table.error(f"column {name!r} is given as both {roles[0]} and {roles[1]}. Choose one.")
 
 

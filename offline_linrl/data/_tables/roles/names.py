@@ -25,7 +25,10 @@ NAMES = {
     "action_probability action_prob propensity propensity_score pscore behavior_density action_density probability "
     "prob "
     "action_logp action_log_prob action_log_probs action_logprob logp log_prob log_probs logprobs log_propensity",
+    "weight": "sample_weight sample_weights sampling_weight sampling_weights survey_weight survey_weights "
+    "design_weight frequency_weight population_weight episode_weight",
 }
+REVENUE = "revenue revenues sales income"
 DONE = "done dones is_done episode_terminals"  # Beside another end flag, such a one marks the ends of both kinds.
 ALLOWED = "allowed_actions possible_actions legal_actions valid_actions available_actions action_mask action_masks"
 _AFTERWARDS = re.compile(r"next_.+|.+_next|(total_|episode_)?returns?|return_to_go|(total|cumulative)_reward")

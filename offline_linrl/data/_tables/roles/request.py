@@ -11,7 +11,9 @@ from offline_linrl._util import InputError, checks
 from offline_linrl.data._header import checked_range
 from offline_linrl.data._tables.sources.files import Options
 
-PARTS = "episode step action second_action reward cost terminated truncated start behavior_probability group"
+PARTS = (
+    "episode step action second_action reward cost terminated truncated start behavior_probability group weight spend"
+)
 _OF_FILES = "encoding", "separator", "decimal", "sheet"
 _RIVALS = {"reward", "cost"}, {"stages", "action"}
 
@@ -44,6 +46,8 @@ class Request:
     categorical: Any = None
     missing: str = "fill"
     group: Any = None
+    weight: Any = None
+    spend: Any = None
     date: Any = None
     history: bool = False
     return_range: Any = None
@@ -86,6 +90,11 @@ class Request:
             raise InputError(
                 f"Only amounts can have several action columns, but action is {checks.show(self.action)}. Name one, or "
                 "set continuous=True (--continuous)."
+            )
+        if isinstance(self.spend, Mapping):
+            raise InputError(
+                f"In reading a log, spend must name a column, but is {checks.show(self.spend)}. Give what each action "
+                "uses up to improve, or to the agent."
             )
         horizon = None if self.horizon is None else checks.horizon(self.horizon)
         bounds = None if self.return_range is None else list(checked_range(self.return_range, "return_range"))

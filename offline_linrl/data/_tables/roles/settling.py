@@ -11,7 +11,9 @@ from offline_linrl.data._tables.cells.column import Cells
 from offline_linrl.data._tables.cells.moments import moments_in
 from offline_linrl.data._tables.cells.nested import spread_out
 from offline_linrl.data._tables.notes import Notes
+from offline_linrl.data._tables.roles.advice import without_stale_propensities
 from offline_linrl.data._tables.roles.columns import Columns, assign
+from offline_linrl.data._tables.roles.counterparts import without_counterpart
 from offline_linrl.data._tables.roles.keys import with_key
 from offline_linrl.data._tables.roles.masks import NO_MASKS, MaskColumns, mask_columns
 from offline_linrl.data._tables.roles.names import DONE, NAMES, among, named_like, no_observations
@@ -62,6 +64,11 @@ def _report_lacking(lacking: dict[str, Any], columns: Columns, notes: Notes) -> 
             f"The agent's log was grouped by {group!r}, but this table has no such column. Its episodes count as "
             "independent, so intervals may be too narrow. Add the column."
         )
+    if "cost" in lacking and "reward" in columns.parts and "reward" not in columns.guessed:
+        notes.alarm(
+            f"The agent's rewards were less the cost {lacking.pop('cost')!r}, but this table has no such column. Add "
+            f"it, unless {columns.outcome!r} is net of it."
+        )
     for keyword, value in lacking.items():
         found = columns.outcome_part if keyword in ("reward", "cost") else keyword
         instead = f"its {found} is {columns.parts[found]!r}" if found in columns.parts else "that is left out"
@@ -84,6 +91,8 @@ def _settle(table: Table, request: Request, notes: Notes) -> Settled:
         table, columns = lengthen(table, replace(request, episode=episode))
         request = replace(request, horizon=len(columns.stages), count_once=True)
     columns = without_survival_flags(table, columns._replace(date=date), notes)
+    if not table.sparse:
+        columns = without_counterpart(table, columns, notes)
     return Settled(table, columns, request)
 
 
@@ -112,6 +121,7 @@ def _of_decisions(
     columns = with_player(table, columns, request.player)
     columns = _with_flag_as_episode(table, columns, notes)._replace(amounts=tuple(amounts), masks=masks, key=tuple(key))
     columns = _with_done(table, columns)
+    columns = columns._replace(parts=without_stale_propensities(table, columns.parts, notes))
     if request.allowed is None and masks[0].present:
         columns.guessed.append("allowed")
     if request.observations is None and columns.unused:

@@ -31,7 +31,7 @@ def without_survival_flags(table: Table, columns: Columns, notes: Notes) -> Colu
     """The flags are recorded, and are no observations. One that the user named as an observation is none."""
     outcome = columns.outcome
     is_duration = bool(_DURATION.search(words(outcome)))
-    unconfirmed = [*(columns.observations if "observations" in columns.guessed else ()), *columns.unused]
+    unconfirmed = columns.unconfirmed
     episode = columns.parts.get("episode")
     if is_duration and (episode is None or table.frame[episode].is_unique):  # An end flag cannot cut a row's own time.
         unconfirmed += [columns.parts[part] for part in ("terminated", "truncated") if part in columns.parts]
@@ -48,8 +48,4 @@ def without_survival_flags(table: Table, columns: Columns, notes: Notes) -> Colu
         "row of its own, and then flag the real ends with terminated= (--terminated). If the column was known before "
         "the decision, name it among the observations."
     )
-    others = [name for name in columns.observations if name not in flags]
-    if others and not columns.following:
-        left_out = [name for name in flags if name in columns.observations]
-        columns = columns._replace(observations=others, unused=list(dict.fromkeys([*columns.unused, *left_out])))
-    return columns._replace(survival_flags=flags)
+    return columns.without_observations(flags)._replace(survival_flags=flags)

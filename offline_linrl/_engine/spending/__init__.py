@@ -1,0 +1,1 @@
+"""What decisions use up: in one state, and over a policy's episodes."""

@@ -1,0 +1,86 @@
+"""The mean spend of an episode under several policies at once, by fitted Q evaluation on the rows that are at hand."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from offline_linrl._engine import tuning
+from offline_linrl._engine.backward import Bellman
+from offline_linrl._engine.behavior.models import Behavior
+from offline_linrl._engine.blocks import Block
+from offline_linrl._engine.evaluating.fitted_q import fitted_q
+from offline_linrl._engine.evaluating.fixed_policy import FixedPolicies
+from offline_linrl._engine.problem import Problem
+from offline_linrl._engine.rows import Objective, Rows
+from offline_linrl._engine.spending.tariffs import Tariff
+from offline_linrl._runtime.threads import slices
+from offline_linrl._util import Array, InputError
+from offline_linrl._util.arrays import scramble
+from offline_linrl.features._states import States
+from offline_linrl.policies._rules import Rule, Several
+
+_STATES_AT_ONCE = 2**12
+
+
+@dataclass(frozen=True, eq=False)
+class _Later(Bellman):
+    """The targets y = V_{t+1}(x′): what is spent after the decision at hand, whose own spend the tariff gives."""
+
+    def __call__(self, block: Block) -> Array:
+        return block.sum_next(self.next_values(block))
+
+    def squares(self, block: Block) -> Array:
+        return block.sum_next(self.next_values(block) ** 2)
+
+
+class Forecast:
+    """Spends are never discounted. Approximate features need the `behavior` model, unless there is only one step."""
+
+    def __init__(self, problem: Problem, rows: Rows, tariff: Tariff, behavior: Behavior | None) -> None:
+        self.rows = rows.under(Objective(problem.horizon, 1.0, tariff.range))
+        self.tariff, self.behavior, self.starts = tariff, behavior, _starts(problem)
+
+    def of(self, decide: Callable[[States, int], Array], count: int, steady: int) -> Array:
+        """`decide` gives the (count, n, A) probabilities, which are the same at the `steady` first steps."""
+        if self.rows.objective.horizon == 1:
+            spends = (np.vecdot(decide(states, 0), self.tariff.at(states, 0)) for states, _ in self.starts)
+        else:
+            steady = 0 if self.tariff.timed else steady
+            target = FixedPolicies(decide, steady, self.behavior, count=count, known=self.tariff.at)
+            first = fitted_q(self.rows, target, self.rows, targets=_Later)[0]
+            spends = (first.values(states) for states, _ in self.starts)
+        return np.asarray(sum(part @ shares for part, (_, shares) in zip(spends, self.starts, strict=True)))
+
+    def of_rules(self, rules: Sequence[Rule]) -> Array:
+        together = Several(rules)
+        steady = self.rows.objective.horizon if together.stationary else together.steady
+        return self.of(together.decide, len(rules), steady)
+
+
+def _starts(problem: Problem) -> list[tuple[States, Array]]:
+    """The first states of a bounded sample of the episodes, in parts, each with its share of all."""
+    dataset, spaces = problem.dataset, problem.spaces
+    if not problem.transitions:
+        is_drawn = np.argsort(np.argsort(scramble(np.arange(dataset.n_episodes)))) < tuning.METRIC_ROWS
+        sample = dataset._subset(is_drawn)
+        rows, weights = sample._gather(lambda chunk: chunk.states[chunk.firsts()]), sample.weights
+        is_masked = all(next(part.chunks(1)).masks is not None for part in sample._parts)
+        masks = sample._gather(lambda chunk: np.asarray(chunk.masks)[chunk.firsts()]) if is_masked else None
+    elif dataset._header.starts:
+        rows, masks = spaces.read_batch(dataset._header.starts)[0], None
+        weights = np.ones(len(rows))
+    else:
+        raise InputError(
+            "A budget is for an episode, but these transitions do not show where episodes start. Read them with "
+            "start_states= (--start-states), or name a column that flags first rows with start= (--start)."
+        )
+    states, position = States.distinct(rows, masks)
+    shares = np.bincount(position, weights) / weights.sum()
+    return [
+        (
+            States(states.rows[part], None if masks is None else np.asarray(states.masks)[part], problem.features),
+            shares[part],
+        )
+        for part in slices(len(states), _STATES_AT_ONCE)
+    ]

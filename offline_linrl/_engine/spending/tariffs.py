@@ -1,0 +1,154 @@
+"""What each action uses up in a state: as the user says, or by a regression of a column of the log."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from offline_linrl._engine.backward import Bellman
+from offline_linrl._engine.metric import with_learned_features, with_learned_metric
+from offline_linrl._engine.pooling import can_pool
+from offline_linrl._engine.problem import Problem
+from offline_linrl._engine.regression import Ridge, regress
+from offline_linrl._engine.shrinkage import Shrinkage
+from offline_linrl._runtime.cache import Identified, cached
+from offline_linrl._spaces import Spaces
+from offline_linrl._util import Array, InputError, checks
+from offline_linrl._util.arrays import prefixed, within
+from offline_linrl.data._dataset import Dataset
+from offline_linrl.data._episodes import Episodes
+from offline_linrl.features import FeatureMap, _catalog
+from offline_linrl.features._states import States
+
+Spend: TypeAlias = Mapping[Any, float] | str  # What some actions use up, or the name of a column.
+
+
+def checked_spend(name: str, value: Any) -> Spend | None:
+    if value is None or isinstance(value, str):
+        return value
+    if not hasattr(value, "items") or not len(value):
+        raise InputError(
+            f'{name} must give what actions use up, such as {{"mail": 1}}, or name a column, but is '
+            f"{checks.show(value)}."
+        )
+    return {action: checks.real(f"The {name} of {checks.show(action)}", amount) for action, amount in value.items()}
+
+
+def spends_by_action(spend: Mapping[Any, float], spaces: Spaces) -> Array:
+    """As (A,). An action that is not named uses up nothing."""
+    amounts = np.zeros(spaces.n_actions)
+    for action, amount in spend.items():
+        try:
+            amounts[spaces.action.named(action)] = amount
+        except InputError:
+            raise InputError(
+                f"spend must name actions of the log, {checks.show(spaces.action.labels)}, but has "
+                f"{checks.show(action)}. Correct it."
+            ) from None
+    return amounts
+
+
+def spends_beyond(by_action: Array, chunk: Episodes) -> Array:
+    """Each row's logged spend, less its action's."""
+    return np.asarray(chunk.spends - by_action[chunk.actions])
+
+
+class Variation(NamedTuple):
+    """How a spend departs from its action's mean: φᵀw + centre, for all steps or for each."""
+
+    features: FeatureMap
+    weights: Array  # (1 or H, d)
+    centres: Array  # (1 or H,)
+
+
+@dataclass(frozen=True, eq=False)
+class Tariff(Identified):
+    """The (A,) mean spend of each action, the least and the most that it was, and how it varies."""
+
+    means: Array
+    least: Array
+    most: Array
+    variation: Variation | None = None
+
+    @classmethod
+    def fixed(cls, by_action: Array) -> "Tariff":
+        return cls(by_action, by_action, by_action)
+
+    @classmethod
+    def fitted(cls, problem: Problem) -> "Tariff":
+        """To the dataset's spends. Learned features are learned anew, since other columns may matter to them."""
+        tariff = _by_action(problem.dataset)
+        if np.array_equal(tariff.least, tariff.most):
+            return cls.fixed(tariff.most)
+        span = float(np.max(tariff.most - tariff.least))
+        residual = problem.paying(partial(spends_beyond, tariff.means), (-span, span), discount=0.0)
+        residual = with_learned_features(residual)
+        pooled = can_pool(residual)
+        residual = with_learned_metric(residual, pooled, sharp=residual.generic)
+        features: Any = residual.features
+        rows, steps = residual.rows(pooled), [problem.horizon - 1] if pooled else range(problem.horizon)
+        ridge = Shrinkage(split=features._split) if features._learns_metric else Ridge()
+        fits = [regress(rows, step, Bellman(None, 0.0, 1), ridge) for step in steps]
+        weights, centres = np.concatenate([fit.weights for fit in fits]), np.concatenate([fit.centre for fit in fits])
+        return replace(tariff, variation=Variation(features, weights, centres))
+
+    @property
+    def timed(self) -> bool:
+        return self.variation is not None and len(self.variation.weights) > 1
+
+    @property
+    def range(self) -> tuple[float, float]:
+        """Of one decision's spend, and 0."""
+        return min(float(self.least.min()), 0.0), max(float(self.most.max()), 0.0)
+
+    def at(self, states: States, step: int) -> Array:
+        """The (n, A) expected spends."""
+        if self.variation is None:
+            return np.broadcast_to(self.means, (len(states), len(self.means)))
+        return _varied(states, self, min(step, len(self.variation.weights) - 1))
+
+    def packed(self, own_features: FeatureMap) -> tuple[dict[str, Any] | None, dict[str, Array]]:
+        """The record of its features, unless those are the agent's own; and its arrays."""
+        arrays = {"means": self.means, "least": self.least, "most": self.most}
+        if self.variation is None:
+            return None, arrays
+        arrays |= {"weights": self.variation.weights, "centres": self.variation.centres}
+        if self.variation.features._token == own_features._token:
+            return None, arrays
+        record, of_features = _catalog.pack(self.variation.features, learned=True)
+        return record, arrays | prefixed("features", of_features)
+
+    @classmethod
+    def restore(cls, record: dict[str, Any] | None, arrays: dict[str, Array], own_features: FeatureMap) -> "Tariff":
+        tariff = cls(arrays["means"], arrays["least"], arrays["most"])
+        if "weights" not in arrays:
+            return tariff
+        stored = record and _catalog.unpack(record, within("features", arrays))
+        features = stored._fit(own_features._require_fitted(), within("features", arrays)) if stored else own_features
+        return replace(tariff, variation=Variation(features, arrays["weights"], arrays["centres"]))
+
+
+@cached()
+def _varied(states: States, tariff: Tariff, step: int) -> Array:
+    assert tariff.variation is not None
+    features, weights, centres = tariff.variation
+    seen = states if states.features is features else States(states.rows, None, features)
+    spends = tariff.means + seen.predict(weights[[step]])[0] + centres[step]
+    return np.asarray(np.clip(spends, tariff.least, tariff.most))
+
+
+def _by_action(dataset: Dataset) -> Tariff:
+    """An action that was never logged is taken to use up the most that any did."""
+    count = dataset._header.spaces.n_actions
+    totals, rows, least, most = np.zeros(count), np.zeros(count), np.full(count, np.inf), np.full(count, -np.inf)
+    for chunk in dataset._chunks():
+        spends, weights = np.asarray(chunk.spends), chunk.weights[chunk.episode()]
+        totals += np.bincount(chunk.actions, weights * spends, count)
+        rows += np.bincount(chunk.actions, weights, count)
+        np.minimum.at(least, chunk.actions, spends)
+        np.maximum.at(most, chunk.actions, spends)
+    means = totals / np.maximum(rows, 1e-300)
+    means, least, most = np.where(rows > 0, [means, least, most], most.max())
+    return Tariff(means, least, most)

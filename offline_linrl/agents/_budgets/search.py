@@ -1,0 +1,122 @@
+"""The price at which a policy spends its budget. docs/budgets.md gives the method.
+
+Each round is one backward pass for several prices, and one more for what their policies spend.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from offline_linrl._engine import tuning
+from offline_linrl._engine.behavior.models import Behavior
+from offline_linrl._engine.choice import Stage, settled_steps
+from offline_linrl._engine.problem import Problem
+from offline_linrl._engine.spending.forecast import Forecast
+from offline_linrl._engine.spending.tariffs import Tariff
+from offline_linrl._util import Array, InputError
+from offline_linrl._util.text import number
+from offline_linrl.agents._budgets.priced import Priced, mixed, mixtures
+from offline_linrl.agents._learners.exact import cautious_pass
+from offline_linrl.agents._learners.values import Caution
+from offline_linrl.features._states import States
+
+_FIRST_PRICES = np.array([0, 1e-3, 1e-2, 0.1, 1])  # In units of the largest reward for the largest spend.
+_PROHIBITIVE = 1e3  # In the same units, for each step.
+_CURVE = np.array([0, 0.1, 0.25, 0.5, 1])  # Shares of the way from the least spend to that with no budget.
+_ROUNDING = 1e-9
+
+
+class Candidate(NamedTuple):
+    price: float
+    spend: float  # Its forecast.
+    stages: Sequence[Stage]
+
+
+class PriceSearch:
+    """`tried` holds all candidates so far, from the lowest price to the highest."""
+
+    def __init__(self, problem: Problem, pooled: bool, caution: Caution, behavior: Behavior | None, tariff: Tariff):
+        rows = problem.rows(pooled)
+        self.forecast = Forecast(problem, rows, tariff, behavior)
+        self._pass = partial(cautious_pass, problem, rows, caution, behavior)
+        self._tariff, self._is_stationary = tariff, pooled and problem.open_ended
+        self._largest = max(map(abs, tariff.range)) or 1.0
+        self.tried: list[Candidate] = []
+        self._try(problem.scale / self._largest * np.append(_FIRST_PRICES, _PROHIBITIVE * problem.horizon))
+
+    def _try(self, prices: Sequence[float] | Array) -> None:
+        prices = np.setdiff1d(prices, [candidate.price for candidate in self.tried])
+        if not len(prices):
+            return
+        stages = self._pass(Priced(self._tariff, prices), charges=np.outer(self._tariff.range, prices))
+        stages = stages[:1] * len(stages) if self._is_stationary else stages
+        spends = self.forecast.of(partial(_policies, stages), len(prices), settled_steps(stages))
+        for index, (price, spend) in enumerate(zip(prices.tolist(), spends.tolist(), strict=True)):
+            choice = Priced(self._tariff, prices[[index]])
+            own = [Stage(stage.action_values.function(index), choice) for stage in stages]
+            self.tried.append(Candidate(price, spend, own))
+        self.tried.sort(key=lambda candidate: candidate.price)
+
+    def is_within(self, spend: float, budget: float) -> bool:
+        return spend <= budget + _ROUNDING * self._largest
+
+    def _bracket(self, budget: float) -> tuple[Candidate | None, Candidate]:
+        """The first candidate that keeps the budget, and the one before it."""
+        place = next(i for i, candidate in enumerate(self.tried) if self.is_within(candidate.spend, budget))
+        return self.tried[place - 1] if place else None, self.tried[place]
+
+    def _between(self, budget: float, shares: Sequence[float] | Array = ()) -> list[float]:
+        """Prices within the bracket: where a line through its ends meets the budget, and at these shares of the way."""
+        over, under = self._bracket(budget)
+        if over is None or under.spend >= (1 - tuning.UNSPENT) * budget > 0:
+            return []
+        crossing = (over.spend - budget) / (over.spend - under.spend)
+        shares = np.append(shares, [crossing] if 0 < crossing < 1 else [])
+        if not over.price:
+            return list(under.price * shares**2)
+        return list(over.price * (under.price / over.price) ** shares)
+
+    @property
+    def _curve_budgets(self) -> Array:
+        least = min(candidate.spend for candidate in self.tried)
+        return np.asarray(least + _CURVE * (self.tried[0].spend - least))
+
+    def narrow(self, budget: float | None) -> None:
+        """Close in on the budget's price. The first round also fills in the curve."""
+        least = min(candidate.spend for candidate in self.tried)
+        if budget is not None and not self.is_within(least, budget):
+            raise InputError(
+                f"No policy can meet a budget of {number(budget)}: the thriftiest spends {number(least)} an episode. "
+                "Raise the budget, or check the spend of the cheapest action."
+            )
+        for_curve = [price for spend in self._curve_budgets[1:-1] for price in self._between(spend)]
+        for _ in range(tuning.PRICE_ROUNDS):
+            self._try([*for_curve, *(() if budget is None else self._between(budget, [0.25, 0.5, 0.75]))])
+            for_curve = []
+
+    def curve(self) -> list[Candidate]:
+        """A few candidates, from the thriftiest to that with no budget."""
+        spends = np.array([candidate.spend for candidate in self.tried])
+        places = {int(np.abs(spends - budget).argmin()) for budget in self._curve_budgets}
+        return [self.tried[place] for place in sorted(places, key=lambda place: spends[place])]
+
+    def within(self, budget: float) -> Candidate:
+        """If the spend jumps past the budget between two close prices, cases tie, and the two policies are mixed."""
+        over, under = self._bracket(budget)
+        if over is None or under.spend >= (1 - tuning.UNSPENT) * budget:
+            return under
+        shares = np.linspace(0, 1, 9)
+        steady = min(settled_steps(over.stages), settled_steps(under.stages))
+        spends = self.forecast.of(partial(_mixtures, under.stages, over.stages, shares), len(shares), steady)
+        share = float(np.interp(budget, np.maximum.accumulate(spends), shares))
+        return Candidate(under.price, budget, mixed(under.stages, over.stages, share))
+
+
+def _policies(stages: Sequence[Stage], states: States, step: int) -> Array:
+    return stages[step].policy(states)
+
+
+def _mixtures(thrifty: Sequence[Stage], dearer: Sequence[Stage], shares: Array, states: States, step: int) -> Array:
+    return mixtures(thrifty[step].policy(states), dearer[step].policy(states), shares)
