@@ -36,10 +36,6 @@ class Bellman(Identified):
     def __call__(self, block: Block) -> Array:
         return _target_sums(block, self)
 
-    def squares(self, block: Block) -> Array:
-        """The sums of y²."""
-        return block.squared_targets(self.next_values(block))
-
     def next_values(self, block: Block) -> Array:
         values = next_values(block, self.following, self.discount)
         return values if len(values) == self.count else np.broadcast_to(values, (self.count, len(block.there)))
@@ -53,7 +49,7 @@ def _target_sums(block: Block, targets: Bellman) -> Array:
 
 @cached()
 def squared_targets(block: Block, targets: Bellman) -> Array:
-    return targets.squares(block)
+    return block.squared_targets(targets.next_values(block))
 
 
 @dataclass(eq=False)

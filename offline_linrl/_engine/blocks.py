@@ -1,5 +1,6 @@
 """Rows of a dataset, summed up so that a regression visits each distinct state and transition once."""
 
+import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -58,6 +59,10 @@ class Block:
     states, actions, counts, rewards, squared_rewards : (p,) arrays
         Each pair's index in `here`, its action, and sums over its rows, each times its sample weight.
     """
+
+    rewards: Array
+    squared_rewards: Array
+    _edges: tuple[Array, Array]  # For each distinct transition, the sums of 1 and of the reward.
 
     def __init__(self, here: States, there: States, rows: Transitions, repeats: bool) -> None:
         self.here, self.there = here, there
@@ -118,6 +123,17 @@ class Block:
         if self._pairs is None:
             self._pairs = self.here.design.pairs(self.states, self.amounts if len(self.amounts) else self.actions)
         return self._pairs
+
+    @cached()
+    def unrewarded(self) -> "Block":
+        """The same rows, states and features, with every reward 0."""
+        other = copy.copy(self)
+        other.rewards = other.squared_rewards = np.zeros(len(self.counts))
+        other._edges = self._edges[0], np.zeros(len(self._edges[0]))
+        other._extremes = np.where(np.isfinite(self._extremes), 0.0, np.inf)
+        other._rows = self._rows and self._rows._replace(rewards=np.zeros(len(self._rows.rewards)))
+        other.memo, other._pairs = Memo(), self.pairs
+        return other
 
     def transitions(self) -> Transitions:
         """The rows themselves, with `here` as the index of the pair."""

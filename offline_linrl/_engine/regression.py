@@ -1,7 +1,7 @@
 """The one regression step: Σ = Σ weight·φφᵀ + λI and w = Σ⁻¹ Σ weight·φ·(y − centre), over the rows of a step."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias, cast
 
@@ -11,7 +11,7 @@ from offline_linrl._engine import tuning
 from offline_linrl._engine.blocks import Block
 from offline_linrl._engine.rows import Rows
 from offline_linrl._engine.shard import Sums
-from offline_linrl._runtime.cache import Identified, cached
+from offline_linrl._runtime.cache import Identified, Memo, cached
 from offline_linrl._util import Array
 from offline_linrl.features._designs import Blocks, Factor
 from offline_linrl.solvers._low_rank import LowRankFactor, Support, SupportSum
@@ -44,6 +44,7 @@ class Gram:
     factor: Factor
     ones: Any = None
     action_counts: Any = None
+    memo: Memo = field(default_factory=Memo)
 
     @cached_property
     def rows(self) -> float:

@@ -59,7 +59,7 @@ class Rows:
         self.features, self.n_episodes = layout.features, dataset.n_episodes
         self.sample_weights = dataset.weights / layout.row_worth if layout.row_worth else None  # Of the episodes.
         self.memo = Memo()
-        self._grams: dict[bool, tuple[Any, Any]] = {}  # The last unweighted one, and the last weighted one.
+        self._grams: dict[tuple[bool, bool], tuple[Any, Any]] = {}  # The last of each kind.
         if client is None:
             self._shards: Shard | cluster.Spread = Shard(dataset, 0, layout, budget, only_steps)
             return
@@ -76,9 +76,9 @@ class Rows:
     def __reduce__(self) -> Any:
         raise TypeError("a function of blocks must not refer to all the rows")
 
-    def under(self, objective: Objective) -> "Rows":
-        """The same blocks and Gram matrices."""
-        other = object.__new__(Rows)
+    def unrewarded(self, objective: Objective) -> "Rows":
+        """The same blocks and Gram matrices, for another sum than that of the rewards. Every reward is 0."""
+        other = object.__new__(_Unrewarded)
         vars(other).update(vars(self), objective=objective)
         return other
 
@@ -91,12 +91,25 @@ class Rows:
     def has_rows(self, step: int) -> bool:
         return self.layout.pooled or self.total(step, lambda block: ()) is not None
 
+    def _kind(self, step: int, weights: Any) -> tuple[bool, bool]:
+        """Of a Gram matrix: whether it is unweighted, and whether it is that of a pooled pass's clocked last step."""
+        return weights is None, step == self.layout.clock
+
     def recall_gram(self, step: int, ridge: float | None, weights: Any) -> Any:
-        key, gram = self._grams.get(weights is None, (None, None))
+        key, gram = self._grams.get(self._kind(step, weights), (None, None))
         return gram if key == (self.layout.first_served(step), ridge, weights) else None
 
     def keep_gram(self, step: int, ridge: float | None, weights: Any, gram: Any) -> None:
-        self._grams[weights is None] = (self.layout.first_served(step), ridge, weights), gram
+        self._grams[self._kind(step, weights)] = (self.layout.first_served(step), ridge, weights), gram
+
+
+class _Unrewarded(Rows):
+    def total(self, step: int, function: Callable[[Block], Sums]) -> Sums | None:
+        return super().total(step, partial(_without_rewards, function))
+
+
+def _without_rewards(function: Callable[[Block], Sums], block: Block) -> Sums:
+    return function(block.unrewarded())
 
 
 class _SizedShard(Shard):

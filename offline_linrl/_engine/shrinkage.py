@@ -10,6 +10,7 @@ from offline_linrl._engine.blocks import Block
 from offline_linrl._engine.regression import Fit, Gram, Ridge
 from offline_linrl._engine.rows import Least
 from offline_linrl._engine.shard import Sums
+from offline_linrl._runtime.cache import cached
 from offline_linrl._util import Array
 from offline_linrl.features._designs import Factor
 from offline_linrl.solvers._shrinkage import SharedRidge
@@ -48,13 +49,16 @@ class Shrinkage(Ridge):
             zeros, unit = np.zeros(len(moments)), np.tile(np.eye(self.split), (len(gram.matrix), 1, 1))
             return Fit(gram, moments, zeros, Posterior(zeros, zeros, zeros, Factor(unit, 1.0)))
         first, second, ends = statistics
-        if self._last.get("gram") is not gram:
-            self._last.update(gram=gram, solver=SharedRidge(gram.matrix, self.split))
         mean = first / gram.rows
         spread = np.maximum(second - mean * first, 1e-12 * second)
-        found = self._last["solver"].solve(moments - mean[:, None] * gram.ones, spread, self._last.get("place"))
+        found = _solver(gram, self.split).solve(moments - mean[:, None] * gram.ones, spread, self._last.get("place"))
         self._last.update(place=found.place, ridges=[*self._last.get("ridges", ()), found.ridges])
         return Fit(gram, found.weights, mean, Posterior(ends.values[0], found.noise, -ends.values[1], found.factor))
+
+
+@cached()
+def _solver(gram: Gram, split: int) -> SharedRidge:
+    return SharedRidge(gram.matrix, split)
 
 
 def _for_workers(split: int) -> Shrinkage:

@@ -1,11 +1,13 @@
 """What a rule is, and what it takes to become one."""
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from offline_linrl._runtime.cache import cached
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import draw
@@ -66,12 +68,17 @@ class Several(Rule):
 
     def __init__(self, rules: Sequence[Rule]) -> None:
         super().__init__(rules[0].spaces)
-        self.rules = rules
+        self.rules, self.token = rules, os.urandom(16)
         self.stationary = all(rule.stationary for rule in rules)
         self.steady = min((rule.steady for rule in rules if not rule.stationary), default=0)
 
     def probabilities(self, states: States, step: int) -> Array:
-        return np.array([rule.probabilities(states, step) for rule in self.rules])
+        return _decided(states, self, step)
+
+
+@cached(keep=32)  # They are asked again at each step, for each outcome that is estimated.
+def _decided(states: States, together: Several, step: int) -> Array:
+    return np.array([rule.probabilities(states, step) for rule in together.rules])
 
 
 def pick(probabilities: Array, rng: np.random.Generator) -> int:

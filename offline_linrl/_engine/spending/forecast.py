@@ -1,14 +1,11 @@
 """The mean spend of an episode under several policies at once, by fitted Q evaluation on the rows that are at hand."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.backward import Bellman
 from offline_linrl._engine.behavior.models import Behavior
-from offline_linrl._engine.blocks import Block
 from offline_linrl._engine.evaluating.fitted_q import fitted_q
 from offline_linrl._engine.evaluating.fixed_policy import FixedPolicies
 from offline_linrl._engine.problem import Problem
@@ -23,22 +20,14 @@ from offline_linrl.policies._rules import Rule, Several
 _STATES_AT_ONCE = 2**12
 
 
-@dataclass(frozen=True, eq=False)
-class _Later(Bellman):
-    """The targets y = V_{t+1}(x′): what is spent after the decision at hand, whose own spend the tariff gives."""
-
-    def __call__(self, block: Block) -> Array:
-        return block.sum_next(self.next_values(block))
-
-    def squares(self, block: Block) -> Array:
-        return block.sum_next(self.next_values(block) ** 2)
-
-
 class Forecast:
-    """Spends are never discounted. Approximate features need the `behavior` model, unless there is only one step."""
+    """Spends are never discounted. Approximate features need the `behavior` model, unless there is only one step.
+
+    The tariff gives each decision's own spend, so the regressions are only of what is spent later.
+    """
 
     def __init__(self, problem: Problem, rows: Rows, tariff: Tariff, behavior: Behavior | None) -> None:
-        self.rows = rows.under(Objective(problem.horizon, 1.0, tariff.range))
+        self.rows = rows.unrewarded(Objective(problem.horizon, 1.0, tariff.range))
         self.tariff, self.behavior, self.starts = tariff, behavior, _starts(problem)
 
     def of(self, decide: Callable[[States, int], Array], count: int, steady: int) -> Array:
@@ -48,7 +37,7 @@ class Forecast:
         else:
             steady = 0 if self.tariff.timed else steady
             target = FixedPolicies(decide, steady, self.behavior, count=count, known=self.tariff.at)
-            first = fitted_q(self.rows, target, self.rows, targets=_Later)[0]
+            first = fitted_q(self.rows, target, self.rows)[0]
             spends = (first.values(states) for states, _ in self.starts)
         return np.asarray(sum(part @ shares for part, (_, shares) in zip(spends, self.starts, strict=True)))
 

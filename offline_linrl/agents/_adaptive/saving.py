@@ -27,6 +27,8 @@ def pack(stages: Sequence[Stage]) -> dict[str, Array]:
         "effects": np.array([q.effects for q in kept]),
         "action_counts": np.array([q.action_counts for q in kept]),
     }
+    if any(q.stretch for q in kept):
+        arrays["stretches"] = np.array([q.stretch for q in kept])
     if behavior is None:
         regressed = [q.overlap.weights for q in kept if isinstance(q.overlap, RegressedOverlap)]
         arrays |= {"behavior": np.concatenate(regressed)} if regressed else {}
@@ -56,6 +58,7 @@ def unpack(
                 overlap = RegressedOverlap(factor, weights=arrays["behavior"][i][None])
             model = caution, errors, overlap, arrays["action_counts"][i]
             priors = centre, worst, noise, shrinkage, arrays["effects"][i]
-            kept[i] = kind(arrays["weights"][i][None], factor, low, high, *model, *priors)
+            stretch = float(arrays["stretches"][i]) if "stretches" in arrays else 0.0
+            kept[i] = kind(arrays["weights"][i][None], factor, low, high, *model, *priors, stretch=stretch)
         stages.append(Stage(replace(kept[i], centre=centre, worst=worst, low=low, high=high, step=len(stages)), choice))
     return stages

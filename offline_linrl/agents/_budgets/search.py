@@ -72,7 +72,7 @@ class PriceSearch:
         over, under = self._bracket(budget)
         if over is None or under.spend >= (1 - tuning.UNSPENT) * budget > 0:
             return []
-        crossing = (over.spend - budget) / (over.spend - under.spend)
+        crossing = (over.spend - (1 - tuning.UNSPENT / 2) * budget) / (over.spend - under.spend)
         shares = np.append(shares, [crossing] if 0 < crossing < 1 else [])
         if not over.price:
             return list(under.price * shares**2)

@@ -11,7 +11,7 @@ from offline_linrl._engine.behavior.models import Behavior
 from offline_linrl._engine.blocks import Block
 from offline_linrl._engine.choice import Choice, Stage, settled_steps
 from offline_linrl._engine.counts import counts_at
-from offline_linrl._engine.overlap import overlap_at
+from offline_linrl._engine.overlap import Overlap, overlap_at
 from offline_linrl._engine.problem import Problem
 from offline_linrl._engine.regression import Fit, Gram, Ridge, RowWeights, Toward, centred, residual_noise
 from offline_linrl._engine.rows import Least, Objective, Rows
@@ -99,6 +99,27 @@ def _action_effects(backup: Backup) -> tuple[float, Array]:
     return tuning.SHRINKAGE / between, noise[:, None] * advantages / (comparisons + 1 / between)
 
 
+def _stretch(backup: Backup, overlap: Overlap) -> Array:
+    """The (C,) regressions of the residuals on advantage × value, under a prior that one standard deviation of the
+    value may double the advantages or cancel them.
+
+    An action often lifts an outcome by a share. A kernel for the advantages misses that, since it hardly changes which
+    action is best. But it does change whom a budget is best spent on.
+    """
+    fit, targets = backup.unweighted, backup.targets
+    weights, centres = fit.weights, fit.centre[:, None]
+
+    def sums(block: Block) -> Sums:
+        q = block.here.predict(weights)
+        levels = np.vecdot(q, overlap.counts(block.here).shares)[:, block.states]
+        fitted = q[:, block.states, block.actions]
+        products, residuals = (fitted - levels) * levels, targets(block) - (fitted + centres) * block.counts
+        return np.vecdot(products, residuals), products**2 @ block.counts, levels**2 @ block.counts
+
+    moments, squares, spreads = backup.rows.total(backup.step, sums) or tuple(np.zeros((3, len(weights))))
+    return np.asarray(moments / (squares + fit.notes.noise**2 * spreads / max(fit.gram.rows, 1e-300) + 1e-300))
+
+
 def _by_function(values: Array) -> Any:
     """(C,) or (C, A) values, in the shape that `CautiousQ` holds them."""
     if len(values) > 1:
@@ -130,6 +151,11 @@ def cautious_pass(
             low, high = np.clip([worst, found.best], low, high)
             worst, errors = low, found.factor
         overlap = overlap_at(rows, backup.step, behavior)
+        stretch = np.zeros(count)
+        if features._learns_metric and charges is not _NO_CHARGES:
+            ahead = problem.horizon - backup.step
+            is_due = not rows.layout.pooled or ahead & (ahead - 1) == 0  # Pooled steps share it until that has doubled.
+            stretch = _stretch(backup, overlap) if is_due or not following else np.ravel(following.stretch)
         return CautiousQ(
             fit.weights,
             overlap.counted,
@@ -145,6 +171,7 @@ def cautious_pass(
             shrinkage=shrinkage,
             effects=_by_function(effects),
             step=backup.step,
+            stretch=_by_function(stretch),
         )
 
     if features._learns_metric:

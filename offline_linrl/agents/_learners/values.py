@@ -61,8 +61,11 @@ class CautiousQ(ActionValues):
         Imaginary rows added to every action, at the state's mean value plus the action's effect.
     effects : (A,) array
         How much better than its state's mean each action is, over all states.
+    stretch
+        By what share the advantages grow with each unit that a state's value lies above the `centre`.
 
-    With C > 1 value functions, the bounds, `centre`, `worst` and `noise` are (C, 1, 1), and `effects` is (C, 1, A).
+    With C > 1 value functions, the bounds, `centre`, `worst`, `noise` and `stretch` are (C, 1, 1), and
+    `effects` is (C, 1, A).
     """
 
     caution: Caution
@@ -75,6 +78,7 @@ class CautiousQ(ActionValues):
     shrinkage: float
     effects: Array
     step: int = 0
+    stretch: Any = 0.0
 
     sign: ClassVar[int] = -1  # Of the penalty.
 
@@ -88,6 +92,9 @@ class CautiousQ(ActionValues):
         """The (C, n, A) estimates, pulled toward the state's mean and toward the worst value."""
         counts, shares, _ = self.counts(states)
         excess = states.predict(self.weights)
+        if np.any(self.stretch):
+            level = np.vecdot(excess, shares)[..., None]
+            excess = level + (excess - level) * np.maximum(1 + self.stretch * level, 0)
         excess += self.centre - self.worst
         if self.shrinkage:
             excess += self.shrinkage / counts * (np.vecdot(excess, shares)[..., None] + self.effects)
@@ -120,7 +127,8 @@ class CautiousQ(ActionValues):
         """One of its value functions."""
         if len(self.weights) == 1:
             return self
-        numbers = {name: getattr(self, name)[index].item() for name in ("low", "high", "centre", "worst", "noise")}
+        names = "low", "high", "centre", "worst", "noise", "stretch"
+        numbers = {name: getattr(self, name)[index].item() for name in names}
         own = {"weights": self.weights[[index]], "effects": self.effects[index, 0], **numbers}
         return replace(self, **own, token=self.token + str(index).encode())
 
@@ -133,7 +141,7 @@ class CautiousQ(ActionValues):
         return replace(self, centre=self.centre + drift, worst=self.worst + drift, low=low, high=high)
 
 
-@cached()
+@cached(keep=3)  # Policies for several budgets are asked in turn.
 def _unit_penalty(states: States, weighted: Factor, overlap: Overlap, caution: Caution, shrinkage: float) -> Array:
     """The penalty for noise of 1."""
     counts = overlap.counts(states).effective

@@ -14,6 +14,8 @@ from offline_linrl.evaluation._improve.splitting import Split
 from offline_linrl.evaluation._offpolicy.estimate import log_warnings
 from offline_linrl.evaluation._offpolicy.estimator import Estimator
 from offline_linrl.evaluation._offpolicy.interval import Finding, Interval, interval
+from offline_linrl.policies._binding import bind
+from offline_linrl.policies._rules import Several
 
 _NOT_SHOWN = "Improvement not shown."
 
@@ -65,13 +67,14 @@ def with_spending(result: Improvement, estimator: Estimator) -> Improvement:
     assert details.gain is not None
     budget = source._spending.spend if source.budget is None else source.budget
     others = [(own, agent) for own, agent in source._alternatives() if not _is_near(own, source._spending.spend)]
-    budgets, agents = [own for own, _ in others], [agent for _, agent in others]
+    budgets = [budget, *(own for own, _ in others)]
+    policies = Several([bind(agent, estimator.problem.spaces) for agent in (policy, *(agent for _, agent in others))])
 
     accounts = Accounts(estimator, source)
-    spends = accounts.of([policy, *agents], confidence)
+    spends = accounts.of(policies, confidence)
     spending = Spending(source.budget, spends[0], accounts.logged(confidence))
-    gains = gains_at_other_budgets(policy, details.gain, agents, estimator, details.level)
-    points = curve([budget, *budgets], spends, [details.gain, *gains], details.level)
+    gains = gains_at_other_budgets(policies, details.gain, estimator, details.level)
+    points = curve(budgets, spends, [details.gain, *gains], details.level)
 
     improves = result.improves and spending.holds is not False
     return replace(

@@ -20,6 +20,7 @@ from offline_linrl.evaluation._offpolicy.estimator import Estimator
 from offline_linrl.evaluation._offpolicy.interval import Adjustment, Finding, interval
 from offline_linrl.evaluation._offpolicy.models import Outcome
 from offline_linrl.evaluation._offpolicy.ranges import within_range
+from offline_linrl.policies._rules import Several
 
 
 class Spending(NamedTuple):
@@ -94,7 +95,7 @@ class Accounts:
     def logged(self, confidence: float) -> Estimate:
         return plain(interval(self._of_log.logged_value, confidence).estimate)
 
-    def of(self, policies: Sequence[Any], confidence: float) -> list[Estimate]:
+    def of(self, policies: Several, confidence: float) -> list[Estimate]:
         estimates = []
         for found in self._of_policies.assess_together(policies):
             if self._is_known:  # Also outside the data.
@@ -108,12 +109,10 @@ class Accounts:
 
 
 @progress.stage("Estimating the gain at other budgets", 0.3)
-def gains_at_other_budgets(
-    policy: Any, verdict: Finding, others: Sequence[Any], estimator: Estimator, level: float
-) -> list[Finding]:
-    """They are scored in one pass, without the checks. So each takes on the allowances of the policy's `verdict`, and
-    one more for whatever else made that differ from the same policy's gain in this pass."""
-    scored = (within_range(found, estimator.returns) for found in estimator.assess_together([policy, *others]))
+def gains_at_other_budgets(policies: Several, verdict: Finding, estimator: Estimator, level: float) -> list[Finding]:
+    """Of all policies but the first, whose gain is the `verdict`. They are scored in one pass, without the checks. So
+    each takes on the verdict's allowances, and one more for whatever else made that differ from this pass."""
+    scored = (within_range(found, estimator.returns) for found in estimator.assess_together(policies))
     same, *gains = (found.minus(estimator.logged_value) for found in scored)
     allowances = [allowance for allowance in verdict.allowances if allowance.name != RECENT_CHANGE]
     allowances.append(Adjustment.for_bias("The verdict's checks", same.mean - verdict.mean, ""))

@@ -1,7 +1,6 @@
 """One method, made ready for one dataset: models, then scores, then the allowances that the log calls for."""
 
 import copy
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -127,13 +126,12 @@ class Estimator:
         cautious, other = sorted((found, with_past), key=lambda assessment: assessment.finding.mean)
         return Assessment(past.with_rival(cautious.finding, other.finding), cautious.evidence, with_past.estimator)
 
-    def assess_together(self, policies: Sequence[Any]) -> list[Finding]:
+    def assess_together(self, policies: Several) -> list[Finding]:
         """Several agents' values in one pass, with none of the checks. The first step outside the data is charged as if
         it cost all of the episode."""
-        rules = [bind(policy, self.problem.spaces) for policy in policies]
         if self.plan.method == "wpdis":
-            return [self._finding(self._scores(rule).scores) for rule in rules]
-        scores, findings = self._scores(Several(rules), checked=False).scores, []
+            return [self._finding(self._scores(rule).scores) for rule in policies.rules]
+        scores, findings = self._scores(policies, checked=False).scores, []
         for central, outside, acting in zip(scores.values, scores.outside.T, scores.acting.T, strict=True):
             mean, leaving = self.units.mean(central), min(max(outside.sum(), 0.0), 1.0)
             low, high = self.models.plausible

@@ -57,11 +57,11 @@ class Outcome(NamedTuple):
     Attributes
     ----------
     logged
-        Gives each row's, less what is `known`.
+        Gives each row's. It is 0 if the outcome is `known`.
     bounds
         Of one decision's.
     known
-        Gives a part of it at some states and a step, for every action. Only `Several` rules can be scored with that.
+        Gives it at some states and a step, for every action. Only `Several` rules can be scored with that.
     """
 
     logged: Callable[[Episodes], Array]
@@ -125,6 +125,8 @@ class Models:
         vars(other).update({name: fitted[name] for name in ("behavior", "censoring") if name in fitted})
         if "fitted" in fitted:
             other.fitted = problem.under(self.fitted.features)
+        for name in ("own_rows", "_all_rows") if outcome.known else ():
+            vars(other).update({name: fitted[name].unrewarded(problem.objective)} if name in fitted else {})
         return other
 
     @cached_property

@@ -123,7 +123,11 @@ def _cautious(step: Step) -> Value:
         return (reached <= luck).to(INT).reduce("Sum", False)
     radius, doubt, lean, _, min_count, trust = map(float, step.first.caution)
     worst, shrinkage = step.of(lambda q: q.worst), step.of(lambda q: q.shrinkage)
-    excess = step.predict() + step.of(lambda q: q.centre - q.worst)
+    excess = step.predict()
+    if any(q.stretch for q in step.values):
+        level = (excess * shares).reduce("Sum")
+        excess = level + (excess - level) * (level * step.of(lambda q: q.stretch) + 1.0).op("Max", 0.0)
+    excess += step.of(lambda q: q.centre - q.worst)
     excess += shrinkage / counts * ((excess * shares).reduce("Sum") + step.of(lambda q: q.effects))
     scores = excess * ((~unsupported).to(DOUBLE) / ((shrinkage + doubt) / counts + 1.0)) + worst
     noise = step.of(lambda q: q.noise)

@@ -1,0 +1,285 @@
+"""Budgets, sample weights and the next log, against true values. Prints the tables of docs/benchmarks.md.
+
+python scripts/budgets.py [campaign] [finite] [verdicts] [time] [explore] [--runs N] [--first-seed S]
+"""
+
+import argparse
+import os
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # One process a core.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+import numpy as np
+import pandas as pd
+from constrained import FINITE
+from scipy.optimize import brentq
+from scipy.special import expit
+from simulated import Table, explored, happens, normals
+from tables import TABLES
+
+import offline_linrl as ol
+
+SPEND = {1: 1, 2: 2}
+
+
+def print_table(columns, rows):
+    print("|", " | ".join(columns), "|\n" + "|---" * len(columns) + "|")
+    for row in rows:
+        print("|", " | ".join(f"{cell:.3g}" if isinstance(cell, float) else str(cell) for cell in row), "|", flush=True)
+    print()
+
+
+def over(pool, function, *lists):
+    """The function's results for each combination, as an array with an axis for each list."""
+    results = list(pool.map(function, *zip(*product(*lists), strict=True)))
+    return np.array(results, float).reshape(*map(len, lists), -1)
+
+
+def campaign_customers():
+    """Fresh ones, and each one's exact mean reward under each action."""
+    cases = pd.DataFrame(TABLES["campaign"].reset(np.random.default_rng(10**6), 200_000))
+    base = -5.2 - 0.08 * cases.recency + 0.4 * np.log(cases.history)
+    lifts = np.column_stack([0 * base, 0.8 * cases.fan - 0.7 * cases.wary, 0.9 * (cases.recency > 4) + 0.3 * cases.x0])
+    sale = np.exp(4.4 + 0.6**2 / 2) * np.array([1, 1, 0.75])
+    return cases, expit(base.to_numpy()[:, None] + lifts) * sale - [0, 0.1, 0.1]
+
+
+def campaign_run(budget, seed):
+    cases, rewards = campaign_customers()
+    log, found = TABLES["campaign"].log(seed), []
+    agent = ol.AdaptivePEVI(budget=budget, spend=SPEND, seed=seed).fit(log)
+    for policy in (agent, ol.simplify(agent, log), ol.improve(log, budget=budget, spend=SPEND, seed=seed).agent):
+        actions = policy.recommend(cases)["recommended_action"].to_numpy(int)
+        found += [rewards[np.arange(len(cases)), actions].mean(), actions.mean() / budget]
+    return found
+
+
+def campaign(pool, seeds):
+    budgets, (_, rewards) = (0.1, 0.2, 0.4), campaign_customers()
+
+    def best(price):
+        return (rewards - price * np.arange(3)).argmax(axis=1)
+
+    def row(budget, runs):
+        optimal = best(brentq(lambda price: best(price).mean() - budget, 0, 100))
+        cells = [
+            (f"{value.mean():.2f}", f"{spend.min():.0%} to {spend.max():.0%}")
+            for value, spend in zip(runs.T[::2], runs.T[1::2], strict=True)
+        ]
+        return budget, rewards[np.arange(len(optimal)), optimal].mean(), *np.ravel(cells)
+
+    columns = "Budget", "Optimum", "Agent", "Its spend", "Tree of depth 3", "Its spend", "`improve`", "Its spend"
+    print_table(columns, map(row, budgets, over(pool, campaign_run, budgets, seeds)))
+
+
+def finite_run(name, share, seed):
+    task = FINITE[name](seed)
+    budget = task.budget(share)
+    value, spend = task.evaluate(ol.AdaptivePEVI(budget=budget, spend=task.spend, seed=seed).fit(task.log(seed)))
+    least = task.optimum(task.budget(0))
+    return (value - least) / (task.optimum(max(budget, spend)) - least), spend / budget
+
+
+def finite(pool, seeds):
+    """The gain is over the best policy of least spend. A policy that overspends is held to the optimum of its spend."""
+    shares = 0.1, 0.3, 0.6
+    rows = (
+        (
+            FINITE[name](0).title,
+            *(f"{gain:.0%}" for gain in runs[..., 0].mean(axis=1)),
+            f"{runs[..., 0].min():.0%}",
+            f"{runs[..., 1].mean():.0%} ({runs[..., 1].min():.0%} to {runs[..., 1].max():.0%})",
+        )
+        for name, runs in zip(FINITE, over(pool, finite_run, FINITE, shares, seeds), strict=True)
+    )
+    print_table(("Task", *(f"Gain at {share:.0%}" for share in shares), "Worst run", "Spend"), rows)
+
+
+class Mailing(Table):
+    """A mail lifts sales where x0 is high. The log mails where x1 is, which raises sales by itself."""
+
+    title, episodes, trials = "Mailing, a biased log", 4000, 200_000
+    effect = 1.0
+
+    def reset(self, rng, n):
+        return normals(rng, n, 4)
+
+    def chances(self, s, step):
+        return explored([np.ones(len(s["x1"])), s["x1"]], 0.2)
+
+    def step(self, rng, s, action, step):
+        return 10.0 * happens(rng, s["x1"] - 2 + self.effect * action * s["x0"]), {}
+
+
+class Placebo(Mailing):
+    title, effect = "The same with no effect", 0.0
+
+
+class Nurture(Table):
+    """Calls warm a lead, and only a warm one buys."""
+
+    title, horizon, episodes, trials = "Nurture, 4 steps", 4, 1500, 40_000
+
+    def reset(self, rng, n):
+        return normals(rng, n, 2) | {"warmth": rng.normal(size=n)}
+
+    def chances(self, s, step):
+        return explored([np.ones(len(s["warmth"])), 0.5 * s["warmth"]], 0.3)
+
+    def step(self, rng, s, action, step):
+        warmth = 0.8 * s["warmth"] + action * expit(3 * s["x0"]) * 1.5 + rng.normal(0, 0.3, len(action))
+        bought = happens(rng, 1.5 * warmth - 3)
+        return 10.0 * bought, {"warmth": warmth, "_ended": bought}
+
+
+def true_value_and_spend(task, policy):
+    def choose(cases, step):
+        return policy.recommend(cases, step=step)["recommended_action"]
+
+    steps = list(task._play(10**6, task.trials, policy and choose))
+    return [sum(rows[column].sum() for rows in steps) / task.trials for column in ("reward", "action")]
+
+
+def sampled(task, seed, kind):
+    """A log with sample weights. Each keeps an episode with a chance that is 1 over its weight."""
+    rng, frame = np.random.default_rng(seed), task.frame(seed, 5 * task.episodes)
+    episodes = frame.groupby("episode")
+    if kind == "outcome":  # All who bought, and a tenth of the others.
+        weights = np.where(episodes["reward"].sum() > 0, 1.0, 10.0)
+    else:  # A survey that seldom reaches those whom the action helps.
+        weights = 1 + np.exp(1.5 + episodes["x0"].first().to_numpy().clip(-2.5, 2.5))
+    is_kept = rng.random(len(weights)) < 1 / weights
+    return ol.read_log(frame.assign(w=weights[frame.episode])[is_kept[frame.episode]], weight="w")
+
+
+VERDICTS = {
+    "Mailing, budget 0.2": (Mailing(), 0.2, None),
+    "No effect, budget 0.2": (Placebo(), 0.2, None),
+    "Nurture, 4 steps, budget 0.8": (Nurture(), 0.8, None),
+    "Mailing, buyers oversampled": (Mailing(), None, "outcome"),
+    "No effect, buyers oversampled": (Placebo(), None, "outcome"),
+    "Mailing, a survey": (Mailing(), None, "survey"),
+    "No effect, a survey": (Placebo(), None, "survey"),
+    "Nurture, buyers oversampled, budget 0.8": (Nurture(), 0.8, "outcome"),
+}
+
+
+def verdict_run(name, seed):
+    task, budget, sampling = VERDICTS[name]
+    log = sampled(task, seed, sampling) if sampling else task.log(seed)
+    result = ol.improve(log, seed=seed, **({} if budget is None else {"budget": budget, "spend": {1: 1}}))
+    (value, spend), (logged, _) = (true_value_and_spend(task, policy) for policy in (result.agent, None))
+    found = result.gain.lower <= value - logged, result.improves, result.improves and value <= logged
+    if budget is None:
+        return *found, np.nan, np.nan, np.nan
+    others = zip(result.curve.itertuples(), curve_gains(task, result, logged), strict=True)
+    curve_held = all(point.lower_if_chosen <= gain for point, gain in others)
+    return *found, result.spend.lower <= spend <= result.spend.upper, spend / budget, curve_held
+
+
+def curve_gains(task, result, logged):
+    agents = dict(result.agent._alternatives()) | {result.agent.budget: result.agent}
+    return [true_value_and_spend(task, agents[budget])[0] - logged for budget in result.curve.budget]
+
+
+def verdicts(pool, seeds):
+    columns = "Log", "Bound held", '"Better"', "Falsely", "Spend in its interval", "Spend", "Whole curve held"
+    rows = (
+        (
+            name,
+            *("" if np.isnan(share) else f"{share:.0%}" for share in over(pool, verdict_run, [name], seeds)[0].mean(0)),
+        )
+        for name in VERDICTS
+    )
+    print_table(columns, rows)
+
+
+def timing(pool, seeds):
+    """Side by side on one core, the least of two runs each."""
+
+    def row(title, log, budget, spend):
+        def seconds(**settings):
+            start = time.perf_counter()
+            _ = ol.improve(log, **settings).curve
+            return time.perf_counter() - start
+
+        plain, budgeted = np.min([[seconds(), seconds(budget=budget, spend=spend)] for _ in range(2)], axis=0)
+        return title, f"{plain:.2f} s", f"{budgeted:.2f} s", f"{budgeted / plain:.1f}"
+
+    task = FINITE["random"](0)
+    logs = [(TABLES[name], budget) for name, budget in (("campaign", 0.2), ("two_stage", 0.3), ("retention", 2.0))]
+    logs = [(own.title, own.log(0), budget, SPEND if own.n_actions > 2 else {1: 1}) for own, budget in logs]
+    logs.append((task.title, task.log(0), task.budget(0.3), task.spend))
+    print_table(("Log", "`improve`", "With a budget and the curve", "Ratio"), (row(*own) for own in logs))
+
+
+class Habit(Table):
+    """The staff mail by a fixed rule that looks at the wrong column. Nobody has tried the coupon."""
+
+    episodes, n_actions, trials = 4000, 3, 100_000
+
+    def reset(self, rng, n):
+        return normals(rng, n, 4)
+
+    def chances(self, s, step):
+        return np.eye(3)[1 * (s["x1"] > 0)]
+
+    def step(self, rng, s, action, step):
+        lift = (action == 1) * 0.3 * s["x1"].clip(-1, 0.5) + (action == 2) * s["x0"]
+        return s["x1"] + lift + rng.normal(size=len(action)), {}
+
+
+def next_log(task, agent, seed):
+    """New cases, the agent's advice, and what came of it."""
+    rng = np.random.default_rng([seed, 7])
+    cases = task.reset(rng, task.episodes)
+    advice = agent.recommend(pd.DataFrame(cases))
+    return advice.assign(reward=task.step(rng, cases, advice["recommended_action"].to_numpy(int), 0)[0])
+
+
+def explore_run(seed):
+    task = Habit()
+
+    def log_of(episodes):
+        frame = task.frame(seed, episodes)[["x0", "x1", "x2", "x3", "action", "reward"]]
+        return ol.read_log(frame.assign(allowed_0=1, allowed_1=1, allowed_2=1), horizon=1)
+
+    first, longer = (ol.improve(log_of(count * task.episodes), seed=seed) for count in (1, 2))
+    second = ol.improve(
+        ol.read_log(next_log(task, ol.explore(first.agent, 0.2, seed=seed), seed), horizon=1), seed=seed
+    )
+    return [
+        figure for own in (first, longer, second) for figure in (task.score(own.agent) - task.score(), own.improves)
+    ]
+
+
+def explore(pool, seeds):
+    names = "`improve` on 4,000 cases", "On 8,000 of the same", "On 4,000 from `explore(agent, 0.2)`"
+    means = over(pool, explore_run, seeds).mean(axis=0).reshape(3, 2)
+    rows = ((name, f"{gain:.3f}", f"{better:.0%}") for name, (gain, better) in zip(names, means, strict=True))
+    print_table(("Log", "True gain over the habit", '"Better"'), rows)
+
+
+PARTS = {"campaign": (campaign, 5), "finite": (finite, 10), "verdicts": (verdicts, 100), "time": (timing, 1)}
+PARTS["explore"] = explore, 20
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=[*PARTS])
+    parser.add_argument("--runs", type=int)
+    parser.add_argument("--first-seed", type=int, default=0)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    with ProcessPoolExecutor(initializer=warnings.simplefilter, initargs=("ignore",)) as pool:
+        for part in arguments.parts:
+            function, runs = PARTS[part]
+            function(pool, range(arguments.first_seed, arguments.first_seed + (arguments.runs or runs)))
+
+
+if __name__ == "__main__":
+    main()
