@@ -264,7 +264,7 @@ def explore(pool, seeds):
     print_table(("Log", "True gain over the habit", '"Better"'), rows)
 
 
-PARTS = {"campaign": (campaign, 5), "finite": (finite, 10), "verdicts": (verdicts, 100), "time": (timing, 1)}
+PARTS = {"campaign": (campaign, 10), "finite": (finite, 10), "verdicts": (verdicts, 100), "time": (timing, 1)}
 PARTS["explore"] = explore, 20
 
 

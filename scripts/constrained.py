@@ -36,7 +36,7 @@ class Constrained:
             steps.append({"episode": episodes, "step": step, "state": states, "action": actions, "reward": rewards})
             states = (self.moves[states, actions].cumsum(axis=1) <= rng.random((len(states), 1))).sum(axis=1)
             episodes, states = episodes[states < n_states], states[states < n_states]
-        return ol.read_log(pd.concat(map(pd.DataFrame, steps)), horizon=self.horizon)
+        return ol.read_log(pd.concat(map(pd.DataFrame, steps)).assign(propensity=1 / n_actions), horizon=self.horizon)
 
     def evaluate(self, agent):
         """Its exact value and spend."""

@@ -44,6 +44,7 @@ DOCUMENTED = (
     ol.estimate_value,
     ol.compare,
     ol.simplify,
+    ol.explore,
     ol.coverage,
     ol.collect,
     ol.evaluate,

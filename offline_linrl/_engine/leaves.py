@@ -28,6 +28,7 @@ class Regression(NamedTuple):
 
     train: Examples
     held_out: Examples
+    weights: tuple[Array, Array]  # The sample weights of both, in rows.
 
 
 def regressions_of(problem: Problem, stages: Sequence[Stage], pooled: bool) -> Iterator[Regression]:
@@ -41,8 +42,17 @@ def regressions_of(problem: Problem, stages: Sequence[Stage], pooled: bool) -> I
     ranks = np.argsort(np.argsort(-counts, kind="stable"))
     merged = np.minimum(ranks, tuning.TREE_ACTIONS - 1)
 
+    worth = problem.row_worth(problem.dataset)
+
+    def rows_at(episodes: Episodes, step: int) -> Array:
+        return np.flatnonzero(episodes.steps() != problem._clock if pooled else episodes.steps() == step)
+
+    def weights(episodes: Episodes, step: int) -> Array:
+        owners = episodes.episode()[rows_at(episodes, step)]
+        return episodes.weights[owners] / worth if worth else np.ones(len(owners))
+
     def examples(episodes: Episodes, step: int) -> Examples:
-        rows = np.flatnonzero(episodes.steps() != problem._clock if pooled else episodes.steps() == step)
+        rows = rows_at(episodes, step)
         here, targets = episodes.origins()[rows], episodes.rewards[rows]
         goes_on = ~episodes.at_ends(episodes.terminated)[rows]
         if step + 1 < len(stages) and goes_on.any():
@@ -53,7 +63,8 @@ def regressions_of(problem: Problem, stages: Sequence[Stage], pooled: bool) -> I
     for step in range(1 if pooled else len(stages)):
         train, held_out = (examples(part, step) for part in parts)
         if len(train.targets) and len(held_out.targets) and np.ptp(train.targets):
-            yield Regression(*(_standardised(rows, train.targets) for rows in (train, held_out)))
+            train, held_out = (_standardised(rows, train.targets) for rows in (train, held_out))
+            yield Regression(train, held_out, (weights(parts[0], step), weights(parts[1], step)))
 
 
 def _standardised(rows: Examples, known: Array) -> Examples:
@@ -86,7 +97,7 @@ def with_leaves(smooth: Learned, rough: Learned, regressions: Sequence[Regressio
 def _learn_leaves(regressions: Sequence[Regression]) -> list[Boxes]:
     """For the advantages, and for the shared value. A leaf's height is its largest weight, in units of the noise."""
     heights: list[dict[Leaf, float]] = [{}, {}]
-    for train, held_out in regressions:
+    for train, held_out, _ in regressions:
         for leaf, action, size in select_terms(boosted_leaves(*train), train, held_out):
             for part in [VALUE] if action is None else [ADVANTAGE, VALUE]:
                 heights[part][leaf] = max(heights[part].get(leaf, 0.0), size)
@@ -97,7 +108,7 @@ class _Trial:
     """One regression on the kernels and the leaves together. Its sums serve for any weights of the two."""
 
     def __init__(self, regression: Regression, joined: Learned) -> None:
-        train, held_out = regression
+        train, held_out, (counts, self.counts) = regression
         n_actions = 1 + max(train.actions.max(), held_out.actions.max())
 
         def pairs(rows: Examples) -> Pairs:
@@ -105,10 +116,12 @@ class _Trial:
             return design.pairs(np.arange(len(rows.actions)), rows.actions)
 
         fitted_on = pairs(train)
-        self.gram = fitted_on.gram(np.ones(len(train.targets)))
-        self.moments = fitted_on.moments(train.targets[None]).reshape(n_actions, -1)
-        self.squares = np.array([train.targets @ train.targets])
-        self.held_out, self.targets = pairs(held_out), held_out.targets
+        centre = np.average(train.targets, weights=counts)
+        targets = train.targets - centre
+        self.gram = fitted_on.gram(counts)
+        self.moments = fitted_on.moments((counts * targets)[None]).reshape(n_actions, -1)
+        self.squares = np.array([(counts * targets) @ targets])
+        self.held_out, self.targets = pairs(held_out), held_out.targets - centre
         self.split = joined._split
         self.place: tuple[int, int] | None = None  # Where the last search for the ridges ended.
 
@@ -122,7 +135,7 @@ class _Trial:
         self.place = solution.place
         weights = np.zeros_like(self.moments)
         weights[:, used] = solution.weights.reshape(moments.shape) * scales[used]
-        return np.asarray((self.targets - self.held_out.predict(weights.reshape(1, -1))[0]) ** 2)
+        return np.asarray(self.counts * (self.targets - self.held_out.predict(weights.reshape(1, -1))[0]) ** 2)
 
 
 class _Scored(NamedTuple):

@@ -15,7 +15,7 @@ from offline_linrl._engine.rows import Objective, Rows
 from offline_linrl._engine.sample import DatasetSample
 from offline_linrl._runtime.memory import DEFAULT_LIMIT, Budget, parse_limit, physical
 from offline_linrl._util import Array, InputError, warn
-from offline_linrl._util.weighting import row_worth
+from offline_linrl._util.weighting import row_worth_for
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._episodes import Episodes
 from offline_linrl.data._game_facts import GameFacts
@@ -133,13 +133,13 @@ class Problem:
 
     @staticmethod
     def row_worth(dataset: Dataset, are_counted: bool = False) -> float | None:
-        """The sample weight that counts as one row, so that all together count as their effective sample size.
+        """The sample weight that counts as one row, so that all together count as many as would be as precise.
 
         Where an estimate counts rows only to see whether an action was logged at all, each is at least one.
         """
         if not dataset._is_weighted:
             return None
-        return float(dataset.weights.min()) if are_counted else row_worth(dataset.weights)
+        return float(dataset.weights.min()) if are_counted else row_worth_for(dataset.returns, dataset.weights)
 
     def halves(self, seed: int | None) -> tuple[Rows, Rows]:
         """Two independent sets of rows: the dataset and `variance_data`, or else half of the episodes each."""

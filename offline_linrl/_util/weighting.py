@@ -15,6 +15,16 @@ def row_worth(weights: Array) -> float:
     return float(weights @ weights / weights.sum())
 
 
+def row_worth_for(outcomes: Array, weights: Array) -> float:
+    """The same, for a mean of these outcomes: Σw²e² / Σwe², where e is an outcome less the mean of the others.
+
+    It is far lower if the rare outcomes were oversampled, since the heavy rows are then those that vary least.
+    """
+    others = np.maximum(weights.sum() - weights, weights.min())
+    squares = weights * np.square(centred(outcomes, weights) / others)
+    return float(weights @ squares / squares.sum()) if np.ptp(outcomes) else row_worth(weights)
+
+
 def centred(values: Array, weights: Array | None) -> Array:
     """Each column less its weighted mean."""
     return np.asarray(values - np.average(values, axis=0, weights=weights))

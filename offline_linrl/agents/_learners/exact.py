@@ -20,7 +20,6 @@ from offline_linrl._engine.shard import Sums
 from offline_linrl._engine.shrinkage import Shrinkage
 from offline_linrl._engine.variance import target_precision
 from offline_linrl._util import Array
-from offline_linrl._util.weighting import effective_sample_size
 from offline_linrl.agents._learners.values import Caution, CautiousQ
 from offline_linrl.data._replay import at_each_row
 from offline_linrl.features._states import States
@@ -215,5 +214,5 @@ def gain_in_errors(problem: Problem, stages: list[Stage]) -> float:
     weights = sample.weights[sample.episode()]
     if weights @ carried < -tuning.DISAGREEMENT * np.linalg.norm(weights * carried):
         gains = gains + np.average(carried, weights=weights)
-    rows = problem.dataset.n_steps * effective_sample_size(weights) / len(weights)
+    rows = problem.dataset.n_steps * weights.mean() / (problem.row_worth(problem.dataset) or weights.mean())
     return float(np.average(gains / (noise + 1e-300), weights=weights) * np.sqrt(rows))

@@ -184,7 +184,7 @@ def test_a_later_tables_columns_keep_their_types(logged, later):
 
 def test_an_exported_cost_is_read_as_a_cost(tmp_path):
     table = cases(drawn([0, 1]), True, profit=np.arange(N)).rename(columns={"reward": "delay"})
-    data = ol.read_log(table, cost="delay", horizon=1)
+    data = ol.read_log(table, cost="delay", observations=["x", "profit"], horizon=1)
     ol.export_dataset(data, tmp_path / "copy.csv")
     again = ol.read_log(tmp_path / "copy.csv")
     assert again.returns.tolist() == data.returns.tolist()
