@@ -94,3 +94,17 @@ def test_the_report_plots_the_curve(tmp_path):
     section = (tmp_path / "report.html").read_text().partition("Spend and budget")[2].partition("<h2")[0]
     assert section.partition('class="curve"')[2].count("<circle") == len(result(0.5).curve)
     assert "holds for all budgets at once" in section
+
+
+@pytest.mark.parametrize("spend", [MAIL, "postage"])
+def test_episodes_that_leave_the_log_still_spend(spend):
+    rows = np.arange(4500)
+    frame = mailing(len(rows)).assign(customer=rows // 3, step=rows % 3, done=rows % 3 == 2)
+    frame["postage"] = 1.0 * (frame.action == "mail")
+    lengths = np.random.default_rng(1).integers(1, 6, 1500)
+    log = ol.read_log(frame[frame.step < lengths[frame.customer]], observations=["x"], horizon=3)
+    found = ol.improve(log, budget=0.9, spend=spend)
+    mailed = sum(is_mailed(found.agent, step=step).mean() for step in range(3))
+    assert mailed == pytest.approx(0.9, rel=0.1)
+    assert found.spend.lower < mailed < found.spend.upper
+    assert found.logged_spend.lower < 1.5 < found.logged_spend.upper

@@ -113,9 +113,14 @@ class FixedPolicy(Identified, Choice):
     doubt: float = 0.0
 
     @property
+    def cases(self) -> Array:
+        """That of each value function."""
+        return np.array(CASES)
+
+    @property
     def is_central(self) -> Array:
         """For each value function, whether the logged actions stand in for what lies outside the data."""
-        return np.asarray(np.equal(CASES, CENTRAL))
+        return np.asarray(self.cases == CENTRAL)
 
     def offer(self, states: States, step: int, support: Support) -> Offer:
         if self.behavior is None:
@@ -166,8 +171,8 @@ class FixedPolicies(FixedPolicy):
     known: Callable[[States, int], Array] | None = None
 
     @property
-    def is_central(self) -> Array:
-        return np.ones(self.count, bool)
+    def cases(self) -> Array:
+        return np.full(self.count, CENTRAL)
 
     def fills(self, q: FittedQ) -> Array:
         return np.zeros((self.count, 1))

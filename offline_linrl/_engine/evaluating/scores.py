@@ -216,7 +216,7 @@ def _advance(
     row_weights = weights.of(block)
     mass = discount * row_weights
     if values.rewards is not None:  # A lost row has a reward, and the rows like it that stayed speak for its future.
-        of_rewards = rows.rewards - _fitted(values.rewards[step], block, target)
+        of_rewards = rows.rewards - _fitted(values.rewards[step], block, target)[target.cases]
         residuals = rows.stays * residuals + (1 - rows.stays) * of_rewards
         mass = mass * rows.stays
     terms = left_out = row_weights * residuals
