@@ -7,6 +7,7 @@ from budgets import Nurture
 from constrained import FINITE
 
 import offline_linrl as ol
+from offline_linrl.agents._budgets.trees import last_within
 from tests.budgets.logs import GRID, MAIL, alike, budgeted, by_column, is_mailed, mailing, tied, with_postage
 from tests.serving import advice, in_sqlite, served
 
@@ -104,3 +105,17 @@ def test_a_column_of_random_numbers_lets_a_tree_split_a_tie():
     mailed = is_mailed(tree, frame)
     assert 0.19 < mailed.mean() <= 0.2
     assert set(frame.segment[mailed]) == {"warm"}
+
+
+@pytest.mark.parametrize("count", [1, 2, 11, 1000])
+@pytest.mark.parametrize("budget", [-1, 0, 111, 555.5, 2000])
+def test_the_search_among_trees_keeps_what_it_found_though_forecasts_waver(count, budget):
+    seen = set()
+
+    def forecast(places):
+        again = [place in seen for place in places]
+        seen.update(places)
+        return places + 0.6 * np.array(again)
+
+    last = int(np.clip(budget, 0, count - 1))
+    assert last_within(count, forecast, budget) == (last, last)

@@ -1,4 +1,4 @@
-"""Choosing by the value less a price times the spend: the Lagrangian of a constrained MDP (Altman, 1999)."""
+"""Choosing by the value less a price times the spend: the Lagrangian of a constrained MDP."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -141,13 +141,17 @@ def efficient_trees(grown: Sequence[Node], ledger: Ledger, depth: int) -> list[C
 
 
 def last_within(count: int, forecast: Callable[[Array], Array], budget: float) -> tuple[int, float]:
-    """Of `count` trees whose spends rise: the last that keeps the budget, or else the first; and its spend."""
-    low, high = 0, count - 1
+    """Of `count` trees whose spends rise: the last that keeps the budget, or else the first; and its spend.
+
+    A forecast depends a little on the trees that it is made with, so none is made twice.
+    """
+    spends: dict[int, float] = {}
+    untried, best = range(count), 0
     for _ in range(_ROUNDS):
-        tried = np.unique(np.linspace(low, high, _AT_ONCE).round().astype(int))
-        spends = forecast(tried)
-        place = int(np.flatnonzero(spends <= budget).max(initial=0))
-        low, high = int(tried[place]), int(tried[min(place + 1, len(tried) - 1)])
-        if high - low <= 1:
+        places = np.unique(np.linspace(untried[0], untried[-1], _AT_ONCE).round().astype(int))
+        spends.update(zip(places.tolist(), forecast(places).tolist(), strict=True))
+        best = max((place for place, spend in spends.items() if spend <= budget), default=0)
+        untried = range(best + 1, min((place for place in spends if place > best), default=count))
+        if not untried:
             break
-    return low, float(spends[place])
+    return best, spends[best]
