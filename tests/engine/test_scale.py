@@ -23,6 +23,7 @@ from offline_linrl.cli import main
 from offline_linrl.envs._loading import make_env
 from offline_linrl.evaluation._offpolicy.estimate import METHODS
 from tests.agents.adaptive import worlds
+from tests.budgets.logs import mailing, with_postage
 from tests.games import openspiel
 from tests.helpers import AGENTS, ROOT, assert_same_data, make
 
@@ -164,6 +165,15 @@ class TestCluster:
     def test_a_fit_equals_the_single_process_one(self, name, kind, files, client):
         spread, alone = kind().fit(files[name], client=client), kind().fit(in_memory(files[name]))
         np.testing.assert_allclose(values(spread, files[name]), values(alone, files[name]), rtol=0, atol=1e-8)
+
+    def test_so_does_one_with_a_budget_and_weights(self, client, tmp_path):
+        frame = with_postage(mailing(1200)).assign(customer=np.arange(1200) // 2, w=1 + np.arange(1200) // 2 % 3)
+        log = ol.read_log(frame, weight="w", spend="postage")
+        log.save(tmp_path / "log.h5")
+        spread = ol.AdaptivePEVI(budget=0.3, spend="postage").fit(tmp_path / "log.h5", client=client)
+        alone = ol.AdaptivePEVI(budget=0.3, spend="postage").fit(log)
+        assert spread.chosen_["spending"] == pytest.approx(alone.chosen_["spending"], rel=1e-3)
+        assert spread.chosen_["spending"]["price"] > 0
 
     @pytest.mark.parametrize("log", [worlds.sorting, lambda: worlds.aiming(3)], ids=["finite", "amounts"])
     def test_so_does_an_anchored_one(self, log, client, tmp_path):

@@ -20,7 +20,7 @@ every_file = pytest.mark.parametrize("original", FILES, ids=lambda path: path.st
 def contents(path, original):
     thing = (ol.load_agent if original.name.startswith("agent") else ol.load_dataset)(path)
     if isinstance(thing, Agent):
-        return repr(thing), thing._header.record(), thing._pack()
+        return repr(thing), thing._header.record(), getattr(thing, "agent_", thing)._pack()
     table = None if thing.features is None else thing.features.array
     return thing._header.record(), columns_of(thing), thing.behavior_probabilities, table
 
