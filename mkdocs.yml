@@ -24,7 +24,7 @@ plugins:
 nav:
   - index.md
   - tutorial.md
-  - With a table: [logs.md, formats.md, reading.md, trust.md, verdict.md, shipping.md]
+  - With a table: [logs.md, formats.md, reading.md, trust.md, verdict.md, budgets.md, shipping.md]
   - With an environment: [data.md, environments.md, neighbours.md]
   - Agents: [adaptive.md, observations.md, history.md, features.md, amounts.md, games.md]
   - The paper: [algorithms.md, experiments.md, paper.md]

@@ -134,6 +134,8 @@ class _Report:
             "what the log spent. Each interval holds for a budget that was chosen beforehand. If you choose one by "
             "this plot, rely on the table's last column, which holds for all budgets at once."
         )
+        if self.result.agent is not self.details.source:
+            text += " The other budgets are those of the full agent, not of a tree."
         plot = html.curve(
             [(own.budget, own.gain, own.lower, own.upper) for own in points],
             spending.logged.mean,

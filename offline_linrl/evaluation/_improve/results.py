@@ -147,7 +147,7 @@ class Improvement:
         """The gain at a few budgets: a pandas data frame of `budget`, `spend`, `gain`, `lower` and `upper`.
 
         Each interval holds for a budget that was chosen beforehand. If you choose one by this table, rely on its
-        `lower_if_chosen`, which holds for all rows at once.
+        `lower_if_chosen`, which holds for all rows at once. With `depth`, the other budgets' rows are the full agent's.
         """
         import pandas as pd
 
