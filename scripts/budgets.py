@@ -102,7 +102,7 @@ def finite(pool, seeds):
 class Mailing(Table):
     """A mail lifts sales where x0 is high. The log mails where x1 is, which raises sales by itself."""
 
-    title, episodes, trials = "Mailing, a biased log", 4000, 200_000
+    title, episodes, trials = "Mailing, a biased log", 4000, 30_000
     effect = 1.0
 
     def reset(self, rng, n):
@@ -122,7 +122,7 @@ class Placebo(Mailing):
 class Nurture(Table):
     """Calls warm a lead, and only a warm one buys."""
 
-    title, horizon, episodes, trials = "Nurture, 4 steps", 4, 1500, 40_000
+    title, horizon, episodes, trials = "Nurture, 4 steps", 4, 1500, 15_000
 
     def reset(self, rng, n):
         return normals(rng, n, 2) | {"warmth": rng.normal(size=n)}
