@@ -28,7 +28,8 @@ class Regression(NamedTuple):
 
     train: Examples
     held_out: Examples
-    weights: tuple[Array, Array]  # The sample weights of both, in rows.
+    train_counts: Array  # How many rows each counts as, by its sample weight.
+    held_out_counts: Array
 
 
 def regressions_of(problem: Problem, stages: Sequence[Stage], pooled: bool) -> Iterator[Regression]:
@@ -36,35 +37,32 @@ def regressions_of(problem: Problem, stages: Sequence[Stage], pooled: bool) -> I
     features = cast(Learned, problem.features)
     if problem.dataset.n_episodes < tuning.HELD_OUT_FOLDS:
         return
-    first, *others = (fold._whole() for fold in folds_of(problem.dataset, tuning.HELD_OUT_FOLDS, features.seed))
-    parts = concatenate(others), first
-    counts = np.bincount(parts[0].actions, minlength=problem.spaces.n_actions)
-    ranks = np.argsort(np.argsort(-counts, kind="stable"))
+    held_out_episodes, *others = (
+        fold._whole() for fold in folds_of(problem.dataset, tuning.HELD_OUT_FOLDS, features.seed)
+    )
+    train_episodes = concatenate(others)
+    frequencies = np.bincount(train_episodes.actions, minlength=problem.spaces.n_actions)
+    ranks = np.argsort(np.argsort(-frequencies, kind="stable"))
     merged = np.minimum(ranks, tuning.TREE_ACTIONS - 1)
-
     worth = problem.row_worth(problem.dataset)
 
-    def rows_at(episodes: Episodes, step: int) -> Array:
-        return np.flatnonzero(episodes.steps() != problem._clock if pooled else episodes.steps() == step)
-
-    def weights(episodes: Episodes, step: int) -> Array:
-        owners = episodes.episode()[rows_at(episodes, step)]
-        return episodes.weights[owners] / worth if worth else np.ones(len(owners))
-
-    def examples(episodes: Episodes, step: int) -> Examples:
-        rows = rows_at(episodes, step)
+    def examples(episodes: Episodes, step: int) -> tuple[Examples, Array]:
+        """The step's rows, and how many each counts as."""
+        rows = np.flatnonzero(episodes.steps() != problem._clock if pooled else episodes.steps() == step)
         here, targets = episodes.origins()[rows], episodes.rewards[rows]
         goes_on = ~episodes.at_ends(episodes.terminated)[rows]
         if step + 1 < len(stages) and goes_on.any():
             following = _states_at(episodes, here[goes_on] + 1, features)
             targets[goes_on] += problem.discount * stages[step + 1].values(following)[0]
-        return Examples(features._inputs(episodes.states[here]), merged[episodes.actions[rows]], targets)
+        counts = episodes.weights[episodes.episode()[rows]] / worth if worth else np.ones(len(rows))
+        return Examples(features._inputs(episodes.states[here]), merged[episodes.actions[rows]], targets), counts
 
     for step in range(1 if pooled else len(stages)):
-        train, held_out = (examples(part, step) for part in parts)
+        train, train_counts = examples(train_episodes, step)
+        held_out, held_out_counts = examples(held_out_episodes, step)
         if len(train.targets) and len(held_out.targets) and np.ptp(train.targets):
             train, held_out = (_standardised(rows, train.targets) for rows in (train, held_out))
-            yield Regression(train, held_out, (weights(parts[0], step), weights(parts[1], step)))
+            yield Regression(train, held_out, train_counts, held_out_counts)
 
 
 def _standardised(rows: Examples, known: Array) -> Examples:
@@ -97,7 +95,8 @@ def with_leaves(smooth: Learned, rough: Learned, regressions: Sequence[Regressio
 def _learn_leaves(regressions: Sequence[Regression]) -> list[Boxes]:
     """For the advantages, and for the shared value. A leaf's height is its largest weight, in units of the noise."""
     heights: list[dict[Leaf, float]] = [{}, {}]
-    for train, held_out, _ in regressions:
+    for regression in regressions:
+        train, held_out = regression.train, regression.held_out
         for leaf, action, size in select_terms(boosted_leaves(*train), train, held_out):
             for part in [VALUE] if action is None else [ADVANTAGE, VALUE]:
                 heights[part][leaf] = max(heights[part].get(leaf, 0.0), size)
@@ -108,7 +107,7 @@ class _Trial:
     """One regression on the kernels and the leaves together. Its sums serve for any weights of the two."""
 
     def __init__(self, regression: Regression, joined: Learned) -> None:
-        train, held_out, (counts, self.counts) = regression
+        train, held_out, counts = regression.train, regression.held_out, regression.train_counts
         n_actions = 1 + max(train.actions.max(), held_out.actions.max())
 
         def pairs(rows: Examples) -> Pairs:
@@ -122,6 +121,7 @@ class _Trial:
         self.moments = fitted_on.moments((counts * targets)[None]).reshape(n_actions, -1)
         self.squares = np.array([(counts * targets) @ targets])
         self.held_out, self.targets = pairs(held_out), held_out.targets - centre
+        self.counts = regression.held_out_counts
         self.split = joined._split
         self.place: tuple[int, int] | None = None  # Where the last search for the ridges ended.
 

@@ -20,9 +20,12 @@ def row_worth_for(outcomes: Array, weights: Array) -> float:
 
     It is far lower if the rare outcomes were oversampled, since the heavy rows are then those that vary least.
     """
-    others = np.maximum(weights.sum() - weights, weights.min())
-    squares = weights * np.square(centred(outcomes, weights) / others)
-    return float(weights @ squares / squares.sum()) if np.ptp(outcomes) else row_worth(weights)
+    if not np.ptp(outcomes):
+        return row_worth(weights)
+    weight_of_others = np.maximum(weights.sum() - weights, weights.min())
+    errors = centred(outcomes, weights) / weight_of_others  # e / Σw, and that factor cancels.
+    squares = weights * np.square(errors)
+    return float(weights @ squares / squares.sum())
 
 
 def centred(values: Array, weights: Array | None) -> Array:

@@ -130,11 +130,9 @@ def test_stages_share_one_budget():
 def test_a_small_memory_limit_changes_nothing(tmp_path):
     task = random_task(0, n_states=4)
     task.log(0).save(tmp_path / "log.h5")
-    agents = (ol.AdaptivePEVI(budget=2, spend=task.spend) for _ in range(2))
-    fitted = (
-        own.fit(tmp_path / "log.h5", memory_limit=limit) for own, limit in zip(agents, (None, "1MiB"), strict=True)
-    )
-    np.testing.assert_allclose(*map(task.evaluate, fitted), rtol=1e-6)
+    whole = ol.AdaptivePEVI(budget=2, spend=task.spend).fit(tmp_path / "log.h5")
+    limited = ol.AdaptivePEVI(budget=2, spend=task.spend).fit(tmp_path / "log.h5", memory_limit="1MiB")
+    np.testing.assert_allclose(task.evaluate(whole), task.evaluate(limited), rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -114,7 +114,7 @@ class FixedPolicy(Identified, Choice):
 
     @property
     def cases(self) -> Array:
-        """That of each value function."""
+        """For each value function, which of the `CASES` it is."""
         return np.array(CASES)
 
     @property

@@ -146,12 +146,13 @@ def last_within(count: int, forecast: Callable[[Array], Array], budget: float) -
     A forecast depends a little on the trees that it is made with, so none is made twice.
     """
     spends: dict[int, float] = {}
-    untried, best = range(count), 0
+    untried = range(count)
     for _ in range(_ROUNDS):
         places = np.unique(np.linspace(untried[0], untried[-1], _AT_ONCE).round().astype(int))
         spends.update(zip(places.tolist(), forecast(places).tolist(), strict=True))
         best = max((place for place, spend in spends.items() if spend <= budget), default=0)
-        untried = range(best + 1, min((place for place in spends if place > best), default=count))
+        first_over = min((place for place in spends if place > best), default=count)
+        untried = range(best + 1, first_over)
         if not untried:
             break
     return best, spends[best]

@@ -214,5 +214,6 @@ def gain_in_errors(problem: Problem, stages: list[Stage]) -> float:
     weights = sample.weights[sample.episode()]
     if weights @ carried < -tuning.DISAGREEMENT * np.linalg.norm(weights * carried):
         gains = gains + np.average(carried, weights=weights)
-    rows = problem.dataset.n_steps * weights.mean() / (problem.row_worth(problem.dataset) or weights.mean())
-    return float(np.average(gains / (noise + 1e-300), weights=weights) * np.sqrt(rows))
+    worth = problem.row_worth(problem.dataset)
+    effective_rows = problem.dataset.n_steps * weights.mean() / worth if worth else problem.dataset.n_steps
+    return float(np.average(gains / (noise + 1e-300), weights=weights) * np.sqrt(effective_rows))
