@@ -10,11 +10,11 @@ import gymnasium as gym
 import numpy as np
 
 from offline_linrl import features, policies
-from offline_linrl._engine.backward import backward_pass
-from offline_linrl._engine.choice import LOWER, UPPER, Greedy, MatrixGame
-from offline_linrl._engine.penalty import Elliptical, Penalty
-from offline_linrl._engine.problem import Problem
-from offline_linrl._engine.variance import value_variance
+from offline_linrl._engine.backups.backward import backward_pass
+from offline_linrl._engine.backups.choice import LOWER, UPPER, Greedy, MatrixGame
+from offline_linrl._engine.backups.penalty import Elliptical, Penalty
+from offline_linrl._engine.backups.variance import value_variance
+from offline_linrl._engine.rows.problem import Problem
 from offline_linrl._runtime import cluster
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, InputError, checks

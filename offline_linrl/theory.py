@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from offline_linrl._engine.blocks import Block
-from offline_linrl._engine.choice import greedy
-from offline_linrl._engine.problem import Problem
-from offline_linrl._engine.shard import Sums
+from offline_linrl._engine.backups.choice import greedy
+from offline_linrl._engine.rows.blocks import Block
+from offline_linrl._engine.rows.problem import Problem
+from offline_linrl._engine.rows.shard import Sums
 from offline_linrl._util import Array, InputError, checks
 from offline_linrl.agents._paper.base import PaperAgent
 from offline_linrl.data._formats.registry import Data, as_dataset

@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 import offline_linrl as ol
-from offline_linrl._engine.choice import greedy
+from offline_linrl._engine.backups.choice import greedy
 from offline_linrl.envs._game_task import as_task
 from offline_linrl.evaluation._exact.planner import Planner
 

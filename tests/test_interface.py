@@ -5,6 +5,7 @@
 
 import inspect
 import json
+import re
 
 import gymnasium as gym
 import pytest
@@ -16,8 +17,10 @@ from tests.helpers import AGENTS, ROOT
 
 
 def parameters(function):
-    own = inspect.signature(function).parameters.values()
-    return [str(p.replace(annotation=p.empty)) + " (by name)" * (p.kind == p.KEYWORD_ONLY) for p in own]
+    """A default that is a class goes by its name, since the private module that holds it may move."""
+    declared = inspect.signature(function).parameters.values()
+    written = [str(p.replace(annotation=p.empty)) + " (by name)" * (p.kind == p.KEYWORD_ONLY) for p in declared]
+    return [re.sub(r"<class 'offline_linrl[\w.]*\.(\w+)'>", r"\1", text) for text in written]
 
 
 def interface():

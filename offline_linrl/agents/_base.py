@@ -8,10 +8,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from offline_linrl._display import html, progress
-from offline_linrl._engine.choice import Stage
-from offline_linrl._engine.footprint import Passes
-from offline_linrl._engine.metric import with_learned_metric
-from offline_linrl._engine.problem import Problem
+from offline_linrl._engine.backups.choice import Stage
+from offline_linrl._engine.representation.metric import with_learned_metric
+from offline_linrl._engine.rows.footprint import Passes
+from offline_linrl._engine.rows.problem import Problem
 from offline_linrl._runtime.threads import slices
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, InputError, PathLike, checks

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from offline_linrl._engine import tuning
+from offline_linrl._engine.backups.choice import LOWER, UPPER, ActionValues, Choice, Greedy, Stage, served
+from offline_linrl._engine.backups.regression import gram_of
 from offline_linrl._engine.behavior.learning import fine, learn_behavior, sample_decisions
+from offline_linrl._engine.behavior.overlap import ActionShares, regress_actions
 from offline_linrl._engine.behavior.players import LoggedStrategies
-from offline_linrl._engine.choice import LOWER, UPPER, ActionValues, Choice, Greedy, Stage, served
-from offline_linrl._engine.metric import with_learned_features
-from offline_linrl._engine.overlap import ActionShares, regress_actions
-from offline_linrl._engine.problem import Problem
-from offline_linrl._engine.regression import gram_of
-from offline_linrl._engine.trajectories import LoggedRows
+from offline_linrl._engine.landmarks.trajectories import LoggedRows
+from offline_linrl._engine.representation.metric import with_learned_features
+from offline_linrl._engine.rows.problem import Problem
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, InputError
 from offline_linrl.agents._base import Agent

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from offline_linrl._engine.problem import Problem
+from offline_linrl._engine.rows.problem import Problem
 from offline_linrl._util import Array, InputError, PathLike, checks, warn
 from offline_linrl._util.arrays import draw
 from offline_linrl._util.text import number

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from offline_linrl._engine.backward import usual_choice
-from offline_linrl._engine.choice import LOWER, UPPER, Greedy, MatrixGame, Stage
-from offline_linrl._engine.footprint import Passes, check_room
-from offline_linrl._engine.penalty import Elliptical, PenalisedQ
-from offline_linrl._engine.search import Search
+from offline_linrl._engine.backups.backward import usual_choice
+from offline_linrl._engine.backups.choice import LOWER, UPPER, Greedy, MatrixGame, Stage
+from offline_linrl._engine.backups.penalty import Elliptical, PenalisedQ
+from offline_linrl._engine.backups.search import Search
+from offline_linrl._engine.rows.footprint import Passes, check_room
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.arrays import distinct_rows, narrowed, prefixed, within
 from offline_linrl._util.registry import Registry

@@ -9,9 +9,9 @@ import numpy as np
 from offline_linrl._display import progress
 from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior.learning import learn_behavior
-from offline_linrl._engine.metric import with_learned_features, with_learned_metric
-from offline_linrl._engine.problem import Problem
-from offline_linrl._engine.sample import bounded
+from offline_linrl._engine.representation.metric import with_learned_features, with_learned_metric
+from offline_linrl._engine.rows.problem import Problem
+from offline_linrl._engine.rows.sample import bounded
 from offline_linrl._engine.spending.forecast import Forecast
 from offline_linrl._util import Array, InputError, checks, warn
 from offline_linrl._util.text import number

@@ -8,7 +8,7 @@ import numpy as np
 
 from offline_linrl._display import html
 from offline_linrl._engine import tuning
-from offline_linrl._engine.problem import Problem
+from offline_linrl._engine.rows.problem import Problem
 from offline_linrl._engine.spending.tariffs import Tariff
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, InputError, checks

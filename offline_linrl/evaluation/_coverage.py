@@ -7,16 +7,16 @@ import numpy as np
 
 from offline_linrl._display import html, progress
 from offline_linrl._engine import tuning
-from offline_linrl._engine.amounts import least_share, rarities
+from offline_linrl._engine.backups.counts import counts_at
+from offline_linrl._engine.backups.regression import gram_of
+from offline_linrl._engine.behavior.amounts import least_share, rarities
 from offline_linrl._engine.behavior.learning import learn_behavior
 from offline_linrl._engine.behavior.models import LocationScale
-from offline_linrl._engine.blocks import Block
-from offline_linrl._engine.counts import counts_at
 from offline_linrl._engine.evaluating.fixed_policy import CENTRAL
-from offline_linrl._engine.problem import Problem
-from offline_linrl._engine.regression import gram_of
-from offline_linrl._engine.sample import bounded
-from offline_linrl._engine.shard import Sums
+from offline_linrl._engine.rows.blocks import Block
+from offline_linrl._engine.rows.problem import Problem
+from offline_linrl._engine.rows.sample import bounded
+from offline_linrl._engine.rows.shard import Sums
 from offline_linrl._util import Array
 from offline_linrl._util.checks import show
 from offline_linrl._util.text import printable

@@ -18,7 +18,7 @@ from gymnasium.envs.classic_control import mountain_car
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import offline_linrl as ol
-from offline_linrl._engine import rows, shard
+from offline_linrl._engine.rows import shard, sums
 from offline_linrl.cli import main
 from offline_linrl.envs._loading import make_env
 from offline_linrl.evaluation._offpolicy.estimate import METHODS
@@ -184,7 +184,7 @@ class TestCluster:
 
     @pytest.mark.parametrize("on_disk", [True, False])
     def test_a_worker_killed_in_the_middle(self, on_disk, files, client, monkeypatch):
-        data, total, killed = (files["dense"] if on_disk else in_memory(files["dense"]), rows.Rows.total, [])
+        data, total, killed = (files["dense"] if on_disk else in_memory(files["dense"]), sums.Rows.total, [])
         expected = values(ol.PEVI().fit(data), files["dense"])
 
         def sabotaged(self, step, function):
@@ -194,7 +194,7 @@ class TestCluster:
                 os.kill(killed[0], signal.SIGKILL)
             return total(self, step, function)
 
-        monkeypatch.setattr(rows.Rows, "total", sabotaged)
+        monkeypatch.setattr(sums.Rows, "total", sabotaged)
         np.testing.assert_allclose(
             values(ol.PEVI().fit(data, client=client), files["dense"]), expected, rtol=0, atol=1e-8
         )
@@ -202,9 +202,9 @@ class TestCluster:
         client.wait_for_workers(2)
 
     def test_what_travels_does_not_grow_with_the_data(self, client, tmp_path, monkeypatch):
-        sizes, packed = [], rows.cluster.packed
+        sizes, packed = [], sums.cluster.packed
         monkeypatch.setattr(
-            rows.cluster, "packed", lambda function: sizes.append(len(code := packed(function))) or code
+            sums.cluster, "packed", lambda function: sizes.append(len(code := packed(function))) or code
         )
         ol.collect(make("ContinuousLinear", horizon=50), 4000, seed=0, path=tmp_path / "run.h5")
         ol.PEVI().fit(tmp_path / "run.h5", client=client)
@@ -339,7 +339,7 @@ for attempt in [
 
 
 def test_the_only_worker_is_killed_and_comes_back(monkeypatch):
-    data, total, killed = ol.collect(make("RandomLinear", horizon=3), 50, seed=0), rows.Rows.total, []
+    data, total, killed = ol.collect(make("RandomLinear", horizon=3), 50, seed=0), sums.Rows.total, []
     expected = ol.PEVI().fit(data).q_values(0, step=0)
 
     def sabotaged(self, step, function):
@@ -348,7 +348,7 @@ def test_the_only_worker_is_killed_and_comes_back(monkeypatch):
             os.kill(killed[0], signal.SIGKILL)
         return total(self, step, function)
 
-    monkeypatch.setattr(rows.Rows, "total", sabotaged)
+    monkeypatch.setattr(sums.Rows, "total", sabotaged)
     settings = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(processes=True, **settings) as cluster, Client(cluster) as client:
         np.testing.assert_allclose(ol.PEVI().fit(data, client=client).q_values(0, step=0), expected)

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import offline_linrl as ol
-from offline_linrl._engine.past import history_predicts_actions, history_predicts_rewards
+from offline_linrl._engine.structure.history import history_predicts_actions, history_predicts_rewards
 from offline_linrl.cli import main
 from tests.helpers import ROOT, assert_same_data, make
 from tests.serving import advice, in_sqlite, served

@@ -6,10 +6,10 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete, Tuple
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.behavior.learning import Decisions
 from offline_linrl._engine.behavior.models import Behavior
 from offline_linrl._engine.behavior.propensity import chances_of, fit_propensities
-from offline_linrl._engine.sample import bounded
+from offline_linrl._engine.rows.decisions import Decisions
+from offline_linrl._engine.rows.sample import bounded
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array
 from offline_linrl.data._dataset import Dataset

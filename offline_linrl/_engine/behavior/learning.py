@@ -3,7 +3,7 @@
 It has features of its own, since a model that shared the values' features would share their blind spots.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,6 @@ from offline_linrl._display import progress
 from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior.distributions import BINS, bins_of
 from offline_linrl._engine.behavior.models import (
-    Behavior,
     Frequencies,
     LocationScale,
     Softmax,
@@ -19,48 +18,18 @@ from offline_linrl._engine.behavior.models import (
     group_keys,
     nearness,
 )
-from offline_linrl._engine.landmarks import Regression, learn_landmarks
-from offline_linrl._engine.sample import bounded
+from offline_linrl._engine.landmarks.learning import Regression, learn_landmarks
+from offline_linrl._engine.rows.decisions import Decisions
+from offline_linrl._engine.rows.sample import bounded
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import scramble
-from offline_linrl._util.weighting import row_worth
 from offline_linrl.data._dataset import Dataset
-from offline_linrl.data._episodes import Episodes
 from offline_linrl.features._landmarks import Landmarks
 from offline_linrl.solvers._kernel_ridge import KernelRidge
 from offline_linrl.solvers._logistic import fit_softmax
 
 _PULLS = np.append(10 ** np.arange(-2, 5.1, 0.25), 1e12)
-
-
-class Decisions(NamedTuple):
-    """Rows of a log. `allowed` is None if every action always is, and `sample_weights` if all are 1."""
-
-    states: Array
-    steps: Array
-    allowed: Array | None
-    actions: Array
-    sample_weights: Array | None = None
-
-    @classmethod
-    def of(cls, episodes: Episodes, spaces: Spaces) -> "Decisions":
-        origins = episodes.origins()
-        allowed = None if episodes.masks is None else spaces.allowed(episodes.masks[origins])
-        return cls(episodes.states[origins], episodes.steps(), allowed, episodes.actions, episodes.row_weights())
-
-    @property
-    def counts(self) -> Array:
-        """How many rows each counts as. Together they count as their effective sample size."""
-        weights = self.sample_weights
-        return np.ones(len(self.actions)) if weights is None else weights / row_worth(weights)
-
-    def take(self, chosen: Array | slice) -> "Decisions":
-        return Decisions(*(None if column is None else column[chosen] for column in self))  # type: ignore[arg-type]
-
-    def under(self, behavior: Behavior) -> Any:
-        """The `Distribution` at these rows."""
-        return behavior.at(self.states, self.steps, self.allowed)
 
 
 class Size(NamedTuple):

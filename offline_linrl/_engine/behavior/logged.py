@@ -3,8 +3,8 @@
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.folds import units_of
-from offline_linrl._engine.sample import bounded
+from offline_linrl._engine.rows.folds import units_of
+from offline_linrl._engine.rows.sample import bounded
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import row_keys
 from offline_linrl._util.checks import show

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.behavior.learning import Decisions, count_behavior, learn_behavior
+from offline_linrl._engine.behavior.learning import count_behavior, learn_behavior
 from offline_linrl._engine.behavior.models import Behavior
-from offline_linrl._engine.sample import DatasetSample, bounded
+from offline_linrl._engine.rows.decisions import Decisions
+from offline_linrl._engine.rows.sample import DatasetSample, bounded
 from offline_linrl._runtime.cache import Identified, cached
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array

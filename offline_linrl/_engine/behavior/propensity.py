@@ -7,9 +7,10 @@ import numpy as np
 
 from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior.distributions import Categorical, Histograms
-from offline_linrl._engine.behavior.learning import Decisions, fit_behavior, sample_decisions
+from offline_linrl._engine.behavior.learning import fit_behavior, sample_decisions
 from offline_linrl._engine.behavior.models import Behavior, LocationScale, Softmax
-from offline_linrl._engine.folds import split_episodes
+from offline_linrl._engine.rows.decisions import Decisions
+from offline_linrl._engine.rows.folds import split_episodes
 from offline_linrl._runtime.threads import slices, without_openmp
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array

@@ -6,13 +6,13 @@ from typing import Any, cast
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.backward import Backup, Bellman, backward_pass
-from offline_linrl._engine.choice import Stage, settled_steps
+from offline_linrl._engine.backups.backward import Backup, Bellman, backward_pass
+from offline_linrl._engine.backups.choice import Stage, settled_steps
+from offline_linrl._engine.backups.regression import Fit, RowWeights, TowardMean, gram_of
+from offline_linrl._engine.backups.shrinkage import Shrinkage
+from offline_linrl._engine.backups.variance import value_variance
 from offline_linrl._engine.evaluating.fixed_policy import CENTRAL, FittedQ, FixedPolicy, Support
-from offline_linrl._engine.regression import Fit, RowWeights, TowardMean, gram_of
-from offline_linrl._engine.rows import Rows
-from offline_linrl._engine.shrinkage import Shrinkage
-from offline_linrl._engine.variance import value_variance
+from offline_linrl._engine.rows.sums import Rows
 from offline_linrl._runtime.cache import cached
 from offline_linrl._util import Array
 from offline_linrl.data._episodes import Episodes

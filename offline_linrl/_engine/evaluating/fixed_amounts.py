@@ -10,12 +10,12 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from offline_linrl._engine import tuning
+from offline_linrl._engine.backups.counts import Counts
 from offline_linrl._engine.behavior.distributions import Histograms
 from offline_linrl._engine.behavior.models import Behavior, behavior_at
 from offline_linrl._engine.behavior.propensity import least_chance
-from offline_linrl._engine.blocks import Block, Transitions
-from offline_linrl._engine.counts import Counts
 from offline_linrl._engine.evaluating.fixed_policy import CENTRAL, FittedQ, FixedPolicy, Offer, Ratios, Support
+from offline_linrl._engine.rows.blocks import Block, Transitions
 from offline_linrl._spaces import Amounts
 from offline_linrl._util import Array
 from offline_linrl.features._states import States

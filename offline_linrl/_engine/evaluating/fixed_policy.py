@@ -9,12 +9,12 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
+from offline_linrl._engine.backups.choice import ActionValues, Choice
+from offline_linrl._engine.backups.counts import Counts, counts_at
+from offline_linrl._engine.backups.regression import RowWeights
 from offline_linrl._engine.behavior.models import Behavior, behavior_at
 from offline_linrl._engine.behavior.propensity import least_chance
-from offline_linrl._engine.blocks import Block, Transitions
-from offline_linrl._engine.choice import ActionValues, Choice
-from offline_linrl._engine.counts import Counts, counts_at
-from offline_linrl._engine.regression import RowWeights
+from offline_linrl._engine.rows.blocks import Block, Transitions
 from offline_linrl._runtime.cache import Identified, cached
 from offline_linrl._util import Array
 from offline_linrl.features._designs import Factor

@@ -14,17 +14,17 @@ from typing import Any, NamedTuple, Self, cast
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.backward import has_settled, next_values
-from offline_linrl._engine.blocks import START, Block, Transitions
-from offline_linrl._engine.choice import Stage, settled_steps
-from offline_linrl._engine.counts import counts_at
+from offline_linrl._engine.backups.backward import has_settled, next_values
+from offline_linrl._engine.backups.choice import Stage, settled_steps
+from offline_linrl._engine.backups.counts import counts_at
 from offline_linrl._engine.evaluating.fixed_policy import CENTRAL, FixedPolicy
 from offline_linrl._engine.evaluating.weights import (
     ByEpisode,
     Weights,
     at_next_states,
 )
-from offline_linrl._engine.rows import Rows
+from offline_linrl._engine.rows.blocks import START, Block, Transitions
+from offline_linrl._engine.rows.sums import Rows
 from offline_linrl._util import Array
 
 

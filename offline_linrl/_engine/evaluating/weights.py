@@ -10,12 +10,12 @@ from typing import Any, ClassVar, Self, cast
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.blocks import Block
-from offline_linrl._engine.choice import Stage
+from offline_linrl._engine.backups.choice import Stage
+from offline_linrl._engine.backups.regression import gram_of, weights_at
 from offline_linrl._engine.evaluating.fixed_policy import FixedPolicy
-from offline_linrl._engine.regression import gram_of, weights_at
-from offline_linrl._engine.rows import Rows
-from offline_linrl._engine.shard import Sums
+from offline_linrl._engine.rows.blocks import Block
+from offline_linrl._engine.rows.shard import Sums
+from offline_linrl._engine.rows.sums import Rows
 from offline_linrl._runtime.cache import cached
 from offline_linrl._util import Array
 from offline_linrl.features._designs import Blocks, Factor

@@ -8,8 +8,8 @@ from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior.models import Behavior
 from offline_linrl._engine.evaluating.fitted_q import fitted_q
 from offline_linrl._engine.evaluating.fixed_policy import FixedPolicies
-from offline_linrl._engine.problem import Problem
-from offline_linrl._engine.rows import Objective, Rows
+from offline_linrl._engine.rows.problem import Problem
+from offline_linrl._engine.rows.sums import Objective, Rows
 from offline_linrl._engine.spending.tariffs import Tariff
 from offline_linrl._runtime.threads import slices
 from offline_linrl._util import Array, InputError

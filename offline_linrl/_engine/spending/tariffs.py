@@ -7,12 +7,12 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from offline_linrl._engine.backward import Bellman
-from offline_linrl._engine.metric import with_learned_features, with_learned_metric
-from offline_linrl._engine.pooling import can_pool
-from offline_linrl._engine.problem import Problem
-from offline_linrl._engine.regression import Ridge, regress
-from offline_linrl._engine.shrinkage import Shrinkage
+from offline_linrl._engine.backups.backward import Bellman
+from offline_linrl._engine.backups.regression import Ridge, regress
+from offline_linrl._engine.backups.shrinkage import Shrinkage
+from offline_linrl._engine.representation.metric import with_learned_features, with_learned_metric
+from offline_linrl._engine.rows.problem import Problem
+from offline_linrl._engine.structure.pooling import can_pool
 from offline_linrl._runtime.cache import Identified, cached
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, InputError, checks

@@ -8,14 +8,14 @@ from typing import Any, Literal, cast
 import numpy as np
 
 from offline_linrl._engine import tuning
+from offline_linrl._engine.backups.choice import LOWER, MatrixGame, Stage, settled_steps
 from offline_linrl._engine.behavior.players import LoggedStrategies
-from offline_linrl._engine.choice import LOWER, MatrixGame, Stage, settled_steps
-from offline_linrl._engine.clusters import without_group_luck
-from offline_linrl._engine.metric import with_learned_features, with_learned_metric
-from offline_linrl._engine.past import history_predicts_rewards
-from offline_linrl._engine.pooling import can_pool
-from offline_linrl._engine.problem import Problem
+from offline_linrl._engine.representation.metric import with_learned_features, with_learned_metric
+from offline_linrl._engine.rows.problem import Problem
 from offline_linrl._engine.spending.tariffs import Spend, checked_spend
+from offline_linrl._engine.structure.clusters import without_group_luck
+from offline_linrl._engine.structure.history import history_predicts_rewards
+from offline_linrl._engine.structure.pooling import can_pool
 from offline_linrl._util import Array, InputError, checks, warn
 from offline_linrl._util.arrays import within
 from offline_linrl.agents._adaptive import priced_saving, saving

@@ -5,8 +5,8 @@ from typing import cast
 
 import numpy as np
 
+from offline_linrl._engine.backups.choice import Stage
 from offline_linrl._engine.behavior.models import Behavior
-from offline_linrl._engine.choice import Stage
 from offline_linrl._engine.spending.tariffs import Tariff
 from offline_linrl._util import Array, checks
 from offline_linrl._util.arrays import prefixed, within

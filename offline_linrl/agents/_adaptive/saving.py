@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from offline_linrl._engine.backups.choice import Choice, Stage
 from offline_linrl._engine.behavior.models import Behavior
-from offline_linrl._engine.choice import Choice, Stage
-from offline_linrl._engine.overlap import Overlap
+from offline_linrl._engine.behavior.overlap import Overlap
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import prefixed, within
 from offline_linrl.agents._learners.values import Caution, CautiousQ

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 from offline_linrl._display import progress
-from offline_linrl._engine.choice import Stage, settled_steps
-from offline_linrl._engine.metric import with_learned_metric
-from offline_linrl._engine.problem import Problem
+from offline_linrl._engine.backups.choice import Stage, settled_steps
+from offline_linrl._engine.representation.metric import with_learned_metric
+from offline_linrl._engine.rows.problem import Problem
 from offline_linrl._engine.spending.tariffs import Spend, Tariff, spends_by_action
 from offline_linrl._util import Array
 from offline_linrl.agents._budgets.plan import SpendingPlan

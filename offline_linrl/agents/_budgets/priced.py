@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from offline_linrl._engine.choice import Choice, Stage, greedy
+from offline_linrl._engine.backups.choice import Choice, Stage, greedy
 from offline_linrl._engine.spending.tariffs import Tariff
 from offline_linrl._util import Array
 from offline_linrl.agents._learners.values import CautiousQ, SoftGreedy

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from offline_linrl._engine import tuning
+from offline_linrl._engine.backups.choice import Stage, settled_steps
 from offline_linrl._engine.behavior.models import Behavior
-from offline_linrl._engine.choice import Stage, settled_steps
-from offline_linrl._engine.problem import Problem
+from offline_linrl._engine.rows.problem import Problem
 from offline_linrl._engine.spending.forecast import Forecast
 from offline_linrl._engine.spending.tariffs import Tariff
 from offline_linrl._util import Array, InputError

@@ -8,16 +8,16 @@ from typing import Any, cast
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.amounts import log_shares_at, rarities
-from offline_linrl._engine.backward import Backup, backward_pass
+from offline_linrl._engine.backups.backward import Backup, backward_pass
+from offline_linrl._engine.backups.choice import ActionValues, Stage
+from offline_linrl._engine.backups.regression import Fit
+from offline_linrl._engine.backups.search import Search, grid_at
+from offline_linrl._engine.backups.shrinkage import Shrinkage
+from offline_linrl._engine.backups.variance import MeanAndNoise
+from offline_linrl._engine.behavior.amounts import log_shares_at, rarities
 from offline_linrl._engine.behavior.distributions import BIN_WIDTH, REACH, Histograms
 from offline_linrl._engine.behavior.models import Behavior
-from offline_linrl._engine.choice import ActionValues, Stage
-from offline_linrl._engine.problem import Problem
-from offline_linrl._engine.regression import Fit
-from offline_linrl._engine.search import Search, grid_at
-from offline_linrl._engine.shrinkage import Shrinkage
-from offline_linrl._engine.variance import MeanAndNoise
+from offline_linrl._engine.rows.problem import Problem
 from offline_linrl._runtime.cache import cached
 from offline_linrl._spaces import Amounts
 from offline_linrl._util import Array

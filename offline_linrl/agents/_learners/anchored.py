@@ -13,12 +13,12 @@ import numpy as np
 from offline_linrl._display.progress import progress
 from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior.distributions import Distribution
-from offline_linrl._engine.behavior.learning import Decisions
 from offline_linrl._engine.behavior.models import Behavior
-from offline_linrl._engine.landmarks import learn_landmarks
-from offline_linrl._engine.problem import Problem
-from offline_linrl._engine.sample import bounded
-from offline_linrl._engine.trajectories import LoggedRows, Targets, Trajectories, look_ahead
+from offline_linrl._engine.landmarks.learning import learn_landmarks
+from offline_linrl._engine.landmarks.trajectories import LoggedRows, Targets, Trajectories, look_ahead
+from offline_linrl._engine.rows.decisions import Decisions
+from offline_linrl._engine.rows.problem import Problem
+from offline_linrl._engine.rows.sample import bounded
 from offline_linrl._runtime.cache import Identified, cached
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import standardised

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 from offline_linrl._display import progress
 from offline_linrl._engine import tuning
-from offline_linrl._engine.amounts import least_share
+from offline_linrl._engine.backups.choice import Stage
+from offline_linrl._engine.behavior.amounts import least_share
 from offline_linrl._engine.behavior.learning import count_behavior, fine, learn_behavior, sample_decisions
 from offline_linrl._engine.behavior.models import Behavior
-from offline_linrl._engine.choice import Stage
-from offline_linrl._engine.metric import with_learned_amounts, with_learned_metric
-from offline_linrl._engine.pooling import can_pool
-from offline_linrl._engine.problem import Problem
-from offline_linrl._engine.trajectories import LoggedRows
+from offline_linrl._engine.landmarks.trajectories import LoggedRows
+from offline_linrl._engine.representation.metric import with_learned_amounts, with_learned_metric
+from offline_linrl._engine.rows.problem import Problem
+from offline_linrl._engine.structure.pooling import can_pool
 from offline_linrl.agents._learners.amounts import Supported, amounts_pass
 from offline_linrl.agents._learners.anchored import anchored_values, learn_value_features
 from offline_linrl.agents._learners.exact import cautious_pass, gain_in_errors

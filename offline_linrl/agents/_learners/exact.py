@@ -6,19 +6,19 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.backward import Backup, Bellman, backward_pass, squared_targets
+from offline_linrl._engine.backups.backward import Backup, Bellman, backward_pass, squared_targets
+from offline_linrl._engine.backups.choice import Choice, Stage, settled_steps
+from offline_linrl._engine.backups.counts import counts_at
+from offline_linrl._engine.backups.regression import Fit, Gram, Ridge, RowWeights, Toward, centred, residual_noise
+from offline_linrl._engine.backups.shrinkage import Shrinkage
+from offline_linrl._engine.backups.variance import target_precision
 from offline_linrl._engine.behavior.models import Behavior
-from offline_linrl._engine.blocks import Block
-from offline_linrl._engine.choice import Choice, Stage, settled_steps
-from offline_linrl._engine.counts import counts_at
-from offline_linrl._engine.overlap import Overlap, overlap_at
-from offline_linrl._engine.problem import Problem
-from offline_linrl._engine.regression import Fit, Gram, Ridge, RowWeights, Toward, centred, residual_noise
-from offline_linrl._engine.rows import Least, Objective, Rows
-from offline_linrl._engine.sample import bounded
-from offline_linrl._engine.shard import Sums
-from offline_linrl._engine.shrinkage import Shrinkage
-from offline_linrl._engine.variance import target_precision
+from offline_linrl._engine.behavior.overlap import Overlap, overlap_at
+from offline_linrl._engine.rows.blocks import Block
+from offline_linrl._engine.rows.problem import Problem
+from offline_linrl._engine.rows.sample import bounded
+from offline_linrl._engine.rows.shard import Sums
+from offline_linrl._engine.rows.sums import Least, Objective, Rows
 from offline_linrl._util import Array
 from offline_linrl.agents._learners.values import Caution, CautiousQ
 from offline_linrl.data._replay import at_each_row

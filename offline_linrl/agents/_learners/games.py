@@ -11,18 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.backward import Backup, backward_pass
+from offline_linrl._engine.backups.backward import Backup, backward_pass
+from offline_linrl._engine.backups.choice import ActionValues, Choice, Stage, served
+from offline_linrl._engine.backups.counts import Counts, counts_at
+from offline_linrl._engine.backups.regression import Fit, RowWeights
+from offline_linrl._engine.backups.shrinkage import Shrinkage
+from offline_linrl._engine.backups.variance import MeanAndNoise, target_precision
+from offline_linrl._engine.behavior.overlap import state_factor
 from offline_linrl._engine.behavior.players import LoggedStrategies
-from offline_linrl._engine.blocks import Block
-from offline_linrl._engine.choice import ActionValues, Choice, Stage, served
-from offline_linrl._engine.counts import Counts, counts_at
-from offline_linrl._engine.overlap import state_factor
-from offline_linrl._engine.problem import Problem
-from offline_linrl._engine.regression import Fit, RowWeights
-from offline_linrl._engine.rows import Rows
-from offline_linrl._engine.shard import Sums
-from offline_linrl._engine.shrinkage import Shrinkage
-from offline_linrl._engine.variance import MeanAndNoise, target_precision
+from offline_linrl._engine.rows.blocks import Block
+from offline_linrl._engine.rows.problem import Problem
+from offline_linrl._engine.rows.shard import Sums
+from offline_linrl._engine.rows.sums import Rows
 from offline_linrl._runtime.cache import cached
 from offline_linrl._util import Array
 from offline_linrl.agents._saving import distinct, pack_factors, unpack_factors

@@ -10,10 +10,11 @@ from itertools import pairwise
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.behavior.learning import Decisions, sample_decisions
+from offline_linrl._engine.behavior.learning import sample_decisions
 from offline_linrl._engine.behavior.models import Behavior
-from offline_linrl._engine.landmarks import Regression
-from offline_linrl._engine.problem import Problem
+from offline_linrl._engine.landmarks.learning import Regression
+from offline_linrl._engine.rows.decisions import Decisions
+from offline_linrl._engine.rows.problem import Problem
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import scramble
 from offline_linrl.data._dataset import Dataset

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 
+from offline_linrl._engine.backups.choice import ActionValues, Choice, Stage
+from offline_linrl._engine.backups.counts import Counts, effective_count
 from offline_linrl._engine.behavior.models import Behavior, behavior_at, restore_behavior
-from offline_linrl._engine.choice import ActionValues, Choice, Stage
-from offline_linrl._engine.counts import Counts, effective_count
 from offline_linrl._runtime.cache import cached
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array

@@ -5,9 +5,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from offline_linrl._engine.choice import ActionValues, Choice, Greedy, greedy
-from offline_linrl._engine.counts import Counts, effective_count
-from offline_linrl._engine.overlap import Overlap
+from offline_linrl._engine.backups.choice import ActionValues, Choice, Greedy, greedy
+from offline_linrl._engine.backups.counts import Counts, effective_count
+from offline_linrl._engine.behavior.overlap import Overlap
 from offline_linrl._runtime.cache import cached
 from offline_linrl._util import Array
 from offline_linrl.features._designs import Factor

@@ -7,7 +7,7 @@ import numpy as np
 
 from offline_linrl._engine.behavior import models
 from offline_linrl._engine.behavior.distributions import BINS, Categorical, Histograms
-from offline_linrl._engine.products import LearnedAmounts
+from offline_linrl._engine.representation.products import LearnedAmounts
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array
 from offline_linrl.features import Learned

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from offline_linrl._engine.choice import LOWER, UPPER, served
-from offline_linrl._engine.overlap import Overlap
+from offline_linrl._engine.backups.choice import LOWER, UPPER, served
+from offline_linrl._engine.behavior.overlap import Overlap
 from offline_linrl._util import Array
 from offline_linrl.agents._learners.values import CautiousQ
 from offline_linrl.features._states import States

@@ -7,9 +7,9 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 
-from offline_linrl._engine.penalty import Elliptical
-from offline_linrl._engine.problem import Problem
-from offline_linrl._engine.rows import Rows
+from offline_linrl._engine.backups.penalty import Elliptical
+from offline_linrl._engine.rows.problem import Problem
+from offline_linrl._engine.rows.sums import Rows
 from offline_linrl._util import Array, InputError, checks, warn
 from offline_linrl.agents._base import Agent, optional, setting
 from offline_linrl.agents._paper.radii import Radius, Sizes

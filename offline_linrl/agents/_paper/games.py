@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from offline_linrl._engine.backward import backward_pass
-from offline_linrl._engine.choice import LOWER, UPPER, MatrixGame, Stage
-from offline_linrl._engine.problem import Problem
-from offline_linrl._engine.variance import value_variance
+from offline_linrl._engine.backups.backward import backward_pass
+from offline_linrl._engine.backups.choice import LOWER, UPPER, MatrixGame, Stage
+from offline_linrl._engine.backups.variance import value_variance
+from offline_linrl._engine.rows.problem import Problem
 from offline_linrl._util import checks
 from offline_linrl.agents._base import setting
 from offline_linrl.agents._game import GameAgent

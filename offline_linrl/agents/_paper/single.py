@@ -6,12 +6,12 @@ Each takes the settings of `PaperAgent`: features, discount, seed, bonus_scale, 
 from dataclasses import dataclass
 from functools import partial
 
-from offline_linrl._engine.backward import backward_pass
-from offline_linrl._engine.choice import Stage
-from offline_linrl._engine.folds import split_episodes
-from offline_linrl._engine.penalty import Elliptical
-from offline_linrl._engine.problem import Problem
-from offline_linrl._engine.variance import value_variance
+from offline_linrl._engine.backups.backward import backward_pass
+from offline_linrl._engine.backups.choice import Stage
+from offline_linrl._engine.backups.penalty import Elliptical
+from offline_linrl._engine.backups.variance import value_variance
+from offline_linrl._engine.rows.folds import split_episodes
+from offline_linrl._engine.rows.problem import Problem
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import checks
 from offline_linrl.agents._base import optional, setting

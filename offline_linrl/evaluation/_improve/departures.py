@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.sample import bounded
+from offline_linrl._engine.rows.sample import bounded
 from offline_linrl._util import Array
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._replay import replayed

@@ -11,8 +11,8 @@ import numpy as np
 from offline_linrl._display import progress
 from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior.players import LoggedStrategies, chose_together
-from offline_linrl._engine.folds import units_of
-from offline_linrl._engine.sample import DatasetSample
+from offline_linrl._engine.rows.folds import units_of
+from offline_linrl._engine.rows.sample import DatasetSample
 from offline_linrl._util import Array
 from offline_linrl._util.text import number
 from offline_linrl.agents import AdaptivePMVI

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from offline_linrl._engine.folds import units_of
+from offline_linrl._engine.rows.folds import units_of
 from offline_linrl._util import Array, InputError
 from offline_linrl.data._dataset import Dataset
 

@@ -6,8 +6,8 @@ from typing import Any
 
 from offline_linrl._display import progress
 from offline_linrl._engine import tuning
-from offline_linrl._engine.past import history_predicts_actions
 from offline_linrl._engine.spending.tariffs import checked_spend
+from offline_linrl._engine.structure.history import history_predicts_actions
 from offline_linrl._util import InputError, checks
 from offline_linrl.agents import AdaptivePEVI, AdaptivePMVI, Agent, simplify
 from offline_linrl.data._dataset import Dataset

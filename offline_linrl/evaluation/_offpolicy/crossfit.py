@@ -10,12 +10,12 @@ import numpy as np
 from offline_linrl._display.progress import stage
 from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior.propensity import landmarks_of
-from offline_linrl._engine.clusters import without_group_luck
 from offline_linrl._engine.evaluating.fixed_policy import CENTRAL
 from offline_linrl._engine.evaluating.scores import ScoredRows, Scores, UnsteadyWeightsError, Values, doubly_robust
 from offline_linrl._engine.evaluating.weights import Products, Weights
-from offline_linrl._engine.folds import fold_numbers
-from offline_linrl._engine.sample import bounded
+from offline_linrl._engine.rows.folds import fold_numbers
+from offline_linrl._engine.rows.sample import bounded
+from offline_linrl._engine.structure.clusters import without_group_luck
 from offline_linrl._runtime import threads
 from offline_linrl._util import Array
 from offline_linrl.data._dataset import Dataset

@@ -11,7 +11,7 @@ from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior.logged import fault_in_probabilities, has_probabilities
 from offline_linrl._engine.evaluating.fixed_policy import CASES, CENTRAL
 from offline_linrl._engine.evaluating.scores import ScoredRows, Scores
-from offline_linrl._engine.sample import DatasetSample
+from offline_linrl._engine.rows.sample import DatasetSample
 from offline_linrl._spaces.history import Signal
 from offline_linrl._util import Array, InputError, warn
 from offline_linrl.agents import Player

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from offline_linrl._engine.evaluating.scores import ScoredRows
-from offline_linrl._engine.folds import units_of
+from offline_linrl._engine.rows.folds import units_of
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import scramble
 from offline_linrl._util.weighting import effective_sample_size

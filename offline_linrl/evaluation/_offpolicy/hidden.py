@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.sample import bounded
+from offline_linrl._engine.rows.sample import bounded
 from offline_linrl._util import warn
 from offline_linrl.agents import Player
 from offline_linrl.data._dataset import Dataset

@@ -11,7 +11,7 @@ from offline_linrl._engine.behavior.learning import learn_behavior
 from offline_linrl._engine.behavior.logged import fault_in_probabilities, has_probabilities
 from offline_linrl._engine.evaluating.fixed_amounts import Windows
 from offline_linrl._engine.evaluating.scores import Scores
-from offline_linrl._engine.rows import Objective
+from offline_linrl._engine.rows.sums import Objective
 from offline_linrl._util import Array, InputError
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._replay import replayed

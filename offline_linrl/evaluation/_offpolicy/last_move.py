@@ -11,8 +11,8 @@ import numpy as np
 from gymnasium.spaces import Dict, Discrete, Tuple
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.problem import Problem
-from offline_linrl._engine.sample import bounded
+from offline_linrl._engine.rows.problem import Problem
+from offline_linrl._engine.rows.sample import bounded
 from offline_linrl._spaces import Labels, Spaces
 from offline_linrl._spaces.players import OBSERVATION, PLAYER
 from offline_linrl._util import Array

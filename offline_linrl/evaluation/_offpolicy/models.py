@@ -8,20 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from offline_linrl._engine import tuning
+from offline_linrl._engine.backups.choice import Stage
 from offline_linrl._engine.behavior.censoring import Censoring
-from offline_linrl._engine.behavior.learning import Decisions
 from offline_linrl._engine.behavior.models import Behavior
 from offline_linrl._engine.behavior.propensity import chances_of, learn_propensities
-from offline_linrl._engine.choice import Stage
 from offline_linrl._engine.evaluating.fitted_q import fitted_q, fitted_rewards, with_fitted_rewards
 from offline_linrl._engine.evaluating.fixed_amounts import FixedAmounts
 from offline_linrl._engine.evaluating.fixed_policy import FixedPolicies, FixedPolicy
 from offline_linrl._engine.evaluating.scores import Scores, Values, doubly_robust
 from offline_linrl._engine.evaluating.weights import Implied, Marginal, Weights
-from offline_linrl._engine.metric import with_learned_metric
-from offline_linrl._engine.pooling import can_pool
-from offline_linrl._engine.problem import Problem
-from offline_linrl._engine.rows import Rows
+from offline_linrl._engine.representation.metric import with_learned_metric
+from offline_linrl._engine.rows.decisions import Decisions
+from offline_linrl._engine.rows.problem import Problem
+from offline_linrl._engine.rows.sums import Rows
+from offline_linrl._engine.structure.pooling import can_pool
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, checks
 from offline_linrl.agents import agents_in

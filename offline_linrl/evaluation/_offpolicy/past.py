@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.behavior.learning import Decisions
-from offline_linrl._engine.past import unexplained_by_state
-from offline_linrl._engine.trajectories import look_ahead
+from offline_linrl._engine.landmarks.trajectories import look_ahead
+from offline_linrl._engine.rows.decisions import Decisions
+from offline_linrl._engine.structure.history import unexplained_by_state
 from offline_linrl._spaces import Spaces
 from offline_linrl._spaces.history import KEPT, PREVIOUS, RECENT, TOTAL, Signal
 from offline_linrl._util import Array

@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from offline_linrl._engine.behavior.logged import probabilities_see_more
-from offline_linrl._engine.metric import has_few_inputs
-from offline_linrl._engine.sample import DatasetSample
+from offline_linrl._engine.representation.metric import has_few_inputs
+from offline_linrl._engine.rows.sample import DatasetSample
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._views import dequantised
 from offline_linrl.evaluation._offpolicy.crossfit import FOLDS

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from offline_linrl._engine.evaluating.fixed_policy import CENTRAL
-from offline_linrl._engine.problem import Problem
+from offline_linrl._engine.rows.problem import Problem
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.text import number
 from offline_linrl.data._dataset import Dataset

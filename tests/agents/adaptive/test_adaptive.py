@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import offline_linrl as ol
-from offline_linrl._engine.pooling import can_pool
-from offline_linrl._engine.problem import Problem
+from offline_linrl._engine.rows.problem import Problem
+from offline_linrl._engine.structure.pooling import can_pool
 from tests.helpers import from_episodes, make, q_table, rebuilt
 
 LAKE = gym.make("FrozenLake-v1")

@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import offline_linrl as ol
-from offline_linrl._engine import footprint
+from offline_linrl._engine.rows import footprint
 from offline_linrl.solvers._low_rank import LowRankFactor, Support, SupportSum
 
 CONNECT_FOUR = pettingzoo.make("aec", "classic/connect_four_v3")
@@ -96,7 +96,7 @@ def test_measurements_are_never_copied_into_an_agents_file(tmp_path):
 
 
 def test_a_fit_past_the_limit_is_refused_before_any_row_is_summed(monkeypatch):
-    monkeypatch.delattr("offline_linrl._engine.rows.Rows.total")
+    monkeypatch.delattr("offline_linrl._engine.rows.sums.Rows.total")
     log = ol.collect(CONNECT_FOUR, 20, horizon=20, seed=0)
 
     def dense(size):

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import offline_linrl as ol
-from offline_linrl._engine.folds import split_episodes
+from offline_linrl._engine.rows.folds import split_episodes
 from tests import literal
 from tests.helpers import at, make, q_table, rebuilt
 

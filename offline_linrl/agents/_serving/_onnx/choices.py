@@ -8,10 +8,10 @@ from typing import Any, cast
 import numpy as np
 
 from offline_linrl._engine import tuning
+from offline_linrl._engine.backups.choice import Stage
+from offline_linrl._engine.backups.penalty import Elliptical
 from offline_linrl._engine.behavior.models import LocationScale
-from offline_linrl._engine.choice import Stage
-from offline_linrl._engine.penalty import Elliptical
-from offline_linrl._engine.products import LearnedAmounts
+from offline_linrl._engine.representation.products import LearnedAmounts
 from offline_linrl._util import InputError
 from offline_linrl._util.registry import built_in
 from offline_linrl.agents._budgets.priced import Priced

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from offline_linrl._engine.backups.search import LINE, grid, lines_along, narrowings
 from offline_linrl._engine.behavior.distributions import BIN_WIDTH, BINS, REACH
-from offline_linrl._engine.products import LearnedAmounts
-from offline_linrl._engine.search import LINE, grid, lines_along, narrowings
+from offline_linrl._engine.representation.products import LearnedAmounts
 from offline_linrl._spaces import Amounts
 from offline_linrl.agents._serving._onnx.behavior import Histograms
 from offline_linrl.agents._serving._onnx.graph import DOUBLE, INT, Value

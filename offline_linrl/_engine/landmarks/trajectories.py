@@ -7,12 +7,12 @@ from typing import Any, cast
 
 import numpy as np
 
-from offline_linrl._engine.behavior.learning import Decisions
-from offline_linrl._engine.blocks import Layout
-from offline_linrl._engine.landmarks import gram_matrix
-from offline_linrl._engine.problem import Problem
-from offline_linrl._engine.rows import Rows
-from offline_linrl._engine.shard import Sums
+from offline_linrl._engine.landmarks.learning import gram_matrix
+from offline_linrl._engine.rows.blocks import Layout
+from offline_linrl._engine.rows.decisions import Decisions
+from offline_linrl._engine.rows.problem import Problem
+from offline_linrl._engine.rows.shard import Sums
+from offline_linrl._engine.rows.sums import Rows
 from offline_linrl._runtime.cache import Memo, cached
 from offline_linrl._util import Array
 from offline_linrl.data._episodes import Episodes

@@ -9,11 +9,11 @@ import numpy as np
 
 from offline_linrl._display.progress import progress
 from offline_linrl._engine import tuning
-from offline_linrl._engine.blocks import Block
-from offline_linrl._engine.choice import LOWER, ActionValues, Choice, Greedy, MatrixGame, Stage
-from offline_linrl._engine.regression import Fit, Ridge, RowWeights, regress
-from offline_linrl._engine.rows import Objective, Rows
-from offline_linrl._engine.search import Search
+from offline_linrl._engine.backups.choice import LOWER, ActionValues, Choice, Greedy, MatrixGame, Stage
+from offline_linrl._engine.backups.regression import Fit, Ridge, RowWeights, regress
+from offline_linrl._engine.backups.search import Search
+from offline_linrl._engine.rows.blocks import Block
+from offline_linrl._engine.rows.sums import Objective, Rows
 from offline_linrl._runtime.cache import Identified, cached
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, checks

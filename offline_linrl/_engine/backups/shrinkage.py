@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from offline_linrl._engine.backward import Bellman, squared_targets
-from offline_linrl._engine.blocks import Block
-from offline_linrl._engine.regression import Fit, Gram, Ridge
-from offline_linrl._engine.rows import Least
-from offline_linrl._engine.shard import Sums
+from offline_linrl._engine.backups.backward import Bellman, squared_targets
+from offline_linrl._engine.backups.regression import Fit, Gram, Ridge
+from offline_linrl._engine.rows.blocks import Block
+from offline_linrl._engine.rows.shard import Sums
+from offline_linrl._engine.rows.sums import Least
 from offline_linrl._runtime.cache import cached
 from offline_linrl._util import Array
 from offline_linrl.features._designs import Factor

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from offline_linrl._engine.sample import DatasetSample
+from offline_linrl._engine.rows.sample import DatasetSample
 from offline_linrl._runtime.memory import physical
 from offline_linrl._util import InputError, checks
 from offline_linrl.data._dataset import Dataset

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from offline_linrl._engine.backward import Backup
-from offline_linrl._engine.choice import ActionValues
-from offline_linrl._engine.regression import Fit
+from offline_linrl._engine.backups.backward import Backup
+from offline_linrl._engine.backups.choice import ActionValues
+from offline_linrl._engine.backups.regression import Fit
 from offline_linrl._util import Array
 from offline_linrl.features._states import States
 

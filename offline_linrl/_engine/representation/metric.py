@@ -7,19 +7,19 @@ from typing import Any, cast
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.amounts import coarse
-from offline_linrl._engine.backward import Backup, backward_pass
+from offline_linrl._engine.backups.backward import Backup, backward_pass
+from offline_linrl._engine.backups.choice import ActionValues, Greedy, Stage
+from offline_linrl._engine.backups.regression import Fit
+from offline_linrl._engine.backups.shrinkage import Shrinkage
+from offline_linrl._engine.behavior.amounts import coarse
 from offline_linrl._engine.behavior.learning import learn_behavior
 from offline_linrl._engine.behavior.models import Behavior
-from offline_linrl._engine.choice import ActionValues, Greedy, Stage
 from offline_linrl._engine.evaluating.fixed_policy import FittedQ
-from offline_linrl._engine.leaves import regressions_of, with_leaves
-from offline_linrl._engine.problem import Problem
-from offline_linrl._engine.products import LearnedAmounts
-from offline_linrl._engine.regression import Fit
-from offline_linrl._engine.sample import DatasetSample, bounded
-from offline_linrl._engine.screening import first_metric, screen_values, with_screened
-from offline_linrl._engine.shrinkage import Shrinkage
+from offline_linrl._engine.landmarks.screening import first_metric, screen_values, with_screened
+from offline_linrl._engine.representation.leaves import regressions_of, with_leaves
+from offline_linrl._engine.representation.products import LearnedAmounts
+from offline_linrl._engine.rows.problem import Problem
+from offline_linrl._engine.rows.sample import DatasetSample, bounded
 from offline_linrl._util import Array
 from offline_linrl.data._episodes import Episodes
 from offline_linrl.features import Learned, Leaves, RandomFourier

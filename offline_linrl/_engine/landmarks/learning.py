@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.screening import binned, dependence, first_metric, screen
+from offline_linrl._engine.landmarks.screening import binned, dependence, first_metric, screen
 from offline_linrl._runtime import threads
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array

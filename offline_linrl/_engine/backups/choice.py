@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from offline_linrl._engine.counts import Counts, counts_at
+from offline_linrl._engine.backups.counts import Counts, counts_at
 from offline_linrl._runtime.cache import Identified
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array

@@ -7,9 +7,9 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.choice import Stage
-from offline_linrl._engine.folds import folds_of
-from offline_linrl._engine.problem import Problem
+from offline_linrl._engine.backups.choice import Stage
+from offline_linrl._engine.rows.folds import folds_of
+from offline_linrl._engine.rows.problem import Problem
 from offline_linrl._spaces.encoders.scaling import TAIL
 from offline_linrl._util import Array
 from offline_linrl.data._episodes import Episodes, concatenate

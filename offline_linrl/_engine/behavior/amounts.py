@@ -11,8 +11,8 @@ from gymnasium.spaces import Discrete
 from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior.distributions import BIN_WIDTH, BINS, Histograms
 from offline_linrl._engine.behavior.models import Behavior
-from offline_linrl._engine.problem import Problem
-from offline_linrl._engine.sample import bounded
+from offline_linrl._engine.rows.problem import Problem
+from offline_linrl._engine.rows.sample import bounded
 from offline_linrl._runtime.threads import slices
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array

@@ -10,9 +10,9 @@ from functools import partial
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.behavior.learning import Decisions
-from offline_linrl._engine.past import unexplained_by_state
-from offline_linrl._engine.sample import bounded
+from offline_linrl._engine.rows.decisions import Decisions
+from offline_linrl._engine.rows.sample import bounded
+from offline_linrl._engine.structure.history import unexplained_by_state
 from offline_linrl._util import Array
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._episodes import Episodes

@@ -4,15 +4,15 @@ import numpy as np
 
 from offline_linrl._display import progress
 from offline_linrl._engine import tuning
-from offline_linrl._engine.amounts import coarse
+from offline_linrl._engine.backups.counts import counts_at
+from offline_linrl._engine.backups.regression import gram_of, slight_ridge
+from offline_linrl._engine.behavior.amounts import coarse
 from offline_linrl._engine.behavior.learning import learn_behavior
 from offline_linrl._engine.behavior.models import Behavior
-from offline_linrl._engine.blocks import Block
-from offline_linrl._engine.counts import counts_at
-from offline_linrl._engine.problem import Problem
-from offline_linrl._engine.regression import gram_of, slight_ridge
-from offline_linrl._engine.sample import bounded
-from offline_linrl._engine.shard import Sums, add_up
+from offline_linrl._engine.rows.blocks import Block
+from offline_linrl._engine.rows.problem import Problem
+from offline_linrl._engine.rows.sample import bounded
+from offline_linrl._engine.rows.shard import Sums, add_up
 from offline_linrl._util import Array
 from offline_linrl.solvers._ridge import factorise
 

@@ -7,12 +7,13 @@ from gymnasium.spaces import Tuple
 
 from offline_linrl._display import progress
 from offline_linrl._engine import tuning
-from offline_linrl._engine.behavior.learning import Decisions, fit_behavior
-from offline_linrl._engine.folds import split_episodes
-from offline_linrl._engine.landmarks import Regression, learn_landmarks
-from offline_linrl._engine.sample import DatasetSample, bounded
-from offline_linrl._engine.screening import without_means
-from offline_linrl._engine.trajectories import look_ahead
+from offline_linrl._engine.behavior.learning import fit_behavior
+from offline_linrl._engine.landmarks.learning import Regression, learn_landmarks
+from offline_linrl._engine.landmarks.screening import without_means
+from offline_linrl._engine.landmarks.trajectories import look_ahead
+from offline_linrl._engine.rows.decisions import Decisions
+from offline_linrl._engine.rows.folds import split_episodes
+from offline_linrl._engine.rows.sample import DatasetSample, bounded
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import row_keys, standardised

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from offline_linrl._engine.blocks import Block, Layout
-from offline_linrl._engine.shard import Shard, Sums, add_up
+from offline_linrl._engine.rows.blocks import Block, Layout
+from offline_linrl._engine.rows.shard import Shard, Sums, add_up
 from offline_linrl._runtime import cluster
 from offline_linrl._runtime.cache import Memo
 from offline_linrl._runtime.memory import Budget

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from io import BytesIO
 from typing import IO, Any, TypeAlias
 
-from offline_linrl._engine.blocks import Block, Layout
+from offline_linrl._engine.rows.blocks import Block, Layout
 from offline_linrl._runtime import threads
 from offline_linrl._runtime.memory import Budget
 from offline_linrl._util import Array, FileError

@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.choice import Choice
+from offline_linrl._engine.backups.choice import Choice
 from offline_linrl._runtime.cache import cached
 from offline_linrl._spaces import Amounts
 from offline_linrl._util import Array

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.backward import Backup, Bellman, Weights, next_values, squared_targets
-from offline_linrl._engine.blocks import Block
-from offline_linrl._engine.choice import Stage
-from offline_linrl._engine.counts import counts_at
-from offline_linrl._engine.regression import (
+from offline_linrl._engine.backups.backward import Backup, Bellman, Weights, next_values, squared_targets
+from offline_linrl._engine.backups.choice import Stage
+from offline_linrl._engine.backups.counts import counts_at
+from offline_linrl._engine.backups.regression import (
     Fit,
     Gram,
     Ridge,
@@ -21,8 +20,9 @@ from offline_linrl._engine.regression import (
     regress,
     residual_noise,
 )
-from offline_linrl._engine.rows import Rows
-from offline_linrl._engine.shard import Sums
+from offline_linrl._engine.rows.blocks import Block
+from offline_linrl._engine.rows.shard import Sums
+from offline_linrl._engine.rows.sums import Rows
 from offline_linrl._util import Array
 
 

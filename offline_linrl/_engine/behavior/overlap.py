@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from offline_linrl._engine import tuning
+from offline_linrl._engine.backups.choice import ActionValues
+from offline_linrl._engine.backups.counts import Counts, counts_at
+from offline_linrl._engine.backups.regression import gram_of, slight_ridge
 from offline_linrl._engine.behavior.models import Behavior, behavior_at
-from offline_linrl._engine.blocks import Block
-from offline_linrl._engine.choice import ActionValues
-from offline_linrl._engine.counts import Counts, counts_at
-from offline_linrl._engine.regression import gram_of, slight_ridge
-from offline_linrl._engine.rows import Rows
-from offline_linrl._engine.shard import Sums
+from offline_linrl._engine.rows.blocks import Block
+from offline_linrl._engine.rows.shard import Sums
+from offline_linrl._engine.rows.sums import Rows
 from offline_linrl._runtime.cache import Identified, cached
 from offline_linrl._util import Array
 from offline_linrl.features._designs import Factor

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, TypeAlias, cast
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.blocks import Block
-from offline_linrl._engine.rows import Rows
-from offline_linrl._engine.shard import Sums
+from offline_linrl._engine.rows.blocks import Block
+from offline_linrl._engine.rows.shard import Sums
+from offline_linrl._engine.rows.sums import Rows
 from offline_linrl._runtime.cache import Identified, Memo, cached
 from offline_linrl._util import Array
 from offline_linrl.features._designs import Blocks, Factor

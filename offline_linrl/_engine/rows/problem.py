@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.blocks import Layout
-from offline_linrl._engine.folds import folds_of
-from offline_linrl._engine.footprint import Passes, check_room, is_low_rank
-from offline_linrl._engine.rows import Objective, Rows
-from offline_linrl._engine.sample import DatasetSample
+from offline_linrl._engine.rows.blocks import Layout
+from offline_linrl._engine.rows.folds import folds_of
+from offline_linrl._engine.rows.footprint import Passes, check_room, is_low_rank
+from offline_linrl._engine.rows.sample import DatasetSample
+from offline_linrl._engine.rows.sums import Objective, Rows
 from offline_linrl._runtime.memory import DEFAULT_LIMIT, Budget, parse_limit, physical
 from offline_linrl._util import Array, InputError, warn
 from offline_linrl._util.weighting import row_worth_for

@@ -1,0 +1,1 @@
+"""The backward pass: its regression, its penalties and its choice of actions."""

@@ -1,0 +1,1 @@
+"""Regressions on landmark features of the state, for the behavior policy and the anchored learner."""

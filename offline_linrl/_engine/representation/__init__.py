@@ -1,0 +1,1 @@
+"""Learning the features of the values: metrics, leaves, and products with continuous actions."""
