@@ -3,7 +3,7 @@ strict: true
 theme:
   name: readthedocs
   highlightjs: false
-hooks: [scripts/site_pages.py]
+hooks: [scripts/docs/site_pages.py]
 plugins:
   - search
   - mkdocstrings:

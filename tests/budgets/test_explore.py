@@ -4,11 +4,11 @@ import gymnasium as gym
 import numpy as np
 import pandas as pd
 import pytest
-from budgets import Habit, next_log
 from hypothesis import given
 from hypothesis import strategies as st
 
 import offline_linrl as ol
+from scripts.tasks.tables.budgets import Habit, next_log
 from tests.budgets.logs import GRID, budgeted, mailing, tied
 from tests.serving import advice
 

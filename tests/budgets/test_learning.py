@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from budgets import Nurture, true_value_and_spend
-from constrained import FINITE, random_task
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import offline_linrl as ol
+from scripts.tasks.tables.budgets import Nurture, true_value_and_spend
+from scripts.tasks.tables.constrained import FINITE, random_task
 from tests.budgets.logs import GRID, MAIL, alike, budgeted, by_column, is_mailed, mailing, tied, with_postage
 from tests.helpers import make
 

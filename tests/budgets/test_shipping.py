@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from budgets import Nurture
-from constrained import FINITE
 
 import offline_linrl as ol
 from offline_linrl.agents._budgets.trees import last_within
+from scripts.tasks.tables.budgets import Nurture
+from scripts.tasks.tables.constrained import FINITE
 from tests.budgets.logs import GRID, MAIL, alike, budgeted, by_column, is_mailed, mailing, tied, with_postage
 from tests.serving import advice, in_sqlite, served
 

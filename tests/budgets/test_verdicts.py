@@ -5,10 +5,10 @@ from functools import cache
 
 import numpy as np
 import pytest
-from constrained import FINITE
 
 import offline_linrl as ol
 from offline_linrl.evaluation._improve.spending import Spending
+from scripts.tasks.tables.constrained import FINITE
 from tests.budgets.logs import GRID, MAIL, is_mailed, mailing, with_postage
 
 

@@ -13,7 +13,7 @@ import pytest
 
 import offline_linrl as ol
 from offline_linrl._engine import tuning
-from scripts.shapes import walk
+from scripts.tasks.tables.shapes import walk
 from tests.helpers import make
 
 

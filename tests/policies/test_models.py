@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from gymnasium.spaces import Box
-from neighbours import Recorded
 from sklearn.compose import make_column_transformer
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LinearRegression
@@ -17,6 +16,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 import offline_linrl as ol
 from offline_linrl.cli import main
+from scripts.neighbours.recorded import Recorded
 from tests.helpers import Scripted, assert_same_data, make
 
 

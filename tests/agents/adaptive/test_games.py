@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 import offline_linrl as ol
 from offline_linrl.solvers._matrix_games import anchored_strategies
-from scripts.games import RPS, log, matrix, world
+from scripts.tasks.games.tabular import RPS, log, matrix, world
 from tests.helpers import at, columns_of, make
 
 START = at(0, 0)

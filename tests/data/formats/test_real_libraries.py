@@ -1,7 +1,8 @@
-"""The checks of scripts/neighbours.py, for the libraries that happen to be installed."""
+"""The checks of scripts/neighbours, for the libraries that happen to be installed."""
 
 import pytest
-from neighbours import CHECKS
+
+from scripts.neighbours.checks import CHECKS
 
 
 @pytest.mark.parametrize("name", CHECKS)

@@ -1,0 +1,1 @@
+"""Benchmarks and tooling. Run each from the repository's root, as a module: see README.md here."""

@@ -1,0 +1,1 @@
+"""The runners that print the tables of docs/benchmarks.md."""

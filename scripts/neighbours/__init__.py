@@ -1,0 +1,1 @@
+"""Checks against the real libraries of docs/neighbours.md."""

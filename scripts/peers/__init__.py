@@ -1,0 +1,1 @@
+"""Other libraries' learners, to compare with."""

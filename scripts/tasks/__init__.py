@@ -1,0 +1,1 @@
+"""Simulated tasks: each makes logs, and tells what a policy is truly worth."""

@@ -1,0 +1,1 @@
+"""Tasks whose logs are played in Gymnasium environments."""

@@ -1,0 +1,1 @@
+"""Games, and their true values."""

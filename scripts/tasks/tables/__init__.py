@@ -1,0 +1,1 @@
+"""Tasks whose logs are tables, for `read_log`."""
