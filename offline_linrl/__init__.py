@@ -22,11 +22,11 @@ from offline_linrl.evaluation._coverage import Coverage, coverage
 from offline_linrl.evaluation._estimate import Estimate
 from offline_linrl.evaluation._exact.games import best_response, duality_gap, exploitability, nash_value
 from offline_linrl.evaluation._exact.planner import exact_value, optimal_value, suboptimality
+from offline_linrl.evaluation._improve.improving import improve
 from offline_linrl.evaluation._improve.results import Answer, GameImprovement, Improvement
-from offline_linrl.evaluation._improve.verdict import improve
 from offline_linrl.evaluation._offpolicy.comparing import compare
-from offline_linrl.evaluation._offpolicy.estimate import estimate_value
-from offline_linrl.evaluation._offpolicy.interval import OffPolicyEstimate
+from offline_linrl.evaluation._offpolicy.estimating import estimate_value
+from offline_linrl.evaluation._offpolicy.interval.bounds import OffPolicyEstimate
 from offline_linrl.evaluation._rollout import evaluate
 from offline_linrl.solvers._matrix_games import solve_matrix_games
 

@@ -22,8 +22,8 @@ from offline_linrl._util.checks import show
 from offline_linrl._util.text import printable
 from offline_linrl.data._formats.registry import Data
 from offline_linrl.data._replay import replayed
-from offline_linrl.evaluation._offpolicy.estimate import held_out
-from offline_linrl.evaluation._offpolicy.models import Models
+from offline_linrl.evaluation._offpolicy.estimating import held_out
+from offline_linrl.evaluation._offpolicy.models.nuisance import Models
 from offline_linrl.features import FeatureMap
 from offline_linrl.policies._binding import bind
 

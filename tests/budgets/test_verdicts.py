@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import offline_linrl as ol
-from offline_linrl.evaluation._improve.spending import Spending
+from offline_linrl.evaluation._improve.verdict.spending import Spending
 from scripts.tasks.tables.constrained import FINITE
 from tests.budgets.logs import GRID, MAIL, is_mailed, mailing, with_postage
 

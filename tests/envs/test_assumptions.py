@@ -20,7 +20,7 @@ import offline_linrl as ol
 from offline_linrl.cli import main
 from offline_linrl.envs._loading import make_env
 from offline_linrl.envs._reward_sums import RewardSums
-from offline_linrl.evaluation._offpolicy.hidden import hidden_information
+from offline_linrl.evaluation._offpolicy.hidden_information import hidden_information
 from tests.games import PLAYERS, RPS, HighCard, InTurn, Repeated, both, openspiel, rock_paper_scissors
 from tests.helpers import ROOT, make
 

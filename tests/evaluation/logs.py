@@ -5,8 +5,8 @@ import pandas as pd
 from scipy.special import expit
 
 from offline_linrl.evaluation._offpolicy.estimator import Estimator
-from offline_linrl.evaluation._offpolicy.interval import interval
-from offline_linrl.evaluation._offpolicy.models import Models
+from offline_linrl.evaluation._offpolicy.interval.bounds import interval
+from offline_linrl.evaluation._offpolicy.models.nuisance import Models
 
 
 def table(seed, n, columns):

@@ -20,15 +20,15 @@ from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._game_facts import GameFacts
 from offline_linrl.data._sides import SideView
 from offline_linrl.evaluation._estimate import Estimate, plain
-from offline_linrl.evaluation._improve.recency import with_recent_change
 from offline_linrl.evaluation._improve.results import Answer, Details, GameImprovement
 from offline_linrl.evaluation._improve.splitting import Split
-from offline_linrl.evaluation._offpolicy import past
-from offline_linrl.evaluation._offpolicy.estimate import log_warnings, pooling_of
+from offline_linrl.evaluation._offpolicy.adjustments import past
+from offline_linrl.evaluation._offpolicy.adjustments.recency import with_recent_change
+from offline_linrl.evaluation._offpolicy.estimating import log_warnings, pooling_of
 from offline_linrl.evaluation._offpolicy.estimator import Estimator
-from offline_linrl.evaluation._offpolicy.hidden import hidden_information, no_claim
-from offline_linrl.evaluation._offpolicy.interval import Adjustment, Interval, OffPolicyEstimate, interval
-from offline_linrl.evaluation._offpolicy.models import Models
+from offline_linrl.evaluation._offpolicy.hidden_information import hidden_information, no_claim
+from offline_linrl.evaluation._offpolicy.interval.bounds import Adjustment, Interval, OffPolicyEstimate, interval
+from offline_linrl.evaluation._offpolicy.models.nuisance import Models
 from offline_linrl.features import OneHot
 from offline_linrl.features._catalog import default_features
 from offline_linrl.features._states import States

@@ -5,15 +5,15 @@ from typing import Any
 
 from offline_linrl._engine import tuning
 from offline_linrl.evaluation._estimate import plain
-from offline_linrl.evaluation._improve import reasons
-from offline_linrl.evaluation._improve.next_log import exploring_advice
-from offline_linrl.evaluation._improve.recency import with_recent_change
 from offline_linrl.evaluation._improve.results import Details, Improvement
-from offline_linrl.evaluation._improve.spending import Accounts, Spending, curve, gains_at_other_budgets
 from offline_linrl.evaluation._improve.splitting import Split
-from offline_linrl.evaluation._offpolicy.estimate import log_warnings
+from offline_linrl.evaluation._improve.verdict.spending import Accounts, Spending, curve, gains_at_other_budgets
+from offline_linrl.evaluation._improve.words import reasons
+from offline_linrl.evaluation._improve.words.next_log import exploring_advice
+from offline_linrl.evaluation._offpolicy.adjustments.recency import with_recent_change
+from offline_linrl.evaluation._offpolicy.estimating import log_warnings
 from offline_linrl.evaluation._offpolicy.estimator import Estimator
-from offline_linrl.evaluation._offpolicy.interval import Finding, Interval, interval
+from offline_linrl.evaluation._offpolicy.interval.bounds import Finding, Interval, interval
 from offline_linrl.policies._binding import bind
 from offline_linrl.policies._rules import Several
 

@@ -9,11 +9,11 @@ from offline_linrl._display.progress import stage
 from offline_linrl._util import PathLike
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.evaluation._estimate import Estimate
-from offline_linrl.evaluation._improve.spending import Point, Spending
 from offline_linrl.evaluation._improve.splitting import Split
+from offline_linrl.evaluation._improve.verdict.spending import Point, Spending
 from offline_linrl.evaluation._offpolicy.estimator import Estimator
-from offline_linrl.evaluation._offpolicy.evidence import Evidence
-from offline_linrl.evaluation._offpolicy.interval import Adjustment, Finding, OffPolicyEstimate
+from offline_linrl.evaluation._offpolicy.interval.bounds import Adjustment, Finding, OffPolicyEstimate
+from offline_linrl.evaluation._offpolicy.scores.diagnostics import Evidence
 
 
 class Details(NamedTuple):
@@ -171,7 +171,7 @@ class Improvement:
 
     def save_report(self, path: PathLike) -> None:
         """Write one self-contained HTML page for the person who decides."""
-        from offline_linrl.evaluation._improve.report import write_report
+        from offline_linrl.evaluation._improve.report.page import write_report
 
         with stage("Writing the report", 1.0):
             write_report(self, path)

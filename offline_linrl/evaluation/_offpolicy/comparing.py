@@ -15,9 +15,9 @@ from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import Data
 from offline_linrl.data._neighbours.pickles import refuse_pickle
 from offline_linrl.data._replay import replayed
-from offline_linrl.evaluation._offpolicy.estimate import held_out, log_warnings, prepared
-from offline_linrl.evaluation._offpolicy.hidden import withheld
-from offline_linrl.evaluation._offpolicy.interval import Finding, OffPolicyEstimate, interval
+from offline_linrl.evaluation._offpolicy.estimating import held_out, log_warnings, prepared
+from offline_linrl.evaluation._offpolicy.hidden_information import withheld
+from offline_linrl.evaluation._offpolicy.interval.bounds import Finding, OffPolicyEstimate, interval
 from offline_linrl.features import FeatureMap
 from offline_linrl.policies._binding import bind
 from offline_linrl.policies._trees import WrittenTree

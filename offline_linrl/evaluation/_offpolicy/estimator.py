@@ -17,16 +17,17 @@ from offline_linrl._util import Array, InputError, warn
 from offline_linrl.agents import Player
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._views import dequantised
-from offline_linrl.evaluation._offpolicy import adjustments, past
-from offline_linrl.evaluation._offpolicy.crossfit import CrossFit, Scored, together
-from offline_linrl.evaluation._offpolicy.evidence import Evidence
-from offline_linrl.evaluation._offpolicy.importance import check_probabilities, importance_sampling
-from offline_linrl.evaluation._offpolicy.interval import Finding
-from offline_linrl.evaluation._offpolicy.last_move import LastMoveView
-from offline_linrl.evaluation._offpolicy.models import Models, Outcome
-from offline_linrl.evaluation._offpolicy.plan import Plan, automatic_plan, with_own_features
-from offline_linrl.evaluation._offpolicy.ranges import return_ranges, within_range
-from offline_linrl.evaluation._offpolicy.units import Units
+from offline_linrl.evaluation._offpolicy.adjustments import checks as adjustments
+from offline_linrl.evaluation._offpolicy.adjustments import past
+from offline_linrl.evaluation._offpolicy.interval.bounds import Finding
+from offline_linrl.evaluation._offpolicy.interval.ranges import return_ranges, within_range
+from offline_linrl.evaluation._offpolicy.interval.units import Units
+from offline_linrl.evaluation._offpolicy.models.last_move import LastMoveView
+from offline_linrl.evaluation._offpolicy.models.method import Plan, automatic_plan, with_own_features
+from offline_linrl.evaluation._offpolicy.models.nuisance import Models, Outcome
+from offline_linrl.evaluation._offpolicy.scores.cross_fitted import CrossFit, Scored, together
+from offline_linrl.evaluation._offpolicy.scores.diagnostics import Evidence
+from offline_linrl.evaluation._offpolicy.scores.importance import check_probabilities, importance_sampling
 from offline_linrl.features import OneHot
 from offline_linrl.features._catalog import default_features
 from offline_linrl.policies._binding import bind

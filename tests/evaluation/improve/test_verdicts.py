@@ -8,7 +8,7 @@ import pytest
 from scipy.special import expit
 
 import offline_linrl as ol
-from offline_linrl.evaluation._improve.reasons import robustness
+from offline_linrl.evaluation._improve.words.reasons import robustness
 from tests.evaluation.logs import confounded, steps, table
 from tests.helpers import ROOT, from_episodes, rebuilt
 

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import offline_linrl as ol
-from offline_linrl.evaluation._offpolicy.adjustments import pseudo_observation
-from offline_linrl.evaluation._offpolicy.interval import Adjustment, Finding, interval
-from offline_linrl.evaluation._offpolicy.ranges import within_range
-from offline_linrl.evaluation._offpolicy.units import Units
+from offline_linrl.evaluation._offpolicy.adjustments.checks import pseudo_observation
+from offline_linrl.evaluation._offpolicy.interval.bounds import Adjustment, Finding, interval
+from offline_linrl.evaluation._offpolicy.interval.ranges import within_range
+from offline_linrl.evaluation._offpolicy.interval.units import Units
 from tests.evaluation.logs import bound, confounded, steps, table
 
 ALWAYS = ol.policies.Table([0.0, 1.0])

@@ -19,11 +19,10 @@ from offline_linrl._engine.structure.clusters import without_group_luck
 from offline_linrl._runtime import threads
 from offline_linrl._util import Array
 from offline_linrl.data._dataset import Dataset
-from offline_linrl.evaluation._offpolicy.evidence import Nearness, Sample
-from offline_linrl.evaluation._offpolicy.models import Models, Outcome
+from offline_linrl.evaluation._offpolicy.models.folds import FOLDS
+from offline_linrl.evaluation._offpolicy.models.nuisance import Models, Outcome
+from offline_linrl.evaluation._offpolicy.scores.diagnostics import Nearness, Sample
 from offline_linrl.policies._rules import Rule
-
-FOLDS = 3  # Any other episodes that may serve for fitting count as one of them.
 
 
 class _Fold(NamedTuple):

@@ -9,8 +9,8 @@ from offline_linrl._engine.representation.metric import has_few_inputs
 from offline_linrl._engine.rows.sample import DatasetSample
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._views import dequantised
-from offline_linrl.evaluation._offpolicy.crossfit import FOLDS
-from offline_linrl.evaluation._offpolicy.models import Models
+from offline_linrl.evaluation._offpolicy.models.folds import FOLDS
+from offline_linrl.evaluation._offpolicy.models.nuisance import Models
 from offline_linrl.features import Learned
 
 

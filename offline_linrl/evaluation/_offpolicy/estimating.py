@@ -14,9 +14,9 @@ from offline_linrl.data._formats.registry import Data, as_dataset
 from offline_linrl.data._header import Header
 from offline_linrl.data._views import as_seen_by, with_history_of
 from offline_linrl.evaluation._offpolicy.estimator import Estimator
-from offline_linrl.evaluation._offpolicy.hidden import withheld
-from offline_linrl.evaluation._offpolicy.interval import OffPolicyEstimate, interval
-from offline_linrl.evaluation._offpolicy.models import Models
+from offline_linrl.evaluation._offpolicy.hidden_information import withheld
+from offline_linrl.evaluation._offpolicy.interval.bounds import OffPolicyEstimate, interval
+from offline_linrl.evaluation._offpolicy.models.nuisance import Models
 from offline_linrl.features import FeatureMap
 
 METHODS = ("auto", "fqe", "va-ope", "wpdis", "dr")

@@ -18,11 +18,11 @@ from offline_linrl.evaluation._improve.games import judge_game
 from offline_linrl.evaluation._improve.judging import judge, with_spending
 from offline_linrl.evaluation._improve.results import Improvement
 from offline_linrl.evaluation._improve.splitting import SPLITS, Split, split_log
-from offline_linrl.evaluation._offpolicy.adjustments import LIMITED_OVERLAP, MISSING_WEIGHT
-from offline_linrl.evaluation._offpolicy.estimate import METHODS, pooling_of
+from offline_linrl.evaluation._offpolicy.adjustments.checks import LIMITED_OVERLAP, MISSING_WEIGHT
+from offline_linrl.evaluation._offpolicy.estimating import METHODS, pooling_of
 from offline_linrl.evaluation._offpolicy.estimator import Estimator
-from offline_linrl.evaluation._offpolicy.interval import IMPOSSIBLE, POSITIVITY
-from offline_linrl.evaluation._offpolicy.models import Models
+from offline_linrl.evaluation._offpolicy.interval.bounds import IMPOSSIBLE, POSITIVITY
+from offline_linrl.evaluation._offpolicy.models.nuisance import Models
 from offline_linrl.features import FeatureMap
 
 _NEARER = (

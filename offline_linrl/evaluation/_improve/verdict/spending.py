@@ -14,12 +14,12 @@ from offline_linrl._util import Array
 from offline_linrl._util.text import number
 from offline_linrl.data._episodes import Episodes
 from offline_linrl.evaluation._estimate import Estimate, plain
-from offline_linrl.evaluation._improve.recency import RECENT_CHANGE, with_recent_change
-from offline_linrl.evaluation._offpolicy.adjustments import pseudo_observation
+from offline_linrl.evaluation._offpolicy.adjustments.checks import pseudo_observation
+from offline_linrl.evaluation._offpolicy.adjustments.recency import RECENT_CHANGE, with_recent_change
 from offline_linrl.evaluation._offpolicy.estimator import Estimator
-from offline_linrl.evaluation._offpolicy.interval import Adjustment, Finding, interval
-from offline_linrl.evaluation._offpolicy.models import Outcome
-from offline_linrl.evaluation._offpolicy.ranges import within_range
+from offline_linrl.evaluation._offpolicy.interval.bounds import Adjustment, Finding, interval
+from offline_linrl.evaluation._offpolicy.interval.ranges import within_range
+from offline_linrl.evaluation._offpolicy.models.nuisance import Outcome
 from offline_linrl.policies._rules import Several
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from offline_linrl._util.text import number
 from offline_linrl.evaluation._estimate import Estimate, quantile
-from offline_linrl.evaluation._offpolicy.evidence import Evidence
+from offline_linrl.evaluation._offpolicy.scores.diagnostics import Evidence
 
 POWER = 0.84  # The normal quantile that gives four chances in five of showing a gain that is there.
 _SHARE = 0.2  # Of exploring, that the advice is given for.

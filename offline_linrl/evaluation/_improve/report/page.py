@@ -13,11 +13,11 @@ from offline_linrl._version import __version__
 from offline_linrl.agents import simplify
 from offline_linrl.evaluation._coverage import covered_by
 from offline_linrl.evaluation._estimate import Estimate
-from offline_linrl.evaluation._improve.breakdown import Breakdown, Row, overlap_shares
-from offline_linrl.evaluation._improve.departures import Departures
-from offline_linrl.evaluation._improve.reasons import assumptions
-from offline_linrl.evaluation._offpolicy.estimate import log_warnings
-from offline_linrl.evaluation._offpolicy.models import Models
+from offline_linrl.evaluation._improve.report.breakdown import Breakdown, Row, overlap_shares
+from offline_linrl.evaluation._improve.report.departures import Departures
+from offline_linrl.evaluation._improve.words.reasons import assumptions
+from offline_linrl.evaluation._offpolicy.estimating import log_warnings
+from offline_linrl.evaluation._offpolicy.models.nuisance import Models
 
 _LISTED, _SUBGROUP_COLUMNS = 8, 3
 _FOUND = "For the logged policy this is the best reply that was found, so its true worst case may be worse."

@@ -12,8 +12,8 @@ from offline_linrl._util.text import cell
 from offline_linrl._util.weighting import effective_sample_size
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.evaluation._estimate import Estimate, quantile
-from offline_linrl.evaluation._offpolicy.evidence import Evidence
-from offline_linrl.evaluation._offpolicy.units import Units
+from offline_linrl.evaluation._offpolicy.interval.units import Units
+from offline_linrl.evaluation._offpolicy.scores.diagnostics import Evidence
 
 _SUBGROUP_EPISODES, _SUBGROUPS = 50, 4  # The least in one, and the most for one column.
 _WEIGHTED_EPISODES = 100  # The least that importance weights must be worth, for an estimate by them alone.

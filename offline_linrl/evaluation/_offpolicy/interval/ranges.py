@@ -11,7 +11,7 @@ from offline_linrl._util import Array, InputError
 from offline_linrl._util.text import number
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._header import checked_range
-from offline_linrl.evaluation._offpolicy.interval import FAILURE, Finding, is_clear
+from offline_linrl.evaluation._offpolicy.interval.bounds import FAILURE, Finding, is_clear
 
 
 class Ranges(NamedTuple):

@@ -19,8 +19,8 @@ from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._episodes import Episodes
 from offline_linrl.data._header import Header
 from offline_linrl.data._history import telling_signals, with_summaries
-from offline_linrl.evaluation._offpolicy.evidence import Evidence
-from offline_linrl.evaluation._offpolicy.interval import Finding, is_clear
+from offline_linrl.evaluation._offpolicy.interval.bounds import Finding, is_clear
+from offline_linrl.evaluation._offpolicy.scores.diagnostics import Evidence
 from offline_linrl.features._inputs import Inputs
 from offline_linrl.features._states import States
 from offline_linrl.policies._rules import Rule

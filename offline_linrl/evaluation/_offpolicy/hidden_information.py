@@ -10,7 +10,7 @@ from offline_linrl.agents import Player
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._game_facts import GameFacts
 from offline_linrl.data._markov import other_view_matters, past_matters, unseen_mover
-from offline_linrl.evaluation._offpolicy.interval import OffPolicyEstimate
+from offline_linrl.evaluation._offpolicy.interval.bounds import OffPolicyEstimate
 from offline_linrl.policies._binding import bind
 
 

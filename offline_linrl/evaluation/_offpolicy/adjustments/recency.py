@@ -11,8 +11,8 @@ from offline_linrl._util import Array
 from offline_linrl._util.text import number
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.evaluation._estimate import quantile
-from offline_linrl.evaluation._offpolicy.interval import Adjustment, Finding, is_clear
-from offline_linrl.evaluation._offpolicy.units import Units
+from offline_linrl.evaluation._offpolicy.interval.bounds import Adjustment, Finding, is_clear
+from offline_linrl.evaluation._offpolicy.interval.units import Units
 
 RECENT_CHANGE = "Recent change"
 _USUAL_PART = 0.25  # That is shown where no change is found: the last quarter.

@@ -9,10 +9,10 @@ from offline_linrl._util import Array
 from offline_linrl._util.arrays import scramble
 from offline_linrl._util.text import number
 from offline_linrl._util.weighting import centred, effective_sample_size, row_worth
-from offline_linrl.evaluation._offpolicy.evidence import Evidence, Sample, error_of_sum
-from offline_linrl.evaluation._offpolicy.interval import Adjustment, clear_part, is_clear
-from offline_linrl.evaluation._offpolicy.strata import stratifications
-from offline_linrl.evaluation._offpolicy.units import Units
+from offline_linrl.evaluation._offpolicy.adjustments.strata import stratifications
+from offline_linrl.evaluation._offpolicy.interval.bounds import Adjustment, clear_part, is_clear
+from offline_linrl.evaluation._offpolicy.interval.units import Units
+from offline_linrl.evaluation._offpolicy.scores.diagnostics import Evidence, Sample, error_of_sum
 from offline_linrl.features._inputs import Inputs
 
 LIMITED_OVERLAP, MISSING_WEIGHT = "Limited overlap", "Missing weight"

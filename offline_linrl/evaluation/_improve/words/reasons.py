@@ -8,13 +8,13 @@ from offline_linrl._engine import tuning
 from offline_linrl._util.text import number
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.evaluation._estimate import Estimate
-from offline_linrl.evaluation._improve.next_log import POWER, rounded
-from offline_linrl.evaluation._improve.recency import RECENT_CHANGE
-from offline_linrl.evaluation._improve.spending import Spending
 from offline_linrl.evaluation._improve.splitting import Split
-from offline_linrl.evaluation._offpolicy.evidence import Evidence
-from offline_linrl.evaluation._offpolicy.interval import FAILURE, POSITIVITY, Finding, Interval
-from offline_linrl.evaluation._offpolicy.units import Units
+from offline_linrl.evaluation._improve.verdict.spending import Spending
+from offline_linrl.evaluation._improve.words.next_log import POWER, rounded
+from offline_linrl.evaluation._offpolicy.adjustments.recency import RECENT_CHANGE
+from offline_linrl.evaluation._offpolicy.interval.bounds import FAILURE, POSITIVITY, Finding, Interval
+from offline_linrl.evaluation._offpolicy.interval.units import Units
+from offline_linrl.evaluation._offpolicy.scores.diagnostics import Evidence
 
 _FEW_UNITS = 200
 

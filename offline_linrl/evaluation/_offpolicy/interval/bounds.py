@@ -10,7 +10,7 @@ from offline_linrl._engine.evaluating.fixed_policy import BEST, CENTRAL, WORST
 from offline_linrl._util import Array
 from offline_linrl._util.text import number
 from offline_linrl.evaluation._estimate import Estimate, quantile
-from offline_linrl.evaluation._offpolicy.units import Units
+from offline_linrl.evaluation._offpolicy.interval.units import Units
 
 POSITIVITY, IMPOSSIBLE = "Positivity", "Impossible estimate"
 FAILURE = (

@@ -9,8 +9,8 @@ from offline_linrl._engine import tuning
 from offline_linrl._util import Array
 from offline_linrl._util.weighting import centred
 from offline_linrl.data._dataset import Dataset
-from offline_linrl.evaluation._offpolicy.evidence import Sample, error_of_sum
-from offline_linrl.evaluation._offpolicy.interval import is_clear
+from offline_linrl.evaluation._offpolicy.interval.bounds import is_clear
+from offline_linrl.evaluation._offpolicy.scores.diagnostics import Sample, error_of_sum
 from offline_linrl.features._inputs import MAX_LEVELS, category_columns
 
 

@@ -1,0 +1,1 @@
+"""A verdict in plain words. Nothing here changes what was decided."""

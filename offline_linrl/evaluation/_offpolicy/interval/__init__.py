@@ -1,0 +1,1 @@
+"""Third stage: from the scores to a point estimate and its confidence interval."""
