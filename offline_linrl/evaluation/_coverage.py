@@ -12,7 +12,7 @@ from offline_linrl._engine.backups.regression import gram_of
 from offline_linrl._engine.behavior.amounts import least_share, rarities
 from offline_linrl._engine.behavior.learning import learn_behavior
 from offline_linrl._engine.behavior.models import LocationScale
-from offline_linrl._engine.evaluating.fixed_policy import CENTRAL
+from offline_linrl._engine.evaluating.fixed_policy import Case
 from offline_linrl._engine.rows.blocks import Block
 from offline_linrl._engine.rows.problem import Problem
 from offline_linrl._engine.rows.sample import bounded
@@ -158,7 +158,7 @@ def covered_by(models: Models, policy: Any, measured: int = _MEASURED_STEPS) -> 
     elif policy is not None:
         scores = models.own_scores(bind(policy, spaces))
         outside = scores.share_outside
-        by_step = np.clip(np.pad(scores.outside[:, CENTRAL], (0, reach))[:reach], 0, 1)
+        by_step = np.clip(np.pad(scores.outside[:, Case.CENTRAL], (0, reach))[:reach], 0, 1)
     unsupported = [[actions[index] for index in np.flatnonzero(row == 0)] for row in action_counts]
     episodes, choice = action_counts.sum(axis=1), _varied(problem, logged) if logged else _choice(problem)
     found = Coverage(

@@ -11,7 +11,7 @@ from offline_linrl._engine.backups.choice import Stage, settled_steps
 from offline_linrl._engine.backups.regression import Fit, RowWeights, TowardMean, gram_of
 from offline_linrl._engine.backups.shrinkage import Shrinkage
 from offline_linrl._engine.backups.variance import value_variance
-from offline_linrl._engine.evaluating.fixed_policy import CENTRAL, FittedQ, FixedPolicy, Support
+from offline_linrl._engine.evaluating.fixed_policy import Case, FittedQ, FixedPolicy, Support
 from offline_linrl._engine.rows.sums import Rows
 from offline_linrl._runtime.cache import cached
 from offline_linrl._util import Array
@@ -24,12 +24,15 @@ from offline_linrl.features._states import States
 def fitted_q(
     rows: Rows, target: FixedPolicy, counted: Rows, weighted: bool = False, targets: Any = Bellman
 ) -> list[Stage]:
-    """Regresses on `rows`, and takes the data behind each action from `counted`, which may have more.
+    """The target's fitted values at each step.
+
+    It regresses on `rows`, and counts the data behind each action in `counted`, which may have more.
 
     With `weighted`, this is VA-OPE (Min et al., 2021) with η = σ_r = 1: rows are weighted by
     1/(max(1, variance of the next value) + 1), in units of the reward scale.
     """
-    features, objective = cast(Any, rows.features), rows.objective
+    features = cast(Any, rows.features)
+    objective = rows.objective
     # A charge that grew with the steps left could not be extrapolated.
     one_range = rows.layout.pooled and objective.horizon > tuning.LONG_HORIZON
 
@@ -60,12 +63,12 @@ def fitted_rewards(rows: Rows, target: FixedPolicy) -> list[Stage]:
 
 
 def with_fitted_rewards(stages: list[Stage], features: FeatureMap, chunk: Episodes) -> Episodes:
-    """With these in place of its own, the rows that stayed speak for the rewards of those that were lost too."""
+    """The chunk with fitted rewards in place of the logged, so that the rows that stayed speak for the lost ones."""
 
     def fitted(states: States, rows: Array, step: int) -> Array:
         q = stages[step].action_values
         pairs = states.under(features).design.pairs(np.arange(len(rows)), chunk.actions[rows])
-        return np.asarray(pairs.predict(q.weights)[CENTRAL] + q.centre[CENTRAL])
+        return np.asarray(pairs.predict(q.weights)[Case.CENTRAL] + q.centre[Case.CENTRAL])
 
     return replace(chunk, rewards=at_each_row(chunk, fitted, settled_steps(stages)))
 

@@ -14,18 +14,15 @@ from offline_linrl._engine.backups.counts import Counts
 from offline_linrl._engine.behavior.distributions import Histograms
 from offline_linrl._engine.behavior.models import Behavior, behavior_at
 from offline_linrl._engine.behavior.propensity import least_chance
-from offline_linrl._engine.evaluating.fixed_policy import CENTRAL, FittedQ, FixedPolicy, Offer, Ratios, Support
+from offline_linrl._engine.evaluating.fixed_policy import CandidateActions, Case, FittedQ, FixedPolicy, Ratios, Support
 from offline_linrl._engine.rows.blocks import Block, Transitions
 from offline_linrl._spaces import Amounts
 from offline_linrl._util import Array
 from offline_linrl.features._states import States
 
-# The options are the policy's amount, and one deviation below and above the log's centre, which stand in for the log.
-_POLICY, _LOG = np.array([1.0, 0, 0]), np.array([0, 0.5, 0.5])
-
 
 class Windows(NamedTuple):
-    """Around the (n, k) amounts that a policy has `chosen` at n states."""
+    """The windows around the (n, k) amounts that a policy has `chosen` at n states. `logged` models the log there."""
 
     logged: Histograms
     chosen: Array
@@ -39,14 +36,15 @@ class Windows(NamedTuple):
         return float(ndtri((1 + tuning.WINDOW_SHARE ** (1 / self.box.k)) / 2))
 
     def chances(self) -> Array:
-        """That the behavior policy's amounts lie in each, by its model."""
+        """For each window, the chance that the behavior policy's amounts lie in it, by its model."""
         middles = self.logged.offsets(self.chosen[:, None])[:, 0]
         inside = self.logged.share_below(middles + self.reach) - self.logged.share_below(middles - self.reach)
         return np.asarray(inside.prod(axis=1))
 
     def ratios(self, states: Array, amounts: Array, densities: Array | None) -> Array:
-        """Of logged rows: their states' numbers, their amounts, and their densities if those were logged."""
-        chosen, scale = self.chosen[states], self.logged.scale[states]
+        """The importance ratios of logged rows, from their states' numbers, amounts and any logged densities."""
+        chosen = self.chosen[states]
+        scale = self.logged.scale[states]
         is_near = np.abs((amounts - chosen) / scale @ self.logged.mixing).max(axis=1) <= self.reach
         if densities is None:
             return np.asarray(is_near / np.maximum(self.chances()[states], least_chance(2)))
@@ -66,26 +64,42 @@ class Windows(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FixedAmounts(FixedPolicy):
-    """`decide` gives (n, k) amounts, and there must be a `behavior` model."""
+    """A policy of continuous actions to evaluate. `decide` gives (n, k) amounts, and there must be a `behavior` model.
 
-    def offer(self, states: States, step: int, support: Support) -> Offer:
+    The first candidate is the policy's amount. The others stand in for the log: one deviation on each side of its
+    centre.
+    """
+
+    def candidates(self, states: States, step: int, support: Support) -> CandidateActions:
         logged = behavior_at(states, cast(Behavior, self.behavior), support.step)
         box = cast(Amounts, states.spaces.amounts)
         stand_ins = [box.clip(logged.amounts(np.full_like(logged.centre, offset))) for offset in (-1, 1)]
         chosen = stand_ins[0] if self.decide is None else self.decide(states, step)
-        chances = np.ones((len(states), len(_POLICY)))
-        chances[:, 0] = Windows(logged, chosen, box).chances()
-        shares, policy = (np.tile(row, (len(states), 1)) for row in (_LOG, _LOG if self.decide is None else _POLICY))
-        counts = Counts(support.rows * chances, shares, chances < least_chance(2))
-        return Offer(states.at(np.stack([chosen, *stand_ins], axis=1)), policy, counts)
+        amounts = np.stack([chosen, *stand_ins], axis=1)
+
+        is_chosen = np.broadcast_to(np.arange(amounts.shape[1]) == 0, amounts.shape[:2])
+        behavior = ~is_chosen / len(stand_ins)
+        policy = behavior if self.decide is None else is_chosen.astype(float)
+        chances = np.where(is_chosen, Windows(logged, chosen, box).chances()[:, None], np.ones(behavior.shape))
+        counts = Counts(support.rows * chances, behavior, chances < least_chance(2))
+        return CandidateActions(states.at(amounts), policy, counts)
 
     def ratios(self, q: FittedQ, block: Block, rows: Transitions) -> Ratios:
-        mixture, states = self.mixture(q, block.here), block.states[rows.here]
+        supported = self.supported(q, block.here)
+        states = block.states[rows.here]
         logged = behavior_at(block.here, cast(Behavior, self.behavior), cast(Support, q.support).step)
-        chosen = mixture.options(block.here).amounts[:, 0]
+        chosen = supported.at_candidates(block.here).amounts[:, 0]
         windows = Windows(logged, chosen, cast(Amounts, block.here.spaces.amounts))
-        near = windows.ratios(states, rows.amounts, rows.chances if len(rows.chances) else None)
-        own, as_logged = mixture.weights[:, states, 0], mixture.weights[:, states, 1:].sum(axis=-1)
-        ratios, propensities = own * near + as_logged, own * windows.chances()[states] + as_logged
-        excesses = ratios[CENTRAL] - 1, own[CENTRAL] * windows.linear_excess(states, rows.amounts)
-        return Ratios(ratios, propensities[CENTRAL], np.column_stack(excesses), np.full(len(states), np.nan))
+
+        on_chosen = supported.weights[:, states, 0]
+        on_stand_ins = supported.weights[:, states, 1:].sum(axis=-1)  # That part acts as the log does: its ratio is 1.
+        densities = rows.chances if len(rows.chances) else None
+        ratios = on_chosen * windows.ratios(states, rows.amounts, densities) + on_stand_ins
+        propensities = on_chosen * windows.chances()[states] + on_stand_ins
+        linear_excess = on_chosen[Case.CENTRAL] * windows.linear_excess(states, rows.amounts)
+        return Ratios(
+            values=ratios,
+            propensities=propensities[Case.CENTRAL],
+            excesses=np.column_stack([ratios[Case.CENTRAL] - 1, linear_excess]),
+            rarest=np.full(len(states), np.nan),
+        )

@@ -5,6 +5,7 @@ Three cases are evaluated at once. They differ in what an action outside the dat
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from enum import IntEnum
 from typing import Any, NamedTuple, cast
 
 import numpy as np
@@ -20,7 +21,13 @@ from offline_linrl._util import Array
 from offline_linrl.features._designs import Factor
 from offline_linrl.features._states import States
 
-CENTRAL, WORST, BEST = CASES = range(3)  # Worth as much as the state's logged actions, the lowest return, the highest.
+
+class Case(IntEnum):
+    """What an action outside the data is taken to be worth. Arrays of values have one row for each case."""
+
+    CENTRAL = 0  # As much as the state's logged actions. This gives the estimate.
+    WORST = 1  # The lowest return. This and the next give Manski's bounds.
+    BEST = 2  # The highest return.
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +41,11 @@ class Support(Identified):
 
 @dataclass(frozen=True, eq=False)
 class FittedQ(ActionValues):
-    """Q = φᵀw + centre, with no penalty. `factor` is the unweighted Gram matrix."""
+    """One step's fitted action values, Q = φᵀw + centre, with no penalty. `factor` is the unweighted Gram matrix."""
 
     centre: Array
     step: int
-    weighted: Factor
+    weighted: Factor  # The Gram matrix under the `row_weights`.
     row_weights: RowWeights | None = None
     support: Support | None = None
     steady: bool = False  # The policy is the same at this step and all before it.
@@ -55,27 +62,31 @@ class FittedQ(ActionValues):
         return replace(self, centre=self.centre + drift, step=self.step - steps, low=low, high=high)
 
 
-class Offer(NamedTuple):
-    """G options at each of n states: the policy's (n, G) probabilities of them, and the data behind them."""
+class CandidateActions(NamedTuple):
+    """The G actions that are weighed at each of n states: all the finite actions, or a few amounts."""
 
-    options: States | None  # The states with amounts as their options, or None for all the finite actions.
-    policy: Array
-    counts: Counts
+    amounts: States | None  # The states with those amounts as their actions, or None for finite actions.
+    policy: Array  # (n, G): the policy's probabilities.
+    counts: Counts  # The data behind each.
 
 
-class Mixture(NamedTuple):
-    """V = Σ_options weights·Q, plus in the worst and best cases outside·(the lowest or highest return)."""
+class SupportedPolicy(NamedTuple):
+    """A policy, split into the part that the data supports and the part outside it.
 
-    offer: Offer
+    V = Σ weights·Q over the candidates, plus in the worst and best cases outside·(the lowest or highest return).
+    """
+
+    candidates: CandidateActions
     weights: Array  # (cases, n, G)
     outside: Array  # (cases, n): the policy's probability outside the data.
 
-    def options(self, states: States) -> States:
-        return states if self.offer.options is None else self.offer.options
+    def at_candidates(self, states: States) -> States:
+        """The same states, with the candidates as their actions."""
+        return states if self.candidates.amounts is None else self.candidates.amounts
 
 
 class Ratios(NamedTuple):
-    """For some logged rows."""
+    """The importance ratios of some logged rows, and what the checks of overlap need beside them."""
 
     values: Array  # (cases, rows): π/μ of the logged action.
     propensities: Array  # (rows,): the chance that the log would act as the policy does, Σ min(π, μ).
@@ -114,47 +125,56 @@ class FixedPolicy(Identified, Choice):
 
     @property
     def cases(self) -> Array:
-        """For each value function, which of the `CASES` it is."""
-        return np.array(CASES)
+        """For each value function, its `Case`."""
+        return np.array(list(Case))
 
     @property
     def is_central(self) -> Array:
         """For each value function, whether the logged actions stand in for what lies outside the data."""
-        return np.asarray(self.cases == CENTRAL)
+        return np.asarray(self.cases == Case.CENTRAL)
 
-    def offer(self, states: States, step: int, support: Support) -> Offer:
+    def candidates(self, states: States, step: int, support: Support) -> CandidateActions:
         if self.behavior is None:
             counts = counts_at(states, support.factor)
         else:
             chances = behavior_at(states, self.behavior, support.step).probabilities
             counts = Counts(support.rows * chances, chances, chances < least_chance(chances.shape[1]))
-        return Offer(None, counts.shares if self.decide is None else self.decide(states, step), counts)
+        policy = counts.shares if self.decide is None else self.decide(states, step)
+        return CandidateActions(None, policy, counts)
 
     def ratios(self, q: FittedQ, block: Block, rows: Transitions) -> Ratios:
-        mixture, states = self.mixture(q, block.here), block.states[rows.here]
-        shares = mixture.offer.counts.shares
-        chances = rows.chances if len(rows.chances) else shares[states, rows.actions]
-        if self.decide is None:  # Its own model stands on both sides, whatever was logged.
-            chances = np.maximum(shares[states, rows.actions], 1e-300)
-        overlap = np.minimum(mixture.weights[CENTRAL], shares).sum(axis=1)
-        ratios = mixture.weights[:, states, rows.actions] / chances
-        rarest = (shares if block.here.masks is None else np.where(block.here.masks, shares, 1)).min(axis=1)
-        return Ratios(ratios, overlap[states], ratios[CENTRAL, :, None] - 1, rarest[states])
+        supported = self.supported(q, block.here)
+        states = block.states[rows.here]
+        behavior = supported.candidates.counts.shares
+        if self.decide is None:  # The behavior policy's model stands on both sides of the ratio, whatever was logged.
+            chances = np.maximum(behavior[states, rows.actions], 1e-300)
+        else:
+            chances = rows.chances if len(rows.chances) else behavior[states, rows.actions]
+        ratios = supported.weights[:, states, rows.actions] / chances
+        overlap = np.minimum(supported.weights[Case.CENTRAL], behavior).sum(axis=1)
+        of_allowed = behavior if block.here.masks is None else np.where(block.here.masks, behavior, 1)
+        return Ratios(
+            values=ratios,
+            propensities=overlap[states],
+            excesses=ratios[Case.CENTRAL, :, None] - 1,
+            rarest=of_allowed.min(axis=1)[states],
+        )
 
-    def fills(self, q: FittedQ) -> Array:
+    def outside_values(self, q: FittedQ) -> Array:
         """The (cases, 1) values of what lies outside the data. In the central case the logged actions stand in."""
-        return np.array([[0.0], [max(q.low, self.plausible[0])], [min(q.high, self.plausible[1])]])
+        lowest, highest = self.plausible
+        return np.array([[0.0], [max(q.low, lowest)], [min(q.high, highest)]])
 
-    def mixture(self, q: FittedQ, states: States) -> Mixture:
-        return _mixture(states, self, cast(Support, q.support), None if q.steady else q)
+    def supported(self, q: FittedQ, states: States) -> SupportedPolicy:
+        return _supported_policy(states, self, cast(Support, q.support), None if q.steady else q)
 
     def policy(self, action_values: FittedQ, states: States) -> Array:
-        return self.mixture(action_values, states).weights
+        return self.supported(action_values, states).weights
 
     def values(self, action_values: FittedQ, states: States) -> Array:
-        mixture = self.mixture(action_values, states)
-        values: Array = np.einsum("cna,cna->cn", mixture.weights, action_values.q(mixture.options(states)))
-        values += mixture.outside * self.fills(action_values)
+        supported = self.supported(action_values, states)
+        values: Array = np.einsum("cna,cna->cn", supported.weights, action_values.q(supported.at_candidates(states)))
+        values += supported.outside * self.outside_values(action_values)
         # Clipping to the possible returns would keep the noise on one side only. This only stops a divergence.
         span = action_values.high - action_values.low
         return np.clip(values, action_values.low - span, action_values.high + span, out=values)
@@ -162,9 +182,10 @@ class FixedPolicy(Identified, Choice):
 
 @dataclass(frozen=True, eq=False)
 class FixedPolicies(FixedPolicy):
-    """`decide` gives (count, n, A) probabilities. In place of the three cases, each policy has its central one.
+    """Several policies to evaluate in one pass. In place of the three cases, each has its central one.
 
-    `known` gives a part of the (n, A) rewards that is known for every action. The rows hold only the rest.
+    `decide` gives (count, n, A) probabilities. `known` gives a part of the (n, A) rewards that is known for every
+    action. The rows hold only the rest.
     """
 
     count: int = 1
@@ -172,46 +193,53 @@ class FixedPolicies(FixedPolicy):
 
     @property
     def cases(self) -> Array:
-        return np.full(self.count, CENTRAL)
+        return np.full(self.count, Case.CENTRAL)
 
-    def fills(self, q: FittedQ) -> Array:
+    def outside_values(self, q: FittedQ) -> Array:
         return np.zeros((self.count, 1))
 
     def values(self, action_values: FittedQ, states: States) -> Array:
         values = super().values(action_values, states)
         if self.known is not None:
-            policies = self.mixture(action_values, states).offer.policy
+            policies = self.supported(action_values, states).candidates.policy
             values += np.vecdot(policies, self.known(states, action_values.step))
         return values
 
 
 @cached(keep=2)
-def _mixture(states: States, target: FixedPolicy, support: Support, q: FittedQ | None) -> Mixture:
+def _supported_policy(states: States, target: FixedPolicy, support: Support, q: FittedQ | None) -> SupportedPolicy:
     """A prediction that is worth n < 1 rows is outside the data with probability 1 − n."""
-    offer = target.offer(states, q.step if q else 0, support)
-    (counts, shares, unsupported), policy = offer.counts, offer.policy.reshape(-1, *offer.policy.shape[-2:])
-    is_central = target.is_central
-    known = np.minimum(counts, 1) * (counts / (counts + target.doubt) if target.doubt else 1)
-    known[unsupported] = 0
+    candidates = target.candidates(states, q.step if q else 0, support)
+    counts, is_central = candidates.counts, target.is_central
+    policy = candidates.policy.reshape(-1, *candidates.policy.shape[-2:])
+
+    known = np.minimum(counts.effective, 1)
+    if target.doubt:
+        known = known * (counts.effective / (counts.effective + target.doubt))
+    known[counts.unsupported] = 0
+
     if target.player is not None and q is not None:
         values = q.q(states)
-        fills = np.where(is_central[:, None], np.vecdot(values, shares), target.fills(q))[..., None]
-        policy = best_reply(policy, known * values + (1 - known) * fills, states, target.player)
+        if_unknown = np.where(is_central[:, None], np.vecdot(values, counts.shares), target.outside_values(q))
+        policy = _with_best_reply(policy, known * values + (1 - known) * if_unknown[..., None], states, target.player)
+
     inside = policy * known
     outside = np.broadcast_to(1 - inside.sum(axis=-1), (len(is_central), len(states)))
     weights = np.broadcast_to(inside, (len(is_central), *inside.shape[1:]))
-    functions, leaving = np.nonzero((outside > 1e-12) & is_central[:, None])
-    if len(leaving):
+    cases, leaving = np.nonzero((outside > 1e-12) & is_central[:, None])
+    if len(leaving):  # The logged actions stand in.
         weights = weights.copy()
-        weights[functions, leaving] += outside[functions, leaving, None] * shares[leaving]
-    return Mixture(offer, weights, outside)
+        weights[cases, leaving] += outside[cases, leaving, None] * counts.shares[leaving]
+    return SupportedPolicy(candidates, weights, outside)
 
 
-def best_reply(own: Array, q: Array, states: States, player: int) -> Array:
-    """The (C, n, A·B) joint probabilities when the other player replies to (C, n, own actions) strategies."""
+def _with_best_reply(strategies: Array, q: Array, states: States, player: int) -> Array:
+    """The (cases, n, A·B) joint probabilities when the other side replies to a player's (cases, n, A) strategies."""
     spaces = states.spaces
-    own = np.broadcast_to(own, (len(q), *own.shape[1:]))
-    losses = spaces.joint.replies(q, own, player) * (1 if player == spaces.players.maximizer else -1)
+    strategies = np.broadcast_to(strategies, (len(q), *strategies.shape[1:]))
+    payoffs = spaces.joint.replies(q, strategies, player)
+    losses = payoffs if player == spaces.players.maximizer else -payoffs
     legal = True if states.masks is None else spaces.sides(states.masks)[1 - player]
-    reply = legal & (np.where(legal, losses, np.inf).argmin(axis=-1)[..., None] == np.arange(losses.shape[-1]))
-    return spaces.joint.combine(*((reply, own) if player else (own, reply)))
+    best = np.where(legal, losses, np.inf).argmin(axis=-1)
+    reply = legal & (best[..., None] == np.arange(losses.shape[-1]))
+    return spaces.joint.combine(strategies, reply) if player == 0 else spaces.joint.combine(reply, strategies)

@@ -1,4 +1,4 @@
-"""The doubly robust score of each episode, for every kind of action and of weights:
+"""The doubly robust score of each episode, for every weighting of action and of weights:
 
     V_0(x_0) + Σ_t γᵗ·w_t·δ_t,    δ_t = r_t + γ·V_{t+1}(x_{t+1}) − Q_t(x_t, a_t)
 
@@ -17,12 +17,8 @@ from offline_linrl._engine import tuning
 from offline_linrl._engine.backups.backward import has_settled, next_values
 from offline_linrl._engine.backups.choice import Stage, settled_steps
 from offline_linrl._engine.backups.counts import counts_at
-from offline_linrl._engine.evaluating.fixed_policy import CENTRAL, FixedPolicy
-from offline_linrl._engine.evaluating.weights import (
-    ByEpisode,
-    Weights,
-    at_next_states,
-)
+from offline_linrl._engine.evaluating.fixed_policy import Case, FixedPolicy
+from offline_linrl._engine.evaluating.weights import ByEpisode, Weights, at_next_states
 from offline_linrl._engine.rows.blocks import START, Block, Transitions
 from offline_linrl._engine.rows.sums import Rows
 from offline_linrl._util import Array
@@ -42,7 +38,7 @@ class ScoredRows(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence["ScoredRows"]) -> "ScoredRows":
-        """In the order of the log."""
+        """All of the parts' rows, in the order of the log."""
         rows = cls(*map(np.concatenate, zip(*parts, strict=True)))
         return rows.take(np.lexsort((rows.steps, rows.episodes)))
 
@@ -51,23 +47,25 @@ class ScoredRows(NamedTuple):
 
 
 class Scores(NamedTuple):
+    """One policy's score for each episode. Their mean is its estimated value."""
+
     values: Array  # (cases, episodes)
     modelled: Array  # (episodes,): V_0(x_0) alone.
     outside: Array  # (steps, cases): the (discounted) chance of acting outside the data at each step,
-    acting: Array  # and of acting at all.
-    decisions: list[ScoredRows]
+    acting: Array  # (steps, cases): the chance of acting at all.
+    decisions: list[ScoredRows]  # Empty unless some were to be kept.
 
     @property
     def share_outside(self) -> float:
-        """Of the policy's steps."""
-        return float(np.clip(self.outside[:, CENTRAL].sum() / self.acting[:, CENTRAL].sum(), 0, 1).round(9))
+        """The share of the policy's steps that lie outside the data."""
+        return float(np.clip(self.outside[:, Case.CENTRAL].sum() / self.acting[:, Case.CENTRAL].sum(), 0, 1).round(9))
 
 
-class Values(NamedTuple):
+class FittedValues(NamedTuple):
     """The fitted values of a policy."""
 
     stages: list[Stage]
-    rewards: list[Stage] | None = None  # Those of each step's reward alone. They are needed if episodes were lost.
+    rewards: list[Stage] | None = None  # The fits of each step's reward alone. They are needed if episodes were lost.
     in_sample: bool = False  # Whether they were fitted, with a slight ridge, on the rows that are scored.
 
 
@@ -77,7 +75,7 @@ class UnsteadyWeightsError(Exception):
 
 @dataclass(frozen=True)
 class _Sum:
-    """Its fields add up over blocks."""
+    """A record whose fields add up over blocks."""
 
     def __add__(self, other: Self) -> Self:
         return type(self)(*(getattr(self, field.name) + getattr(other, field.name) for field in fields(self)))
@@ -92,13 +90,13 @@ class _Arrivals(_Sum):
     outside: Array  # (cases,): the part that will act outside the data.
 
     @classmethod
-    def of(cls, block: Block, mass: Array, stage: Stage | None, kind: type[Weights]) -> "_Arrivals":
+    def of(cls, block: Block, mass: Array, stage: Stage | None, weighting: type[Weights]) -> "_Arrivals":
         """From the (cases, rows) mass that leaves a block for the `stage`."""
         if stage is None:
             return cls(np.zeros((len(mass), 1)), np.zeros(len(mass)), np.zeros(len(mass)))
-        outside = cast(FixedPolicy, stage.choice).mixture(stage.action_values, block.there).outside
+        outside = cast(FixedPolicy, stage.choice).supported(stage.action_values, block.there).outside
         by_state = at_next_states(block, mass)
-        return cls(kind.arrivals(block, mass, stage), by_state.sum(axis=1), np.vecdot(outside, by_state))
+        return cls(weighting.arrivals(block, mass, stage), by_state.sum(axis=1), np.vecdot(outside, by_state))
 
     def times(self, factors: Array) -> "_Arrivals":
         return _Arrivals(factors[:, None] * self.moments, factors * self.mass, factors * self.outside)
@@ -110,7 +108,7 @@ class _Arrivals(_Sum):
 
 @dataclass(frozen=True)
 class _Corrections(_Sum):
-    """Those of one step."""
+    """The sums of one step's weights and weighted residuals."""
 
     rows: float
     weight: Array  # (cases,): Σ w
@@ -124,49 +122,72 @@ class _Corrections(_Sum):
         is_spread = self.weight**2 >= tuning.POOR_OVERLAP * self.rows * self.squared_weight
         return np.asarray((np.abs(self.weight - due) <= due / 2) & is_spread)
 
+    def scale_to(self, due: Array) -> Array:
+        """For each case: the factor that brings the weights to their due total, within a limit."""
+        return np.asarray(np.clip(due / np.maximum(self.weight, 1e-300), 0, tuning.RENORMALISATION))
 
-def doubly_robust(rows: Rows, values: Values, kind: type[Weights], stride: int = 0, steady: bool = False) -> Scores:
-    """Follow the policy forward through the rows. The decisions of every `stride`-th episode are kept.
 
-    With `steady`, raise UnsteadyWeightsError at a step whose weights are not.
+def doubly_robust(
+    rows: Rows, values: FittedValues, weighting: type[Weights], stride: int = 0, must_be_steady: bool = False
+) -> Scores:
+    """Start from the fitted value of each first state, then add each step's weighted residuals.
+
+    Parameters
+    ----------
+    stride
+        The decisions of one episode in so many are kept for the checks. With 0, none are.
+    must_be_steady
+        Whether to raise UnsteadyWeightsError at a step whose weights are not.
     """
-    stages, n = values.stages, rows.n_episodes
+    stages, n_episodes = values.stages, rows.n_episodes
     is_central = cast(FixedPolicy, stages[0].choice).is_central
-    sample_weights = np.ones(n) if rows.sample_weights is None else rows.sample_weights
+    sample_weights = np.ones(n_episodes) if rows.sample_weights is None else rows.sample_weights
     population = sample_weights.sum()
     settled = settled_steps(stages) if rows.layout.pooled else 0
-    starts, arrived = rows.total(START, partial(_start, stages[0], kind)) or ()
-    modelled = starts.array(n)
-    scores, total = modelled.copy(), (modelled * sample_weights).sum(axis=1)
-    outside, acting, decisions = [arrived.outside], [arrived.mass], []
+    # The first step stands for all that share its values. Transitions have no steps of their own.
+    alike = settled if rows.layout.starts is None else len(stages)
+
+    first_values, arrived = rows.total(START, partial(_start, stages[0], weighting)) or ()
+    modelled = first_values.array(n_episodes)
+    scores = modelled.copy()
+    total = (modelled * sample_weights).sum(axis=1)
+    outside, acting = [arrived.outside], [arrived.mass]
+    decisions = []
+
     step = 0
     while step < len(stages) and arrived.mass.max() > 1e-6 * population and rows.has_rows(step):
-        weights = kind.fitted(arrived.moments, rows, step, stages[step])
-        # The first step stands for all that share its values. Transitions have no steps of their own.
-        alike = settled if rows.layout.starts is None else len(stages)
-        kept = _Kept(range(step, step + 1) if step >= alike else range(0 if step else alike), stride)
-        found, leaving = rows.total(step, partial(_advance, values, weights, step, rows.objective.discount, kept)) or ()
+        weights = weighting.fitted(arrived.moments, rows, step, stages[step])
+        advance = partial(_advance, values, weights, step, rows.objective.discount, _Kept.at(step, alike, stride))
+        corrections, leaving = rows.total(step, advance) or ()
+
         due = arrived.acting(is_central)
-        if steady and step and not found.is_steady(due)[is_central].all():
+        if must_be_steady and step > 0 and not corrections.is_steady(due)[is_central].all():
             raise UnsteadyWeightsError
-        scale = np.ones(len(due))
-        if kind.normalised:
-            scale = np.clip(due / np.maximum(found.weight, 1e-300), 0, tuning.RENORMALISATION)
+        scale = corrections.scale_to(due) if weighting.normalised else np.ones(len(due))
         leaving = leaving.times(scale)
         decays = _decays(rows, arrived, leaving, step, settled)
         scale = scale * decays.sum(axis=0)
-        scores += scale[:, None] * found.by_episode.array(n) / sample_weights
-        total += scale * found.total
+
+        scores += scale[:, None] * corrections.by_episode.array(n_episodes) / sample_weights
+        total += scale * corrections.total
         outside += list(leaving.outside * decays)
         acting += list(leaving.mass * decays)
-        decisions += found.decisions
+        decisions += corrections.decisions
         arrived = leaving.times(decays[-1])
         step += len(decays)
-    if steady and step < len(stages) and arrived.mass[CENTRAL] > population / 2:  # The policy outlives the log.
+
+    outlives_the_log = step < len(stages) and arrived.mass[Case.CENTRAL] > population / 2
+    if must_be_steady and outlives_the_log:
         raise UnsteadyWeightsError
-    # Leaving rows out changes their spread, not the estimate.
+    # Leaving rows out of their own fit changes the spread of the scores, not their mean.
     scores += (total / population - np.average(scores, axis=1, weights=sample_weights))[:, None]
-    return Scores(scores, modelled[CENTRAL], np.array(outside) / population, np.array(acting) / population, decisions)
+    return Scores(
+        values=scores,
+        modelled=modelled[Case.CENTRAL],
+        outside=np.array(outside) / population,
+        acting=np.array(acting) / population,
+        decisions=decisions,
+    )
 
 
 def _decays(rows: Rows, arrived: _Arrivals, leaving: _Arrivals, step: int, settled: int) -> Array:
@@ -174,18 +195,23 @@ def _decays(rows: Rows, arrived: _Arrivals, leaving: _Arrivals, step: int, settl
     settled, each further step adds the same, but for their decay."""
     decay = np.clip(leaving.mass / np.where(arrived.mass > 0, arrived.mass, np.inf), 0, 1)
     repeats = step + 2 < settled and has_settled(rows, leaving.moments, decay[:, None] * arrived.moments, step + 1)
-    return np.asarray(decay ** np.arange(settled - 1 - step if repeats else 1)[:, None])
+    n_steps = settled - 1 - step if repeats else 1
+    return np.asarray(decay ** np.arange(n_steps)[:, None])
 
 
-def _start(stage: Stage, kind: type[Weights], block: Block) -> tuple[ByEpisode, _Arrivals]:
+def _start(stage: Stage, weighting: type[Weights], block: Block) -> tuple[ByEpisode, _Arrivals]:
+    """V_0(x_0) of each episode, and the weight that reaches the first step."""
     rows = block.transitions()
     values = stage.values(block.there)[:, rows.there]
-    return ByEpisode.of(rows.episodes, values), _Arrivals.of(block, np.ones(values.shape) * rows.counts, stage, kind)
+    return ByEpisode.of(rows.episodes, values), _Arrivals.of(
+        block, np.ones(values.shape) * rows.counts, stage, weighting
+    )
 
 
 def _fitted(stage: Stage, block: Block, target: FixedPolicy) -> Array:
     """Q at each row. For the behavior policy it is V, so that an error in the model of that policy cancels."""
-    q, pairs = stage.action_values, block.transitions().here
+    q = stage.action_values
+    pairs = block.transitions().here
     if target.decide is None:
         return stage.values(block.here)[:, block.states[pairs]]
     return np.asarray((block.pairs.predict(q.weights) + q.centre[:, None]).take(pairs, axis=1))
@@ -197,6 +223,13 @@ class _Kept(NamedTuple):
     steps: range
     stride: int
 
+    @classmethod
+    def at(cls, step: int, alike: int, stride: int) -> "_Kept":
+        """A step keeps its own decisions, except that step 0 keeps those of all the `alike` first steps."""
+        if step >= alike:
+            return cls(range(step, step + 1), stride)
+        return cls(range(alike if step == 0 else 0), stride)
+
     def among(self, rows: Transitions) -> Array:
         if not self.stride:
             return np.zeros(0, np.intp)
@@ -205,33 +238,34 @@ class _Kept(NamedTuple):
 
 
 def _advance(
-    values: Values, weights: Weights, step: int, discount: float, kept: _Kept, block: Block
+    values: FittedValues, weights: Weights, step: int, discount: float, kept: _Kept, block: Block
 ) -> tuple[_Corrections, _Arrivals]:
-    stage, rows = values.stages[step], block.transitions()
+    """One block's part of a step: its weighted residuals w·δ, and the weight that it passes on to the next step."""
+    stage = values.stages[step]
     following = values.stages[step + 1] if step + 1 < len(values.stages) else None
     target = cast(FixedPolicy, stage.choice)
+    rows = block.transitions()
+
     ahead = np.pad(next_values(block, following, discount), [(0, 0), (0, 1)])  # Index -1 is termination.
     fitted = _fitted(stage, block, target)
     residuals = rows.rewards + ahead.take(rows.there, axis=1) - fitted
     row_weights = weights.of(block)
     mass = discount * row_weights
     if values.rewards is not None:  # A lost row has a reward, and the rows like it that stayed speak for its future.
-        of_rewards = rows.rewards - _fitted(values.rewards[step], block, target)[target.cases]
-        residuals = rows.stays * residuals + (1 - rows.stays) * of_rewards
+        reward_residuals = rows.rewards - _fitted(values.rewards[step], block, target)[target.cases]
+        residuals = rows.stays * residuals + (1 - rows.stays) * reward_residuals
         mass = mass * rows.stays
+
     terms = left_out = row_weights * residuals
     if values.in_sample:  # A row pulls the fit toward itself. A jackknife undoes that.
         counts = counts_at(block.here, stage.action_values.factor).effective[block.states, block.actions]
         left_out = terms / (1 - np.minimum(rows.counts / counts[rows.here], 0.5))
 
+    chosen = kept.among(rows)
     decisions = []
-    if len(chosen := kept.among(rows)):
-        some = rows.take(chosen)
-        ratios = target.ratios(stage.action_values, block, some)
-        advantages = stage.values(block.here)[CENTRAL, block.states[some.here]] - fitted[CENTRAL, chosen]
-        discounted = discount**some.steps * np.array([residuals[CENTRAL, chosen], advantages])
-        of_log = ratios.values[CENTRAL], ratios.propensities, ratios.excesses, ratios.rarest
-        decisions = [ScoredRows(some.episodes, some.steps, *of_log, *discounted)]
+    if len(chosen):
+        central = Case.CENTRAL, chosen
+        decisions = [_scored_rows(stage, block, rows.take(chosen), fitted[central], residuals[central], discount)]
     corrections = _Corrections(
         rows=rows.counts.sum(),
         weight=row_weights.sum(axis=1),
@@ -241,3 +275,22 @@ def _advance(
         decisions=decisions,
     )
     return corrections, _Arrivals.of(block, mass, following, type(weights))
+
+
+def _scored_rows(
+    stage: Stage, block: Block, rows: Transitions, fitted: Array, residuals: Array, discount: float
+) -> ScoredRows:
+    """What the checks need of some of a block's rows, given their Q and δ in the central case."""
+    ratios = cast(FixedPolicy, stage.choice).ratios(stage.action_values, block, rows)
+    advantages = stage.values(block.here)[Case.CENTRAL, block.states[rows.here]] - fitted
+    discounts = discount**rows.steps
+    return ScoredRows(
+        episodes=rows.episodes,
+        steps=rows.steps,
+        ratios=ratios.values[Case.CENTRAL],
+        propensities=ratios.propensities,
+        excesses=ratios.excesses,
+        rarest=ratios.rarest,
+        residuals=discounts * residuals,
+        advantages=discounts * advantages,
+    )

@@ -32,7 +32,7 @@ class ByEpisode:
 
     @classmethod
     def of(cls, episodes: Array, terms: Array) -> "ByEpisode":
-        """From (cases, rows) terms."""
+        """Add up (cases, rows) terms by the rows' episodes."""
         first = int(episodes.min())
         return cls([(first, np.array([np.bincount(episodes - first, row) for row in terms]))])
 
@@ -61,7 +61,7 @@ def _ratios(block: Block, stage: Stage) -> Array:
 
 @dataclass(frozen=True)
 class Weights(ABC):
-    """Those of one step."""
+    """The importance weights of one step."""
 
     stage: Stage
     coefficients: Array
@@ -79,7 +79,7 @@ class Weights(ABC):
 
     @abstractmethod
     def of(self, block: Block) -> Array:
-        """As (cases, rows)."""
+        """The (cases, rows) weights of a block."""
 
 
 class Products(Weights):
@@ -122,10 +122,12 @@ class Marginal(Weights):
 
 @cached(keep=2)
 def _state_gram(rows: Rows, step: int) -> Factor:
+    """The Gram matrix of the features of the states alone, without the actions."""
+
     def sums(block: Block) -> Sums:
         visits = np.bincount(block.states, block.counts, len(block.here))
         states = np.flatnonzero(visits)
-        return (cast(Blocks, block.here.design).shared().pairs(states, 0 * states).gram(visits[states]),)
+        return (cast(Blocks, block.here.design).shared().pairs(states, np.zeros_like(states)).gram(visits[states]),)
 
     return factorise((rows.total(step, sums) or ())[0], tuning.VISIT_RIDGE)
 
@@ -146,10 +148,12 @@ class Implied(Weights):
     @classmethod
     def fitted(cls, arrivals: Array, rows: Rows, step: int, stage: Stage) -> Self:
         q = stage.action_values
-        return cls(stage, (gram_of(rows, step).factor if q.row_weights is None else q.weighted).solve(arrivals))
+        gram = gram_of(rows, step).factor if q.row_weights is None else q.weighted
+        return cls(stage, gram.solve(arrivals))
 
     def of(self, block: Block) -> Array:
-        weights, row_weights = block.pairs.predict(self.coefficients), self.stage.action_values.row_weights
+        weights = block.pairs.predict(self.coefficients)
+        row_weights = self.stage.action_values.row_weights
         if row_weights is not None:
             weights = weights * weights_at(block, row_weights)
         rows = block.transitions()

@@ -9,7 +9,7 @@ import numpy as np
 
 from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior.logged import fault_in_probabilities, has_probabilities
-from offline_linrl._engine.evaluating.fixed_policy import CASES, CENTRAL
+from offline_linrl._engine.evaluating.fixed_policy import Case
 from offline_linrl._engine.evaluating.scores import ScoredRows, Scores
 from offline_linrl._engine.rows.sample import DatasetSample
 from offline_linrl._spaces.history import Signal
@@ -198,7 +198,7 @@ class Estimator:
 
     def _evidence(self, scored: Scored) -> Evidence:
         scores = scored.scores
-        rows, central = ScoredRows.joined(scores.decisions), scores.values[CENTRAL]
+        rows, central = ScoredRows.joined(scores.decisions), scores.values[Case.CENTRAL]
         weights = self.units.weights[rows.episodes] / self.units.weights.mean()
         starts = weights[rows.steps == 0].sum()
         episodes = len(rows.steps) / self.problem.mean_length if self.problem.transitions else starts
@@ -251,7 +251,7 @@ class Estimator:
         """The returns; or if episodes were cut short, the behavior policy's own scores."""
         if not self._has_whole_returns:
             return within_range(self._finding(self._scores(None).scores), self.returns)
-        return Finding(np.tile(self.returns, (len(CASES), 1)), self.units, self.possible, self.plan.method)
+        return Finding(np.tile(self.returns, (len(Case), 1)), self.units, self.possible, self.plan.method)
 
 
 def _overlap_notes(evidence: Evidence | None) -> list[str]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.evaluating.fixed_policy import CENTRAL
+from offline_linrl._engine.evaluating.fixed_policy import Case
 from offline_linrl._spaces.encoders.calendar import written
 from offline_linrl._util import Array
 from offline_linrl._util.text import number
@@ -37,7 +37,7 @@ def with_recent_change(gain: Finding, dataset: Dataset, confidence: float) -> Fi
     """The latest part starts where the gain most clearly falls, if it does: a sup-Wald test. Else it is
     the last quarter. If the gain falls, or is none there, the bound becomes that part's."""
     is_dated = np.isfinite(dataset._dates)
-    dates, scores, units = dataset._dates[is_dated], gain.scores[CENTRAL, is_dated], gain.units.take(is_dated)
+    dates, scores, units = dataset._dates[is_dated], gain.scores[Case.CENTRAL, is_dated], gain.units.take(is_dated)
     if not len(dates) or gain.failed:
         return gain
     if undated := int(np.sum(~is_dated)):

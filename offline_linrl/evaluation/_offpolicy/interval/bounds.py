@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from offline_linrl._engine import tuning
-from offline_linrl._engine.evaluating.fixed_policy import BEST, CENTRAL, WORST
+from offline_linrl._engine.evaluating.fixed_policy import Case
 from offline_linrl._util import Array
 from offline_linrl._util.text import number
 from offline_linrl.evaluation._estimate import Estimate, quantile
@@ -104,7 +104,7 @@ class Finding:
 
     @property
     def mean(self) -> float:
-        return self.units.mean(self.scores[CENTRAL])
+        return self.units.mean(self.scores[Case.CENTRAL])
 
     @property
     def n_units(self) -> int:
@@ -114,7 +114,7 @@ class Finding:
         """Minus the value, whose worst case is this one's best."""
         return replace(
             self,
-            scores=-self.scores[[CENTRAL, BEST, WORST]],
+            scores=-self.scores[[Case.CENTRAL, Case.BEST, Case.WORST]],
             possible=(0.0 - self.possible[1], 0.0 - self.possible[0]),
             allowances=tuple(allowance.mirrored() for allowance in self.allowances),
             rival=self.rival and self.rival.negated(),
@@ -179,7 +179,10 @@ def _from_scores(found: Finding, confidence: float) -> list[Adjustment]:
         return [Adjustment("Sampling error", high - low, high - low, "One independent unit shows no spread.")]
     t = quantile((1 + confidence) / 2, count)
     central, worst, best = (_Margins.of(scores, found.units, t) for scores in found.scores)
-    lowest, highest = found.units.mean(found.scores[WORST]) - worst.down, found.units.mean(found.scores[BEST]) + best.up
+    lowest, highest = (
+        found.units.mean(found.scores[Case.WORST]) - worst.down,
+        found.units.mean(found.scores[Case.BEST]) + best.up,
+    )
     sampling = f"{t:.3g} standard errors of {number(central.sampling / t)}, from {count:,} independent units"
     sampling += ", as their sample weights count." if np.ptp(found.units.weights) else "."
     skewness = "A few extreme scores skew the estimate, so that its error is not normal."
@@ -221,7 +224,7 @@ def interval(found: Finding, confidence: float) -> Interval:
         lower=float(low if lower <= low + rounding else lower),
         upper=float(high if upper >= high - rounding else upper),
         confidence=confidence,
-        standard_error=found.units.standard_error(found.scores[CENTRAL]),
+        standard_error=found.units.standard_error(found.scores[Case.CENTRAL]),
         episodes=len(found.units.numbers),
         method=found.method,
         outside=found.outside,

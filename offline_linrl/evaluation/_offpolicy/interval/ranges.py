@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from offline_linrl._engine.evaluating.fixed_policy import CENTRAL
+from offline_linrl._engine.evaluating.fixed_policy import Case
 from offline_linrl._engine.rows.problem import Problem
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.text import number
@@ -68,7 +68,7 @@ def within_range(found: Finding, returns: Array) -> Finding:
     """An estimate beyond what is possible is moved to the edge. That may be noise, if the logged returns come near the
     edge too, or if it is sharper than their mean, as a faultless policy's is. Else the estimator has failed."""
     edge = float(np.clip(found.mean, *found.possible))
-    excess, error = abs(found.mean - edge), found.units.standard_error(found.scores[CENTRAL])
+    excess, error = abs(found.mean - edge), found.units.standard_error(found.scores[Case.CENTRAL])
     if excess <= 1e-6 * np.ptp(found.possible):
         return found
     allowed = sum(own.down if found.mean > edge else own.up for own in found.allowances)

@@ -15,7 +15,7 @@ from offline_linrl._engine.behavior.propensity import chances_of, learn_propensi
 from offline_linrl._engine.evaluating.fitted_q import fitted_q, fitted_rewards, with_fitted_rewards
 from offline_linrl._engine.evaluating.fixed_amounts import FixedAmounts
 from offline_linrl._engine.evaluating.fixed_policy import FixedPolicies, FixedPolicy
-from offline_linrl._engine.evaluating.scores import Scores, Values, doubly_robust
+from offline_linrl._engine.evaluating.scores import FittedValues, Scores, doubly_robust
 from offline_linrl._engine.evaluating.weights import Implied, Marginal, Weights
 from offline_linrl._engine.representation.metric import with_learned_metric
 from offline_linrl._engine.rows.decisions import Decisions
@@ -191,12 +191,12 @@ class Models:
         doubt = 0.0 if player is None else tuning.GAME_DOUBT
         return kind(rule.decide if rule else None, steady, self.behavior, self.plausible, player, doubt)
 
-    def values(self, rule: Rule | None, player: int | None = None, weighted: bool = False) -> Values:
+    def values(self, rule: Rule | None, player: int | None = None, weighted: bool = False) -> FittedValues:
         """Of a policy, or with None of the behavior policy. With `player`, the rule gives that player's own
         probabilities, and the other replies as best it can."""
         counted = self._regressed_rows if rule else self._all_rows  # A lost row's action was taken like any other.
         stages = fitted_q(self._regressed_rows, self._target(rule, player), counted, weighted)
-        return Values(stages, self._rewards if self.censored else None)
+        return FittedValues(stages, self._rewards if self.censored else None)
 
     def own_scores(
         self, rule: Rule | None, player: int | None = None, weighted: bool = False, stride: int = 0

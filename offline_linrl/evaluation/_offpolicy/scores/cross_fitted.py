@@ -10,8 +10,14 @@ import numpy as np
 from offline_linrl._display.progress import stage
 from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior.propensity import landmarks_of
-from offline_linrl._engine.evaluating.fixed_policy import CENTRAL
-from offline_linrl._engine.evaluating.scores import ScoredRows, Scores, UnsteadyWeightsError, Values, doubly_robust
+from offline_linrl._engine.evaluating.fixed_policy import Case
+from offline_linrl._engine.evaluating.scores import (
+    FittedValues,
+    ScoredRows,
+    Scores,
+    UnsteadyWeightsError,
+    doubly_robust,
+)
 from offline_linrl._engine.evaluating.weights import Products, Weights
 from offline_linrl._engine.rows.folds import fold_numbers
 from offline_linrl._engine.rows.sample import bounded
@@ -106,7 +112,7 @@ class CrossFit:
             doubly_robust(models.rows_to_score(dataset, pooled=True), models.values(None), models.weights)
             for _, dataset, models in self.folds
         ]
-        return np.asarray(self._joined(parts).values[CENTRAL])
+        return np.asarray(self._joined(parts).values[Case.CENTRAL])
 
     def _step_by_step(self, markov: bool) -> Iterator[type[Weights]]:
         """The weights that use each row at its own step alone, and so correct values that were wrongly pooled.
@@ -122,7 +128,7 @@ class CrossFit:
         if self.models.pooled and first.dataset.n_episodes > first.models.fitted.features._gram_shape[-1]:
             yield self.models.weights
 
-    def _nearness(self, models: Models, values: Values) -> Nearness | None:
+    def _nearness(self, models: Models, values: FittedValues) -> Nearness | None:
         """A pattern that the models miss shows in the episodes that they were fitted on, too."""
         if models.logged or models.behavior is None:
             return None
