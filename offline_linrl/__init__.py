@@ -19,14 +19,14 @@ from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import export_dataset, load_dataset
 from offline_linrl.data._tables.logs import read_log
 from offline_linrl.evaluation._coverage import Coverage, coverage
-from offline_linrl.evaluation._estimate import Estimate
+from offline_linrl.evaluation._estimate import Estimate, OffPolicyEstimate
 from offline_linrl.evaluation._exact.games import best_response, duality_gap, exploitability, nash_value
 from offline_linrl.evaluation._exact.planner import exact_value, optimal_value, suboptimality
 from offline_linrl.evaluation._improve.improving import improve
-from offline_linrl.evaluation._improve.results import Answer, GameImprovement, Improvement
+from offline_linrl.evaluation._improve.results import GameImprovement, Improvement
+from offline_linrl.evaluation._improve.verdict.games import Answer
 from offline_linrl.evaluation._offpolicy.comparing import compare
 from offline_linrl.evaluation._offpolicy.estimating import estimate_value
-from offline_linrl.evaluation._offpolicy.interval.bounds import OffPolicyEstimate
 from offline_linrl.evaluation._rollout import evaluate
 from offline_linrl.solvers._matrix_games import solve_matrix_games
 

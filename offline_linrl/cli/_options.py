@@ -11,7 +11,7 @@ from offline_linrl._util.files import check_writable
 from offline_linrl.agents._catalog import load_agent
 from offline_linrl.data._neighbours.pickles import refuse_pickle
 from offline_linrl.envs._loading import load_object, names_file
-from offline_linrl.evaluation._offpolicy.estimating import METHODS
+from offline_linrl.evaluation._offpolicy.settings import METHODS
 from offline_linrl.features._catalog import as_features, named_features
 
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]

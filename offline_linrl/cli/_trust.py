@@ -16,7 +16,7 @@ from offline_linrl.agents._catalog import agent_class
 from offline_linrl.agents._saving import AGENTS
 from offline_linrl.cli import _options as options
 from offline_linrl.cli._reading import SOURCE_HELP, print_reading, read, take_spend, with_file_options, with_log_options
-from offline_linrl.evaluation._offpolicy.estimating import log_warnings
+from offline_linrl.evaluation._offpolicy.inputs import log_warnings
 
 _SHOWN = 30
 

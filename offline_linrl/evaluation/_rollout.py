@@ -56,7 +56,9 @@ def evaluate(
 
         def returns() -> Array:
             chunks = run.episodes(episodes, advance)
-            return np.concatenate([(_at_means(c, run.task) if mean_rewards else c).returns(discount) for c in chunks])
+            if mean_rewards:
+                chunks = (_with_mean_rewards(chunk, run.task) for chunk in chunks)
+            return np.concatenate([chunk.returns(discount) for chunk in chunks])
 
         return mean_of(run.attempt(returns), confidence)
 
@@ -69,17 +71,16 @@ def against(player: Any, opponent: Any, env: Any) -> dict[Any, Any]:
             "opponent= needs a game and one side of it, such as agent.player(name), but the policy is "
             f"{checks.show(player)}. Or pass a dict with a policy for each player."
         )
-    names, side = spaces.players.names, player._side
-    return {
-        names[side]: player,
-        names[1 - side]: Player(opponent, 1 - side)
-        if isinstance(opponent, GameAgent) and opponent._own_spaces().game
-        else opponent,
-    }
+    names = spaces.players.names
+    side = player._side
+    if isinstance(opponent, GameAgent) and opponent._own_spaces().game:
+        opponent = Player(opponent, 1 - side)
+    return {names[side]: player, names[1 - side]: opponent}
 
 
-def _at_means(chunk: Episodes, task: Task) -> Episodes:
-    model, codec = task.known_model("mean_rewards"), task.spaces.codec
+def _with_mean_rewards(chunk: Episodes, task: Task) -> Episodes:
+    model = task.known_model("mean_rewards")
+    codec = task.spaces.codec
     states = chunk.states if codec.n_states is None else codec.index(chunk.states)[:, None]
     rewards = np.empty(chunk.n_steps)
     for step in range(chunk.lengths.max()):

@@ -17,7 +17,7 @@ from tests.serving import advice
 def masked():
     """Action 2 is best, then 1."""
     action = np.arange(300) % 3
-    flags = {f"allowed_{own}": 1 for own in range(3)}
+    flags = {f"allowed_{number}": 1 for number in range(3)}
     return ol.AdaptivePEVI().fit(
         ol.read_log(pd.DataFrame({"x": 0, "action": action, "reward": action, **flags}), horizon=1)
     )
@@ -25,7 +25,9 @@ def masked():
 
 @given(share=st.floats(0, 1), allowed=st.lists(st.booleans(), min_size=3, max_size=3).filter(any))
 def test_propensities_are_the_chances_of_the_draws(masked, share, allowed):
-    cases = pd.DataFrame({"x": np.zeros(2000), **{f"allowed_{own}": int(flag) for own, flag in enumerate(allowed)}})
+    cases = pd.DataFrame(
+        {"x": np.zeros(2000), **{f"allowed_{number}": int(flag) for number, flag in enumerate(allowed)}}
+    )
     drawn = ol.explore(masked, share, seed=0).recommend(cases)
     *others, best = np.flatnonzero(allowed)
     chances = dict.fromkeys(others, share / max(len(others), 1)) | {best: 1 - share * bool(others)}
@@ -74,7 +76,8 @@ def test_exploring_shows_a_gain_that_the_habit_hides():
 
 
 def test_a_small_gain_is_told_how_many_episodes_it_needs():
-    found = next(own for seed in range(9) if not (own := ol.improve(mailing(300, seed, 1.5))).improves)
+    results = (ol.improve(mailing(300, seed, 1.5)) for seed in range(9))
+    found = next(result for result in results if not result.improves)
     assert "episodes" in found.reason.partition(".")[2]
     assert not any("explore" in note for note in found.notes)
 

@@ -35,8 +35,8 @@ def test_the_curve_is_the_closed_form():
     best = curve.spend - curve.spend**2 / 2 - 0.25
     np.testing.assert_allclose(curve.gain, best, atol=0.025)
     assert (curve.lower_if_chosen < curve.lower).all()
-    own = curve.set_index("budget").loc[0.5]
-    assert (own.gain, own.lower) == pytest.approx((result(0.5).gain.mean, result(0.5).gain.lower))
+    asked = curve.set_index("budget").loc[0.5]
+    assert (asked.gain, asked.lower) == pytest.approx((result(0.5).gain.mean, result(0.5).gain.lower))
 
 
 def test_a_comparison_with_a_log_that_spent_otherwise_says_so():

@@ -52,7 +52,7 @@ def test_a_mailing_that_loses_money_in_the_population_goes_to_nobody(sample, key
     assert frame.groupby("action").reward.mean().idxmax() == "mail"
     result = ol.improve(ol.read_log(frame, **keywords), depth=1)
     assert not is_mailed(result.agent).any()
-    assert is_mailed(result._details.source).mean() < 0.05
+    assert is_mailed(result._audit.agent).mean() < 0.05
     assert result.estimate.lower < (0 if sample is survey else 0.4) < result.estimate.upper
 
 
@@ -84,8 +84,9 @@ def test_weights_follow_their_episodes(tmp_path):
     assert log.n_episodes == 19  # A weight of 0 stands for nobody.
     log.save(tmp_path / "log.h5")
     ol.export_dataset(log, tmp_path / "log.csv")
-    for own in (log, *log.split(0.5, seed=1), ol.load_dataset(tmp_path / "log.h5"), ol.read_log(tmp_path / "log.csv")):
-        np.testing.assert_allclose(3 * own.weights, own.returns)
+    reopened = ol.load_dataset(tmp_path / "log.h5"), ol.read_log(tmp_path / "log.csv")
+    for dataset in (log, *log.split(0.5, seed=1), *reopened):
+        np.testing.assert_allclose(3 * dataset.weights, dataset.returns)
 
 
 @given(st.lists(st.integers(1, 6), min_size=30, max_size=30), st.integers(0, 99))
@@ -94,7 +95,8 @@ def test_whole_weights_give_the_fitted_values_of_repeated_rows(weights, seed):
     logs = ol.read_log(frame, weight="w"), ol.read_log(repeated(frame))
     first, second = (ol.LSVI(ridge=1e-9).fit(log) for log in logs)
     for step, state in frame[["step", "state"]].drop_duplicates().to_numpy().tolist():
-        np.testing.assert_allclose(*(own.q_values({"state": state}, step=step) for own in (first, second)), atol=1e-5)
+        case = {"state": state}
+        np.testing.assert_allclose(first.q_values(case, step=step), second.q_values(case, step=step), atol=1e-5)
 
 
 @pytest.mark.parametrize(("method", "tolerance"), [("fqe", 1e-6), ("wpdis", 1e-9), ("dr", 0.05), ("auto", 0.05)])
@@ -113,7 +115,7 @@ def test_whole_weights_give_the_estimates_of_repeated_rows_without_their_precisi
 
 @pytest.mark.parametrize("factor", [1e-6, 1e6])
 def test_the_unit_of_the_weights_does_not_matter(factor):
-    first, second = (ol.improve(ol.read_log(visits(own * WEIGHTS), weight="w")).gain for own in (1, factor))
+    first, second = (ol.improve(ol.read_log(visits(unit * WEIGHTS), weight="w")).gain for unit in (1, factor))
     assert (second.mean, second.lower) == pytest.approx((first.mean, first.lower), rel=1e-4)
 
 
@@ -159,4 +161,4 @@ def test_amounts_are_those_that_suit_the_population():
 def test_a_small_memory_limit_changes_nothing(tmp_path):
     ol.read_log(visits(np.tile(WEIGHTS, 60)), weight="w").save(tmp_path / "log.h5")
     first, second = (ol.AdaptivePEVI().fit(tmp_path / "log.h5", memory_limit=limit) for limit in (None, "1MiB"))
-    np.testing.assert_allclose(*(own.q_values({"state": 1}, step=0) for own in (first, second)), atol=1e-6)
+    np.testing.assert_allclose(*(agent.q_values({"state": 1}, step=0) for agent in (first, second)), atol=1e-6)

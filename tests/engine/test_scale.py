@@ -21,7 +21,7 @@ import offline_linrl as ol
 from offline_linrl._engine.rows import shard, sums
 from offline_linrl.cli import main
 from offline_linrl.envs._loading import make_env
-from offline_linrl.evaluation._offpolicy.estimating import METHODS
+from offline_linrl.evaluation._offpolicy.settings import METHODS
 from tests.agents.adaptive import worlds
 from tests.budgets.logs import mailing, with_postage
 from tests.games import openspiel

@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from offline_linrl.evaluation._offpolicy.estimator import Estimator
-from offline_linrl.evaluation._offpolicy.interval.bounds import interval
-from offline_linrl.evaluation._offpolicy.models.nuisance import Models
+from offline_linrl.evaluation._offpolicy.interval.bounds import confidence_interval
+from offline_linrl.evaluation._offpolicy.models.estimator import make_estimator
+from offline_linrl.evaluation._offpolicy.models.nuisance import NuisanceModels
+from offline_linrl.evaluation._offpolicy.pipeline import Target, evaluate_policy
+from offline_linrl.evaluation._offpolicy.settings import Settings
 
 
 def table(seed, n, columns):
@@ -27,6 +29,6 @@ def confounded(seed, n, columns, keenness):
 
 
 def bound(policy, data, pool_steps="auto", **options):
-    return interval(
-        Estimator(Models.of(data, None, None, 1.0, pool_steps), "auto", None, **options).assess(policy).finding, 0.95
-    )
+    estimator = make_estimator(NuisanceModels.of(data, None, Settings(), pool_steps), Settings(), **options)
+    evaluation = evaluate_policy(estimator, Target.of(policy, estimator.problem.spaces))
+    return confidence_interval(evaluation.value, 0.95)

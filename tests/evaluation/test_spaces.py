@@ -28,7 +28,7 @@ def heard(policy, env):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ol.OfflineLinRLWarning)
         ol.evaluate(policy, env, 2, seed=0)
-    return " ".join(str(own.message) for own in caught if own.category is ol.OfflineLinRLWarning)
+    return " ".join(str(warning.message) for warning in caught if warning.category is ol.OfflineLinRLWarning)
 
 
 def test_rescaled_amounts_and_observations(tmp_path):

@@ -40,7 +40,8 @@ def duality_gap(agent: Any, env: Any, *, horizon: int | None = None, discount: f
 def exploitability(agent: Any, env: Any, *, horizon: int | None = None, discount: float = 1.0) -> dict[Any, float]:
     """For each player, how much worse than the Nash value it does against a best response."""
     planner = _planner(agent, env, horizon, discount)
-    value, names = planner.start(planner.optimal), planner.spaces.players.names
+    value = planner.start(planner.optimal)
+    names = planner.spaces.players.names
     return {name: abs(planner.start(planner.responding(1 - side)) - value) for side, name in enumerate(names)}
 
 
@@ -66,17 +67,20 @@ class _Response(policies.Policy, Rule):
     """One action for each step and listed state. A real-valued state acts as the cell of [0, 1] that holds it."""
 
     def __init__(self, actions: Array, spaces: Spaces) -> None:
-        self.actions, self.spaces, self.horizon = actions, spaces, len(actions)
+        self.actions = actions
+        self.spaces = spaces
+        self.horizon = len(actions)
         self._rng = np.random.default_rng(0)
 
     def __repr__(self) -> str:
         return "best response"
 
     def probabilities(self, states: States, step: int) -> Array:
-        codec, cells = self.spaces.codec, self.actions.shape[1]
-        index = (
-            codec.index(states.rows) if codec.n_states else np.minimum(states.rows[:, 0] * cells, cells - 1).astype(int)
-        )
+        if self.spaces.codec.n_states:
+            index = self.spaces.codec.index(states.rows)
+        else:
+            n_cells = self.actions.shape[1]
+            index = np.minimum(states.rows[:, 0] * n_cells, n_cells - 1).astype(int)
         chosen = self.actions[checks.integer("step", step, 0, len(self.actions) - 1), index]
         return self.restrict(one_hot(chosen, self.spaces.n_actions), states.masks)
 

@@ -18,13 +18,16 @@ class Planner:
 
     def __init__(self, policy: Any, env: Any, horizon: int | None, discount: float) -> None:
         run = Run(env, policy, horizon, None)
-        self.task, self.rule, self.spaces = run.task, run.rule.without_memory(), run.task.spaces
+        self.task = run.task
+        self.spaces = run.task.spaces
+        self.rule = run.rule.without_memory()
         self.model = self.task.known_model("An exact value")
         self.discount = checks.real("discount", discount, 0, 1)
         if run.horizon is None:
             raise InputError(f"An exact value needs a horizon, but {self.task.name} declares none. Pass horizon=.")
         self.horizon = run.horizon
-        codec, masks = self.spaces.codec, self.model.masks
+        codec = self.spaces.codec
+        masks = self.model.masks
         if masks is not None:  # States with no legal action are never acted in.
             masks = masks | ~self.spaces.allowed(masks).any(axis=1, keepdims=True)
         self.states = States(self.model._listed() if codec.n_states is None else codec.listed(), masks, keep=True)
@@ -38,6 +41,7 @@ class Planner:
         return float(self.model.initial @ self.values(backup)[0])
 
     def optimal(self, step: int, q: Array) -> Array:
+        """The backup of the best policy, or in a game of an equilibrium."""
         if isinstance(self.model, CurvedModel):
             return self.model.best(q)
         return optimal_values(q, self.states.masks, self.spaces)
@@ -55,8 +59,10 @@ class Planner:
         return lambda step, q: pick(self.replies(side, step, q), axis=1)
 
     def following(self, step: int, q: Array) -> Array:
+        """The backup of the policy itself."""
         if isinstance(self.rule, AmountRule):
-            return np.asarray(sum(p * np.vecdot(bernstein(a), q) for p, a in self.rule.outcomes(self.states, step)))
+            outcomes = self.rule.outcomes(self.states, step)
+            return np.asarray(sum(chance * np.vecdot(bernstein(amounts), q) for chance, amounts in outcomes))
         values: Array = np.vecdot(self.rule.probabilities(self.states, step), q)
         return values
 

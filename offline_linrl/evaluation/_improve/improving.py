@@ -1,34 +1,26 @@
-"""From a log to a policy and a verdict."""
+"""From a log to a policy and a verdict: check, split, learn, judge, explain."""
 
-import copy
 from dataclasses import replace
 from typing import Any
 
 from offline_linrl._display import progress
 from offline_linrl._engine import tuning
 from offline_linrl._engine.spending.tariffs import checked_spend
-from offline_linrl._engine.structure.history import history_predicts_actions
 from offline_linrl._util import InputError, checks
-from offline_linrl.agents import AdaptivePEVI, AdaptivePMVI, Agent, simplify
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import Data, as_dataset
+from offline_linrl.data._game_facts import GameFacts
 from offline_linrl.data._spending import spending_by
-from offline_linrl.data._views import as_seen_by
-from offline_linrl.evaluation._improve.games import judge_game
-from offline_linrl.evaluation._improve.judging import judge, with_spending
-from offline_linrl.evaluation._improve.results import Improvement
-from offline_linrl.evaluation._improve.splitting import SPLITS, Split, split_log
-from offline_linrl.evaluation._offpolicy.adjustments.checks import LIMITED_OVERLAP, MISSING_WEIGHT
-from offline_linrl.evaluation._offpolicy.estimating import METHODS, pooling_of
-from offline_linrl.evaluation._offpolicy.estimator import Estimator
-from offline_linrl.evaluation._offpolicy.interval.bounds import IMPOSSIBLE, POSITIVITY
-from offline_linrl.evaluation._offpolicy.models.nuisance import Models
+from offline_linrl.evaluation._improve.learning import Recipe, learn, learn_exploiter
+from offline_linrl.evaluation._improve.results import Improvement, game_result, single_agent_result
+from offline_linrl.evaluation._improve.splitting import Split, split_log
+from offline_linrl.evaluation._improve.verdict.decision import held_out_estimator, judge
+from offline_linrl.evaluation._improve.verdict.games import judge_game
+from offline_linrl.evaluation._improve.verdict.spending import estimate_spending
+from offline_linrl.evaluation._improve.words.explanation import explain
+from offline_linrl.evaluation._improve.words.games import explain_game
+from offline_linrl.evaluation._offpolicy.settings import Settings
 from offline_linrl.features import FeatureMap
-
-_NEARER = (
-    "The first policy could not be shown better. This one departs from the log's usual action only where at least "
-    f"{tuning.KEEP_TO_LOG_ROWS} rows support it."
-)
 
 
 @progress.stage("Improving", 1.0, 3)
@@ -89,101 +81,95 @@ def improve(
     >>> ol.improve("datasets/inventory.csv").verdict
     'Better than the logged policy at 95% confidence.'
     """
-    checks.real("confidence", confidence, 0, 1, strict=True)
-    spend = checked_spend("spend", spend)
-    column = getattr(agent, "spend", None) if spend is None else spend
-    data = spending_by(as_dataset(dataset, spend=column), column) if isinstance(column, str) else as_dataset(dataset)
-    game = bool(data.players)
-    checks.choice("For a game, method" if game else "method", method, METHODS[:3] if game else METHODS)
-    depth = None if depth is None else checks.integer("depth", depth, 0, tuning.TREE_DEPTH)
-    _check_log(data, checks.flag("keep_to_log", keep_to_log), depth, side)
-    settings = {"features": features, "discount": discount, "seed": seed}
-    if budget is not None or spend is not None:
-        if game:
-            raise InputError("budget and spend are for one agent, but this is a game. Leave them out.")
-        settings |= {"budget": budget, "spend": spend}
-    learner = _learner(agent, game, keep_to_log, **settings)
-    holdout = checks.real("holdout", holdout, 0, 1, strict=True)
-    parts = split_log(data, checks.choice("split", split, SPLITS), holdout, checks.seed(seed))
-    resources: dict[str, Any] = {"memory_limit": memory_limit, "client": client}
+    settings = Settings(
+        confidence=confidence,
+        method=method,
+        discount=discount,
+        return_range=return_range,
+        memory_limit=memory_limit,
+        client=client,
+    )
+    recipe = Recipe(
+        agent=agent,
+        features=features,
+        seed=seed,
+        keep_to_log=checks.flag("keep_to_log", keep_to_log),
+        depth=None if depth is None else checks.integer("depth", depth, 0, tuning.TREE_DEPTH),
+        budget=budget,
+        spend=checked_spend("spend", spend),
+    )
+    log = _read(dataset, recipe)
+    settings.check_method_suits(log)
+    _check_log(log, side)
+    recipe.check_suits(log)
 
-    learner.fit(parts.train, **resources)
-    if game:
-        return judge_game(learner, parts, side, discount, confidence, method, return_range, resources)
-    train, test = _as_judged(parts, learner, data)
-    # The learner's features may hide what drove the log, so "auto" does not take them over.
-    models = Models.of(test, None if method == "auto" else learner, None, discount, pooling_of(learner), **resources)
-    estimator = Estimator(models, method, return_range, others=train)
-
-    def tested(source: Agent, error_share: float) -> Improvement:
-        policy = source if depth is None else simplify(source, parts.train, depth=depth)
-        return judge(policy, source, parts, estimator, confidence, 1 - error_share * (1 - confidence))
-
-    has_second_try = not keep_to_log and agent is None
-    result = tested(learner, 1 - tuning.NEAR_LOG_SHARE * has_second_try)
-    if has_second_try and not result.improves and _lacks_overlap(result):
-        second = tested(_learner(None, game, True, **settings).fit(parts.train, **resources), tuning.NEAR_LOG_SHARE)
-        result = replace(second, notes=(*second.notes, _NEARER)) if second.improves else result
-    return result if getattr(learner, "spend", None) is None else with_spending(result, estimator)
+    episodes = split_log(log, split, holdout, seed)
+    if log.players:
+        return _improve_game(log, episodes, recipe, settings, side)
+    return _improve_single_agent(log, episodes, recipe, settings)
 
 
-def _check_log(data: Dataset, keep_to_log: bool, depth: int | None, side: Any) -> None:
-    if data.n_episodes < 4:
+def _improve_single_agent(log: Dataset, split: Split, recipe: Recipe, settings: Settings) -> Improvement:
+    # Learn, on the training episodes alone.
+    candidate = learn(recipe, split.train, settings)
+
+    # Models of the log.
+    estimator = held_out_estimator(candidate.agent, log, split, settings)
+
+    # Scores, their interval and its adjustments. A share of the chance of error is kept for a second try.
+    may_try_again = recipe.agent is None and not recipe.keep_to_log
+    reserved_share = tuning.NEAR_LOG_SHARE if may_try_again else 0.0
+    verdict = judge(candidate, estimator, error_share=1 - reserved_share)
+    if may_try_again and not verdict.beats_the_log and verdict.lacks_overlap:
+        nearer_the_log = learn(replace(recipe, keep_to_log=True), split.train, settings)
+        second_try = judge(nearer_the_log, estimator, error_share=reserved_share)
+        if second_try.beats_the_log:
+            verdict = replace(second_try, is_second_try=True)
+
+    # The budget, which can still overturn a "Better".
+    if getattr(candidate.agent, "spend", None) is not None:
+        spending = estimate_spending(verdict.candidate, verdict.gain, verdict.level, estimator)
+        verdict = replace(verdict, spending=spending)
+
+    explanation = explain(verdict, split, settings.confidence)
+    return single_agent_result(verdict, explanation, split, estimator)
+
+
+def _improve_game(log: Dataset, split: Split, recipe: Recipe, settings: Settings, player: Any) -> Improvement:
+    side = _checked_side(log, player)
+    agent = learn(recipe, split.train, settings).agent
+    exploiter = learn_exploiter(agent, split.train, settings)
+    verdict = judge_game(agent, exploiter, side, split, settings)
+    explanation = explain_game(verdict, split, settings.confidence)
+    return game_result(verdict, explanation, split)
+
+
+def _read(data: Data, recipe: Recipe) -> Dataset:
+    """The log, with any column that the spend names."""
+    spend = getattr(recipe.agent, "spend", None) if recipe.spend is None else recipe.spend
+    if isinstance(spend, str):
+        return spending_by(as_dataset(data, spend=spend), spend)
+    return as_dataset(data)
+
+
+def _check_log(log: Dataset, side: Any) -> None:
+    spaces = log._header.spaces
+    if log.n_episodes < 4:
         raise InputError(
-            f"improve needs at least 4 episodes to split, but the dataset has {data.n_episodes}. Log more; or if each "
+            f"improve needs at least 4 episodes to split, but the dataset has {log.n_episodes}. Log more; or if each "
             "row of a table is a case of its own, read it with horizon=1 (--horizon 1)."
         )
-    if all(len(own.labels) == 1 for own in data._header.spaces.actions):
-        raise InputError(
-            f"improve needs a choice, but the only action is {data._header.spaces.label(0)!r}. Log others too."
-        )
-    if data.players and keep_to_log:
-        raise InputError("keep_to_log is for one agent: in a game, the opponent need not keep to it. Leave it out.")
-    if data.players and depth is not None:
-        raise InputError(
-            "depth is for one agent: a game's strategies must stay mixed, and a tree's are not. Leave it out."
-        )
-    if not data.players and side is not None:
+    if all(len(actions.labels) == 1 for actions in spaces.actions):
+        raise InputError(f"improve needs a choice, but the only action is {spaces.label(0)!r}. Log others too.")
+    if not log.players and side is not None:
         raise InputError(
             f"side= is for games, but the log has one agent and side is {checks.show(side)}. Leave it out."
         )
 
 
-def _learner(agent: Any, game: bool, keep_to_log: bool, **settings: Any) -> Agent:
-    """An unfitted agent: a copy of the user's, or the adaptive one."""
-    if agent is None:
-        min_count = tuning.KEEP_TO_LOG_ROWS if keep_to_log else 0.0
-        return AdaptivePMVI(**settings) if game else AdaptivePEVI(**settings, min_count=min_count)
-    if not isinstance(agent, Agent):
-        hint = "Call it first." if isinstance(agent, type) else "To judge a fixed policy, use ol.compare."
-        raise InputError(f"agent must be an unfitted agent, such as ol.LSVI(), but is {checks.show(agent)}. {hint}")
-    if hasattr(agent, "features_"):
-        raise InputError(
-            f"agent must be unfitted, so that it has not seen the held-out episodes, but this {type(agent).__name__} "
-            'has been fitted. Pass a new one; or to judge it as it is, use ol.compare(agent, "logged", other_log).'
-        )
-    given = [name for name in ("features", "budget", "spend") if settings.get(name) is not None]
-    if keep_to_log or given:
-        name = "keep_to_log" if keep_to_log else given[0]
-        raise InputError(f"{name} is for the default agent, but agent= was given too. Give the agent its own settings.")
-    learner = copy.copy(agent)
-    learner.seed = settings["seed"] if agent.seed is None else agent.seed
-    return learner
-
-
-def _as_judged(parts: Split, agent: Agent, data: Dataset) -> tuple[Dataset, Dataset]:
-    """A history that goes with neither the rewards nor the actions confounds nothing. It would only widen the bound."""
-    spaces, (train, test, _) = agent._own_spaces(), parts
-    if data._header.spaces.history and not spaces.unreduced.history and not history_predicts_actions(data):
-        train, test = train._without_history(), test._without_history()
-    return as_seen_by(spaces, train), as_seen_by(spaces, test)
-
-
-def _lacks_overlap(result: Improvement) -> bool:
-    """Staying nearer the log cures a want of data, but cannot make a gain out of none."""
-    charged = sum(
-        own.down
-        for own in result._details.adjustments
-        if own.name in (POSITIVITY, LIMITED_OVERLAP, MISSING_WEIGHT, IMPOSSIBLE)
-    )
-    return charged > result.gain.standard_error and result.gain.upper > 0
+def _checked_side(log: Dataset, player: Any) -> int:
+    """The number of the named player, or by default of the maximiser."""
+    players = log._header.spaces.players
+    side = players.maximizer if player is None else players.side(players.named(player))
+    GameFacts.of(log._header).check_side(players.names[side], minimises=side != players.maximizer)
+    return side

@@ -1,56 +1,21 @@
 """What `improve` returns."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, cast
 
 from offline_linrl._display import html
 from offline_linrl._display.progress import stage
 from offline_linrl._util import PathLike
 from offline_linrl.data._dataset import Dataset
-from offline_linrl.evaluation._estimate import Estimate
+from offline_linrl.evaluation._estimate import Estimate, OffPolicyEstimate, plain
+from offline_linrl.evaluation._improve.report.page import write_report
 from offline_linrl.evaluation._improve.splitting import Split
-from offline_linrl.evaluation._improve.verdict.spending import Point, Spending
-from offline_linrl.evaluation._offpolicy.estimator import Estimator
-from offline_linrl.evaluation._offpolicy.interval.bounds import Adjustment, Finding, OffPolicyEstimate
-from offline_linrl.evaluation._offpolicy.scores.diagnostics import Evidence
-
-
-class Details(NamedTuple):
-    """What a report needs, besides the result itself."""
-
-    source: Any  # The agent that was fitted, from which any tree was made.
-    split: Split
-    judged: Dataset  # The held-out episodes as the policy sees them.
-    discount: float
-    exact: bool  # Whether the features of the estimate are.
-    logged: bool  # Whether it used the log's own probabilities.
-    adjustments: Sequence[Adjustment]
-    evidence: Evidence | None
-    gain: Finding | None = None  # For one agent: that of the verdict,
-    level: float = 0.0  # and the confidence of its interval, which leaves another policy its share of the error.
-    spending: Spending | None = None
-    curve: Sequence[Point] = ()
-
-    @classmethod
-    def of(
-        cls,
-        source: Any,
-        split: Split,
-        estimator: Estimator,
-        adjustments: Sequence[Adjustment],
-        evidence: Evidence | None,
-    ) -> "Details":
-        return cls(
-            source=source,
-            split=split,
-            judged=estimator.dataset,
-            discount=estimator.problem.discount,
-            exact=not estimator.problem.features._approximate,
-            logged=estimator.models.logged or estimator.plan.method == "wpdis",
-            adjustments=adjustments,
-            evidence=evidence,
-        )
+from offline_linrl.evaluation._improve.verdict.audit import AuditTrail
+from offline_linrl.evaluation._improve.verdict.decision import Verdict
+from offline_linrl.evaluation._improve.verdict.games import Answer, GameVerdict
+from offline_linrl.evaluation._improve.words.explanation import Explanation
+from offline_linrl.evaluation._offpolicy.interval.bounds import confidence_interval
+from offline_linrl.evaluation._offpolicy.models.estimator import Estimator
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,17 +55,17 @@ class Improvement:
     reason: str
     notes: tuple[str, ...]
     hidden_cause: float | None
-    _details: Details = field(repr=False)
+    _audit: AuditTrail = field(repr=False)
 
     @property
     def train(self) -> Dataset:
         """The episodes that the agent was fitted on."""
-        return self._details.split.train
+        return self._audit.split.train
 
     @property
     def test(self) -> Dataset:
-        """The episodes that it was judged on."""
-        return self._details.split.test
+        """The episodes that the agent was judged on."""
+        return self._audit.split.test
 
     @property
     def adjustments(self) -> Any:
@@ -114,8 +79,11 @@ class Improvement:
 
     @property
     def _adjustment_rows(self) -> list[dict[str, Any]]:
-        applied = (own for own in self._details.adjustments if own.down)
-        return [{"name": own.name, "size": float(own.down), "reason": own.reason} for own in applied]
+        return [
+            {"name": adjustment.name, "size": float(adjustment.down), "reason": adjustment.reason}
+            for adjustment in self._audit.adjustments
+            if adjustment.down
+        ]
 
     @property
     def effective_sample_size(self) -> float | None:
@@ -123,24 +91,27 @@ class Improvement:
 
         It is None for a game, and for a method without checks: only "auto" and "dr" have those.
         """
-        evidence = self._details.evidence
-        return evidence.overlap * self.test.n_steps if evidence else None
+        diagnostics = self._audit.diagnostics
+        return diagnostics.overlap * self.test.n_steps if diagnostics else None
 
     @property
     def spend(self) -> Estimate | None:
         """What the agent spends in an episode."""
-        return self._details.spending and self._details.spending.new
+        spending = self._audit.spending
+        return None if spending is None else spending.new
 
     @property
     def logged_spend(self) -> Estimate | None:
-        """What the logged policy did."""
-        return self._details.spending and self._details.spending.logged
+        """What the logged policy spent in an episode."""
+        spending = self._audit.spending
+        return None if spending is None else spending.logged
 
     @property
     def budget_holds(self) -> bool | None:
         """True if the whole interval of `spend` ends within 10% above the budget. Else False if it all lies above the
         budget, and None if it cannot tell."""
-        return self._details.spending and self._details.spending.holds
+        spending = self._audit.spending
+        return None if spending is None else spending.holds
 
     @property
     def curve(self) -> Any:
@@ -151,13 +122,14 @@ class Improvement:
         """
         import pandas as pd
 
-        return pd.DataFrame(self._details.curve) if self._details.curve else None
+        spending = self._audit.spending
+        return None if spending is None else pd.DataFrame(spending.curve)
 
     def __str__(self) -> str:
         return " ".join([self.verdict, self.reason, *self.notes])
 
     @property
-    def _headline(self) -> "Answer":
+    def _headline(self) -> Answer:
         """The estimates that a summary shows."""
         return Answer(self.improves, self.estimate, self.logged, self.gain)
 
@@ -166,31 +138,13 @@ class Improvement:
         estimates = {"Logged policy": shown.logged, "New policy": shown.new, "Gain": shown.gain}
         if self.spend and self.logged_spend:
             estimates |= {"Logged spend": self.logged_spend, "New spend": self.spend}
-        body = html.paragraph(self.reason) + html.facts({name: str(own) for name, own in estimates.items()})
-        return html.card(self.verdict, body + html.bullets(self.notes))
+        table = html.facts({name: str(estimate) for name, estimate in estimates.items()})
+        return html.card(self.verdict, html.paragraph(self.reason) + table + html.bullets(self.notes))
 
     def save_report(self, path: PathLike) -> None:
         """Write one self-contained HTML page for the person who decides."""
-        from offline_linrl.evaluation._improve.report.page import write_report
-
         with stage("Writing the report", 1.0):
             write_report(self, path)
-
-
-@dataclass(frozen=True)
-class Answer:
-    """Whether a strategy is `shown` to beat the logged one in one respect. It is true if so.
-
-    `new` and `logged` are the maximiser's returns, which are a cost to the other side. `gain` is the side's own.
-    """
-
-    shown: bool
-    new: Estimate
-    logged: Estimate
-    gain: Estimate
-
-    def __bool__(self) -> bool:
-        return self.shown
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,3 +178,54 @@ class GameImprovement(Improvement):
     @property
     def _headline(self) -> Answer:
         return self.earns_more if self.hidden_information else self.harder_to_exploit
+
+
+def single_agent_result(verdict: Verdict, explanation: Explanation, split: Split, estimator: Estimator) -> Improvement:
+    """The verdict in the user's sign.
+
+    The new policy's intervals are those of the test. They may be wider than the stated confidence needs, since that
+    holds for all the policies that may be tried.
+    """
+    confidence = estimator.settings.confidence
+    is_cost = split.test._header.cost
+    value = confidence_interval(verdict.value, verdict.level).estimate
+    logged = confidence_interval(verdict.logged, confidence).estimate
+    return Improvement(
+        agent=verdict.candidate.policy,
+        estimate=replace(value, confidence=confidence)._as_cost(is_cost),
+        logged=plain(logged)._as_cost(is_cost),
+        gain=replace(plain(verdict.bound.estimate), confidence=confidence),
+        improves=verdict.improves,
+        verdict=explanation.verdict,
+        reason=explanation.reason,
+        notes=explanation.notes,
+        hidden_cause=verdict.hidden_cause,
+        _audit=AuditTrail.of(
+            verdict.candidate.agent, split, estimator, verdict.bound.adjustments, verdict.diagnostics, verdict.spending
+        ),
+    )
+
+
+def game_result(verdict: GameVerdict, explanation: Explanation, split: Split) -> GameImprovement:
+    safety = verdict.safety.answer
+    is_hidden = verdict.obstacles.hidden_information is not None
+    headline = verdict.earnings if is_hidden else verdict.safety
+    return GameImprovement(
+        agent=verdict.agent,
+        estimate=cast(OffPolicyEstimate, safety.new),
+        logged=safety.logged,
+        gain=safety.gain,
+        improves=safety.shown,
+        verdict=explanation.verdict,
+        reason=explanation.reason,
+        notes=explanation.notes,
+        hidden_cause=None,
+        _audit=AuditTrail.of(verdict.agent, split, verdict.estimator, headline.adjustments),
+        side=split.test._header.spaces.players.names[verdict.side],
+        harder_to_exploit=safety,
+        earns_more=verdict.earnings.answer,
+        exploiter=verdict.exploiter,
+        exploiter_earns_more=verdict.exploiter_earnings.answer,
+        exploiter_risk=verdict.exploiter_risk,
+        hidden_information=is_hidden,
+    )

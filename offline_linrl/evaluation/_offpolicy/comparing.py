@@ -9,39 +9,25 @@ from typing import Any
 import numpy as np
 
 from offline_linrl._display import progress
+from offline_linrl._spaces import Spaces
 from offline_linrl._util import InputError
 from offline_linrl.agents import load_agent
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import Data
 from offline_linrl.data._neighbours.pickles import refuse_pickle
 from offline_linrl.data._replay import replayed
-from offline_linrl.evaluation._offpolicy.estimating import held_out, log_warnings, prepared
+from offline_linrl.evaluation._estimate import OffPolicyEstimate
+from offline_linrl.evaluation._offpolicy.estimating import published
 from offline_linrl.evaluation._offpolicy.hidden_information import withheld
-from offline_linrl.evaluation._offpolicy.interval.bounds import Finding, OffPolicyEstimate, interval
+from offline_linrl.evaluation._offpolicy.inputs import check_held_out, estimator_for, read_held_out
+from offline_linrl.evaluation._offpolicy.interval.point_estimate import PointEstimate
+from offline_linrl.evaluation._offpolicy.pipeline import Target, evaluate_policy
+from offline_linrl.evaluation._offpolicy.settings import Settings
 from offline_linrl.features import FeatureMap
 from offline_linrl.policies._binding import bind
 from offline_linrl.policies._trees import WrittenTree
 
 LOGGED = "logged"
-
-
-def _is_file(policy: Any, *endings: str) -> bool:
-    return isinstance(policy, str | os.PathLike) and str(policy).lower().endswith(endings)
-
-
-def as_policy(policy: Any, dataset: Dataset) -> Any:
-    """Also accept a constant action, or a tree as JSON values or the path of its file."""
-    spaces = dataset._header.spaces
-    clock = spaces.clock
-    if _is_file(policy, ".zip", ".pkl", ".pickle", ".joblib"):
-        refuse_pickle(Path(policy))
-    if _is_file(policy, ".json"):
-        return WrittenTree.read(policy, clock)
-    if isinstance(policy, Mapping) and not spaces.game:
-        return WrittenTree(policy, clock)
-    if isinstance(policy, str | int | float | list | tuple | np.generic | np.ndarray):
-        return WrittenTree({"action": policy}, clock)
-    return policy
 
 
 @progress.stage("Comparing", 1.0, 2)
@@ -77,36 +63,73 @@ def compare(
     >>> ol.compare(top_up, "logged", "datasets/inventory.csv").lower > 0
     True
     """
-    a, b = (load_agent(own) if _is_file(own, ".h5", ".hdf5") else own for own in (a, b))
-    data = held_out(dataset, {"a": a, "b": b})
-    a, b = (None if isinstance(own, str) and own == LOGGED else as_policy(own, data) for own in (a, b))
+    settings = Settings(
+        confidence=confidence,
+        method=method,
+        discount=discount,
+        return_range=return_range,
+        memory_limit=memory_limit,
+        client=client,
+    )
+    a, b = _loaded(a), _loaded(b)
+    data = read_held_out(dataset, {"a": a, "b": b})
+    spaces = data._header.spaces
+    a, b = _as_policy(a, spaces), _as_policy(b, spaces)
     if a is None and b is None:
         raise InputError('compare needs a policy besides "logged", but both are that. Name one.')
-    resources = {"memory_limit": memory_limit, "client": client}
-    estimator = prepared(
-        {"a": a, "b": b}, data, confidence, method, features, discount, "auto", return_range, resources
-    )
-    if unknown := withheld([own for own in (a, b) if own is not None], data, confidence):
+    both = {"a": a, "b": b}
+    check_held_out(data, both, settings)
+    targets = [Target.of(policy, spaces) for policy in (a, b) if policy is not None]
+    estimator = estimator_for(both, data, settings, features, pool_steps="auto")
+    if unknown := withheld(data, confidence):
         return unknown
+
+    evaluations = [evaluate_policy(estimator, target) for target in targets]
     if b is None:
-        difference = estimator.assess(a).gain
+        difference = evaluations[0].gain
     elif a is None:
-        difference = estimator.assess(b).gain.negated()
+        difference = evaluations[0].gain.negated()
     else:
-        difference = _difference(estimator.assess(a).finding, estimator.assess(b).finding)
-        if a is b or (not difference.outside and _agree(a, b, data)):
-            difference = replace(difference, scores=0 * difference.scores, allowances=(), rival=None, failed=False)
-    estimator.warn_of_notes()
-    estimate = interval(difference, confidence).estimate
-    return replace(estimate, notes=(*log_warnings(data), *estimate.notes))._as_cost(data._header.cost)
+        difference = _difference(*(evaluation.value for evaluation in evaluations))
+        if a is b or (not difference.outside and _act_alike(a, b, data)):
+            difference = _exactly_zero(difference)
+    return published(difference, estimator)._as_cost(data._header.cost)
 
 
-def _difference(first: Finding, second: Finding) -> Finding:
-    low, high = first.possible
-    return replace(first.minus(second), possible=(low - high, high - low), outside=max(first.outside, second.outside))
+def _is_file(policy: Any, *endings: str) -> bool:
+    return isinstance(policy, str | os.PathLike) and str(policy).lower().endswith(endings)
 
 
-def _agree(a: Any, b: Any, dataset: Dataset) -> bool:
-    """Whether they act alike in every logged state."""
-    first, second = (bind(own, dataset._header.spaces) for own in (a, b))
-    return all(np.array_equal(replayed(first, chunk), replayed(second, chunk)) for chunk in dataset._chunks(2**18))
+def _loaded(policy: Any) -> Any:
+    return load_agent(policy) if _is_file(policy, ".h5", ".hdf5") else policy
+
+
+def _as_policy(policy: Any, spaces: Spaces) -> Any:
+    """Make a policy of a constant action, or of a tree as JSON values or its file. "logged" becomes None."""
+    if isinstance(policy, str) and policy == LOGGED:
+        return None
+    if _is_file(policy, ".zip", ".pkl", ".pickle", ".joblib"):
+        refuse_pickle(Path(policy))
+    if _is_file(policy, ".json"):
+        return WrittenTree.read(policy, spaces.clock)
+    if isinstance(policy, Mapping) and not spaces.game:
+        return WrittenTree(policy, spaces.clock)
+    if isinstance(policy, str | int | float | list | tuple | np.generic | np.ndarray):
+        return WrittenTree({"action": policy}, spaces.clock)
+    return policy
+
+
+def _difference(a: PointEstimate, b: PointEstimate) -> PointEstimate:
+    """Neither value is known, so their difference can span the whole range in either direction."""
+    low, high = a.possible
+    return replace(a.minus(b), possible=(low - high, high - low), outside=max(a.outside, b.outside))
+
+
+def _exactly_zero(difference: PointEstimate) -> PointEstimate:
+    return replace(difference, scores=np.zeros_like(difference.scores), adjustments=(), alternative=None, failed=False)
+
+
+def _act_alike(a: Any, b: Any, dataset: Dataset) -> bool:
+    """Whether two policies act alike in every logged state."""
+    rule_a, rule_b = bind(a, dataset._header.spaces), bind(b, dataset._header.spaces)
+    return all(np.array_equal(replayed(rule_a, chunk), replayed(rule_b, chunk)) for chunk in dataset._chunks(2**18))

@@ -1,17 +1,14 @@
 """Hidden information in a game. A best reply may use what the log does not hold, so nothing is claimed about one."""
 
 import math
-from typing import Any
 
 from offline_linrl._engine import tuning
 from offline_linrl._engine.rows.sample import bounded
 from offline_linrl._util import warn
-from offline_linrl.agents import Player
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._game_facts import GameFacts
 from offline_linrl.data._markov import other_view_matters, past_matters, unseen_mover
-from offline_linrl.evaluation._offpolicy.interval.bounds import OffPolicyEstimate
-from offline_linrl.policies._binding import bind
+from offline_linrl.evaluation._estimate import OffPolicyEstimate
 
 
 def hidden_information(dataset: Dataset) -> str | None:
@@ -26,11 +23,13 @@ def hidden_information(dataset: Dataset) -> str | None:
 
 
 def _cause(dataset: Dataset) -> str | None:
-    spaces, declared = dataset._header.spaces, GameFacts.of(dataset._header).hidden_information
+    spaces = dataset._header.spaces
+    declared = GameFacts.of(dataset._header).hidden_information
     if declared:
         return "its players are known not to see the whole state"
     sample = bounded(dataset, tuning.BEHAVIOR_ROWS)._whole()
-    if declared is None and (side := unseen_mover(sample, spaces)) is not None:
+    side = unseen_mover(sample, spaces) if declared is None else None
+    if side is not None:
         return (
             f"the moves of {spaces.players.names[side]!r} never show in what follows (if both players choose at the "
             "same time, log each round as one step)"
@@ -43,7 +42,7 @@ def _cause(dataset: Dataset) -> str | None:
 
 
 def no_claim(dataset: Dataset, confidence: float, note: str) -> OffPolicyEstimate:
-    """In place of a value against a best reply."""
+    """An estimate that says nothing, in place of a value against a best reply."""
     return OffPolicyEstimate(
         mean=math.nan,
         lower=-math.inf,
@@ -57,13 +56,10 @@ def no_claim(dataset: Dataset, confidence: float, note: str) -> OffPolicyEstimat
     )
 
 
-def withheld(policies: list[Any], dataset: Dataset, confidence: float) -> OffPolicyEstimate | None:
-    """What stands for an estimate of these policies in a game with hidden information; None for any other log."""
-    spaces = dataset._header.spaces
-    note = hidden_information(dataset) if spaces.game else None
+def withheld(dataset: Dataset, confidence: float) -> OffPolicyEstimate | None:
+    """What stands for any estimate in a game with hidden information, with a warning. None for any other log."""
+    note = hidden_information(dataset) if dataset._header.spaces.game else None
     if note is None:
         return None
-    for policy in policies:  # One that was made for another game is still refused.
-        bind(policy._agent if isinstance(policy, Player) else policy, spaces)
     warn(f"{note} For a gain against the logged opponent, use ol.improve.")
     return no_claim(dataset, confidence, note)._as_cost(dataset._header.cost)

@@ -80,9 +80,8 @@ def test_the_command_line(tmp_path, capsys):
         main(["improve", str(INVENTORY), *flags])
     printed = json.loads(capsys.readouterr().out)
     assert repr(ol.load_agent(tmp_path / "a.h5")) == "PEVI(radius=0.1)"
-    assert printed["gain"]["mean"] - sum(own["size"] for own in printed["adjustments"]) == pytest.approx(
-        printed["gain"]["lower"]
-    )
+    margin = sum(adjustment["size"] for adjustment in printed["adjustments"])
+    assert printed["gain"]["mean"] - margin == pytest.approx(printed["gain"]["lower"])
     assert "judged on the later" in " ".join(printed["notes"])
 
 

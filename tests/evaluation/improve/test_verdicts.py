@@ -8,7 +8,7 @@ import pytest
 from scipy.special import expit
 
 import offline_linrl as ol
-from offline_linrl.evaluation._improve.words.reasons import robustness
+from offline_linrl.evaluation._improve.verdict.sensitivity import robustness
 from tests.evaluation.logs import confounded, steps, table
 from tests.helpers import ROOT, from_episodes, rebuilt
 
@@ -129,10 +129,8 @@ def test_one_group_gives_no_interval_but_the_possible_returns():
 def test_the_range_of_the_returns_is_declared_or_inferred():
     """A goal pays 1 and ends the episode. The policy's action was never logged."""
     episodes = [[(0, 0, 0, 0), (0, 0, 1, 1), "terminated"], [(0, 0, 0, 2), "terminated"]] * 50
-    data, never = (
-        from_episodes(*episodes, action_space=gym.spaces.Discrete(2), horizon=10),
-        ol.policies.Table([0.0, 1.0]),
-    )
+    data = from_episodes(*episodes, action_space=gym.spaces.Discrete(2), horizon=10)
+    never = ol.policies.Table([0.0, 1.0])
     assert [ol.estimate_value(never, data, method=method).upper for method in ("auto", "fqe")] == [1, 10]
     assert ol.estimate_value(never, data, method="fqe", return_range=(0, 3)).upper == 3
     with pytest.raises(ol.InputError, match=r"is \(0, 0.5\) and the log has returns from 0 to 1"):
@@ -163,7 +161,7 @@ def test_not_shown_says_how_many_episodes_would_show_it():
 
 def test_a_hidden_cause_is_sized_only_without_probabilities():
     data = ol.read_log(ROOT / "datasets/inventory.csv")
-    known, unknown = (ol.improve(own, seed=0) for own in (data, rebuilt(data)))
+    known, unknown = (ol.improve(log, seed=0) for log in (data, rebuilt(data)))
     assert (known.improves, known.hidden_cause, unknown.improves) == (True, None, True)
     assert f"explain {100 * unknown.hidden_cause:.2g}%" in str(unknown)
     share = robustness(0.3, 2.0)

@@ -9,56 +9,63 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import offline_linrl as ol
-from offline_linrl.evaluation._offpolicy.adjustments.checks import pseudo_observation
-from offline_linrl.evaluation._offpolicy.interval.bounds import Adjustment, Finding, interval
-from offline_linrl.evaluation._offpolicy.interval.ranges import within_range
+from offline_linrl.evaluation._offpolicy.adjustments.impossible import within_range
+from offline_linrl.evaluation._offpolicy.adjustments.overlap import pseudo_observation
+from offline_linrl.evaluation._offpolicy.interval.bounds import confidence_interval
+from offline_linrl.evaluation._offpolicy.interval.point_estimate import Adjustment, PointEstimate
 from offline_linrl.evaluation._offpolicy.interval.units import Units
+from offline_linrl.evaluation._offpolicy.models.method import Method
 from tests.evaluation.logs import bound, confounded, steps, table
 
 ALWAYS = ol.policies.Table([0.0, 1.0])
 
 
-def size_of(name, found):
-    return sum(own.down for own in found.adjustments if own.name == name)
+def size_of(name, interval):
+    return sum(adjustment.down for adjustment in interval.adjustments if adjustment.name == name)
 
 
-def assert_needed(name, found, truth):
-    assert found.estimate.lower <= truth < found.estimate.lower + size_of(name, found)
+def assert_needed(name, interval, truth):
+    assert interval.estimate.lower <= truth < interval.estimate.lower + size_of(name, interval)
 
 
-def finding(scores, possible=(-np.inf, np.inf), units=None, **more):
+def point_estimate(scores, possible=(-np.inf, np.inf), units=None, **more):
     units = np.arange(len(scores)) if units is None else units
-    return Finding(np.tile(scores, (3, 1)), Units(units, np.ones(len(units))), possible, "dr", **more)
+    return PointEstimate(np.tile(scores, (3, 1)), Units(units, np.ones(len(units))), possible, Method("dr"), **more)
 
 
 @given(st.integers(0, 10**6), st.floats(0.1, 10), st.floats(0.5, 0.999))
 def test_the_adjustments_add_up_to_both_ends(seed, edge, confidence):
     rng = np.random.default_rng(seed)
-    allowances = (Adjustment("A", *rng.exponential(size=2), ""),)
-    found = finding(
-        rng.lognormal(size=30) - 1.5, (-edge, edge), allowances=allowances, rival=finding(rng.normal(size=30))
+    value = point_estimate(
+        adjustments=(Adjustment("A", *rng.exponential(size=2), ""),),
+        scores=rng.lognormal(size=30) - 1.5,
+        possible=(-edge, edge),
+        alternative=point_estimate(rng.normal(size=30)),
     )
-    found.scores[1:] += [[-rng.random()], [rng.random()]]
-    (estimate, adjustments), mirror = interval(found, confidence), interval(found.negated(), confidence).estimate
-    assert estimate.mean - sum(own.down for own in adjustments) == pytest.approx(estimate.lower)
-    assert estimate.mean + sum(own.up for own in adjustments) == pytest.approx(estimate.upper)
+    value.scores[1:] += [[-rng.random()], [rng.random()]]
+    estimate, adjustments = confidence_interval(value, confidence)
+    mirror = confidence_interval(value.negated(), confidence).estimate
+    assert estimate.mean - sum(adjustment.down for adjustment in adjustments) == pytest.approx(estimate.lower)
+    assert estimate.mean + sum(adjustment.up for adjustment in adjustments) == pytest.approx(estimate.upper)
     assert -edge <= estimate.lower <= estimate.mean <= estimate.upper <= edge
     assert (mirror.lower, mirror.upper) == pytest.approx((-estimate.upper, -estimate.lower))
 
 
 def test_symmetric_scores_get_the_t_interval():
     scores = np.linspace(-1, 3, 25)
-    estimate = interval(finding(scores), 0.9).estimate
+    estimate = confidence_interval(point_estimate(scores), 0.9).estimate
     assert (estimate.lower, estimate.upper) == pytest.approx(stats.t.interval(0.9, 24, 1, stats.sem(scores)))
 
 
 def test_skewness():
     """Lognormal costs. The pseudo-observation alone leaves the bound false too often."""
-    samples, truth = -np.random.default_rng(0).lognormal(size=(3000, 400)), -np.exp(0.5)
-    found = [
-        interval(finding(own, allowances=(pseudo_observation(own.mean(), own, np.ones(400)),)), 0.95) for own in samples
-    ]
-    lowers, sizes = np.array([(own.estimate.lower, size_of("Skewness", own)) for own in found]).T
+    truth = -np.exp(0.5)
+    intervals = []
+    for returns in -np.random.default_rng(0).lognormal(size=(3000, 400)):
+        unseen = pseudo_observation(returns.mean(), returns, np.ones(400))
+        intervals.append(confidence_interval(point_estimate(returns, adjustments=(unseen,)), 0.95))
+    lowers = np.array([interval.estimate.lower for interval in intervals])
+    sizes = np.array([size_of("Skewness", interval) for interval in intervals])
     assert np.mean(lowers > truth) < 0.025 < np.mean(lowers + sizes > truth)
 
 
@@ -80,9 +87,9 @@ def test_positivity_on_learned_features():
     """The action helps where the log gives it, and costs 0.5 where it never does."""
     rng, log = table(0, 2000, 1)
     action = (log.x0 < 0) & (rng.random(2000) < 0.9)
-    found = bound(ALWAYS, ol.read_log(log.assign(action=1 * action, reward=rng.normal(action, 0.3)), horizon=1))
-    assert_needed("Positivity", found, 0.25)
-    assert found.estimate.outside == pytest.approx(0.5, abs=0.06)
+    interval = bound(ALWAYS, ol.read_log(log.assign(action=1 * action, reward=rng.normal(action, 0.3)), horizon=1))
+    assert_needed("Positivity", interval, 0.25)
+    assert interval.estimate.outside == pytest.approx(0.5, abs=0.06)
 
 
 def test_smoothing_bias():
@@ -131,9 +138,9 @@ def test_second_order_bias_of_a_dose():
     rng, log = table(0, 3000, 7)
     keen = np.sign(log.x0 * log.x1 * log.x2)
     data = ol.read_log(log.assign(action=rng.normal(keen), reward=rng.normal(keen, 0.3)), continuous=True, horizon=1)
-    found = bound(lambda row: 1.5, data)
-    assert_needed("Second-order bias", found, 0)
-    assert "Similar cases show" in " ".join(found.estimate.notes)
+    interval = bound(lambda row: 1.5, data)
+    assert_needed("Second-order bias", interval, 0)
+    assert "Similar cases show" in " ".join(interval.estimate.notes)
 
 
 def test_second_order_bias_of_a_doses_spread():
@@ -151,8 +158,8 @@ def test_fixed_effects_of_a_dose(seed):
     site = rng.integers(200, size=3000)
     quality = np.linspace(-0.6, 0.6, 200)[site]
     log = log.assign(site=site, action=rng.normal(quality), reward=rng.normal(quality, 0.1))
-    found = bound(lambda row: 2.0, ol.read_log(log, continuous=True, horizon=1, group="site"))
-    assert found.estimate.lower < 0 < size_of("Fixed effects", found)
+    interval = bound(lambda row: 2.0, ol.read_log(log, continuous=True, horizon=1, group="site"))
+    assert interval.estimate.lower < 0 < size_of("Fixed effects", interval)
 
 
 @pytest.mark.parametrize("strata", ["periods", "groups", "values of 'site'"])
@@ -162,11 +169,11 @@ def test_fixed_effects(strata):
     site = np.arange(3000) // 15
     log = log.assign(action=1 * (rng.random(3000) < 0.1 + 0.004 * site), reward=rng.normal(site / 100, 0.3))
     if strata != "periods":
-        log = log.assign(site=[f"s{own}" for own in site]).sample(frac=1, random_state=0)
-    found = bound(ALWAYS, ol.read_log(log, horizon=1, group="site" if strata == "groups" else None))
-    assert found.estimate.lower < 0.995 < found.estimate.mean - size_of("Sampling error", found)
-    assert found.estimate.mean - size_of("Fixed effects", found) == pytest.approx(0.995, abs=0.05)
-    assert f"differs between the {strata}" in " ".join(found.estimate.notes)
+        log = log.assign(site=[f"s{number}" for number in site]).sample(frac=1, random_state=0)
+    interval = bound(ALWAYS, ol.read_log(log, horizon=1, group="site" if strata == "groups" else None))
+    assert interval.estimate.lower < 0.995 < interval.estimate.mean - size_of("Sampling error", interval)
+    assert interval.estimate.mean - size_of("Fixed effects", interval) == pytest.approx(0.995, abs=0.05)
+    assert f"differs between the {strata}" in " ".join(interval.estimate.notes)
 
 
 def test_fixed_effects_of_strata_that_are_too_small_to_tell_apart():
@@ -199,9 +206,9 @@ def test_a_gain_under_drift_is_still_shown():
 )
 def test_an_impossible_estimate(mean, best_return, failed):
     scores, returns = np.linspace(-1, 1, 101) + mean, np.linspace(-1, 0, 101) + best_return
-    found = within_range(finding(scores, (-10.0, 0.0)), returns)
-    estimate = interval(found, 0.95).estimate
-    assert (found.failed, estimate.lower == -10) == (failed, failed)
+    value = within_range(point_estimate(scores, (-10.0, 0.0)), returns)
+    estimate = confidence_interval(value, 0.95).estimate
+    assert (value.failed, estimate.lower == -10) == (failed, failed)
     assert estimate.mean == pytest.approx(min(mean, 0))
 
 

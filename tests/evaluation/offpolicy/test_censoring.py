@@ -133,4 +133,4 @@ def test_other_flags_draw_no_such_warning():
     confirmed = ol.read_log(trial("status"), reward="time", horizon=1, observations=["age", "status"])
     no_duration = ol.read_log(trial("status").rename(columns={"time": "reward"}), horizon=1)
     other_name = ol.read_log(trial("smoking_status"), reward="time", horizon=1)
-    assert not any("survival" in str(own.metadata["log"]["warnings"]) for own in (confirmed, no_duration, other_name))
+    assert not any("survival" in str(log.metadata["log"]["warnings"]) for log in (confirmed, no_duration, other_name))

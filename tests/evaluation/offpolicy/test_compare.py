@@ -67,7 +67,7 @@ def test_bad_rules(rule, message):
 
 
 def test_the_reports_subgroups_and_downside(tmp_path):
-    frame = table(20_000).assign(reward=lambda own: own.reward - 10 * own.weight)
+    frame = table(20_000).assign(reward=lambda rows: rows.reward - 10 * rows.weight)
     ol.improve(ol.read_log(frame, horizon=1), confidence=0.999).save_report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()
     for region, truth in (("north", 0.55), ("south", 0.225)):

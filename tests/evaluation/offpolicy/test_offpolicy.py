@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import offline_linrl as ol
-from offline_linrl.evaluation._offpolicy.estimating import METHODS
+from offline_linrl.evaluation._offpolicy.settings import METHODS
 from tests.helpers import from_episodes, make, rebuilt
 
 ENV = make("RandomLinear", n_states=5, n_actions=3, dimension=4, horizon=4)

@@ -62,7 +62,7 @@ def frailty(episodes, horizon, **options):
 def test_the_interval_covers_the_view_without_the_past_too():
     found = bound(ALWAYS, frailty(400, 6))
     assert found.estimate.lower < 0 < found.estimate.upper
-    assert "Hidden past" in [own.name for own in found.adjustments]
+    assert "Hidden past" in [adjustment.name for adjustment in found.adjustments]
 
 
 @pytest.mark.parametrize("history", [False, True])
@@ -75,7 +75,7 @@ def test_earlier_actions_that_only_tell_of_a_frailty_are_not_taken_for_causes(hi
 def test_false_alarms_are_rare():
     env = make("RandomLinear", n_states=5, n_actions=2, horizon=4)
     notes = [ol.estimate_value(ALWAYS, ol.collect(env, 300, seed=seed)).notes for seed in range(60)]
-    assert sum("history=True" in " ".join(own) for own in notes) <= 1
+    assert sum("history=True" in " ".join(of_seed) for of_seed in notes) <= 1
 
 
 def test_a_rare_earlier_action_that_missed_the_rare_outcomes_is_no_alarm():

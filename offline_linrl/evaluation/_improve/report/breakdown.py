@@ -1,7 +1,7 @@
 """What lies behind a verdict: each held-out episode's part in it, by subgroup, by estimator, and in the worst cases."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,125 +11,150 @@ from offline_linrl._util import Array
 from offline_linrl._util.text import cell
 from offline_linrl._util.weighting import effective_sample_size
 from offline_linrl.data._dataset import Dataset
-from offline_linrl.evaluation._estimate import Estimate, quantile
+from offline_linrl.evaluation._estimate import Estimate, critical_t
 from offline_linrl.evaluation._offpolicy.interval.units import Units
-from offline_linrl.evaluation._offpolicy.scores.diagnostics import Evidence
+from offline_linrl.evaluation._offpolicy.scores.diagnostics import Diagnostics
 
 _SUBGROUP_EPISODES, _SUBGROUPS = 50, 4  # The least in one, and the most for one column.
 _WEIGHTED_EPISODES = 100  # The least that importance weights must be worth, for an estimate by them alone.
-_BAD_SHARE = 0.1
-_PROPENSITY_EDGES = np.array([0.01, 0.03, 0.1, 0.25, 0.5, 0.75])
-
-Row = tuple[str, float, float, float]  # A label, an estimate and its interval.
+_BAD_SHARE = 0.1  # Of the logged episodes: the tail whose returns count as bad.
 
 
-def overlap_shares(evidence: Evidence) -> list[tuple[str, list[float]]]:
-    """For ranges of the propensity: their share of all decisions, and of those that the log shares with the policy."""
-    rows, weights = evidence.rows, evidence.weights
-    places, count = np.digitize(rows.propensities, _PROPENSITY_EDGES), len(_PROPENSITY_EDGES) + 1
-    every, shared = (
-        np.bincount(places, weights, count),
-        np.bincount(places, weights * np.minimum(rows.ratios, 1), count),
-    )
-    edges = [0, *_PROPENSITY_EDGES, 1]
-    return [
-        (f"{edges[i]:.0%} to {edges[i + 1]:.0%}", [every[i] / every.sum(), shared[i] / (shared.sum() or 1)])
-        for i in range(count)
-    ]
+class IntervalRow(NamedTuple):
+    """One line of a chart of intervals."""
+
+    label: str
+    mean: float
+    lower: float
+    upper: float
+
+
+class Risk(NamedTuple):
+    """The chance of a return at or below a threshold: in the log, and under the new policy with its interval."""
+
+    threshold: float
+    logged: float
+    new: float
+    lower: float
+    upper: float
 
 
 class Breakdown(NamedTuple):
-    """For each of some held-out episodes."""
+    """Arrays with one entry for each of the held-out episodes that the checks read."""
 
-    first: Array  # Its first state.
+    first_states: Array
     units: Units
     returns: Array
     modelled: Array  # The fitted value of its first state.
-    weights: Array  # The product of its importance ratios.
-    by_products: Array  # Its doubly robust score under those.
-    by_steps: Array  # The same, with each step corrected by its own ratio alone.
+    products: Array  # The product of its importance ratios.
+    product_scores: Array  # Its doubly robust score under such products.
+    step_scores: Array  # The same, with each step corrected by its own ratio alone.
 
     @classmethod
-    def of(cls, evidence: Evidence, dataset: Dataset, discount: float) -> "Breakdown":
-        rows = evidence.rows
-        numbers, firsts = np.unique(rows.episodes, return_index=True)
+    def of(cls, diagnostics: Diagnostics, dataset: Dataset, discount: float) -> "Breakdown":
+        rows = diagnostics.rows
+        numbers, first_rows = np.unique(rows.episodes, return_index=True)
+        last_rows = np.append(first_rows[1:], len(rows.steps)) - 1
         episodes = dataset._subset(np.isin(np.arange(dataset.n_episodes), numbers))
-        modelled = evidence.modelled[numbers]
+        modelled = diagnostics.modelled[numbers]
         return cls(
-            first=episodes._gather(lambda chunk: chunk.states[chunk.firsts()]),
-            units=Units(evidence.units[firsts], evidence.weights[firsts]),
+            first_states=episodes._gather(lambda chunk: chunk.states[chunk.firsts()]),
+            units=Units(diagnostics.units[first_rows], diagnostics.weights[first_rows]),
             returns=episodes._gather(lambda chunk: chunk.returns(discount)),
             modelled=modelled,
-            weights=evidence.products[np.append(firsts[1:], len(rows.steps)) - 1],
-            by_products=modelled + np.add.reduceat(evidence.products * rows.residuals, firsts),
-            by_steps=modelled + np.add.reduceat(rows.ratios * rows.residuals, firsts),
+            products=diagnostics.products[last_rows],
+            product_scores=modelled + np.add.reduceat(diagnostics.products * rows.residuals, first_rows),
+            step_scores=modelled + np.add.reduceat(rows.ratios * rows.residuals, first_rows),
         )
 
     @property
-    def weighted_episodes(self) -> float:
-        """How many plain episodes the weights are worth. None, if they do not average about 1 as they should."""
-        sound = abs(self.units.mean(self.weights) - 1) < 0.25
-        return effective_sample_size(self.units.weights * self.weights) if sound else 0.0
+    def effective_episodes(self) -> float:
+        """The effective sample size of the products. It is 0 if they do not average about 1, as they should."""
+        if abs(self.units.mean(self.products) - 1) < 0.25:
+            return effective_sample_size(self.units.weights * self.products)
+        return 0.0
 
-    def _error(self, terms: Array, chosen: Any = slice(None)) -> float:
-        """Of the mean of some episodes' terms."""
-        return float(np.linalg.norm(self.units.take(chosen).influences(terms[chosen])))
+    @property
+    def can_reweight(self) -> bool:
+        """Whether the products are worth enough episodes for an estimate by them alone."""
+        return self.effective_episodes >= _WEIGHTED_EPISODES
 
-    def weighted(self, values: Array, confidence: float) -> tuple[float, float, float] | None:
-        """The policy's mean of anything about an episode, by the weights alone, if they are worth enough."""
-        if self.weighted_episodes < _WEIGHTED_EPISODES:
-            return None
-        mean = float(np.average(values, weights=self.units.weights * self.weights))
-        margin = self._error(self.weights / self.units.mean(self.weights) * (values - mean)) * quantile(
-            (1 + confidence) / 2, int(self.weighted_episodes)
-        )
-        return mean, mean - margin, mean + margin
+    def reweighted_mean(self, outcomes: Array) -> float:
+        """The new policy's mean of anything about an episode, by weighted importance sampling."""
+        return float(np.average(outcomes, weights=self.units.weights * self.products))
 
-    def bad_outcomes(self, confidence: float) -> tuple[float, float, tuple[float, float, float]] | None:
-        """A return that about a tenth of the logged episodes are at or below, their share, and the policy's."""
+    def risk(self, confidence: float) -> Risk | None:
+        """The chance of a return as bad as about a tenth of the logged ones. None if too few episodes show it."""
         threshold = np.quantile(self.returns, _BAD_SHARE, weights=self.units.weights, method="inverted_cdf")
         below = self.returns[self.returns < threshold]
-        if len(below) and self.units.mean(self.returns <= threshold) > 2 * _BAD_SHARE:
+        if len(below) and self.units.mean(self.returns <= threshold) > 2 * _BAD_SHARE:  # Many returns are tied there.
             threshold = below.max()
-        bad = self.returns <= threshold
-        found = self.weighted(bad, confidence)
-        if found is None or min(bad.sum(), (~bad).sum()) < tuning.VERDICT_EPISODES:
+        is_bad = self.returns <= threshold
+        if not self.can_reweight or min(is_bad.sum(), (~is_bad).sum()) < tuning.VERDICT_EPISODES:
             return None
-        unseen = -np.log((1 - confidence) / 2) / self.weighted_episodes  # If none was seen, the chance may be this.
-        return float(threshold), self.units.mean(bad), (found[0], max(found[1], 0), min(max(found[2], unseen), 1))
+        chance = self.reweighted_mean(is_bad)
+        error = _error_of_mean(self.products / self.units.mean(self.products) * (is_bad - chance), self.units)
+        margin = error * critical_t(confidence, int(self.effective_episodes))
+        if_none_was_seen = -np.log((1 - confidence) / 2) / self.effective_episodes
+        return Risk(
+            threshold=float(threshold),
+            logged=self.units.mean(is_bad),
+            new=chance,
+            lower=max(chance - margin, 0),
+            upper=min(max(chance + margin, if_none_was_seen), 1),
+        )
 
-    def subgroups(self, spaces: Spaces, columns: Sequence[str], gain: Estimate) -> Iterator[tuple[str, list[Row]]]:
-        """The gain by how episodes start. They average the whole `gain`, and take on all of its allowances."""
-        steady = self.weighted_episodes >= tuning.POOR_OVERLAP * effective_sample_size(self.units.weights)
-        gains = (self.by_products if steady else self.by_steps) - self.returns
-        gains, t = gains + gain.mean - self.units.mean(gains), quantile((1 + gain.confidence) / 2, self.units.size)
-        down, up = (max(end - t * gain.standard_error, 0) for end in (gain.mean - gain.lower, gain.upper - gain.mean))
-        cells = spaces.columns(self.first)
+    def subgroups(
+        self, spaces: Spaces, columns: Sequence[str], gain: Estimate
+    ) -> Iterator[tuple[str, list[IntervalRow]]]:
+        """For each column, the gain by how episodes start. They average the whole `gain`, and take its adjustments."""
+        is_steady = self.effective_episodes >= tuning.POOR_OVERLAP * effective_sample_size(self.units.weights)
+        gains = (self.product_scores if is_steady else self.step_scores) - self.returns
+        gains = gains + gain.mean - self.units.mean(gains)
+        t = critical_t(gain.confidence, self.units.size)
+        down = max(gain.mean - gain.lower - t * gain.standard_error, 0)
+        up = max(gain.upper - gain.mean - t * gain.standard_error, 0)
+
+        cells = spaces.columns(self.first_states)
         encoded = spaces.reading.encoders if spaces.reading else {}
-        for name in (name for name in columns if name not in encoded):  # A report must not quote free text.
+        for name in columns:
+            if name in encoded:  # A report must not quote free text.
+                continue
             rows = []
-            for label, chosen in _groups(cells[name]):
-                if chosen.sum() < _SUBGROUP_EPISODES or self.units.take(chosen).size < tuning.VERDICT_EPISODES:
+            for label, is_member in _subgroups_of(cells[name]):
+                members = self.units.take(is_member)
+                if is_member.sum() < _SUBGROUP_EPISODES or members.size < tuning.VERDICT_EPISODES:
                     continue
-                share, mean = self.units.mean(chosen), self.units.take(chosen).mean(gains[chosen])
-                error = max(self._error(gains, chosen), 0 if steady else gain.standard_error / np.sqrt(share))
-                rows.append((f"{label} ({share:.0%})", mean, mean - t * error - down, mean + t * error + up))
+                share = self.units.mean(is_member)
+                mean = members.mean(gains[is_member])
+                error = _error_of_mean(gains[is_member], members)
+                if not is_steady:  # Those scores leave out the noise of the steps before.
+                    error = max(error, gain.standard_error / np.sqrt(share))
+                rows.append(IntervalRow(f"{label} ({share:.0%})", mean, mean - t * error - down, mean + t * error + up))
             if len(rows) > 1:
                 yield name, rows
 
 
-def _groups(cells: Array) -> Iterator[tuple[str, Array]]:
-    """The commonest categories, or thirds of the numbers, and the empty cells."""
-    empty = np.equal(cells, np.array(None)) if cells.dtype == object else cells != cells
-    values, counts = np.unique(
-        cells[~empty].astype(str) if cells.dtype == object else cells[~empty], return_counts=True
-    )
-    if cells.dtype == object or len(values) <= _SUBGROUPS:
-        for value in np.sort(values[np.argsort(-counts, kind="stable")[:_SUBGROUPS]]).tolist():
-            yield cell(value), ~empty & ((cells.astype(str) if cells.dtype == object else cells) == value)
+def _error_of_mean(terms: Array, units: Units) -> float:
+    return float(np.linalg.norm(units.influences(terms)))
+
+
+def _subgroups_of(cells: Array) -> Iterator[tuple[str, Array]]:
+    """Labels and flags of the commonest categories, or of thirds of the numbers, and of the empty cells."""
+    is_categorical = cells.dtype == object
+    if is_categorical:
+        is_empty = np.equal(cells, np.array(None))
+        cells = cells.astype(str)
     else:
-        low, high = (float(f"{own:.3g}") for own in np.quantile(cells[~empty], [1 / 3, 2 / 3], method="lower"))
+        is_empty = cells != cells
+    distinct, counts = np.unique(cells[~is_empty], return_counts=True)
+    if is_categorical or len(distinct) <= _SUBGROUPS:
+        commonest = distinct[np.argsort(-counts, kind="stable")[:_SUBGROUPS]]
+        for category in np.sort(commonest).tolist():
+            yield cell(category), ~is_empty & (cells == category)
+    else:
+        low, high = (float(f"{edge:.3g}") for edge in np.quantile(cells[~is_empty], [1 / 3, 2 / 3], method="lower"))
         yield f"up to {cell(low)}", cells <= low
         yield f"over {cell(low)}, up to {cell(high)}", (cells > low) & (cells <= high)
         yield f"over {cell(high)}", cells > high
-    yield "missing", empty
+    yield "missing", is_empty

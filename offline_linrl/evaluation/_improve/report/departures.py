@@ -1,6 +1,6 @@
 """Where a policy departs from the log, and which columns it goes by."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,8 +16,16 @@ from offline_linrl.policies._players import MarginalRule
 _ROWS, _SHUFFLED_ROWS, _SHUFFLED_STEPS, _SHUFFLED_COLUMNS = 20_000, 1200, 3, 300
 
 
+class Switch(NamedTuple):
+    """From one logged action to another, in this share of all decisions."""
+
+    logged: Any
+    new: Any
+    share: float
+
+
 class Departures:
-    """On a sample of the dataset. In a game, the decisions are those of one `side`.
+    """A policy's decisions beside the logged ones, on a sample of the dataset. In a game, those of one `side`.
 
     Attributes
     ----------
@@ -31,59 +39,71 @@ class Departures:
         self.spaces = spaces = dataset._header.spaces
         self.chunk = chunk = bounded(dataset, min(_ROWS, tuning.BEHAVIOR_CELLS // spaces.n_actions))._whole()
         rule = bind(policy, spaces)
-        self.rule: Any = MarginalRule(rule, side) if spaces.game else rule
+        self.rule = MarginalRule(rule, side) if spaces.game else rule
         logged = spaces.split(chunk.actions)[side]
         self.rows = np.flatnonzero(logged >= 0) if spaces.game else np.arange(chunk.n_steps)
+        self.labels = spaces.actions[side].labels
+        self.logged = logged[self.rows]
+        self.chosen = replayed(self.rule, chunk)[self.rows]
         weights = chunk.weights[chunk.episode()[self.rows]]
         self.weights = weights / weights.mean()
-        self.labels, self.logged, self.chosen = (
-            spaces.actions[side].labels,
-            logged[self.rows],
-            replayed(self.rule, chunk)[self.rows],
-        )
 
-    def shares(self) -> Array:
-        """Of each action: (2, A), in the log and under the policy."""
-        totals = np.bincount(self.logged, self.weights, len(self.labels)), self.weights @ self.chosen
-        return np.array(totals) / len(self.logged)
+    def action_shares(self) -> tuple[Array, Array]:
+        """Each action's share of the decisions: in the log, and under the policy."""
+        n_decisions = len(self.logged)
+        logged = np.bincount(self.logged, self.weights, len(self.labels))
+        return logged / n_decisions, self.weights @ self.chosen / n_decisions
 
-    def changed(self) -> float:
-        """The share of the decisions."""
+    def changed_share(self) -> float:
+        """The share of the decisions in which the policy would not take the logged action."""
         return float(1 - np.average(self.chosen[np.arange(len(self.logged)), self.logged], weights=self.weights))
 
-    def switches(self, most: int) -> list[tuple[Any, Any, float]]:
-        """The commonest changes from one action to another, with their share of all decisions. Rare ones are left
-        out."""
-        counts = np.zeros((len(self.labels),) * 2)
+    def switches(self, most: int) -> list[Switch]:
+        """The commonest changes from one action to another. Those that rest on few rows are left out."""
+        n_actions = len(self.labels)
+        counts = np.zeros((n_actions, n_actions))
         np.add.at(counts, self.logged, self.weights[:, None] * self.chosen)
-        counts[:, np.bincount(self.logged, minlength=len(counts)) < tuning.SHOWN_ROWS] = 0
+        counts[:, np.bincount(self.logged, minlength=n_actions) < tuning.SHOWN_ROWS] = 0
         np.fill_diagonal(counts, 0)
-        pairs = zip(*np.unravel_index(np.argsort(-counts, axis=None, kind="stable")[:most], counts.shape), strict=True)
+        commonest = np.unravel_index(np.argsort(-counts, axis=None, kind="stable")[:most], counts.shape)
         return [
-            (self.labels[i], self.labels[j], counts[i, j] / len(self.logged))
-            for i, j in pairs
-            if counts[i, j] >= tuning.SHOWN_ROWS
+            Switch(self.labels[logged], self.labels[new], counts[logged, new] / len(self.logged))
+            for logged, new in zip(*commonest, strict=True)
+            if counts[logged, new] >= tuning.SHOWN_ROWS
         ]
 
-    def reliance(self) -> dict[str, float]:
-        """For each column: the share of the decisions that change if it is shuffled, or for amounts their mean change
-        over the logged ones' standard deviation. The largest come first."""
-        spaces, chunk, rng = self.spaces, self.chunk, np.random.default_rng(0)
-        steps, names = chunk.steps()[self.rows] * (not self.rule.stationary), spaces.codec.names
-        some = np.unique(np.quantile(steps, (np.arange(_SHUFFLED_STEPS) + 0.5) / _SHUFFLED_STEPS, method="lower"))
-        decide, flags = self.rule.decide, spaces.reading.flags if spaces.reading else {}
-        made = spaces.reading.made if spaces.reading else {}
-        scale = spaces.action.unit_of_change(self.logged)
-        found = {name: 0.0 for name in spaces.column_names[:_SHUFFLED_COLUMNS] if name != spaces.players.turns}
-        for step in some.tolist():
-            places = rng.permutation(chunk.origins()[self.rows[steps == step]])[: _SHUFFLED_ROWS // len(some)]
-            states, masks = chunk.states[places], None if chunk.masks is None else chunk.masks[places]
-            before = decide(States(states, masks), step)
-            for name in found:
-                together = name, flags.get(name, name), *made.get(name, ())
-                columns, shuffled = [names.index(own) for own in together], states.copy()
-                shuffled[:, columns] = np.roll(states[:, columns], 1, axis=0)
-                found[name] += float(
-                    (np.abs(decide(States(shuffled, masks), step) - before) / scale).sum(axis=1).mean()
-                ) / len(some)
-        return dict(sorted(found.items(), key=lambda item: -item[1]))
+    def importances(self) -> dict[str, float]:
+        """Each column's permutation importance, the largest first.
+
+        That is the share of the decisions that change if it is shuffled, or for amounts their mean change over the
+        logged ones' standard deviation.
+        """
+        spaces, chunk = self.spaces, self.chunk
+        steps = np.zeros(len(self.rows), int) if self.rule.stationary else chunk.steps()[self.rows]
+        tried_steps = np.unique(
+            np.quantile(steps, (np.arange(_SHUFFLED_STEPS) + 0.5) / _SHUFFLED_STEPS, method="lower")
+        )
+        unit = spaces.action.unit_of_change(self.logged)
+        rng = np.random.default_rng(0)
+        importances = {name: 0.0 for name in spaces.column_names[:_SHUFFLED_COLUMNS] if name != spaces.players.turns}
+        for step in tried_steps.tolist():
+            places = rng.permutation(chunk.origins()[self.rows[steps == step]])[: _SHUFFLED_ROWS // len(tried_steps)]
+            states = chunk.states[places]
+            masks = None if chunk.masks is None else chunk.masks[places]
+            before = self.rule.decide(States(states, masks), step)
+            for name in importances:
+                after = self.rule.decide(States(self._shuffled(states, name), masks), step)
+                change = float((np.abs(after - before) / unit).sum(axis=1).mean())
+                importances[name] += change / len(tried_steps)
+        return {name: importances[name] for name in sorted(importances, key=lambda name: -importances[name])}
+
+    def _shuffled(self, states: Array, name: str) -> Array:
+        """The states, with one of the log's columns moved on by a row, and with it all that was made of it."""
+        reading = self.spaces.reading
+        names = [name]
+        if reading:
+            names += [reading.flags.get(name, name), *reading.made.get(name, ())]
+        columns = [self.spaces.codec.names.index(name) for name in names]
+        shuffled = states.copy()
+        shuffled[:, columns] = np.roll(states[:, columns], 1, axis=0)
+        return shuffled

@@ -1,6 +1,7 @@
 """Whether a gain still holds in the latest part of a log with dates."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,16 +11,91 @@ from offline_linrl._spaces.encoders.calendar import written
 from offline_linrl._util import Array
 from offline_linrl._util.text import number
 from offline_linrl.data._dataset import Dataset
-from offline_linrl.evaluation._estimate import quantile
-from offline_linrl.evaluation._offpolicy.interval.bounds import Adjustment, Finding, is_clear
+from offline_linrl.evaluation._estimate import critical_t, gain_word
+from offline_linrl.evaluation._offpolicy.adjustments.significance import is_significant
+from offline_linrl.evaluation._offpolicy.interval.point_estimate import Adjustment, PointEstimate
 from offline_linrl.evaluation._offpolicy.interval.units import Units
 
 RECENT_CHANGE = "Recent change"
-_USUAL_PART = 0.25  # That is shown where no change is found: the last quarter.
+_LATEST_SHARE = 0.25  # Of the episodes, that count as the latest where no change is found.
+
+
+def with_recent_change(gain: PointEstimate, dataset: Dataset, confidence: float) -> PointEstimate:
+    """If the gain falls with time, or is none in the latest episodes, lower its bound to that of the latest ones."""
+    is_dated = np.isfinite(dataset._dates)
+    if not is_dated.any() or gain.failed:
+        return gain
+    if not is_dated.all():
+        note = (
+            f"{np.sum(~is_dated):,} held-out episodes have no date, and are left out of the check of the latest ones."
+        )
+        gain = replace(gain, notes=(*gain.notes, note))
+    dates = dataset._dates[is_dated]
+    scores = gain.scores[Case.CENTRAL, is_dated]
+    units = gain.units.take(is_dated)
+
+    period = _latest_period(dates, scores, units)
+    if period is None:
+        return gain
+    is_latest = dates >= period.start
+    latest = _MeanGain.of(scores[is_latest], units.take(is_latest), confidence)
+    before = units.take(~is_latest).mean(scores[~is_latest])
+    summary = (
+        f"In the latest {is_latest.mean():.0%} of the held-out episodes, {_since(dataset, period.start)}, the "
+        f"{gain_word(dataset._header.cost)} is {number(latest.mean)} ({number(latest.lower)} to {number(latest.upper)})"
+    )
+
+    if period.has_fallen:
+        change = "reversed" if latest.upper < 0 < before else "fallen"
+    elif latest.mean <= 0 < before:
+        change = "perhaps faded"
+    else:
+        return replace(gain, notes=(*gain.notes, f"{summary}, with no clear fall from before."))
+    reason = (
+        f"The effect has {change}. {summary}, against {number(before)} before. The bound is that of the latest part."
+    )
+    overall = _MeanGain.of(scores, units, confidence)
+    adjustment = Adjustment(RECENT_CHANGE, max(overall.lower - latest.lower, 0), 0.0, reason)
+    return replace(gain, adjustments=(*gain.adjustments, adjustment), notes=(*gain.notes, reason))
+
+
+class _MeanGain(NamedTuple):
+    """The mean score of some episodes, with its t interval."""
+
+    mean: float
+    lower: float
+    upper: float
+
+    @classmethod
+    def of(cls, scores: Array, units: Units, confidence: float) -> "_MeanGain":
+        mean = units.mean(scores)
+        margin = critical_t(confidence, units.size) * units.standard_error(scores)
+        return cls(mean, mean - margin, mean + margin)
+
+
+class _Period(NamedTuple):
+    """The latest part of a log."""
+
+    start: float
+    has_fallen: bool  # Whether the gain is significantly lower than before it.
+
+
+def _latest_period(dates: Array, scores: Array, units: Units) -> _Period | None:
+    """It starts where the gain most clearly falls, if it does (a sup-Wald test). None if no part is large enough."""
+    edges = np.unique(np.quantile(dates, np.arange(1, tuning.PERIODS) / tuning.PERIODS, method="higher"))
+    starts = [
+        edge for edge in edges if edge > dates.min() and units.take(dates >= edge).size >= tuning.VERDICT_EPISODES // 2
+    ]
+    if not starts:
+        return None
+    falls = [_fall(scores, units, dates >= start) for start in starts]
+    if is_significant(max(falls), error=1, tests=len(starts)):
+        return _Period(starts[int(np.argmax(falls))], has_fallen=True)
+    return _Period(min(starts, key=lambda start: abs(np.mean(dates >= start) - _LATEST_SHARE)), has_fallen=False)
 
 
 def _fall(scores: Array, units: Units, is_later: Array) -> float:
-    """From the earlier episodes' mean score to the later ones', in standard errors."""
+    """The fall from the earlier episodes' mean score to the later ones', in standard errors."""
     before, after = units.weights * ~is_later, units.weights * is_later
     earlier, later = np.average(scores, weights=before), np.average(scores, weights=after)
     terms = after * (later - scores) / after.sum() + before * (scores - earlier) / before.sum()
@@ -31,47 +107,3 @@ def _since(dataset: Dataset, start: float) -> str:
     record = dataset.metadata["log"]["date"]
     when = written(np.floor([start]))[0] if record["calendar"] else f"{start:.15g}"
     return f"from {record['column']!r} {when} on"
-
-
-def with_recent_change(gain: Finding, dataset: Dataset, confidence: float) -> Finding:
-    """The latest part starts where the gain most clearly falls, if it does: a sup-Wald test. Else it is
-    the last quarter. If the gain falls, or is none there, the bound becomes that part's."""
-    is_dated = np.isfinite(dataset._dates)
-    dates, scores, units = dataset._dates[is_dated], gain.scores[Case.CENTRAL, is_dated], gain.units.take(is_dated)
-    if not len(dates) or gain.failed:
-        return gain
-    if undated := int(np.sum(~is_dated)):
-        note = f"{undated:,} held-out episodes have no date, and are left out of the check of the latest ones."
-        gain = replace(gain, notes=(*gain.notes, note))
-
-    def units_from(start: float) -> int:
-        return units.take(dates >= start).size
-
-    edges = np.unique(np.quantile(dates, np.arange(1, tuning.PERIODS) / tuning.PERIODS, method="higher"))
-    starts = [edge for edge in edges if edge > dates.min() and units_from(edge) >= tuning.VERDICT_EPISODES // 2]
-    if not starts:
-        return gain
-    falls = [_fall(scores, units, dates >= start) for start in starts]
-    has_fallen = is_clear(max(falls), 1, len(starts))
-    usual = min(starts, key=lambda start: abs(np.mean(dates >= start) - _USUAL_PART))
-    start = starts[int(np.argmax(falls))] if has_fallen else usual
-    is_latest, word = dates >= start, "saving" if dataset._header.cost else "gain"
-
-    def mean_and_margin(chosen: Array) -> tuple[float, float]:
-        some = units.take(chosen)
-        return some.mean(scores[chosen]), quantile((1 + confidence) / 2, some.size) * some.standard_error(
-            scores[chosen]
-        )
-
-    (latest, margin), (overall, overall_margin) = mean_and_margin(is_latest), mean_and_margin(np.ones_like(is_latest))
-    found = (
-        f"In the latest {is_latest.mean():.0%} of the held-out episodes, {_since(dataset, start)}, the {word} is "
-        f"{number(latest)} ({number(latest - margin)} to {number(latest + margin)})"
-    )
-    before = units.take(~is_latest).mean(scores[~is_latest])
-    if not has_fallen and (latest > 0 or before <= 0):
-        return replace(gain, notes=(*gain.notes, f"{found}, with no clear fall from before."))
-    change = "reversed" if has_fallen and latest + margin < 0 < before else "fallen" if has_fallen else "perhaps faded"
-    reason = f"The effect has {change}. {found}, against {number(before)} before. The bound is that of the latest part."
-    adjustment = Adjustment(RECENT_CHANGE, max(overall - overall_margin - (latest - margin), 0), 0.0, reason)
-    return replace(gain, allowances=(*gain.allowances, adjustment), notes=(*gain.notes, reason))

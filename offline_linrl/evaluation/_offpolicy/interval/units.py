@@ -11,7 +11,7 @@ from offline_linrl.data._dataset import Dataset
 
 
 class Units(NamedTuple):
-    """For each episode: the number of its independent unit, and its sample weight."""
+    """For each episode: the number of its independent unit, which is its group or itself, and its sample weight."""
 
     numbers: Array
     weights: Array
@@ -40,6 +40,7 @@ class Units(NamedTuple):
         return np.asarray(self._totals(self.weights * (scores - self.mean(scores))) / self.weights.sum())
 
     def standard_error(self, scores: Array) -> float:
-        """Of the mean score, robust to clusters."""
-        parts, size = self.influences(scores), self.size
-        return float(np.sqrt(parts @ parts * size / max(size - 1, 1)))
+        """The cluster-robust standard error of the mean score."""
+        influences = self.influences(scores)
+        size = self.size
+        return float(np.sqrt(influences @ influences * size / max(size - 1, 1)))

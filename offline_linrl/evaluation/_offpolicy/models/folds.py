@@ -1,3 +1,63 @@
 """Cross-fitting: each episode is scored under models that were fitted on others."""
 
-FOLDS = 3  # Any other episodes that may serve for fitting count as one of them.
+from typing import NamedTuple
+
+import numpy as np
+
+from offline_linrl._display.progress import stage
+from offline_linrl._engine import tuning
+from offline_linrl._engine.rows.folds import fold_numbers
+from offline_linrl._engine.rows.sample import bounded
+from offline_linrl._engine.structure.clusters import without_group_luck
+from offline_linrl._runtime import threads
+from offline_linrl._util import Array
+from offline_linrl.data._dataset import Dataset
+from offline_linrl.data._views import dequantised
+from offline_linrl.evaluation._offpolicy.models.nuisance import NuisanceModels, Outcome
+
+FOLDS = 3  # Any training episodes count as one of them.
+
+
+class Fold(NamedTuple):
+    """Some of the episodes to score, and models that were fitted without them."""
+
+    episodes: Array  # Their numbers in the whole dataset.
+    dataset: Dataset
+    models: NuisanceModels
+
+    def for_outcome(self, outcome: Outcome) -> "Fold":
+        dataset = self.dataset._paying(outcome.logged, outcome.bounds)
+        return Fold(self.episodes, dataset, self.models.for_outcome(outcome))
+
+
+def together(dataset: Dataset, more: Dataset | None) -> Dataset:
+    return dataset if more is None else Dataset(dataset._header, [*dataset._parts, *more._parts])
+
+
+def cross_fit(models: NuisanceModels, training: Dataset | None) -> list[Fold]:
+    """Divide `models.dataset` into folds. Each one's models are fitted on the other folds and the training episodes."""
+    dataset = models.dataset
+    n_folds = FOLDS
+    if training is not None:
+        training = dequantised(training)
+        n_folds -= 1
+    numbers = fold_numbers(dataset, n_folds, None)
+    most_rows = _affordable_rows(models)
+
+    def fitted_fold(number: int) -> Fold:
+        is_inside = numbers == number
+        rest = together(dataset._subset(~is_inside), training)
+        if rest.n_steps > most_rows:
+            rest = bounded(rest, most_rows, tuning.VERDICT_EPISODES)
+        return Fold(np.flatnonzero(is_inside), dataset._subset(is_inside), models.on(without_group_luck(rest)).fit())
+
+    with stage("Fitting models of the log", 0.45, 8):
+        return threads.each(fitted_fold, range(n_folds), models.problem.features._thread_safe)
+
+
+def _affordable_rows(models: NuisanceModels) -> int:
+    """A pooled pass reads each row at every step, for every action, so it can afford fewer."""
+    problem = models.problem
+    actions = tuning.SEARCH_GRID[0] if problem.spaces.amounts else problem.spaces.n_actions
+    steps = min(problem.horizon, tuning.LONG_HORIZON) if models.pooled else 1
+    return int(np.clip(tuning.MODEL_WORK // (actions * steps), tuning.BEHAVIOR_ROWS, tuning.VERDICT_ROWS))

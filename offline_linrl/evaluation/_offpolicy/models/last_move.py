@@ -26,18 +26,22 @@ from offline_linrl.policies._rules import Rule
 
 
 class LastMoveView:
-    """A state is the mover, the game's own state, and the last move or −1. With no `merged` states, it is the game."""
+    """The game, with the mover, the observation and the last move as its state.
+
+    The last move is −1 except in the `merged` states, to which several moves lead. With none, the view is the game.
+    """
 
     def __init__(self, problem: Problem, log: Dataset) -> None:
         self.game = self.spaces = game = problem.spaces
         self.merged = np.zeros(0, np.uint64)
-        vouched_for = GameFacts.of(log._header).hidden_information is False or problem.features._form != "diagonal"
-        if game.turns and not (vouched_for or problem.transitions):
+        states_tell_all = GameFacts.of(log._header).hidden_information is False or problem.features._form != "diagonal"
+        if game.turns and not (states_tell_all or problem.transitions):
             self.merged = merged_states(bounded(log, tuning.BEHAVIOR_ROWS)._whole())
         if len(self.merged):
             rest = Tuple([game.codec.space, Discrete(game.n_actions + 1, start=-1)])
             states = Dict([(PLAYER, Labels(game.players.names)), (OBSERVATION, rest)])
-            self.spaces = Spaces(states, [own.space for own in game.actions], game.players._replace(turns=PLAYER))
+            actions = [action.space for action in game.actions]
+            self.spaces = Spaces(states, actions, game.players._replace(turns=PLAYER))
 
     @property
     def needed(self) -> bool:
@@ -57,13 +61,16 @@ class LastMoveView:
 
     def rule(self, inner: Rule) -> Rule:
         """A rule for the game, as one for this view."""
-        return _Forgetful(inner, self.spaces) if self.needed else inner
+        return _IgnoringLastMove(inner, self.spaces) if self.needed else inner
 
 
-class _Forgetful(Rule):
+class _IgnoringLastMove(Rule):
+    """A rule for the game, applied to states that also have the mover before them and the last move after."""
+
     def __init__(self, inner: Rule, spaces: Spaces) -> None:
         super().__init__(spaces)
-        self.inner, self.horizon, self.stationary, self.steady = inner, inner.horizon, inner.stationary, inner.steady
+        self.inner = inner
+        self.horizon, self.stationary, self.steady = inner.horizon, inner.stationary, inner.steady
 
     def probabilities(self, states: States, step: int) -> Array:
         rows = states.rows[:, 1:-1].astype(self.inner.spaces.codec.dtype)

@@ -1,8 +1,7 @@
-"""Cross-fitting: each episode is scored under models that were fitted on others."""
+"""The doubly robust scores of each fold, under models that were fitted without it."""
 
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,134 +18,103 @@ from offline_linrl._engine.evaluating.scores import (
     doubly_robust,
 )
 from offline_linrl._engine.evaluating.weights import Products, Weights
-from offline_linrl._engine.rows.folds import fold_numbers
 from offline_linrl._engine.rows.sample import bounded
-from offline_linrl._engine.structure.clusters import without_group_luck
-from offline_linrl._runtime import threads
+from offline_linrl._runtime.cache import cached
 from offline_linrl._util import Array
-from offline_linrl.data._dataset import Dataset
-from offline_linrl.evaluation._offpolicy.models.folds import FOLDS
-from offline_linrl.evaluation._offpolicy.models.nuisance import Models, Outcome
-from offline_linrl.evaluation._offpolicy.scores.diagnostics import Nearness, Sample
+from offline_linrl.data._views import dequantised
+from offline_linrl.evaluation._offpolicy.models.estimator import Estimator
+from offline_linrl.evaluation._offpolicy.models.nuisance import NuisanceModels
+from offline_linrl.evaluation._offpolicy.scores.diagnostics import NeighbourSearch, Sample
 from offline_linrl.policies._rules import Rule
 
 
-class _Fold(NamedTuple):
-    episodes: Array  # Their numbers in the whole dataset.
-    dataset: Dataset
-    models: Models
+class Scoring(NamedTuple):
+    """Scores, and what the checks need to know of how cross-fitting came by them."""
 
-
-class Scored(NamedTuple):
     scores: Scores
-    multiplied: bool = False  # Whether the weights were products of ratios.
-    nearness: Nearness | None = None
+    uses_products: bool = False  # Whether the weights were products of ratios.
     pooled: bool = False  # Whether each row served at every step.
+    neighbours: NeighbourSearch | None = None
 
 
-def together(first: Dataset, second: Dataset | None) -> Dataset:
-    return first if second is None else Dataset(first._header, [*first._parts, *second._parts])
+def score(estimator: Estimator, rule: Rule | None, stride: int = 0) -> Scoring:
+    """Score a policy, or with None the behavior policy, under the first weights that are steady.
+
+    If some of the state is hidden, only products of ratios are right, so they serve even if they are not steady.
+    """
+    folds = estimator.folds
+    with stage("Scoring held-out episodes", 0.5, 4):
+        values = [fold.models.values(rule) for fold in folds]
+        neighbours = _neighbour_search(estimator, folds[0].models, values[0]) if stride else None
+
+        def score_with(weighting: type[Weights], pooled: bool, must_be_steady: bool) -> Scoring:
+            by_fold = []
+            for fold, fold_values in zip(folds, values, strict=True):
+                rows = fold.models.rows_to_score(fold.dataset, pooled)
+                by_fold.append(doubly_robust(rows, fold_values, weighting, stride, must_be_steady))
+            return Scoring(_joined(estimator, by_fold), weighting is Products, pooled, neighbours)
+
+        for weighting in _step_by_step_weightings(estimator):
+            with suppress(UnsteadyWeightsError):
+                return score_with(weighting, pooled=False, must_be_steady=estimator.markov)
+        return score_with(estimator.models.weighting, estimator.models.pooled, must_be_steady=False)
 
 
-class CrossFit:
-    """Scores the episodes of `models.dataset`. `others` are more episodes, which serve to fit models only."""
+@cached()
+def pooled_behavior_scores(estimator: Estimator) -> Array:
+    """The behavior policy's scores on pooled steps, for the negative control."""
+    by_fold = []
+    for fold in estimator.folds:
+        rows = fold.models.rows_to_score(fold.dataset, pooled=True)
+        by_fold.append(doubly_robust(rows, fold.models.values(rule=None), fold.models.weighting))
+    return np.asarray(_joined(estimator, by_fold).values[Case.CENTRAL])
 
-    def __init__(self, models: Models, others: Dataset | None) -> None:
-        self.models, self.others, self.dataset = models, others, models.dataset
 
-    @cached_property
-    def folds(self) -> list[_Fold]:
-        count = FOLDS - (self.others is not None)
-        numbers = fold_numbers(self.dataset, count, None)
-        rows = self._affordable_rows()
+def _step_by_step_weightings(estimator: Estimator) -> Iterator[type[Weights]]:
+    """The weights that use each row at its own step alone, and so correct values that were wrongly pooled.
 
-        def fitted(fold: int) -> _Fold:
-            rest = together(self.dataset._subset(numbers != fold), self.others)
-            rest = bounded(rest, rows, tuning.VERDICT_EPISODES) if rest.n_steps > rows else rest
-            models = self.models.on(without_group_luck(rest))
-            dataset = self.dataset._subset(numbers == fold)
-            return _Fold(np.flatnonzero(numbers == fold), dataset, models.fit())
+    Products assume least, but cannot follow an episode that was cut off, unless its chance of that is modelled.
+    Ratios of visits need more episodes than features.
+    """
+    models, fold = estimator.models, estimator.folds[0]
+    if models.problem.transitions:
+        return
+    if not estimator.markov or (models.dataset._censored == models.dataset._lost).all():
+        yield Products
+    if models.pooled and fold.dataset.n_episodes > fold.models.fitted.features._gram_shape[-1]:
+        yield models.weighting
 
-        with stage("Fitting models of the log", 0.45, 8):
-            return threads.each(fitted, range(count), self.models.problem.features._thread_safe)
 
-    def paying(self, outcome: Outcome) -> "CrossFit":
-        """The same folds, for another outcome."""
-        other = CrossFit(self.models.paying(outcome), None)
-        other.folds = [
-            _Fold(episodes, dataset._paying(outcome.logged, outcome.bounds), models.paying(outcome))
-            for episodes, dataset, models in self.folds
-        ]
-        return other
+def _neighbour_search(estimator: Estimator, models: NuisanceModels, values: FittedValues) -> NeighbourSearch | None:
+    """A pattern that the models miss shows in the training episodes too, so they fill up a small sample."""
+    if models.uses_logged_probabilities or models.behavior is None:
+        return None
+    embed = landmarks_of(models.behavior).points
+    n_wanted = tuning.NEIGHBOUR_ROWS - estimator.dataset.n_steps
+    if estimator.training is None or n_wanted <= 0:
+        return NeighbourSearch(embed, None)
+    training = bounded(dequantised(estimator.training), n_wanted)
+    scores = doubly_robust(models.rows_to_score(training, models.pooled), values, models.weighting, stride=1)
+    return NeighbourSearch(embed, Sample.of(training, ScoredRows.joined(scores.decisions), n_wanted))
 
-    def _affordable_rows(self) -> int:
-        """A pooled pass reads each row at every step, for every action, so it can afford fewer."""
-        problem = self.models.problem
-        actions = tuning.SEARCH_GRID[0] if problem.spaces.amounts else problem.spaces.n_actions
-        visits = actions * (min(problem.horizon, tuning.LONG_HORIZON) if self.models.pooled else 1)
-        return int(np.clip(tuning.MODEL_WORK // visits, tuning.BEHAVIOR_ROWS, tuning.VERDICT_ROWS))
 
-    def scores(self, rule: Rule | None, stride: int, markov: bool) -> Scored:
-        """Under the first weights that are steady. Unless the states are `markov`, products serve even if not."""
-        folds = self.folds
-        with stage("Scoring held-out episodes", 0.5, 4):
-            values = [fold.models.values(rule) for fold in folds]
-            nearness = self._nearness(folds[0].models, values[0]) if stride else None
-
-            def scored(kind: type[Weights], pooled: bool, steady: bool) -> Scored:
-                parts = [
-                    doubly_robust(fold.models.rows_to_score(fold.dataset, pooled), fitted, kind, stride, steady)
-                    for fold, fitted in zip(folds, values, strict=True)
-                ]
-                return Scored(self._joined(parts), kind is Products, nearness, pooled)
-
-            for kind in self._step_by_step(markov):
-                with suppress(UnsteadyWeightsError):
-                    return scored(kind, pooled=False, steady=markov)
-            return scored(self.models.weights, self.models.pooled, steady=False)
-
-    @cached_property
-    def pooled_control(self) -> Array:
-        """The behavior policy's scores, on pooled steps."""
-        parts = [
-            doubly_robust(models.rows_to_score(dataset, pooled=True), models.values(None), models.weights)
-            for _, dataset, models in self.folds
-        ]
-        return np.asarray(self._joined(parts).values[Case.CENTRAL])
-
-    def _step_by_step(self, markov: bool) -> Iterator[type[Weights]]:
-        """The weights that use each row at its own step alone, and so correct values that were wrongly pooled.
-
-        Products assume least, but cannot follow an episode that was cut off, unless its chance of that is modelled.
-        Ratios of visits need more episodes than features.
-        """
-        dataset, first = self.dataset, self.folds[0]
-        if dataset._header.transitions:
-            return
-        if not markov or (dataset._censored == dataset._lost).all():
-            yield Products
-        if self.models.pooled and first.dataset.n_episodes > first.models.fitted.features._gram_shape[-1]:
-            yield self.models.weights
-
-    def _nearness(self, models: Models, values: FittedValues) -> Nearness | None:
-        """A pattern that the models miss shows in the episodes that they were fitted on, too."""
-        if models.logged or models.behavior is None:
-            return None
-        points, wanted = landmarks_of(models.behavior).points, tuning.NEIGHBOUR_ROWS - self.dataset.n_steps
-        if self.others is None or wanted <= 0:
-            return Nearness(points, None)
-        others = bounded(self.others, wanted)
-        scores = doubly_robust(models.rows_to_score(others, models.pooled), values, models.weights, stride=1)
-        return Nearness(points, Sample.of(others, ScoredRows.joined(scores.decisions), wanted))
-
-    def _joined(self, parts: list[Scores]) -> Scores:
-        n, steps, cases = self.dataset.n_episodes, max(len(part.outside) for part in parts), len(parts[0].values)
-        whole = Scores(np.zeros((cases, n)), np.zeros(n), np.zeros((steps, cases)), np.zeros((steps, cases)), [])
-        for fold, part in zip(self.folds, parts, strict=True):
-            share = fold.dataset.weights.sum() / self.dataset.weights.sum()
-            whole.values[:, fold.episodes] = part.values
-            whole.modelled[fold.episodes] = part.modelled
-            whole.outside[: len(part.outside)] += part.outside * share
-            whole.acting[: len(part.acting)] += part.acting * share
-            whole.decisions.extend(rows._replace(episodes=fold.episodes[rows.episodes]) for rows in part.decisions)
-        return whole
+def _joined(estimator: Estimator, by_fold: list[Scores]) -> Scores:
+    """The folds' scores, in the order of the whole dataset."""
+    dataset = estimator.dataset
+    n_steps = max(len(scores.outside) for scores in by_fold)
+    n_cases = len(by_fold[0].values)
+    whole = Scores(
+        values=np.zeros((n_cases, dataset.n_episodes)),
+        modelled=np.zeros(dataset.n_episodes),
+        outside=np.zeros((n_steps, n_cases)),
+        acting=np.zeros((n_steps, n_cases)),
+        decisions=[],
+    )
+    for fold, scores in zip(estimator.folds, by_fold, strict=True):
+        share = fold.dataset.weights.sum() / dataset.weights.sum()
+        whole.values[:, fold.episodes] = scores.values
+        whole.modelled[fold.episodes] = scores.modelled
+        whole.outside[: len(scores.outside)] += scores.outside * share
+        whole.acting[: len(scores.acting)] += scores.acting * share
+        whole.decisions.extend(rows._replace(episodes=fold.episodes[rows.episodes]) for rows in scores.decisions)
+    return whole

@@ -16,11 +16,6 @@ from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._episodes import Episodes
 
 
-def error_of_sum(terms: Array, units: Array) -> float:
-    """The standard error of their sum, if their mean is 0 and the units are independent."""
-    return float(np.linalg.norm(np.bincount(units, terms)))
-
-
 class Sample(NamedTuple):
     """Scored rows, with their episodes in memory."""
 
@@ -31,14 +26,14 @@ class Sample(NamedTuple):
 
     @classmethod
     def of(cls, dataset: Dataset, rows: ScoredRows, size: int) -> "Sample":
-        """About so many of a dataset's rows, by whole episodes."""
+        """About `size` of a dataset's rows, by whole episodes."""
         numbers, lengths = np.unique(rows.episodes, return_counts=True)
         order = np.argsort(scramble(numbers))
         numbers = np.sort(numbers[order[: np.searchsorted(np.cumsum(lengths[order]), size) + 1]])
         episodes = dataset._subset(np.isin(np.arange(dataset.n_episodes), numbers))._whole()
         rows = rows.take(np.flatnonzero(np.isin(rows.episodes, numbers))[: 2 * size])
         places = episodes.offsets[np.searchsorted(numbers, rows.episodes)] + rows.steps
-        units = np.unique(units_of(dataset)[rows.episodes], return_inverse=True)[1]
+        _, units = np.unique(units_of(dataset)[rows.episodes], return_inverse=True)
         return cls(rows, units, episodes, places)
 
     @property
@@ -52,20 +47,20 @@ class Sample(NamedTuple):
         return np.asarray(self.episodes.states[self.episodes.origins()[self.places]])
 
     def column(self, place: int) -> Array:
-        """Of the states."""
+        """One column of the rows' states."""
         return np.asarray(self.episodes.states[self.episodes.origins()[self.places], place])
 
 
-class Nearness(NamedTuple):
-    """For finding similar cases."""
+class NeighbourSearch(NamedTuple):
+    """What the search for similar cases needs."""
 
-    points: Callable[[Array], Array]  # States, under the metric that the model of the behavior policy learned.
-    others: Sample | None  # More rows, of episodes that the models were fitted on.
+    embed: Callable[[Array], Array]  # From states to points, under the metric of the model of the behavior policy.
+    training: Sample | None  # More rows to search, of episodes that the models were fitted on.
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
-    """What the checks of one estimate read.
+class Diagnostics:
+    """The importance ratios and residuals behind one estimate, which its checks read.
 
     Attributes
     ----------
@@ -73,7 +68,7 @@ class Evidence:
         The decisions of the `dataset`, or of a sample of its episodes.
     weights
         Their sample weights, over the dataset's mean.
-    episodes
+    n_episodes
         How many episodes the rows amount to.
     value
         The estimate.
@@ -81,31 +76,31 @@ class Evidence:
         What the model of the values alone says of each episode.
     plausible
         The range of the returns that is charged outside the data.
-    logged
-        Whether the ratios come from logged probabilities.
-    cross_fitted, multiplied
-        Whether the models were fitted on other episodes, and whether the weights were products of ratios.
+    cross_fitted
+        Whether the models were fitted on other episodes.
+    uses_products
+        Whether the weights were products of ratios.
     markov
         False if some of the state is known to be hidden.
-    nearness
+    neighbours
         Given if the ratios come from a model on learned features.
-    control : (episodes,) array
+    control_errors : (episodes,) array
         Given if learned features were scored on pooled steps: the behavior policy's scores, less the returns.
     """
 
     dataset: Dataset
     rows: ScoredRows
     weights: Array
-    episodes: float
+    n_episodes: float
     value: float
     modelled: Array
     plausible: tuple[float, float]
-    logged: bool
+    uses_logged_probabilities: bool
     cross_fitted: bool
-    multiplied: bool
+    uses_products: bool
     markov: bool
-    nearness: Nearness | None
-    control: Array | None
+    neighbours: NeighbourSearch | None
+    control_errors: Array | None
 
     @cached_property
     def units(self) -> Array:
@@ -113,9 +108,8 @@ class Evidence:
         return np.asarray(units_of(self.dataset)[self.rows.episodes])
 
     @property
-    def decisions(self) -> float:
-        """Of an episode."""
-        return float(self.weights.sum()) / self.episodes
+    def decisions_per_episode(self) -> float:
+        return float(self.weights.sum()) / self.n_episodes
 
     @property
     def overlap(self) -> float:
@@ -126,8 +120,10 @@ class Evidence:
     def products(self) -> Array:
         """At each row, the product of its episode's ratios so far."""
         logarithms = np.log(np.maximum(self.rows.ratios, 1e-300))
-        running, firsts = np.cumsum(logarithms), np.searchsorted(self.rows.episodes, self.rows.episodes)
-        return np.asarray(np.exp(np.minimum(running - (running - logarithms)[firsts], np.log(1e30))))
+        running = np.cumsum(logarithms)
+        first_rows = np.searchsorted(self.rows.episodes, self.rows.episodes)
+        within_episode = running - (running - logarithms)[first_rows]
+        return np.asarray(np.exp(np.minimum(within_episode, np.log(1e30))))
 
     def sample(self, size: int) -> Sample:
         return Sample.of(self.dataset, self.rows, size)
