@@ -43,8 +43,8 @@ class Dataset:
     """Episodes of logged decisions. Make one with `collect`, `load_dataset` or `Dataset.from_arrays`.
 
     The columns (`observations`, `actions`, `rewards`, ...) have one row a step, in episode order, and are
-    read-only. `first + second` joins two datasets of one task. The `rewards` and `returns` of a log of costs are
-    minus those costs.
+    read-only. `len(dataset)` is the number of episodes, and `first + second` joins two datasets of one task. The
+    `rewards` and `returns` of a log of costs are minus those costs.
     """
 
     def __init__(self, header: Header, parts: Sequence[Part]) -> None:
@@ -137,6 +137,13 @@ class Dataset:
         histories = (member._header.spaces.history for member in members)
         wanted = [signal for history in histories if history for signal in history.signals]
         return joined._with_history(signals_like(joined._header, wanted))
+
+    def __len__(self) -> int:
+        return self.n_episodes
+
+    def __bool__(self) -> bool:
+        """Always true, so that `dataset or other` asks only whether there is a dataset."""
+        return True
 
     def __add__(self, other: "Dataset") -> "Dataset":
         return Dataset.join([self, other])

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import offline_linrl as ol
+from offline_linrl.data._formats.registry import as_dataset
 from tests.helpers import assert_same_data, columns, from_episodes, make, rebuilt
 
 EPISODE = [(0, 0, 1, 1), (1, 1, 2, 2), (2, 0, 3, 0), "terminated"]
@@ -54,6 +55,20 @@ def test_split_deals_whole_episodes_and_join_gathers_them(lengths, fraction):
     assert first.horizon == second.horizon == data.horizon
     assert_same_data(first, data.split(fraction, seed=0)[0])
     assert_same_data(rebuilt(first + second), first + second)
+
+
+def test_len_counts_episodes_but_a_dataset_is_no_sequence():
+    data = from_episodes(EPISODE, EPISODE)
+    assert (len(data), len(data + data)) == (2, 4)
+    assert data
+    assert data._subset(np.zeros(2, bool))
+    assert np.asarray(data).shape == ()
+    assert np.array([data, data]).shape == (2,)
+    assert not pd.api.types.is_list_like(data)
+    assert pd.DataFrame({"log": [data, data]})["log"][1] is data
+    assert pd.DataFrame({"seed": [1, 2, 3]}).assign(log=data)["log"][2] is data
+    assert as_dataset(data) is data
+    assert len(as_dataset([data, data])) == 4
 
 
 def test_join_refuses_other_tasks():
