@@ -1,6 +1,7 @@
 """The dataset that users hold."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, TypeAlias
@@ -12,8 +13,9 @@ from numpy.typing import ArrayLike
 from offline_linrl._display import html
 from offline_linrl._spaces import Spaces
 from offline_linrl._spaces.history import Signal
-from offline_linrl._util import Array, InputError, PathLike, checks, warn
+from offline_linrl._util import Array, FileError, InputError, PathLike, checks, warn
 from offline_linrl._util.arrays import frozen
+from offline_linrl.data import _overview
 from offline_linrl.data._compact import needs_packing, packed, unpacked
 from offline_linrl.data._episodes import Episodes, concatenate
 from offline_linrl.data._from_arrays import assemble
@@ -27,6 +29,7 @@ from offline_linrl.features import FeatureMap
 Part: TypeAlias = Episodes | StoredEpisodes | MappedEpisodes
 
 _CHUNK_BYTES = 2**23
+_DISPLAY_BYTES = 2**28  # A larger dataset is not read through just to show its mean return.
 
 
 def _held_compactly(part: Part, spaces: Spaces) -> Part:
@@ -263,19 +266,21 @@ class Dataset:
         return frozen(np.concatenate([part.weights for part in self._parts]))
 
     def __repr__(self) -> str:
-        return f"Dataset({self.n_episodes:,} episodes, {self.n_steps:,} steps, horizon {self.horizon})"
+        is_weighted = False
+        with suppress(FileError):  # The weights may lie in a file that has changed since.
+            is_weighted = self._is_weighted
+        return _overview.headline(self._header, self.n_episodes, self.n_steps, is_weighted)
 
     def _repr_html_(self) -> str:
-        header, log = self._header, self._header.metadata.get("log", {})
-        mean = float(np.average(self.returns, weights=self.weights))
-        outcome = {"Mean cost": -mean} if header.cost else {"Mean return": mean}
-        facts = {
-            "Source": log.get("source") or header.metadata.get("env_id"),
-            "Observations": header.spaces.column_names,
-        }
-        facts |= {"Actions": str(self.action_space), "Players": self.players} | ({} if header.transitions else outcome)
-        shown = html.facts({name: value for name, value in facts.items() if value is not None})
-        return html.card(repr(self), shown + html.bullets(log.get("warnings", ())))
+        facts = _overview.task_facts(self._header)
+        warnings = _overview.warnings_of(self._header)
+        try:
+            facts |= _overview.sample_facts(self.weights, self._groups)
+            if sum(part.nbytes for part in self._parts) <= _DISPLAY_BYTES:
+                facts |= _overview.mean_outcome(self._header, self.returns, self.weights, self.n_steps)
+        except FileError as error:
+            warnings.append(str(error))
+        return html.card(repr(self), html.facts(facts) + html.bullets(warnings))
 
     @cached_property
     def _is_weighted(self) -> bool:
