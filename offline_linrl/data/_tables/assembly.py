@@ -92,7 +92,8 @@ class Log:
             table, parts.get("behavior_probability"), rows, notes, bool(columns.amounts)
         )
         self.groups = read_groups(table, parts.get("group"), rows, order.ends)
-        self.timeline = None if self.transitions else read_timeline(table, columns, order, notes)
+        numeric = {name for name, values in self.before.items() if values.dtype != object} - set(self.encoders)
+        self.timeline = None if self.transitions else read_timeline(table, columns, order, numeric, notes)
         if self.groups is None:
             notice_groups(table, columns, _levels(taken.actions[0]), notes)
 

@@ -33,11 +33,23 @@ NO_ACTION = "none", "None", "NONE"  # An action like any other, even among numbe
 _CODE = re.compile(r"^(0\d+|\d{16,})$", re.M)  # Reading it as a number would lose digits.
 _WITH_UNIT = re.compile(r"[+(-]?[$€£¥]\s?[+-]?[\d.,]+\)?|[+-]?\d[\d.,\s]*[%$€£¥]|\([\d.,]+\)")
 _ACTION_CODE = re.compile(r"\d+[eE]\d+|[+-]?\d{16,}")
+_PLAIN_NUMBER = re.compile(r"-?\d*\.?\d*(e-?\d+)?")
 _WITHIN_NUMBERS = re.compile(rf"[,.'’{MINUS}]|[^\S\n]")
 
 
 class _Typed(str):
     """A number among text, as a workbook can hold one. Its point is a decimal point, whatever the text has."""
+
+
+def _seldom_repeats(column: Any) -> bool:
+    """Whether a long column of text is read faster cell by cell than by its distinct cells, to judge by a sample."""
+    if len(column) <= 100_000:
+        return False
+    sample = column.iloc[:: len(column) // 2000 + 1]
+    distinct_share: float = sample.nunique() / len(sample)
+    # Numbers are costly to parse. A few repeats in so small a sample show that each recurs often in the whole column.
+    are_numbers = all(_PLAIN_NUMBER.fullmatch(str(cell)) for cell in sample)
+    return distinct_share > (0.995 if are_numbers else 0.8)
 
 
 class Cells:
@@ -95,10 +107,8 @@ class Cells:
         table, parts = self.table, [self.table.frame[name] for name in self.names]
         column = parts[0] if len(parts) == 1 else pd.concat(parts, ignore_index=True)
         try:
-            if table.separator and len(column) > 100_000:
-                some = column.iloc[:: len(column) // 2000 + 1]
-                if some.nunique() > 0.8 * len(some):  # Few would be saved.
-                    return np.arange(len(column)), column.to_numpy()
+            if table.separator and _seldom_repeats(column):
+                return np.arange(len(column)), column.to_numpy()
             codes, distinct = pd.factorize(column)
         except TypeError as error:
             raise table.error(
@@ -110,9 +120,11 @@ class Cells:
         return codes, distinct
 
     def _take_text(self, distinct: list[Any]) -> None:
-        if not self.table.separator:
+        if self.table.separator:
+            self.text = list(map(str.strip, distinct))
+        else:
             distinct = [_Typed(cell) if isinstance(cell, float | np.floating) else str(cell) for cell in distinct]
-        self.text = [cell if type(cell) is _Typed else cell.strip() for cell in distinct]
+            self.text = [cell if type(cell) is _Typed else cell.strip() for cell in distinct]
         if self.text != distinct:
             padded = zip(distinct, self.text, strict=True)
             self._padding = "".join({letter for cell, text in padded for letter in cell.replace(text, "", 1)} - {" "})
@@ -237,7 +249,7 @@ class Cells:
     def _coded(self) -> bool:
         return bool(self.text) and all(cell.isdigit() for cell in self.text) and bool(_CODE.search(self._joined))
 
-    def _numeric(self, words: Mapping[str, float]) -> Array | None:
+    def if_numeric(self, words: Mapping[str, float] = TRUTHS) -> Array | None:
         """The column as numbers, if at least half of it is; None if it holds words or codes."""
         if self._coded() or not len(self.codes):
             return None
@@ -251,7 +263,7 @@ class Cells:
         return None
 
     def are_numbers(self) -> bool:
-        return self._numeric(TRUTHS) is not None
+        return self.if_numeric() is not None
 
     def labels(self) -> Array:
         """Categories: whole numbers if every cell is one, and else the text."""
@@ -286,17 +298,12 @@ class Cells:
             found = dates_in(self.text)
         return found and found._replace(days=found.days[self.codes])
 
-    def observations(self) -> Array:
-        """Floats, or labels as objects."""
-        values = self._numeric(TRUTHS)
-        return self.labels() if values is None else values
-
     def actions(self) -> Array:
         """Whole numbers, or labels as objects."""
         if self.native is not None and self.native.dtype.kind in "iub" and not self.timed:
             return np.asarray(self.native[self.codes])
         has_words = any(_ACTION_CODE.fullmatch(cell) or cell in NO_ACTION for cell in self.text)
-        values = None if has_words else self._numeric({})
+        values = None if has_words else self.if_numeric({})
         if values is None:
             return self.labels()
         if not are_whole(values):

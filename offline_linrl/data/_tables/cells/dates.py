@@ -43,9 +43,9 @@ def forms_like(text: str) -> list[str]:
 def dates_in(texts: list[str]) -> DateCells | None:
     """The distinct cells of a column as dates. None unless most of them are."""
     dated = [text for text in texts[:1000] if _LOOKS_DATED.search(text)]
-    blank = np.array([text in NO_NUMBER for text in texts], bool)
-    if 2 * len(dated) <= np.count_nonzero(~blank[:1000]):
+    if 2 * len(dated) <= sum(text not in NO_NUMBER for text in texts[:1000]):
         return None
+    blank = np.array([text in NO_NUMBER for text in texts], bool)
     readings = [DateCells(days_in(texts), ISO)]
     if np.isnan(readings[0].days[~blank]).any():
         forms = dict.fromkeys(form for text in dated[:_TRIED] for form in forms_like(without_zone(text)))

@@ -44,13 +44,16 @@ def spare_outlays(table: Table, columns: Columns, order: Order) -> dict[str, Arr
 
 def notice_costs(observations: dict[str, Array], actions: Array, columns: Columns, notes: Notes) -> list[str]:
     """The observations that are named like a cost, and are 0 whenever one action is taken, and never under another."""
-    if columns.outcome_part == "cost":
+    named_like_costs = {
+        name: values
+        for name, values in observations.items()
+        if _LIKE_COSTS.search(words(name)) and values.dtype.kind in "iuf"
+    }
+    if columns.outcome_part == "cost" or not named_like_costs:
         return []
     numbers = np.unique(actions.astype(str), return_inverse=True)[1]
     found = []
-    for name, values in observations.items():
-        if not _LIKE_COSTS.search(words(name)) or values.dtype.kind not in "iuf":
-            continue
+    for name, values in named_like_costs.items():
         paid = np.bincount(numbers, values > 0) / np.bincount(numbers)
         if paid.min() == 0 and paid.max() == 1:
             found.append(name)

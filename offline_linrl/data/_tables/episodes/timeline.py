@@ -1,6 +1,7 @@
 """When a log's episodes began."""
 
 import re
+from collections.abc import Container
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -70,9 +71,13 @@ def _of_steps(table: Table, name: str, order: Order) -> Timeline | None:
     return None
 
 
-def read_timeline(table: Table, columns: Columns, order: Order, notes: Notes) -> Timeline | None:
-    """By the named column, else by the steps, else by the latest column of dates, since a decision comes after all
-    that it knows of."""
+def read_timeline(
+    table: Table, columns: Columns, order: Order, numeric: Container[str], notes: Notes
+) -> Timeline | None:
+    """When each episode began: by the named column, else by the steps, else by the latest column of dates.
+
+    The latest, since a decision comes after all that it knows of. The `numeric` columns are known to hold no dates.
+    """
     firsts = order.rows[order.firsts]
     if columns.date is not None:
         return _named(table, columns.date, firsts)
@@ -81,7 +86,7 @@ def read_timeline(table: Table, columns: Columns, order: Order, notes: Notes) ->
         return steps
     found, unreadable = [], []
     for column in (*columns.observations, *columns.unused):
-        if table.frame[column].dtype.kind in "iufb" or _BIRTH.search(words(column)):
+        if column in numeric or table.frame[column].dtype.kind in "iufb" or _BIRTH.search(words(column)):
             continue
         try:
             found.append(_of_dates(Cells(table, column, strict=None), firsts))

@@ -83,9 +83,9 @@ def _guessed(cells: Cells, notes: Notes, form: str | None = None) -> _Read:
         return _Read(cells, cells.labels())
     if dates is not None:
         return _as_dates(cells, dates)
-    if _is_free_text(cells) and not cells.are_numbers():
-        return _as_text(cells)
-    return _Read(cells, cells.observations())
+    if (numbers := cells.if_numeric()) is not None:
+        return _Read(cells, numbers)
+    return _as_text(cells) if _is_free_text(cells) else _Read(cells, cells.labels())
 
 
 def _as_before(table: Table, names: list[str], like: Reading, name: str, notes: Notes) -> _Read:

@@ -55,7 +55,9 @@ def as_utf8(data: bytes, origin: str, encoding: str | None, usual: str | None = 
     if (nul := text.find("\0")) >= 0:
         raise _not_text(origin, line=text.count("\n", 0, nul) + 1)
     is_unicode = codecs.lookup(encoding).name.startswith(("utf", "ascii"))
-    return Text(text.lstrip("\ufeff").rstrip("\x1a").encode(), None if is_unicode else encoding, warnings)
+    trimmed = text.lstrip("\ufeff").rstrip("\x1a")
+    is_unchanged = encoding == "utf-8" and len(trimmed) == len(text)  # A copy of a large file is worth saving.
+    return Text(data if is_unchanged else trimmed.encode(), None if is_unicode else encoding, warnings)
 
 
 def _not_text(origin: str, line: int = 1) -> FileError:
