@@ -109,7 +109,8 @@ def test_exports_compare_times_however_they_are_written(form, tmp_path):
         frame.assign(reward=frame.action * np.where(seen > seen.sort_values().iloc[250], 1, -1)), horizon=1
     )
     tree = ol.simplify(ol.AdaptivePEVI().fit(log), log, depth=1)
-    advised, made = advice(tree, frame), {name: own for name, own in log.observations.items() if name != "seen"}
+    advised = advice(tree, frame)
+    made = {name: values for name, values in log.observations.items() if name != "seen"}
     assert set(advised) == {0, 1}
     assert in_sqlite(tree, tmp_path / "tree.sql", frame.assign(**made)) == advised.tolist()
     days = pd.to_timedelta(seen + ":00") / pd.Timedelta(days=1) if form == "%H:%M" else days_in(seen)
@@ -128,7 +129,7 @@ def test_a_far_date_is_named_as_a_date():
 def test_a_word_keeps_its_marks(wanted, other, tmp_path):
     rng = np.random.default_rng(0)
     has = rng.random(600) < 0.5
-    notes = [f"{wanted if own else other} n{number}" for number, own in enumerate(has)]
+    notes = [f"{wanted if is_wanted else other} n{number}" for number, is_wanted in enumerate(has)]
     frame = pd.DataFrame({"note": notes, "action": rng.integers(2, size=600)})
     agent = ol.AdaptivePEVI().fit(ol.read_log(frame.assign(reward=frame.action * (has - 0.5)), horizon=1))
     np.testing.assert_array_equal(advice(agent, frame), has)

@@ -51,15 +51,15 @@ def test_each_summary_is_what_its_name_says():
     made, users = summaries(frame), frame.assign(mail=frame.offer == "mail", bad=frame.mood == "bad").groupby("user")
 
     def before(column, summarise):
-        return users[column].transform(lambda own: summarise(own.astype(float)).shift())
+        return users[column].transform(lambda series: summarise(series.astype(float)).shift())
 
-    def halving(own):
-        return own.expanding().apply(lambda earlier: earlier @ 0.5 ** np.arange(len(earlier))[::-1], raw=True)
+    def halving(series):
+        return series.expanding().apply(lambda earlier: earlier @ 0.5 ** np.arange(len(earlier))[::-1], raw=True)
 
     expected = {
         "previous_x": users.x.shift(),
-        "mean_x": before("x", lambda own: own.expanding().mean()),
-        "mean_mood_bad": before("bad", lambda own: own.expanding().mean()),
+        "mean_x": before("x", lambda series: series.expanding().mean()),
+        "mean_mood_bad": before("bad", lambda series: series.expanding().mean()),
         "previous_profit": users.profit.shift(),
         "recent_profit": before("profit", halving).fillna(0),
         "recent_offer_mail": before("mail", halving).fillna(0),

@@ -213,7 +213,7 @@ def buffer_of(env, seed):
 
     seen = [env.reset(seed=seed)[0], *(env.step(0)[0] for _ in range(3))]
     if isinstance(seen[0], dict):
-        seen = {key: [own[key] for own in seen] for key in seen[0]}
+        seen = {key: [observation[key] for observation in seen] for key in seen[0]}
     ends = {"terminations": [False] * 3, "truncations": [False, False, True]}
     return EpisodeBuffer(observations=seen, actions=[0] * 3, rewards=[0.0, 1.0, seed], **ends)
 

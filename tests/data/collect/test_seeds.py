@@ -18,7 +18,9 @@ class Dice(gym.Env):
     observation_space = action_space = gym.spaces.Discrete(1)
 
     def __init__(self, draw):
-        self.draw, self.own, self.resets = draw, np.random.default_rng(7), 0
+        self.draw = draw
+        self.constructor_rng = np.random.default_rng(7)
+        self.resets = 0
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
@@ -40,7 +42,7 @@ AFRESH = {
 CARRIED_ON = {
     "np_random": lambda env, seed: env.np_random.random(),
     "a child": lambda env, seed: np.random.RandomState(env.np_random.integers(1000)).rand(),
-    "the constructor's": lambda env, seed: env.own.random(),
+    "the constructor's": lambda env, seed: env.constructor_rng.random(),
     "a count": lambda env, seed: env.resets,
 }
 

@@ -89,7 +89,7 @@ def test_a_plain_wrapper_that_changes_things_is_named(wrapper, what, vector):
     env = VECTORS[vector](lambda: wrapper(Threshold()))
     with pytest.warns(ol.OfflineLinRLWarning) as heard:
         log = ol.collect(env, 300, seed=0)
-    features, behavior = (str(own.message) for own in heard)
+    features, behavior = (str(warning.message) for warning in heard)
     assert f"{wrapper.__name__} changes the {what}" in features
     assert "with_features" in features
     assert "pass policy=" in behavior

@@ -17,7 +17,7 @@ TRAJECTORIES = [
 
 
 def joined(name):
-    return np.concatenate([getattr(own, name) for own in TRAJECTORIES])
+    return np.concatenate([getattr(episode, name) for episode in TRAJECTORIES])
 
 
 def archive(folder, **changes):
@@ -41,8 +41,9 @@ def hugging_face(folder, shards, compression=None):
 
 
 def shard(trajectories):
-    columns = {name: [np.asarray(vars(own)[name]).tolist() for own in trajectories] for name in vars(trajectories[0])}
-    return columns | {"infos": [['{"py/reduce": []}'] * len(own.acts) for own in trajectories]}
+    names = vars(trajectories[0])
+    columns = {name: [np.asarray(vars(episode)[name]).tolist() for episode in trajectories] for name in names}
+    return columns | {"infos": [['{"py/reduce": []}'] * len(episode.acts) for episode in trajectories]}
 
 
 def test_trajectories():
@@ -101,7 +102,7 @@ def test_a_table_with_the_same_names_stays_a_table(tmp_path):
 def test_demonstrations_without_rewards():
     with pytest.warns(ol.OfflineLinRLWarning, match="have no rewards"):
         data = ol.load_dataset(
-            [SimpleNamespace(obs={"x": own.obs}, acts=own.acts, terminal=True) for own in TRAJECTORIES]
+            [SimpleNamespace(obs={"x": episode.obs}, acts=episode.acts, terminal=True) for episode in TRAJECTORIES]
         )
     assert data.returns.tolist() == [0, 0, 0]
     assert data.observations["x"].ravel().tolist() == [0, 1, 5, 6, 7]

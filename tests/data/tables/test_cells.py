@@ -2,6 +2,7 @@
 
 import warnings
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -62,7 +63,7 @@ def test_warnings_point_at_the_caller():
         warnings.simplefilter("always")
         data = ol.read_log(table([1, None, 3]), horizon=1)
         ol.LSVI().fit(data).recommend(table([None]))
-    assert [own.filename for own in caught] == [__file__] * 2
+    assert [warning.filename for warning in caught] == [__file__] * 2
 
 
 def test_features_of_vowpal_wabbit_play_no_other_part(read):
@@ -75,3 +76,12 @@ def test_the_levels_of_an_unnamed_index_are_no_observations():
     frame = table([1, 2]).set_index([[0, 0], [0, 1]]).reset_index()
     assert list(ol.read_log(frame, horizon=1).observation_space) == ["x"]
     assert list(ol.read_log(frame.drop(columns="level_0"), horizon=1).observation_space) == ["level_1", "x"]
+
+
+def test_a_long_text_file_is_read_as_its_data_frame_is(tmp_path):
+    rng = np.random.default_rng(0)
+    rows = 110_000
+    numbers = {"recurring": rng.normal(size=rows).round(4), "distinct": rng.normal(size=rows)}
+    frame = pd.DataFrame(numbers | {"action": rng.integers(2, size=rows), "reward": rng.integers(2, size=rows)})
+    frame.to_csv(tmp_path / "long.csv", index=False)
+    np.testing.assert_equal(ol.read_log(tmp_path / "long.csv", horizon=1).observations, numbers)

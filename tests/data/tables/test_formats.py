@@ -101,9 +101,9 @@ def test_whole_numbers_in_json_keep_their_digits_beside_gaps(tmp_path, text):
 def test_rllib_batches(tmp_path):
     def batch(episode):
         steps = {"t": [0, 1], "obs": [[0.1, 5], [0.2, 6]], "new_obs": [[0.2, 6], [0.3, 7]], "actions": [0, 1]}
-        own = {"prev_actions": [0, 0], "vf_preds": [0.3, 0.1], "infos": [{}, {"a": 1}], "unroll_id": [4, 4]}
+        bookkeeping = {"prev_actions": [0, 0], "vf_preds": [0.3, 0.1], "infos": [{}, {"a": 1}], "unroll_id": [4, 4]}
         outcomes = {"rewards": [1, episode], "dones": [False, True], "action_logp": np.log([0.5, 0.25]).tolist()}
-        return {"type": "SampleBatch", "eps_id": [episode] * 2, **steps, **own, **outcomes}
+        return {"type": "SampleBatch", "eps_id": [episode] * 2, **steps, **bookkeeping, **outcomes}
 
     (tmp_path / "out.json").write_text("\n".join(json.dumps(batch(episode)) for episode in (9, 3)))
     data = ol.read_log(tmp_path / "out.json")
@@ -188,7 +188,7 @@ def test_a_table_has_one_decimal_mark(read):
 
 @pytest.mark.parametrize("form", ["{}/2024 {}:00 PM", "{}/24 {}:00", "{}/2024 {}:00:30 AM"])
 def test_american_times(read, form):
-    times = [form.format(*own) for own in (("1/13", 11), ("1/13", 1), ("1/9", 2))]
+    times = [form.format(*moment) for moment in (("1/13", 11), ("1/13", 1), ("1/9", 2))]
     data = read("episode,time,x,action,reward\n" + "".join(f"0,{time},1,a,{i}\n" for i, time in enumerate(times)))
     assert data.rewards.tolist() == [2, 1, 0]
 
@@ -196,4 +196,4 @@ def test_american_times(read, form):
 def test_labels_that_only_look_alike(read, recwarn):
     assert read("x,action,reward,done\n1,1E1,1,1\n1,10,1,1\n").actions.tolist() == ["1E1", "10"]
     assert read("x,action,reward,done\nX..,0,1,1\n..X,1,1,1\n").observation_space["x"].n == 2
-    assert not [own for own in recwarn if "both" in str(own.message)]
+    assert not [warning for warning in recwarn if "both" in str(warning.message)]

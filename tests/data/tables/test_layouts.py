@@ -165,7 +165,7 @@ def test_names_that_recur_get_those_of_their_groups(tmp_path):
 def open_document(rows, path):
     """Each row is the XML of its cells."""
     spaces = " ".join(
-        f'xmlns:{own}="urn:oasis:names:tc:opendocument:xmlns:{own}:1.0"' for own in ("office", "table", "text")
+        f'xmlns:{prefix}="urn:oasis:names:tc:opendocument:xmlns:{prefix}:1.0"' for prefix in ("office", "table", "text")
     )
     body = "".join(row if "table-row" in row else f"<table:table-row>{row}</table:table-row>" for row in rows)
     with zipfile.ZipFile(path, "w") as archive:

@@ -177,7 +177,8 @@ def test_a_logged_action_must_be_allowed():
 def test_exports_keep_masks(tmp_path, name):
     steps = columns([(0, 0, 1, 1), (1, 1, 0, 0), "truncated"], [(1, 1, 2, 0), "terminated"])
     masks = {"action_masks": [[1, 1, 0], [0, 1, 1], [0, 1, 0]], "next_action_masks": [[0, 1, 1], [1, 0, 0], [1, 1, 1]]}
-    game = {key: np.hstack([own, [[1, 1]] * 3]) for key, own in masks.items()} | {"actions": [[0, 0], [1, 1], [1, 0]]}
+    game = {key: np.hstack([flags, [[1, 1]] * 3]) for key, flags in masks.items()}
+    game["actions"] = [[0, 0], [1, 1], [1, 0]]
     for data in (
         ol.Dataset.from_arrays(**steps, **masks, action_space=Discrete(3)),
         ol.Dataset.from_arrays(**steps | game, action_space=Tuple([Discrete(3), Discrete(2)])),
@@ -215,12 +216,12 @@ ROWS = st.lists(
 @given(ROWS, ROWS)
 def test_joining_logs_is_reading_them_together(first, second):
     tables = [
-        pd.DataFrame([(1.0, own, 1), *rows], columns=["x", "ward", "action"])
-        for own, rows in (("a", first), ("d", second))
+        pd.DataFrame([(1.0, ward, 1), *rows], columns=["x", "ward", "action"])
+        for ward, rows in (("a", first), ("d", second))
     ]
     tables = [table.assign(reward=1, done=1) for table in tables]
     joined = ol.read_log(tables[0]) + ol.read_log(tables[1][["ward", "x", "action", "reward", "done"]])
     whole = ol.read_log(pd.concat(tables))
     assert (joined.observation_space, joined.action_space) == (whole.observation_space, whole.action_space)
     assert joined.actions.tolist() == whole.actions.tolist()
-    np.testing.assert_equal(*(own._header.spaces.columns(own._whole().states) for own in (joined, whole)))
+    np.testing.assert_equal(*(data._header.spaces.columns(data._whole().states) for data in (joined, whole)))

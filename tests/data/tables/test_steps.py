@@ -27,7 +27,7 @@ def test_a_key_of_two_columns_with_gaps_in_the_steps(read, episode):
 
 def test_a_part_of_the_key_may_be_the_group_or_an_observation(read):
     data = read(PLAYS, episode=["game", "drive"], step="play_id", group="game", observations=["down", "drive"])
-    assert sorted(own.n_episodes for own in data.split(0.5, seed=0)) == [1, 2]
+    assert sorted(half.n_episodes for half in data.split(0.5, seed=0)) == [1, 2]
     assert data.observations["drive"].tolist() == [1, 1, 2, 2, 1, 1]
 
 
@@ -73,7 +73,8 @@ def test_steps_of_doubtful_order_are_refused(cells):
 
 
 def flagged(**flags):
-    return ol.read_log(pd.DataFrame({"x": 0, "action": 0, "reward": 1, **{key: own * 4 for key, own in flags.items()}}))
+    repeated = {name: values * 4 for name, values in flags.items()}
+    return ol.read_log(pd.DataFrame({"x": 0, "action": 0, "reward": 1, **repeated}))
 
 
 def test_done_marks_the_ends_that_another_flag_does_not():

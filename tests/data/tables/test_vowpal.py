@@ -15,7 +15,7 @@ def cases(tmp_path):
 
 
 def observations(data):
-    return {name: own.tolist() for name, own in data.observations.items()}
+    return {name: values.tolist() for name, values in data.observations.items()}
 
 
 def test_single_lines(read):
