@@ -22,7 +22,7 @@ def packed_width(spaces: Spaces) -> int:
 
 
 def packed(spaces: Spaces, episodes: Episodes) -> Episodes:
-    """With each leaf as the little-endian bytes of its own type, if that is needed and not yet done."""
+    """The episodes with each leaf of a state as the little-endian bytes of its type, if that is needed and not done."""
     if episodes.states.dtype == np.uint8 or not needs_packing(spaces):
         return episodes
     parts = [
@@ -33,10 +33,11 @@ def packed(spaces: Spaces, episodes: Episodes) -> Episodes:
 
 
 def unpacked(spaces: Spaces, episodes: Episodes) -> Episodes:
-    """The reverse."""
+    """The episodes with their packed states widened to rows of numbers again."""
     if episodes.states.dtype != np.uint8 or not needs_packing(spaces):
         return episodes
-    states, start = np.empty((len(episodes.states), spaces.codec.width), spaces.codec.dtype), 0
+    states = np.empty((len(episodes.states), spaces.codec.width), spaces.codec.dtype)
+    start = 0
     for leaf in spaces.codec.leaves:
         stop = start + leaf.size * leaf.dtype.itemsize
         states[:, leaf.columns] = episodes.states[:, start:stop].view(leaf.dtype.newbyteorder("<"))

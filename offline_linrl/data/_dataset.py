@@ -38,7 +38,7 @@ def _held_compactly(part: Part, spaces: Spaces) -> Part:
     return MappedEpisodes(packed(spaces, part), partial(unpacked, spaces))
 
 
-def _swapped(outcome: Callable[[Episodes], Array], chunk: Episodes) -> Episodes:
+def _with_outcome_as_reward(outcome: Callable[[Episodes], Array], chunk: Episodes) -> Episodes:
     return replace(chunk, rewards=outcome(chunk), spends=chunk.rewards)
 
 
@@ -125,17 +125,18 @@ class Dataset:
                 "Only some of the joined datasets have sample weights. Each episode of the others counts as 1, so "
                 "scale the weights to suit that."
             )
-        header, parts = joined_header([member._header for member in members]), list[Part]()
-        for member in members:
-            own = member._header.spaces
-            parts += (
-                member._parts if own.same_task(header.spaces) else [translated(member._whole(), own, header.spaces)]
-            )
+        header = joined_header([member._header for member in members])
+        parts: list[Part] = []
+        for member, task in zip(members, tasks, strict=True):
+            if task.same_task(header.spaces):
+                parts += member._parts
+            else:
+                parts.append(translated(member._whole(), task, header.spaces))
         return cls(header, parts)
 
     @classmethod
     def _join_histories(cls, members: Sequence["Dataset"]) -> "Dataset":
-        """The summaries are made anew, for all the labels that any of them has."""
+        """Join datasets whose histories differ. The summaries are made anew, for all the labels that any has."""
         joined = cls.join(member._without_history() for member in members)
         histories = (member._header.spaces.history for member in members)
         wanted = [signal for history in histories if history for signal in history.signals]
@@ -154,14 +155,15 @@ class Dataset:
     def split(self, fraction: float, seed: int | None = None) -> tuple["Dataset", "Dataset"]:
         """Split whole episodes at random in two datasets, the first with this fraction of them. Groups stay whole."""
         groups, position = np.unique(self._groups, return_inverse=True)
-        n, what = (len(groups), "groups") if len(groups) else (self.n_episodes, "episodes")
+        n = len(groups) or self.n_episodes
         count = round(checks.real("fraction", fraction, 0, 1, strict=True) * n)
         if n < 2:
-            raise InputError(f"Splitting needs at least 2 {what}, but the dataset has 1. Collect more.")
+            units = "groups" if len(groups) else "episodes"
+            raise InputError(f"Splitting needs at least 2 {units}, but the dataset has 1. Collect more.")
         # Users find a saved agent's held-out episodes again by their seed, so this draw must never change.
-        first = np.random.default_rng(checks.seed(seed)).permutation(n) < min(max(count, 1), n - 1)
-        first = first[position] if len(groups) else first
-        return self._subset(first), self._subset(~first)
+        in_first = np.random.default_rng(checks.seed(seed)).permutation(n) < min(max(count, 1), n - 1)
+        in_first = in_first[position] if len(groups) else in_first
+        return self._subset(in_first), self._subset(~in_first)
 
     def save(self, path: PathLike) -> None:
         """Write one HDF5 file. An existing file is replaced only once the new one is complete."""
@@ -203,7 +205,7 @@ class Dataset:
     @property
     def maximizer(self) -> Any:
         """The player of a game whose rewards are stored."""
-        return self.players and self.players[self._header.spaces.players.maximizer]
+        return self.players[self._header.spaces.players.maximizer] if self.players else None
 
     @property
     def features(self) -> FeatureMap | None:
@@ -359,10 +361,10 @@ class Dataset:
         return Dataset(replace(self._header, spaces=spaces, features=features), [*map(mapped, self._parts)])
 
     def _paying(self, outcome: Callable[[Episodes], Array], bounds: tuple[float, float]) -> "Dataset":
-        """With another outcome of each row in place of its reward. The rewards take the place of the spends."""
+        """The dataset with another outcome of each row in place of its reward. The rewards become the spends."""
         metadata = {key: value for key, value in self._header.metadata.items() if key != "return_range"}
         header = replace(self._header, reward_range=bounds, cost=False, metadata=metadata)
-        return Dataset(header, self._mapped(header.spaces, partial(_swapped, outcome))._parts)
+        return Dataset(header, self._mapped(header.spaces, partial(_with_outcome_as_reward, outcome))._parts)
 
     def _without_lost_rows(self) -> "Dataset":
         """Only the decisions whose next observation is known, which are those that a backup can use."""
@@ -385,6 +387,6 @@ class Dataset:
 
     def _subset(self, chosen: Array) -> "Dataset":
         """The episodes whose flag is set."""
-        flags = np.split(chosen, np.cumsum([part.n_episodes for part in self._parts])[:-1])
-        pairs = zip(self._parts, flags, strict=True)
-        return Dataset(self._header, [part.take(np.flatnonzero(own)) for part, own in pairs if own.any()])
+        flags_by_part = np.split(chosen, np.cumsum([part.n_episodes for part in self._parts])[:-1])
+        pairs = zip(self._parts, flags_by_part, strict=True)
+        return Dataset(self._header, [part.take(np.flatnonzero(flags)) for part, flags in pairs if flags.any()])

@@ -63,7 +63,7 @@ class Episodes:
 
     @property
     def own_groups(self) -> Array:
-        """With no groups, each episode is its own."""
+        """Each episode's group. With no groups, each episode is a group of one."""
         return self.ids if self.groups is None else self.groups
 
     @property
@@ -111,7 +111,8 @@ class Episodes:
     def take(self, chosen: Array) -> "Episodes":
         """The episodes with these indices."""
         lengths = self.lengths[chosen]
-        rows, places = (ranges(self.offsets[chosen], lengths), ranges(self.offsets[chosen] + chosen, lengths + 1))
+        rows = ranges(self.offsets[chosen], lengths)
+        places = ranges(self.offsets[chosen] + chosen, lengths + 1)
         return self._select(offsets_of(lengths), chosen, rows, places)
 
     def _select(self, offsets: Array, chosen: Array | slice, rows: Array | slice, places: Array | slice) -> "Episodes":
@@ -134,7 +135,8 @@ class Episodes:
     def without_lost_rows(self) -> "Episodes":
         """Each lost episode ends one row earlier, in the last state that is known. It must have such a row."""
         lengths = self.lengths - self.lost
-        rows, places = ranges(self.offsets[:-1], lengths), ranges(self.firsts(), lengths + 1)
+        rows = ranges(self.offsets[:-1], lengths)
+        places = ranges(self.firsts(), lengths + 1)
         return replace(self._select(offsets_of(lengths), slice(None), rows, places), lost=None)
 
     def chunks(self, max_steps: int) -> Iterator["Episodes"]:

@@ -32,43 +32,25 @@ def assemble(
     ends = terminations | truncations
     ends[-1] = True
     lengths = np.diff(np.flatnonzero(ends), prepend=-1)
-    offsets = offsets_of(lengths)
-    longest = int(lengths.argmax())
-    if horizon is not None and lengths[longest] > checks.horizon(horizon):
-        raise InputError(
-            f"No episode may be longer than the horizon, {horizon}, but episode {longest} (rows {offsets[longest]} "
-            f"to {offsets[longest + 1] - 1}) has {lengths[longest]} steps. Raise horizon, or mark where episodes end."
-        )
-    steps = checks.horizon(horizon or lengths[longest])
+    steps = _checked_horizon(horizon, lengths)
 
     features = as_features(features)
     table = features.array.shape if isinstance(features, Table) else None
     if observation_space is None:
         observation_space = guess_observations(columns["observations"], columns["next_observations"], steps, table)
-    if action_space is None and players is None and np.ndim(columns["actions"]) == 2:
-        action_space = guess_amounts(columns["actions"])
-    own_actions = _action_columns(columns["actions"], action_space)
-    if players is not None and len(own_actions) == 1:
-        if not isinstance(action_space, spaces.MultiDiscrete) or action_space.shape != (2,):
-            raise InputError(
-                "players= needs two columns of actions, one for each player, but actions has shape "
-                f"{own_actions[0].shape} and action_space is {action_space}. Give a Tuple of two spaces, or leave "
-                "players out."
-            )
-        action_space = spaces.Tuple([action_space[0], action_space[1]])
-        own_actions = _action_columns(columns["actions"], action_space)
-    task = Spaces(observation_space, _action_spaces(own_actions, action_space, table), _players(players))
+    action_space = _declared_actions(columns["actions"], action_space, players)
+    by_player = _action_columns(columns["actions"], action_space)
+    task = Spaces(observation_space, _action_spaces(by_player, action_space, table), _players(players))
 
-    (before, clock), (after, _) = (
-        task.read_batch(columns[name], name) for name in ("observations", "next_observations")
-    )
-    indices = [side.indices(values) for side, values in zip(task.actions, own_actions, strict=True)]
+    before, clock = task.read_batch(columns["observations"], "observations")
+    after, _ = task.read_batch(columns["next_observations"], "next_observations")
+    indices = [side.indices(values) for side, values in zip(task.actions, by_player, strict=True)]
     for name, values in (("observations", before), ("next_observations", after), ("actions", indices[0])):
         _check_length(name, values, n)
     states = _chain(before, after, ends, "observations")
     actions = np.ravel_multi_index(tuple(indices), task.shape) if task.game else indices[0]
     episodes = Episodes(
-        offsets,
+        offsets_of(lengths),
         states,
         actions,
         rewards,
@@ -82,6 +64,33 @@ def assemble(
     episodes.check_masks(task)
     check_last_masks(episodes, task, steps)
     return Header(task, steps, horizon is not None, _reward_range(reward_range, rewards), features), episodes
+
+
+def _checked_horizon(declared: int | None, lengths: Array) -> int:
+    """The declared horizon, which no episode may exceed; or else the length of the longest."""
+    longest = int(lengths.argmax())
+    if declared is not None and lengths[longest] > checks.horizon(declared):
+        offsets = offsets_of(lengths)
+        raise InputError(
+            f"No episode may be longer than the horizon, {declared}, but episode {longest} (rows {offsets[longest]} "
+            f"to {offsets[longest + 1] - 1}) has {lengths[longest]} steps. Raise horizon, or mark where episodes end."
+        )
+    return checks.horizon(declared or lengths[longest])
+
+
+def _declared_actions(actions: Any, space: Space[Any] | None, players: Any) -> Space[Any] | None:
+    """The action space as given, with a game's as a Tuple; a Box for rows of fractions; or None."""
+    if players is None:
+        return guess_amounts(actions) if space is None and np.ndim(actions) == 2 else space
+    by_player = _action_columns(actions, space)
+    if len(by_player) > 1:
+        return space
+    if not isinstance(space, spaces.MultiDiscrete) or space.shape != (2,):
+        raise InputError(
+            "players= needs two columns of actions, one for each player, but actions has shape "
+            f"{by_player[0].shape} and action_space is {space}. Give a Tuple of two spaces, or leave players out."
+        )
+    return spaces.Tuple([space[0], space[1]])
 
 
 def check_clock(observed: Array, steps: Array) -> None:
@@ -124,16 +133,20 @@ def _flags(name: str, values: Any, n: int) -> Array:
     return column.astype(bool)
 
 
+def impossible_probabilities(values: Array, are_densities: bool) -> Array:
+    """Flags of the values that no logged action can have as its propensity."""
+    return values <= 0 if are_densities else (values <= 0) | (values > 1 + 1e-9)
+
+
 def _probabilities(values: Any, n: int, densities: bool) -> Array | None:
     if values is None:
         return None
     column = _column("behavior_probabilities", values, n)
-    odd = (column <= 0) | (column > 1 + 1e-9) & (not densities)
+    odd = impossible_probabilities(column, densities)
     if odd.any():
         raise InputError(
             f"behavior_probabilities must lie in (0, {'∞)' if densities else '1]'}, but row {odd.argmax()} is "
-            f"{column[odd][0]:g}. Give the "
-            "probability with which the logged action was chosen."
+            f"{column[odd][0]:g}. Give the probability with which the logged action was chosen."
         )
     return column
 
@@ -202,17 +215,17 @@ def _action_spaces(
     columns: list[Array], declared: Space[Any] | None, table: tuple[int, ...] | None
 ) -> list[Space[Any]]:
     if declared is not None:
-        found = list(declared.spaces) if isinstance(declared, spaces.Tuple) else [declared]
+        by_player = list(declared.spaces) if isinstance(declared, spaces.Tuple) else [declared]
     elif table is not None:
-        found = [spaces.Discrete(n) for n in table[1:-1]]
+        by_player = [spaces.Discrete(n) for n in table[1:-1]]
     else:
-        found = [guess_actions(values) for values in columns]
-    if len(found) != len(columns):
+        by_player = [guess_actions(values) for values in columns]
+    if len(by_player) != len(columns):
         raise InputError(
-            f"actions needs one column a player, but has {len(columns)} for the action spaces {found}. A game's "
+            f"actions needs one column a player, but has {len(columns)} for the action spaces {by_player}. A game's "
             "action_space is a Tuple of two spaces."
         )
-    return found
+    return by_player
 
 
 def _players(names: Any) -> Players:

@@ -37,9 +37,9 @@ class GameFacts(NamedTuple):
 
 
 def joined_facts(headers: Sequence[Header]) -> dict[str, Any]:
-    """What was found in any one log holds for the whole."""
-    facts = [GameFacts.of(header) for header in headers]
-    sums = [own.reward_sum for own in facts if own.reward_sum is not None]
+    """The `GameFacts` of joined logs. What was found in any one holds for the whole."""
+    games = [GameFacts.of(header) for header in headers]
+    sums = [game.reward_sum for game in games if game.reward_sum is not None]
     rounding = 1e-6 * max(header.horizon * max(map(abs, header.reward_range)) for header in headers)
     constant = not sums or math.isclose(min(sums), max(sums), abs_tol=rounding)
     if not constant and len({header.horizon for header in headers if header.horizon_declared}) < 2:
@@ -47,10 +47,13 @@ def joined_facts(headers: Sequence[Header]) -> dict[str, Any]:
             f"The players' rewards must sum to a constant over a game, but they sum to {min(sums):g} in one of these "
             f"datasets and to {max(sums):g} in another. Join only logs of one constant-sum game."
         )
-    declared = [own.hidden_information for own in facts]
+    declared = [game.hidden_information for game in games]
+    hidden_information: bool | None = any(declared)
+    if not hidden_information and None in declared:
+        hidden_information = None
     return GameFacts(
         reward_sum=sums[0] if sums and constant else None,
-        on_schedule=all(own.on_schedule for own in facts),
-        unpaid=any(own.unpaid for own in facts),
-        hidden_information=any(declared) or (None if None in declared else False),
+        on_schedule=all(game.on_schedule for game in games),
+        unpaid=any(game.unpaid for game in games),
+        hidden_information=hidden_information,
     )._asdict()

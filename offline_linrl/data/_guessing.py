@@ -58,7 +58,8 @@ def _guess_leaf(before: Array, after: Array, table: tuple[int, ...] | None) -> S
 def guess_actions(values: Array) -> Space[Any]:
     """The set of the actions seen: Discrete if they are 0, 1, 2, ..., else Labels."""
     if values.dtype.kind == "O" and not any(isinstance(value, str) for value in values):
-        values = np.array(values.tolist(), dtype=None if all(isinstance(v, int) for v in values) else float)
+        are_whole = all(isinstance(action, int) for action in values)
+        values = np.array(values.tolist(), dtype=None if are_whole else float)
     if values.dtype.kind == "f":
         checks.finite("actions", values)
         fractional = values != np.round(values)
@@ -81,7 +82,7 @@ def spanned(amounts: Array) -> spaces.Box:
 
 
 def guess_amounts(actions: Any) -> spaces.Box | None:
-    """That Box, if any action has a fraction."""
+    """The smallest Box that holds the actions, if any of them has a fraction; else None."""
     values = np.asarray(actions)
     if values.dtype.kind != "f" or not values.size or not np.isfinite(values).all() or not (values % 1).any():
         return None

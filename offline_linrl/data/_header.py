@@ -23,7 +23,7 @@ class Header:
 
     @property
     def format_version(self) -> int:
-        """The lowest that holds all of this."""
+        """The lowest version of the file format that can hold this header."""
         return max(2 if self.cost or self.transitions else 1, self.spaces.format_version)
 
     @property
@@ -60,7 +60,8 @@ class Header:
 
 
 def check_storable(spaces: Spaces) -> None:
-    if spaces.codec.width + spaces.clocked > checks.MAX_WIDTH:
+    width = spaces.codec.width + 1 if spaces.clocked else spaces.codec.width
+    if width > checks.MAX_WIDTH:
         raise InputError(
             f"A stored observation may have {checks.MAX_WIDTH:,} numbers, but these have {spaces.codec.width:,}. "
             "Shrink them, as gymnasium.wrappers.ResizeObservation does."
@@ -76,5 +77,5 @@ def checked_range(value: Any, name: str = "reward_range") -> tuple[float, float]
 
 def widened(bounds: tuple[float, float] | None, low: float, high: float) -> tuple[float, float]:
     """A reward range that holds [low, high] too. With none declared, it starts from (0, 0)."""
-    first, second = bounds or (0.0, 0.0)
-    return min(first, float(low)), max(second, float(high))
+    lowest, highest = bounds or (0.0, 0.0)
+    return min(lowest, float(low)), max(highest, float(high))

@@ -16,13 +16,15 @@ from offline_linrl.features._inputs import MAX_LEVELS
 
 
 def _observed(spaces: Spaces) -> Iterator[Signal]:
-    """Numbers, and categories that are few. Pictures, texts, dates and ids have no useful mean."""
-    codec, reading, names = spaces.codec, spaces.reading, spaces.codec.names
+    """The observations to summarise: numbers, and categories that are few. Pictures, texts, dates and ids are not."""
+    codec, reading = spaces.codec, spaces.reading
+    names = codec.names
     for leaf in codec.leaves:
         if isinstance(leaf.space, Utf8) or layout_of(leaf.space):
             continue
         for place in range(leaf.columns.start, leaf.columns.stop):
-            name, low, levels = names[place], int(codec.low[place]), int(codec.levels[place])
+            name = names[place]
+            low, levels = int(codec.low[place]), int(codec.levels[place])
             if reading and (name not in reading.fills or name in reading.encoders):
                 continue
             if 0 < levels <= MAX_LEVELS:
@@ -33,10 +35,12 @@ def _observed(spaces: Spaces) -> Iterator[Signal]:
 
 
 def _acted(spaces: Spaces, name: str) -> list[Signal]:
-    place, kinds = spaces.codec.width, (PREVIOUS, RECENT, TOTAL)
+    """The signal of the action, or one for each of its amounts."""
+    place = spaces.codec.width
+    kinds = PREVIOUS, RECENT, TOTAL
     if spaces.amounts:
         middle = spaces.action.some(3)[1].tolist()
-        return [Signal(own, place + i, kinds, usual=middle[i]) for i, own in enumerate(spaces.amount_names)]
+        return [Signal(amount, place + i, kinds, usual=middle[i]) for i, amount in enumerate(spaces.amount_names)]
     labels = tuple(str(label.tolist()) if isinstance(label, np.ndarray) else label for label in spaces.action.labels)
     return [Signal(name, place, kinds if len(labels) <= MAX_LEVELS else (PREVIOUS,), labels)]
 
@@ -51,10 +55,11 @@ def signals_of(spaces: Spaces, action: str = "action", outcome: str = "reward", 
 
 
 def _logged_signals(header: Header) -> list[Signal]:
-    """The same, under the names that a log gives them."""
+    """All of a dataset's signals, under the names that its log gives them."""
     if header.transitions:
         raise InputError("history needs whole episodes, but these rows are transitions. Name the episode column.")
-    columns, outcome = header.metadata.get("log", {}).get("columns", {}), "cost" if header.cost else "reward"
+    columns = header.metadata.get("log", {}).get("columns", {})
+    outcome = "cost" if header.cost else "reward"
     name = columns.get(outcome, outcome)
     if "reward" in columns and "cost" in columns:
         name = f"{name}_less_{columns['cost']}"
@@ -62,29 +67,33 @@ def _logged_signals(header: Header) -> list[Signal]:
 
 
 def telling_signals(header: Header, episodes: Episodes) -> list[Signal]:
-    """Without what tells nothing in this log: columns that never change in an episode, and rewards that come last.
+    """The signals worth summarising in a log: not columns that never change in an episode, nor rewards that come last.
 
     A reward that never changes in an episode may be its final outcome, which no row could have known.
     """
-    signals, earlier = _logged_signals(header), ~episodes.last_rows()
+    signals = _logged_signals(header)
+    earlier = ~episodes.last_rows()
     if not earlier.any():
         return []
-    origins, rewards, width = episodes.origins()[earlier], episodes.rewards[earlier], header.spaces.codec.width
+    origins = episodes.origins()[earlier]
+    rewards = episodes.rewards[earlier]
+    width = header.spaces.codec.width
     *actions, rewarded = (signal for signal in signals if signal.place >= width)
     rewards_tell = np.ptp(rewards) > 0 and (rewards != np.roll(episodes.rewards, -1)[earlier]).any()
     outcome = [rewarded._replace(usual=rewarded.sign * float(np.median(rewards)))] if rewards_tell else []
     changes = (episodes.states[origins] != episodes.states[origins + 1]).any(axis=0)
-    return [*actions, *outcome, *(own for own in signals if own.place < width and changes[own.place])]
+    changing = [signal for signal in signals if signal.place < width and changes[signal.place]]
+    return [*actions, *outcome, *changing]
 
 
 def signals_like(header: Header, others: Iterable[Signal]) -> list[Signal]:
-    """Those of a task that another one's history has, with the same usual values."""
+    """The signals of a dataset that another history has too, with that one's usual values."""
     usual = {signal.name: signal.usual for signal in others}
-    return [own._replace(usual=usual[own.name]) for own in _logged_signals(header) if own.name in usual]
+    return [signal._replace(usual=usual[signal.name]) for signal in _logged_signals(header) if signal.name in usual]
 
 
 def with_summaries(episodes: Episodes, spaces: Spaces) -> Episodes:
-    """Episodes of `spaces.present`, in these spaces."""
+    """Episodes of `spaces.present`, with the summaries of `spaces.history` beside each state."""
     assert spaces.history is not None
     ends = episodes.offsets[1:]
     actions, rewards = (np.insert(column, ends, 0, axis=0) for column in (episodes.actions, episodes.rewards))
@@ -93,6 +102,6 @@ def with_summaries(episodes: Episodes, spaces: Spaces) -> Episodes:
 
 
 def without_summaries(episodes: Episodes, spaces: Spaces) -> Episodes:
-    """The reverse."""
+    """Episodes of these spaces, with only the columns of `spaces.present`."""
     codec = spaces.present.codec
     return replace(episodes, states=episodes.states[:, : codec.width].astype(codec.dtype))

@@ -23,6 +23,7 @@ from offline_linrl.data._episodes import Episodes
 from offline_linrl.data._game_facts import joined_facts
 from offline_linrl.data._guessing import guess_actions, spanned
 from offline_linrl.data._header import Header
+from offline_linrl.features import FeatureMap
 from offline_linrl.features._catalog import same_features
 
 _MIXED_DATES = (
@@ -32,13 +33,33 @@ _MIXED_DATES = (
 
 
 def joined_header(headers: Sequence[Header]) -> Header:
+    """The header of several datasets together. Those that cannot be joined are refused."""
     widest = max(headers, key=lambda header: header.horizon)
     features = next((header.features for header in headers if header.features is not None), None)
+    task = _common_task(headers, widest, features)
+    readings = [header.spaces.reading for header in headers if header.spaces.reading]
+    if len({reading.layout.net_of is None for reading in readings}) > 1:
+        warn("A cost was taken off the rewards of only some of the joined logs. Check that the others are net of it.")
+    lows, highs = zip(*(header.reward_range for header in headers), strict=True)
+    return replace(
+        widest,
+        spaces=_laid_out_for_all(task, readings),
+        reward_range=(min(lows), max(highs)),
+        features=features,
+        metadata=_joined_metadata(headers, widest),
+        spend=widest.spend if len({header.spend for header in headers}) == 1 else None,
+        transitions=any(header.transitions for header in headers),
+        starts=[start for header in headers for start in header.starts or ()] or None,
+    )
+
+
+def _common_task(headers: Sequence[Header], widest: Header, features: FeatureMap | None) -> Spaces:
+    """Spaces that hold the episodes of all the datasets. `widest` is the header with the longest horizon."""
+    are_logs = all("log" in header.metadata for header in headers)
     task = widest.spaces
     for number, header in enumerate(headers):
         if not header.spaces.same_task(task):
-            logs = all("log" in own.metadata for own in headers)
-            united = _united(task, header.spaces, logs) if features is None else None
+            united = _united(task, header.spaces, are_logs) if features is None else None
             if united is None:
                 raise InputError(
                     f"Datasets to join must share their spaces, but number {number} has {header.spaces} and "
@@ -51,10 +72,16 @@ def joined_header(headers: Sequence[Header]) -> Header:
             raise InputError(
                 "Datasets to join must all have rewards or all have costs, but these mix them. Read them alike."
             )
-    if len({header.spaces.reading.layout.net_of is None for header in headers if header.spaces.reading}) > 1:
-        warn("A cost was taken off the rewards of only some of the joined logs. Check that the others are net of it.")
-    task = _laid_out_for_all(task, [header.spaces.reading for header in headers if header.spaces.reading])
-    metadata = {k: v for k, v in widest.metadata.items() if all(h.metadata.get(k) == v for h in headers)}
+    return task
+
+
+def _joined_metadata(headers: Sequence[Header], widest: Header) -> dict[str, Any]:
+    """The entries that all the datasets share, and the notes and warnings of each."""
+    metadata = {
+        key: entry
+        for key, entry in widest.metadata.items()
+        if all(header.metadata.get(key) == entry for header in headers)
+    }
     if records := [header.metadata["log"] for header in headers if "log" in header.metadata]:
         metadata["log"] = _merged(records)
     for key in ("notes", "warnings"):  # Of other tools' data.
@@ -62,16 +89,7 @@ def joined_header(headers: Sequence[Header]) -> Header:
             metadata[key] = list(dict.fromkeys(lines))
     if any("game" in header.metadata for header in headers):
         metadata["game"] = joined_facts(headers)
-    return replace(
-        widest,
-        spaces=task,
-        reward_range=(min(h.reward_range[0] for h in headers), max(h.reward_range[1] for h in headers)),
-        features=features,
-        metadata=metadata,
-        spend=widest.spend if len({header.spend for header in headers}) == 1 else None,
-        transitions=any(header.transitions for header in headers),
-        starts=[start for header in headers for start in header.starts or ()] or None,
-    )
+    return metadata
 
 
 def _laid_out_for_all(task: Spaces, readings: list[Reading]) -> Spaces:
@@ -79,7 +97,8 @@ def _laid_out_for_all(task: Spaces, readings: list[Reading]) -> Spaces:
         return task
     notations: dict[str, Notation] = {}
     for reading in readings:
-        notations |= {name: own.joined(notations.get(name, own)) for name, own in reading.notations.items()}
+        for name, notation in reading.notations.items():
+            notations[name] = notation.joined(notations.get(name, notation))
     for name, joined in notations.items():
         if not joined.decimal and any(reading.notation(name).decimal == "," for reading in readings):
             warn(
@@ -97,10 +116,10 @@ def _labels_of_both(first: Sequence[Any], second: Sequence[Any]) -> list[Any]:
 
 
 def _merged(records: list[dict[str, Any]]) -> dict[str, Any]:
-    """What was noticed in any one log holds for the whole."""
+    """One `metadata["log"]` for several logs. What was noticed in any one holds for the whole."""
     merged: dict[str, Any] = dict(records[0], rows=sum(record["rows"] for record in records))
     for key in ("notes", "warnings", "suspects", "survival_flags", "uncounted"):
-        merged[key] = list(dict.fromkeys(item for record in records for item in record.get(key, ())))
+        merged[key] = list(dict.fromkeys(entry for record in records for entry in record.get(key, ())))
     dates = [record["date"] for record in records if "date" in record]
     if len({date["calendar"] for date in dates}) > 1:
         merged.pop("date", None)
@@ -125,57 +144,63 @@ def _union(first: Any, second: Any) -> Space[Any] | None:
     return first if first == second else None
 
 
-def _united(first: Spaces, second: Spaces, logs: bool) -> Spaces | None:
-    if (
-        first.players[not first.turns :] != second.players[not first.turns :]
-        or len(first.shape) != len(second.shape)
-        or first.clocked
-    ):
+def _united(first: Spaces, second: Spaces, are_logs: bool) -> Spaces | None:
+    """Spaces that hold both, or None if there are none."""
+    # Only in a game with turns do the players' names appear in the states, and have to agree.
+    players = first.players if first.turns else first.players._replace(names=second.players.names)
+    if players != second.players or len(first.shape) != len(second.shape) or first.clocked:
         return None
-    actions: list[Space[Any] | None] = []
-    for one, two in zip(first.actions, second.actions, strict=True):
-        if logs and first.amounts and second.amounts and first.amount_names == second.amount_names:
-            ends = [end for own in (first.amounts, second.amounts) for end in (own.low, own.high)]
-            actions.append(spanned(np.array(ends)))
-            continue
-        numbered = (
-            logs and not (first.amounts or second.amounts) and spaces.Discrete in (type(one.space), type(two.space))
-        )
-        actions.append(
-            guess_actions(np.array(_labels_of_both(one.labels, two.labels), object))
-            if numbered
-            else _union(one.space, two.space)
-        )
-    seen: Any = [first.observation_space, second.observation_space]
+    actions = _united_actions(first, second, are_logs)
+    observation_spaces: Any = [first.observation_space, second.observation_space]
     if not (first.shares_columns(second) and set(first.column_names) == set(second.column_names)):
-        space, reading = _union(*seen), first.reading
+        space = _union(*observation_spaces)
+        reading = first.reading
     else:
-        parts = {name: _union(seen[0][name], seen[1][name]) for name in first.column_names}
-        readings = [own.reading for own in (first, second) if own.reading]
-        if None in parts.values() or len({str(own.known_from) for own in readings}) > 1:
+        columns = {name: _union(*(space[name] for space in observation_spaces)) for name in first.column_names}
+        readings = [task.reading for task in (first, second) if task.reading]
+        if None in columns.values() or len({str(reading.known_from) for reading in readings}) > 1:
             return None
         reading = _reading(readings) if readings else None
-        parts |= reading.added_spaces if reading else {}
-        space = spaces.Dict([(name, own) for name, own in parts.items() if own is not None])
-    known = [own for own in actions if own is not None]
-    return Spaces(space, known, first.players, reading) if space is not None and len(known) == len(actions) else None
+        if reading:
+            columns |= reading.added_spaces
+        space = spaces.Dict([(name, column) for name, column in columns.items() if column is not None])
+    return None if space is None or actions is None else Spaces(space, actions, first.players, reading)
+
+
+def _united_actions(first: Spaces, second: Spaces, are_logs: bool) -> list[Space[Any]] | None:
+    """For each player, a space with the actions of both; or None. Only a log's bounds and numbers may be widened."""
+    if are_logs and first.amounts and second.amounts and first.amount_names == second.amount_names:
+        return [spanned(np.array([first.amounts.low, first.amounts.high, second.amounts.low, second.amounts.high]))]
+    may_renumber = are_logs and not (first.amounts or second.amounts)
+    united = []
+    for in_first, in_second in zip(first.actions, second.actions, strict=True):
+        if may_renumber and spaces.Discrete in (type(in_first.space), type(in_second.space)):
+            united.append(guess_actions(np.array(_labels_of_both(in_first.labels, in_second.labels), object)))
+        elif (union := _union(in_first.space, in_second.space)) is not None:
+            united.append(union)
+        else:
+            return None
+    return united
 
 
 def _reading(readings: list[Reading]) -> Reading:
-    first, last = _with_dates_of(readings[-1], readings[0]), _with_dates_of(readings[0], readings[-1])
-    return replace(
-        first,
-        fills={name: MISSING if last.fills[name] == MISSING else fill for name, fill in first.fills.items()},
-        flags=last.flags | first.flags,
-        stages={name: list(dict.fromkeys([*own, *last.stages.get(name, ())])) for name, own in first.stages.items()},
-        allowed=first.allowed or last.allowed,
-    ).with_encoders(
-        {name: _encoder(first.encoders.get(name), own) for name, own in (first.encoders | last.encoders).items()}
+    """One reading for the columns of two logs. Where they differ, the first's fills hold."""
+    first = _with_dates_of(readings[-1], readings[0])
+    last = _with_dates_of(readings[0], readings[-1])
+    fills = {name: MISSING if last.fills[name] == MISSING else fill for name, fill in first.fills.items()}
+    stages = {
+        name: list(dict.fromkeys([*actions, *last.stages.get(name, ())])) for name, actions in first.stages.items()
+    }
+    encoders = first.encoders | last.encoders
+    encoders = {name: _encoder(first.encoders.get(name), encoder) for name, encoder in encoders.items()}
+    joined = replace(
+        first, fills=fills, flags=last.flags | first.flags, stages=stages, allowed=first.allowed or last.allowed
     )
+    return joined.with_encoders(encoders)
 
 
 def _with_dates_of(other: Reading, reading: Reading) -> Reading:
-    """With any of its categories that are dates in the other log as dates too."""
+    """The reading, with those of its categorical columns that are dates in the other log as dates too."""
     dated = [name for name in other.dates if name in reading.categorical]
     flags = {name: unused_name(f"{name}_missing", reading.fills) for name in dated if reading.fills[name] == MISSING}
     return replace(
@@ -187,7 +212,7 @@ def _with_dates_of(other: Reading, reading: Reading) -> Reading:
 
 
 def _encoder(first: Calendar | Words | None, last: Calendar | Words) -> Calendar | Words:
-    """With all that either makes."""
+    """An encoder that makes every input that either of the two makes."""
     if isinstance(first, Words) and isinstance(last, Words):
         return Words(tuple(sorted({*first.words, *last.words})))
     if isinstance(first, Calendar) and isinstance(last, Calendar):

@@ -13,7 +13,8 @@ class MappedEpisodes:
     """The function may change the states, the actions or the rewards of a chunk. All else is the `part`'s."""
 
     def __init__(self, part: Any, function: Callable[[Episodes], Episodes]) -> None:
-        self.part, self.function = part, function
+        self.part = part
+        self.function = function
 
     def __getattr__(self, name: str) -> Any:
         if name == "part":  # Not there yet, while it is being unpickled.
@@ -28,7 +29,7 @@ class MappedEpisodes:
 
 
 class ShortenedEpisodes(MappedEpisodes):
-    """Those of a part, without their lost rows."""
+    """The episodes of a part, without the last rows whose next observation is unknown."""
 
     def __init__(self, part: Any) -> None:
         super().__init__(part, Episodes.without_lost_rows)

@@ -78,8 +78,11 @@ def _any_predicts(cells: Array, causes: Iterable[Array], count: int, episodes: E
     means = np.bincount(cells, episodes.rewards) / np.bincount(cells)
     outcomes = [_groups(next_states), _groups(episodes.rewards > means[cells])]
     chance = _FALSE_ALARM / (count * len(outcomes))
-    uncertain = [(rows, own) for own in outcomes if len(rows := np.flatnonzero(_varies(cells, own)))]
-    return bool(uncertain) and any(
+    varying = [(np.flatnonzero(_varies(cells, outcome)), outcome) for outcome in outcomes]
+    uncertain = [(rows, outcome) for rows, outcome in varying if len(rows)]
+    if not uncertain:
+        return False
+    return any(
         _predicts(cells[rows], cause[rows], outcome[rows], chance) for cause in causes for rows, outcome in uncertain
     )
 
@@ -114,11 +117,12 @@ def other_view_matters(episodes: Episodes, spaces: Spaces) -> bool:
         return False
     views = np.split(episodes.states, [spaces.side(0).codec.width], axis=1)
     masks = [None, None] if episodes.masks is None else spaces.sides(episodes.masks)
-    first, second = (_seen(episodes, view, mask) for view, mask in zip(views, masks, strict=True))
-    return any(
-        _any_predicts(_groups(episodes.steps(), own.before, episodes.actions), [other.before], 1, episodes, own.after)
-        for own, other in ((first, second), (second, first))
-    )
+    seen = [_seen(episodes, view, mask) for view, mask in zip(views, masks, strict=True)]
+    for player, opponent in (seen, seen[::-1]):
+        cells = _groups(episodes.steps(), player.before, episodes.actions)
+        if _any_predicts(cells, [opponent.before], 1, episodes, player.after):
+            return True
+    return False
 
 
 def unseen_mover(episodes: Episodes, spaces: Spaces) -> int | None:

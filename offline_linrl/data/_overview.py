@@ -32,7 +32,8 @@ def _counted(count: int, noun: str) -> str:
 
 def task_facts(header: Header) -> dict[str, Any]:
     """Where the data came from, and what is observed and decided. What is not known is left out."""
-    spaces, metadata = header.spaces, header.metadata
+    spaces = header.spaces
+    metadata = header.metadata
     facts = {
         "Source": metadata.get("log", {}).get("source") or metadata.get("env_id") or metadata.get("imported_from"),
         "Behavior policy": metadata.get("behavior_policy"),

@@ -13,13 +13,17 @@ from offline_linrl.features._states import States
 
 def at_each_row(chunk: Episodes, function: Callable[[States, Array, int], Array], steady: int = 0) -> Array:
     """Gather a function of some rows' states, those rows, and their step. The `steady` first steps count as one."""
-    steps, origins = chunk.steps() * (chunk.steps() >= steady), chunk.origins()
-    order, found = np.argsort(steps, kind="stable"), []
-    for rows in np.split(order, np.flatnonzero(np.diff(steps[order])) + 1):
-        for part in (rows[span] for span in slices(len(rows), 2**11)):
-            states = States(chunk.states[origins[part]], None if chunk.masks is None else chunk.masks[origins[part]])
-            found.append(function(states, part, int(steps[part[0]])))
-    return np.asarray(np.concatenate(found)[np.argsort(order)])
+    steps = chunk.steps()
+    steps = np.where(steps >= steady, steps, 0)
+    origins = chunk.origins()
+    order = np.argsort(steps, kind="stable")
+    results = []
+    for rows_of_step in np.split(order, np.flatnonzero(np.diff(steps[order])) + 1):
+        for span in slices(len(rows_of_step), 2**11):
+            rows = rows_of_step[span]
+            states = States(chunk.states[origins[rows]], None if chunk.masks is None else chunk.masks[origins[rows]])
+            results.append(function(states, rows, int(steps[rows[0]])))
+    return np.asarray(np.concatenate(results)[np.argsort(order)])
 
 
 def replayed(rule: Any, chunk: Episodes) -> Array:

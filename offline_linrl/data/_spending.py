@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from gymnasium.spaces import Dict
 
-from offline_linrl._spaces import Spaces
+from offline_linrl._spaces import Reading, Spaces
 from offline_linrl._util import Array, InputError, warn
 from offline_linrl._util.text import plain
 from offline_linrl.data._dataset import Dataset
@@ -13,21 +13,18 @@ from offline_linrl.data._joining import translated
 
 
 def spending_by(dataset: Dataset, column: str) -> Dataset:
-    """The column may be one that the dataset holds as its spends, has left out, or took for an observation."""
+    """The dataset with a column as its spends: one that it holds as such, has left out, or took for an observation."""
     header = dataset._header
     if header.spend is not None and plain(header.spend) == plain(column):
         return dataset
     for name, spends in dataset._spare_columns.items():
         if plain(name) == plain(column):
             return _with_spends(dataset, name, spends)
-    reading = header.spaces.present.reading
-    for name in reading.fills if reading else ():
-        is_number = reading and not (reading.holds_words(name) or name in reading.encoders or name in reading.flags)
-        if plain(name) == plain(column) and is_number and not (reading and reading.stages):
-            warn(f"Column {name!r} is what a decision used up, so it is no longer an observation.")
-            place = header.spaces.codec.names.index(name)
-            spends = dataset._gather(lambda chunk: chunk.states[chunk.origins(), place])  # noqa: B023
-            return _without_observation(_with_spends(dataset, name, spends.astype(float)), name)
+    if (observation := _numeric_observation(header.spaces.present.reading, column)) is not None:
+        warn(f"Column {observation!r} is what a decision used up, so it is no longer an observation.")
+        place = header.spaces.codec.names.index(observation)
+        spends = dataset._gather(lambda chunk: chunk.states[chunk.origins(), place])
+        return _without_observation(_with_spends(dataset, observation, spends.astype(float)), observation)
     held = f"only {header.spend!r}" if header.spend else "none"
     raise InputError(
         f"spend must name a column of numbers that the dataset holds, but is {column!r}, and it holds {held}. Read the "
@@ -35,13 +32,26 @@ def spending_by(dataset: Dataset, column: str) -> Dataset:
     )
 
 
+def _numeric_observation(reading: Reading | None, column: str) -> str | None:
+    """The observation of this name, if it holds plain numbers with no gaps and the log has one row a decision."""
+    if reading is None or reading.stages:
+        return None
+    for name in reading.fills:
+        is_number = not (reading.holds_words(name) or name in reading.encoders or name in reading.flags)
+        if is_number and plain(name) == plain(column):
+            return name
+    return None
+
+
 def _with_spends(dataset: Dataset, name: str, spends: Array) -> Dataset:
     return Dataset(replace(dataset._header, spend=name), [replace(dataset._whole(), spends=spends)])
 
 
 def _without_observation(dataset: Dataset, name: str) -> Dataset:
-    history, dataset = dataset._header.spaces.history, dataset._without_history()
-    header, source = dataset._header, dataset._header.spaces
+    history = dataset._header.spaces.history
+    dataset = dataset._without_history()
+    header = dataset._header
+    source = header.spaces
     assert source.reading is not None
     fills = {other: fill for other, fill in source.reading.fills.items() if other != name}
     if not fills:

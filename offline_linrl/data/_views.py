@@ -15,15 +15,18 @@ from offline_linrl.data._episodes import Episodes
 from offline_linrl.data._history import signals_like
 from offline_linrl.features import FeatureMap
 
-_SAMPLE_VALUES, _SAMPLE_ROWS = 2**26, 4000  # The most that encoders are fitted on.
+_SAMPLE_ROWS = 4000  # The most that encoders are fitted on.
+_SAMPLE_VALUES = 2**26  # The most numbers in all those rows.
 
 
-def _some_states(dataset: Dataset) -> Array:
-    """Drawn evenly from all that were acted in."""
+def _sampled_states(dataset: Dataset) -> Array:
+    """A bounded sample of the states that were acted in."""
     count = min(_SAMPLE_ROWS, _SAMPLE_VALUES // dataset._header.spaces.codec.width + 1)
-    last, done, states = np.uint64(min(count / dataset.n_steps * 2**64, 2**64 - 1)), 0, []
+    highest_hash = np.uint64(min(count / dataset.n_steps * 2**64, 2**64 - 1))
+    done = 0
+    states = []
     for chunk in dataset._chunks():
-        chosen = scramble(done + np.arange(chunk.n_steps)) <= last
+        chosen = scramble(done + np.arange(chunk.n_steps)) <= highest_hash
         chosen[0] |= not done
         states.append(chunk.states[chunk.origins()[chosen]])
         done += chunk.n_steps
@@ -37,15 +40,16 @@ def _reduced_to(dataset: Dataset, spaces: Spaces) -> Dataset:
 
 
 def reduced_for(features: FeatureMap | None, dataset: Dataset) -> Dataset:
-    """With one agent's pictures and texts as a few columns, unless the features are to read them whole."""
-    source, features = dataset._header.spaces, features or dataset.features
+    """The dataset with one agent's pictures and texts as a few columns, unless the features are to read them whole."""
+    source = dataset._header.spaces
+    features = features or dataset.features
     if not source.codec.wide or source.game or not (features is None or features._reads_encoded):
         return dataset
-    return _reduced_to(dataset, source.reduced(Reduction.fitted(source.codec, _some_states(dataset))))
+    return _reduced_to(dataset, source.reduced(Reduction.fitted(source.codec, _sampled_states(dataset))))
 
 
 def dequantised(dataset: Dataset) -> Dataset:
-    """With whole-number amounts spread evenly over all that round to them, so that they have a density."""
+    """The dataset with whole-number amounts spread evenly over all that round to them, so that they have a density."""
     spaces = dataset._header.spaces
     return dataset._mapped(spaces, _dithered) if spaces.amounts and spaces.amounts.whole else dataset
 
@@ -58,9 +62,10 @@ def _dithered(chunk: Episodes) -> Episodes:
 
 
 def with_history_of(agent: Spaces, dataset: Dataset) -> Dataset:
-    """With the summaries that an agent needs, if it lacks them."""
-    wanted, own = agent.unreduced, dataset._header.spaces
-    if wanted.history is None or own.reduction or own.game or (own.history and wanted.can_read(own)):
+    """The dataset with the summaries that an agent needs, if it lacks them."""
+    wanted = agent.unreduced
+    logged = dataset._header.spaces
+    if wanted.history is None or logged.reduction or logged.game or (logged.history and wanted.can_read(logged)):
         return dataset
     dataset = dataset._without_history()
     return dataset._with_history(signals_like(dataset._header, wanted.history.signals))
@@ -68,5 +73,5 @@ def with_history_of(agent: Spaces, dataset: Dataset) -> Dataset:
 
 def as_seen_by(agent: Spaces, dataset: Dataset) -> Dataset:
     dataset = with_history_of(agent, dataset)
-    own_task = agent.reduction and agent.unreduced.same_task(dataset._header.spaces)
-    return _reduced_to(dataset, agent) if own_task else dataset
+    needs_reducing = agent.reduction and agent.unreduced.same_task(dataset._header.spaces)
+    return _reduced_to(dataset, agent) if needs_reducing else dataset

@@ -52,7 +52,8 @@ def _trial(game: GameTask, horizon: int | None, seeds: Iterable[int], **players:
     """
     try:
         task = game.seen_as(**players)
-        rule, rng = UniformRule(task.spaces), np.random.default_rng(0)
+        rule = UniformRule(task.spaces)
+        rng = np.random.default_rng(0)
         return concatenate([next(one_by_one(task, rule, 1, horizon, seed, rng, lambda count: None)) for seed in seeds])
     except Exception:  # A move showed, the pairs of moves are too many, or a waiting player cannot be observed.
         return None
@@ -64,7 +65,8 @@ def _plays_sealed(task: GameTask, horizon: int | None) -> bool:
 
 def _unseen_in_trials(task: GameTask, horizon: int | None) -> int | None:
     """A player whose moves never show, if unseen moves matter. Games with one seed share their chance events."""
-    matters, side = False, None
+    matters = False
+    side = None
     for seed, games in enumerate(_REPLAYS):
         episodes = _trial(task, horizon, [seed] * games)
         if episodes is None or (side := unseen_mover(episodes, task.spaces)) is None:

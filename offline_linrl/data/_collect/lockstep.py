@@ -24,9 +24,30 @@ class _Step(NamedTuple):
     ended: Array
 
 
+class _Observed(NamedTuple):
+    """The states of the episodes that were running at one step."""
+
+    running: Array
+    states: Array
+    masks: Array | None
+
+
+class _Decided(NamedTuple):
+    """What the episodes that were running did at one step."""
+
+    running: Array
+    actions: Array
+    rewards: Array
+    probabilities: Array
+
+
 class ModelBatch:
+    """Samples many episodes at once from an environment's known model."""
+
     def __init__(self, task: Task, seed: int) -> None:
-        self.task, self.model, self.rng = task, task.known_model("Sampling"), np.random.default_rng(seed)
+        self.task = task
+        self.model = task.known_model("Sampling")
+        self.rng = np.random.default_rng(seed)
 
     def reset(self, n: int) -> tuple[Array, Array | None]:
         states = self.model._start(n, self.rng)
@@ -47,7 +68,8 @@ class VectorBatch:
     """
 
     def __init__(self, task: Task, seed: int) -> None:
-        self.task, self.env = task, task.env
+        self.task = task
+        self.env = task.env
         self.seed: int | None = seed
         self.entropy = FixedEntropy(seed)  # Around steps too, since a vector resets its copies in them.
         # Some releases of Gymnasium share one `metadata` among all vectors of a class, so the attribute comes first.
@@ -57,12 +79,14 @@ class VectorBatch:
         self.idle = np.zeros(self.env.num_envs, np.intp)
 
     def _observe(self, observations: Any, infos: Any) -> tuple[Array, Array | None]:
-        spaces, each = self.task.spaces, list(iterate(self.env.observation_space, observations))
-        states = spaces.read_batch(each, "The environment's observations")[0]
-        given = [mask_in(own, _info_of(infos, copy, "action_mask")) for copy, own in enumerate(each)]
+        spaces = self.task.spaces
+        by_copy = list(iterate(self.env.observation_space, observations))
+        states = spaces.read_batch(by_copy, "The environment's observations")[0]
+        given = [mask_in(observation, _info_of(infos, copy, "action_mask")) for copy, observation in enumerate(by_copy)]
         masks = None
         if any(mask is not None for mask in given):
-            masks = np.vstack([np.ones(spaces.n_actions, bool) if own is None else spaces.flags(own) for own in given])
+            all_allowed = np.ones(spaces.n_actions, bool)
+            masks = np.vstack([all_allowed if mask is None else spaces.flags(mask) for mask in given])
         self.idle = np.zeros_like(self.idle) if masks is None else masks.argmax(axis=1)
         return states, masks
 
@@ -85,20 +109,21 @@ class VectorBatch:
         elif ended.any() and self.mode is AutoresetMode.DISABLED:
             with self.entropy:
                 self._observe(*self.env.reset(options={"reset_mask": ended.copy()}))
-        own = (np.asarray(column)[running] for column in (rewards, terminated, ended))
-        return _Step(states[running], None if masks is None else masks[running], *own)
+        masks = None if masks is None else masks[running]
+        return _Step(states[running], masks, np.asarray(rewards)[running], terminated[running], ended[running])
 
     def _restore_finals(self, states: Array, masks: Array | None, ended: Array, infos: Any) -> Array | None:
         """Put each last observation back in place of the first of the next episode."""
-        spaces, listed = self.task.spaces, isinstance(infos, list)
+        spaces = self.task.spaces
         for copy in np.flatnonzero(ended).tolist():
             final = _info_of(infos, copy, "final_obs")["final_obs"]
             states[copy] = spaces.read(final)[0]
-            last = (
-                infos[copy].get("final_info") if listed else _info_of(infos.get("final_info", {}), copy, "action_mask")
-            )
+            if isinstance(infos, list):
+                final_info = infos[copy].get("final_info")
+            else:
+                final_info = _info_of(infos.get("final_info", {}), copy, "action_mask")
             if masks is not None:
-                mask = mask_in(final, last)
+                mask = mask_in(final, final_info)
                 masks[copy] = True if mask is None else spaces.flags(mask)
         return masks
 
@@ -113,44 +138,63 @@ def _info_of(infos: Any, copy: int, key: str) -> dict[str, Any]:
 def in_lockstep(
     batch: ModelBatch | VectorBatch, rule: Rule, n: int, horizon: int | None, rng: np.random.Generator
 ) -> Episodes:
+    """Play n episodes side by side, until the last has ended."""
     spaces = batch.task.spaces
     states, masks = batch.reset(n)
-    running, lengths, terminated = np.arange(n), np.zeros(n, np.int64), np.zeros(n, bool)
-    seen, done = [(running, states, masks)], []
+    running = np.arange(n)
+    lengths = np.zeros(n, np.int64)
+    terminated = np.zeros(n, bool)
+    observed = [_Observed(running, states, masks)]
+    decided = []
     for step in range(horizon or PATIENCE):
         actions, probabilities = rule.sample(states, masks if masks is None else spaces.live(masks), step, rng)
         result = batch.step(step, running, states, actions)
         rule.rewarded(result.rewards, ~result.ended)
         states, masks = result.states, result.masks
-        seen.append((running, states, masks))
-        done.append((running, actions, result.rewards, probabilities))
+        observed.append(_Observed(running, states, masks))
+        decided.append(_Decided(running, actions, result.rewards, probabilities))
         if result.ended.any():
-            lengths[running[result.ended]], terminated[running] = step + 1, result.terminated
+            lengths[running[result.ended]] = step + 1
+            terminated[running] = result.terminated
             going = ~result.ended
-            running, states, masks = running[going], states[going], None if masks is None else masks[going]
+            running, states = running[going], states[going]
+            masks = None if masks is None else masks[going]
             if not len(running):
                 break
     if horizon is None and len(running):
         raise endless()
-    lengths[running] = len(done)
-    offsets = offsets_of(lengths)
-    firsts = offsets[:-1] + np.arange(n)
+    lengths[running] = len(decided)
+    return checked(_as_episodes(batch.task, observed, decided, lengths, terminated), batch.task, horizon)
 
-    def column(records: list[Any], field: int, starts: Array, blank: Array) -> Array:
+
+def _as_episodes(
+    task: Task, observed: list[_Observed], decided: list[_Decided], lengths: Array, terminated: Array
+) -> Episodes:
+    """From one record a step to columns in episode order."""
+    spaces = task.spaces
+    n = len(lengths)
+    offsets = offsets_of(lengths)
+    n_steps = int(offsets[-1])
+    first_rows = offsets[:-1]
+    first_states = first_rows + np.arange(n)
+
+    def column(records: list[Any], field: str, starts: Array, blank: Array) -> Array:
         for step, record in enumerate(records):
-            if record[field] is not None:
-                blank[step:][starts if len(record[0]) == n else starts[record[0]]] = record[field]
+            if (values := getattr(record, field)) is not None:
+                blank[step:][starts if len(record.running) == n else starts[record.running]] = values
         return blank
 
-    total, masked = int(offsets[-1]), any(record[2] is not None for record in seen)
-    episodes = Episodes(
-        offsets,
-        column(seen, 1, firsts, np.empty((total + n, spaces.codec.width), spaces.codec.dtype)),
-        column(done, 1, offsets[:-1], spaces.action.empty(total)),
-        column(done, 2, offsets[:-1], np.empty(total)),
-        terminated,
-        np.zeros(n, np.uint64),
-        column(seen, 2, firsts, np.ones((total + n, sum(spaces.shape)), bool)) if masked else None,
-        known_probabilities(column(done, 3, offsets[:-1], np.empty(total))),
+    masks = None
+    if any(record.masks is not None for record in observed):
+        masks = column(observed, "masks", first_states, np.ones((n_steps + n, sum(spaces.shape)), bool))
+    blank_states = np.empty((n_steps + n, spaces.codec.width), spaces.codec.dtype)
+    return Episodes(
+        offsets=offsets,
+        states=column(observed, "states", first_states, blank_states),
+        actions=column(decided, "actions", first_rows, spaces.action.empty(n_steps)),
+        rewards=column(decided, "rewards", first_rows, np.empty(n_steps)),
+        terminated=terminated,
+        ids=np.zeros(n, np.uint64),
+        masks=masks,
+        probabilities=known_probabilities(column(decided, "probabilities", first_rows, np.empty(n_steps))),
     )
-    return checked(episodes, batch.task, horizon)

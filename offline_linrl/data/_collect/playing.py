@@ -29,8 +29,8 @@ def checked(episodes: Episodes, task: Task, horizon: int | None) -> Episodes:
     checks.finite("The environment's rewards", episodes.rewards)
     if episodes.masks is not None:  # Many environments allow nothing once time is up. That says nothing of the state.
         last = (episodes.firsts() + episodes.lengths)[~episodes.terminated & (episodes.lengths < (horizon or PATIENCE))]
-        for own in task.spaces.sides(episodes.masks):
-            own[last] |= ~own[last].any(axis=1, keepdims=True)
+        for player_masks in task.spaces.sides(episodes.masks):
+            player_masks[last] |= ~player_masks[last].any(axis=1, keepdims=True)
         episodes.masks[last] = task.spaces.legal(episodes.states[last], episodes.masks[last])
     return episodes
 
@@ -51,15 +51,16 @@ class _Buffer:
 
     def episodes(self, task: Task, horizon: int | None) -> Episodes:
         lengths, terminated = (np.array(column) for column in zip(*self.finished, strict=True))
-        n, count = int(lengths.sum()), len(lengths)
-        states, clock = task.spaces.read_batch(self.observations[: n + count], "The environment's observations")
-        masks = np.ones((n + count, sum(task.spaces.shape)), bool) if self.masks else None
+        n_steps = int(lengths.sum())
+        n_states = n_steps + len(lengths)
+        states, clock = task.spaces.read_batch(self.observations[:n_states], "The environment's observations")
+        masks = np.ones((n_states, sum(task.spaces.shape)), bool) if self.masks else None
         if masks is not None:
             for place, mask in self.masks.items():
                 masks[place : place + 1] = mask
-        actions, probabilities = zip(*self.choices[:n], strict=True)
-        rewards = checks.numeric("The environment's rewards", self.rewards[:n])
-        if rewards.size != n:
+        actions, probabilities = zip(*self.choices[:n_steps], strict=True)
+        rewards = checks.numeric("The environment's rewards", self.rewards[:n_steps])
+        if rewards.size != n_steps:
             raise InputError(f"A reward must be one number, but the environment gave {checks.show(self.rewards[0])}.")
         episodes = Episodes(
             offsets_of(lengths),
@@ -67,7 +68,7 @@ class _Buffer:
             np.array(actions, task.spaces.action.dtype),
             rewards.ravel(),
             terminated,
-            np.zeros(count, np.uint64),
+            np.zeros(len(lengths), np.uint64),
             masks,
             known_probabilities(np.array(probabilities)),
         )
@@ -85,15 +86,18 @@ def one_by_one(
     rng: np.random.Generator,
     advance: Callable[[int], None],
 ) -> Iterator[Episodes]:
+    """Play episodes one after another, and yield them a buffer at a time. On Ctrl-C, yield the finished ones too."""
     task.seed_actions(seed + 1)
-    buffer, entropy = _Buffer(), FixedEntropy(seed)
+    buffer = _Buffer()
+    entropy = FixedEntropy(seed)
     try:
         for episode in range(episodes):
             with entropy:
                 start = task.env.reset(seed=None) if episode else _first_reset(task, seed)
             _play(task, rule, horizon, start, rng, buffer)
             if len(buffer.rewards) * (task.spaces.codec.width + 32) >= _BUFFER_VALUES:
-                full, buffer = buffer.episodes(task, horizon), _Buffer()
+                full = buffer.episodes(task, horizon)
+                buffer = _Buffer()
                 yield full
             advance(1)
     except KeyboardInterrupt:
@@ -117,14 +121,16 @@ def _first_reset(task: Task, seed: int) -> Any:
 
 def _play(task: Task, rule: Rule, horizon: int | None, start: Any, rng: np.random.Generator, buffer: _Buffer) -> None:
     """Add one episode to the buffer. `start` is what the reset returned."""
-    spaces, advance, choose = task.spaces, task.env.step, rule.choose
+    spaces = task.spaces
+    advance, choose = task.env.step, rule.choose  # Looked up once, since the loop below runs for every step.
     observations, choices, rewards = buffer.observations, buffer.choices, buffer.rewards
     label = spaces.label if spaces.game else spaces.action.member
     limit = horizon or PATIENCE
     if not (isinstance(start, tuple | list) and len(start) == 2 and isinstance(start[1], Mapping | None)):
         raise InputError(f"{OLD_GYM} But reset returned {checks.show(start)}.")
     observation, info = start
-    step, terminated, truncated = 0, False, False
+    step = 0
+    terminated = truncated = False
     while True:
         plain = type(observation) is np.ndarray
         observations.append(observation.copy() if plain else snapshot(observation))

@@ -17,14 +17,14 @@ from gymnasium.utils import EzPickle
 
 from offline_linrl._runtime import cluster
 from offline_linrl._util import InputError
-from offline_linrl.data._collect.rollouts import rollouts
+from offline_linrl.data._collect.rollouts import Segment, rollouts
 from offline_linrl.data._episodes import Episodes, concatenate
 from offline_linrl.envs._declarations import Change
 from offline_linrl.envs._reward_sums import RewardSums
 from offline_linrl.envs._task import Task
 from offline_linrl.policies._rules import Rule
 
-_COMPARED = 0, 10  # The segment, and its first episodes.
+_COMPARED_EPISODES = 10
 _ROUNDING = 1e-4  # Between machines.
 
 
@@ -36,7 +36,7 @@ class Played(NamedTuple):
     sums: RewardSums
 
 
-def _play(task: Task, rule: Rule, horizon: int | None, seed: Any, segment: tuple[int, int]) -> Played:
+def _play(task: Task, rule: Rule, horizon: int | None, seed: Any, segment: Segment) -> Played:
     task.sums = RewardSums()
     episodes = concatenate(list(rollouts(task, rule, segment, horizon, seed)))
     return Played(episodes, task.declarations.changes, task.sums)
@@ -46,8 +46,8 @@ def _travels(value: Any) -> bool:
     """Whether an attribute can be pickled, leaving aside any `EzPickle` in it, which is looked at on its own."""
 
     class Trial(cloudpickle.Pickler):  # type: ignore[misc]
-        def persistent_id(self, thing: Any) -> str | None:
-            return "elsewhere" if isinstance(thing, EzPickle) else None
+        def persistent_id(self, instance: Any) -> str | None:
+            return "elsewhere" if isinstance(instance, EzPickle) else None
 
     try:
         Trial(BytesIO()).dump(value)
@@ -57,13 +57,13 @@ def _travels(value: Any) -> bool:
 
 
 def _constructed(kind: type, state: dict[str, Any]) -> Any:
-    thing: Any = object.__new__(kind)
-    thing.__setstate__(state)
-    return thing
+    instance: Any = object.__new__(kind)
+    instance.__setstate__(state)
+    return instance
 
 
-def _set_attributes(thing: Any, attributes: dict[str, Any]) -> None:
-    vars(thing).update(attributes)
+def _set_attributes(instance: Any, attributes: dict[str, Any]) -> None:
+    vars(instance).update(attributes)
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
@@ -71,14 +71,14 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
 
     whole = True
 
-    def reducer_override(self, thing: Any) -> Any:
-        if not (isinstance(thing, EzPickle) and type(thing).__getstate__ is EzPickle.__getstate__):
-            return super().reducer_override(thing)
-        attributes = {name: value for name, value in vars(thing).items() if _travels(value)}
-        self.whole &= len(attributes) == len(vars(thing))
+    def reducer_override(self, instance: Any) -> Any:
+        if not (isinstance(instance, EzPickle) and type(instance).__getstate__ is EzPickle.__getstate__):
+            return super().reducer_override(instance)
+        attributes = {name: value for name, value in vars(instance).items() if _travels(value)}
+        self.whole &= len(attributes) == len(vars(instance))
         if "_ezpickle_args" not in attributes:  # It inherits from EzPickle, but never told it its arguments.
-            return object.__new__, (type(thing),), attributes, None, None, _set_attributes
-        return _constructed, (type(thing), thing.__getstate__()), attributes, None, None, _set_attributes
+            return object.__new__, (type(instance),), attributes, None, None, _set_attributes
+        return _constructed, (type(instance), instance.__getstate__()), attributes, None, None, _set_attributes
 
 
 def _pickles_itself(layer: Any) -> bool:
@@ -96,25 +96,26 @@ def _alike(first: Episodes, second: Episodes) -> bool:
 
 
 def played_on(
-    client: Any, task: Task, rule: Rule, horizon: int | None, seed: Any, segments: list[tuple[int, int]]
+    client: Any, task: Task, rule: Rule, horizon: int | None, seed: Any, segments: list[Segment]
 ) -> Iterator[Episodes]:
     """Each segment's episodes, in order. The task takes note of what the workers found."""
     cluster.workers(client)
-    play: Callable[[tuple[int, int]], Played] = partial(_play, task, rule, horizon, seed)
-    pickler = _Pickler(file := BytesIO())
+    play: Callable[[Segment], Played] = partial(_play, task, rule, horizon, seed)
+    file = BytesIO()
+    pickler = _Pickler(file)
     with cluster.pickling():
         pickler.dump(play)
     code = file.getvalue()
 
-    def copy_plays(segment: tuple[int, int]) -> Episodes:
+    def copy_plays(segment: Segment) -> Episodes:
         played: Played = pickle.loads(code)(segment)
         return played.episodes
 
-    first = _COMPARED[0], min(_COMPARED[1], segments[0][1])
-    exact = pickler.whole and not any(map(_pickles_itself, task.layers))
-    here = copy_plays(first) if exact else play(first).episodes  # If a copy will do, the user's own stays untouched.
-    (there,) = cluster.in_order(client, code, [first])
-    if not _alike(here, there.episodes) and _alike(copy_plays(first), copy_plays(first)):  # Else no seed fixes it.
+    trial = Segment(0, min(_COMPARED_EPISODES, segments[0].episodes))
+    is_whole = pickler.whole and not any(map(_pickles_itself, task.layers))
+    here = copy_plays(trial) if is_whole else play(trial).episodes  # If a copy will do, the original stays untouched.
+    (there,) = cluster.in_order(client, code, [trial])
+    if not _alike(here, there.episodes) and _alike(copy_plays(trial), copy_plays(trial)):  # Else no seed fixes it.
         raise InputError(
             f"A cluster must play the environment as it stands, but its copy of {task.name} or of the policy plays "
             "other episodes from the same seed. A change that was made after construction did not reach the workers. "

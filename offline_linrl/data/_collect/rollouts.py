@@ -1,6 +1,7 @@
 """Running a rule in an environment: one at a time, a vector of them, or a model in batches."""
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,16 +15,22 @@ _BATCH_STEPS = 2**18
 _SEGMENT_EPISODES = 1000
 
 
-def segments(task: Task, episodes: int, horizon: int | None) -> list[tuple[int, int]]:
-    """The number and size of each run of episodes that has a seed of its own, and so can be played anywhere."""
+class Segment(NamedTuple):
+    """A run of episodes that has a seed of its own, and so can be played anywhere."""
+
+    number: int
+    episodes: int
+
+
+def segments(task: Task, episodes: int, horizon: int | None) -> list[Segment]:
     size = max(1, _BATCH_STEPS // horizon) if task.batchable and horizon else _SEGMENT_EPISODES
-    return list(enumerate(min(size, episodes - done) for done in range(0, episodes, size)))
+    return [Segment(number, min(size, episodes - done)) for number, done in enumerate(range(0, episodes, size))]
 
 
 def rollouts(
     task: Task,
     rule: Rule,
-    segment: tuple[int, int],
+    segment: Segment,
     horizon: int | None,
     seed: np.random.SeedSequence,
     advance: Callable[[int], None] = lambda amount: None,
@@ -44,20 +51,21 @@ def rollouts(
 def _chunks(
     task: Task,
     rule: Rule,
-    segment: tuple[int, int],
+    segment: Segment,
     horizon: int | None,
     seed: np.random.SeedSequence,
     advance: Callable[[int], None],
 ) -> Iterator[Episodes]:
     number, episodes = segment
-    own = np.random.SeedSequence(seed.entropy, spawn_key=(number,) if number else ())
-    env_seed, policy_seed = (int(value) for value in own.generate_state(2))
+    segment_seed = np.random.SeedSequence(seed.entropy, spawn_key=(number,) if number else ())
+    env_seed, policy_seed = (int(value) for value in segment_seed.generate_state(2))
     rng = np.random.default_rng(policy_seed)
     if task.batchable and horizon is not None:
         size = episodes
         batch: ModelBatch | VectorBatch = ModelBatch(task, env_seed)
     elif task.vector:
-        size, batch = task.env.num_envs, VectorBatch(task, env_seed)
+        size = task.env.num_envs
+        batch = VectorBatch(task, env_seed)
     else:
         yield from one_by_one(task, rule, episodes, horizon, env_seed, rng, advance)
         return

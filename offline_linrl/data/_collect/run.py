@@ -79,7 +79,8 @@ def collect(
     >>> ol.collect(gym.make("offline_linrl/TwoState-v0"), 100, seed=0)
     Dataset(100 episodes, 2,000 steps, horizon 20)
     """
-    run, history = Run(env, policy, horizon, seed, maximizer, client), checks.flag("history", history)
+    run = Run(env, policy, horizon, seed, maximizer, client)
+    history = checks.flag("history", history)
     with progress("Collecting", checks.integer("episodes", episodes)) as advance:
         dataset = run.attempt(lambda: run.collect(episodes, path, advance, keep_on_interrupt=True, history=history))
     if dataset.n_episodes < episodes:
@@ -92,7 +93,9 @@ class _Store:
     """Takes episodes as they come: names them, notes their extremes, and writes or holds them."""
 
     def __init__(self, writer: Writer | None, seed: np.random.SeedSequence, horizon: int | None) -> None:
-        self.writer, self.origin, self.horizon = writer, [seed.generate_state(4)], horizon
+        self.writer = writer
+        self.horizon = horizon
+        self.origin = [seed.generate_state(4)]  # What the episodes' ids are made from.
         self.held: list[Episodes] | None = []
         self.unwritten: list[Episodes] = []
         self.count = self.longest = self.nbytes = self.written_bytes = 0
@@ -121,7 +124,8 @@ class _Store:
     def flush(self, writer: Writer) -> None:
         if self.unwritten:
             writer.add(concatenate(self.unwritten))
-        self.unwritten, self.written_bytes = [], self.nbytes
+        self.unwritten = []
+        self.written_bytes = self.nbytes
 
 
 class NoisyBehavior(NamedTuple):
@@ -137,7 +141,9 @@ class Run:
         self, env: Any, policy: Any, horizon: int | None, seed: int | None, maximizer: Any = None, client: Any = None
     ) -> None:
         self.task = as_task(env, maximizer, players_of(policy))
-        self.given_policy, self.given_horizon, self.client = policy, horizon, client
+        self.given_policy = policy
+        self.given_horizon = horizon
+        self.client = client
         self.task.declarations.wants_behavior = policy is None or isinstance(policy, NoisyBehavior)
         self.task.declarations.wants_features = False
         self._prepare()
@@ -146,7 +152,8 @@ class Run:
 
     def _prepare(self) -> None:
         """Start afresh, from all that is known of the task by now."""
-        task, self.policy = self.task, self.given_policy
+        task = self.task
+        self.policy = self.given_policy
         if task.declarations.wants_behavior:
             self.policy = policies.Uniform() if task.behavior_policy is None else task.behavior_policy
         if isinstance(self.given_policy, NoisyBehavior):
@@ -217,7 +224,8 @@ class Run:
         return Dataset(header, [concatenate(store.held or [])])
 
     def _header(self, store: _Store, spaces: Spaces) -> Header:
-        task, reward_range = self.task, self.task.reward_range
+        task = self.task
+        reward_range = task.reward_range
         # Our environments declare the range of the mean rewards, which noise may exceed.
         if reward_range is None or not isinstance(task.core, Simulator):
             reward_range = widened(reward_range, store.low, store.high)

@@ -30,7 +30,7 @@ from offline_linrl.data._neighbours import arrow, limits
 from offline_linrl.data._storage import hdf5
 from offline_linrl.data._storage.guarded import guarded_hdf5
 
-OWN_KEY = "offline_linrl"  # In an export's metadata: our header, with the labels and all else that Minari cannot hold.
+HEADER_KEY = "offline_linrl"  # In an export's metadata: our header, with all that Minari cannot hold.
 ID = re.compile(r"([-\w]+/)*[-\w]+-v\d+")
 _JPEG = b"\xff\xd8\xff"  # How such a file begins.
 _BATCH_BYTES = 2**24  # Of pictures. Checking them takes several copies, so they are taken a batch at a time.
@@ -87,26 +87,30 @@ def _read(folder: Path) -> Dataset:
             f"{folder}: metadata.json must state both spaces, as no environment is made to find them. Save "
             "the dataset again with a current Minari."
         )
-    seen, acted = (_space(json.loads(metadata[key])) for key in ("observation_space", "action_space"))
-    own = Header.restore(json.loads(metadata[OWN_KEY])) if OWN_KEY in metadata else None
-    task = own.spaces if own else Spaces(seen, [acted])
-    observed, chosen = Codec(seen), Codec(acted)
+    observation_space, action_space = (
+        _space(json.loads(metadata[key])) for key in ("observation_space", "action_space")
+    )
+    exported = Header.restore(json.loads(metadata[HEADER_KEY])) if HEADER_KEY in metadata else None
+    task = exported.spaces if exported else Spaces(observation_space, [action_space])
+    observation_codec, action_codec = Codec(observation_space), Codec(action_space)
     spec = json.loads(metadata.get("env_spec") or "{}")
-    horizon = own.horizon if own else spec.get("max_episode_steps")
+    horizon = exported.horizon if exported else spec.get("max_episode_steps")
     early_flags: list[int] = []
 
     def episodes() -> Iterator[dict[str, Array]]:
         for fetch in _episodes(folder, metadata):
-            yield _episode(fetch, observed, chosen)
+            yield _episode(fetch, observation_codec, action_codec)
             early_flags.append(_count_early_flags(fetch))
 
-    batches = _batches(episodes(), _BATCH_BYTES if observed.wide else math.inf)
+    batches = _batches(episodes(), _BATCH_BYTES if observation_codec.wide else math.inf)
     datasets = [_as_dataset(batch, task, horizon) for batch in batches]
     if not datasets:
         raise InputError("A dataset needs at least one episode, but this has none.")
     dataset = Dataset.join(datasets)
     origin = {"imported_from": "Minari", "minari_id": metadata.get("dataset_id"), "minari_env": spec.get("id")}
-    facts: dict[str, Any] = (own.metadata if own else {}) | {key: str(value) for key, value in origin.items() if value}
+    facts: dict[str, Any] = (exported.metadata if exported else {}) | {
+        key: str(value) for key, value in origin.items() if value
+    }
     if "log" in facts:  # An id would vouch for the spaces, which are only what that log happened to hold.
         facts.pop("minari_id", None)
     if any(early_flags):
@@ -116,23 +120,26 @@ def _read(folder: Path) -> Dataset:
         )
         warn(disagreement)
         facts["notes"] = [*facts.get("notes", ()), disagreement]
-    return Dataset(replace(own or dataset._header, metadata=facts), dataset._parts)
+    return Dataset(replace(exported or dataset._header, metadata=facts), dataset._parts)
 
 
 def _count_early_flags(fetch: Fetch) -> int:
     """The rows before an episode's last that are flagged as an end."""
-    flags = [own.ravel()[:-1] for name in ("terminations", "truncations") if (own := fetch((name,))) is not None]
+    columns = [fetch((name,)) for name in ("terminations", "truncations")]
+    flags = [column.ravel()[:-1] for column in columns if column is not None]
     return int(np.any(flags, axis=0).sum())
 
 
 def _batches(episodes: Iterator[dict[str, Array]], most_bytes: float) -> Iterator[list[dict[str, Array]]]:
-    batch, size = [], 0
+    batch = []
+    size = 0
     for episode in episodes:
         batch.append(episode)
         size += episode["observations"].nbytes
         if size > most_bytes:
             yield batch
-            batch, size = [], 0
+            batch = []
+            size = 0
     if batch:
         yield batch
 
@@ -143,13 +150,15 @@ def _as_dataset(episodes: list[dict[str, Array]], task: Spaces, horizon: int | N
         for name in episodes[0]
         if all(name in episode for episode in episodes)
     }
-    codec, actions = Codec(task.observation_space), Codec(task.action_space)
-    for name, own_codec in (("observations", codec), ("next_observations", codec), ("actions", actions)):
-        own_codec.check(columns[name], name)
-        columns[name] = own_codec.decode_batch(columns[name])
+    observation_codec = Codec(task.observation_space)
+    codecs = dict.fromkeys(("observations", "next_observations"), observation_codec)
+    codecs["actions"] = Codec(task.action_space)
+    for name, codec in codecs.items():
+        codec.check(columns[name], name)
+        columns[name] = codec.decode_batch(columns[name])
     if task.amounts:  # Some policies overshoot, and leave it to the environment to clip.
         columns["actions"] = task.amounts.clip(task.amounts.read(columns["actions"]))
-        columns = {name: own for name, own in columns.items() if not name.endswith("action_masks")}
+        columns = {name: values for name, values in columns.items() if not name.endswith("action_masks")}
     if task.game:
         if any(side.array.ndim > 1 for side in task.actions):
             raise InputError("A game's actions must be one number or word a player.")
@@ -181,12 +190,12 @@ def _decoded(values: Array, space: Any) -> Array:
     return frames
 
 
-def _episode(fetch: Fetch, observed: Codec, chosen: Codec) -> dict[str, Array]:
+def _episode(fetch: Fetch, observation_codec: Codec, action_codec: Codec) -> dict[str, Array]:
     def array(*keys: Any) -> Array:
-        found = fetch(keys)
-        if found is None:
+        values = fetch(keys)
+        if values is None:
             raise KeyError("/".join(map(str, keys)))
-        return found
+        return values
 
     def rows(name: str, codec: Codec, count: int) -> Array:
         parts = [_decoded(array(name, *(key for key, _, _ in leaf.path)), leaf.space) for leaf in codec.leaves]
@@ -196,18 +205,23 @@ def _episode(fetch: Fetch, observed: Codec, chosen: Codec) -> dict[str, Array]:
 
     rewards = array("rewards").ravel()
     n = len(rewards)
-    states, last = rows("observations", observed, n + 1), np.arange(n) == n - 1
+    states = rows("observations", observation_codec, n + 1)
+    last = np.arange(n) == n - 1
     terminations = last & bool(array("terminations").ravel()[-1])
     columns = {
         "observations": states[:-1],
         "next_observations": states[1:],
-        "actions": rows("actions", chosen, n),
+        "actions": rows("actions", action_codec, n),
         "rewards": rewards,
         "terminations": terminations,
         "truncations": last & ~terminations,
     }
     masks = fetch(("infos", "action_mask"))
-    if masks is None and isinstance(observed.space, spaces.Dict) and "action_mask" in observed.space.spaces:
+    if (
+        masks is None
+        and isinstance(observation_codec.space, spaces.Dict)
+        and "action_mask" in observation_codec.space.spaces
+    ):
         masks = array("observations", "action_mask")
     if masks is not None:
         columns["next_action_masks"] = np.vstack([masks[-n:-1], masks[-1] if masks[-1].any() else masks[-1] == 0])
@@ -219,12 +233,13 @@ def _episode(fetch: Fetch, observed: Codec, chosen: Codec) -> dict[str, Array]:
 
 
 def _episodes(folder: Path, metadata: dict[str, Any]) -> Iterator[Fetch]:
-    storage, count = metadata.get("data_format", "hdf5"), int(metadata["total_episodes"])
+    storage = metadata.get("data_format", "hdf5")
+    count = int(metadata["total_episodes"])
     if link := next((path for path in folder.rglob("*") if path.is_symlink()), None):
         raise FileError(f"{link}: is a link, and links are not followed. Copy the data into the folder.")
     if storage == "hdf5":
         with hdf5.reading(folder / "main_data.hdf5") as reader:
-            limits.check_columns(reader, (own for i in range(count) for own in _columns(reader, f"episode_{i}")))
+            limits.check_columns(reader, (column for i in range(count) for column in _columns(reader, f"episode_{i}")))
             for i in range(count):
                 yield partial(_from_hdf5, reader, i)
     elif storage in ("arrow", "parquet"):
@@ -305,15 +320,17 @@ def _numbered(space: Space[Any]) -> Space[Any]:
     return spaces.Discrete(space.n) if isinstance(space, Labels) else space
 
 
-def _buffers(dataset: Dataset, observed: Codec, chosen: Codec) -> Iterator[dict[str, Any]]:
+def _buffers(dataset: Dataset, observation_codec: Codec, action_codec: Codec) -> Iterator[dict[str, Any]]:
     task = dataset._header.spaces
-    clock_first = task.clocked and observed.names[0] == "step"
+    clock_first = task.clocked and observation_codec.names[0] == "step"
     for chunk in dataset._chunks():
         sides = zip(task.actions, task.split(chunk.actions), strict=True)
         actions = np.hstack([side.flattened(indices) for side, indices in sides])
-        for e, (start, stop) in enumerate(zip(chunk.offsets[:-1], chunk.offsets[1:], strict=True)):
-            places, steps = slice(start + e, stop + e + 1), np.arange(stop - start + 1)
-            states, last = chunk.states[places], steps[1:] == stop - start
+        for episode, (start, stop) in enumerate(zip(chunk.offsets[:-1], chunk.offsets[1:], strict=True)):
+            places = slice(start + episode, stop + episode + 1)
+            steps = np.arange(stop - start + 1)
+            states = chunk.states[places]
+            last = steps[1:] == stop - start
             if task.clocked:
                 states = np.column_stack([steps, states] if clock_first else [states, steps])
             infos = {}
@@ -322,11 +339,11 @@ def _buffers(dataset: Dataset, observed: Codec, chosen: Codec) -> Iterator[dict[
             if chunk.probabilities is not None:  # The first info is the reset's, before any action.
                 infos["behavior_probability"] = np.append(1.0, chunk.probabilities[start:stop])
             yield {
-                "observations": observed.decode_batch(states),
-                "actions": chosen.decode_batch(actions[start:stop]),
+                "observations": observation_codec.decode_batch(states),
+                "actions": action_codec.decode_batch(actions[start:stop]),
                 "rewards": chunk.rewards[start:stop],
-                "terminations": last & chunk.terminated[e],
-                "truncations": last & ~chunk.terminated[e],
+                "terminations": last & chunk.terminated[episode],
+                "truncations": last & ~chunk.terminated[episode],
                 "infos": infos,
             }
 
@@ -346,7 +363,25 @@ def write_minari(dataset: Dataset, path: Path) -> None:
     name = target.relative_to(home().resolve()).as_posix() if inside else target.name
     if not ID.fullmatch(name):
         name = re.sub(r"[^-\w]", "_", target.name) + "-v0"
-    seen, acted = _numbered(dataset.observation_space), _numbered(dataset.action_space)
+    observation_space, action_space = _numbered(dataset.observation_space), _numbered(dataset.action_space)
+    _warn_of_omissions(dataset)
+    dataset = dataset._without_lost_rows()
+    with replacing_folder(path) as folder:
+        storage = MinariStorage.new(folder / "data", observation_space, action_space, jpeg_encoding=False)
+        with held_back(), guarded_hdf5(folder / "data" / "main_data.hdf5", track_order=True) as (file, guard):
+            for number, columns in enumerate(_buffers(dataset, Codec(observation_space), Codec(action_space))):
+                _store(file, f"episode_{number}", columns).attrs.update(id=number, total_steps=len(columns["rewards"]))
+                guard.check()
+        sizes = {
+            "total_episodes": dataset.n_episodes,
+            "total_steps": dataset.n_steps,
+            "dataset_size": storage.get_size(),
+        }
+        record = json.dumps(_without_dates(replace(dataset._header, spend=None)).record())
+        storage.update_metadata({"dataset_id": name, "minari_version": minari.__version__, HEADER_KEY: record, **sizes})
+
+
+def _warn_of_omissions(dataset: Dataset) -> None:
     if dataset.features is not None:
         warn("A Minari dataset does not hold the features. Pass them to the agent, or keep the dataset too.")
     if len(dataset._groups):
@@ -359,20 +394,6 @@ def write_minari(dataset: Dataset, path: Path) -> None:
         warn("A Minari dataset does not hold the spends. Keep the dataset too.")
     if dataset._lost.any():
         warn("A Minari dataset needs next observations, so rows that lack one are left out. Keep the dataset too.")
-        dataset = dataset._without_lost_rows()
-    with replacing_folder(path) as folder:
-        storage = MinariStorage.new(folder / "data", seen, acted, jpeg_encoding=False)
-        with held_back(), guarded_hdf5(folder / "data" / "main_data.hdf5", track_order=True) as (file, guard):
-            for number, columns in enumerate(_buffers(dataset, Codec(seen), Codec(acted))):
-                _store(file, f"episode_{number}", columns).attrs.update(id=number, total_steps=len(columns["rewards"]))
-                guard.check()
-        sizes = {
-            "total_episodes": dataset.n_episodes,
-            "total_steps": dataset.n_steps,
-            "dataset_size": storage.get_size(),
-        }
-        record = json.dumps(_without_dates(replace(dataset._header, spend=None)).record())
-        storage.update_metadata({"dataset_id": name, "minari_version": minari.__version__, OWN_KEY: record, **sizes})
 
 
 def _without_dates(header: Header) -> Header:

@@ -103,7 +103,8 @@ def export_dataset(dataset: Data, path: PathLike, *, format: str | None = None) 
     By default the format follows the name: its extension, or Minari for a folder named like "lake-v0".
     An existing file or Minari dataset is replaced only once the new one is complete.
     """
-    data, target = as_dataset(dataset), as_path(path)
+    data = as_dataset(dataset)
+    target = as_path(path)
     format = chosen_format(target, format)
     if format == "minari":
         minari.write_minari(data, target)
@@ -114,10 +115,10 @@ def export_dataset(dataset: Data, path: PathLike, *, format: str | None = None) 
 def chosen_format(path: Path, format: str | None) -> str:
     if format is not None:
         return str(checks.choice("format", format, ("csv", "tsv", "parquet", "minari")))
-    found = "minari" if minari.ID.fullmatch(path.name) else FORMATS.get(path.suffix.lower())
-    if found is None:
+    implied = "minari" if minari.ID.fullmatch(path.name) else FORMATS.get(path.suffix.lower())
+    if implied is None:
         raise InputError(
             f"The name must end in .csv, .tsv or .parquet, or for Minari in a version such as -v0, but is "
             f"{path.name!r}. Rename it, or set format (--format)."
         )
-    return found
+    return implied

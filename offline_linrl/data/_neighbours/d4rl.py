@@ -71,7 +71,8 @@ def _by_episode(reader: Reader) -> Steps:
     limits.check_columns(reader, [reader.column("num_episodes")])
     episodes = [_episode(reader, number) for number in range(int(reader.array("num_episodes")))]
     limits.check_columns(
-        reader, (column for own in episodes for column in (*own.observation_parts, own.actions, own.rewards))
+        reader,
+        (column for episode in episodes for column in (*episode.observation_parts, episode.actions, episode.rewards)),
     )
     lengths = [len(episode.rewards) for episode in episodes]
     ended = last_rows(lengths)

@@ -21,7 +21,7 @@ _NO_REWARDS = "These demonstrations have no rewards, so every reward is 0. They 
 
 
 class _Trajectories(NamedTuple):
-    """End to end. `observations` has one more row for each."""
+    """Several trajectories, end to end. `observations` has one more row for each."""
 
     lengths: Array
     observations: Nested
@@ -41,19 +41,21 @@ def is_transitions(value: Any) -> bool:
 
 
 def from_trajectories(value: Any) -> Steps:
-    each = list(value) if isinstance(value, Sequence) else [value]
-    if odd := [own for own in each if not hasattr(own, "terminal")]:
+    trajectories = list(value) if isinstance(value, Sequence) else [value]
+    if odd := [trajectory for trajectory in trajectories if not hasattr(trajectory, "terminal")]:
         raise InputError(f"A list of trajectories must hold nothing else, but has {checks.show(odd[0])}.")
-    rewarded = [own for own in each if hasattr(own, "rews")]
-    if 0 < len(rewarded) < len(each):
-        raise InputError(f"All trajectories need rewards, or none, but {len(rewarded):,} of {len(each):,} have them.")
+    rewarded = sum(hasattr(trajectory, "rews") for trajectory in trajectories)
+    if 0 < rewarded < len(trajectories):
+        raise InputError(
+            f"All trajectories need rewards, or none, but {rewarded:,} of {len(trajectories):,} have them."
+        )
     return _steps(
         _Trajectories(
-            lengths=np.array([len(own.acts) for own in each]),
-            observations=nested.concatenate([_unwrapped(own.obs) for own in each]),
-            actions=np.concatenate([own.acts for own in each]),
-            rewards=np.concatenate([own.rews for own in each]) if rewarded else None,
-            terminal=np.array([own.terminal for own in each]),
+            lengths=np.array([len(trajectory.acts) for trajectory in trajectories]),
+            observations=nested.concatenate([_unwrapped(trajectory.obs) for trajectory in trajectories]),
+            actions=np.concatenate([trajectory.acts for trajectory in trajectories]),
+            rewards=np.concatenate([trajectory.rews for trajectory in trajectories]) if rewarded else None,
+            terminal=np.array([trajectory.terminal for trajectory in trajectories]),
         )
     )
 

@@ -159,7 +159,7 @@ def _steps(arrays: dict[str, Nested], position: _Position) -> Steps:
         ring = Ring(0, capacity, oldest=position.next_row % max(capacity, 1), wrapped=True)
     else:
         ring = Ring(0, position.next_row)
-    each = rings.filled([ring] * environments)
+    filled = rings.filled([ring] * environments)
 
     def by_environment(array: Array) -> Array:
         return np.concatenate([rings.in_time_order(array[:, number], [ring]) for number in range(environments)])
@@ -174,8 +174,8 @@ def _steps(arrays: dict[str, Nested], position: _Position) -> Steps:
         rewards=columns["rewards"],
         flags=reconciled(done & ~timed_out, timed_out, done, "dones"),
         next_observations=columns.get("next_observations"),
-        newest=rings.newest_rows(each),
-        doubtful_starts=rings.doubtful_starts(each),
+        newest=rings.newest_rows(filled),
+        doubtful_starts=rings.doubtful_starts(filled),
         notes=() if "timeouts" in arrays else (_NO_TIMEOUTS,),
         warnings=(_CHANNELS_FIRST,) if _has_channels_first(columns["observations"]) else (),
     )

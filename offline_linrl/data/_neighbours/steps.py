@@ -75,8 +75,9 @@ def check(steps: Steps) -> None:
         columns["next_observations"] = steps.next_observations
     check_rows(columns, len(steps.flags.ended), single=("rewards",))
     shapes = nested.shapes(steps.observations)
-    if steps.next_observations is not None and (found := nested.shapes(steps.next_observations)) != shapes:
-        raise InputError(f"next_observations must have shape {shapes}, but has {found}.")
+    next_shapes = shapes if steps.next_observations is None else nested.shapes(steps.next_observations)
+    if next_shapes != shapes:
+        raise InputError(f"next_observations must have shape {shapes}, but has {next_shapes}.")
     for name, column in columns.items():
         for path, array in nested.arrays_in(column, name):
             checks.finite(path, array)

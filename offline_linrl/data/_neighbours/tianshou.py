@@ -35,8 +35,8 @@ def from_buffer(buffer: Any) -> Steps:
     # Hindsight replay leaves made-up goals and rewards in the last sample's rows.
     if hasattr(buffer, "_restore_cache"):
         buffer._restore_cache()
-    found = {name: _entry(buffer._meta, name) for name in _COLUMNS}
-    columns = {name: column for name, column in found.items() if column is not None}
+    entries = {name: _entry(buffer._meta, name) for name in _COLUMNS}
+    columns = {name: column for name, column in entries.items() if column is not None}
     counters = {name: getattr(buffer, name) for name in (*_COUNTERS, *_COUNTER_ARRAYS) if hasattr(buffer, name)}
     return _steps(columns, _rings(counters, columns))
 
@@ -61,19 +61,19 @@ def from_file(reader: Reader) -> Steps | None:
     """None if the file has another layout."""
     if not isinstance(reader.node("_meta"), h5py.Group):
         return None
-    found = {name: _stored(reader, f"_meta/{name}", set()) for name in _COLUMNS}
-    columns = {name: column for name, column in found.items() if column is not None}
+    entries = {name: _stored(reader, f"_meta/{name}", set()) for name in _COLUMNS}
+    columns = {name: column for name, column in entries.items() if column is not None}
     counters = {name: reader.file.attrs[name] for name in _COUNTERS if name in reader.file.attrs}
     arrays = [name for name in _COUNTER_ARRAYS if reader.node(name) is not None]
     limits.check_columns(reader, map(reader.column, arrays))
     counters |= {name: reader.array(name) for name in arrays}
-    each = _rings(counters, columns)
-    limits.check_columns(reader, (array for _, array in nested.arrays_in(columns)), sum(ring.size for ring in each))
-    return _steps(columns, each)
+    filled = _rings(counters, columns)
+    limits.check_columns(reader, (array for _, array in nested.arrays_in(columns)), sum(ring.size for ring in filled))
+    return _steps(columns, filled)
 
 
 def _stored(reader: Reader, path: str, visited: set[Any]) -> Nested | None:
-    """The same for a file. Its arrays are not yet read."""
+    """A part of a stored Batch, with its arrays not yet read; None if it is absent or empty."""
     node = reader.node(path)
     if node is None:
         return None
@@ -118,17 +118,17 @@ def _sub_buffers(counters: Mapping[str, Any], capacity: int) -> list[Ring]:
     """A vector buffer has one for each environment."""
     starts = counters["_offset"].tolist()
     stops = [*starts[1:], capacity]
-    each = []
+    sub_buffers = []
     for start, stop, size, newest in zip(starts, stops, counters["_lengths"], counters["last_index"], strict=True):
         start = checks.integer("A sub-buffer's offset", start, 0, capacity)
         size = checks.integer("A sub-buffer's size", size, 0, stop - start)
         is_full = size > 0 and size == stop - start
-        each.append(Ring(start, size, (int(newest) + 1 - start) % size if is_full else 0, wrapped=is_full))
-    return each
+        sub_buffers.append(Ring(start, size, (int(newest) + 1 - start) % size if is_full else 0, wrapped=is_full))
+    return sub_buffers
 
 
-def _steps(stored: dict[str, Nested], each: list[Ring]) -> Steps:
-    columns = nested.mapped(lambda column: rings.in_time_order(column, each), stored)
+def _steps(stored: dict[str, Nested], filled: list[Ring]) -> Steps:
+    columns = nested.mapped(lambda column: rings.in_time_order(column, filled), stored)
     return Steps(
         tool="Tianshou",
         observations=columns["obs"],
@@ -136,8 +136,8 @@ def _steps(stored: dict[str, Nested], each: list[Ring]) -> Steps:
         rewards=columns["rew"],
         flags=_flags(columns),
         next_observations=columns.get("obs_next"),
-        newest=rings.newest_rows(each),
-        doubtful_starts=rings.doubtful_starts(each),
+        newest=rings.newest_rows(filled),
+        doubtful_starts=rings.doubtful_starts(filled),
         mask_key="mask" if isinstance(columns["obs"], dict) and "mask" in columns["obs"] else "action_mask",
         next_masks=columns.get("info/action_mask"),
         warnings=(_MAYBE_SCALED,) if are_amounts(columns["act"]) else (),

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
@@ -26,14 +27,16 @@ class Writer:
     """Streams episodes into an open file."""
 
     def __init__(self, output: hdf5.Output, spaces: Spaces) -> None:
-        self.output, self.spaces = output, spaces
+        self.output = output
+        self.spaces = spaces
         self.n_steps = self.n_states = self.n_episodes = 0
 
     @held_back()
     def add(self, episodes: Episodes) -> None:
-        file, first = self.output.file, not self.n_steps
+        file = self.output.file
+        is_first = not self.n_steps
         columns = {
-            "episode_offsets": episodes.offsets if first else episodes.offsets[1:] + self.n_steps,
+            "episode_offsets": episodes.offsets if is_first else episodes.offsets[1:] + self.n_steps,
             "observations": packed(self.spaces, episodes).states,
             "actions": episodes.actions.astype(np.int32 if episodes.actions.ndim == 1 else np.float64, copy=False),
             "rewards": episodes.rewards,
@@ -58,14 +61,14 @@ class Writer:
         if needed["lost"] or needed["weights"]:
             self.output.needs(3)
         for field, is_needed in needed.items():
-            if is_needed and f"episode_{field}" not in file and not first:
+            if is_needed and f"episode_{field}" not in file and not is_first:
                 self.output.append(f"episode_{field}", np.full(self.n_episodes, BLANKS[field]))
             if is_needed or f"episode_{field}" in file:
                 columns[f"episode_{field}"] = getattr(episodes, field)
         for name, rows in (("behavior_probabilities", episodes.probabilities), ("spends", episodes.spends)):
             if rows is None:
                 self.output.drop(name)
-            elif first or name in file:
+            elif is_first or name in file:
                 columns[name] = rows
         for name, rows in columns.items():
             self.output.append(name, rows)
@@ -104,7 +107,8 @@ class StoredEpisodes:
 
     def __init__(self, path: Path, load_bytes: int = 0) -> None:
         """A file of no more than `load_bytes` is also read at once, into `loaded`."""
-        self.path, self._name = path.absolute(), path
+        self.path = path.absolute()
+        self._name = path  # As the user gave it, for messages.
         self._signature = _signature(path)
         self._kept: Array | None = None  # Counted from `_base`, the first episode in `_offsets`.
         self._base = 0
@@ -118,11 +122,13 @@ class StoredEpisodes:
             self.lengths: Array = np.diff(self._offsets)
             if self._offsets[0] or self.lengths.min() < 1 or self.lengths.max() > self.header.horizon:
                 raise ValueError("the episode offsets do not fit the horizon")
-            self._size = int(self._offsets[-1]), len(self.lengths)
+            self._stored_steps = int(self._offsets[-1])  # These two count the whole file, whatever is taken of it.
+            self._stored_episodes = len(self.lengths)
             columns = self._columns(reader)
             if "spends" not in columns:  # As in a copy that an earlier release wrote.
                 self.header = replace(self.header, spend=None)
-            self.grouped, self._names = "episode_groups" in columns, set(columns)
+            self.grouped = "episode_groups" in columns
+            self._names = set(columns)
             self.nbytes = sum(column.nbytes for column in columns.values())
             self.loaded = self._load(reader, columns) if self.nbytes <= load_bytes else None
 
@@ -141,7 +147,8 @@ class StoredEpisodes:
         return int(self.lengths.sum())
 
     def _columns(self, reader: hdf5.Reader) -> dict[str, h5py.Dataset]:
-        (n, episodes), spaces = self._size, self.header.spaces
+        n, episodes = self._stored_steps, self._stored_episodes
+        spaces = self.header.spaces
         is_packed = needs_packing(spaces) and reader.column("observations").dtype == np.uint8
         shapes: dict[str, tuple[int, ...]] = {
             "observations": (n + episodes, packed_width(spaces) if is_packed else spaces.codec.width),
@@ -165,7 +172,8 @@ class StoredEpisodes:
         """The episodes with these ascending indices, still on disk."""
         part = copy.copy(self)
         kept = chosen if self._kept is None else self._kept[chosen]
-        part._offsets, part._base = self._offsets[kept[0] : kept[-1] + 2], self._base + int(kept[0])
+        part._offsets = self._offsets[kept[0] : kept[-1] + 2]
+        part._base = self._base + int(kept[0])
         part._kept = None if len(kept) == len(part._offsets) - 1 else kept - kept[0]
         part.lengths = self.lengths[chosen]
         part.nbytes = max(1, self.nbytes * part.n_steps // self.n_steps)
@@ -227,29 +235,35 @@ class StoredEpisodes:
 
     def _episodes(self, reader: hdf5.Reader, columns: dict[str, h5py.Dataset], first: int, last: int) -> Episodes:
         offsets = self._offsets[first : last + 1]
-        start, stop, first, last = int(offsets[0]), int(offsets[-1]), first + self._base, last + self._base
-        own, rows, places = slice(first, last), slice(start, stop), slice(start + first, stop + last)
-        masks, probabilities = columns.get("action_masks"), columns.get("behavior_probabilities")
-        lost, dates = columns.get("episode_lost"), columns.get("episode_dates")
-        weights, spends = columns.get("episode_weights"), columns.get("spends")
+        start, stop = int(offsets[0]), int(offsets[-1])
+        first, last = first + self._base, last + self._base
+        by_episode = slice(first, last)
+        by_step = slice(start, stop)
+        by_state = slice(start + first, stop + last)
+
+        def read(name: str, span: slice, dtype: type) -> Any:
+            """Some rows of a column, or None if the file lacks it."""
+            return reader.rows(columns[name], span).astype(dtype, copy=False) if name in columns else None
+
+        action_type = self.header.spaces.action.dtype
         episodes = Episodes(
-            offsets - start,
-            reader.rows(columns["observations"], places),
-            reader.rows(columns["actions"], rows).astype(self.header.spaces.action.dtype, casting="same_kind"),
-            reader.rows(columns["rewards"], rows).astype(np.float64, copy=False),
-            reader.rows(columns["terminated"], own).astype(bool, copy=False),
-            reader.rows(columns["episode_ids"], own).astype(np.uint64, copy=False),
-            None if masks is None else reader.rows(masks, places).astype(bool, copy=False),
-            None if probabilities is None else reader.rows(probabilities, rows).astype(np.float64, copy=False),
-            reader.rows(columns["episode_groups"], own).astype(np.uint64, copy=False) if self.grouped else None,
-            None if lost is None else reader.rows(lost, own).astype(bool, copy=False),
-            None if dates is None else reader.rows(dates, own).astype(np.float64, copy=False),
-            None if weights is None else reader.rows(weights, own).astype(np.float64, copy=False),
-            None if spends is None else reader.rows(spends, rows).astype(np.float64, copy=False),
+            offsets=offsets - start,
+            states=reader.rows(columns["observations"], by_state),
+            actions=reader.rows(columns["actions"], by_step).astype(action_type, casting="same_kind"),
+            rewards=read("rewards", by_step, np.float64),
+            terminated=read("terminated", by_episode, bool),
+            ids=read("episode_ids", by_episode, np.uint64),
+            masks=read("action_masks", by_state, bool),
+            probabilities=read("behavior_probabilities", by_step, np.float64),
+            groups=read("episode_groups", by_episode, np.uint64),
+            lost=read("episode_lost", by_episode, bool),
+            dates=read("episode_dates", by_episode, np.float64),
+            weights=read("episode_weights", by_episode, np.float64),
+            spends=read("spends", by_step, np.float64),
         )
         if (episodes.terminated & episodes.lost).any():
             raise ValueError("an episode is both terminated and lost")
-        if not (episodes.terminated | reader.rows(columns["truncated"], own).astype(bool)).all():
+        if not (episodes.terminated | read("truncated", by_episode, bool)).all():
             raise ValueError("an episode has neither end flag")
         episodes = unpacked(self.header.spaces, episodes)
         episodes = replace(episodes, states=self._typed(episodes.states))
@@ -274,7 +288,9 @@ class StoredEpisodes:
             raise ValueError("a sample weight is not a number above 0")
         if not spaces.holds(episodes.actions):
             raise ValueError("an action lies outside the action space")
-        chances = episodes.probabilities
-        if chances is not None and not (chances.min() > 0 and chances.max() < spaces.action.highest_chance):
+        propensities = episodes.probabilities
+        if propensities is not None and not (
+            propensities.min() > 0 and propensities.max() < spaces.action.highest_chance
+        ):
             raise ValueError("a behavior probability lies outside (0, 1]")
         episodes.check_masks(spaces, first)

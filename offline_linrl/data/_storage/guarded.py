@@ -20,7 +20,8 @@ class GuardedFile(io.RawIOBase):
     """After an error, what is written stays in memory, so that HDF5 can read it back and close in good order."""
 
     def __init__(self, descriptor: int) -> None:
-        self._descriptor, self._position, self._size = descriptor, 0, 0
+        self._descriptor = descriptor
+        self._position = self._size = 0
         self._error: OSError | None = None
         self._unwritten: list[tuple[int, bytes]] = []
 
@@ -47,11 +48,13 @@ class GuardedFile(io.RawIOBase):
         return len(whole)
 
     def readinto(self, buffer: Any) -> int:
-        view, start, found = memoryview(buffer).cast("B"), self._position, b""
+        view = memoryview(buffer).cast("B")
+        start = self._position
+        on_disk = b""
         with self._noting():
             os.lseek(self._descriptor, start, os.SEEK_SET)
-            found = os.read(self._descriptor, len(view))
-        view[:] = found.ljust(len(view), b"\0")
+            on_disk = os.read(self._descriptor, len(view))
+        view[:] = on_disk.ljust(len(view), b"\0")
         for place, content in self._unwritten:
             first, last = max(start, place), min(start + len(view), place + len(content))
             if first < last:
@@ -77,7 +80,8 @@ class GuardedFile(io.RawIOBase):
 def guarded_hdf5(path: Path, **options: Any) -> Iterator[tuple[h5py.File, GuardedFile]]:
     """A new file. Use it with signals `held_back`, and `check` the guard now and then."""
     with path.open("wb+", buffering=0) as raw:
-        guard, file = GuardedFile(raw.fileno()), None
+        guard = GuardedFile(raw.fileno())
+        file = None
         try:
             with held_back():
                 file = h5py.File(guard, "w", **options)

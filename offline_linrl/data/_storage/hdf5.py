@@ -49,27 +49,32 @@ class Output:
     """A file being written: its arrays, then its header."""
 
     def __init__(self, file: h5py.File, guard: GuardedFile) -> None:
-        self.file, self.guard = file, guard
+        self.file = file
+        self.guard = guard
         self._checksums: dict[str, list[int]] = {}
 
     @held_back()
     def append(self, name: str, rows: Array) -> None:
         """Add rows to an array, creating it if need be."""
         if name not in self.file:
-            column, before = self._create(name, rows), 0
+            column = self._create(name, rows)
+            before = 0
         else:
             column = self.file[name]
             before = len(column)
             column.resize(before + len(rows), axis=0)
             column[before:] = rows
-        rows, size = np.ascontiguousarray(rows, column.dtype), _segment_rows(column)
-        checksums, room = self._checksums.setdefault(name, []), -before % size
+        rows = np.ascontiguousarray(rows, column.dtype)
+        size = _segment_rows(column)
+        checksums = self._checksums.setdefault(name, [])
+        room = -before % size  # The rows that the last segment can still take.
         if room:
             checksums[-1] = zlib.crc32(rows[:room].data, checksums[-1])
         checksums += [zlib.crc32(rows[start : start + size].data) for start in range(room, len(rows), size)]
 
     def _create(self, name: str, rows: Array) -> h5py.Dataset:
-        chunk, room = [], _CHUNK_BYTES // rows.itemsize
+        chunk = []
+        room = _CHUNK_BYTES // rows.itemsize
         for size in reversed(rows.shape):
             pieces = -(-max(size, 1) // max(room, 1))
             chunk.append(-(-max(size, 1) // pieces))
@@ -112,7 +117,9 @@ class Reader:
     """Hands out only arrays of plain numbers that lie in the file itself and are no larger than it."""
 
     def __init__(self, file: h5py.File, path: Path, foreign: bool = False) -> None:
-        self.file, self.path, self._foreign = file, path, foreign
+        self.file = file
+        self.path = path
+        self._foreign = foreign
         self._filters = {h5py.h5z.FILTER_FLETCHER32}
         self._limit = self.size
         if foreign:  # Deflate shrinks data by at most about 1,000 times.
@@ -160,7 +167,9 @@ class Reader:
 
     def ragged(self, name: str) -> Array:
         """Another tool's strings, or rows of bytes of differing lengths."""
-        column, cells, size = self.column(name, ragged=True), [], 0
+        column = self.column(name, ragged=True)
+        cells = []
+        size = 0
         for start in range(0, len(column), _RAGGED_ROWS):  # Many rows could point at one long string.
             cells += list(column[start : start + _RAGGED_ROWS])
             size += sum(map(len, cells[start:]))
@@ -174,11 +183,12 @@ class Reader:
         checksums = None if self._foreign else self.header.get("crc32")
         if checksums is None:
             return np.asarray(column[span if column.ndim else ()])
-        (start, stop, _), size = span.indices(len(column)), _segment_rows(column)
+        start, stop, _ = span.indices(len(column))
+        size = _segment_rows(column)
         first, last = start // size, -(-stop // size)
         rows: Array = column[first * size : last * size]
-        found = [zlib.crc32(rows[at : at + size].data) for at in range(0, len(rows), size)]
-        if found != checksums[column.name[1:]][first:last]:
+        computed = [zlib.crc32(rows[at : at + size].data) for at in range(0, len(rows), size)]
+        if computed != checksums[column.name[1:]][first:last]:
             raise ValueError("checksum")
         return rows[start - first * size : stop - first * size]
 
@@ -200,9 +210,9 @@ class Reader:
         return next((kind for kind in VERSIONS if text == _PREFIX + kind), None)
 
     def require(self, kind: str) -> None:
-        found = self.kind()
-        if found != kind:
-            raise self.refuse(_OTHER_KIND[found] if found else f"is an HDF5 file, but no offline-linrl {kind}")
+        actual = self.kind()
+        if actual != kind:
+            raise self.refuse(_OTHER_KIND[actual] if actual else f"is an HDF5 file, but no offline-linrl {kind}")
         version = int(self.file.attrs["format_version"])
         if not 1 <= version <= VERSIONS[kind]:
             raise self.refuse(

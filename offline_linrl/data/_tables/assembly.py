@@ -2,6 +2,7 @@
 
 import shlex
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from gymnasium import spaces
@@ -21,7 +22,7 @@ from offline_linrl.data._tables.cells.column import Cells
 from offline_linrl.data._tables.cells.moments import form_of
 from offline_linrl.data._tables.episodes import transitions
 from offline_linrl.data._tables.episodes.groups import notice_groups, read_groups
-from offline_linrl.data._tables.episodes.order import Order, arrange, horizon_of, read_flags, terminations
+from offline_linrl.data._tables.episodes.order import Order, RowFlags, arrange, horizon_of, read_flags, terminations
 from offline_linrl.data._tables.episodes.outcomes import counted_once, read_probabilities, review_outcome
 from offline_linrl.data._tables.episodes.spending import notice_costs, read_outlays, spare_outlays
 from offline_linrl.data._tables.episodes.suspects import find_leaks, notice_outliers
@@ -39,66 +40,76 @@ class Log:
     """A table's rows, read and put in episode order. It does not keep the cells."""
 
     def __init__(self, table: Table, columns: Columns, request: Request, notes: Notes) -> None:
-        self.columns, self.request, self.notes = columns, request, notes
-        parts = columns.parts
+        self.columns = columns
+        self.request = request
+        self.notes = notes
         outcome = Cells(table, columns.outcome, strict=None, blanks=BLANKS)
         outcomes = outcome.padded(outcome.numbers(), np.nan)
         taken = read_actions(table, columns, request, notes)
-        stops, cuts, starts = read_flags(table, parts, notes)
+        flags = read_flags(table, columns.parts, notes)
         observed = read_observed(table, columns, request, notes)
         self.notations = {columns.outcome: outcome.notation_of_numbers} | taken.notations
-        self.notations |= {name: own.notation for name, own in observed.items()}
-        self.encoders = {name: own.encoder for name, own in observed.items() if own.encoder is not None}
-        dates = [name for name, own in self.encoders.items() if isinstance(own, Calendar)]
-        notice_outliers(
-            table, {columns.outcome: outcomes} | {name: own.before for name, own in observed.items()}, dates, notes
-        )
+        self.notations |= {name: column.notation for name, column in observed.items()}
+        self.encoders = {name: column.encoder for name, column in observed.items() if column.encoder is not None}
+        dates = [name for name, encoder in self.encoders.items() if isinstance(encoder, Calendar)]
+        observations = {name: column.before for name, column in observed.items()}
+        notice_outliers(table, {columns.outcome: outcomes} | observations, dates, notes)
 
         self.starts: dict[str, Array] | None = None
-        self.transitions = transitions.are_transitions(table, parts, observed, stops | cuts, starts, request.horizon)
+        self.transitions = transitions.are_transitions(table, columns.parts, observed, flags, request.horizon)
         if self.transitions:
-            singly = Order(np.arange(len(outcomes)), np.ones(len(outcomes), bool))
+            singly = Order.of_single_rows(len(outcomes))
             usable = np.isin(singly.rows, self._complete(table, outcome, outcomes, taken.present, singly).rows)
             order, first_rows, self.horizon = transitions.chain(
-                table, parts, observed, usable, (stops | cuts, starts), request.horizon, notes
+                table, columns.parts, observed, usable, flags, request.horizon, notes
             )
             if first_rows is not None:
-                self.starts = {name: own.before[first_rows] for name, own in observed.items()}
-            cuts = ~stops
+                self.starts = {name: values[first_rows] for name, values in observations.items()}
+            flags = flags._replace(truncated=~flags.terminated)
         else:
             form = request.like.layout.steps.form if request.like else None
-            order = arrange(table, parts, stops | cuts, starts, request.horizon, notes, form)
-            outcomes = counted_once(table, columns.outcome, outcomes, order) if request.count_once else outcomes
+            order = arrange(table, columns.parts, flags.ended, flags.starts, request.horizon, notes, form)
+            if request.count_once:
+                outcomes = counted_once(table, columns.outcome, outcomes, order)
             order = self._complete(table, outcome, outcomes, taken.present, order)
             self.horizon = horizon_of(table, order, request.horizon)
             review_outcome(columns, outcomes, order, notes)
         self.order, self.weights = self._weighted(table, order)
-        order, rows = self.order, self.order.rows
         self.steps = self._steps(table)
 
-        stops = self._terminations(stops, cuts)
-        self.before, self.after, unknown = in_order(table, columns, observed, rows, order.ends)
-        del observed
-        self.endings = close(order.ends, stops, unknown, self.horizon)
+        terminated = self._terminations(flags)
+        self.before, self.after, unknown = in_order(table, columns, observed, self.order.rows, self.order.ends)
+        del observed, observations  # Those in the table's order take much memory.
+        self.endings = close(self.order.ends, terminated, unknown, self.horizon)
         notes.add(*self.endings.notes)
+        self._read_decisions(table, outcomes, taken.actions)
+        self._read_episodes(table, taken.actions[0])
 
+    def _read_decisions(self, table: Table, outcomes: Array, actions: list[Array]) -> None:
+        """Take each row's reward, spend, action, mask and propensity, in episode order."""
+        columns = self.columns
+        rows = self.order.rows
         self.rewards = self._rewards(table, outcomes[rows])
-        self.spends = None if columns.spend is None else read_outlays(table, columns.spend, columns, order)
-        self.spare_columns = spare_outlays(table, columns, order)
-        self.actions = [own[rows] for own in taken.actions]
-        self.sides = sides_of(table, self.actions, columns, request)
+        self.spends = None if columns.spend is None else read_outlays(table, columns.spend, columns, self.order)
+        self.spare_columns = spare_outlays(table, columns, self.order)
+        self.actions = [player_actions[rows] for player_actions in actions]
+        self.sides = sides_of(table, self.actions, columns, self.request)
         self.masks = self._masks(table, rows, rows[self.endings.following])
         self.probabilities = read_probabilities(
-            table, parts.get("behavior_probability"), rows, notes, bool(columns.amounts)
+            table, columns.parts.get("behavior_probability"), rows, self.notes, bool(columns.amounts)
         )
-        self.groups = read_groups(table, parts.get("group"), rows, order.ends)
+
+    def _read_episodes(self, table: Table, actions: Array) -> None:
+        """Take each episode's group and date. The `actions` are in the table's order."""
+        columns = self.columns
+        self.groups = read_groups(table, columns.parts.get("group"), self.order.rows, self.order.ends)
         numeric = {name for name, values in self.before.items() if values.dtype != object} - set(self.encoders)
-        self.timeline = None if self.transitions else read_timeline(table, columns, order, numeric, notes)
+        self.timeline = None if self.transitions else read_timeline(table, columns, self.order, numeric, self.notes)
         if self.groups is None:
-            notice_groups(table, columns, _levels(taken.actions[0]), notes)
+            notice_groups(table, columns, _levels(actions), self.notes)
 
     def _weighted(self, table: Table, order: Order) -> tuple[Order, Array | None]:
-        """Without the episodes of weight 0; and the weight of each of the others."""
+        """The order without the episodes of weight 0, and the sample weight of each of the others."""
         weights = read_weights(table, self.columns, order, self.transitions, self.notes)
         if weights is None:
             parts = {part: name for part, name in self.columns.parts.items() if part != "weight"}
@@ -122,7 +133,8 @@ class Log:
 
     def _steps(self, table: Table) -> Steps:
         """What the user's own step column holds. Its notation is kept too."""
-        name, steps = self.columns.parts.get("step"), self.order.steps
+        name = self.columns.parts.get("step")
+        steps = self.order.steps
         if name is None or self.columns.stages or self.transitions:
             return Steps()
         if steps.first is None and not steps.numbered:
@@ -130,21 +142,22 @@ class Log:
         self.notations.setdefault(name, Cells(table, name).notation_of_numbers)
         return steps
 
-    def _terminations(self, stops: Array, cuts: Array) -> Array:
-        """In episode order, from the flags in the table's."""
+    def _terminations(self, flags: RowFlags) -> Array:
+        """Whether each row terminates its episode, in episode order."""
         rows, ends = self.order.rows, self.order.ends
         rule = self.request.last_row or ("terminated" if self.request.count_once else None)
-        return terminations(
-            self.columns, ends, ends if self.columns.stages else stops[rows], cuts[rows], rule, self.notes
-        )
+        terminated = ends if self.columns.stages else flags.terminated[rows]
+        return terminations(self.columns, ends, terminated, flags.truncated[rows], rule, self.notes)
 
     def _complete(self, table: Table, outcome: Cells, outcomes: Array, acted: Array, order: Order) -> Order:
-        """Without the episodes that lack an action or an outcome."""
+        """The order without the episodes that lack an action or an outcome."""
         lacking = np.isnan(outcomes)
         kept = order.without(lacking | ~acted) if lacking.any() or not acted.all() else order
         if lacking.any() and (self.request.missing != "drop" or not len(kept.rows)):
-            once = " If it is the outcome of a whole episode, set count_once=True (--count-once)."
-            raise outcome.missing(DROP + once * (not self.request.count_once and not order.ends.all()), lacking)
+            remedy = DROP
+            if not self.request.count_once and not order.ends.all():
+                remedy += " If it is the outcome of a whole episode, set count_once=True (--count-once)."
+            raise outcome.missing(remedy, lacking)
         if not len(kept.rows):
             raise table.error("a log needs a whole episode, but each lacks an action. Fill them in.")
         if dropped := order.ends.sum() - kept.ends.sum():
@@ -155,12 +168,13 @@ class Log:
         return kept
 
     def _masks(self, table: Table, rows: Array, following: Array) -> dict[str, Array]:
-        """As arguments of `from_arrays`. `following` is the row that holds each decision's next observation."""
+        """The masks, as arguments of `from_arrays`. `following` is the row with each decision's next observation."""
         if self.columns.amounts:
             return {}
-        own, sizes = self.order.rows, [Actions(side.space).n for side in self.sides]
+        sizes = [Actions(side.space).n for side in self.sides]
         if self.columns.stages:
-            steps, taken = own % len(self.columns.stages), Actions(self.sides[0].space).indices(self.actions[0])
+            steps = rows % len(self.columns.stages)
+            taken = Actions(self.sides[0].space).indices(self.actions[0])
             usual = np.zeros((len(self.columns.stages), sizes[0]), bool)
             usual[steps, taken] = True
             return {} if usual.all() else {"action_masks": usual[steps]}
@@ -169,38 +183,40 @@ class Log:
         before, after = [], []
         for side, actions, size in zip(self.sides, self.actions, sizes, strict=True):
             masks = np.ones((len(table.rows), size), bool) if side.masks is None else side.masks
-            self._check_allowed(table, side, masks[own, Actions(side.space).indices(actions)], actions)
-            last = np.ones((len(own), size), bool) if side.next_masks is None else side.next_masks[own]
-            before.append(masks[own])
-            after.append(np.where((following != own)[:, None], masks[following], last))
+            self._check_allowed(table, side, masks[rows, Actions(side.space).indices(actions)], actions)
+            last = np.ones((len(rows), size), bool) if side.next_masks is None else side.next_masks[rows]
+            before.append(masks[rows])
+            after.append(np.where((following != rows)[:, None], masks[following], last))
         return {"action_masks": np.hstack(before), "next_action_masks": np.hstack(after)}
 
     def _check_allowed(self, table: Table, side: Side, legal: Array, actions: Array) -> None:
         if side.allowed is None or legal.all():
             return
-        found = (
+        example = (
             f"row {table.rows[self.order.rows[legal.argmin()]]} takes {show(actions[legal.argmin()])}, which "
             f"{listed(side.allowed.columns)} does not allow ({(~legal).sum():,} such rows)"
         )
         if "allowed" not in self.columns.guessed:
-            raise table.error(f"a logged action must be allowed, but {found}. Correct one of them.")
-        self.notes.alarm(f"The log does not keep to its own masks: {found}. A new policy will.")
+            raise table.error(f"a logged action must be allowed, but {example}. Correct one of them.")
+        self.notes.alarm(f"The log does not keep to its own masks: {example}. A new policy will.")
 
     def _reading(self, steps: Array) -> Reading:
-        columns, known = self.columns, self.columns.known_from
+        """How the log was read, which is kept for new cases."""
+        columns = self.columns
         filled = {
-            name: int((are_empty(own) & (steps >= known.get(name, 0))).sum()) for name, own in self.before.items()
+            name: int((are_empty(values) & (steps >= columns.known_from.get(name, 0))).sum())
+            for name, values in self.before.items()
         }
         self.filled = {name: count for name, count in filled.items() if count}
         if self.filled:
             self.notes.assume(f"Empty cells were filled, and are flagged as inputs: {counts_of(self.filled)}.")
-        self.notes.add(*(f"Column {name!r} is read as {own.account}." for name, own in self.encoders.items()))
+        self.notes.add(*(f"Column {name!r} is read as {encoder.account}." for name, encoder in self.encoders.items()))
         stages = {
             name: sorted(set(self.actions[0][steps == step].tolist()), key=str)
             for step, name in enumerate(columns.stages)
         }
         allowed = tuple(side.allowed for side in self.sides) if any(side.allowed for side in self.sides) else ()
-        known = {name: step for name, step in known.items() if name in self.before}
+        known = {name: step for name, step in columns.known_from.items() if name in self.before}
         roles = columns.roles(list(self.before)) | {"unused": columns.unused}
         return replace(
             reading_of(self.before, self.after, self.encoders),
@@ -208,56 +224,95 @@ class Log:
             stages=stages,
             allowed=allowed,
             amounts=columns.amounts,
-            notations={name: own for name, own in self.notations.items() if own != Notation()},
+            notations={name: notation for name, notation in self.notations.items() if notation != Notation()},
             layout=Layout(roles, {}, self.steps),
         )
 
     def _suspects(self) -> list[str]:
+        """The guessed observations that look like the action's cost or its outcome. Each gets a warning."""
         if "observations" not in self.columns.guessed or len(self.actions) > 1 or self.columns.player:
             return []
-        chances = None if self.columns.amounts else self.probabilities
+        propensities = None if self.columns.amounts else self.probabilities
         costs = notice_costs(self.before, _levels(self.actions[0]), self.columns, self.notes)
         others = {name: values for name, values in self.before.items() if name not in costs}
-        leaks = find_leaks(others, _levels(self.actions[0]), self.rewards, chances, self.order)
+        leaks = find_leaks(others, _levels(self.actions[0]), self.rewards, propensities, self.order)
         if leaks:
             rest = ",".join(name for name in others if name not in leaks)
+            flag = f" (--observations {shlex.quote(rest)})" if 0 < len(rest) < 300 else ""
             self.notes.alarm(
                 f"{listed(leaks)} may be an outcome of the decision: it goes with the action, and gives "
-                f"{self.columns.outcome!r} away. If it was not known beforehand, leave it out"
-                + (f" (--observations {shlex.quote(rest)})" if 0 < len(rest) < 300 else "")
-                + ". If it was, confirm that by naming it among the observations. Until then no verdict is Better."
+                f"{self.columns.outcome!r} away. If it was not known beforehand, leave it out{flag}. If it was, "
+                "confirm that by naming it among the observations. Until then no verdict is Better."
             )
         return costs + leaks
 
     def dataset(self) -> Dataset:
-        steps, columns, start_states = self.order.positions, self.columns, self.request.start_states
+        steps = self.order.positions
         reading = self._reading(steps)
         suspects = self._suspects()
-        sides = [side.space for side in self.sides]
-        before, after = reading.complete_all(self.before, steps), reading.complete_all(self.after, steps + 1)
-        dataset = Dataset.from_arrays(
+        plain = self._plain_dataset(reading, steps)
+        task = Spaces(plain.observation_space, [side.space for side in self.sides], None, reading)
+        starts = self._starting_states(task)
+        header = replace(
+            plain._header,
+            spaces=task,
+            horizon_declared=self.transitions or self.request.horizon is not None,
+            metadata={"log": self._record(reading, suspects)},
+            cost=self.columns.outcome_part == "cost",
+            spend=self.columns.spend,
+            transitions=self.transitions,
+            starts=None if starts is None else as_starts(starts, task),
+        )
+        episodes = replace(
+            plain._whole(),
+            groups=self.groups,
+            lost=self.endings.lost,
+            dates=self.timeline.dates if self.timeline else None,
+            weights=self.weights,
+            spends=self.spends,
+        )
+        return Dataset(header, [episodes])
+
+    def _plain_dataset(self, reading: Reading, steps: Array) -> Dataset:
+        """A dataset of the columns that `from_arrays` takes, with the empty cells filled."""
+        before = reading.complete_all(self.before, steps)
+        after = reading.complete_all(self.after, steps + 1)
+        actions = self.actions[0]
+        action_space = self.sides[0].space
+        if len(self.sides) > 1:
+            actions = np.stack([player_actions.astype(object) for player_actions in self.actions], axis=1)
+            action_space = spaces.Tuple([side.space for side in self.sides])
+        return Dataset.from_arrays(
             observations=before,
             next_observations=after,
-            actions=self.actions[0] if len(sides) == 1 else np.stack([own.astype(object) for own in self.actions], 1),
+            actions=actions,
             rewards=self.rewards,
             terminations=self.endings.terminations,
             truncations=self.endings.truncations,
             horizon=self.horizon,
             observation_space=space_of(reading, before, after),
-            action_space=sides[0] if len(sides) == 1 else spaces.Tuple(sides),
+            action_space=action_space,
             behavior_probabilities=self.probabilities,
             **self.masks,  # type: ignore[arg-type]
         )
-        task = Spaces(dataset.observation_space, sides, None, reading)
-        starts = None
-        if self.transitions and start_states is not None:
-            starts = starting_states(start_states, task, self.request.options)
-        elif self.starts is not None:
-            starts = task.read_batch(self.starts)[0]
-            self.notes.add(f"Episodes are taken to start as the {len(starts):,} whose first rows the table shows.")
-        elif self.transitions:
+
+    def _starting_states(self, task: Spaces) -> Array | None:
+        """For transitions: the states in which episodes start, as given or as the table shows them."""
+        if not self.transitions:
+            return None
+        if self.request.start_states is not None:
+            return starting_states(self.request.start_states, task, self.request.options)
+        if self.starts is None:
             self.notes.add("The table does not show where episodes start. To judge a policy, give start_states=.")
-        record = {
+            return None
+        starts = task.read_batch(self.starts)[0]
+        self.notes.add(f"Episodes are taken to start as the {len(starts):,} whose first rows the table shows.")
+        return starts
+
+    def _record(self, reading: Reading, suspects: list[str]) -> dict[str, Any]:
+        """The account for people that becomes `metadata["log"]`."""
+        columns = self.columns
+        return {
             "columns": {part: names for part, names in reading.layout.roles.items() if part != "unused"},
             "guessed": columns.guessed,
             "categorical": [name for name in reading.categorical if name not in reading.encoders],
@@ -273,19 +328,6 @@ class Log:
             "notes": self.notes.every,
             "warnings": self.notes.warnings,
         }
-        header = replace(
-            dataset._header,
-            spaces=task,
-            horizon_declared=self.transitions or self.request.horizon is not None,
-            metadata={"log": record},
-            cost=columns.outcome_part == "cost",
-            spend=columns.spend,
-            transitions=self.transitions,
-            starts=None if starts is None else as_starts(starts, task),
-        )
-        dates = self.timeline.dates if self.timeline else None
-        episodes = replace(dataset._whole(), groups=self.groups, lost=self.endings.lost, dates=dates)
-        return Dataset(header, [replace(episodes, weights=self.weights, spends=self.spends)])
 
 
 def _levels(actions: Array) -> Array:

@@ -46,9 +46,9 @@ def in_place_of_table(source: Any, reader: Callable[..., Any], arguments: Mappin
         return None
     for name, parameter in inspect.signature(reader).parameters.items():
         if parameter.kind is parameter.KEYWORD_ONLY and not _is_default(arguments[name], parameter.default):
-            found = source if isinstance(source, str | os.PathLike) else f"this {type(source).__name__}"
+            origin = source if isinstance(source, str | os.PathLike) else f"this {type(source).__name__}"
             raise InputError(
-                f"{name} is for tables, but {found} holds another tool's episodes. Leave it out, or use load_dataset."
+                f"{name} is for tables, but {origin} holds another tool's episodes. Leave it out, or use load_dataset."
             )
     return open_buffer(source)
 

@@ -165,8 +165,9 @@ def read_as_requested(source: Any, request: Request) -> Dataset:
 
 
 def _with_record(dataset: Dataset, source: Any, request: Request, guesses: dict[str, str]) -> Dataset:
-    """With the keywords in its reading, and an account of them for people."""
-    header, keywords = dataset._header, request.keywords
+    """The dataset with the keywords in its reading, and an account of them for people."""
+    header = dataset._header
+    keywords = request.keywords
     reading = header.spaces.reading
     assert reading is not None
     spaces = header.spaces.laid_out(reading.layout._replace(keywords=keywords | guesses), reading.notations)

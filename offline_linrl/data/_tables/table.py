@@ -49,8 +49,8 @@ class Table:
 
     @cached_property
     def usual_notations(self) -> dict[str, Notation]:
-        """Those of the earlier log, unless a column shows that this table is written in another way."""
-        earlier = {name: own.decimal for name, own in self.notations.items() if own.decimal}
+        """The earlier log's notations, unless a column shows that this table is written in another way."""
+        earlier = {name: notation.decimal for name, notation in self.notations.items() if notation.decimal}
         shown = self.columns_by_mark if earlier else {}
         has_changed = any(earlier.get(name, mark) != mark for mark, names in shown.items() for name in names)
         return {} if has_changed else self.notations
@@ -62,7 +62,7 @@ class Table:
         """The column of this name, or else the one that differs only in letter case and spacing."""
         if str(name) in self.frame.columns:
             return str(name)
-        alike = [own for own in self._by_plain_name.get(plain(name), ()) if negated(own) == negated(name)]
+        alike = [column for column in self._by_plain_name.get(plain(name), ()) if negated(column) == negated(name)]
         if len(alike) > 1:
             raise self.error(f"{name!r} could be any of the columns {alike}. Rename all but one.")
         return alike[0] if alike else None
@@ -75,9 +75,10 @@ class Table:
         return alike
 
     def find_all(self, name: Any) -> list[str]:
-        """The same, or the columns that one of this name was spread over."""
-        found = self.find(name)
-        return [found] if found else next((own for root, own in self.spread.items() if plain(root) == plain(name)), [])
+        """The column that `find` gives, or else the columns that one of this name was spread over."""
+        if column := self.find(name):
+            return [column]
+        return next((entries for root, entries in self.spread.items() if plain(root) == plain(name)), [])
 
     def root(self, name: str) -> str:
         """The column of lists or maps that this one comes from, or itself."""
@@ -85,18 +86,18 @@ class Table:
 
     @cached_property
     def _roots(self) -> dict[str, str]:
-        return {name: root for root, own in self.spread.items() for name in own if name.startswith(root)}
+        return {name: root for root, entries in self.spread.items() for name in entries if name.startswith(root)}
 
     def head(self, count: int) -> "Table":
         return replace(self, frame=self.frame.iloc[:count], rows=self.rows[:count])
 
     def written_like(self, reading: Reading | None) -> "Table":
-        """With the notations of an earlier log, for the cells that do not show their own."""
+        """The table with the notations of an earlier log, for the cells that do not show their own."""
         if reading is None:
             return self
         earlier = {plain(name): name for name in reading.notations}
         known = {name: name if name in reading.notations else earlier.get(plain(name), name) for name in self.names}
-        return replace(self, notations={name: reading.notation(own) for name, own in known.items()})
+        return replace(self, notations={name: reading.notation(earlier_name) for name, earlier_name in known.items()})
 
     def checked(self) -> "Table":
         repeated = [name for name, count in Counter(self.names).items() if count > 1]
@@ -111,11 +112,12 @@ def mark_shown_by(cells: Iterable[Any]) -> str:
     """The decimal mark of most of the first numbers that can have only one; or ""."""
     votes: Counter[str] = Counter()
     for cell in cells:
-        if isinstance(cell, str) and ("." in cell or "," in cell) and not is_doubtful(cell := cell.strip()):
-            marks = fitting_marks(cell)
-            votes.update(marks if len(marks) == 1 else ())
-            if votes.total() > _VOTES:
-                break
+        if not (isinstance(cell, str) and ("." in cell or "," in cell)) or is_doubtful(cell.strip()):
+            continue
+        marks = fitting_marks(cell.strip())
+        votes.update(marks if len(marks) == 1 else ())
+        if votes.total() > _VOTES:
+            break
     return votes.most_common(1)[0][0] if votes else ""
 
 

@@ -31,12 +31,11 @@ class Past(NamedTuple):
 
     @classmethod
     def of(cls, table: Table, reading: Reading | None) -> "Past":
-        """By the columns that ordered the agent's own log; if it was no table, by those named episode and step."""
+        """Order the rows by the columns that ordered the agent's log; if that was no table, by episode and step."""
         layout = reading.layout if reading else _EXPORTED
-        parts = {
-            part: found for part in _ORDERING if part in layout.roles and (found := table.find(layout.roles[part]))
-        }
-        key = [found for name in layout.key if (found := table.find(name))]
+        ordering = {part: table.find(layout.roles[part]) for part in _ORDERING if part in layout.roles}
+        parts = {part: column for part, column in ordering.items() if column}
+        key = [column for column in map(table.find, layout.key) if column]
         if key and len(key) == len(layout.key):
             table, parts["episode"] = with_key(table, key)
         elif not parts or (layout.key and ("step" not in parts or layout.steps.first is None)):
@@ -50,9 +49,9 @@ class Past(NamedTuple):
 
     @classmethod
     def for_history(cls, table: Table, reading: Reading | None, step: int | None) -> "Past":
-        """The same, where each episode must be there from its start. At step 0, each row is an episode's first."""
+        """Order rows whose episodes must be there from their start. At step 0, each row is an episode's first."""
         if step == 0:
-            return cls(Order(np.arange(len(table.rows)), np.ones(len(table.rows), bool)))
+            return cls(Order.of_single_rows(len(table.rows)))
         if step is not None:
             raise InputError(f"An agent with a history counts the steps itself, but step is {step}. {_HOW}")
         past = cls.of(table, reading)
@@ -65,18 +64,20 @@ class Past(NamedTuple):
 
     @property
     def steps(self) -> Array:
-        """In the table's order."""
+        """Each row's step, in the table's order."""
         steps = np.empty(len(self.order.rows), np.int64)
         steps[self.order.rows] = self.order.positions
         return steps
 
     def summaries(self, table: Table, history: History, present: Spaces, states: Array) -> Array:
-        """In the table's order. Only a row that another follows needs its action and its outcome."""
-        rows, needed = self.order.rows, np.zeros(len(states), bool)
+        """Each row's history, in the table's order. Only a row that another follows needs its action and outcome."""
+        rows = self.order.rows
+        needed = np.zeros(len(states), bool)
         needed[rows] = ~self.order.ends
         if not needed.any():
             return history.start(len(states))
-        width, actions = present.codec.width, np.zeros((len(states), max(1, np.prod(present.action.shape, dtype=int))))
+        width = present.codec.width
+        actions = np.zeros((len(states), max(1, np.prod(present.action.shape, dtype=int))))
         rewards = np.zeros(len(states))
         layout = present.reading.layout if present.reading else _EXPORTED
         for signal in history.signals:
@@ -112,21 +113,22 @@ def _breaks(table: Table, parts: dict[str, str], form: str | None) -> tuple[Arra
 
 
 def _check_counts(table: Table, name: str, order: Order, first: int) -> None:
-    numbers, wanted = Cells(table, name).numbers()[order.rows], first + order.positions
+    numbers = Cells(table, name).numbers()[order.rows]
+    wanted = first + order.positions
     if (wrong := numbers != wanted).any():
         place = int(wrong.argmax())
-        found = "starts at" if wanted[place] == first else f"goes from {wanted[place] - 1} to"
+        fault = "starts at" if wanted[place] == first else f"goes from {wanted[place] - 1} to"
         raise table.error(
             f"this agent needs each episode from {name} {first} on, but the one in row {table.rows[order.rows[place]]} "
-            f"{found} {numbers[place]:g}. {_HOW}"
+            f"{fault} {numbers[place]:g}. {_HOW}"
         )
 
 
 def _needed_cells(table: Table, name: str, needed: Array, words: bool) -> Cells:
-    found = table.find(name)
-    if found is None:
+    column = table.find(name)
+    if column is None:
         raise table.error(f"this agent needs a history, but the cases have no column {name!r}. {_HOW}")
-    cells = Cells(table, found, strict=None, blanks=() if words else BLANKS)
+    cells = Cells(table, column, strict=None, blanks=() if words else BLANKS)
     if (needed & ~cells.present).any():
         raise cells.missing("A later row of its episode needs it.", needed & ~cells.present)
     return cells

@@ -12,7 +12,8 @@ from offline_linrl._util.checks import show
 from offline_linrl.data._tables.cases.states import states_in
 from offline_linrl.data._tables.sources.files import Options, is_frame, read_table
 
-_MOST_STARTS, _MOST_START_CELLS = 4096, 2**17
+_MOST_STARTS = 4096
+_MOST_START_CELLS = 2**17
 
 
 def starting_states(given: Any, spaces: Spaces, options: Options) -> Array:
@@ -24,7 +25,7 @@ def starting_states(given: Any, spaces: Spaces, options: Options) -> Array:
             spaces.codec.check(states)
             return states
         single = hasattr(given, "keys") or np.isscalar(given)
-        return np.concatenate([spaces.read(own)[0] for own in ([given] if single else given)])
+        return np.concatenate([spaces.read(observation)[0] for observation in ([given] if single else given)])
     except (TypeError, ValueError) as error:
         raise InputError(
             f"start_states must be a table or a list of observations like the log's, but is {show(given)}. {error}"
@@ -32,10 +33,11 @@ def starting_states(given: Any, spaces: Spaces, options: Options) -> Array:
 
 
 def as_starts(states: Array, spaces: Spaces) -> list[dict[str, Any]]:
-    """A bounded sample of them, as a header holds it."""
+    """A bounded sample of starting states, as a header holds it: one dict a state, with None for NaN."""
     most = max(1, min(_MOST_STARTS, _MOST_START_CELLS // spaces.codec.width))
-    some = states[np.argsort(scramble(np.arange(len(states))))[:most]]
+    sample = states[np.argsort(scramble(np.arange(len(states))))[:most]]
     columns = {
-        name: [None if own != own else own for own in values.tolist()] for name, values in spaces.columns(some).items()
+        name: [None if cell != cell else cell for cell in values.tolist()]
+        for name, values in spaces.columns(sample).items()
     }
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]

@@ -37,8 +37,10 @@ class TableStates(NamedTuple):
 
 
 def read_cases(source: Any, spaces: Spaces, step: int | None, options: Options, counting: bool = True) -> Cases:
-    """They are read as the log of these spaces was. Without a `step`, so are their steps, which with
-    `counting` may be told by an episode's earlier rows."""
+    """Read new cases as the log of these spaces was read.
+
+    Without a `step`, their steps are read too. With `counting`, an episode's earlier rows may tell those.
+    """
     options = options._replace(usual=usual_options(spaces.reading), case_columns=tuple(spaces.present.column_names))
     table = read_table(source, options).written_like(spaces.reading)
     for warning in table.warnings:
@@ -69,26 +71,30 @@ def counts_of(filled: Mapping[str, int]) -> str:
 
 
 def states_in(table: Table, spaces: Spaces, steps: Array | None) -> TableStates:
-    codec, reading, names = spaces.codec, spaces.reading, spaces.column_names
+    """The state in each row of a table, with its empty cells filled as in the agent's log."""
+    codec, reading = spaces.codec, spaces.reading
+    names = spaces.column_names
     table = _spread_like(table, names)
-    n, columns, filled = len(table.rows), {}, dict[str, int]()
+    n = len(table.rows)
+    columns = {}
+    filled = {}
     leaves = {
         name: (leaf.columns.start + i, leaf.space) for leaf in codec.leaves for i, name in enumerate(leaf.cell_names)
     }
     for name in names:
         needed = np.ones(n, bool) if not reading or steps is None else steps >= reading.known_from.get(name, 0)
-        found = table.find(name) or table.find(name.replace("observation", "state", 1))
-        if found is None and needed.any() and not table.sparse:
+        column = table.find(name) or table.find(name.replace("observation", "state", 1))
+        if column is None and needed.any() and not table.sparse:
             raise table.error(
                 f"the cases need the columns {listed(names)}, but {name!r} is not among {listed(table.names)}. Add or "
                 "rename it."
             )
-        if found is None:
+        if column is None:
             columns[name] = np.zeros(n)
         elif reading:
-            columns[name] = _as_logged(table, found, reading, name)
+            columns[name] = _as_logged(table, column, reading, name)
         else:
-            columns[name] = _as_observed(table, found, spaces, *leaves[name])
+            columns[name] = _as_observed(table, column, spaces, *leaves[name])
         if count := int(np.count_nonzero(needed & are_empty(columns[name]))):
             filled[name] = count
     complete = reading.complete_all(columns, steps) if reading else columns
@@ -97,47 +103,48 @@ def states_in(table: Table, spaces: Spaces, steps: Array | None) -> TableStates:
 
 
 def _spread_like(table: Table, names: list[str]) -> Table:
-    """With the lists and maps spread whose entries are among these columns."""
+    """The table with those lists and maps spread out whose entries are among these columns."""
     whole = {plain(name) for name in names}
     stems = {name[:end] for name in whole for end, letter in enumerate(name) if letter == "_"}
-    table = spread_out(table, lambda own: plain(own) in whole, text=False)
-    return spread_out(table, lambda own: plain(own) in stems, text=True)
+    table = spread_out(table, lambda column: plain(column) in whole, text=False)
+    return spread_out(table, lambda column: plain(column) in stems, text=True)
 
 
-def _as_logged(table: Table, found: str, reading: Reading, name: str) -> Array:
-    """The table's column `found`, by the reading of the log's column `name`."""
+def _as_logged(table: Table, column: str, reading: Reading, name: str) -> Array:
+    """The values in a table's `column`, by the reading of the log's column `name`."""
     if not (reading.holds_words(name) or name in reading.encoders):
-        cells = Cells(table, found, strict=None, blanks=BLANKS)
+        cells = Cells(table, column, strict=None, blanks=BLANKS)
         return cells.padded(cells.numbers(), np.nan)
-    column = table.frame[found].map(as_typed) if table.separator else table.frame[found]
-    return reading.values(name, column.to_numpy(object))
+    cells_as_given = table.frame[column].map(as_typed) if table.separator else table.frame[column]
+    return reading.values(name, cells_as_given.to_numpy(object))
 
 
-def _as_observed(table: Table, found: str, spaces: Spaces, place: int, space: Any) -> Array:
-    """The same for an agent that learned from no table, and so has nothing to fill an empty cell with."""
+def _as_observed(table: Table, column: str, spaces: Spaces, place: int, space: Any) -> Array:
+    """The values in a column, for an agent that learned from no table, and so has nothing to fill a gap with."""
     if isinstance(space, Utf8):
-        Cells(table, found, blanks=())  # Refuses an empty cell.
-        return np.asarray(table.frame[found].to_numpy(object))
+        Cells(table, column, blanks=())  # Refuses an empty cell.
+        return np.asarray(table.frame[column].to_numpy(object))
     if isinstance(space, Labels):
-        cells = Cells(table, found, blanks=space.spellings.blanks)
+        cells = Cells(table, column, blanks=space.spellings.blanks)
         distinct = cells.distinct
         labels = [space.spellings.find(cell) for cell in distinct]
         labels_or_cells = [cell if is_empty(label) else label for cell, label in zip(distinct, labels, strict=True)]
         return np.array(labels_or_cells, object)[cells.codes]
-    values = Cells(table, found).numbers()
+    values = Cells(table, column).numbers()
     low, levels = spaces.codec.low[place], spaces.codec.levels[place]
     odd = (values < low) | (values >= low + levels) | (values % 1 > 0)
     if levels and odd.any():
         raise table.error(
-            f"column {found!r} must hold whole numbers from {low} to {low + levels - 1}, but row "
+            f"column {column!r} must hold whole numbers from {low} to {low + levels - 1}, but row "
             f"{table.rows[odd.argmax()]} is {values[odd][0]:g}. Correct it."
         )
     return values
 
 
 def _known(table: Table, spaces: Spaces, states: Array, columns: Mapping[str, Array]) -> Array:
-    """A warning gives the reason for those that are not. A column that the agent ignores may hold anything."""
-    known, strict = np.ones(len(states), bool), set(spaces.codec.strict.tolist())
+    """Flags of the cases whose categories the log had, with a warning of the others. Ignored columns do not count."""
+    known = np.ones(len(states), bool)
+    strict = set(spaces.codec.strict.tolist())
     for leaf in spaces.codec.leaves:
         if not (isinstance(leaf.space, Labels) and leaf.columns.start in strict):
             continue
@@ -156,9 +163,10 @@ def _masks(table: Table, spaces: Spaces, steps: Array) -> Array | None:
     reading = spaces.reading
     if reading is None or not (reading.stages or any(reading.allowed)):
         return None
-    names = [name for own in reading.allowed if own for name in own.columns]
-    columns = {name: table.frame[found] for name in names if (found := table.find(name))}
-    if lacking := [name for own in reading.allowed if own and not own.is_among(columns) for name in own.columns]:
+    by_player = [allowed for allowed in reading.allowed if allowed]
+    names = [name for allowed in by_player for name in allowed.columns]
+    columns = {name: table.frame[column] for name in names if (column := table.find(name))}
+    if lacking := [name for allowed in by_player if not allowed.is_among(columns) for name in allowed.columns]:
         warn(
             f"The log said which actions were allowed, but the cases lack {listed(lacking)}. Every action may be "
             "advised."

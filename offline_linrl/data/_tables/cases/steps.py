@@ -14,7 +14,7 @@ from offline_linrl.data._tables.table import Table
 
 
 def steps_in(table: Table, spaces: Spaces, counting: bool) -> Array | None:
-    """From 0: by a column of steps, else by the stages decided, else by `counting` each episode's rows; or None."""
+    """Each case's step, from 0: by a column, else by the stages decided, else by `counting` its episode's rows."""
     reading = spaces.reading
     if (column := _step_column(table, spaces)) is not None:
         return _numbers(table, column, spaces.clock.first)
@@ -31,13 +31,13 @@ def steps_in(table: Table, spaces: Spaces, counting: bool) -> Array | None:
 
 def _step_column(table: Table, spaces: Spaces) -> str | None:
     layout = spaces.reading.layout if spaces.reading else None
-    if layout and layout.steps.first is not None and (own := table.find(spaces.clock.column)):
-        return own
+    if layout and layout.steps.first is not None and (column := table.find(spaces.clock.column)):
+        return column
     others = {table.find(name) for name in spaces.column_names}
     if layout and layout.steps.numbered:
         others |= {name for name in table.names if plain(name) == plain(layout.roles["step"])}
-    found = map(table.find, (spaces.clock.column, *STEP_NAMES))
-    return next((name for name in found if name and name not in others), None)
+    candidates = map(table.find, (spaces.clock.column, *STEP_NAMES))
+    return next((name for name in candidates if name and name not in others), None)
 
 
 def _numbers(table: Table, column: str, first: int) -> Array:
@@ -52,7 +52,8 @@ def _numbers(table: Table, column: str, first: int) -> Array:
 
 
 def _first_open_stage(table: Table, stages: list[str]) -> Array:
-    steps, all_made = np.zeros(len(table.rows), np.int64), np.ones(len(table.rows), bool)
+    steps = np.zeros(len(table.rows), np.int64)
+    all_made = np.ones(len(table.rows), bool)
     for name in map(table.find, stages[:-1]):
         if name:
             all_made &= Cells(table, name, strict=None, never_blank=NO_ACTION).present

@@ -68,7 +68,8 @@ class Cells:
         blanks: Collection[str] | None = None,
         never_blank: Collection[str] = (),
     ) -> None:
-        self.table, self.names = table, names
+        self.table = table
+        self.names = names
         self.codes, distinct = self._factorized()
         self.native: Array | None = None  # The distinct values, if they are not text.
         self.text: list[str] = []
@@ -89,9 +90,9 @@ class Cells:
         self.present: Array = np.ones(len(self.codes), bool)
         self._drop({""})
         blank_words = BLANKS.difference(never_blank) if blanks is None else frozenset(blanks)
-        if found := blank_words.intersection(self.text):
-            mean_empty = blanks is not None or self._are_mostly_numbers(found)
-            self._drop(found if mean_empty else ())
+        written_blanks = blank_words.intersection(self.text)
+        if written_blanks and (blanks is not None or self._are_mostly_numbers(written_blanks)):
+            self._drop(written_blanks)
         if strict and not self.present.all():
             raise self.missing(strict)
 
@@ -104,7 +105,8 @@ class Cells:
         """Each cell's place among the distinct ones, or -1; and those."""
         import pandas as pd
 
-        table, parts = self.table, [self.table.frame[name] for name in self.names]
+        table = self.table
+        parts = [table.frame[name] for name in self.names]
         column = parts[0] if len(parts) == 1 else pd.concat(parts, ignore_index=True)
         try:
             if table.separator and _seldom_repeats(column):
@@ -138,14 +140,18 @@ class Cells:
         if any(cell in self.text for cell in cells):
             kept[:-1] = [cell not in cells for cell in self.text]
             self.text = [cell for cell in self.text if cell not in cells]
-        if not (present := kept[self.codes]).all():
-            self.present[self.present], self.codes = present, (np.cumsum(kept) - 1)[self.codes[present]]
+        present = kept[self.codes]
+        if not present.all():
+            self.present[self.present] = present
+            self.codes = (np.cumsum(kept) - 1)[self.codes[present]]
 
     def _are_mostly_numbers(self, blanks: frozenset[str]) -> bool:
-        some = [self.text[code] for code in self.codes[:: len(self.codes) // 10_000 + 1]]
-        others = [cell for cell in some if cell not in NO_NUMBER]
+        sample = [self.text[code] for code in self.codes[:: len(self.codes) // 10_000 + 1]]
+        others = [cell for cell in sample if cell not in NO_NUMBER]
         numbers = sum(cell.lower() in TRUTHS or bool(fitting_marks(cell)) for cell in others)
-        return 2 * numbers >= max(len(others), len(self.text) <= len(blanks))
+        if not others:  # Then the column counts as numbers only if it holds more than those words.
+            return len(self.text) > len(blanks)
+        return 2 * numbers >= len(others)
 
     def missing(self, remedy: str, among: Array | None = None) -> InputError:
         absent = ~self.present if among is None else among
@@ -195,7 +201,7 @@ class Cells:
 
     @property
     def notation_of_words(self) -> Notation:
-        """Or of dates."""
+        """How the column writes its words or dates."""
         first = str(self._moments[0]) if self.timed and len(self._moments) else "".join(self.text[:1])
         return Notation(extras="".join(sorted(self._padding)), zoned=without_zone(first) != first)
 
@@ -291,12 +297,12 @@ class Cells:
     def dates(self, usual_form: str | None = None) -> DateCells | None:
         """None unless the column holds dates. `usual_form` is how an earlier log wrote them."""
         if self.timed and self._moments.dtype.kind == "M":
-            found: DateCells | None = DateCells(days_in(self._moments), ISO)
+            dates: DateCells | None = DateCells(days_in(self._moments), ISO)
         elif usual_form and self.text and np.isfinite(days := cells_as_days(np.array(self.text), usual_form)).all():
-            found = DateCells(days, usual_form)
+            dates = DateCells(days, usual_form)
         else:
-            found = dates_in(self.text)
-        return found and found._replace(days=found.days[self.codes])
+            dates = dates_in(self.text)
+        return None if dates is None else dates._replace(days=dates.days[self.codes])
 
     def actions(self) -> Array:
         """Whole numbers, or labels as objects."""

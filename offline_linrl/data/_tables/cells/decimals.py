@@ -11,26 +11,27 @@ class DoubtfulMarkError(Exception):
 
 
 def decimal_mark(table: Table, name: str, texts: Sequence[str]) -> str:
-    """The one given; else the one that the column's own distinct `texts`, the earlier log or the other columns show.
+    """A column's mark: the one given; else the one that its distinct `texts`, the earlier log or other columns show.
 
     It is "" if none of them shows one, and the column is then read with a point.
     """
     if table.decimal:
         return table.decimal
-    own, usual = mark_shown_by(texts), table.usual_notations.get(name, Notation())
-    if own:
-        _check_thousands(table, name, texts, own, usual)
-        return own
+    column_mark = mark_shown_by(texts)
+    usual = table.usual_notations.get(name, Notation())
+    if column_mark:
+        _check_thousands(table, name, texts, column_mark, usual)
+        return column_mark
     doubtful = {"," if "," in text else "." for text in texts if is_doubtful(text)}
     if not doubtful:
         return ""
     if all(map(usual.settles, doubtful)):
         return usual.decimal
-    shown = set(table.columns_by_mark)
+    table_marks = set(table.columns_by_mark)
     may_be_lists = table.separator in (",", None) and "," not in doubtful  # As "1,5" may be, in another column.
-    if shown == {"."} or (shown == {","} and not may_be_lists):
-        return shown.pop()
-    if shown or table.separator == ";" or "," in doubtful or usual.decimal == ",":
+    if table_marks == {"."} or (table_marks == {","} and not may_be_lists):
+        return table_marks.pop()
+    if table_marks or table.separator == ";" or "," in doubtful or usual.decimal == ",":
         raise DoubtfulMarkError
     return "."
 

@@ -25,7 +25,7 @@ class Moments(NamedTuple):
 
 
 def moments_in(cells: Cells, form: str | None = None) -> Moments:
-    """`form` is how an earlier log wrote its dates."""
+    """The values that order a column of steps. `form` is how an earlier log wrote its dates."""
     if cells.native is not None and cells.native.dtype.kind in "iu":
         values = cells.native.astype(np.int64)[cells.codes]
     elif cells.text and all(cell.isdecimal() and len(cell) < 20 and int(cell) < 2**63 for cell in cells.text):
@@ -49,7 +49,7 @@ def form_of(table: Table, name: str) -> str | None:
 
 
 def _times(cells: Cells, usual_form: str | None) -> Array:
-    """For each distinct cell. A step's time zone counts, and only its order must be beyond doubt."""
+    """Each distinct cell as a time. A step's time zone counts, and only its order must be beyond doubt."""
     import pandas as pd
 
     def written_as(form: str) -> pd.DatetimeIndex:
@@ -76,11 +76,11 @@ def _times(cells: Cells, usual_form: str | None) -> Array:
 
 
 def _periods(texts: list[str]) -> Array | None:
-    """For cells that differ only in one number, as "visit 3" does; or in a year and one more, as 2024Q2 does."""
+    """Numbers that order cells which differ in one number, as "visit 3" does, or in a year and one, as 2024Q2 does."""
     pieces = [_DIGITS.split(text.casefold()) for text in texts]
-    if len({tuple(own[::2]) for own in pieces}) > 1:
+    if len({tuple(text_pieces[::2]) for text_pieces in pieces}) > 1:
         return None
-    numbers = np.array([[int(digits) for digits in own[1::2]] for own in pieces], np.int64)
+    numbers = np.array([[int(digits) for digits in text_pieces[1::2]] for text_pieces in pieces], np.int64)
     varying = [column for column in numbers.T if np.ptp(column)]
     if numbers.shape[1] and len(varying) <= 1:
         return varying[0] if varying else numbers[:, 0]

@@ -18,7 +18,10 @@ _FEW_STATES = 0.5  # Of the rows. Text such as "[2, 3]" that recurs more than th
 
 
 def spread_out(table: Table, wanted: Callable[[str], bool], text: bool | None = None) -> Table:
-    """`text` says whether text that spells lists is spread too. By default it is, unless it names states."""
+    """The table with each `wanted` column of lists or maps as one column for each entry.
+
+    `text` says whether text that spells lists is spread too. By default it is, unless it names states.
+    """
     import pandas as pd
 
     taken = set(table.names)
@@ -30,11 +33,12 @@ def spread_out(table: Table, wanted: Callable[[str], bool], text: bool | None = 
         if cells is None:
             parts.append(column)
             continue
-        part = _entries(cells, name, table.origin, width - 1).set_axis(table.frame.index)
-        width += part.shape[1] - 1
-        single = list(part.columns) == [f"{name}_0"] and not any(isinstance(cell, dict) for cell in cells[:_SAMPLE])
-        spread[name] = [name] if single else [unused_name(own, taken) for own in part.columns]
-        parts.append(part.set_axis(spread[name], axis=1))
+        entry_columns = _entries(cells, name, table.origin, width - 1).set_axis(table.frame.index)
+        width += entry_columns.shape[1] - 1
+        holds_maps = any(isinstance(cell, dict) for cell in cells[:_SAMPLE])
+        single = list(entry_columns.columns) == [f"{name}_0"] and not holds_maps
+        spread[name] = [name] if single else [unused_name(entry, taken) for entry in entry_columns.columns]
+        parts.append(entry_columns.set_axis(spread[name], axis=1))
     return table if spread == table.spread else replace(table, frame=pd.concat(parts, axis=1), spread=spread).checked()
 
 
@@ -70,7 +74,7 @@ def _entries(cells: list[Any], name: str, origin: str, other_columns: int) -> An
     check_width(_count_entries(cells[0], origin))
     block = _as_block(cells)
     if block is not None:
-        names = [own for own, _ in entries(name, cells[0])]
+        names = [entry for entry, _ in entries(name, cells[0])]
         return pd.DataFrame(block.reshape(len(cells), len(names)), columns=names)
     rows = []
     seen: set[str] = set()

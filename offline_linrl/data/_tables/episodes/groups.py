@@ -17,7 +17,8 @@ def read_groups(table: Table, name: str | None, kept: Array, ends: Array) -> Arr
     if name is None:
         return None
     labels, position = np.unique(Cells(table, name, blanks=()).labels().astype(str)[kept], return_inverse=True)
-    if (changes := (np.diff(position) != 0) & ~ends[:-1]).any():
+    changes = (np.diff(position) != 0) & ~ends[:-1]
+    if changes.any():
         row = int(changes.argmax())
         raise table.error(
             f"an episode must lie in one group, but rows {table.rows[kept[row]]} and {table.rows[kept[row + 1]]} have "

@@ -28,6 +28,11 @@ class Order(NamedTuple):
     ends: Array  # Flags, in that order, of the rows that end an episode.
     steps: Steps = Steps()  # What the step column holds.
 
+    @classmethod
+    def of_single_rows(cls, count: int) -> "Order":
+        """The order in which each row is an episode."""
+        return cls(np.arange(count), np.ones(count, bool))
+
     @property
     def firsts(self) -> Array:
         return np.roll(self.ends, 1)
@@ -42,28 +47,39 @@ class Order(NamedTuple):
         return np.asarray(np.arange(len(self.rows)) - np.flatnonzero(self.firsts)[self.episodes])
 
     def without(self, flagged: Array) -> "Order":
-        """Without the episodes that have one of these rows of the table."""
+        """The order without the episodes that have a `flagged` row of the table."""
         kept = ~np.isin(self.episodes, self.episodes[flagged[self.rows]])
         return self._replace(rows=self.rows[kept], ends=self.ends[kept])
 
 
-def read_flags(table: Table, parts: dict[str, str], notes: Notes) -> tuple[Array, Array, Array]:
-    """Whether each row terminates, is truncated, and starts an episode."""
-    stops, cuts, starts = (
-        Cells(table, parts[part]).flags() ^ is_inverted(parts[part])
-        if part in parts
-        else np.zeros(len(table.rows), bool)
-        for part in ("terminated", "truncated", "start")
-    )
+class RowFlags(NamedTuple):
+    """Whether each row of the table terminates an episode, truncates one, or starts one."""
+
+    terminated: Array
+    truncated: Array
+    starts: Array
+
+    @property
+    def ended(self) -> Array:
+        return np.asarray(self.terminated | self.truncated)
+
+
+def read_flags(table: Table, parts: dict[str, str], notes: Notes) -> RowFlags:
+    def flags(part: str) -> Array:
+        if part not in parts:
+            return np.zeros(len(table.rows), bool)
+        return Cells(table, parts[part]).flags() ^ is_inverted(parts[part])
+
+    terminated, truncated, starts = map(flags, ("terminated", "truncated", "start"))
     if "done" in plain(parts.get("terminated", "")):  # Gym's "done" is set at a time limit too.
-        stops = stops & ~cuts
-    done = Cells(table, parts["done"]).flags() if "done" in parts else stops
-    if (done != stops).any():  # Else it is just another name for `terminated`.
-        stops, ended, warnings = reconciled(stops, cuts, done, repr(parts["done"]))
-        cuts = ended & ~stops
+        terminated = terminated & ~truncated
+    done = Cells(table, parts["done"]).flags() if "done" in parts else terminated
+    if (done != terminated).any():  # Else it is just another name for `terminated`.
+        terminated, ended, warnings = reconciled(terminated, truncated, done, repr(parts["done"]))
+        truncated = ended & ~terminated
         for warning in warnings:
             notes.alarm(warning)
-    return stops, cuts, starts
+    return RowFlags(terminated, truncated, starts)
 
 
 def cut_without_ids(moments: Moments | None, flagged: Array, starts: Array) -> Array:
@@ -81,7 +97,10 @@ def arrange(
     notes: Notes,
     form: str | None = None,
 ) -> Order:
-    """`flagged` rows end an episode, and `starts` begin one. `form` is how an earlier log wrote its steps' dates."""
+    """Put a table's rows in episode order.
+
+    `flagged` rows end an episode, and `starts` begin one. `form` is how an earlier log wrote its steps' dates.
+    """
     moments = moments_in(Cells(table, parts["step"]), form) if "step" in parts else None
     if "episode" in parts:
         episodes = Cells(table, parts["episode"]).ranks()
@@ -124,17 +143,18 @@ def _steps_in(table: Table, parts: dict[str, str], moments: Moments, order: Orde
     """The column tells the step by itself only if it counts without gaps, from one number in all episodes."""
     if not moments.are_counts or plain(parts["step"]) in _CLOCKS:
         return Steps(numbered=moments.are_numbers)
-    counts, inside = moments.values[order.rows], ~order.ends[:-1]
+    counts = moments.values[order.rows]
+    inside = ~order.ends[:-1]
     gaps = inside & (np.diff(counts) > 1)
     if gaps.any():
-        found = (
+        example = (
             f"The step numbers have gaps ({gaps.sum():,}): {_two_rows(table, parts, order.rows[gaps.argmax() :][:2])}."
         )
         rule = "They only order the rows, and each row is taken to follow from the one before."
         if 2 * gaps.sum() <= inside.sum():
-            notes.alarm(f"{found} {rule} {_RARE_GAPS}")
+            notes.alarm(f"{example} {rule} {_RARE_GAPS}")
         else:
-            notes.assume(f"{found} {rule}")
+            notes.assume(f"{example} {rule}")
         return IRREGULAR
     firsts = counts[order.firsts]
     if late := np.count_nonzero(firsts > firsts.min()):
@@ -144,13 +164,13 @@ def _steps_in(table: Table, parts: dict[str, str], moments: Moments, order: Orde
 
 
 def _two_rows(table: Table, parts: dict[str, str], pair: Array) -> str:
-    found = " and ".join(
+    cells = " and ".join(
         f"{parts[part]} " + ", ".join(dict.fromkeys(map(_shown, table.frame[parts[part]].iloc[pair])))
         for part in ("episode", "step")
         if part in parts
     )
     first, second = table.rows[pair]
-    return f"rows {first} and {second} have {found}"
+    return f"rows {first} and {second} have {cells}"
 
 
 def _shown(value: Any) -> str:
@@ -168,8 +188,11 @@ def horizon_of(table: Table, order: Order, declared: int | None) -> int:
     return declared or int(lengths.max())
 
 
-def terminations(columns: Columns, ends: Array, stops: Array, cuts: Array, rule: str | None, notes: Notes) -> Array:
-    unflagged = ends & ~stops & ~cuts
+def terminations(
+    columns: Columns, ends: Array, terminated: Array, truncated: Array, rule: str | None, notes: Notes
+) -> Array:
+    """Whether each row terminates. `rule` says how an episode ends whose last row has no flag."""
+    unflagged = ends & ~terminated & ~truncated
     told = "terminated" in columns.parts
     chosen = rule or ("truncated" if told or columns.following else "terminated")
     if unflagged.any() and not (ends.all() and chosen == "terminated"):  # One-step episodes need no rule.
@@ -179,4 +202,4 @@ def terminations(columns: Columns, ends: Array, stops: Array, cuts: Array, rule:
             notes.add(note)
         else:
             notes.assume(f'{note} For the other rule, set last_row="{other}" (--last-row {other}).')
-    return stops | unflagged if chosen == "terminated" else stops
+    return terminated | unflagged if chosen == "terminated" else terminated

@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from offline_linrl._util import Array
+from offline_linrl.data._from_arrays import impossible_probabilities
 from offline_linrl.data._tables.cells.column import Cells
 from offline_linrl.data._tables.episodes.order import Order
 from offline_linrl.data._tables.notes import Notes
@@ -20,8 +21,9 @@ _GOOD = re.compile(
 
 def counted_once(table: Table, name: str, values: Array, order: Order) -> Array:
     """An outcome of the whole episode, on its last row alone. It may stand on any or all of the episode's rows."""
-    firsts, own = np.flatnonzero(order.firsts), values[order.rows]
-    low, high = np.fmin.reduceat(own, firsts), np.fmax.reduceat(own, firsts)
+    firsts = np.flatnonzero(order.firsts)
+    ordered = values[order.rows]
+    low, high = np.fmin.reduceat(ordered, firsts), np.fmax.reduceat(ordered, firsts)
     if (varies := low < high).any():
         episode = int(varies.argmax())
         raise table.error(
@@ -36,9 +38,11 @@ def counted_once(table: Table, name: str, values: Array, order: Order) -> Array:
 
 def review_outcome(columns: Columns, values: Array, order: Order, notes: Notes) -> None:
     """Warn if the outcome seems to be repeated, or to have the other sign."""
-    name, own, inside = columns.outcome, values[order.rows], ~order.ends[:-1]
-    same = (own[1:] == own[:-1])[inside]
-    if len(same) and same.all() and own[:-1][inside].any() and own.min() < own.max():
+    name = columns.outcome
+    ordered = values[order.rows]
+    inside = ~order.ends[:-1]
+    same = (ordered[1:] == ordered[:-1])[inside]
+    if len(same) and same.all() and ordered[:-1][inside].any() and ordered.min() < ordered.max():
         notes.alarm(
             f"Column {name!r} is the same on every row of an episode, and is counted on each. If it is the outcome of "
             "the whole episode, count it once: count_once=True (--count-once)."
@@ -47,14 +51,14 @@ def review_outcome(columns: Columns, values: Array, order: Order, notes: Notes) 
         notes.assume(
             f"With no reward column, {name!r} is minimised. To maximise another, name it with reward= (--reward)."
         )
-    if "reward" in columns.parts and _BAD.search(words(name)) and not _GOOD.search(words(name)) and own.min() >= 0:
+    if "reward" in columns.parts and _BAD.search(words(name)) and not _GOOD.search(words(name)) and ordered.min() >= 0:
         notes.alarm(
             f"Column {name!r} is maximised. If less is better, give it as cost= (--cost) in place of the reward."
         )
 
 
 def read_probabilities(table: Table, name: str | None, rows: Array, notes: Notes, densities: bool) -> Array | None:
-    """Those of these rows."""
+    """The propensity of the logged action in each of these rows, from the column of this name if there is one."""
     if name is None:
         return None
     cells = Cells(table, name, strict=None)
@@ -67,11 +71,11 @@ def read_probabilities(table: Table, name: str | None, rows: Array, notes: Notes
     if logarithm:
         notes.add(f"Column {name!r} is read as the natural logarithm of the logged action's probability.")
     values = np.exp(np.minimum(given, 100)) if logarithm else given
-    odd = (values <= 0) | (values > 1 + 1e-9) & (not densities)
+    odd = impossible_probabilities(values, densities)
     if odd.any():
         raise table.error(
             f"behavior probabilities must lie in (0, {'∞)' if densities else '1]'}, but row "
-            f"{table.rows[rows[odd.argmax()]]}, column {name!r} is "
-            f"{given[odd][0]:g}. Give the probability with which the logged action was chosen."
+            f"{table.rows[rows[odd.argmax()]]}, column {name!r} is {given[odd][0]:g}. Give the probability with which "
+            "the logged action was chosen."
         )
     return values

@@ -21,7 +21,7 @@ _SPARE_COLUMNS = 8  # The most that a dataset keeps of those that were left out.
 
 
 def read_outlays(table: Table, name: str, columns: Columns, order: Order) -> Array:
-    """In episode order. A table with one row a case gives the total of its stages, which counts at the last."""
+    """A column of costs or spends, in episode order. With one row a case it totals the stages, and counts last."""
     cells = Cells(table, name, strict=None)
     outlays = cells.padded(cells.numbers(), np.nan)[order.rows]
     if np.isnan(outlays).any():
@@ -51,14 +51,14 @@ def notice_costs(observations: dict[str, Array], actions: Array, columns: Column
     }
     if columns.outcome_part == "cost" or not named_like_costs:
         return []
-    numbers = np.unique(actions.astype(str), return_inverse=True)[1]
-    found = []
+    action_numbers = np.unique(actions.astype(str), return_inverse=True)[1]
+    costs = []
     for name, values in named_like_costs.items():
-        paid = np.bincount(numbers, values > 0) / np.bincount(numbers)
+        paid = np.bincount(action_numbers, values > 0) / np.bincount(action_numbers)
         if paid.min() == 0 and paid.max() == 1:
-            found.append(name)
+            costs.append(name)
             notes.alarm(
                 f"Column {name!r} looks like the cost of the action, but is read as an observation. To subtract it, "
                 f"{netting(columns.outcome, name)}. Else name the observations. Until then no verdict is Better."
             )
-    return found
+    return costs

@@ -13,9 +13,11 @@ from offline_linrl.data._tables.notes import Notes
 from offline_linrl.data._tables.roles.names import words
 from offline_linrl.data._tables.table import Table
 
-_ROWS, _LEAST_ROWS = 50_000, 50
+_ROWS = 50_000  # The most that a check looks at.
+_LEAST_ROWS = 50
 _FAR = 1000.0  # Times the range of the bulk of a column.
-_BINS, _MOST_LEVELS = 10, 30
+_MOST_LEVELS = 30  # A column of numbers with more distinct values is cut into bins.
+_BINS = 10
 _STRATA = 30  # Other columns within which to look for an effect of the action.
 _CLEAR = 4.0  # Standard errors.
 _GIVES_AWAY = 0.75  # The share of the rewards' variance. A cause that is known beforehand seldom explains as much.
@@ -29,20 +31,23 @@ _EARLIER = re.compile(
 
 
 def notice_outliers(table: Table, columns: dict[str, Array], dates: Container[str], notes: Notes) -> None:
-    """`columns` are in the table's order."""
+    """Warn of numbers far outside the bulk of their column. The `columns` are in the table's order."""
     for name, values in columns.items():
-        if values.dtype == object or len(some := values[~np.isnan(values)][:: len(values) // _ROWS + 1]) < 20:
+        if values.dtype == object:
             continue
-        levels = np.unique(some)
-        low, high = np.percentile(levels, [5, 95], method="nearest") if len(levels) > 20 else _bulk(levels, some)
+        sample = values[~np.isnan(values)][:: len(values) // _ROWS + 1]
+        if len(sample) < 20:
+            continue
+        levels = np.unique(sample)
+        low, high = np.percentile(levels, [5, 95], method="nearest") if len(levels) > 20 else _bulk(levels, sample)
         far = (values > high + _FAR * (high - low)) | (values < low - _FAR * (high - low))
         if high > low and far.any():
             numbers = np.array([values[far][0], low, high])
-            found, least, most = written(numbers) if name in dates else (f"{number:g}" for number in numbers)
+            outlier, least, most = written(numbers) if name in dates else (f"{number:g}" for number in numbers)
+            count = f" ({far.sum():,} such cells)" if far.sum() > 1 else ""
             notes.alarm(
-                f"Row {table.rows[far.argmax()]}, column {name!r} is {found}, though most lie from {least} "
-                f"to {most}{f' ({far.sum():,} such cells)' * bool(far.sum() > 1)}. It is kept. If it is a slip, or a "
-                "code for no value, empty the cell."
+                f"Row {table.rows[far.argmax()]}, column {name!r} is {outlier}, though most lie from {least} to "
+                f"{most}{count}. It is kept. If it is a slip, or a code for no value, empty the cell."
             )
 
 
@@ -73,10 +78,12 @@ def _explained(values: Array, levels: Array) -> float:
     """The share of the variance that the levels explain, less what chance would."""
     if values.var() < 1e-20:  # As where the action alone fixes a cost.
         return 0.0
-    left, count = _centred(values, levels), len(np.unique(levels))
-    return float(1 - (left @ left / max(len(values) - count, 1)) / max(values.var(ddof=1), 1e-300)) * (
-        2 * count < len(values)
-    )
+    count = len(np.unique(levels))
+    if 2 * count >= len(values):
+        return 0.0
+    residuals = _centred(values, levels)
+    residual_variance = residuals @ residuals / max(len(values) - count, 1)
+    return float(1 - residual_variance / max(values.var(ddof=1), 1e-300))
 
 
 def _settles(rewards: Array, levels: Array, actions: Array) -> bool:
@@ -94,18 +101,20 @@ def _depends(values: Array, actions: Array, strata: Array) -> bool:
     """Whether the mean of the values clearly differs between the actions, within the strata."""
     from scipy.special import chdtri, ndtr
 
-    left, cells = _centred(values, strata), np.unique(strata * (actions.max() + 1) + actions, return_inverse=True)[1]
-    variances = np.bincount(strata, left**2) / np.maximum(np.bincount(strata) - 1, 1)
-    sizes, own = np.bincount(cells), np.zeros(cells.max() + 1)
-    own[cells] = variances[strata]
-    used = (own > 1e-12 * values.var()) & (sizes >= 5)
+    residuals = _centred(values, strata)
+    cells = np.unique(strata * (actions.max() + 1) + actions, return_inverse=True)[1]
+    stratum_variances = np.bincount(strata, residuals**2) / np.maximum(np.bincount(strata) - 1, 1)
+    sizes = np.bincount(cells)
+    variances = np.zeros(len(sizes))
+    variances[cells] = stratum_variances[strata]
+    used = (variances > 1e-12 * values.var()) & (sizes >= 5)
     freedom = used.sum() - len(np.unique(strata[used[cells]]))
-    statistic = (np.bincount(cells, left)[used] ** 2 / (sizes * own)[used]).sum()
+    statistic = (np.bincount(cells, residuals)[used] ** 2 / (sizes * variances)[used]).sum()
     return bool(freedom > 0 and statistic > chdtri(freedom, ndtr(-_CLEAR)))
 
 
 def find_leaks(
-    observations: dict[str, Array], actions: Array, rewards: Array, chances: Array | None, order: Order
+    observations: dict[str, Array], actions: Array, rewards: Array, propensities: Array | None, order: Order
 ) -> list[str]:
     """The columns that the action seems to move, and that give the reward away. All are in episode order.
 
@@ -117,10 +126,13 @@ def find_leaks(
     rows = np.sort(np.argsort(scramble(np.arange(len(rewards))))[:_ROWS])
     if len(rows) < _LEAST_ROWS:
         return []
-    returns, inside = np.bincount(order.episodes, rewards)[order.episodes], ~order.ends[rows]
-    taken, after = pd.factorize(actions[rows])[0], rows + inside
+    returns = np.bincount(order.episodes, rewards)[order.episodes]
+    inside = ~order.ends[rows]
+    taken = pd.factorize(actions[rows])[0]
+    next_rows = np.where(inside, rows + 1, rows)
     levels = {
-        name: _levels(np.concatenate([own[rows], own[after]])).reshape(2, -1) for name, own in observations.items()
+        name: _levels(np.concatenate([values[rows], values[next_rows]])).reshape(2, -1)
+        for name, values in observations.items()
     }
     leaks = []
     for name, (now, then) in levels.items():
@@ -130,7 +142,7 @@ def find_leaks(
             continue
         target = target / np.abs(target).max()
         ranks = pd.Series(target).rank().to_numpy()
-        share = max(_explained(_centred(own, taken), now) for own in (target, ranks))
+        share = max(_explained(_centred(outcome, taken), now) for outcome in (target, ranks))
         named = bool(_OUTCOME.search(words(name)) and not _EARLIER.search(words(name))) and len(words(name)) > 1
         telling = share >= _GIVES_AWAY or (share > 0 and _settles(target, now, taken))
         if not (telling or (named and share >= _GIVES_AWAY / 10)):
@@ -140,16 +152,18 @@ def find_leaks(
         # A state is moved by the action before it, whereas an outcome is moved by the action on its own row.
         if not constant and inside.sum() >= _LEAST_ROWS and _depends(score[then[inside]], taken[inside], now[inside]):
             continue
-        if chances is not None:
-            moved = _unbalanced(score[now], taken, chances[rows])
+        if propensities is not None:
+            moved = _unbalanced(score[now], taken, propensities[rows])
         else:
-            others = [own[0] for other, own in levels.items() if other != name and own[0].max() <= _MOST_LEVELS]
+            others = [strata for other, (strata, _) in levels.items() if other != name and strata.max() <= _MOST_LEVELS]
             moved = any(_depends(score[now], taken, strata) for strata in [0 * now, *others[:_STRATA]])
         if moved or (named and telling):
             leaks.append(name)
     return leaks
 
 
-def _unbalanced(values: Array, actions: Array, chances: Array) -> bool:
-    terms = [(values - values.mean()) * (actions == own) / chances for own in np.argsort(-np.bincount(actions))[:5]]
-    return any(abs(own.sum()) > _CLEAR * np.linalg.norm(own - own.mean()) for own in terms)
+def _unbalanced(values: Array, actions: Array, propensities: Array) -> bool:
+    """Whether the values' mean under a common action, weighted by inverse propensity, clearly differs from all."""
+    commonest = np.argsort(-np.bincount(actions))[:5]
+    by_action = [(values - values.mean()) * (actions == action) / propensities for action in commonest]
+    return any(abs(terms.sum()) > _CLEAR * np.linalg.norm(terms - terms.mean()) for terms in by_action)

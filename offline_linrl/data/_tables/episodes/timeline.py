@@ -49,8 +49,8 @@ def _of_dates(cells: Cells, firsts: Array) -> Timeline | None:
 def _named(table: Table, name: str, firsts: Array) -> Timeline:
     cells = Cells(table, name, strict=None)
     try:
-        if cells.present.any() and (found := _of_dates(cells, firsts)):
-            return found
+        if cells.present.any() and (timeline := _of_dates(cells, firsts)):
+            return timeline
     except NotDatesError as reason:
         raise table.error(f"the date column {name!r} cannot be read, since {reason}. {_REMEDY}") from None
     if not (cells.present.any() and cells.are_numbers()):
@@ -60,7 +60,8 @@ def _named(table: Table, name: str, firsts: Array) -> Timeline:
 
 def _of_steps(table: Table, name: str, order: Order) -> Timeline | None:
     """Steps tell the time unless they count from an episode's start."""
-    cells, firsts = Cells(table, name), order.rows[order.firsts]
+    cells = Cells(table, name)
+    firsts = order.rows[order.firsts]
     if not cells.timed and cells.are_numbers():
         moments = moments_in(cells)
         values = moments.values
@@ -84,17 +85,17 @@ def read_timeline(
     steps = _of_steps(table, columns.parts["step"], order) if "step" in columns.parts else None
     if steps and steps.is_telling:
         return steps
-    found, unreadable = [], []
+    timelines, unreadable = [], []
     for column in (*columns.observations, *columns.unused):
         if column in numeric or table.frame[column].dtype.kind in "iufb" or _BIRTH.search(words(column)):
             continue
         try:
-            found.append(_of_dates(Cells(table, column, strict=None), firsts))
+            timelines.append(_of_dates(Cells(table, column, strict=None), firsts))
         except NotDatesError as reason:
             unreadable.append(f"Column {column!r} cannot be read as dates, since {reason}.")
         except InputError:  # Lists and packed objects are no dates.
             continue
-    telling = [timeline for timeline in found if timeline and timeline.is_telling]
+    telling = [timeline for timeline in timelines if timeline and timeline.is_telling]
     if unreadable and not telling:
         notes.alarm(f"{unreadable[0]} So no verdict checks that a gain still holds in the latest episodes. {_REMEDY}")
     return max(telling, key=lambda timeline: np.nanmean(timeline.dates), default=None)

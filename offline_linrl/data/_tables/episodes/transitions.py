@@ -7,7 +7,7 @@ from offline_linrl._util import Array
 from offline_linrl._util.arrays import ranges, scramble
 from offline_linrl.data._tables.cells.column import Cells
 from offline_linrl.data._tables.cells.moments import Moments, moments_in
-from offline_linrl.data._tables.episodes.order import Order, cut_without_ids
+from offline_linrl.data._tables.episodes.order import Order, RowFlags, cut_without_ids
 from offline_linrl.data._tables.notes import Notes
 from offline_linrl.data._tables.table import Table
 from offline_linrl.data._tables.values.observed import Observed, breaks, differ
@@ -16,22 +16,19 @@ _IN_ORDER = 0.4  # The share of the moves, beyond chance, that the next row must
 
 
 def are_transitions(
-    table: Table,
-    parts: dict[str, str],
-    observed: dict[str, Observed],
-    flagged: Array,
-    starts: Array,
-    horizon: int | None,
+    table: Table, parts: dict[str, str], observed: dict[str, Observed], flags: RowFlags, horizon: int | None
 ) -> bool:
     """Whether the rows fail to form episodes as they stand."""
     if "episode" in parts or horizon == 1 or next(iter(observed.values())).after is None:
         return False
     if not {"step", "start", "terminated", "truncated"} & set(parts):
         return True
-    ends = cut_without_ids(moments_in(Cells(table, parts["step"])) if "step" in parts else None, flagged, starts)
+    moments = moments_in(Cells(table, parts["step"])) if "step" in parts else None
+    ends = cut_without_ids(moments, flags.ended, flags.starts)
     longest = np.diff(np.flatnonzero(np.append(ends, True)), prepend=-1).max()
-    given = np.any([~are_empty(own.after[:-1]) for own in observed.values() if own.after is not None], axis=0)
-    return bool((breaks(observed, np.arange(len(flagged))) & given & ~ends).any() or longest > (horizon or longest))
+    given = np.any([~are_empty(column.after[:-1]) for column in observed.values() if column.after is not None], axis=0)
+    broken = breaks(observed, np.arange(len(table.rows))) & given & ~ends
+    return bool(broken.any() or longest > (horizon or longest))
 
 
 def chain(
@@ -39,18 +36,20 @@ def chain(
     parts: dict[str, str],
     observed: dict[str, Observed],
     usable: Array,
-    flags: tuple[Array, Array],
+    flags: RowFlags,
     horizon: int | None,
     notes: Notes,
 ) -> tuple[Order, Array | None, int]:
     """Runs of at most `horizon` rows that continue each other; the rows that start episodes, if known; the horizon."""
-    (flagged, starts), rows = flags, np.flatnonzero(usable)
+    flagged, starts = flags.ended, flags.starts
+    rows = np.flatnonzero(usable)
     broken = breaks(observed, rows) | (np.diff(rows) > 1)
     ends = np.append(broken | flagged[rows[:-1]] | starts[rows[1:]], True)
     moments = moments_in(Cells(table, parts["step"])) if "step" in parts else Moments(rows)
     steps = moments.values
     if moments.are_counts and np.count_nonzero(steps == steps.min()) > 1:
-        starts, horizon = starts | (steps == steps.min()), horizon or int(np.ptp(steps)) + 1
+        starts = starts | (steps == steps.min())
+        horizon = horizon or int(np.ptp(steps)) + 1
     if horizon is None:
         raise table.error(
             f"row {table.rows[rows[(broken & ~flagged[rows[:-1]]).argmax() + 1]]} does not continue the row before it, "
@@ -73,9 +72,8 @@ def chain(
 
 def _in_order(observed: dict[str, Observed], rows: Array, broken: Array, flagged: Array) -> bool:
     """Whether rows continue each other far more often than in a shuffled or sorted table."""
-    moves = (
-        np.any([differ(own.after, own.before) for own in observed.values() if own.after is not None], axis=0) & ~flagged
-    )
+    changes = [differ(column.after, column.before) for column in observed.values() if column.after is not None]
+    moves = np.any(changes, axis=0) & ~flagged
     shuffled = rows[np.argsort(scramble(rows))]
     if not moves[rows[:-1]].any() or not moves[shuffled[:-1]].any():
         return False

@@ -18,7 +18,7 @@ _OF_THINGS = re.compile(r"(^|_)(k?gs?|lbs?|oz|grams|pounds|tons|body|birth|net|g
 
 
 def read_weights(table: Table, columns: Columns, order: Order, are_transitions: bool, notes: Notes) -> Array | None:
-    """In the table's order. A column that was only guessed, and cannot hold them, is left out with a warning."""
+    """Each row's sample weight, in the table's order. A guessed column that cannot hold them is left out."""
     name = columns.parts.get("weight")
     if name is None:
         _notice_weights(table, columns, order, notes)
@@ -45,7 +45,8 @@ def _checked(table: Table, name: str, order: Order) -> Array:
             f"sample weights must be 0 or more, and not all 0, but row {table.rows[weights.argmin()]}, column {name!r} "
             f"is {weights.min():g}. Give the number of cases that each episode stands for."
         )
-    if (changes := (np.diff(weights[order.rows]) != 0) & ~order.ends[:-1]).any():
+    changes = (np.diff(weights[order.rows]) != 0) & ~order.ends[:-1]
+    if changes.any():
         first, second = order.rows[changes.argmax() + np.arange(2)]
         raise table.error(
             f"an episode must have one sample weight, but rows {table.rows[first]} and {table.rows[second]} have "

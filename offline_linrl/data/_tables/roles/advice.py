@@ -15,22 +15,24 @@ def drawn_actions(table: Table) -> str | None:
 
 
 def advice_columns(table: Table) -> set[str]:
-    """They are no observations. Each action's values stand just before `support` and `covered`."""
+    """The columns that `recommend` added. Each action's values stand just before `support` and `covered`."""
     names = table.names
-    found = {name for name in [drawn_actions(table)] if name}
+    drawn = drawn_actions(table)
+    added = {drawn} if drawn else set()
     if "support" not in names or "covered" not in names:
-        return found
-    found |= {"support", "covered", ADVISED}
+        return added
+    added |= {"support", "covered", ADVISED}
     for name in reversed(names[: names.index("support")]):
         if not _OF_AN_ACTION.fullmatch(name):
             break
-        found.add(name)
-    return found | {f"{name}_given" for name in (*found, PROPENSITY)}
+        added.add(name)
+    return added | {f"{name}_given" for name in (*added, PROPENSITY)}
 
 
 def without_stale_propensities(table: Table, parts: dict[str, str], notes: Notes) -> dict[str, str]:
-    """They say nothing of an action that was taken in place of the advice."""
-    drawn, action = drawn_actions(table), parts["action"]
+    """The parts without the advice's propensities, if other actions were taken in place of the advice."""
+    drawn = drawn_actions(table)
+    action = parts["action"]
     if drawn is None or parts.get("behavior_probability") != table.find(PROPENSITY):
         return parts
     if drawn == action:

@@ -49,11 +49,11 @@ class Columns(NamedTuple):
 
     @property
     def unconfirmed(self) -> list[str]:
-        """Those that the user gave no part."""
+        """The columns to which the user gave no part."""
         return [*(self.observations if "observations" in self.guessed else ()), *self.unused]
 
     def without_observations(self, names: Collection[str]) -> "Columns":
-        """With these left out, unless no others remain or they have next observations."""
+        """The columns with these observations left out, unless no others remain or they have next observations."""
         others = _without(self.observations, names)
         if not others or self.following:
             return self
@@ -88,48 +88,51 @@ def _as_before(table: Table, request: Request, taken: Collection[str]) -> tuple[
     """The parts of an earlier log whose columns this table has free, and all the columns that that log had."""
     roles = request.like.layout.roles if request.like else {}
     lists = ([names] if isinstance(names, str) else names for names in roles.values())
-    known = {found for names in lists for name in names if (found := table.find(name))}
+    known = {column for names in lists for name in names if (column := table.find(name))}
     parts = {part: table.find(roles[part]) for part in NAMES if isinstance(roles.get(part), str)}
     return {part: name for part, name in parts.items() if name and name not in taken}, known
 
 
 def _guess_parts(
-    table: Table, request: Request, named: dict[str, str], listed_ones: list[str], skipped: Collection[str]
+    table: Table, request: Request, named: dict[str, str], spoken_for: list[str], skipped: Collection[str]
 ) -> dict[str, str]:
-    """A column of an earlier log keeps its part, or its lack of one."""
-    found = dict(named)
+    """The column for each part: as named, else as in an earlier log, else by its name.
+
+    A column of an earlier log keeps its part, or its lack of one.
+    """
+    parts = dict(named)
     earlier, known = _as_before(table, request, named.values())
     for part, name in earlier.items():
-        if _is_open(part, found, skipped) and (part == "step" or name not in listed_ones):
-            found[part] = name
-    if not {"action", "second_action"} & set(found) and not table.find("action"):
-        pair = table.find("action_0"), table.find("action_1")
-        if pair[0] and pair[1] and not table.find("action_2") and "action" not in table.spread:
-            found |= {"action": pair[0], "second_action": pair[1]}
+        if _is_open(part, parts, skipped) and (part == "step" or name not in spoken_for):
+            parts[part] = name
+    if not {"action", "second_action"} & set(parts) and not table.find("action"):
+        first, second = table.find("action_0"), table.find("action_1")
+        if first and second and not table.find("action_2") and "action" not in table.spread:
+            parts |= {"action": first, "second_action": second}
     has_letters = all(map(table.find, "ar")) and any(map(table.find_all, ("s", "s_0", "s0", "s1", "state")))
     letters = {"action": " a", "reward": " r"} if has_letters else {}
-    taken = {*listed_ones, *known, *_entries(table), *_observed_outcomes(table)}
+    taken = {*spoken_for, *known, *_entries(table), *_observed_outcomes(table)}
     for part in NAMES:
-        if not _is_open(part, found, skipped):
+        if not _is_open(part, parts, skipped):
             continue
         usual = NAMES[part] + letters.get(part, "")
-        alike = named_like(table, usual, taken | set(found.values()))
+        alike = named_like(table, usual, taken | set(parts.values()))
         if part == "step" and not alike and request.horizon != 1:  # An observation may count the steps too.
-            alike = [name for name in listed_ones if key(name) == "step"]
+            alike = [name for name in spoken_for if key(name) == "step"]
         if len(alike) > 1 and key(alike[0]) == key(alike[1]):
             raise table.error(f"the {part} could be column {alike[0]!r} or {alike[1]!r}. Name one.")
         if alike:
-            found[part] = alike[0]
+            parts[part] = alike[0]
         elif part == "action" and (drawn := drawn_actions(table)):
-            found[part] = drawn
+            parts[part] = drawn
         elif part == "action" and (lists := [root for root in table.spread if among(root, usual)]):
             one(table, part, lists[0])
-    return found
+    return parts
 
 
-def _is_open(part: str, found: Collection[str], skipped: Collection[str]) -> bool:
+def _is_open(part: str, assigned: Collection[str], skipped: Collection[str]) -> bool:
     rivals = _OUTCOMES if part in _OUTCOMES else (part,)
-    return part not in skipped and not any(rival in found for rival in rivals)
+    return part not in skipped and not any(rival in assigned for rival in rivals)
 
 
 def _observed_outcomes(table: Table) -> list[str]:
@@ -140,51 +143,62 @@ def _observed_outcomes(table: Table) -> list[str]:
 
 
 def with_next_values(table: Table, names: list[str]) -> list[str]:
-    """Those that have a column of what follows them, as observations do."""
+    """The columns among these that have a column of what follows them, as observations do."""
     return list(_following(table, names, table.names))
 
 
 def _entries(table: Table) -> list[str]:
-    return [name for own in table.spread.values() if len(own) > 1 for name in own]
+    return [name for entries in table.spread.values() if len(entries) > 1 for name in entries]
 
 
-def _following(table: Table, seen: list[str], free: list[str]) -> dict[str, str]:
+def _following(table: Table, observations: list[str], free: list[str]) -> dict[str, str]:
     """For each observation that has one, the column of what follows it."""
     keys = {key(name): name for name in free}
-    found = {name: [keys[own] for own in successors(name, table.root(name)) if own in keys] for name in seen}
-    return {name: own[0] for name, own in found.items() if own}
+    following = {}
+    for name in observations:
+        if candidates := [keys[form] for form in successors(name, table.root(name)) if form in keys]:
+            following[name] = candidates[0]
+    return following
 
 
 def assign(table: Table, request: Request, reserved: Iterable[str] = (), skipped: Collection[str] = ()) -> Columns:
     """Find the columns that were named, and guess the others: no `reserved` column, and no `skipped` part."""
     given = {part: name for part, name in request.named(PARTS).items() if name is not None}
     lists = request.named("observations next_observations categorical")
-    require(table, [*given.values(), *(name for part, own in lists.items() for name in names_in(table, part, own))])
+    in_lists = [name for keyword, names in lists.items() for name in names_in(table, keyword, names)]
+    require(table, [*given.values(), *in_lists])
     named = {part: one(table, part, name) for part, name in given.items()}
-    seen, after, categorical = (several(table, part, own) for part, own in lists.items())
-    _check_distinct(table, named, seen)
-    parts = _guess_parts(table, request, named, [*seen, *after, *reserved], skipped)
+    observations, next_observations, categorical = (several(table, keyword, names) for keyword, names in lists.items())
+    _check_distinct(table, named, observations)
+    parts = _guess_parts(table, request, named, [*observations, *next_observations, *reserved], skipped)
     guessed = [part for part in parts if part not in named]
-    taken = {*parts.values(), *after, *reserved}
+    taken = {*parts.values(), *next_observations, *reserved}
     free = [name for name in table.names if name not in taken]
     if request.observations is None:
         useless = no_observations(dict.fromkeys(map(table.root, table.names))) | advice_columns(table)
-        seen = [name for name in free if table.root(name) not in useless]
-        seen = _without(seen, _following(table, seen, seen).values())
+        observations = [name for name in free if table.root(name) not in useless]
+        observations = _without(observations, _following(table, observations, observations).values())
         guessed.append("observations")
     if request.next_observations is None:
-        found = _following(table, seen, _without(free, seen))
-        if seen and len(found) == len(seen):
-            after = list(found.values())
+        following = _following(table, observations, _without(free, observations))
+        if observations and len(following) == len(observations):
+            next_observations = list(following.values())
             guessed.append("next_observations")
-    is_bounded = request.horizon is not None and (request.horizon == 1 or bool(after))
-    _check_complete(table, parts, seen, is_bounded, bool(after))
-    if after and len(after) != len(seen):
+    is_bounded = request.horizon is not None and (request.horizon == 1 or bool(next_observations))
+    _check_complete(table, parts, observations, is_bounded, bool(next_observations))
+    if next_observations and len(next_observations) != len(observations):
         raise table.error(
-            f"next_observations needs one column for each of the observations {listed(seen)}, but has "
-            f"{listed(after)}. Name both, in the same order."
+            f"next_observations needs one column for each of the observations {listed(observations)}, but has "
+            f"{listed(next_observations)}. Name both, in the same order."
         )
-    return Columns(parts, seen, after, categorical, guessed, unused=_without(free, [*seen, *after]))
+    return Columns(
+        parts,
+        observations,
+        next_observations,
+        categorical,
+        guessed,
+        unused=_without(free, [*observations, *next_observations]),
+    )
 
 
 def _without(names: list[str], others: Iterable[str]) -> list[str]:
@@ -192,16 +206,18 @@ def _without(names: list[str], others: Iterable[str]) -> list[str]:
     return [name for name in names if name not in left_out]
 
 
-def _check_distinct(table: Table, named: dict[str, str], seen: list[str]) -> None:
+def _check_distinct(table: Table, named: dict[str, str], observations: list[str]) -> None:
     for name in named.values():
         roles = [part for part, column in named.items() if column == name]
-        if name in seen and roles not in (["step"], ["episode"], ["group"], ["episode", "group"]):
+        if name in observations and roles not in (["step"], ["episode"], ["group"], ["episode", "group"]):
             roles.append("an observation")
         if len(roles) > 1 and roles not in (["episode", "group"], ["cost", "spend"]):
             raise table.error(f"column {name!r} is given as both {roles[0]} and {roles[1]}. Choose one.")
 
 
-def _check_complete(table: Table, parts: dict[str, str], seen: list[str], bounded: bool, transitions: bool) -> None:
+def _check_complete(
+    table: Table, parts: dict[str, str], observations: list[str], bounded: bool, transitions: bool
+) -> None:
     """One error for all that could not be guessed."""
     wanted = {}
     if "action" not in parts:
@@ -211,17 +227,21 @@ def _check_complete(table: Table, parts: dict[str, str], seen: list[str], bounde
             "No column is named like the reward. Name it with reward= (--reward), or with cost= (--cost) if less is "
             "better."
         )
-    if not seen:
+    if not observations:
         wanted["--observations COLUMN,COLUMN"] = (
             "No observation column is left. Name them with observations= (--observations)."
         )
     if not bounded and not {"episode", "step", "start", "terminated", "truncated"} & set(parts):
-        wanted["--horizon STEPS" if transitions else "--horizon 1"] = (
-            "The rows are transitions, with no episodes. Say how many steps to plan for with horizon= (--horizon)."
-            if transitions
-            else "Nothing shows where episodes end. If each row is a case of its own, set horizon=1 (--horizon 1); "
-            "else name a column with episode= (--episode), or for several decisions in a row give stages= (--stages)."
-        )
+        if transitions:
+            wanted["--horizon STEPS"] = (
+                "The rows are transitions, with no episodes. Say how many steps to plan for with horizon= (--horizon)."
+            )
+        else:
+            wanted["--horizon 1"] = (
+                "Nothing shows where episodes end. If each row is a case of its own, set horizon=1 (--horizon 1); "
+                "else name a column with episode= (--episode), or for several decisions in a row give stages= "
+                "(--stages)."
+            )
     if wanted:
         text = f"{table.origin}: the columns are {listed(table.names)}. {' '.join(wanted.values())}"
         raise UnnamedColumnsError(table.origin.replace("The table", "FILE"), text, " ".join(wanted))

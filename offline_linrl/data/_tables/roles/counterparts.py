@@ -14,7 +14,7 @@ def netting(reward: str, cost: str) -> str:
 
 
 def without_counterpart(table: Table, columns: Columns, notes: Notes) -> Columns:
-    """It is an outcome, and so no observation unless the user named it as one.
+    """The columns without a cost beside the reward, or a revenue beside the cost, unless it is a named observation.
 
     If the outcome was only guessed, nobody has said which of the two counts. Then no verdict is Better. A profit is net
     of its costs already.

@@ -21,9 +21,10 @@ NO_MASKS = MaskColumns([], []), MaskColumns([], [])
 
 
 def mask_columns(table: Table, given: Any, action: Any) -> tuple[MaskColumns, MaskColumns]:
-    """The first player's and the second's."""
+    """The columns of allowed actions: the first player's and the second's."""
     first = several(table, "allowed", given) or named_like(table, ALLOWED)[:1]
-    first = first or next((own for root, own in table.spread.items() if key(root) in ("actionmask", "actionmasks")), [])
+    spread_masks = (entries for root, entries in table.spread.items() if key(root) in ("actionmask", "actionmasks"))
+    first = first or next(spread_masks, [])
     taken = table.find(action) if action else next(iter(named_like(table, NAMES["action"])), None)
     if not first and taken:
         first = _flags_named(table, "allowed_", taken) or _flags_named(table, "action_mask_", taken)
@@ -39,5 +40,7 @@ def _flags_named(table: Table, prefix: str, taken: str) -> list[str]:
 
 
 def _following(table: Table, names: list[str]) -> list[str]:
-    found = [table.find(f"next_{name}") or table.find(name.replace("possible_", "possible_next_")) for name in names]
-    return [own for own, name in zip(found, names, strict=True) if own and own != name]
+    candidates = [
+        table.find(f"next_{name}") or table.find(name.replace("possible_", "possible_next_")) for name in names
+    ]
+    return [following for following, name in zip(candidates, names, strict=True) if following and following != name]

@@ -66,8 +66,8 @@ def _keys(usual: str) -> tuple[str, ...]:
 
 def named_like(table: Table, usual: str, taken: Container[str] = ()) -> list[str]:
     """The columns with one of these names, the most telling first."""
-    found = [name for name in table.names if among(name, usual) and name not in taken]
-    return sorted(found, key=lambda name: _keys(usual).index(key(name)))
+    alike = [name for name in table.names if among(name, usual) and name not in taken]
+    return sorted(alike, key=lambda name: _keys(usual).index(key(name)))
 
 
 def is_logarithm(name: str) -> bool:
@@ -82,21 +82,25 @@ def is_inverted(name: str) -> bool:
 def no_observations(names: Collection[str]) -> set[str]:
     """Those of a table's names that suggest row numbers, bookkeeping, or something not yet known at the decision."""
     later = [NAMES[part] for part in ("terminated", "truncated", "start", "behavior_probability", "second_action")]
-    of_tools = [own for signs, own in _BOOKKEEPING_WITH.items() if any(among(name, signs) for name in names)]
+    of_tools = [columns for signs, columns in _BOOKKEEPING_WITH.items() if any(among(name, signs) for name in names)]
     usual = " ".join([*later, *of_tools])
     patterns = _AFTERWARDS, _ROW_NUMBERS, _BOOKKEEPING
-    found = {name for name in names if among(name, usual) or any(own.fullmatch(words(name)) for own in patterns)}
+    excluded = {name for name in names if among(name, usual)}
+    excluded |= {name for name in names if any(pattern.fullmatch(words(name)) for pattern in patterns)}
     # pandas numbers an index's unnamed levels from 0. Without that one, `level_1` may be a measurement.
-    return found | {name for name in names if re.fullmatch(r"level_\d", name) and "level_0" in names}
+    return excluded | {name for name in names if re.fullmatch(r"level_\d", name) and "level_0" in names}
 
 
 def successors(name: str, root: str) -> list[str]:
     """The keys of the usual names for what follows an observation. `root` is the list that it is an entry of."""
-    stem, entry = key(root), key(name[len(root) :])
-    own = [f"next{stem}", f"{stem}next", f"{stem}prime", f"{stem}'", f"{stem}′", f"{stem}tp1"]
+    stem = key(root)
+    entry = key(name[len(root) :])
+    forms = [f"next{stem}", f"{stem}next", f"{stem}prime", f"{stem}'", f"{stem}′", f"{stem}tp1"]
     if stem in ("s", "obs", "observation", "state"):
-        own += [f"new{stem}", *(["sp"] * (stem == "s"))]
+        forms.append(f"new{stem}")
+    if stem == "s":
+        forms.append("sp")
     numbered = re.fullmatch(r"(s|obs|observations?|state)(\d+)", stem)
     if numbered:
-        own += [form + numbered[2] for form in successors(numbered[1], numbered[1])]
-    return [form + entry for form in own]
+        forms += [form + numbered[2] for form in successors(numbered[1], numbered[1])]
+    return [form + entry for form in forms]

@@ -21,7 +21,9 @@ def names_in(table: Table, argument: str, names: Any) -> list[Any]:
         return [names] if table.find_all(names) else names.split(",")
     if not isinstance(names, Iterable | None):
         raise InputError(f"{argument} must be a list of column names, but is {show(names)}.")
-    return [own for name in (() if names is None else names) for own in names_in(table, argument, str(name))]
+    if names is None:
+        return []
+    return [name for entry in names for name in names_in(table, argument, str(entry))]
 
 
 def require(table: Table, names: Iterable[Any]) -> None:
@@ -42,17 +44,20 @@ def require(table: Table, names: Iterable[Any]) -> None:
 
 
 def several(table: Table, argument: str, names: Any) -> list[str]:
-    require(table, own := names_in(table, argument, names))
-    found = [column for name in own for column in table.find_all(name)]
-    if len(set(found)) < len(found):
-        raise InputError(f"{argument} must name each column once, but is {show(found)}.")
-    return found
+    """The table's columns for the names in an argument. A list or a map gives all its entries."""
+    wanted = names_in(table, argument, names)
+    require(table, wanted)
+    columns = [column for name in wanted for column in table.find_all(name)]
+    if len(set(columns)) < len(columns):
+        raise InputError(f"{argument} must name each column once, but is {show(columns)}.")
+    return columns
 
 
 def one(table: Table, part: str, name: Any) -> str:
-    found = table.find_all(name)
-    if len(found) > 1:
+    columns = table.find_all(name)
+    if len(columns) > 1:
         raise table.error(
-            f"the {part} needs one number or word a row, but {name!r} holds {len(found)}. Name one of {listed(found)}."
+            f"the {part} needs one number or word a row, but {name!r} holds {len(columns)}. Name one of "
+            f"{listed(columns)}."
         )
-    return found[0]
+    return columns[0]

@@ -1,7 +1,6 @@
 """The column that says whose turn it is."""
 
 import re
-from typing import Any
 
 from offline_linrl.data._tables.roles.columns import Columns
 from offline_linrl.data._tables.roles.names import named_like
@@ -23,10 +22,9 @@ def with_player(table: Table, columns: Columns, given: str | None) -> Columns:
             )
     else:
         likely = named_like(table, _NAMES, columns.parts.values())
-        likely += [
-            own for own in named_like(table, "agent agent_id") if re.match("player", str(table.frame[own].iloc[0]))
-        ]
-        name = next((own for own in likely if _alternates(table, own, columns)), None)
+        agents = named_like(table, "agent agent_id")
+        likely += [column for column in agents if re.match("player", str(table.frame[column].iloc[0]))]
+        name = next((column for column in likely if _alternates(table, column, columns)), None)
     if name is None or "second_action" in columns.parts:
         return columns
     if (count := table.frame[name].nunique(dropna=False)) != 2:
@@ -34,21 +32,23 @@ def with_player(table: Table, columns: Columns, given: str | None) -> Columns:
             f"a game has two players, but column {name!r} has {count:,} values. Call them first and second in every "
             "game; or if one agent made all these decisions, rename the column."
         )
-    seen, following = columns.observations, columns.following
-    if name not in seen:
-        seen, following = [*seen, name], following and [*following, table.find(f"next_{name}") or ""]
+    observations, following = columns.observations, columns.following
+    if name not in observations:
+        observations = [*observations, name]
+        if following:
+            following = [*following, table.find(f"next_{name}") or ""]
         if not all(following):
             raise table.error(
                 f"next observations must say whose turn is next, but there is no column 'next_{name}'. Add it, or "
                 "leave them out."
             )
-    changes: dict[str, Any] = {
-        "categorical": [*columns.categorical, name],
-        "player": name,
-        "guessed": columns.guessed + ["player"] * (given is None),
-    }
     return columns._replace(
-        observations=seen, following=following, unused=[own for own in columns.unused if own != name], **changes
+        observations=observations,
+        following=following,
+        unused=[column for column in columns.unused if column != name],
+        categorical=[*columns.categorical, name],
+        player=name,
+        guessed=[*columns.guessed, "player"] if given is None else list(columns.guessed),
     )
 
 

@@ -1,7 +1,7 @@
 """What the caller has said about a log."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import Field, dataclass, field, fields, replace
+from dataclasses import Field, dataclass, fields, replace
 from typing import Any
 
 from gymnasium import Space
@@ -15,6 +15,7 @@ PARTS = (
     "episode step action second_action reward cost terminated truncated start behavior_probability group weight spend"
 )
 _OF_FILES = "encoding", "separator", "decimal", "sheet"
+_NOT_STORED = "start_states", "like", "known_actions", "recalled"
 _RIVALS = {"reward", "cost"}, {"stages", "action"}
 
 
@@ -56,22 +57,22 @@ class Request:
     separator: str | None = None
     decimal: str | None = None
     sheet: str | None = None
-    like: Reading | None = field(default=None, metadata={"own": True})
-    known_actions: tuple[Space[Any], ...] = field(default=(), metadata={"own": True})  # That log's, for each player.
-    recalled: frozenset[str] = field(default=frozenset(), metadata={"own": True})
+    like: Reading | None = None
+    known_actions: tuple[Space[Any], ...] = ()  # That log's, for each player.
+    recalled: frozenset[str] = frozenset()
 
     @classmethod
     def repeating(cls, like: Reading, actions: tuple[Space[Any], ...], **given: Any) -> "Request":
         """The keywords of an earlier log, but for those that are given now. Its file options only fill in."""
         replaced = {*given, *_OF_FILES, *(name for rivals in _RIVALS if rivals & set(given) for name in rivals)}
-        open_ones = {own.name for own in cls._stored()} - replaced
+        open_ones = {keyword.name for keyword in cls._stored()} - replaced
         recalled = {name: value for name, value in like.layout.keywords.items() if name in open_ones}
         return cls(**recalled, **given, like=like, known_actions=actions, recalled=frozenset(recalled))
 
     @classmethod
     def _stored(cls) -> list[Field[Any]]:
         """The keywords that a reading keeps. The starting states are data, and are not among them."""
-        return [own for own in fields(cls) if not own.metadata and own.name != "start_states"]
+        return [keyword for keyword in fields(cls) if keyword.name not in _NOT_STORED]
 
     def checked(self) -> "Request":
         checks.choice("last_row", self.last_row, (None, "terminated", "truncated"))
@@ -101,7 +102,7 @@ class Request:
         return replace(self, **flags, horizon=horizon, return_range=bounds)
 
     def named(self, keywords: str) -> dict[str, Any]:
-        """Some of them, by their names with spaces between."""
+        """The values of some keywords, whose names are given with spaces between."""
         return {name: getattr(self, name) for name in keywords.split()}
 
     def earlier_actions(self, side: int) -> Space[Any] | None:
@@ -117,9 +118,9 @@ class Request:
 
     @property
     def keywords(self) -> dict[str, Any]:
-        """Those that are set, as JSON values."""
-        settings = self._stored()
-        return {own.name: value for own in settings if (value := _as_json(getattr(self, own.name))) != own.default}
+        """The keywords that are not at their default, as JSON values."""
+        values = {keyword: _as_json(getattr(self, keyword.name)) for keyword in self._stored()}
+        return {keyword.name: value for keyword, value in values.items() if value != keyword.default}
 
 
 def usual_options(like: Reading | None) -> Options | None:

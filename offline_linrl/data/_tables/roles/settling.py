@@ -70,14 +70,16 @@ def _report_lacking(lacking: dict[str, Any], columns: Columns, notes: Notes) -> 
             f"it, unless {columns.outcome!r} is net of it."
         )
     for keyword, value in lacking.items():
-        found = columns.outcome_part if keyword in ("reward", "cost") else keyword
-        instead = f"its {found} is {columns.parts[found]!r}" if found in columns.parts else "that is left out"
+        part = columns.outcome_part if keyword in ("reward", "cost") else keyword
+        instead = f"its {part} is {columns.parts[part]!r}" if part in columns.parts else "that is left out"
         notes.assume(f"The agent's log was read with {keyword}={value!r}. This table lacks it, so {instead}.")
 
 
 def _settle(table: Table, request: Request, notes: Notes) -> Settled:
     if table.sparse and request.episode is None:
-        cost = request.cost or (None if request.reward else table.find("cost"))
+        cost = request.cost
+        if not cost:
+            cost = None if request.reward else table.find("cost")
         request = replace(request, horizon=request.horizon or 1, cost=cost)
     has_masks = request.stages is None and not request.continuous
     masks = mask_columns(table, request.allowed, request.action) if has_masks else NO_MASKS
@@ -105,10 +107,10 @@ def _key_of(table: Table, episode: Any) -> list[str]:
 def _of_decisions(
     table: Table, request: Request, masks: tuple[MaskColumns, MaskColumns], key: list[str], notes: Notes
 ) -> Columns:
-    """For a table with one row a decision."""
+    """The columns' parts in a table with one row a decision."""
     amounts = _amount_columns(table, request.action) if request.continuous else []
     key = key if len(key) > 1 else []
-    reserved = [*(name for own in masks for name in (*own.present, *own.following)), *amounts[1:], *key]
+    reserved = [*_names_of(masks), *amounts[1:], *key]
     request = replace(request, action=amounts[0] if amounts else request.action)
     skipped = ["second_action"] if request.continuous else []
     if table.sparse:  # The format fixes the parts. A feature named `id` or `day` is just a feature.
@@ -130,26 +132,29 @@ def _of_decisions(
     return columns
 
 
+def _names_of(masks: tuple[MaskColumns, MaskColumns]) -> list[str]:
+    return [name for player in masks for name in (*player.present, *player.following)]
+
+
 def _spread(table: Table, masks: tuple[MaskColumns, MaskColumns], request: Request) -> Table:
     """Lists of allowed actions stay whole, and so do other tools' own maps, unless they are asked for."""
     named = (request.observations, request.next_observations)
-    asked = [plain(name) for own in named for name in names_in(table, "observations", own)]
-    whole = {name for own in masks for name in (*own.present, *own.following)}
+    asked = [plain(name) for names in named for name in names_in(table, "observations", names)]
+    whole = set(_names_of(masks))
     whole |= {name for name in no_observations(table.names) if plain(name).startswith(("info", "metrics"))}
 
     def wanted(name: str) -> bool:
-        return name not in whole or any(own.startswith(plain(name)) for own in asked)
+        return name not in whole or any(entry.startswith(plain(name)) for entry in asked)
 
     return spread_out(table, wanted)
 
 
 def _amount_columns(table: Table, action: Any) -> list[str]:
-    """Those named; else the action column, or the entries of its lists, or action_0, action_1 and so on."""
-    found = several(table, "action", action) or next(
-        (own for root, own in table.spread.items() if among(root, NAMES["action"])), []
-    )
-    found = found or [name for name in table.names if re.fullmatch(r"actions?_?\d+", plain(name))]
-    return found or named_like(table, NAMES["action"] + " dose price amount")[:1]
+    """The columns of amounts: those named; else the entries of the action's lists, action_0 and so on, or one."""
+    entries = next((entries for root, entries in table.spread.items() if among(root, NAMES["action"])), [])
+    numbered = [name for name in table.names if re.fullmatch(r"actions?_?\d+", plain(name))]
+    usual = named_like(table, NAMES["action"] + " dose price amount")[:1]
+    return several(table, "action", action) or entries or numbered or usual
 
 
 def _with_done(table: Table, columns: Columns) -> Columns:
@@ -178,7 +183,7 @@ def _with_flag_as_episode(table: Table, columns: Columns, notes: Notes) -> Colum
     name = columns.parts.get("episode")
     if name is None:
         return columns
-    part = next((own for own in ("start", "terminated", "truncated") if among(name, NAMES[own])), None)
+    part = next((flag for flag in ("start", "terminated", "truncated") if among(name, NAMES[flag])), None)
     values = {str(value).strip().lower() for value in table.frame[name][:1000].tolist()}
     if (
         part is None
@@ -197,5 +202,5 @@ def _with_flag_as_episode(table: Table, columns: Columns, notes: Notes) -> Colum
         f"Column {name!r} holds flags, not ids. It marks each episode's {'first' if part == 'start' else 'last'} row."
     )
     return columns._replace(
-        parts={own: column for own, column in columns.parts.items() if own != "episode"} | {part: name}
+        parts={other: column for other, column in columns.parts.items() if other != "episode"} | {part: name}
     )

@@ -28,7 +28,7 @@ def _is_flag(table: Table, name: str) -> bool:
 
 
 def without_survival_flags(table: Table, columns: Columns, notes: Notes) -> Columns:
-    """The flags are recorded, and are no observations. One that the user named as an observation is none."""
+    """The columns with any flags of censoring recorded, and not among the observations unless named as such."""
     outcome = columns.outcome
     is_duration = bool(_DURATION.search(words(outcome)))
     unconfirmed = columns.unconfirmed

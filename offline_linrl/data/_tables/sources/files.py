@@ -99,9 +99,9 @@ def _from_bytes(data: bytes, origin: str, name: PurePath, options: Options, pack
         return _from_workbook(data, origin, options)
     if data.startswith(b"PK\x03\x04"):
         names = archives.members(data, origin)
-        if any(own.startswith("xl/") or own == "content.xml" for own in names):
+        if any(member.startswith("xl/") or member == "content.xml" for member in names):
             return _from_workbook(data, origin, options)
-        if names and all(own.endswith(".npy") for own in names):
+        if names and all(member.endswith(".npy") for member in names):
             return read_arrays(data, origin)
         if len(names) != 1 or packed:
             raise FileError(f"{origin}: an archive must hold one table, but this holds {listed(names)}. Unpack it.")

@@ -29,7 +29,7 @@ DROP = 'Fill it in, or leave such episodes out with missing="drop" (--missing dr
 
 
 class Taken(NamedTuple):
-    """In the table's order."""
+    """The actions that were taken, in the table's order."""
 
     actions: list[Array]  # Each player's; or one (rows, k) array of amounts.
     present: Array  # Flags of the rows that have them all.
@@ -47,7 +47,9 @@ class Side(NamedTuple):
 
 def read_actions(table: Table, columns: Columns, request: Request, notes: Notes) -> Taken:
     names = columns.amounts or [columns.parts[part] for part in ("action", "second_action") if part in columns.parts]
-    actions, present, notations = [], np.ones(len(table.rows), bool), {}
+    actions = []
+    present = np.ones(len(table.rows), bool)
+    notations = {}
     for side, name in enumerate(names):
         are_labels = name in columns.categorical
         never_blank = () if columns.amounts else NO_ACTION
@@ -84,8 +86,9 @@ def _announce_game(columns: Columns, request: Request, notes: Notes) -> None:
 
 
 def _spelled_like(actions: Array, earlier: Space[Any]) -> Array:
-    """With an earlier log's own label wherever one is meant."""
-    known, listed_actions = Actions(earlier), actions.tolist()
+    """The actions, with an earlier log's label wherever one is meant."""
+    known = Actions(earlier)
+    listed_actions = actions.tolist()
     places = {action: known.find_spelled(action) for action in set(listed_actions)}
     labels = {action: known.labels[place] if place >= 0 else action for action, place in places.items()}
     return _as_array([labels[action] for action in listed_actions])
@@ -98,7 +101,9 @@ def _as_array(labels: list[Any]) -> Array:
 def sides_of(table: Table, logged: list[Array], columns: Columns, request: Request) -> list[Side]:
     if columns.amounts:
         return [Side(spanned(logged[0]))]
-    return [_side(table, own, columns.masks[side], request.earlier_actions(side)) for side, own in enumerate(logged)]
+    return [
+        _side(table, actions, columns.masks[side], request.earlier_actions(side)) for side, actions in enumerate(logged)
+    ]
 
 
 def _side(table: Table, logged: Array, mask_columns: MaskColumns, earlier: Space[Any] | None) -> Side:
@@ -114,23 +119,24 @@ def _side(table: Table, logged: Array, mask_columns: MaskColumns, earlier: Space
     known = [spelled(label) for label in labels]
 
     def named(codes: Array, distinct: list[Any]) -> list[Any]:
-        found = []
+        by_row = []
         for i, cells in enumerate(distinct):
             try:
-                found.append(allowed.named(cells, known))
+                by_row.append(allowed.named(cells, known))
             except InputError as error:
                 row = table.rows[int((codes == i).argmax())]
                 raise table.error(f"{error}, in row {row} of {listed(columns)}. Correct it.") from None
-        return found
+        return by_row
 
-    new = sorted({label for own in named(codes, distinct) for label in own or ()} - set(known))
+    new = sorted({label for offered in named(codes, distinct) for label in offered or ()} - set(known))
     numbers = not any(isinstance(label, str) for label in labels)
-    labels = [*labels, *(int(own) if numbers and re.fullmatch(r"-?\d{1,15}", own) else own for own in new)]
+    labels = [*labels, *(int(label) if numbers and re.fullmatch(r"-?\d{1,15}", label) else label for label in new)]
     space = _space(_as_array(labels))
     every = [spelled(label) for label in Actions(space).labels]
 
     def masks(codes: Array, distinct: list[Any]) -> Array:
-        return np.array([np.isin(every, every if own is None else own) for own in named(codes, distinct)])[codes]
+        distinct_masks = [np.isin(every, every if offered is None else offered) for offered in named(codes, distinct)]
+        return np.array(distinct_masks)[codes]
 
     later = masks(*_distinct(table, following)) if len(following) == len(columns) else None
     return Side(space, allowed, masks(codes, distinct), later)
@@ -152,36 +158,50 @@ def _distinct(table: Table, columns: list[str]) -> tuple[Array, list[Any]]:
     return codes, frame.iloc[np.unique(codes, return_index=True)[1]].to_numpy(object).tolist()
 
 
+def _labels_in_names(table: Table, columns: list[str], labels: Sequence[Any]) -> tuple[Any, ...] | None:
+    """The action that each column of flags is named after; None if the columns are only numbered."""
+    alike = takewhile(lambda letters: len(set(letters)) == 1, zip(*columns, strict=False))
+    prefix = re.sub(r"[^\W_]*$", "", "".join(letters[0] for letters in alike))
+    ends = [name.removeprefix(prefix) for name in columns]
+    by_key = {key(spelled(label)): label for label in labels}
+    if by_key.keys() <= set(map(key, ends)):
+        return tuple(by_key.get(key(end), end) for end in ends)
+    mentions = [[label for label in labels if plain(label) in plain(name).split("_")] for name in columns]
+    sole_mentions = tuple(mentioned[0] for mentioned in mentions if len(mentioned) == 1)
+    if len(sole_mentions) == len(columns) and len(set(sole_mentions)) == len(labels):
+        return sole_mentions
+    if not all(map(str.isdecimal, ends)):
+        raise table.error(
+            f"each column of allowed actions must be named after its action, such as allowed_{labels[0]}, but they "
+            f"are {listed(columns)} and the actions are {show(labels)}. Rename them."
+        )
+    return None
+
+
+def _count_flags(column: str, cells: list[Any]) -> int | None:
+    """How many flags each cell holds, as [1, 0, 1] or 101 does; None if the cells list actions."""
+    lists = [items for items in map(items_in, cells) if items is not None]
+    is_named_mask = "mask" in plain(column)
+    if is_named_mask and all(len(items) == 1 and re.fullmatch(r"[01]{2,}", items[0]) for items in lists):
+        lists = [list(items[0]) for items in lists]
+    with suppress(InputError):  # An item is no flag.
+        repeats = any(len({as_flag(item) for item in items}) < len(items) for items in lists)
+        if len(set(map(len, lists))) == 1 and (repeats or is_named_mask):
+            return len(lists[0])
+    return None
+
+
 def _flagged_labels(table: Table, columns: list[str], cells: list[Any], labels: Sequence[Any]) -> tuple[Any, ...]:
     """The action that each flag stands for; none if the cells list actions."""
     if len(columns) > 1:
-        alike = takewhile(lambda letters: len(set(letters)) == 1, zip(*columns, strict=False))
-        shared = re.sub(r"[^\W_]*$", "", "".join(letters[0] for letters in alike))
-        ends, by_key = [name.removeprefix(shared) for name in columns], {key(spelled(own)): own for own in labels}
-        if by_key.keys() <= set(map(key, ends)):
-            return tuple(by_key.get(key(end), end) for end in ends)
-        within = [[own for own in labels if plain(own) in plain(name).split("_")] for name in columns]
-        if all(len(own) == 1 for own in within) and len({own[0] for own in within}) == len(labels):
-            return tuple(own[0] for own in within)
-        if not all(map(str.isdecimal, ends)):
-            raise table.error(
-                f"each column of allowed actions must be named after its action, such as allowed_{labels[0]}, but they "
-                f"are {listed(columns)} and the actions are {show(labels)}. Rename them."
-            )
+        if (by_name := _labels_in_names(table, columns, labels)) is not None:
+            return by_name
         count = len(columns)
     else:
-        lists = [own for own in (items_in(cell) for cell in cells) if own is not None]
-        digits = all(len(own) == 1 and re.fullmatch(r"[01]{2,}", own[0]) for own in lists) and "mask" in plain(
-            columns[0]
-        )
-        lists = [list(own[0]) for own in lists] if digits else lists
-        flags = False
-        with suppress(InputError):
-            repeats = any(len({as_flag(item) for item in own}) < len(own) for own in lists)
-            flags = len(set(map(len, lists))) == 1 and (repeats or "mask" in plain(columns[0]))
-        if not flags:
+        flags_a_cell = _count_flags(columns[0], cells)
+        if flags_a_cell is None:
             return ()
-        count = len(lists[0])
+        count = flags_a_cell
     if all(isinstance(label, int) and 0 <= label < count for label in labels):
         return tuple(range(count))
     if count != len(labels) or any(isinstance(label, str) for label in labels):

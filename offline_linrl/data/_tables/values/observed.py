@@ -89,7 +89,7 @@ def _guessed(cells: Cells, notes: Notes, form: str | None = None) -> _Read:
 
 
 def _as_before(table: Table, names: list[str], like: Reading, name: str, notes: Notes) -> _Read:
-    """As an earlier log's column of this `name` was read."""
+    """Read columns as an earlier log's column of this `name` was read."""
     if name in like.labels:
         cells = Cells(table, *names, strict=None, blanks=like.labels[name].spellings.blanks)
         return _Read(cells, like.values(name, cells.labels()))
@@ -102,8 +102,10 @@ def _as_before(table: Table, names: list[str], like: Reading, name: str, notes: 
 
 
 def read_observed(table: Table, columns: Columns, request: Request, notes: Notes) -> dict[str, Observed]:
-    """In the table's order. A column with no value at all is left out, unless an earlier log had it."""
-    n, observed, like = len(table.rows), {}, request.like
+    """Each observation, in the table's order. A column with no value is left out, unless an earlier log had it."""
+    n = len(table.rows)
+    like = request.like
+    observed = {}
     earlier = {table.find(name): name for name in like.fills} if like else {}
     categorical = set(columns.categorical)
     for i, name in enumerate(columns.observations):
@@ -112,7 +114,8 @@ def read_observed(table: Table, columns: Columns, request: Request, notes: Notes
             cells, values, encoder = _as_before(table, names, like, earlier[name], notes)
         elif categorical.intersection(names):
             cells = Cells(table, *names, strict=None, blanks=())
-            values, encoder = cells.labels(), None
+            values = cells.labels()
+            encoder = None
         else:
             cells, values, encoder = _guessed(Cells(table, *names, strict=None), notes)
         if request.missing == "error" and not cells.present[:n].all():
@@ -135,7 +138,9 @@ def read_observed(table: Table, columns: Columns, request: Request, notes: Notes
 def breaks(observed: dict[str, Observed], order: Array) -> Array:
     """Flags of the rows whose next observation is not the observation of the row after them. The last row has none."""
     differing = [
-        differ(own.after[order[:-1]], own.before[order[1:]]) for own in observed.values() if own.after is not None
+        differ(column.after[order[:-1]], column.before[order[1:]])
+        for column in observed.values()
+        if column.after is not None
     ]
     return np.asarray(np.any(differing, axis=0))
 
@@ -144,17 +149,21 @@ def in_order(
     table: Table, columns: Columns, observed: dict[str, Observed], order: Array, ends: Array
 ) -> tuple[dict[str, Array], dict[str, Array], Array]:
     """Each column before and after each step, and the last rows whose next observation is not given."""
-    unknown, before, after = ends.copy(), {}, {}
-    for own in observed.values():
-        unknown &= own.after is None or are_empty(own.after[order])
-    for name, own in observed.items():
-        before[name] = own.before[order]
+    unknown = ends.copy()
+    for column in observed.values():
+        if column.after is not None:
+            unknown &= are_empty(column.after[order])
+    before, after = {}, {}
+    for name, column in observed.items():
+        before[name] = column.before[order]
         after[name] = before[name][np.arange(len(order)) + ~ends]
-        if own.after is None:
+        if column.after is None:
             continue
-        given = own.after[order]
-        if (broken := differ(given, after[name]) & ~are_empty(given) & ~ends).any():
-            row, following = int(broken.argmax()), columns.following[columns.observations.index(name)]
+        given = column.after[order]
+        broken = differ(given, after[name]) & ~are_empty(given) & ~ends
+        if broken.any():
+            row = int(broken.argmax())
+            following = columns.following[columns.observations.index(name)]
             raise table.error(
                 f"within an episode, {following!r} must equal the next row's {name!r}, but row "
                 f"{table.rows[order[row]]} has {show(given[row])} and row {table.rows[order[row + 1]]} has "
@@ -169,25 +178,26 @@ def reading_of(before: dict[str, Array], after: dict[str, Array], encoders: dict
 
     A column with no empty cell gets neither: a new case that lacks it counts as the median or the commonest category.
     """
-    fills, flags = dict[str, Any](), dict[str, str]()
+    fills: dict[str, Any] = {}
+    flags: dict[str, str] = {}
     for name, values in before.items():
         gaps = are_empty(values)
-        some, gapped = values[~gaps][:: len(values) // _SAMPLE + 1].tolist(), gaps.any() or are_empty(after[name]).any()
+        sample = values[~gaps][:: len(values) // _SAMPLE + 1].tolist()
+        has_gaps = gaps.any() or are_empty(after[name]).any()
         if values.dtype == object:
-            fills[name] = (
-                MISSING if gapped or name in encoders else max(Counter(some).items(), key=lambda item: item[1])[0]
-            )
+            fills[name] = MISSING if has_gaps or name in encoders else Counter(sample).most_common(1)[0][0]
         else:
-            fills[name] = float(np.percentile(some or [0.0], 50, method="lower"))
-            flags |= {name: unused_name(f"{name}_missing", before)} if gapped else {}
+            fills[name] = float(np.percentile(sample or [0.0], 50, method="lower"))
+            if has_gaps:
+                flags[name] = unused_name(f"{name}_missing", before)
     categorical = tuple(name for name, values in before.items() if values.dtype == object)
     return Reading(fills, categorical, flags).with_encoders(encoders)
 
 
 def space_of(reading: Reading, before: dict[str, Array], after: dict[str, Array]) -> spaces.Dict:
-    """For columns that have been filled."""
-    own = {name: _space(name, before[name], after[name], reading.encoders.get(name)) for name in reading.fills}
-    return spaces.Dict(list((own | reading.added_spaces).items()))
+    """The observation space of columns whose empty cells have been filled."""
+    by_column = {name: _space(name, before[name], after[name], reading.encoders.get(name)) for name in reading.fills}
+    return spaces.Dict(list((by_column | reading.added_spaces).items()))
 
 
 def kinds_of(reading: Reading) -> dict[str, str]:

@@ -134,20 +134,20 @@ class _Survey:
         column, label = next(iter(cells.items()))
         if is_value(label):  # Sums without a label, under a few of the columns.
             is_sparse = len(cells) <= self.body.shape[1] / 2
-            return is_sparse and not self.are_cases and all(self._is_sum(position, own) for own in cells)
+            return is_sparse and not self.are_cases and all(self._is_sum(position, place) for place in cells)
         is_total = bool(_TOTAL.fullmatch(label))
         if not (is_total or _STATISTIC.fullmatch(label)):
             return False
         is_out_of_place = self._holds_values(position, column)
         if not is_out_of_place and np.count_nonzero(self.body[:, column] == label) > 1:  # A category.
             return False
-        figures = [own for own in cells if own != column]
-        has_a_hole = all(is_value(cells[own]) for own in figures) and self._leaves_a_full_column_blank(position)
+        figures = [place for place in cells if place != column]
+        has_a_hole = all(is_value(cells[place]) for place in figures) and self._leaves_a_full_column_blank(position)
         if has_a_hole and is_out_of_place:
             return True
         if not is_total:  # Max may be a name, unless it follows the totals.
             return position - 1 in self._last_rows and self._holds_totals(position - 1)
-        return (has_a_hole and not self.are_cases) or any(self._is_sum(position, own) for own in figures)
+        return (has_a_hole and not self.are_cases) or any(self._is_sum(position, place) for place in figures)
 
     def _leaves_a_full_column_blank(self, position: int) -> bool:
         return any(count_filled(sample) > _FULL * len(sample) for sample in self._samples_under_blanks(position))

@@ -19,10 +19,10 @@ class Merge(NamedTuple):
 
 def last_row_of_header(cells: Array, merges: Sequence[Merge], first_row: int) -> int:
     """A header has several rows if names are merged downwards, or if merged cells stand over groups of names."""
-    own = [merge for merge in merges if merge.top <= first_row <= merge.bottom]
-    last_row = min(max((merge.bottom for merge in own), default=first_row), len(cells) - 1)
+    in_first_row = [merge for merge in merges if merge.top <= first_row <= merge.bottom]
+    last_row = min(max((merge.bottom for merge in in_first_row), default=first_row), len(cells) - 1)
     if last_row == first_row and last_row + 1 < len(cells):
-        groups = (cells[last_row + 1, merge.left : merge.right + 1] for merge in own)
+        groups = (cells[last_row + 1, merge.left : merge.right + 1] for merge in in_first_row)
         if any(count_filled(group) > 1 for group in groups):
             last_row += 1
     reaches_data = any(map(is_value, cells[first_row + 1 : last_row + 1].flat))  # As a note beside the table may.

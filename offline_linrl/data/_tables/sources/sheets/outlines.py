@@ -48,12 +48,12 @@ def _sheet_members(archive: zipfile.ZipFile) -> dict[str, str]:
         return {}
     links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
     targets = {link.get("Id"): posixpath.join("xl", link.get("Target", "")).lstrip("/") for link in links}
-    found = {}
+    by_sheet = {}
     for sheet in ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet"):
         link = next((value for key, value in sheet.items() if key.endswith("}id")), None)
         if link in targets and targets[link] in members:
-            found[sheet.get("name", "")] = targets[link]
-    return found
+            by_sheet[sheet.get("name", "")] = targets[link]
+    return by_sheet
 
 
 def _outline_of_xlsx(stream: IO[bytes]) -> Outline:

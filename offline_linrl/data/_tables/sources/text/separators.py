@@ -94,13 +94,15 @@ def find_separator(sample: Sample, usual: str | None) -> str | None:
     by_names = max(_MARKS + (usual or ""), key=sample.names_found)
     if sample.names_found(by_names) > 1:
         return by_names
-    found = _detect(sample)
+    detected = _detect(sample)
     if usual is None or sample.header(usual).width < 2:
-        return found
-    if found is None or sample.header(usual).position < sample.header(found).position:
+        return detected
+    if detected is None or sample.header(usual).position < sample.header(detected).position:
         return usual
     is_never_detected = usual not in f"{_MARKS} "
-    return usual if is_never_detected and sample.header(usual).position == sample.header(found).position else found
+    return (
+        usual if is_never_detected and sample.header(usual).position == sample.header(detected).position else detected
+    )
 
 
 def _is_one_column_of_cases(sample: Sample) -> bool:

@@ -71,9 +71,9 @@ def are_named(examples: Iterable[Example], origin: str, case_columns: tuple[str,
     widths: dict[int, int] = {}  # The first example with each number of actions.
     has_features = False
     for example in examples:
-        own = {_name_of(line) for line in example.actions}
-        named = named and "" not in own and len(own) == len(example.actions)
-        names |= own if named else set()
+        offered = {_name_of(line) for line in example.actions}
+        named = named and "" not in offered and len(offered) == len(example.actions)
+        names |= offered if named else set()
         limits.check_actions(origin, max(len(names), len(example.actions)))
         widths.setdefault(len(example.actions), example.number)
         has_features = has_features or any(line.features for line in example.actions)
@@ -95,6 +95,6 @@ def offer_of(example: Example, named: bool) -> Offer:
     features = dict(example.shared)
     for action, line in zip(actions, example.actions, strict=True):
         prefix = f"[{action}]" if named else action
-        own = {name: value for name, value in line.features.items() if not (named and name in line.indicators)}
-        features |= {f"{prefix}:{name}": value for name, value in own.items()}
+        of_action = {name: value for name, value in line.features.items() if not (named and name in line.indicators)}
+        features |= {f"{prefix}:{name}": value for name, value in of_action.items()}
     return Offer(actions, features)
