@@ -172,15 +172,23 @@ def _united_actions(first: Spaces, second: Spaces, are_logs: bool) -> list[Space
     if are_logs and first.amounts and second.amounts and first.amount_names == second.amount_names:
         return [spanned(np.array([first.amounts.low, first.amounts.high, second.amounts.low, second.amounts.high]))]
     may_renumber = are_logs and not (first.amounts or second.amounts)
+    are_numbers = may_renumber and _has_numbered_actions(first) and _has_numbered_actions(second)
     united = []
     for in_first, in_second in zip(first.actions, second.actions, strict=True):
-        if may_renumber and spaces.Discrete in (type(in_first.space), type(in_second.space)):
+        if may_renumber and (spaces.Discrete in (type(in_first.space), type(in_second.space)) or are_numbers):
             united.append(guess_actions(np.array(_labels_of_both(in_first.labels, in_second.labels), object)))
         elif (union := _union(in_first.space, in_second.space)) is not None:
             united.append(union)
         else:
             return None
     return united
+
+
+def _has_numbered_actions(task: Spaces) -> bool:
+    """Whether a log's actions are whole numbers, and cannot have been declared to be categories."""
+    if task.reading is None or "categorical" in task.reading.layout.keywords:
+        return False
+    return all(type(label) is int for actions in task.actions for label in actions.labels)
 
 
 def _reading(readings: list[Reading]) -> Reading:

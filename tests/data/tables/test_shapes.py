@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from gymnasium.spaces import Discrete, Tuple
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import offline_linrl as ol
@@ -214,6 +214,7 @@ ROWS = st.lists(
 
 
 @given(ROWS, ROWS)
+@example([(0.5, "a", 2)], [(0.5, "a", 0), (0.5, "a", 3)])  # Only together do the actions count from 0 without a gap.
 def test_joining_logs_is_reading_them_together(first, second):
     tables = [
         pd.DataFrame([(1.0, ward, 1), *rows], columns=["x", "ward", "action"])
