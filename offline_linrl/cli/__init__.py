@@ -14,6 +14,7 @@ from offline_linrl._util.errors import OfflineLinRLError
 from offline_linrl._util.signals import exiting_cleanly
 from offline_linrl._version import __version__
 from offline_linrl.cli import _agents, _data, _demo, _estimates, _experiment, _logs, _trust
+from offline_linrl.cli._help import GroupedCommand
 from offline_linrl.data._tables.roles.columns import UnnamedColumnsError
 from offline_linrl.envs._loading import run_file
 
@@ -34,7 +35,7 @@ for _command in (
     _trust.recommend,
     _experiment.experiment,
 ):
-    _app.command(_command.__name__.rstrip("_"))(_command)
+    _app.command(_command.__name__.rstrip("_"), cls=GroupedCommand)(_command)
 
 
 def _print_version(wanted: bool) -> None:

@@ -38,7 +38,7 @@ def fit(
     features: options.Features = None,
     discount: options.Discount = 1.0,
     bonus_scale: Annotated[str | None, typer.Option(help='For the paper\'s agents: a number or "theory".')] = None,
-    radius: Annotated[float | None, typer.Option(help="The radius itself.")] = None,
+    radius: Annotated[float | None, typer.Option(help="For the paper's agents: the bonus's radius itself.")] = None,
     ridge: Annotated[float | None, typer.Option(help="The ridge penalty.")] = None,
     setting: Annotated[
         list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Any other setting. Repeatable.")

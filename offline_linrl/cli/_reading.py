@@ -5,7 +5,7 @@ import inspect
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import typer
 
@@ -22,67 +22,95 @@ SOURCE_HELP = (
     "Tianshou; or a Minari folder or local id."
 )
 
-_ONE, _SEVERAL = str | None, list[str] | None
-_FILE_OPTIONS: dict[str, tuple[Any, str]] = {
-    "encoding": (_ONE, "The file's encoding, such as cp1252. By default, detected."),
-    "separator": (_ONE, "The character between cells. By default, detected."),
-    "decimal": (_ONE, "The decimal mark, a point or a comma. By default, detected."),
-    "sheet": (_ONE, "The sheet of a workbook. By default, the largest."),
+
+class _Option(NamedTuple):
+    """A keyword of `read_log` as a flag. `metavar` stands for its value in the help; a switch has none."""
+
+    metavar: str | None
+    help: str
+    kind: Any = str | None
+
+
+def _column(help: str) -> _Option:
+    return _Option("COLUMN", help)
+
+
+def _columns(help: str) -> _Option:
+    return _Option("COLUMNS", help, list[str] | None)
+
+
+def _switch(help: str) -> _Option:
+    return _Option(None, help, bool)
+
+
+_FILE_OPTIONS = {
+    "encoding": _Option("NAME", "The file's encoding, such as cp1252. By default, detected."),
+    "separator": _Option("CHARACTER", "The character between cells. By default, detected."),
+    "decimal": _Option("MARK", "The decimal mark, a point or a comma. By default, detected."),
+    "sheet": _Option("NAME", "The sheet of a workbook. By default, the largest."),
 }
-_LOG_OPTIONS: dict[str, tuple[Any, str]] = {
-    "episode": (_ONE, "The column of episode ids, or several with commas between."),
-    "step": (_ONE, "The column of step numbers or times."),
-    "observations": (_SEVERAL, "The observation columns, with commas between. By default, all that are left."),
-    "action": (_ONE, "The column of actions; for amounts, one or several with commas between."),
-    "continuous": (bool, "The actions are amounts, such as doses or prices."),
-    "reward": (_ONE, "The column to maximise."),
-    "cost": (_ONE, "The column to minimise. With --reward, it is taken off that."),
-    "count_once": (bool, "That column is the outcome of the whole episode, on any or all of its rows."),
-    "terminated": (_ONE, "The column that flags an episode's true end."),
-    "truncated": (_ONE, "The column that flags an episode that was cut off."),
-    "start": (_ONE, "The column that flags an episode's first row."),
-    "start_states": (_ONE, "For transitions: a table of the states in which episodes start, or a list such as 1,2."),
-    "next_observations": (_SEVERAL, "The next observation columns, in the order of the observations."),
-    "behavior_probability": (_ONE, "The column of the logged action's probability."),
-    "second_action": (_ONE, "The column of an opponent's actions, in a zero-sum game."),
-    "player": (_ONE, "The column that says whose turn it is, in a game with turns."),
-    "reward_for": (_ONE, 'Whose the rewards of that game are: a player, or "mover". By default, guessed.'),
-    "allowed": (_SEVERAL, "A column that lists the allowed actions, or one column of flags for each action."),
-    "stages": (
-        _SEVERAL,
-        "For one row a case: ACTION=COLUMN,COLUMN with what was known before it. Once for each stage.",
+_LOG_OPTIONS = {
+    "episode": _column("The column of episode ids, or several with commas between."),
+    "step": _column("The column of step numbers or times."),
+    "observations": _columns("The observation columns, with commas between. By default, all that are left."),
+    "action": _column("The column of actions; for amounts, one or several with commas between."),
+    "continuous": _switch("The actions are amounts, such as doses or prices."),
+    "reward": _column("The column to maximise."),
+    "cost": _column("The column to minimise. With --reward, it is taken off that."),
+    "count_once": _switch("The reward or cost is the outcome of the whole episode, on any or all of its rows."),
+    "terminated": _column("The column that flags an episode's true end."),
+    "truncated": _column("The column that flags an episode that was cut off."),
+    "start": _column("The column that flags an episode's first row."),
+    "start_states": _Option(
+        "STATES", "For transitions: a table of the states in which episodes start, or a list such as 1,2."
     ),
-    "categorical": (_SEVERAL, "Columns to read as categories even if they hold numbers."),
-    "missing": (_ONE, 'For empty cells: "fill" (the default), "drop" or "error".'),
-    "group": (_ONE, "A column, such as a clinic or a user, whose episodes are not independent."),
-    "weight": (_ONE, "The column of sample weights, one an episode."),
-    "spend": (_ONE, "The column of what each decision used up; to fit or improve, also ACTION=AMOUNT,ACTION=AMOUNT."),
-    "date": (_ONE, "The column that says when each episode began. By default, the step or the latest dates."),
-    "history": (bool, "Add summaries of each episode's earlier rows as inputs."),
-    "return_range": (tuple[float, float] | None, "The lowest and highest return that an episode can have."),
-    "last_row": (_ONE, 'How an episode with no end flag ends: "terminated" or "truncated".'),
-    "horizon": (int | None, "The most steps in an episode. By default, the longest in the log."),
+    "next_observations": _columns("The next observation columns, in the order of the observations."),
+    "behavior_probability": _column("The column of the logged action's probability."),
+    "second_action": _column("The column of an opponent's actions, in a zero-sum game."),
+    "player": _column("The column that says whose turn it is, in a game with turns."),
+    "reward_for": _Option("PLAYER", 'Whose the rewards of that game are: a player, or "mover". By default, guessed.'),
+    "allowed": _columns("A column that lists the allowed actions, or one column of flags for each action."),
+    "stages": _Option(
+        "STAGE",
+        "For one row a case: ACTION=COLUMN,COLUMN with what was known before it. Once for each stage.",
+        list[str] | None,
+    ),
+    "categorical": _columns("Columns to read as categories even if they hold numbers."),
+    "missing": _Option("RULE", 'For empty cells: "fill" (the default), "drop" or "error".'),
+    "group": _column("A column, such as a clinic or a user, whose episodes are not independent."),
+    "weight": _column("The column of sample weights, one an episode."),
+    "spend": _column("The column of what each decision used up; to fit or improve, also ACTION=AMOUNT,ACTION=AMOUNT."),
+    "date": _column("The column that says when each episode began. By default, the step or the latest dates."),
+    "history": _switch("Add summaries of each episode's earlier rows as inputs."),
+    "return_range": _Option(
+        "LOW HIGH", "The lowest and highest return that an episode can have.", tuple[float, float] | None
+    ),
+    "last_row": _Option("ENDING", 'How an episode with no end flag ends: "terminated" or "truncated".'),
+    "horizon": _Option("STEPS", "The most steps in an episode. By default, the longest in the log.", int | None),
     **_FILE_OPTIONS,
 }
 
 
-def _with_options(options: dict[str, tuple[Any, str]], command: Callable[..., None]) -> Callable[..., None]:
-    """The command receives those that were set as its keyword `log`."""
+def _parameter(name: str, option: _Option) -> inspect.Parameter:
+    """An option as Typer expects it in a command's signature."""
+    flag = typer.Option(f"--{name.replace('_', '-')}", metavar=option.metavar, help=option.help)
+    default = False if option.kind is bool else None
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[option.kind, flag]
+    )
+
+
+def _with_options(options: dict[str, _Option], command: Callable[..., None]) -> Callable[..., None]:
+    """Add options to a command, which receives those that were set as its keyword `log`."""
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
-        given = {name: arguments.pop(name) for name in options}
-        command(
-            **arguments, log={name: own for name, own in given.items() if own not in (None, []) and own is not False}
-        )
+        values = {name: arguments.pop(name) for name in options}
+        log = {name: value for name, value in values.items() if value not in (None, []) and value is not False}
+        command(**arguments, log=log)
 
-    parameters = [own for own in inspect.signature(command).parameters.values() if own.name != "log"]
-    for name, (kind, text) in options.items():
-        annotation: Any = Annotated[kind, typer.Option(f"--{name.replace('_', '-')}", help=text)]
-        default = False if kind is bool else None
-        parameters.append(
-            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=annotation)
-        )
+    parameters = [parameter for parameter in inspect.signature(command).parameters.values() if parameter.name != "log"]
+    parameters += [_parameter(name, option) for name, option in options.items()]
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run
