@@ -17,6 +17,7 @@ from offline_linrl.cli._facts import mean_outcome
 from offline_linrl.cli._reading import print_reading, read, with_log_options
 from offline_linrl.data._formats.registry import is_dataset
 from offline_linrl.envs._loading import names_file
+from offline_linrl.features import FeatureMap, FromFunction
 
 _RULE_HELP = 'An agent file, "logged", "uniform", a tree in a .json file, file.py:name, or one action to always take.'
 
@@ -37,7 +38,7 @@ def estimate(
 ) -> None:
     """Estimate a policy's value from a log alone."""
     given = options.feature_map(features)
-    player = _policy(policy, features, given)
+    player = _policy(policy, given)
     if player is None:
         raise ol.InputError(
             "The behavior policy's value is the mean return, which `inspect` shows. Name another policy."
@@ -76,7 +77,7 @@ def compare(
 ) -> None:
     """Estimate the difference between two policies."""
     given = options.feature_map(features)
-    both, return_range = [_rule(own, features, given) for own in (first, second)], log.pop("return_range", None)
+    both, return_range = [_rule(own, given) for own in (first, second)], log.pop("return_range", None)
     dataset = _read_for(both, datasets, log, as_json)
     settings: dict[str, Any] = {"confidence": confidence, "method": method, "features": given, "discount": discount}
     with connect(scheduler) as client:
@@ -106,12 +107,13 @@ def _read_for(policies: list[Any], datasets: list[Path], log: dict[str, Any], as
     return dataset
 
 
-def _policy(text: str, features: str | None, given: Any) -> Any:
-    return options.policy(text, features if isinstance(given, ol.features.FromFunction) else None)
+def _policy(text: str, features: FeatureMap | None) -> Any:
+    """The features are those of the estimate. If they are a function, an agent's file needs them too."""
+    return options.policy(text, features if isinstance(features, FromFunction) else None)
 
 
-def _rule(text: str, features: str | None, given: Any) -> Any:
+def _rule(text: str, features: FeatureMap | None) -> Any:
     """Whatever names no file is left for `compare` to read as "logged" or as an action."""
     if text == "uniform" or names_file(text) or (Path(text).suffix != ".json" and os.path.isfile(text)):
-        return _policy(text, features, given)
+        return _policy(text, features)
     return text

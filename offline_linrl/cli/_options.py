@@ -49,19 +49,20 @@ def check_output(path: Path, force: bool, *inputs: Path) -> None:
         raise FileError(f"{path}: already exists. Pass --force to replace it, or give another name.")
 
 
-def feature_map(text: str | None) -> features.FeatureMap | None:
-    if text is None:
-        return None
+def feature_map(text: str | features.FeatureMap | None) -> features.FeatureMap | None:
+    """The feature map that --features names. One that has been made already stays as it is."""
+    if not isinstance(text, str):
+        return text
     if names_file(text):
         return as_features(load_object(text, "function", callable))
     return named_features(text)
 
 
-def policy(text: str, features_text: str | None = None) -> Any:
+def policy(text: str, agent_features: str | features.FeatureMap | None = None) -> Any:
     """An agent file, "uniform", "behavior" (None), or a function or model in a Python file."""
     if text in ("uniform", "behavior"):
         return policies.Uniform() if text == "uniform" else None
     if names_file(text):
         return load_object(text, "function", callable)
     refuse_pickle(Path(text))
-    return load_agent(text, feature_map(features_text))
+    return load_agent(text, feature_map(agent_features))

@@ -6,6 +6,7 @@ import importlib.util
 import inspect
 import re
 import sys
+import time
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
@@ -19,27 +20,58 @@ from offline_linrl._util import FileError, InputError
 from offline_linrl._util.errors import OfflineLinRLError
 from offline_linrl.envs._registry import label, registered
 
+_STARTED = time.time()
+
 
 def names_file(name: str) -> bool:
     return name.endswith(".py") or name.rpartition(":")[0].endswith(".py")
 
 
 def run_file(path: Path) -> ModuleType:
+    """A user's Python file as a module. A process executes it once, and again only if it has been edited."""
     if not path.is_file():
         raise FileError(f"{path}: no such file. Check the path.")
     name = f"_offline_linrl_user_{hashlib.sha256(bytes(path.resolve()) + path.read_bytes()).hexdigest()[:16]}"
     if name not in sys.modules:
-        spec = importlib.util.spec_from_file_location(name, path)
-        if spec is None or spec.loader is None:
-            raise FileError(f"{path}: not a Python file.")
-        sys.modules[name] = importlib.util.module_from_spec(spec)
-        try:
-            spec.loader.exec_module(sys.modules[name])
-        except Exception as error:
-            del sys.modules[name]
-            raise InputError(f"{path} failed to run: {type(error).__name__}: {error}") from error
-        cloudpickle.register_pickle_by_value(sys.modules[name])  # Other processes cannot import it.
+        sys.modules[name] = _already_imported(path) or _execute(path, name)
+        cloudpickle.register_pickle_by_value(sys.modules[name])  # Other processes may be unable to import it.
     return sys.modules[name]
+
+
+def _is_at(location: str | None, path: Path) -> bool:
+    return location is not None and Path(location).resolve() == path.resolve()
+
+
+def _already_imported(path: Path) -> ModuleType | None:
+    """The module that an `import` made of this file, unless the file may have been edited since."""
+    module = sys.modules.get(path.stem)
+    is_current = _is_at(getattr(module, "__file__", None), path) and path.stat().st_mtime < _STARTED
+    return module if is_current else None
+
+
+def _is_yet_to_be_imported(path: Path) -> bool:
+    """Whether an `import` of this file's name would execute it."""
+    if not path.stem.isidentifier() or path.stem in sys.modules:
+        return False
+    spec = importlib.util.find_spec(path.stem)
+    return spec is not None and _is_at(spec.origin, path)
+
+
+def _execute(path: Path, name: str) -> ModuleType:
+    """Run a file as the module `name`. A later `import`, as for a Gymnasium entry point, gets the same module."""
+    spec = importlib.util.spec_from_file_location(name, path)
+    if spec is None or spec.loader is None:
+        raise FileError(f"{path}: not a Python file.")
+    module = importlib.util.module_from_spec(spec)
+    names = [name, path.stem] if _is_yet_to_be_imported(path) else [name]
+    sys.modules.update(dict.fromkeys(names, module))
+    try:
+        spec.loader.exec_module(module)
+    except Exception as error:
+        for registered_name in names:
+            del sys.modules[registered_name]
+        raise InputError(f"{path} failed to run: {type(error).__name__}: {error}") from error
+    return module
 
 
 def load_object(name: str, what: str, suits: Callable[[Any], bool]) -> Any:
