@@ -9,6 +9,7 @@ import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -67,14 +68,21 @@ class Variant:
         arguments = self._filled(episodes, trial)
         return as_task(make_env(self.maker, arguments) if isinstance(self.maker, str) else self.maker(**arguments))
 
+    @cached_property
+    def _registered_class(self) -> Any:
+        """Kept from the first look-up, so that it travels to worker processes, where users' classes are unknown."""
+        return agent_class(self.maker)
+
+    def _agent_maker(self) -> Any:
+        if not isinstance(self.maker, str):
+            return self.maker
+        if names_file(self.maker):
+            return load_object(self.maker, "class with `fit`", lambda member: hasattr(member, "fit"))
+        return self._registered_class
+
     def agent(self, episodes: int, trial: int, seed: int) -> Any:
-        settings, kind = self._filled(episodes, trial), self.maker
-        if isinstance(kind, str):
-            kind = (
-                load_object(kind, "class with `fit`", lambda x: hasattr(x, "fit"))
-                if names_file(kind)
-                else agent_class(kind)
-            )
+        settings = self._filled(episodes, trial)
+        kind = self._agent_maker()
         if isinstance(settings.get("features"), str):
             settings["features"] = named_features(settings["features"])
         return kind(**({"seed": seed} if "seed" in inspect.signature(kind).parameters else {}) | settings)

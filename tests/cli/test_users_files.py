@@ -1,10 +1,12 @@
-"""A command executes a user's Python file once, however often and in whichever way it is named."""
+"""Python files on the command line. A command executes each once, however often and in whichever way it is named."""
 
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+
+from offline_linrl.agents._saving import AGENTS
 
 MINE = """
 import gymnasium as gym
@@ -84,3 +86,13 @@ def test_a_file_that_was_edited_after_its_import_is_executed_anew(run, tmp_path,
         run("collect offline_linrl/TwoState-v0 -n 2 --policy edited.py -o run.h5")
     finally:
         del sys.modules["edited"]
+
+
+def test_an_imported_files_agent_reaches_an_experiments_workers(run):
+    Path("mine.py").write_text(f"{MINE}ol.extend.register(Learner)\n")
+    Path("sweep.toml").write_text(SWEEP.replace("mine.py:Learner", "Learner"))
+    try:
+        summary = run("--import mine.py experiment sweep.toml --workers 2 --json")["summary"]
+    finally:
+        AGENTS.pop("Learner")
+    assert [row["agent"] for row in summary] == ["Learner"]
