@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 from offline_linrl._util.text import cell
 
@@ -42,51 +42,81 @@ def table(rows: Sequence[Mapping[str, Any]]) -> str:
 
 
 def nested(items: Sequence[tuple[str, Any]]) -> str:
-    """Each item is a line, and either more items or a remark."""
+    """A tree as nested lists. Each item is a line, with either the items below it or a remark."""
 
-    def item(line: str, more: Any) -> str:
-        if isinstance(more, str):
-            return f"<strong>{text(line)}</strong> <small>({text(more)})</small>"
-        return f"{text(line)} {item(*more[0])}" if len(more) == 1 else text(line) + nested(more)
+    def item(line: str, below: Any) -> str:
+        if isinstance(below, str):
+            return f"<strong>{text(line)}</strong> <small>({text(below)})</small>"
+        return f"{text(line)} {item(*below[0])}" if len(below) == 1 else text(line) + nested(below)
 
-    return f'<ul class="tree">{"".join(f"<li>{item(*own)}</li>" for own in items)}</ul>'
+    body = "".join(f"<li>{item(line, below)}</li>" for line, below in items)
+    return f'<ul class="tree">{body}</ul>'
 
 
 def card(title: str, body: str) -> str:
-    """For a notebook, whose own style it takes."""
+    """A titled block for a notebook, whose style it takes."""
     return f'<div style="max-width:46em;overflow-wrap:anywhere"><p><strong>{text(title)}</strong></p>{body}</div>'
 
 
 def _chart(rows: Iterable[tuple[str, str, str]]) -> str:
     """Labelled drawings, whose lengths are in percent, so that they fit any width while their text keeps its size."""
-    return "".join(
+    body = "".join(
         f'<div class="row"><span>{text(label)}</span>'
         f'<svg height="18" role="img" aria-label="{text(figure)}">{marks}</svg>'
         f"<span>{text(figure)}</span></div>"
         for label, marks, figure in rows
-    ).join(['<div class="chart">', "</div>"])
+    )
+    return f'<div class="chart">{body}</div>'
 
 
-def bars(shares: Sequence[tuple[str, Sequence[float], str]]) -> str:
-    """For each label, one bar, or a grey one above a blue one."""
-    top = max(max(own) for _, own, _ in shares) or 1.0
+def bars(rows: Sequence[tuple[str, Sequence[float], str]]) -> str:
+    """A bar chart. Each row has a label, one share or two (a grey bar above a blue one), and the figure to print."""
+    top = max(max(shares) for _, shares, _ in rows) or 1.0
 
-    def marks(own: Sequence[float]) -> str:
-        height = 16 / len(own)
+    def marks(shares: Sequence[float]) -> str:
+        height = 16 / len(shares)
+        colours = (BLUE,) if len(shares) == 1 else (GREY, BLUE)
         return "".join(
             f'<rect y="{1 + i * height:g}" height="{height - 1:g}" width="{100 * share / top:.1f}%" fill="{colour}"/>'
-            for i, (share, colour) in enumerate(zip(own, (GREY, BLUE)[-len(own) :], strict=True))
+            for i, (share, colour) in enumerate(zip(shares, colours, strict=True))
         )
 
-    return _chart((label, marks(own), figure) for label, own, figure in shares)
+    return _chart((label, marks(shares), figure) for label, shares, figure in rows)
+
+
+class _Interval(NamedTuple):
+    mean: float
+    low: float
+    high: float
+
+    @property
+    def width(self) -> float:
+        return self.high - self.low
+
+    def __str__(self) -> str:
+        mean, low, high = (cell(float(f"{number:.3g}" if abs(number) < 10 else number)) for number in self)
+        return f"{mean} ({low} to {high})"
+
+
+def _visible_range(estimates: Sequence[_Interval], reference: float, stretch: float) -> tuple[float, float, float]:
+    """The lowest and highest value to draw, and how far they may reach beyond the means and the `reference`.
+
+    An end far beyond all else would hide the rest, and is cut.
+    """
+    means = [reference, *(estimate.mean for estimate in estimates)]
+    narrowest = min(estimate.width for estimate in estimates)
+    reach = stretch * max(max(means) - min(means), narrowest) or 1.0
+    lowest = min(reference, *(estimate.low for estimate in estimates))
+    highest = max(reference, *(estimate.high for estimate in estimates))
+    return max(lowest, min(means) - reach), min(highest, max(means) + reach), reach
 
 
 def intervals(rows: Sequence[tuple[str, float, float, float]], line: float) -> str:
-    """For each label: the estimate, and from where to where. An end far beyond all else would hide it, and is cut."""
-    means, widths = [line, *(row[1] for row in rows)], sorted(row[3] - row[2] for row in rows)
-    reach = 2 * max(max(means) - min(means), widths[0]) or 1.0
-    left = max(min(line, *(row[2] for row in rows)), min(means) - reach)
-    width = min(max(line, *(row[3] for row in rows)), max(means) + reach) - left or 1.0
+    """A chart of rows of (label, mean, low, high), with a dashed upright `line`."""
+    labels = [label for label, *_ in rows]
+    estimates = [_Interval(mean, low, high) for _, mean, low, high in rows]
+    left, right, _ = _visible_range(estimates, line, stretch=2)
+    width = right - left or 1.0
 
     def at(value: float) -> str:
         return f"{3 + 94 * min(max((value - left) / width, -0.03), 1.03):.1f}%"
@@ -98,10 +128,7 @@ def intervals(rows: Sequence[tuple[str, float, float, float]], line: float) -> s
             f'<circle cx="{at(mean)}" cy="9" r="5" fill="{BLUE}"/>'
         )
 
-    return _chart(
-        (label, marks(*own), "{} ({} to {})".format(*(cell(float(f"{x:.3g}" if abs(x) < 10 else x)) for x in own)))
-        for label, *own in rows
-    )
+    return _chart((label, marks(*estimate), str(estimate)) for label, estimate in zip(labels, estimates, strict=True))
 
 
 def _ticks(low: float, high: float) -> list[float]:
@@ -112,12 +139,14 @@ def _ticks(low: float, high: float) -> list[float]:
 
 
 def curve(points: Sequence[tuple[float, float, float, float]], line: float, across: str, up: str) -> str:
-    """Estimates with their intervals along an axis, and a dashed upright `line`. An end far beyond all else is cut."""
-    left, right = min(0.0, *(point[0] for point in points)), max(line, *(point[0] for point in points)) or 1.0
-    means = [0.0, *(point[1] for point in points)]
-    reach = max(max(means) - min(means), min(point[3] - point[2] for point in points)) or 1.0
-    bottom = max(min(0.0, *(point[2] for point in points)), min(means) - reach) - reach / 20
-    top = min(max(0.0, *(point[3] for point in points)), max(means) + reach) + reach / 20
+    """A plot of points of (x, mean, low, high), with a dashed upright `line`. `across` and `up` name the axes."""
+    places = [place for place, *_ in points]
+    estimates = [_Interval(mean, low, high) for _, mean, low, high in points]
+    left = min(0.0, *places)
+    right = max(line, *places) or 1.0
+    bottom, top, reach = _visible_range(estimates, 0.0, stretch=1)
+    bottom -= reach / 20
+    top += reach / 20
 
     def x(value: float) -> str:
         return f"{3 + 94 * (value - left) / (right - left):.1f}%"
@@ -134,8 +163,8 @@ def curve(points: Sequence[tuple[float, float, float, float]], line: float, acro
         marks.append(f'<text x="-6" y="{y(tick)}" dy="4" text-anchor="end">{text(float(tick))}</text>')
     for tick in _ticks(left, right):
         marks.append(f'<text x="{x(tick)}" y="100%" dy="16" text-anchor="middle">{text(float(tick))}</text>')
-    for first, second in pairwise(points):
-        marks.append(stroke((x(first[0]), y(first[1])), (x(second[0]), y(second[1])), BLUE))
+    centres = [(x(place), y(mean)) for place, mean, _, _ in points]
+    marks += [stroke(start, end, BLUE) for start, end in pairwise(centres)]
     for place, mean, low, high in points:
         marks.append(stroke((x(place), y(low)), (x(place), y(high)), BLUE, 'stroke-width="3"'))
         marks.append(f'<circle cx="{x(place)}" cy="{y(mean)}" r="5" fill="{BLUE}"/>')

@@ -46,16 +46,25 @@ def literal(text: Any, most: int = 60) -> str:
     return (label if len(label) <= most else label[: most - 1] + "…").replace("$", r"\$")
 
 
+def _spelled_out(label: str, fonts: list[str]) -> str:
+    """The label, with an escape in place of each letter that none of the fonts has."""
+    charmaps = [font_manager.get_font(font_manager.findfont(name)).get_charmap() for name in fonts]
+
+    def can_draw(letter: str) -> bool:
+        return letter == "\n" or any(ord(letter) in charmap for charmap in charmaps)
+
+    return "".join(letter if can_draw(letter) else ascii(letter)[1:-1] for letter in label)
+
+
 def render(drawing: Figure, kind: str) -> bytes:
     """The figure as "png" or "svg". In a PNG, letters that no installed font has are spelled out."""
-    buffer, fonts = io.BytesIO(), [name for name in _OTHER_SCRIPTS if name in font_manager.get_font_names()]
+    fonts = ["DejaVu Sans", *(name for name in _OTHER_SCRIPTS if name in font_manager.get_font_names())]
     texts = {text: text.get_text() for text in drawing.findobj(Text) if not text.get_text().isascii()}
     for text, label in texts.items():
-        text.set_fontfamily(families := ["DejaVu Sans", *fonts, "sans-serif"])
+        text.set_fontfamily([*fonts, "sans-serif"])
         if kind == "png":
-            known = [font_manager.get_font(font_manager.findfont(name)).get_charmap() for name in families[:-1]]
-            spelled = "".join(c if any(ord(c) in own for own in known) or c == "\n" else ascii(c)[1:-1] for c in label)
-            text.set_text(spelled)
+            text.set_text(_spelled_out(label, fonts))
+    buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         drawing.savefig(buffer, format=kind, dpi=130, metadata={"Date": None} if kind == "svg" else None)

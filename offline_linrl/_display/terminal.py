@@ -40,9 +40,9 @@ def _jsonable(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
-        return {str(key): _jsonable(part) for key, part in value.items()}
+        return {str(key): _jsonable(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [_jsonable(part) for part in value]
+        return [_jsonable(entry) for entry in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -61,6 +61,11 @@ def report(result: dict[str, Any], as_json: bool) -> None:
     for key, value in result.items():
         grid.add_row(Text(printable(key.replace("_", " "))), Text(str(value) if key == "seed" else cell(value)))
     _print(grid, _console())
+
+
+def records(frame: Any) -> list[dict[str, Any]]:
+    """A data frame's rows for `table` or `print_json`, with None in the empty cells."""
+    return list(frame.astype(object).where(frame.notna(), None).to_dict("records"))
 
 
 def table(rows: Sequence[dict[str, Any]]) -> None:

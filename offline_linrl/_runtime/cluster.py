@@ -54,11 +54,11 @@ def call(function: bytes, *arguments: Any) -> Any:
 def in_order(client: Any, code: bytes, items: Iterable[Any]) -> Iterator[Any]:
     """A `packed` function's result for each item. Only a few are under way at once, so results never pile up."""
     workers(client)
-    window = 3 * sum(client.nthreads().values())
+    most_pending = 3 * sum(client.nthreads().values())
     pending: deque[Any] = deque()
     for item in items:
         pending.append(client.submit(call, code, item, pure=False))
-        if len(pending) >= window:
+        if len(pending) >= most_pending:
             yield _result(client, pending.popleft())
     while pending:
         yield _result(client, pending.popleft())
@@ -92,7 +92,8 @@ class Spread:
     """Objects that stay on the workers, one on each. One whose worker dies is made again on another."""
 
     def __init__(self, client: Any, recipes: Iterable[Callable[[], Any]]) -> None:
-        self.client, self.recipes = client, [packed(recipe) for recipe in recipes]
+        self.client = client
+        self.recipes = [packed(recipe) for recipe in recipes]
         living = workers(client)
         self.homes = [living[i % len(living)] for i in range(len(self.recipes))]
         self.futures = [self._make(i) for i in range(len(self.recipes))]
@@ -101,11 +102,14 @@ class Spread:
         return self.client.submit(call, self.recipes[i], pure=False, workers=[self.homes[i]], allow_other_workers=True)
 
     def map(self, function: Callable[[Any], Any]) -> list[Any]:
-        code, client = packed(function), self.client
-        results = [client.submit(call, code, own, pure=False) for own in self.futures]
+        """The function's result for each of the objects."""
+        code = packed(function)
+        client = self.client
+        results = [client.submit(call, code, future, pure=False) for future in self.futures]
         for living in _watch(client, results):
             # Dask moves such a task only if another worker is there when its own dies. Else it waits for good.
-            for i in (i for i, home in enumerate(self.homes) if home not in living and not self.futures[i].done()):
+            stranded = [i for i, home in enumerate(self.homes) if home not in living and not self.futures[i].done()]
+            for i in stranded:
                 self.homes[i] = min(living, key=self.homes.count)
                 self.futures[i] = self._make(i)
                 results[i] = client.submit(call, code, self.futures[i], pure=False)

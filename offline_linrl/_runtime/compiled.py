@@ -9,7 +9,7 @@ import numba
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-class _Optional:
+class _OptionalCache:
     """Numba's cache on disk, whose failures only cost a compile."""
 
     def __init__(self, cache: Any) -> None:
@@ -38,7 +38,7 @@ def kernel(**options: Any) -> Callable[[F], F]:
         compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
         with suppress(RuntimeError, OSError, AttributeError):  # No folder can be written, or compiling is turned off.
             compiled.enable_caching()
-            compiled._cache = _Optional(compiled._cache)
+            compiled._cache = _OptionalCache(compiled._cache)
         return cast(F, compiled)
 
     return compile_

@@ -36,7 +36,8 @@ def distinct_rows(rows: Array) -> tuple[Array, Array]:
         if np.log2(spans).sum() < 52:
             strides = np.cumprod([1, *spans[:-1]]).astype(np.int64)
             keys = rows[:, 0].astype(np.int64) - low[0] if width == 1 else (rows.astype(np.int64) - low) @ strides
-            return _with_examples(compact(keys.astype(np.int64, copy=False), int(spans.prod()))[1])
+            _, position = compact(keys.astype(np.int64, copy=False), int(spans.prod()))
+            return _with_examples(position)
     direction = np.sqrt(np.arange(2.0, width + 2) + np.pi)
     sample = rows[:: max(1, n // 4096)] @ direction
     if len(np.unique(sample)) == len(sample):
@@ -56,6 +57,7 @@ def row_keys(rows: Array) -> Array:
 
 
 def _with_examples(position: Array) -> tuple[Array, Array]:
+    """From each row's position among the distinct ones: the index of one row at each position, and the positions."""
     examples = np.empty(position.max() + 1, np.intp)
     examples[position] = np.arange(len(position))
     return examples, position
@@ -65,7 +67,9 @@ def draw(probabilities: Array, rows: Array, rng: np.random.Generator) -> Array:
     """One index from the distribution `probabilities[row]` for each of `rows`."""
     n, width = probabilities.shape
     if n > 4 * len(rows):
-        probabilities, rows, n = probabilities[rows], np.arange(len(rows)), len(rows)
+        probabilities = probabilities[rows]
+        n = len(rows)
+        rows = np.arange(n)
     cumulative = np.cumsum(probabilities, axis=1)
     cumulative /= cumulative[:, -1:]
     # Row i covers [i, i + 1), so one search serves all rows. The margin keeps a draw in its row.
@@ -81,10 +85,10 @@ def _search(edges: Array, points: Array, end: int) -> Array:
     if len(points) < 2 * bins * end:
         return edges.searchsorted(points, "right")
     guide = edges.searchsorted(np.arange(bins * end) / bins, "right")
-    found: Array = guide.take((points * bins).astype(np.intp))
-    further = np.flatnonzero(edges.take(found) <= points)
-    found[further] = edges.searchsorted(points[further], "right")
-    return found
+    positions: Array = guide.take((points * bins).astype(np.intp))
+    further = np.flatnonzero(edges.take(positions) <= points)
+    positions[further] = edges.searchsorted(points[further], "right")
+    return positions
 
 
 def scramble(ids: Array, salt: int = 0) -> Array:
@@ -118,7 +122,7 @@ def snapshot(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return value.copy()
     if isinstance(value, Mapping):
-        return {key: snapshot(part) for key, part in value.items()}
+        return {key: snapshot(entry) for key, entry in value.items()}
     return tuple(map(snapshot, value)) if isinstance(value, tuple | list) else value
 
 
@@ -129,23 +133,28 @@ def frozen(array: Array) -> Array:
     return view
 
 
-def size_of(thing: Any) -> int:
+def size_of(held: Any) -> int:
     """The bytes of the arrays in an array, a sparse matrix, or nested tuples and lists of them."""
-    if isinstance(thing, tuple | list):
-        return sum(map(size_of, thing))
-    return int(thing.nbytes if hasattr(thing, "nbytes") else 2 * thing.data.nbytes if hasattr(thing, "indptr") else 0)
+    if isinstance(held, tuple | list):
+        return sum(map(size_of, held))
+    if hasattr(held, "nbytes"):
+        return int(held.nbytes)
+    is_sparse = hasattr(held, "indptr")
+    return int(2 * held.data.nbytes) if is_sparse else 0
 
 
 def prefixed(word: str, arrays: dict[str, Array]) -> dict[str, Array]:
+    """The arrays under the names "word_name", so that several groups can share one dict."""
     return {f"{word}_{name}": array for name, array in arrays.items()}
 
 
 def within(word: str, arrays: dict[str, Array]) -> dict[str, Array]:
+    """The reverse of `prefixed`: one group's arrays, under their plain names."""
     return {name.removeprefix(f"{word}_"): array for name, array in arrays.items() if name.startswith(f"{word}_")}
 
 
 def standardised(columns: Array) -> Array:
-    """With mean 0 and variance 1. A column that varies only by rounding becomes 0."""
+    """The columns with mean 0 and variance 1. A column that varies only by rounding becomes 0."""
     spread = columns.std(axis=0)
     varies = spread > 1e-12 * np.abs(columns).max(axis=0)
     return np.asarray((columns - columns.mean(axis=0)) / np.where(varies, spread, np.inf))

@@ -94,10 +94,10 @@ def distributions(name: str, array: Array, tolerance: float = 1e-6) -> None:
     bad = (array.min(axis=-1) < -tolerance) | (np.abs(totals - 1) > tolerance)
     if bad.any():
         where = tuple(np.argwhere(bad)[0].tolist())
+        place = f" at index {where}" if where else ""
         raise InputError(
-            f"{name} must be probabilities (none negative, summing to 1), but"
-            f"{f' at index {where}' if where else ''} the sum is {totals[where]:.6g} and the smallest is "
-            f"{array[where].min():.6g}. Normalise them."
+            f"{name} must be probabilities (none negative, summing to 1), but{place} the sum is {totals[where]:.6g} "
+            f"and the smallest is {array[where].min():.6g}. Normalise them."
         )
 
 

@@ -31,7 +31,7 @@ def cause_of(error: Exception, longest: int = 300) -> str:
 
 
 def damaged(path: Path, content: str, error: Exception) -> FileError:
-    """For whatever went wrong in reading another tool's dataset."""
+    """The error for whatever went wrong in reading another tool's dataset."""
     cause = f"{error} is missing" if isinstance(error, KeyError) else " ".join(str(error).split())[:300]
     return FileError(f"{path}: {content} is damaged ({cause}). Write or copy it again.")
 
@@ -42,5 +42,6 @@ def warn(message: str) -> None:
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(ours):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, OfflineLinRLWarning, stacklevel=level)

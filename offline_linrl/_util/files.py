@@ -60,7 +60,8 @@ def replacing(path: PathLike) -> Iterator[Path]:
     """Give a temporary path to write, and rename it to `path` only if all went well."""
     target = as_path(path)
     check_writable(target)
-    temporary = _beside(destination := target.resolve())
+    destination = target.resolve()
+    temporary = _beside(destination)
     with _writing_errors(target):
         try:
             temporary.touch(exist_ok=False)
@@ -77,8 +78,9 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 @contextmanager
 def replacing_folder(target: Path) -> Iterator[Path]:
-    """The same for a folder and all that it holds."""
-    scratch = _beside(destination := target.resolve())
+    """Give a temporary folder to fill, and put it in place of `target` only if all went well."""
+    destination = target.resolve()
+    scratch = _beside(destination)
     new, old = scratch / "new", scratch / "old"
     with _writing_errors(target):
         try:

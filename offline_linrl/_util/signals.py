@@ -40,12 +40,14 @@ def held_back() -> Iterator[None]:
 
 
 def deliver() -> None:
+    """Within `held_back`, handle now the signals that have come so far."""
     if _pending and _in_main_thread():
         _run(_handlers)
 
 
 def _run(handlers: dict[int, Any]) -> None:
-    numbers, _pending[:] = dict.fromkeys(_pending), []
+    numbers = dict.fromkeys(_pending)
+    _pending.clear()
     for number in numbers:
         handlers[number](number, None)
 

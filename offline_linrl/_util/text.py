@@ -25,6 +25,7 @@ def number(value: float) -> str:
 
 
 def cell(value: Any) -> str:
+    """Any value as one line of a printed table."""
     if value is None:
         return "-"
     if isinstance(value, bool):
@@ -34,7 +35,7 @@ def cell(value: Any) -> str:
     if isinstance(value, float):
         return number(value)
     if isinstance(value, dict):
-        return ", ".join(f"{printable(str(key))} {cell(part)}" for key, part in value.items()) or "-"
+        return ", ".join(f"{printable(str(key))} {cell(entry)}" for key, entry in value.items()) or "-"
     if isinstance(value, list | tuple):
         return ", ".join(map(cell, value)) or "-"
     return printable(str(value))

@@ -16,7 +16,7 @@ def row_worth(weights: Array) -> float:
 
 
 def row_worth_for(outcomes: Array, weights: Array) -> float:
-    """The same, for a mean of these outcomes: Σw²e² / Σwe², where e is an outcome less the mean of the others.
+    """`row_worth` for a mean of these outcomes: Σw²e² / Σwe², where e is an outcome less the mean of the others.
 
     It is far lower if the rare outcomes were oversampled, since the heavy rows are then those that vary least.
     """

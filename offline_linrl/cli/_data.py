@@ -44,12 +44,13 @@ def collect(
 ) -> None:
     """Play episodes and store them. Ctrl-C keeps the finished ones."""
     options.check_output(output, force, Path(policy))
-    made, player = make_env(env, pairs(arg)), options.policy(policy, features)
+    environment = make_env(env, pairs(arg))
+    player = options.policy(policy, features)
     if epsilon:
         player = NoisyBehavior(epsilon) if player is None else ol.policies.EpsilonGreedy(player, epsilon)
     with connect(scheduler) as client:
         dataset = ol.collect(
-            made,
+            environment,
             episodes,
             policy=player,
             horizon=horizon,
@@ -77,31 +78,38 @@ def inspect(
     It gives a log's coverage, and verifies a file's checksums.
     """
     if is_agent(file):
-        agent: Agent = ol.load_agent(file, options.feature_map(features))
-        facts = agent_facts(agent)
-        tree = None if as_json else facts.pop("tree", None)
-        report({"file": str(file), **facts}, as_json)
-        if tree:
-            say_lines(f"\n{agent}")
+        _print_agent(file, ol.load_agent(file, options.feature_map(features)), as_json)
         return
-    player = policy and options.policy(policy)
+    player = options.policy(policy) if policy else None
     dataset = read([file], log, player._header if isinstance(player, Agent) else None)
     facts = {"file": str(file), **dataset_facts(dataset)}
-    found = None
-    if coverage:
-        found = ol.coverage(dataset, player, features=options.feature_map(features))
+    covered = ol.coverage(dataset, player, features=options.feature_map(features)) if coverage else None
     if as_json:
-        print_json({**facts, "coverage": found and asdict(found)})
+        print_json({**facts, "coverage": None if covered is None else asdict(covered)})
         return
     notes = facts.pop("log", {}).get("notes")
     if not is_dataset(file):
         print_reading(dataset)
-        notes = None
-    report({**facts, "notes": " ".join(notes)} if notes else facts, as_json)
-    if found is not None:
-        say()
-        say(f"Coverage, with {found.dimension:,} features:")
-        table(found._rows())
-        say()
-        for line in found.advice:
-            say(line)
+    elif notes:
+        facts["notes"] = " ".join(notes)
+    report(facts, as_json)
+    if covered is not None:
+        _print_coverage(covered)
+
+
+def _print_agent(file: Path, agent: Agent, as_json: bool) -> None:
+    """For people, a tree follows the other facts as rules."""
+    facts = agent_facts(agent)
+    tree = None if as_json else facts.pop("tree", None)
+    report({"file": str(file), **facts}, as_json)
+    if tree:
+        say_lines(f"\n{agent}")
+
+
+def _print_coverage(coverage: ol.Coverage) -> None:
+    say()
+    say(f"Coverage, with {coverage.dimension:,} features:")
+    table(coverage._rows())
+    say()
+    for line in coverage.advice:
+        say(line)

@@ -25,10 +25,11 @@ def _fitted(kind: Any, dataset: ol.Dataset, folder: Path, seed: int | None) -> t
     return ol.load_agent(folder / "agent.h5"), seconds
 
 
-def _single(folder: Path, seed: int | None) -> list[dict[str, Any]]:
+def _single_agent_rows(folder: Path, seed: int | None) -> list[dict[str, Any]]:
     env = gym.make("offline_linrl/TwoState-v0", horizon=20)
     ol.collect(env, _EPISODES, seed=seed, path=folder / "run.h5")
-    dataset, optimum = ol.load_dataset(folder / "run.h5"), ol.optimal_value(env)
+    dataset = ol.load_dataset(folder / "run.h5")
+    optimum = ol.optimal_value(env)
 
     def row(name: str, policy: Any, seconds: float | None) -> dict[str, Any]:
         played = ol.evaluate(policy, env, 1000, seed=None if seed is None else seed + 1)
@@ -41,13 +42,11 @@ def _single(folder: Path, seed: int | None) -> list[dict[str, Any]]:
         row("behavior policy", None, None),
         *(row(kind.__name__, *_fitted(kind, dataset, folder, seed)) for kind in kinds),
     ]
-    return [
-        *rows,
-        {**dict.fromkeys(rows[0]), "policy": "optimum", "exact_value": round(optimum, 2), "suboptimality": 0.0},
-    ]
+    blank_row = dict.fromkeys(rows[0])
+    return [*rows, blank_row | {"policy": "optimum", "exact_value": round(optimum, 2), "suboptimality": 0.0}]
 
 
-def _game(folder: Path, seed: int | None) -> list[dict[str, Any]]:
+def _game_rows(folder: Path, seed: int | None) -> list[dict[str, Any]]:
     env = pettingzoo.make("parallel", "offline_linrl/RandomLinearGame-v0")
     dataset = ol.collect(env, _EPISODES, seed=seed, path=folder / "game.h5")
     ol.nash_value(env)  # Compiles the solver, which would else be timed with the first fit.
@@ -69,7 +68,8 @@ def demo(seed: options.Seed = 0, as_json: options.Json = False) -> None:
     """
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore", ol.OfflineLinRLWarning)  # The table shows what the large radii cost.
-        single, game = _single(Path(folder), seed), _game(Path(folder), seed)
+        single = _single_agent_rows(Path(folder), seed)
+        game = _game_rows(Path(folder), seed)
     if as_json:
         print_json({"single_agent": single, "game": game})
         return

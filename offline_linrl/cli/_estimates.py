@@ -37,26 +37,30 @@ def estimate(
     log: dict[str, Any],
 ) -> None:
     """Estimate a policy's value from a log alone."""
-    given = options.feature_map(features)
-    player = _policy(policy, given)
+    feature_map = options.feature_map(features)
+    player = _policy(policy, feature_map)
     if player is None:
         raise ol.InputError(
             "The behavior policy's value is the mean return, which `inspect` shows. Name another policy."
         )
     return_range = log.pop("return_range", None)
     dataset = _read_for([player], datasets, log, as_json)
-    settings: dict[str, Any] = {"confidence": confidence, "method": method, "features": given, "discount": discount}
+    settings: dict[str, Any] = {
+        "confidence": confidence,
+        "method": method,
+        "features": feature_map,
+        "discount": discount,
+    }
     with connect(scheduler) as client:
         result = ol.estimate_value(
             player, dataset, return_range=return_range, memory_limit=memory_limit, client=client, **settings
         )
     logged = {f"logged_{name}": value for name, value in mean_outcome(dataset, discount).items()}
-    shown = {
-        "estimate": str(result),
-        "method": result.why or result.method,
-        **({"notes": " ".join(result.notes)} if result.notes else {}),
-        **({"guarantees": result.guarantees} if result.guarantees else {}),
-    }
+    shown: dict[str, Any] = {"estimate": str(result), "method": result.why or result.method}
+    if result.notes:
+        shown["notes"] = " ".join(result.notes)
+    if result.guarantees:
+        shown["guarantees"] = result.guarantees
     report((asdict(result) if as_json else shown) | logged, as_json)
 
 
@@ -76,20 +80,30 @@ def compare(
     log: dict[str, Any],
 ) -> None:
     """Estimate the difference between two policies."""
-    given = options.feature_map(features)
-    both, return_range = [_rule(own, given) for own in (first, second)], log.pop("return_range", None)
-    dataset = _read_for(both, datasets, log, as_json)
-    settings: dict[str, Any] = {"confidence": confidence, "method": method, "features": given, "discount": discount}
+    feature_map = options.feature_map(features)
+    first_policy, second_policy = _rule(first, feature_map), _rule(second, feature_map)
+    return_range = log.pop("return_range", None)
+    dataset = _read_for([first_policy, second_policy], datasets, log, as_json)
+    settings: dict[str, Any] = {
+        "confidence": confidence,
+        "method": method,
+        "features": feature_map,
+        "discount": discount,
+    }
     with connect(scheduler) as client:
         result = ol.compare(
-            both[0], both[1], dataset, return_range=return_range, memory_limit=memory_limit, client=client, **settings
+            first_policy,
+            second_policy,
+            dataset,
+            return_range=return_range,
+            memory_limit=memory_limit,
+            client=client,
+            **settings,
         )
-    clear = (
-        result.lower * result.upper > 0
-        and not dataset.metadata.get("log", {}).get("suspects")
-        and result.episodes >= VERDICT_EPISODES
-    )
-    better = (first if (result.lower > 0) != result.cost else second) if clear else None
+    better = None
+    if _is_conclusive(result, dataset):
+        first_is_better = result.upper < 0 if result.cost else result.lower > 0
+        better = first if first_is_better else second
     if as_json:
         print_json(asdict(result) | {"better": better})
         return
@@ -99,9 +113,16 @@ def compare(
         say(note)
 
 
+def _is_conclusive(difference: ol.OffPolicyEstimate, dataset: ol.Dataset) -> bool:
+    """Whether the interval excludes 0, on enough episodes, with no observation suspected of being an outcome."""
+    excludes_zero = difference.lower * difference.upper > 0
+    has_suspects = dataset.metadata.get("log", {}).get("suspects")
+    return excludes_zero and not has_suspects and difference.episodes >= VERDICT_EPISODES
+
+
 def _read_for(policies: list[Any], datasets: list[Path], log: dict[str, Any], as_json: bool) -> ol.Dataset:
     """Tables are read as the first agent's own log was."""
-    dataset = read(datasets, log, next((own._header for own in policies if isinstance(own, Agent)), None))
+    dataset = read(datasets, log, next((policy._header for policy in policies if isinstance(policy, Agent)), None))
     if not as_json and not all(map(is_dataset, datasets)):
         print_reading(dataset)
     return dataset

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from offline_linrl._display.terminal import complain, print_json, say, table
+from offline_linrl._display.terminal import complain, print_json, records, say, table
 from offline_linrl._runtime.cluster import connect
 from offline_linrl.cli import _options as options
 from offline_linrl.experiments._journal import OUTPUTS
@@ -27,7 +27,8 @@ def experiment(
 
     All agents get the same datasets. It writes a CSV and plots. Run it again to go on after an interruption.
     """
-    spec, folder = read_spec(file), output or Path("results", file.stem)
+    spec = read_spec(file)
+    folder = output or Path("results", file.stem)
     try:
         with connect(scheduler) as client:
             results = run_spec(spec, folder, workers, force, client)
@@ -37,7 +38,7 @@ def experiment(
     keys = ["environment", "agent", *spec.swept, "episodes", "metric"]
     summary = results.groupby(keys, sort=False, dropna=False)["value"].agg(["mean", "std"]).reset_index()
     files = [str(folder / name) for name in OUTPUTS]
-    rows = summary.astype(object).where(summary.notna(), None).to_dict("records")
+    rows = records(summary)
     if as_json:
         print_json({"files": files, "summary": rows})
         return

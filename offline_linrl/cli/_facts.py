@@ -23,6 +23,7 @@ def agent_facts(agent: Agent) -> dict[str, Any]:
 
 
 def outline(dataset: ol.Dataset) -> dict[str, Any]:
+    """The few facts that every command gives of a dataset that it writes."""
     return {
         "episodes": dataset.n_episodes,
         "steps": dataset.n_steps,
@@ -32,41 +33,45 @@ def outline(dataset: ol.Dataset) -> dict[str, Any]:
     }
 
 
+def _spread(values: Any) -> dict[str, Any]:
+    return {"min": values.min().item(), "median": float(np.median(values)), "max": values.max().item()}
+
+
 def dataset_facts(dataset: ol.Dataset) -> dict[str, Any]:
-    terminated, masks, probabilities = 0, False, True
+    """All that `inspect` says of a dataset, but for its coverage."""
+    terminated = 0
+    has_masks = False
+    has_probabilities = True
     for chunk in dataset._chunks():
         terminated += int(chunk.terminated.sum())
-        masks, probabilities = (masks or chunk.masks is not None, probabilities and chunk.probabilities is not None)
-
-    cost, (low, high) = dataset._header.cost, dataset.reward_range
-
-    def spread(values: Any) -> dict[str, Any]:
-        return {"min": values.min().item(), "median": float(np.median(values)), "max": values.max().item()}
-
+        has_masks |= chunk.masks is not None
+        has_probabilities &= chunk.probabilities is not None
+    cost = dataset._header.cost
+    low, high = dataset.reward_range
     return {
         **outline(dataset),
-        **({"costs": spread(0.0 - dataset.returns)} if cost else {"returns": spread(dataset.returns)}),
-        "lengths": spread(dataset.lengths),
+        **({"costs": _spread(0.0 - dataset.returns)} if cost else {"returns": _spread(dataset.returns)}),
+        "lengths": _spread(dataset.lengths),
         "endings": {"terminated": terminated, "truncated": dataset.n_episodes - terminated},
         **({"cost_range": (0.0 - high, 0.0 - low)} if cost else {"reward_range": (low, high)}),
         "observation_space": " ".join(str(dataset.observation_space).split()),
         "action_space": str(dataset.action_space),
         "features": None if dataset.features is None else repr(dataset.features),
-        "action_masks": masks,
-        "behavior_probabilities": probabilities,
+        "action_masks": has_masks,
+        "behavior_probabilities": has_probabilities,
         **{key: value for key, value in dataset.metadata.items() if key != "env_remakeable"},
     }
 
 
 def mean_outcome(dataset: ol.Dataset, discount: float = 1.0) -> dict[str, float]:
-    """In the user's own sign. Transitions have no returns, so theirs is for one step."""
-    header, returns = dataset._header, dataset._gather(lambda chunk: chunk.returns(discount))
-    mean = float(
-        dataset.returns.sum() / dataset.n_steps if header.transitions else np.average(returns, weights=dataset.weights)
-    )
-    if header.cost:
-        return {"mean_cost_a_step" if header.transitions else "mean_cost": 0.0 - mean}
-    return {"mean_reward" if header.transitions else "mean_return": mean}
+    """The mean return, or for a log of costs the mean cost. Transitions have no returns, so theirs is for one step."""
+    header = dataset._header
+    if header.transitions:
+        mean = float(dataset.returns.sum() / dataset.n_steps)
+        return {"mean_cost_a_step": 0.0 - mean} if header.cost else {"mean_reward": mean}
+    returns = dataset._gather(lambda chunk: chunk.returns(discount))
+    mean = float(np.average(returns, weights=dataset.weights))
+    return {"mean_cost": 0.0 - mean} if header.cost else {"mean_return": mean}
 
 
 def is_agent(file: Path) -> bool:

@@ -8,7 +8,9 @@ import typer
 from offline_linrl import features, policies
 from offline_linrl._util import FileError
 from offline_linrl._util.files import check_writable
-from offline_linrl.agents._catalog import load_agent
+from offline_linrl.agents._catalog import agent_class, load_agent
+from offline_linrl.agents._saving import AGENTS
+from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._neighbours.pickles import refuse_pickle
 from offline_linrl.envs._loading import load_object, names_file
 from offline_linrl.evaluation._offpolicy.settings import METHODS
@@ -21,6 +23,7 @@ Horizon = Annotated[int | None, typer.Option(help="The most steps in an episode.
 Discount = Annotated[float, typer.Option(help="The weight of each later step.")]
 Confidence = Annotated[float, typer.Option(help="The level of the interval.")]
 Budget = Annotated[float | None, typer.Option(help="The most that an episode may spend, on average. See --spend.")]
+AgentName = Annotated[str | None, typer.Option(help=f"One of {', '.join(AGENTS)}. By default, the adaptive one.")]
 Method = Annotated[str, typer.Option(help=f"One of {', '.join(METHODS)}.")]
 Episodes = Annotated[int, typer.Option("--episodes", "-n", help="How many episodes to play.")]
 Output = Annotated[Path, typer.Option("--output", "--out", "-o", help="The file to write.")]
@@ -42,11 +45,22 @@ ENV_HELP = "A registered id, package:id, or a Python file that defines the envir
 
 
 def check_output(path: Path, force: bool, *inputs: Path) -> None:
+    """Refuse an output that cannot be written, that is one of the inputs, or that exists unless `force` is set."""
     check_writable(path)
     if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
         raise FileError(f"{path}: is also an input. Give the output another name.")
     if path.exists() and not force:
         raise FileError(f"{path}: already exists. Pass --force to replace it, or give another name.")
+
+
+def without_unset(**values: Any) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def learner_class(name: str | None, dataset: Dataset) -> Any:
+    """The class that --agent names; by default, the adaptive one that suits the dataset."""
+    default = "AdaptivePMVI" if dataset.players else "AdaptivePEVI"
+    return agent_class(name or default)
 
 
 def feature_map(text: str | features.FeatureMap | None) -> features.FeatureMap | None:
@@ -60,8 +74,10 @@ def feature_map(text: str | features.FeatureMap | None) -> features.FeatureMap |
 
 def policy(text: str, agent_features: str | features.FeatureMap | None = None) -> Any:
     """An agent file, "uniform", "behavior" (None), or a function or model in a Python file."""
-    if text in ("uniform", "behavior"):
-        return policies.Uniform() if text == "uniform" else None
+    if text == "uniform":
+        return policies.Uniform()
+    if text == "behavior":
+        return None
     if names_file(text):
         return load_object(text, "function", callable)
     refuse_pickle(Path(text))

@@ -124,17 +124,19 @@ def _stages(texts: list[str]) -> Any:
     """JSON, or ACTION=COLUMN,COLUMN for each stage, in separate options or with semicolons between."""
     if texts[0].lstrip().startswith("{"):
         return parse_value(texts[0])
-    stages = [own.partition("=" if "=" in own else ":") for text in texts for own in text.split(";") if own.strip()]
+    entries = [entry for text in texts for entry in text.split(";") if entry.strip()]
+    stages = [entry.partition("=" if "=" in entry else ":") for entry in entries]
     if len({action for action, _, _ in stages}) < len(stages):
         raise InputError(f"--stages must name each action column once, but is {texts}.")
     return {action.strip(): columns.strip() for action, _, columns in stages}
 
 
 def _start_states(text: str) -> Any:
+    """The path of a table, or a list of states."""
     if Path(text).exists():
         return text
     value = parse_value(text)
-    return [own.strip() for own in text.split(",")] if isinstance(value, str) else value
+    return [state.strip() for state in text.split(",")] if isinstance(value, str) else value
 
 
 def take_spend(log: dict[str, Any], sources: Sequence[str | Path]) -> Any:
@@ -164,13 +166,10 @@ def read(
     if log and all(map(is_dataset, sources)):
         option = next(iter(log)).replace("_", "-")
         raise InputError(f"--{option} is for tables, but {sources[0]} is a dataset. Leave it out.")
-    log = log | {
-        name: parse(log[name])
-        for name, parse in (("stages", _stages), ("start_states", _start_states), ("spend", _spend))
-        if name in log
-    }
-    opened = load_dataset if whole else open_dataset
-    datasets = [opened(source) if is_dataset(source) else _table(source, log, like) for source in sources]
+    parsers: dict[str, Callable[[Any], Any]] = {"stages": _stages, "start_states": _start_states, "spend": _spend}
+    log = log | {name: parse(log[name]) for name, parse in parsers.items() if name in log}
+    open_file = load_dataset if whole else open_dataset
+    datasets = [open_file(source) if is_dataset(source) else _table(source, log, like) for source in sources]
     return datasets[0] if len(datasets) == 1 else Dataset.join(datasets)
 
 
@@ -189,15 +188,12 @@ def print_reading(dataset: Dataset) -> None:
     """Print how a log was read: the columns, which of them were guessed, and the rules applied."""
     record = dataset.metadata.get("log", {})
     facts = {
-        part: cell(names) + (" (guessed)" if part in record["guessed"] else "")
-        for part, names in record.get("columns", {}).items()
+        role: cell(names) + (" (guessed)" if role in record["guessed"] else "")
+        for role, names in record.get("columns", {}).items()
     }
     facts |= {key: record[key] for key in ("categorical", "unused") if record.get(key)}
-    notes = [
-        note
-        for note in record.get("notes", dataset.metadata.get("notes", []))
-        if note not in record.get("warnings", ())
-    ]
+    all_notes = record.get("notes", dataset.metadata.get("notes", []))
+    notes = [note for note in all_notes if note not in record.get("warnings", ())]
     if facts:
         report(facts, as_json=False)
     for note in notes:

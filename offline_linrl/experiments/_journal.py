@@ -8,7 +8,8 @@ from offline_linrl._util import FileError
 from offline_linrl._util.files import write_file
 from offline_linrl.experiments._trials import Outcome, Trial
 
-OUTPUTS = ("results.csv", "plot.png", "plot.svg")
+RESULTS, PNG, SVG = "results.csv", "plot.png", "plot.svg"
+OUTPUTS = (RESULTS, PNG, SVG)
 
 
 def _lines(outcomes: Iterable[Outcome]) -> str:
@@ -16,6 +17,8 @@ def _lines(outcomes: Iterable[Outcome]) -> str:
 
 
 class Journal:
+    """The file of finished trials in a folder. Its first line is the fingerprint of the experiment they belong to."""
+
     def __init__(self, folder: Path, fingerprint: str, force: bool) -> None:
         self.path = folder / "trials.jsonl"
         self.done: dict[Trial, Outcome] = {}
@@ -23,7 +26,8 @@ class Journal:
             raise FileError(f"{folder}: is a file, but the results need a folder. Give another name.")
         head = json.dumps({"experiment": fingerprint})
         lines = self.path.read_text(errors="replace").splitlines() if self.path.exists() and not force else []
-        if not force and lines[:1] != [head] and any((folder / name).exists() for name in (self.path.name, *OUTPUTS)):
+        has_results = any((folder / name).exists() for name in (self.path.name, *OUTPUTS))
+        if has_results and lines[:1] != [head] and not force:
             raise FileError(
                 f"{folder}: holds the results of another experiment, or of another version of this one. Pass --force "
                 "(force=True) to start afresh, or give another folder."

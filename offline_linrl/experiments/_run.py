@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from functools import partial
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,8 @@ from offline_linrl._display.progress import progress
 from offline_linrl._runtime import cluster, threads
 from offline_linrl._util import PathLike, checks
 from offline_linrl._util.files import as_path, write_file
-from offline_linrl.experiments._journal import OUTPUTS, Journal
-from offline_linrl.experiments._spec import RESERVED, Spec, read_spec
+from offline_linrl.experiments._journal import PNG, RESULTS, SVG, Journal
+from offline_linrl.experiments._spec import LABEL_COLUMNS, RESERVED, TRIAL_COLUMNS, Spec, read_spec
 from offline_linrl.experiments._trials import Outcome, Trial, run_trials
 
 _MAX_BATCH = 20
@@ -60,12 +61,9 @@ def run_spec(spec: Spec, output: PathLike | None, workers: int | None, force: bo
         for number in range(spec.trials)
     ]
     left = [trial for trial in trials if trial not in done]
-    size = max(1, min(_MAX_BATCH, len(left) // (16 * workers)))
-    by_environment = ([trial for trial in left if trial.environment == own] for own in range(len(spec.environments)))
-    batches = [own[part] for own in by_environment for part in threads.slices(len(own), size)]
     with progress("Trials", len(trials)) as advance:
         advance(len(trials) - len(left))
-        for outcomes in _execute(spec, batches, workers, client):
+        for outcomes in _execute(spec, _batches(left, workers), workers, client):
             if journal:
                 journal.add(outcomes)
             done.update((outcome.trial, outcome) for outcome in outcomes)
@@ -74,6 +72,16 @@ def run_spec(spec: Spec, output: PathLike | None, workers: int | None, force: bo
     if output is not None:
         _write(spec, results, as_path(output))
     return results
+
+
+def _batches(trials: list[Trial], workers: int) -> list[list[Trial]]:
+    """Each batch is of one environment, and small enough for every worker to get many."""
+    size = max(1, min(_MAX_BATCH, len(trials) // (16 * workers)))
+    batches = []
+    for _, group in groupby(trials, key=lambda trial: trial.environment):
+        same_environment = list(group)
+        batches += [same_environment[span] for span in threads.slices(len(same_environment), size)]
+    return batches
 
 
 def _execute(spec: Spec, batches: list[list[Trial]], workers: int, client: Any) -> Iterator[list[Outcome]]:
@@ -87,25 +95,27 @@ def _execute(spec: Spec, batches: list[list[Trial]], workers: int, client: Any) 
 
 
 def _tidy(spec: Spec, outcomes: list[Outcome]) -> Any:
+    """The table of results, with one row for each agent in each trial."""
     import pandas as pd
 
     rows = []
-    for (index, episodes, number), metric, values in outcomes:
-        environment = spec.environments[index]
-        for agent, value in zip(spec.agents, values, strict=True):
-            cells = environment.label, agent.label, episodes, number, metric, value
+    for trial, metric, scores in outcomes:
+        environment = spec.environments[trial.environment]
+        for agent, score in zip(spec.agents, scores, strict=True):
+            cells = environment.label, agent.label, trial.episodes, trial.number, metric, score
             point = {
-                key: own if isinstance(own, int | float | str) else str(own)
-                for key, own in (environment.point | agent.point).items()
+                key: setting if isinstance(setting, int | float | str) else str(setting)
+                for key, setting in (environment.point | agent.point).items()
             }
             rows.append(dict(zip(RESERVED, cells, strict=True)) | point)
-    return pd.DataFrame(rows, columns=[*RESERVED[:2], *spec.swept, *RESERVED[2:]])
+    return pd.DataFrame(rows, columns=[*LABEL_COLUMNS, *spec.swept, *TRIAL_COLUMNS])
 
 
 def _write(spec: Spec, results: Any, folder: Path) -> None:
     from offline_linrl.data._tables.sources.writing import write_table
     from offline_linrl.experiments._plots import plot
 
-    write_table(results, folder / OUTPUTS[0])
-    for name, content in zip(OUTPUTS[1:], plot(spec, results), strict=True):
-        write_file(folder / name, content)
+    write_table(results, folder / RESULTS)
+    png, svg = plot(spec, results)
+    write_file(folder / PNG, png)
+    write_file(folder / SVG, svg)

@@ -8,7 +8,7 @@ import json
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -24,7 +24,9 @@ from offline_linrl.envs._loading import load_object, make_env, names_file
 from offline_linrl.envs._task import Task
 from offline_linrl.features._catalog import named_features
 
-RESERVED = ("environment", "agent", "episodes", "trial", "metric", "value")
+LABEL_COLUMNS = ("environment", "agent")
+TRIAL_COLUMNS = ("episodes", "trial", "metric", "value")
+RESERVED = LABEL_COLUMNS + TRIAL_COLUMNS  # The results have these besides a column for each swept key.
 _PLACEHOLDERS = ("$episodes", "$trial")
 _DEFAULTS = {
     "title": "",
@@ -49,9 +51,9 @@ class Variant:
     def identity(self) -> str:
         """What it is, whatever it is called and wherever its file lies."""
         name = self.maker if isinstance(self.maker, str) else _name(self.maker)
-        return json.dumps(
-            [Path(name).name if names_file(name) else name, self.arguments], sort_keys=True, default=_name
-        )
+        if names_file(name):
+            name = Path(name).name
+        return json.dumps([name, self.arguments], sort_keys=True, default=_name)
 
     @property
     def varies(self) -> bool:
@@ -59,6 +61,7 @@ class Variant:
         return any(isinstance(value, str) and value in _PLACEHOLDERS for value in self.arguments.values())
 
     def _filled(self, episodes: int, trial: int) -> dict[str, Any]:
+        """The arguments, with these numbers in place of "$episodes" and "$trial"."""
         values = dict(zip(_PLACEHOLDERS, (episodes, trial), strict=True))
         return {
             key: values.get(value, value) if isinstance(value, str) else value for key, value in self.arguments.items()
@@ -85,15 +88,24 @@ class Variant:
         kind = self._agent_maker()
         if isinstance(settings.get("features"), str):
             settings["features"] = named_features(settings["features"])
-        return kind(**({"seed": seed} if "seed" in inspect.signature(kind).parameters else {}) | settings)
+        if "seed" in inspect.signature(kind).parameters:
+            settings.setdefault("seed", seed)
+        return kind(**settings)
 
 
-def _name(thing: Any) -> str:
-    return str(getattr(thing, "__qualname__", None) or repr(thing))
+def swept_keys(variants: list[Variant]) -> list[str]:
+    return list(dict.fromkeys(key for variant in variants for key in variant.point))
+
+
+def _name(named: Any) -> str:
+    """A class's or a function's name; for any other object, its repr."""
+    return str(getattr(named, "__qualname__", None) or repr(named))
 
 
 @dataclass(frozen=True, eq=False)
 class Spec:
+    """A whole experiment. The fields are the keys of its TOML file, with each sweep laid out as variants."""
+
     environments: list[Variant]
     agents: list[Variant]
     episodes: list[int]
@@ -107,26 +119,17 @@ class Spec:
 
     @property
     def swept(self) -> list[str]:
-        return list(dict.fromkeys(key for variant in (*self.environments, *self.agents) for key in variant.point))
+        return swept_keys([*self.environments, *self.agents])
 
     def fingerprint(self) -> str:
-        """Of all that decides a trial's result. Labels, plots and the number of trials do not."""
+        """A hash of all that decides a trial's result. Labels, plots and the number of trials do not."""
         variants = (*self.environments, *self.agents)
-        files = [
-            Path(own.maker.partition(".py")[0] + ".py")
-            for own in variants
-            if isinstance(own.maker, str) and names_file(own.maker)
-        ]
-        facts = [
-            __version__,
-            self.seed,
-            self.evaluation_episodes,
-            len(self.agents),
-            *(own.identity() for own in variants),
-        ]
-        return hashlib.sha256(
-            json.dumps(facts).encode() + b"".join(file.read_bytes() for file in files if file.is_file())
-        ).hexdigest()
+        names = [variant.maker for variant in variants if isinstance(variant.maker, str)]
+        files = [Path(name.partition(".py")[0] + ".py") for name in names if names_file(name)]
+        code = b"".join(file.read_bytes() for file in files if file.is_file())
+        facts = [__version__, self.seed, self.evaluation_episodes, len(self.agents)]
+        facts += [variant.identity() for variant in variants]
+        return hashlib.sha256(json.dumps(facts).encode() + code).hexdigest()
 
 
 @contextmanager
@@ -159,31 +162,41 @@ def _listed(name: str, values: Any) -> list[Any]:
     return list(values)
 
 
+def _entry(entry: Any, name_key: str, values_key: str, folder: Path) -> tuple[Variant, Mapping[str, Any]]:
+    """One entry of "environments" or "agents": the variant with only its fixed arguments, and its sweep."""
+    if not isinstance(entry, Mapping):
+        entry = {name_key: entry}
+    _check_keys(entry, (name_key,), ("label", values_key, "sweep"))
+    maker = entry[name_key]
+    fixed = entry.get(values_key, {})
+    sweep = entry.get("sweep", {})
+    are_tables = isinstance(fixed, Mapping) and isinstance(sweep, Mapping)
+    if not (isinstance(maker, str) or callable(maker)) or not are_tables:
+        raise InputError(
+            f"{name_key} must be a name or a class, and {values_key} and sweep must be tables, "
+            f"but found {checks.show(entry)}."
+        )
+    for key in sweep:
+        if key in RESERVED or key in fixed:
+            raise InputError(f"{key!r} cannot be swept: it is a column of the results, or also in {values_key}.")
+    default_label = maker.removeprefix("offline_linrl/") if isinstance(maker, str) else _name(maker)
+    if isinstance(maker, str) and names_file(maker):
+        maker = str(folder / maker)
+    return Variant(str(entry.get("label", default_label)), maker, dict(fixed), {}), sweep
+
+
 def _variants(entries: Any, section: str, name_key: str, values_key: str, folder: Path) -> list[Variant]:
+    """A variant for each point of each entry's sweep."""
     variants: list[Variant] = []
     for number, entry in enumerate(_listed(section, entries), 1):
         with _within(f"{section}, entry {number}"):
-            entry = entry if isinstance(entry, Mapping) else {name_key: entry}
-            _check_keys(entry, (name_key,), ("label", values_key, "sweep"))
-            maker, fixed, sweep = entry[name_key], entry.get(values_key, {}), entry.get("sweep", {})
-            if not (isinstance(maker, str) or callable(maker)) or not all(
-                isinstance(t, Mapping) for t in (fixed, sweep)
-            ):
-                raise InputError(
-                    f"{name_key} must be a name or a class, and {values_key} and sweep must be tables, "
-                    f"but found {checks.show(entry)}."
-                )
-            for key in sweep.keys() & {*RESERVED, *fixed}:
-                raise InputError(f"{key!r} cannot be swept: it is a column of the results, or also in {values_key}.")
-            label = str(
-                entry.get("label", maker.removeprefix("offline_linrl/") if isinstance(maker, str) else _name(maker))
-            )
-            if any(label == earlier.label for earlier in variants):
-                raise InputError(f"Two entries are labelled {label!r}. Give each its own label.")
-            maker = str(folder / maker) if isinstance(maker, str) and names_file(maker) else maker
-            for values in itertools.product(*(_listed(f"sweep.{key}", own) for key, own in sweep.items())):
+            base, sweep = _entry(entry, name_key, values_key, folder)
+            if any(base.label == earlier.label for earlier in variants):
+                raise InputError(f"Two entries are labelled {base.label!r}. Give each its own label.")
+            axes = [_listed(f"sweep.{key}", choices) for key, choices in sweep.items()]
+            for values in itertools.product(*axes):
                 point = dict(zip(sweep, values, strict=True))
-                variants.append(Variant(label, maker, {**fixed, **point}, point))
+                variants.append(replace(base, arguments=base.arguments | point, point=point))
     return variants
 
 
@@ -202,26 +215,30 @@ def read_spec(source: Any) -> Spec:
 
 def _checked(table: Mapping[str, Any], folder: Path) -> Spec:
     _check_keys(table, ("environments", "agents", "episodes"), tuple(_DEFAULTS))
-    own = {**_DEFAULTS, **table}
-    counts = own["episodes"]
+    settings = {**_DEFAULTS, **table}
+    counts = [settings["episodes"]] if isinstance(settings["episodes"], int) else settings["episodes"]
     spec = Spec(
-        _variants(own["environments"], "environments", "id", "arguments", folder),
-        _variants(own["agents"], "agents", "name", "settings", folder),
-        [
-            checks.integer("episodes", count)
-            for count in _listed("episodes", [counts] if isinstance(counts, int) else counts)
-        ],
-        str(own["title"]),
-        checks.integer("trials", own["trials"]),
-        checks.integer("seed", own["seed"], 0),
-        own["x"],
-        checks.choice("band", own["band"], ("std", "sem")),
-        checks.flag("log_y", own["log_y"]),
-        checks.integer("evaluation_episodes", own["evaluation_episodes"]),
+        environments=_variants(settings["environments"], "environments", "id", "arguments", folder),
+        agents=_variants(settings["agents"], "agents", "name", "settings", folder),
+        episodes=[checks.integer("episodes", count) for count in _listed("episodes", counts)],
+        title=str(settings["title"]),
+        trials=checks.integer("trials", settings["trials"]),
+        seed=checks.integer("seed", settings["seed"], 0),
+        x=settings["x"],
+        band=checks.choice("band", settings["band"], ("std", "sem")),
+        log_y=checks.flag("log_y", settings["log_y"]),
+        evaluation_episodes=checks.integer("evaluation_episodes", settings["evaluation_episodes"]),
     )
     checks.choice("x", spec.x, ("episodes", *spec.swept))
-    for key in {key for v in spec.environments for key in v.point} & {key for v in spec.agents for key in v.point}:
-        raise InputError(f"{key!r} is swept for both an environment and an agent. Sweep it for only one.")
+    for key in swept_keys(spec.environments):
+        if key in swept_keys(spec.agents):
+            raise InputError(f"{key!r} is swept for both an environment and an agent. Sweep it for only one.")
+    _try_out(spec)
+    return spec
+
+
+def _try_out(spec: Spec) -> None:
+    """Make every agent and environment, and check that each agent can be fitted on each environment."""
     agents = []
     for variant in spec.agents:
         with _within(f"agent {variant.label!r}"):
@@ -230,8 +247,8 @@ def _checked(table: Mapping[str, Any], folder: Path) -> Spec:
                 raise InputError("An agent needs a method fit(dataset).")
     for variant in spec.environments:
         with _within(f"environment {variant.label!r}"):
-            tasks = [variant.task(count, 0) for count in (spec.episodes if variant.varies else spec.episodes[:1])]
+            counts = spec.episodes if variant.varies else spec.episodes[:1]
+            tasks = [variant.task(count, 0) for count in counts]
             for agent in agents:
                 if isinstance(agent, Agent):
                     agent._check_fit(tasks[0].spaces, min(spec.episodes), tasks[0].horizon())
-    return spec

@@ -37,18 +37,25 @@ def run_trials(spec: Spec, trials: list[Trial]) -> list[Outcome]:
         for trial in trials:
             if variant.varies or not outcomes:
                 task = variant.task(trial.episodes, trial.number)
-                exact = task.model is not None and task.horizon() is not None
-                optimum = optimal_value(task) if exact and not task.spaces.game else None
+                metric = _metric(task)
+                optimum = optimal_value(task) if metric == "suboptimality" else None
             text = f"{spec.seed} {variant.identity()} {trial.episodes} {trial.number}"
             seed = int.from_bytes(hashlib.blake2b(text.encode(), digest_size=7).digest())
-            metric = "return" if not exact else "duality gap" if task.spaces.game else "suboptimality"
             outcomes.append(Outcome(trial, metric, _scores(spec, trial, task, seed, metric, optimum)))
     return outcomes
 
 
+def _metric(task: Task) -> str:
+    """What agents are scored by: an exact loss where the model and the horizon are known, and else played returns."""
+    if task.model is None or task.horizon() is None:
+        return "return"
+    return "duality gap" if task.spaces.game else "suboptimality"
+
+
 def _scores(spec: Spec, trial: Trial, task: Task, seed: int, metric: str, optimum: float | None) -> list[float]:
     run = Run(task, None, None, seed)
-    dataset, scores = run.attempt(lambda: run.collect(trial.episodes)), []
+    dataset = run.attempt(lambda: run.collect(trial.episodes))
+    scores = []
     for variant in spec.agents:
         try:
             agent = variant.agent(trial.episodes, trial.number, seed + 1)
@@ -56,9 +63,8 @@ def _scores(spec: Spec, trial: Trial, task: Task, seed: int, metric: str, optimu
             if optimum is not None:
                 scores.append(max(0.0, optimum - exact_value(policy, task)))
             elif metric == "return":
-                scores.append(
-                    evaluate(policy, run.task, spec.evaluation_episodes, seed=seed + 2, horizon=dataset.horizon).mean
-                )
+                played = evaluate(policy, run.task, spec.evaluation_episodes, seed=seed + 2, horizon=dataset.horizon)
+                scores.append(played.mean)
             else:
                 scores.append(duality_gap(policy, task))
         except OfflineLinRLError as error:
