@@ -52,20 +52,24 @@ class ActionSpace(ABC):
         return self.shape == other.shape
 
     @abstractmethod
-    def index(self, action: Any) -> Any: ...
+    def index(self, action: Any) -> Any:
+        """The index of one member of the space."""
 
     @abstractmethod
     def named(self, action: Any) -> Any:
         """The index of an action that may be written as text."""
 
     @abstractmethod
-    def indices(self, actions: Any) -> Array: ...
+    def indices(self, actions: Any) -> Array:
+        """The indices of a sequence of members."""
 
     @abstractmethod
-    def member(self, index: Any) -> Any: ...
+    def member(self, index: Any) -> Any:
+        """The member of the space that has this index."""
 
     @abstractmethod
-    def members(self, indices: Array) -> Array: ...
+    def members(self, indices: Array) -> Array:
+        """The members that have these indices."""
 
     @abstractmethod
     def clip(self, indices: Array) -> Array:
@@ -77,7 +81,7 @@ class ActionSpace(ABC):
 
     @abstractmethod
     def flattened(self, indices: Array) -> Array:
-        """As the rows of the space's `Codec`."""
+        """The actions as the rows of the space's `Codec`."""
 
     @abstractmethod
     def as_targets(self, indices: Array, allowed: Array | None) -> Array:
@@ -94,23 +98,28 @@ class ActionSpace(ABC):
 
     @abstractmethod
     def require_list(self, need: str, remedy: str) -> None:
-        """Refuse amounts."""
+        """Raise an error with these two sentences unless the actions are finite."""
 
     @abstractmethod
     def also_called(self, names: Any) -> None:
         """Accept these names for the actions, in their order."""
 
     @abstractmethod
-    def check_maskable(self, masks: Any) -> None: ...
+    def check_maskable(self, masks: Any) -> None:
+        """Raise an error unless such actions can have masks."""
 
 
 class Actions(ActionSpace):
     """A finite space."""
 
-    shape, dtype, highest_chance, format_version = (), np.intp, 1 + 1e-9, 1
+    shape = ()
+    dtype = np.intp
+    highest_chance = 1 + 1e-9
+    format_version = 1
 
     def __init__(self, space: Space[Any]) -> None:
-        self.space, self.n = space, count_actions(space)
+        self.space = space
+        self.n = count_actions(space)
         check_count(self.n)
         self._codec = Codec(space)
         self.array: Array = self._codec.decode_batch(self._codec.listed())
@@ -132,7 +141,8 @@ class Actions(ActionSpace):
 
     def find_spelled(self, action: Any) -> int:
         """The index of an action that may be written in another way, or -1."""
-        if (index := self.find(action)) >= 0 or not (self.array.ndim == 1 and np.isscalar(action)):
+        index = self.find(action)
+        if index >= 0 or not (self.array.ndim == 1 and np.isscalar(action)):
             return index
         return self.find(self._spellings.find(action))
 
@@ -182,20 +192,25 @@ class Actions(ActionSpace):
     def as_targets(self, indices: Array, allowed: Array | None) -> Array:
         """A flag for each of the commonest, less its chance under a uniform choice."""
         common = np.argsort(-np.bincount(indices, minlength=self.n), kind="stable")[:_MOST_FLAGS]
-        flags: Array = 1.0 * (indices[:, None] == common)
+        flags: Array = (indices[:, None] == common).astype(np.float64)
         return flags if allowed is None else flags - allowed[:, common] / allowed.sum(axis=1, keepdims=True)
 
 
 class Amounts(ActionSpace):
     """A Box of k numbers. If they are `whole`, any others stand for the nearest."""
 
-    dtype, highest_chance, format_version = np.float64, np.inf, 2
+    dtype = np.float64
+    highest_chance = np.inf
+    format_version = 2
 
     def __init__(self, space: Any) -> None:
-        self.space, self.n, self.k = space, 1, math.prod(space.shape)
+        self.space = space
+        self.n = 1
+        self.k = math.prod(space.shape)
         if not self.k:
             raise InputError(f"An action needs at least one amount, but {space} has none. Give the space a shape.")
-        self.labels, self.shape = [], (self.k,)
+        self.labels = []
+        self.shape = (self.k,)
         self.whole = space.dtype.kind in "iub"
         self.low, self.high = (end.astype(np.float64).ravel() for end in (space.low, space.high))
 
@@ -203,8 +218,8 @@ class Amounts(ActionSpace):
         return self.members(index[None])[0, ...]
 
     def members(self, indices: Array) -> Array:
-        own = np.round(indices) if self.whole else indices
-        return np.asarray(self.clip(own), self.space.dtype).reshape(len(indices), *self.space.shape)
+        amounts = np.round(indices) if self.whole else indices
+        return np.asarray(self.clip(amounts), self.space.dtype).reshape(len(indices), *self.space.shape)
 
     def clip(self, indices: Array) -> Array:
         return np.asarray(np.minimum(np.maximum(indices, self.low), self.high))
@@ -212,11 +227,8 @@ class Amounts(ActionSpace):
     def read(self, actions: Any, name: str = "actions") -> Array:
         """Any number of actions as (n, k) amounts."""
         amounts = numeric(name, actions)
-        if (
-            amounts.size % self.k
-            or not amounts.size
-            or (amounts.ndim > 1 and amounts.size not in (self.k, self.k * len(amounts)))
-        ):
+        has_other_rows = amounts.ndim > 1 and amounts.size not in (self.k, self.k * len(amounts))
+        if amounts.size % self.k or not amounts.size or has_other_rows:
             raise InputError(
                 f"{name} must have {self.k} numbers each, as in {self.space}, but have shape {amounts.shape}."
             )
@@ -231,7 +243,8 @@ class Amounts(ActionSpace):
 
     def indices(self, actions: Any) -> Array:
         amounts = self.read(actions)
-        if (beyond := ~np.isclose(amounts, self.clip(amounts), rtol=1e-6, atol=0).all(axis=1)).any():
+        beyond = ~np.isclose(amounts, self.clip(amounts), rtol=1e-6, atol=0).all(axis=1)
+        if beyond.any():
             raise InputError(
                 f"actions must lie in {self.space}, but row {beyond.argmax()} is {show(amounts[beyond][0])}. Widen "
                 "the space."
@@ -276,7 +289,7 @@ class Amounts(ActionSpace):
 
 
 def count_actions(space: Space[Any]) -> int:
-    """Exact up to far beyond the limit."""
+    """The number of actions in a space, with 1 for a Box. It is exact up to far beyond the limit."""
     if isinstance(space, spaces.Box):
         return 1
     if not isinstance(space, spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary | Labels):
@@ -291,11 +304,12 @@ def count_actions(space: Space[Any]) -> int:
 
 def check_count(n: int) -> None:
     if n > MAX_ACTIONS:
-        found = f"{n:,}" if n < 2**64 else "over 10^19"
-        raise InputError(f"The limit is {MAX_ACTIONS:,} actions, but there are {found}. Use a coarser set.")
+        count = f"{n:,}" if n < 2**64 else "over 10^19"
+        raise InputError(f"The limit is {MAX_ACTIONS:,} actions, but there are {count}. Use a coarser set.")
 
 
 def _key(action: Any) -> Any:
+    """An action in a form that can be hashed."""
     if isinstance(action, np.ndarray | list | tuple):
         values = np.ravel(action).tolist()
         return values[0] if len(values) == 1 else tuple(values)

@@ -39,7 +39,8 @@ def items_in(cell: Any, known: Sequence[str] = ()) -> list[str] | None:
 
 def _parsed(text: str, known: Sequence[str]) -> Any:
     is_tuple = text.startswith("(") and text.endswith(")")
-    if (nested := nested_in(f"[{text[1:-1]}]" if is_tuple else text)) is not None:
+    nested = nested_in(f"[{text[1:-1]}]" if is_tuple else text)
+    if nested is not None:
         return nested
     if re.fullmatch(IN_BRACKETS, text):
         text = text[1:-1]
@@ -58,7 +59,10 @@ def as_flag(cell: Any) -> bool:
 
 
 class Allowed(NamedTuple):
-    """The columns. With no `labels`, one column lists the allowed actions; else those are the actions of the flags."""
+    """The columns of a table that say which actions are allowed.
+
+    With no `labels`, one column lists the allowed actions. Else the cells are flags, one for each label.
+    """
 
     columns: tuple[str, ...]
     labels: tuple[Any, ...] = ()

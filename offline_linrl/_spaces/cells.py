@@ -30,7 +30,7 @@ def is_empty(cell: Any) -> bool:
 
 
 def are_empty(values: Array) -> Array:
-    """Of a column that has been read: numbers have NaN for empty, and objects None."""
+    """Flags of the empty cells in a column that has been read: NaN among numbers, and None among objects."""
     return np.asarray(np.equal(values, np.array(None)) if values.dtype == object else values != values)
 
 
@@ -59,6 +59,13 @@ def entries(name: str, cell: Any) -> Iterator[tuple[str, Any]]:
     if not is_nested(cell):
         yield name, cell
         return
-    paired = not isinstance(cell, Mapping) and len(cell) and all(isinstance(p, tuple) and len(p) == 2 for p in cell)
-    for key, part in cell.items() if isinstance(cell, Mapping) else cell if paired else enumerate(cell):
-        yield from entries(f"{name}_{key}", part)
+    for key, inner in _keyed(cell):
+        yield from entries(f"{name}_{key}", inner)
+
+
+def _keyed(cell: Any) -> Any:
+    """The (key, entry) pairs of a map, which may come as a list of pairs. In any other list, a position is the key."""
+    if isinstance(cell, Mapping):
+        return cell.items()
+    are_pairs = all(isinstance(entry, tuple) and len(entry) == 2 for entry in cell)
+    return cell if are_pairs else enumerate(cell)

@@ -19,14 +19,24 @@ from offline_linrl._util.checks import finite, show
 _CHECKED_VALUES = 2**22
 
 
+class Branch(NamedTuple):
+    """One step down into a Dict or a Tuple space."""
+
+    key: Any
+    position: int
+    n_keys: int
+
+
 class Leaf(NamedTuple):
-    path: tuple[tuple[Any, int, int], ...]  # For each level: the key, its position, the number of keys.
+    """A space that holds no others, with the way to it and the columns that it takes in a row."""
+
+    path: tuple[Branch, ...]
     space: Any
     columns: slice
 
     @property
     def name(self) -> str:
-        return ".".join(str(key) for key, _, _ in self.path) or "observation"
+        return ".".join(str(branch.key) for branch in self.path) or "observation"
 
     @property
     def size(self) -> int:
@@ -42,7 +52,7 @@ class Leaf(NamedTuple):
 
     @property
     def n_cells(self) -> int:
-        """In a table, where a text takes one."""
+        """The number of cells that it takes in a table, where a text takes one."""
         return 1 if isinstance(self.space, Utf8) else self.size
 
     @property
@@ -57,11 +67,11 @@ def _children(space: Space[Any]) -> list[tuple[Any, Space[Any]]] | None:
     return list(enumerate(space.spaces)) if isinstance(space, spaces.Tuple) else None
 
 
-def _walk(space: Space[Any], path: tuple[Any, ...] = ()) -> Iterator[tuple[tuple[Any, ...], Any]]:
+def _walk(space: Space[Any], path: tuple[Branch, ...] = ()) -> Iterator[tuple[tuple[Branch, ...], Any]]:
     children = _children(space)
     if children:
         for position, (key, child) in enumerate(children):
-            yield from _walk(child, (*path, (key, position, len(children))))
+            yield from _walk(child, (*path, Branch(key, position, len(children))))
     elif isinstance(space, spaces.Box | spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary | Labels | Dates):
         yield path, space
     elif holds_text(space):
@@ -94,7 +104,7 @@ def as_numbers(space: Any, values: Any) -> Array:
     return numbers if numbers.dtype.kind in "iubf" else numbers.astype(np.float64)
 
 
-def _part(value: Any, path: tuple[tuple[Any, int, int], ...]) -> Any:
+def _follow(value: Any, path: tuple[Branch, ...]) -> Any:
     """Follow a path by key; or by position, where the values come in a plain sequence."""
     for key, position, count in path:
         if hasattr(value, "keys") and isinstance(key, str):
@@ -134,13 +144,16 @@ class Codec:
             size = math.prod(leaf.shape)
             self.leaves.append(Leaf(path, leaf, slice(self.width, self.width + size)))
             self.width += size
-            for target, values in zip((low, levels), _levels(leaf), strict=True):
-                target.append(np.broadcast_to(values, leaf.shape).ravel().astype(np.int64))
+            first_values, counts = _levels(leaf)
+            low.append(np.broadcast_to(first_values, leaf.shape).ravel().astype(np.int64))
+            levels.append(np.broadcast_to(counts, leaf.shape).ravel().astype(np.int64))
         self.low: Array = np.concatenate(low)
         self.levels: Array = np.concatenate(levels)
         self.wide = any(isinstance(leaf.space, Utf8) or layout_of(leaf.space) for leaf in self.leaves)
-        kinds = (leaf.dtype if self.wide else leaf.space.dtype or np.int64 for leaf in self.leaves)
-        self.dtype = np.result_type(*kinds)
+        if self.wide:
+            self.dtype = np.result_type(*(leaf.dtype for leaf in self.leaves))
+        else:
+            self.dtype = np.result_type(*(leaf.space.dtype or np.int64 for leaf in self.leaves))
         self.labelled = any(isinstance(leaf.space, Labels) for leaf in self.leaves)
         self.texts = np.array([leaf.columns.start for leaf in self.leaves if isinstance(leaf.space, Texts)], np.intp)
         self.strict = np.setdiff1d(np.flatnonzero(self.levels), self.texts)
@@ -201,7 +214,7 @@ class Codec:
         row = np.empty((1, self.width))
         try:
             for path, space, columns in self.leaves:
-                row[0, columns] = as_numbers(space, _part(observation, path)).reshape(columns.stop - columns.start)
+                row[0, columns] = as_numbers(space, _follow(observation, path)).reshape(columns.stop - columns.start)
         except InputError:
             raise
         except (TypeError, ValueError, KeyError, IndexError) as error:
@@ -209,7 +222,8 @@ class Codec:
         if np.count_nonzero(np.isfinite(row)) < self.width:
             raise self._misfit(observation)
         if (stray := self.strays(row)) is not None:
-            raise self._stray_in(observation, stray[1])
+            _, column = stray
+            raise self._stray_in(observation, column)
         return row
 
     def _stray_in(self, observation: Any, column: int) -> InputError:
@@ -217,7 +231,7 @@ class Codec:
         if not (leaf.path and isinstance(leaf.space, Labels)):
             return self._misfit(observation)
         return InputError(
-            f"An observation's {leaf.name!r} must lie in {leaf.space}, but is {show(_part(observation, leaf.path))}. "
+            f"An observation's {leaf.name!r} must lie in {leaf.space}, but is {show(_follow(observation, leaf.path))}. "
             "Nothing is known of another category: correct it, or fit on a log that has it."
         )
 
@@ -225,7 +239,8 @@ class Codec:
         """A sequence of observations as an (n, width) array."""
         try:
             parts = [
-                [_part(item, leaf.path) for item in observations] if leaf.path else observations for leaf in self.leaves
+                [_follow(observation, leaf.path) for observation in observations] if leaf.path else observations
+                for leaf in self.leaves
             ]
         except (TypeError, ValueError, KeyError, IndexError) as error:
             raise self._misfit(observations[0], name) from error
@@ -233,19 +248,24 @@ class Codec:
 
     def encode_batch(self, batch: Any, name: str = "observations") -> Array:
         """Observations as an (n, width) array, from a sequence of them or from a dict or tuple of columns."""
-        columnar = hasattr(batch, "keys") or (
-            isinstance(batch, tuple)
-            and isinstance(self.space, spaces.Tuple)
-            and len(batch) == len(self.space)
-            and not any(isinstance(part, tuple) for part in batch[:1] if not self.leaves[0].path[1:])
-        )
-        if not (columnar and self.leaves[0].path):
+        if not self._is_columnar(batch):
             return self.encode_each(batch, name)
         try:
-            parts = [_part(batch, leaf.path) for leaf in self.leaves]
+            parts = [_follow(batch, leaf.path) for leaf in self.leaves]
         except (TypeError, ValueError, KeyError, IndexError) as error:
             raise self._misfit(batch, name) from error
         return self._join(parts, name)
+
+    def _is_columnar(self, batch: Any) -> bool:
+        """Whether a batch holds a column for each part of a Dict or Tuple space, and not one observation a row."""
+        depth = len(self.leaves[0].path)
+        if not depth:
+            return False
+        if hasattr(batch, "keys"):
+            return True
+        if not (isinstance(batch, tuple) and isinstance(self.space, spaces.Tuple) and len(batch) == len(self.space)):
+            return False
+        return depth > 1 or not isinstance(batch[0], tuple)
 
     def _join(self, parts: list[Any], name: str) -> Array:
         columns = []
@@ -263,10 +283,10 @@ class Codec:
     def side_by_side(self, columns: Sequence[Array], name: str) -> Array:
         """Checked rows, from each leaf's (n, size) numbers."""
         rows = np.empty((len(columns[0]), self.width), self.dtype)
-        for some in slices(len(rows), _CHECKED_VALUES // self.width + 1):  # Side by side, bytes may grow to doubles.
-            together = np.hstack([column[some] for column in columns])
-            self.check(together, name, some.start)
-            rows[some] = together
+        for span in slices(len(rows), _CHECKED_VALUES // self.width + 1):  # Side by side, bytes may grow to doubles.
+            together = np.hstack([column[span] for column in columns])
+            self.check(together, name, span.start)
+            rows[span] = together
         return rows
 
     def check(self, rows: Array, name: str = "observations", first_row: int = 0) -> None:
@@ -274,10 +294,10 @@ class Codec:
         stray = self.strays(rows)
         if stray is not None:
             row, column = stray
+            value = "" if self.labelled else f" (it is {rows[row, column]})"
             raise InputError(
                 f"{name} must lie in {self.space}, but row {first_row + row}, column {self.names[column]!r} "
-                "does not"
-                f"{'' if self.labelled else f' (it is {rows[row, column]})'}. Correct it or widen the space."
+                f"does not{value}. Correct it or widen the space."
             )
 
     def strays(self, rows: Array) -> tuple[int, int] | None:
@@ -295,7 +315,8 @@ class Codec:
 
     def recode(self, rows: Array, source: "Codec", name: str) -> Array:
         """Rows of another codec with as many cells, with its labels' indices and its texts turned into ours."""
-        columns, parts = iter(source.by_name(rows).values()), []
+        columns = iter(source.by_name(rows).values())
+        parts = []
         for leaf in self.leaves:
             parts.append(next(columns) if leaf.n_cells == 1 else np.stack(list(islice(columns, leaf.n_cells)), axis=1))
         return self._join(parts, name)
@@ -303,7 +324,7 @@ class Codec:
     def decode(self, row: Array) -> Any:
         """The observation that a (width,) row stands for."""
         values = (part[0] for part in self._split(row[None]))
-        return _assemble(self.space, (v.item() if isinstance(v, np.integer) else v for v in values))
+        return _assemble(self.space, (value.item() if isinstance(value, np.integer) else value for value in values))
 
     def decode_batch(self, rows: Array) -> Any:
         """Rows as an array, or as a dict or tuple of arrays, with a leading axis of rows."""

@@ -40,7 +40,10 @@ def _shown(space: Any) -> str:
 
 
 def differences(learned: Spaces, played: Spaces, declared: bool) -> Iterator[str]:
-    """Unless the learned spaces were `declared`, they hold just what a log had, and need only lie within the others."""
+    """A phrase for each difference.
+
+    Unless the learned spaces were `declared`, they hold just what a log had, and need only lie within the others.
+    """
     pairs = []
     if declared:
         pairs.append(("observations", learned.codec.space, played.codec.space))

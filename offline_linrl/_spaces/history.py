@@ -42,7 +42,7 @@ _NOTHING = Signal("", 0, (), sign=0.0)
 
 
 class Summary(NamedTuple):
-    """Of a signal as it is; or with a `label`, of the flag that it has the label of that number."""
+    """One column of a history. It sums up a signal, or with a `label`, the flag that the signal has that label."""
 
     name: str
     kind: str
@@ -51,7 +51,7 @@ class Summary(NamedTuple):
 
     @property
     def labels(self) -> tuple[Any, ...]:
-        """Its own, if it is a category."""
+        """The labels that this column takes, if it holds categories."""
         return tuple(dict.fromkeys([*self.signal.labels, MISSING])) if self.signal.labels and self.label is None else ()
 
     @property
@@ -64,14 +64,16 @@ class Summary(NamedTuple):
         """Its value on an episode's first row."""
         if self.labels:
             return self.labels.index(MISSING)
-        return self.signal.usual if self.is_empty_at_first else float(self.kind == FIRST)
+        if self.is_empty_at_first:
+            return self.signal.usual
+        return 1.0 if self.kind == FIRST else 0.0
 
     @property
     def meaning(self) -> str:
-        name = repr(self.signal.name)
-        return _MEANINGS[self.kind].format(
-            name if self.label is None else f"[{name} is {self.signal.labels[self.label]!r}]"
-        )
+        subject = repr(self.signal.name)
+        if self.label is not None:
+            subject = f"[{subject} is {self.signal.labels[self.label]!r}]"
+        return _MEANINGS[self.kind].format(subject)
 
     def space(self, dtype: Any) -> Space[Any]:
         if self.kind == FIRST:
@@ -84,7 +86,8 @@ def _summaries_of(signal: Signal) -> Iterator[Summary]:
         if kind == PREVIOUS or not signal.labels:
             yield Summary(f"{kind}_{signal.name}", kind, signal)
         else:
-            yield from (Summary(f"{kind}_{signal.name}_{own}", kind, signal, i) for i, own in enumerate(signal.labels))
+            for number, label in enumerate(signal.labels):
+                yield Summary(f"{kind}_{signal.name}_{label}", kind, signal, number)
 
 
 class History:
@@ -94,7 +97,8 @@ class History:
     """
 
     def __init__(self, signals: Sequence[Signal], taken: Sequence[str]) -> None:
-        self.signals, self.summaries = tuple(signals), list[Summary]()
+        self.signals = tuple(signals)
+        self.summaries: list[Summary] = []
         wanted = [summary for signal in signals for summary in _summaries_of(signal)]
         if any(summary.is_empty_at_first for summary in wanted):
             wanted.append(Summary("first_row", FIRST, _NOTHING))
@@ -104,13 +108,13 @@ class History:
             names.add(name)
             self.summaries.append(summary._replace(name=name))
         self.first_row = self.summaries[-1].name
-        self._start = np.array([own.start for own in self.summaries], np.float64)
-        self._places = np.array([own.signal.place for own in self.summaries])
-        self._lows = np.array([own.signal.low for own in self.summaries])
-        self._signs = np.array([own.signal.sign for own in self.summaries])
-        self._labels = np.array([np.nan if own.label is None else own.label for own in self.summaries])
-        self._kept = np.array([KEPT[own.kind] for own in self.summaries])
-        self._means = np.array([own.kind == MEAN for own in self.summaries])
+        self._start = np.array([summary.start for summary in self.summaries], np.float64)
+        self._places = np.array([summary.signal.place for summary in self.summaries])
+        self._lows = np.array([summary.signal.low for summary in self.summaries])
+        self._signs = np.array([summary.signal.sign for summary in self.summaries])
+        self._labels = np.array([np.nan if summary.label is None else summary.label for summary in self.summaries])
+        self._kept = np.array([KEPT[summary.kind] for summary in self.summaries])
+        self._means = np.array([summary.kind == MEAN for summary in self.summaries])
 
     def record(self) -> list[dict[str, Any]]:
         return [signal._asdict() for signal in self.signals]
@@ -133,9 +137,11 @@ class History:
 
     def along(self, lengths: Array, states: Array, actions: Array, rewards: Array) -> Array:
         """The summaries at each row of episodes that lie end to end. Nothing of an episode's last row is used."""
-        summaries, starts = self.start(len(states)), np.cumsum(lengths) - lengths
+        summaries = self.start(len(states))
+        starts = np.cumsum(lengths) - lengths
         for step in range(int(lengths.max()) - 1):
-            starts, lengths = starts[lengths > step + 1], lengths[lengths > step + 1]
+            going_on = lengths > step + 1
+            starts, lengths = starts[going_on], lengths[going_on]
             rows = starts + step
             summaries[rows + 1] = self.advance(summaries[rows], step, states[rows], actions[rows], rewards[rows])
         return summaries

@@ -51,10 +51,10 @@ class Together:
         """One player's part of (n, joint actions) probabilities."""
         return np.asarray(joint.reshape(len(joint), *self.sizes).sum(axis=2 - side))
 
-    def replies(self, q: Array, own: Array, side: int) -> Array:
+    def replies(self, q: Array, strategy: Array, side: int) -> Array:
         """The value of each of the other player's actions against one side's strategy."""
         games = q.reshape(*q.shape[:-1], *self.sizes)
-        return np.asarray(np.einsum("...ab,...b->...a" if side else "...ab,...a->...b", games, own))
+        return np.asarray(np.einsum("...ab,...b->...a" if side else "...ab,...a->...b", games, strategy))
 
     def matrices(self, masks: Array | None) -> list[Matrices]:
         return [Matrices(slice(None), slice(None), (self.sizes[0], self.sizes[1]), masks, (0, 1))]
@@ -64,12 +64,14 @@ class Turns(Together):
     """One player moves, and the other's mask allows nothing. The joint actions are the first's, then the second's."""
 
     def __init__(self, sizes: tuple[int, ...]) -> None:
-        self.sizes, self.n, self.shape = sizes, sum(sizes), (sum(sizes),)
+        self.sizes = sizes
+        self.n = sum(sizes)
+        self.shape = (self.n,)
         self._cells = slice(0, sizes[0]), slice(sizes[0], None)
 
     def split(self, indices: Any) -> Sequence[Array]:
-        second = indices >= self.sizes[0]
-        return np.where(second, -1, indices), np.where(second, indices - self.sizes[0], -1)
+        is_seconds = indices >= self.sizes[0]
+        return np.where(is_seconds, -1, indices), np.where(is_seconds, indices - self.sizes[0], -1)
 
     def placed(self, places: Sequence[Array]) -> Array:
         return np.concatenate([places[0], places[1] + self.sizes[0]])
@@ -83,18 +85,19 @@ class Turns(Together):
     def marginal(self, joint: Array, side: int) -> Array:
         return joint[:, self._cells[side]]
 
-    def replies(self, q: Array, own: Array, side: int) -> Array:
-        moved = np.vecdot(q[..., self._cells[side]], own)[..., None]
-        return np.where(own.any(axis=-1, keepdims=True), moved, q[..., self._cells[1 - side]])
+    def replies(self, q: Array, strategy: Array, side: int) -> Array:
+        moved = np.vecdot(q[..., self._cells[side]], strategy)[..., None]
+        return np.where(strategy.any(axis=-1, keepdims=True), moved, q[..., self._cells[1 - side]])
 
     def matrices(self, masks: Array | None) -> list[Matrices]:
         """A turn is a game with one column, or with one row."""
         assert masks is not None
-        second, found = ~masks[:, self._cells[0]].any(axis=1), []
+        second_moves = ~masks[:, self._cells[0]].any(axis=1)
+        shapes = (self.sizes[0], 1), (1, self.sizes[1])
+        games = []
         for side, cells in enumerate(self._cells):
-            if len(states := np.flatnonzero(second == side)):
+            states = np.flatnonzero(second_moves == side)
+            if len(states):
                 legal = np.pad(masks[states, cells], [(0, 0), (side, 1 - side)], constant_values=True)
-                found.append(
-                    Matrices(states, cells, (1, self.sizes[1]) if side else (self.sizes[0], 1), legal, (side,))
-                )
-        return found
+                games.append(Matrices(states, cells, shapes[side], legal, (side,)))
+        return games

@@ -13,6 +13,10 @@ from offline_linrl._util import Array, InputError
 from offline_linrl._util.checks import show
 
 
+def _numbers_before_words(label: Any) -> tuple[int, float, str]:
+    return (0, label, "") if isinstance(label, int | float) else (1, 0, str(label))
+
+
 class Labels(gym.Space[Any]):
     """A finite set of words or numbers, such as the actions or the categories found in a log."""
 
@@ -30,7 +34,7 @@ class Labels(gym.Space[Any]):
     def found_in(cls, values: Any) -> "Labels":
         """The distinct values, sorted, numbers before words."""
         distinct = set(np.asarray(values, dtype=object).ravel().tolist())
-        return cls(sorted(distinct, key=lambda x: (0, x, "") if isinstance(x, int | float) else (1, 0, str(x))))
+        return cls(sorted(distinct, key=_numbers_before_words))
 
     def indices(self, values: Any) -> Array:
         """The position of each value, and -1 for any that is no label."""

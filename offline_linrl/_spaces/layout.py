@@ -45,7 +45,9 @@ IRREGULAR = Steps(numbered=True, irregular=True)
 
 
 class Layout(NamedTuple):
-    """Attributes
+    """The parts that a log's columns played.
+
+    Attributes
     ----------
     roles
         Under `read_log`'s keyword for each part, and under "unused": its column or columns, named or guessed.
@@ -96,5 +98,5 @@ class Layout(NamedTuple):
         return self.roles.get("step") == other.roles.get("step") and self.steps.first != other.steps.first
 
     def joined(self, other: "Layout") -> "Layout":
-        """For this log and another together. Steps that each counts in its own way only order the rows."""
+        """The layout of this log and another together. Steps that each counts in its own way only order the rows."""
         return self._replace(steps=IRREGULAR) if self.counts_unlike(other) else self

@@ -34,7 +34,7 @@ def fitting_marks(text: str) -> list[str]:
 
 
 def parsed(text: str, decimal: str) -> float:
-    """NaN if it is no number with this mark."""
+    """The number that a text spells with this decimal mark, or NaN."""
     if _NUMBER[decimal].fullmatch(text):
         digits = re.sub(rf"[{OTHER_MARK[decimal]}'’\s]", "", text)
         with suppress(ValueError):
@@ -68,7 +68,7 @@ class Notation(NamedTuple):
         return self.grouped or (self.decimal != "" and self.decimal in doubtful)
 
     def number(self, text: str) -> float:
-        """One cell on its own. NaN if it is no number, or could be either of two."""
+        """The number in one cell, read without the rest of its column. NaN if it is none, or could be either of two."""
         if is_doubtful(text):
             if self.settles(text):
                 return parsed(text, self.decimal)
@@ -77,7 +77,7 @@ class Notation(NamedTuple):
         return parsed(text, marks[0]) if marks else TRUTHS.get(text.lower(), math.nan)
 
     def joined(self, other: "Notation") -> "Notation":
-        """Of a column that two logs share. If their marks differ, neither settles anything."""
+        """The notation of a column that two logs share. If their marks differ, neither settles anything."""
         marks = {self.decimal, other.decimal} - {""}
         agreed = len(marks) == 1
         return Notation(

@@ -7,7 +7,7 @@ from typing import Any, Self, cast
 import numpy as np
 from gymnasium import Space, spaces
 
-from offline_linrl._spaces.codec import Codec
+from offline_linrl._spaces.codec import Codec, Leaf
 from offline_linrl._spaces.encoders.calendar import Calendar, cells_as_days, written
 from offline_linrl._spaces.history import History
 from offline_linrl._spaces.labels import Labels
@@ -68,12 +68,13 @@ class Observations:
         self.observation_space = observation_space
         self.clocked = _has_clock(observation_space)
         self.codec = Codec(observation_space["state"] if self.clocked else observation_space)  # type: ignore[index]
-        self.reading = reading and reading.with_labels(self.codec.space)
+        self.reading = reading.with_labels(self.codec.space) if reading else None
         self.turns = self.game and self.players.turns is not None
-        if game and (text := next((leaf for leaf in self.codec.leaves if isinstance(leaf.space, Utf8)), None)):
-            raise InputError(
-                f"A game's observations must be numbers, but {text.name!r} is text. Convert it with a wrapper."
-            )
+        for leaf in self.codec.leaves:
+            if game and isinstance(leaf.space, Utf8):
+                raise InputError(
+                    f"A game's observations must be numbers, but {leaf.name!r} is text. Convert it with a wrapper."
+                )
 
     @property
     def unreduced(self) -> Self:
@@ -88,7 +89,7 @@ class Observations:
         return self.reduction(states) if self.reduction else states
 
     def beside(self, states: Array, summaries: Array) -> Array:
-        """The present states and their history as ours."""
+        """States of these spaces, from the present states and the summaries of their history."""
         return np.hstack([states, summaries], dtype=self.codec.dtype, casting="unsafe")
 
     def read(self, observation: Any, step: Any = None) -> tuple[Array, int | None]:
@@ -111,12 +112,14 @@ class Observations:
             rows, clocks = self.unreduced.read_batch(batch, name, steps)
             return self.reduction(rows), clocks
         if self.game and isinstance(batch, list):
-            batch = [self._joint(item) for item in batch]
+            batch = [self._joint(observation) for observation in batch]
         clock = None
         if self._carries_step(batch):
-            batch, clock = batch["state"], np.asarray(batch["step"])
+            clock = np.asarray(batch["step"])
+            batch = batch["state"]
         elif not hasattr(batch, "keys") and len(batch) and self._carries_step(batch[0]):
-            batch, clock = [item["state"] for item in batch], np.array([item["step"] for item in batch])
+            clock = np.array([observation["step"] for observation in batch])
+            batch = [observation["state"] for observation in batch]
         if self.reading:
             batch = self.reading.complete_all(batch, clock if steps is None else steps)
         return self.codec.encode_batch(batch, name), clock
@@ -183,6 +186,7 @@ class Observations:
         )
 
     def can_read(self, source: "Observations") -> bool:
+        """Whether `translate` can turn the source's states into ours."""
         if self.reduction or source.reduction:
             return not source.reduction and self.unreduced.can_read(source)
         if self.shares_columns(source):
@@ -199,27 +203,31 @@ class Observations:
         if source.history and not self.history and not self.shares_columns(source):
             return self.translate(states[:, : source.present.codec.width], source.present, steps, name)
         if self.shares_columns(source):
-            given = source.columns(states)
-            alike = {plain(own): column for own, column in given.items()}
-            columns = {own: given.get(own, alike[plain(own)]) for own in self.column_names}
-            strict = set(self.codec.strict.tolist())
-            for own, leaf in zip(self.codec.names, self.codec.leaves, strict=True):
-                if isinstance(leaf.space, Labels) and leaf.columns.start in strict:
-                    if own in source.dates:
-                        columns[own] = _dates_as_labels(columns[own], leaf.space, source.dates[own].form)
-                    if self.reading:
-                        columns[own] = self.reading.values(own, columns[own])
-                    new = set(columns[own].tolist()) - {None, *leaf.space.labels}
-                    if new:
-                        raise InputError(
-                            f"{name} must have known categories, but column {own!r} has {show(min(new, key=str))}, "
-                            "which its own log did not. Join the two logs, and split them at random."
-                        )
-            return self.codec.encode_batch(self.reading.complete_all(columns, steps) if self.reading else columns, name)
+            return self._translate_by_name(states, source, steps, name)
         if self.codec.labelled or source.codec.labelled or self.codec.width != source.codec.width:
             return self.codec.recode(states, source.codec, name)
         self.codec.check(states, name)
         return states
+
+    def _translate_by_name(self, states: Array, source: "Observations", steps: Any, name: str) -> Array:
+        given = source.columns(states)
+        by_plain_name = {plain(column): cells for column, cells in given.items()}
+        columns = {column: given.get(column, by_plain_name[plain(column)]) for column in self.column_names}
+        strict = set(self.codec.strict.tolist())
+        for column, leaf in zip(self.codec.names, self.codec.leaves, strict=True):
+            if not (isinstance(leaf.space, Labels) and leaf.columns.start in strict):
+                continue
+            if column in source.dates:
+                columns[column] = _dates_as_labels(columns[column], leaf.space, source.dates[column].form)
+            if self.reading:
+                columns[column] = self.reading.values(column, columns[column])
+            unknown = set(columns[column].tolist()) - {None, *leaf.space.labels}
+            if unknown:
+                raise InputError(
+                    f"{name} must have known categories, but column {column!r} has {show(min(unknown, key=str))}, "
+                    "which its own log did not. Join the two logs, and split them at random."
+                )
+        return self.codec.encode_batch(self.reading.complete_all(columns, steps) if self.reading else columns, name)
 
     def _joint(self, observation: Any) -> Any:
         """PettingZoo's dict of observations as one; anything else as it is."""
@@ -242,15 +250,19 @@ class Observations:
         key = str(self.players.turns)
         if self.reading is None:
             return {key: name, OBSERVATION: observation}
-        others = [own for own in self.column_names if own != key]
-        return {
-            **(observation if hasattr(observation, "keys") else dict(zip(others, np.ravel(observation), strict=False))),
-            key: name,
-        }
+        if not hasattr(observation, "keys"):
+            others = [column for column in self.column_names if column != key]
+            observation = dict(zip(others, np.ravel(observation), strict=False))
+        return {**observation, key: name}
+
+    @property
+    def mover_leaf(self) -> Leaf:
+        """In a game with turns, the part of the state that names the player to move."""
+        return next(leaf for leaf in self.codec.leaves if leaf.path[0].key == self.players.turns)
 
     def movers(self, states: Array) -> Array:
         """The side that is to move in each of (n, width) states."""
-        leaf = next(leaf for leaf in self.codec.leaves if leaf.path[0][0] == self.players.turns)
+        leaf = self.mover_leaf
         return np.asarray(states[:, leaf.columns.start] == leaf.space.position[self.players.names[1]], np.intp)
 
     def _carries_step(self, observation: Any) -> bool:
@@ -265,8 +277,9 @@ class Observations:
         if not self.game or self.turns:
             return {"state": decoded, "step": step} if self.clocked else decoded
         views = decoded if self.players.paired else (decoded, self.codec.decode(state))
-        own = ({"state": view, "step": step} if self.clocked else view for view in views)
-        return dict(zip(self.players.names, own, strict=True))
+        if self.clocked:
+            views = [{"state": view, "step": step} for view in views]
+        return dict(zip(self.players.names, views, strict=True))
 
     def observations(self, states: Array, steps: Array) -> Any:
         decoded = self.codec.decode_batch(states)

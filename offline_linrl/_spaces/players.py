@@ -10,7 +10,7 @@ PLAYER, OBSERVATION = "player", "observation"  # The state of a turn in an envir
 
 
 class Players(NamedTuple):
-    """In the environment's order."""
+    """Who plays a game, in the environment's order, and how they move and observe."""
 
     names: tuple[Any, ...] = ("player_0", "player_1")
     maximizer: int = 0

@@ -24,9 +24,19 @@ from offline_linrl._util.text import plain, unused_name
 _SCHEMA_KEYS = "fills", "categorical", "flags", "known_from", "stages", "allowed", "amounts"
 
 
+def _restore_encoder(record: dict[str, Any]) -> Calendar | Words:
+    return Words(tuple(record["words"])) if "words" in record else Calendar(record["form"], tuple(record["parts"]))
+
+
+def _restore_allowed(record: list[Any] | None) -> Allowed | None:
+    return Allowed(*map(tuple, record)) if record else None
+
+
 @dataclass(frozen=True)
 class Reading:
-    """Attributes
+    """All that was settled in reading a log, so that a new case is read in the same way.
+
+    Attributes
     ----------
     fills
         For each of the table's observation columns, in order, what stands in for an empty cell.
@@ -71,30 +81,30 @@ class Reading:
         """Two keys of a file's header. Format versions before 3 allow no more in "schema" than they know."""
         schema = {key: getattr(self, key) for key in _SCHEMA_KEYS}
         if self.encoders:
-            schema |= {"encoders": {name: own._asdict() for name, own in self.encoders.items()}, "made": self.made}
-        notations = {name: own._asdict() for name, own in self.notations.items()}
+            schema["encoders"] = {name: encoder._asdict() for name, encoder in self.encoders.items()}
+            schema["made"] = self.made
+        notations = {name: notation._asdict() for name, notation in self.notations.items()}
         return {"schema": schema, "reading": {**self.layout.record(), "notations": notations}}
 
     @classmethod
     def restore(cls, header: dict[str, Any]) -> "Reading":
-        schema, rest = header["schema"], header.get("reading")
+        schema = header["schema"]
+        reading = header.get("reading")  # Files of earlier releases have none.
+        notations = reading["notations"] if reading else {}
         restored = {
             "categorical": tuple(schema.get("categorical", ())),
             "amounts": tuple(schema.get("amounts", ())),
-            "allowed": tuple(own and Allowed(*map(tuple, own)) for own in schema["allowed"]),
-            "encoders": {
-                name: Words(tuple(own["words"])) if "words" in own else Calendar(own["form"], tuple(own["parts"]))
-                for name, own in schema.get("encoders", {}).items()
-            },
-            "notations": {name: Notation(**own) for name, own in rest["notations"].items()} if rest else {},
-            "layout": Layout.restore(rest) if rest else Layout.of_earlier_file(header),
+            "allowed": tuple(map(_restore_allowed, schema["allowed"])),
+            "encoders": {name: _restore_encoder(record) for name, record in schema.get("encoders", {}).items()},
+            "notations": {name: Notation(**record) for name, record in notations.items()},
+            "layout": Layout.restore(reading) if reading else Layout.of_earlier_file(header),
         }
         return cls(**(schema | restored))
 
     @property
     def format_version(self) -> int:
-        """The lowest whose releases read new cases and later tables as this does."""
-        points_group = any(own.grouped and own.decimal == "," for own in self.notations.values())
+        """The lowest file format whose releases read new cases and later tables as this does."""
+        points_group = any(notation.grouped and notation.decimal == "," for notation in self.notations.values())
         seems_a_clock = self.layout.steps.numbered and (
             plain(self.layout.roles["step"]) in STEP_NAMES or self.clock != Clock()
         )
@@ -104,25 +114,26 @@ class Reading:
         return 2 if self.stages else 1
 
     def with_labels(self, space: Any) -> "Reading":
-        """From the Dict space of the observations."""
-        found = {name: space[name] for name in self.categorical}
-        return replace(self, labels={name: own for name, own in found.items() if type(own) is Labels})
+        """This reading with the labels that the Dict space of the observations holds."""
+        return replace(self, labels={name: space[name] for name in self.categorical if type(space[name]) is Labels})
 
     def with_encoders(self, encoders: dict[str, Calendar | Words]) -> "Reading":
-        taken, made = {*self.fills, *self.flags.values()}, {}
+        taken = {*self.fills, *self.flags.values()}
+        made = {}
         for name, encoder in encoders.items():
             made[name] = [unused_name(f"{name}_{output}", taken) for output in encoder.outputs]
             taken.update(made[name])
         return replace(self, encoders=encoders, made=made)
 
     def notation(self, name: str) -> Notation:
-        """Of any column. A decimal mark that the user named holds for all."""
+        """How any column was written. A decimal mark that the user named holds for all."""
         named = self.layout.keywords.get("decimal", "")
         return self.notations.get(name) or Notation(named, grouped=bool(named))
 
     @property
     def clock(self) -> Clock:
-        roles, steps = self.layout.roles, self.layout.steps
+        roles = self.layout.roles
+        steps = self.layout.steps
         if steps.first is not None:
             return Clock(roles["step"], steps.first)
         if steps.numbered:
@@ -132,11 +143,11 @@ class Reading:
 
     @property
     def dates(self) -> dict[str, Calendar]:
-        return {name: own for name, own in self.encoders.items() if isinstance(own, Calendar)}
+        return {name: encoder for name, encoder in self.encoders.items() if isinstance(encoder, Calendar)}
 
     @property
     def added_spaces(self) -> dict[str, Space[Any]]:
-        """Of the columns that follow the table's own in a state: the flags, and what the encoders make."""
+        """The spaces of the columns that follow the table's own in a state: the flags, and what the encoders make."""
         added: dict[str, Space[Any]] = {flag: spaces.Discrete(2) for flag in self.flags.values()}
         for name, encoder in self.encoders.items():
             added.update(zip(self.made[name], encoder.outputs.values(), strict=True))
@@ -188,7 +199,8 @@ class Reading:
         return cell if name in self.encoders else self._number(name, text)
 
     def _number(self, name: str, text: str) -> float:
-        if math.isnan(number := self.notation(name).number(text)):
+        number = self.notation(name).number(text)
+        if math.isnan(number):
             raise InputError(
                 f"Column {name!r} must hold numbers that leave no doubt of their decimal mark, but has {show(text)}. "
                 "Write it as 1234.5."
@@ -196,7 +208,7 @@ class Reading:
         return number
 
     def values(self, name: str, column: Any) -> Array:
-        """The same for a column, whose numbers may have NaN for empty. Each distinct cell is read once."""
+        """`value` for a whole column, whose numbers may have NaN for empty. Each distinct cell is read once."""
         cells = np.asarray(column, object if self.holds_words(name) else None)
         if cells.dtype.kind in "iubf":
             return cells
@@ -224,16 +236,17 @@ class Reading:
             value = self._hidden(name) if later else self.value(name, cells[name])
             result[name] = fill if value is None else value
             if name in self.flags:
-                result[self.flags[name]] = int(value is None or (not later and bool(cells.get(self.flags[name], 0))))
+                flagged = not later and bool(cells.get(self.flags[name], 0))
+                result[self.flags[name]] = int(value is None or flagged)
         return result
 
     def complete_all(self, batch: Any, steps: Any = None) -> Any:
-        """The same for a mapping of columns, an array of rows, or a sequence of observations."""
+        """`complete` for a mapping of columns, an array of rows, or a sequence of observations."""
         if isinstance(batch, np.ndarray) and batch.dtype.kind in "iubf":
             batch = self._named(list(batch.reshape(len(batch), -1).T))
         if not hasattr(batch, "keys"):
-            each = np.broadcast_to(steps, len(batch)) if np.ndim(steps) == 0 else steps
-            return [self.complete(row, step) for row, step in zip(batch, each, strict=False)]
+            row_steps = np.broadcast_to(steps, len(batch)) if np.ndim(steps) == 0 else steps
+            return [self.complete(row, step) for row, step in zip(batch, row_steps, strict=False)]
         try:
             columns = self._all_filled(batch, steps)
         except InputError:
@@ -243,7 +256,8 @@ class Reading:
         return columns | self._encoded(columns)
 
     def _all_filled(self, batch: Any, steps: Any) -> dict[str, Array]:
-        n, result = len(batch[next(iter(batch.keys()))]), {}
+        n = len(batch[next(iter(batch.keys()))])
+        result = {}
         for name, fill in self.fills.items():
             later = np.broadcast_to(steps is not None and np.less(steps, self.known_from.get(name, 0)), n)
             cells = self.values(name, np.full(n, fill) if later.all() else batch[name])
@@ -273,38 +287,40 @@ class Reading:
         return encoded
 
     def emptied(self, columns: Mapping[str, Array]) -> dict[str, Array]:
-        """The reverse: the table's own columns, with NaN or None where a cell was filled, and dates as text."""
+        """Undo `complete_all`: the table's columns, with NaN or None where a cell was filled, and dates as text."""
         cells = {name: columns[name] for name in self.fills}
         cells |= {name: np.where(columns[flag], np.nan, cells[name]) for name, flag in self.flags.items()}
         for name in self.dates:
             cells[name] = np.where(np.isnan(cells[name]), np.array(None), written(columns[name]))
         for name in self.categorical:
-            cells[name] = (
-                np.where(cells[name] == MISSING, np.array(None), cells[name])
-                if cells[name].dtype == object
-                else cells[name]
-            )
+            if cells[name].dtype == object:
+                cells[name] = np.where(cells[name] == MISSING, np.array(None), cells[name])
         return cells
 
     def mask(self, row: Any, step: int, actions: Sequence[Sequence[Any]]) -> Array | None:
         """The (ΣA,) flags that the stage or the row's own cells give, if any."""
         if self.stages:
-            own = list(self.stages.values())[min(step, len(self.stages) - 1)]
-            return np.array([action in own for action in actions[0]])
-        given = [own if own and hasattr(row, "keys") and own.is_among(row) else None for own in self.allowed]
+            stage_actions = list(self.stages.values())[min(step, len(self.stages) - 1)]
+            return np.array([action in stage_actions for action in actions[0]])
+        if not hasattr(row, "keys"):
+            return None
+        given = [allowed if allowed and allowed.is_among(row) else None for allowed in self.allowed]
         if not any(given):
             return None
-        return np.concatenate(
-            [
-                own.mask([row[column] for column in own.columns], labels) if own else np.ones(len(labels), bool)
-                for own, labels in zip(given, actions, strict=True)
-            ]
-        )
+        masks = []
+        for allowed, labels in zip(given, actions, strict=True):
+            if allowed:
+                masks.append(allowed.mask([row[column] for column in allowed.columns], labels))
+            else:
+                masks.append(np.ones(len(labels), bool))
+        return np.concatenate(masks)
 
     def _hidden(self, name: str) -> Any:
+        """What stands in a column before the stage at which it is known."""
         return NOT_YET if self.holds_words(name) else self.fills[name]
 
     def _named(self, row: Any) -> Any:
+        """A row's cells under the names of our columns."""
         if hasattr(row, "keys"):
             if all(name in row for name in self.fills):
                 return row

@@ -21,10 +21,11 @@ def _values(leaf: Leaf, rows: Array) -> Array:
 
 
 class Reduction:
-    """`encoders` are for some of the source's leaves, by their numbers. The other leaves stay as they are."""
+    """Turns rows of the `source` into shorter ones. `encoders` are for leaves, by number; other leaves are kept."""
 
     def __init__(self, source: Codec, encoders: Mapping[int, PartEncoder]) -> None:
-        self.source, self.encoders = source, encoders
+        self.source = source
+        self.encoders = encoders
         parts = (self._space(number, leaf) for number, leaf in enumerate(source.leaves))
         self.space = with_leaves(source.space, parts)
         self.dtype = Codec(self.space).dtype
@@ -40,7 +41,7 @@ class Reduction:
         return cls(source, encoders)
 
     def _space(self, number: int, leaf: Leaf) -> Space[Any]:
-        """A part that never varies becomes one constant, since a space cannot be empty."""
+        """A leaf's reduced space. One that never varies becomes a constant, since a space cannot be empty."""
         if number not in self.encoders:
             return leaf.space  # type: ignore[no-any-return]
         outputs = self.encoders[number].outputs
@@ -48,7 +49,7 @@ class Reduction:
 
     @property
     def digest(self) -> bytes:
-        """Tells it from a reduction that was fitted to other states."""
+        """A hash that tells it from a reduction that was fitted to other states."""
         return hashlib.sha256(b"".join(array.tobytes() for array in self.arrays().values())).digest()
 
     @property
@@ -56,14 +57,14 @@ class Reduction:
         return {self.source.leaves[number].name: encoder.account for number, encoder in self.encoders.items()}
 
     def __call__(self, rows: Array) -> Array:
-        parts = []
+        blocks = []
         for number, leaf in enumerate(self.source.leaves):
-            part = self.encoders[number](_values(leaf, rows)) if number in self.encoders else rows[:, leaf.columns]
-            parts.append(part if part.shape[1] else np.zeros((len(rows), 1)))
-        return np.hstack(parts).astype(self.dtype)
+            columns = self.encoders[number](_values(leaf, rows)) if number in self.encoders else rows[:, leaf.columns]
+            blocks.append(columns if columns.shape[1] else np.zeros((len(rows), 1)))
+        return np.hstack(blocks).astype(self.dtype)
 
     def arrays(self) -> dict[str, Array]:
-        """As files hold it. Words are a JSON list in UTF-8."""
+        """The encoders as files hold them. Words are a JSON list in UTF-8."""
         arrays: dict[str, Array] = {}
         for number, encoder in self.encoders.items():
             if isinstance(encoder, Words):
@@ -76,9 +77,9 @@ class Reduction:
     def restore(cls, source: Codec, arrays: dict[str, Array]) -> "Reduction":
         encoders: dict[int, PartEncoder] = {}
         for number, leaf in enumerate(source.leaves):
-            own = within(str(number), arrays)
+            stored = within(str(number), arrays)
             if isinstance(leaf.space, Utf8):
-                encoders[number] = Words(tuple(map(str, json.loads(own["words"].tobytes()))))
+                encoders[number] = Words(tuple(map(str, json.loads(stored["words"].tobytes()))))
             elif (layout := layout_of(leaf.space)) is not None:
-                encoders[number] = Picture(np.array(layout), own["background"], own["components"])
+                encoders[number] = Picture(np.array(layout), stored["background"], stored["components"])
         return cls(source, encoders)

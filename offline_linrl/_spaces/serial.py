@@ -12,7 +12,7 @@ from offline_linrl._util.checks import MAX_WIDTH, accepts, integer
 
 
 def describe(space: Any, typed: bool = True) -> dict[str, Any]:
-    """Unless `typed`, a Discrete space is the same whatever its integer type."""
+    """A space as a JSON record. Unless `typed`, a Discrete space is the same whatever its integer type."""
     if isinstance(space, Labels):
         return {"type": type(space).__name__, "labels": list(space.labels)}
     if isinstance(space, Dates):
@@ -30,8 +30,8 @@ def describe(space: Any, typed: bool = True) -> dict[str, Any]:
     if isinstance(space, spaces.Tuple):
         return {"type": "Tuple", "spaces": [describe(child, typed) for child in space.spaces]}
     if isinstance(space, spaces.Discrete):
-        own = {"dtype": np.dtype(space.dtype).name} if typed and space.dtype != np.int64 else {}
-        return {"type": "Discrete", "n": int(space.n), "start": int(space.start), **own}
+        dtype_entry = {"dtype": np.dtype(space.dtype).name} if typed and space.dtype != np.int64 else {}
+        return {"type": "Discrete", "n": int(space.n), "start": int(space.start), **dtype_entry}
     if isinstance(space, spaces.MultiBinary):
         return {"type": "MultiBinary", "n": np.asarray(space.n).tolist()}
     dtype = space.dtype.name
@@ -65,25 +65,28 @@ def restore(record: dict[str, Any], widest: int = MAX_WIDTH) -> Space[Any]:
             return spaces.Tuple([restore(child, widest) for child in record["spaces"]])
         case "Discrete":
             typed = "dtype" in record and accepts(spaces.Discrete, 1, dtype=None)  # Gymnasium 1.2.0 has int64 alone.
-            own: dict[str, Any] = {"dtype": np.dtype(record["dtype"]).type} if typed else {}
-            return spaces.Discrete(integer("n", record["n"]), start=record["start"], **own)
+            dtype_argument: dict[str, Any] = {"dtype": np.dtype(record["dtype"]).type} if typed else {}
+            return spaces.Discrete(integer("n", record["n"]), start=record["start"], **dtype_argument)
         case "MultiBinary":
             return spaces.MultiBinary(record["n"])
         case "MultiDiscrete":
             return spaces.MultiDiscrete(record["nvec"], dtype=np.dtype(record["dtype"]).type, start=record["start"])
         case "Box":
-            shape, dtype = tuple(record["shape"]), np.dtype(record["dtype"])
+            shape = tuple(record["shape"])
+            dtype = np.dtype(record["dtype"])
             size = _width(record)
-            low, high = (
-                np.broadcast_to(np.array(record[side], dtype), size).reshape(shape) for side in ("low", "high")
-            )
+            low = np.broadcast_to(np.array(record["low"], dtype), size).reshape(shape)
+            high = np.broadcast_to(np.array(record["high"], dtype), size).reshape(shape)
             return spaces.Box(low, high, shape, dtype.type)
     raise ValueError(f"unknown space {record['type']!r}")
 
 
 def _width(record: dict[str, Any]) -> int:
     """How many numbers a space declares, found before any array is made."""
-    if record["type"] in ("Dict", "Tuple"):
-        return sum(_width(child[1] if record["type"] == "Dict" else child) for child in record["spaces"])
-    shape = record.get({"Box": "shape", "MultiBinary": "n", "Text": "max_length"}.get(record["type"], ""), ())
+    if record["type"] == "Dict":
+        return sum(_width(child) for _, child in record["spaces"])
+    if record["type"] == "Tuple":
+        return sum(map(_width, record["spaces"]))
+    size_key = {"Box": "shape", "MultiBinary": "n", "Text": "max_length"}.get(record["type"], "")
+    shape = record.get(size_key, ())
     return abs(int(np.prod(np.array(shape, np.float64))))

@@ -28,6 +28,20 @@ from offline_linrl._util.checks import show
 from offline_linrl._util.text import unused_name
 
 
+def _with_summaries(reading: Reading, history: History) -> Reading:
+    """In a table, the summaries are columns like any other, whose cells are empty where no row came before."""
+    summaries = [summary for summary in history.summaries if summary.kind != FIRST]
+    fills = {summary.name: MISSING if summary.labels else summary.start for summary in summaries}
+    categorical = tuple(summary.name for summary in summaries if summary.labels)
+    flags = {summary.name: history.first_row for summary in summaries if summary.is_empty_at_first}
+    return replace(
+        reading,
+        fills=reading.fills | fills,
+        categorical=(*reading.categorical, *categorical),
+        flags=reading.flags | flags,
+    )
+
+
 class Spaces(Observations):
     """What is observed and what can be done.
 
@@ -62,20 +76,23 @@ class Spaces(Observations):
     ) -> None:
         super().__init__(observation_space, len(action_spaces) == 2, players, reading)
         self.asked_in_turn = self.turns
-        self.joint = (Turns if self.turns else Together)(tuple(map(count_actions, action_spaces)))
+        sizes = tuple(map(count_actions, action_spaces))
+        self.joint = Turns(sizes) if self.turns else Together(sizes)
         check_count(self.joint.n)
         self.actions: tuple[Any, ...] = tuple(
-            (Amounts if isinstance(own, spaces.Box) else Actions)(own) for own in action_spaces
+            Amounts(space) if isinstance(space, spaces.Box) else Actions(space) for space in action_spaces
         )
         self.action: ActionSpace = self.actions[0]
-        self.amounts: Amounts | None = next((own for own in self.actions if isinstance(own, Amounts)), None)
+        self.amounts: Amounts | None = next((actions for actions in self.actions if isinstance(actions, Amounts)), None)
         if self.amounts and self.game:
             raise InputError(
                 f"A game's actions must be discrete, but one player's are the amounts {self.amounts.space}. Group "
                 "them into a few choices."
             )
-        self.shape, self.n_actions = self.joint.sizes, self.joint.n
-        self.sides, self.allowed = self.joint.sides, self.joint.allowed
+        self.shape = self.joint.sizes
+        self.n_actions = self.joint.n
+        self.sides = self.joint.sides
+        self.allowed = self.joint.allowed
 
     @property
     def action_space(self) -> Space[Any]:
@@ -103,25 +120,20 @@ class Spaces(Observations):
         assert self.reading is not None
         other = copy.copy(self)
         other.reading = replace(self.reading, layout=layout, notations=notations)
-        other._source = self._source and self._source.laid_out(layout, notations)
+        other._source = self._source.laid_out(layout, notations) if self._source else None
         return other
 
     def with_history(self, signals: Sequence[Signal]) -> "Spaces":
-        """In a table, the summaries are columns like any other, whose cells are empty where no row came before."""
-        history, reading = History(signals, self.codec.names), self.reading
+        """These spaces, with summaries of the signals' earlier values after the state."""
+        history = History(signals, self.codec.names)
         present: Any = self.codec.space
-        parts = list(present.spaces.items()) if reading else [(unused_name(OBSERVATION, history.meanings), present)]
+        if self.reading:
+            parts = list(present.spaces.items())
+        else:
+            parts = [(unused_name(OBSERVATION, history.meanings), present)]
         dtype = np.float32 if self.codec.wide else np.float64
-        space = spaces.Dict([*parts, *((summary.name, summary.space(dtype)) for summary in history.summaries)])
-        if reading:
-            summaries = [summary for summary in history.summaries if summary.kind != FIRST]
-            reading = replace(
-                reading,
-                fills=reading.fills | {own.name: MISSING if own.labels else own.start for own in summaries},
-                categorical=(*reading.categorical, *(own.name for own in summaries if own.labels)),
-                flags=reading.flags | {own.name: history.first_row for own in summaries if own.is_empty_at_first},
-            )
-        other = self._derived(space, reading)
+        parts += [(summary.name, summary.space(dtype)) for summary in history.summaries]
+        other = self._derived(spaces.Dict(parts), _with_summaries(self.reading, history) if self.reading else None)
         other.history = history
         return other
 
@@ -131,11 +143,17 @@ class Spaces(Observations):
         return other
 
     def _derived(self, state_space: Space[Any], reading: Reading | None) -> "Spaces":
-        if self.clocked:
-            state_space = spaces.Dict({"state": state_space, "step": self.observation_space["step"]})  # type: ignore[index]
-        other = Spaces(state_space, [self.action.space], reading=reading)
-        other.actions, other.action, other._source = self.actions, self.action, self
+        other = Spaces(self._with_our_clock(state_space), [self.action.space], reading=reading)
+        other.actions = self.actions
+        other.action = self.action
+        other._source = self
         return other
+
+    def _with_our_clock(self, state_space: Space[Any]) -> Space[Any]:
+        """The space of observations around a state, which carry the step if ours do."""
+        if not self.clocked:
+            return state_space
+        return spaces.Dict({"state": state_space, "step": self.observation_space["step"]})  # type: ignore[index]
 
     def without_texts(self) -> "Spaces":
         """The same spaces, but for the log's free texts, which are private and which no new case needs."""
@@ -143,32 +161,36 @@ class Spaces(Observations):
             return self
         present = self.present
         leaves = (Texts([MISSING]) if isinstance(leaf.space, Texts) else leaf.space for leaf in present.codec.leaves)
-        own = [actions.space for actions in self.actions]
-        other = Spaces(with_leaves(present.codec.space, leaves), own, self.players, present.reading)
+        action_spaces = [actions.space for actions in self.actions]
+        other = Spaces(with_leaves(present.codec.space, leaves), action_spaces, self.players, present.reading)
         return other.with_history(self.history.signals) if self.history else other
 
     @property
     def format_version(self) -> int:
-        """The lowest of a file that can hold them."""
+        """The lowest file format that can hold these spaces."""
         text = any(isinstance(leaf.space, Utf8) for leaf in self.codec.leaves)
         if self._source or text:
             return 3
-        return max(2 if self.turns else self.action.format_version, self.reading.format_version if self.reading else 1)
+        for_actions = 2 if self.turns else self.action.format_version
+        for_reading = self.reading.format_version if self.reading else 1
+        return max(for_actions, for_reading)
 
     def side(self, side: int) -> "Spaces":
         """One player's own observations and actions."""
         space: Any = self.codec.space[side] if self.players.paired else self.codec.space  # type: ignore[index]
-        space = space[OBSERVATION] if self.turns and not self.reading else space
-        if self.clocked:
-            space = spaces.Dict({"state": space, "step": self.observation_space["step"]})  # type: ignore[index]
-        return Spaces(space, [self.actions[side].space], reading=self.reading and replace(self.reading, allowed=()))
+        if self.turns and not self.reading:
+            space = space[OBSERVATION]
+        reading = replace(self.reading, allowed=()) if self.reading else None
+        return Spaces(self._with_our_clock(space), [self.actions[side].space], reading=reading)
 
     def label(self, index: Any) -> Any:
         """The action with this joint index; with two players, a pair."""
         if len(self.actions) == 1:
             return self.action.member(index)
         if self.turns:
-            return self.actions[int(index >= self.shape[0])].labels[index - self.shape[0] * (index >= self.shape[0])]
+            if index < self.shape[0]:
+                return self.actions[0].labels[index]
+            return self.actions[1].labels[index - self.shape[0]]
         first, second = divmod(index, self.shape[1])
         return self.actions[0].labels[first], self.actions[1].labels[second]
 
@@ -178,7 +200,7 @@ class Spaces(Observations):
         return columns[0] if len(columns) == 1 else np.stack(columns, axis=1)
 
     def arguments(self, indices: Array) -> list[Array]:
-        """The same as an array for each player; with turns, one of the movers' actions."""
+        """The actions with these joint indices, as an array for each player; with turns, one of the movers' actions."""
         if self.turns:
             return [np.concatenate([actions.array for actions in self.actions])[indices]]
         return [actions.members(part) for actions, part in zip(self.actions, self.split(indices), strict=True)]
@@ -200,12 +222,10 @@ class Spaces(Observations):
     @property
     def amount_names(self) -> list[str]:
         """A name for each number of an action."""
+        if self.reading and self.reading.amounts:
+            return list(self.reading.amounts)
         count = self.amounts.k if self.amounts else 0
-        return (
-            list(self.reading.amounts)
-            if self.reading and self.reading.amounts
-            else ["action" + f"_{i}" * (count > 1) for i in range(count)]
-        )
+        return ["action"] if count == 1 else [f"action_{i}" for i in range(count)]
 
     def index(self, action: Any) -> Any:
         """The joint index of an action; with two players, of a pair."""
@@ -214,7 +234,8 @@ class Spaces(Observations):
         if self.turns:
             if not isinstance(action, Mapping) or len(action) != 1:
                 raise InputError(f"A move must be {{player: action}}, but found {show(action)}.")
-            side = self.players.side(name := next(iter(action)))
+            name = next(iter(action))
+            side = self.players.side(name)
             return side * self.shape[0] + self.actions[side].index(action[name])
         if self.players.key(action):
             action = [action[name] for name in self.players.names]
@@ -235,29 +256,32 @@ class Spaces(Observations):
         return None if given is None else self.live(self.flags(given))
 
     def _turn_mask(self, state: Any, given: Any, step: int) -> Array:
-        row = self.read(state, step)[0]
+        row, _ = self.read(state, step)
         side = int(self.movers(row)[0])
         given = given.get(self.players.names[side]) if isinstance(given, Mapping) else given
         if given is None and self.reading:
             given = self.reading.mask(state, step, [self.actions[side].labels])
         elif given is None and isinstance(state, Mapping) and isinstance(state[OBSERVATION], Mapping):
             given = state[OBSERVATION].get("action_mask")
-        return self.live(np.asarray(self.legal(row, None if given is None else self.flags(given, self.shape[side]))))
+        movers_mask = None if given is None else self.flags(given, self.shape[side])
+        return self.live(np.asarray(self.legal(row, movers_mask)))
 
     def masks_of(self, table: Any, steps: Array) -> Array | None:
         """The (n, ΣA) masks that the reading finds in a table's columns, or in a sequence of its rows."""
         assert self.reading is not None
-        labels, known = [actions.labels for actions in self.actions[self.turns :]], dict[Any, Any]()
-        names = [name for own in self.reading.allowed if own for name in own.columns]
+        choosers = self.actions[1:] if self.turns else self.actions  # With turns, a row has only the mover's mask.
+        labels = [actions.labels for actions in choosers]
+        names = [name for allowed in self.reading.allowed if allowed for name in allowed.columns]
         if hasattr(table, "keys"):
             cells = [list(table[name]) if name in table else [None] * len(steps) for name in names]
         else:
             cells = [[row.get(name) if hasattr(row, "keys") else None for row in table] for name in names]
         masks = np.ones((len(steps), sum(map(len, labels))), bool)
-        for i, (step, *own) in enumerate(zip(steps.tolist(), *cells, strict=True)):
-            key = repr((step * bool(self.reading.stages), own))
+        known: dict[str, Any] = {}
+        for i, (step, *row_cells) in enumerate(zip(steps.tolist(), *cells, strict=True)):
+            key = repr((step if self.reading.stages else 0, row_cells))
             if key not in known:
-                known[key] = self.reading.mask(dict(zip(names, own, strict=True)), step, labels)
+                known[key] = self.reading.mask(dict(zip(names, row_cells, strict=True)), step, labels)
             masks[i] = known[key]
         return masks
 
@@ -267,19 +291,20 @@ class Spaces(Observations):
             self.players.side(name)
         masks: list[Any] = []
         for name, n in zip(self.players.names, self.shape, strict=True):
-            mask, own = given.get(name), observations[name] if self.players.key(observations) else None
-            masks.append(own.get("action_mask") if mask is None and isinstance(own, Mapping) else mask)
-            if masks[-1] is not None and np.shape(masks[-1]) != (n,):
-                raise InputError(
-                    f"The mask of {name!r} needs a flag for each of {n} actions, but is {show(masks[-1])}."
-                )
+            mask = given.get(name)
+            if mask is None and self.players.key(observations) and isinstance(observations[name], Mapping):
+                mask = observations[name].get("action_mask")
+            if mask is not None and np.shape(mask) != (n,):
+                raise InputError(f"The mask of {name!r} needs a flag for each of {n} actions, but is {show(mask)}.")
+            masks.append(mask)
         if all(mask is None for mask in masks):
             return None
         return np.concatenate([np.ones(n) if mask is None else mask for mask, n in zip(masks, self.shape, strict=True)])
 
     def flags(self, mask: Any, size: int | None = None) -> Array:
         """A mask as a new (1, ΣA) bool array, or one of another size."""
-        flags, size = np.array(mask), size or sum(self.shape)
+        flags = np.array(mask)
+        size = size or sum(self.shape)
         self.action.check_maskable(mask)
         if flags.shape != (size,) or flags.dtype.kind not in "iubf" or flags.max() > 1:
             raise InputError(f"An action mask needs one flag, 0 or 1, for each of {size} actions, but is {show(mask)}.")
@@ -287,16 +312,16 @@ class Spaces(Observations):
 
     def live(self, masks: Array) -> Array:
         """Check that masks leave every player an action."""
-        open_ = self.allowed(masks).any(axis=1)
-        if not open_.all():
+        has_action = self.allowed(masks).any(axis=1)
+        if not has_action.all():
             raise InputError(
-                f"An action mask must allow at least one action, but is {show(masks[~open_][0].astype(int))}. "
+                f"An action mask must allow at least one action, but is {show(masks[~has_action][0].astype(int))}. "
                 "End the episode in states with no legal action."
             )
         return masks
 
     def describe(self) -> dict[str, Any]:
-        """All but a reduction, which takes arrays."""
+        """The spaces as a JSON record. It leaves out a reduction, which takes arrays."""
         if self._source:
             return dict(self._source.describe(), **({"history": self.history.record()} if self.history else {}))
         return {
@@ -309,7 +334,7 @@ class Spaces(Observations):
     @classmethod
     def restore(cls, record: dict[str, Any], widest: int) -> "Spaces":
         action_spaces = [serial.restore(part) for part in record["action_spaces"]]
-        players = record["players"] and Players.restore(record["players"])
+        players = Players.restore(record["players"]) if record["players"] else None
         if len(action_spaces) != (len(players.names) if players else 1):
             raise ValueError("the players do not match the action spaces")
         reading = Reading.restore(record) if "schema" in record else None
@@ -318,13 +343,14 @@ class Spaces(Observations):
 
     @cached_property
     def _identity(self) -> Any:
-        actions = [serial.describe(actions.space, False) for actions in self.actions]
+        # Only with turns do the names matter: they say which side a state is for.
+        players = self.players if self.turns else self.players._replace(names=())
         return (
-            serial.describe(self.codec.space, False),
-            actions,
-            self.players[not self.turns :],  # With turns, the names say which side a state is for.
+            serial.describe(self.codec.space, typed=False),
+            [serial.describe(actions.space, typed=False) for actions in self.actions],
+            players,
             self.reading.encoding if self.reading else {},
-            self.reduction and self.reduction.digest,
+            self.reduction.digest if self.reduction else None,
         )
 
     def same_task(self, other: "Spaces") -> bool:
@@ -332,5 +358,5 @@ class Spaces(Observations):
         return self is other or self._identity == other._identity
 
     def __repr__(self) -> str:
-        history = " with their history" * bool(self.unreduced.history)
+        history = " with their history" if self.unreduced.history else ""
         return f"observations {self.present.observation_space}{history} and actions {self.action_space}"

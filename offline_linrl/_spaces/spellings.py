@@ -54,12 +54,12 @@ class Spellings:
             singles = ((alias, label) for label in real for alias in in_single_precision(label) if label % 1)
             self.numbers = _unshared(singles) | {float(label): label for label in real}
             return
-        alike = Counter(text.casefold() for text in texts.values())
-        self.exact = _unshared((text, label) for label, text in texts.items() if alike[text.casefold()] > 1)
+        uses_of_folded = Counter(text.casefold() for text in texts.values())
+        self.exact = _unshared((text, label) for label, text in texts.items() if uses_of_folded[text.casefold()] > 1)
         are_flags = all(text.lower() in FLAGS for text in texts.values())
         aliases = ((alias, label) for label, text in texts.items() for alias in _aliases(text, are_flags))
-        self.folded = _unshared((alias, label) for alias, label in aliases if alias.casefold() not in alike)
-        self.folded |= {_fold(text): label for label, text in texts.items() if alike[text.casefold()] == 1}
+        self.folded = _unshared((alias, label) for alias, label in aliases if alias.casefold() not in uses_of_folded)
+        self.folded |= {_fold(text): label for label, text in texts.items() if uses_of_folded[text.casefold()] == 1}
 
     def find(self, cell: Any) -> Any:
         """The label, or None."""

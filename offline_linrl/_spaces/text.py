@@ -28,16 +28,17 @@ class Utf8(Space[Any]):
 
     def encode(self, texts: Any) -> Array:
         """One text or n, as (n, size) bytes."""
-        own = [texts] if isinstance(texts, str) else list(texts)
-        if not all(isinstance(text, str) for text in own):
+        batch = [texts] if isinstance(texts, str) else list(texts)
+        if not all(isinstance(text, str) for text in batch):
             raise TypeError("not text")
-        encoded = [text.encode() for text in own]
-        if len(longest := max(encoded, key=len, default=b"")) > self.size:
+        encoded = [text.encode() for text in batch]
+        longest = max(encoded, key=len, default=b"")
+        if len(longest) > self.size:
             raise InputError(
                 f"A text may take {self.size:,} bytes in its space, but {show(longest.decode())} takes "
                 f"{len(longest):,}. Declare gymnasium.spaces.Text with a larger max_length."
             )
-        return np.array(encoded, f"S{self.size}").view(np.uint8).reshape(len(own), self.size)
+        return np.array(encoded, f"S{self.size}").view(np.uint8).reshape(len(batch), self.size)
 
     def decode(self, rows: Array) -> Array:
         padded = np.ascontiguousarray(rows, np.uint8).view(f"S{self.size}").ravel().tolist()

@@ -1,7 +1,7 @@
 """Rules made from users' functions and objects, and from rules for other spaces."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,10 @@ _REPEATS = 12  # Calls by which to notice that a function acts at random.
 
 
 def with_context(function: Callable[..., Any], spaces: Spaces) -> tuple[Callable[[Any, int, Array | None], Any], bool]:
-    """Pass `step=` and `mask=` to a function that has those parameters; and say if it is blind to the step."""
+    """A user's policy as a function of (observation, step, mask), and whether it is blind to the step.
+
+    The step and the mask are passed on only if it has parameters of those names.
+    """
     try:
         names = {"step", "mask"} & set(inspect.signature(function).parameters)
     except (TypeError, ValueError):
@@ -30,8 +33,17 @@ def with_context(function: Callable[..., Any], spaces: Spaces) -> tuple[Callable
         context = {"step": step, "mask": None if mask is None else mask[0].astype(np.int8)}
         return function(observation, **{name: context[name] for name in names})
 
+    def call_without_context(observation: Any, step: int, mask: Array | None) -> Any:
+        return function(observation)
+
     blind = "step" not in names and not spaces.clocked
-    return call if names else lambda observation, step, mask: function(observation), blind
+    return (call if names else call_without_context), blind
+
+
+def _outputs(call: Callable[..., Any], spaces: Spaces, rows: Array, masks: Array | None, step: int) -> Iterator[Any]:
+    """What a function from `with_context` returns at each of (n, width) states."""
+    for i, row in enumerate(rows):
+        yield call(spaces.observation(row, step), step, None if masks is None else masks[i : i + 1])
 
 
 class FunctionRule(Rule):
@@ -48,11 +60,8 @@ class FunctionRule(Rule):
         return self.spaces.index(self.call(observation, step, mask)), np.nan
 
     def _indices(self, rows: Array, masks: Array | None, step: int) -> Array:
-        observe, index = self.spaces.observation, self.spaces.index
-        each = (None if masks is None else masks[i : i + 1] for i in range(len(rows)))
-        return np.array(
-            [index(self.call(observe(row, step), step, mask)) for row, mask in zip(rows, each, strict=True)], np.intp
-        )
+        actions = _outputs(self.call, self.spaces, rows, masks, step)
+        return np.array([self.spaces.index(action) for action in actions], np.intp)
 
     def sample(self, rows: Array, masks: Array | None, step: int, rng: np.random.Generator) -> tuple[Array, Array]:
         return self._indices(rows, masks, step), np.full(len(rows), np.nan)
@@ -78,11 +87,7 @@ class ProbabilityRule(Rule):
         self.call, self.stationary = with_context(function, spaces)
 
     def probabilities(self, states: States, step: int) -> Array:
-        masks = states.masks
-        outputs = [
-            self.call(self.spaces.observation(row, step), step, None if masks is None else masks[i : i + 1])
-            for i, row in enumerate(states.rows)
-        ]
+        outputs = list(_outputs(self.call, self.spaces, states.rows, states.masks, step))
         table = checks.numeric("action_probabilities", outputs)
         if table.size != len(states) * self.spaces.n_actions:
             raise InputError(
@@ -98,7 +103,9 @@ class NoisyRule(Rule):
 
     def __init__(self, spaces: Spaces, inner: Rule, epsilon: float) -> None:
         super().__init__(spaces)
-        self.inner, self.epsilon, self.horizon = inner, epsilon, inner.horizon
+        self.inner = inner
+        self.epsilon = epsilon
+        self.horizon = inner.horizon
         self.stationary = inner.stationary
         self.uniform = UniformRule(spaces)
 
@@ -109,9 +116,23 @@ class NoisyRule(Rule):
     def choose(self, observation: Any, mask: Array | None, step: int, rng: np.random.Generator) -> tuple[int, float]:
         if mask is not None or not isinstance(self.inner, FunctionRule):
             return super().choose(observation, mask, step, rng)
-        greedy = self.inner.choose(observation, None, step)[0]
-        action = self.uniform.choose(observation, None, step, rng)[0] if rng.random() < self.epsilon else greedy
-        return action, (1 - self.epsilon) * (action == greedy) + self.epsilon / self.spaces.n_actions
+        greedy, _ = self.inner.choose(observation, None, step)
+        action = greedy
+        if rng.random() < self.epsilon:
+            action, _ = self.uniform.choose(observation, None, step, rng)
+        uniform_chance = self.epsilon / self.spaces.n_actions
+        return action, (1 - self.epsilon + uniform_chance if action == greedy else uniform_chance)
+
+
+def made_for_other_task(made_for: Spaces, spaces: Spaces) -> InputError:
+    return InputError(f"The policy was made for {made_for}, but this task has {spaces}. Use one made for this task.")
+
+
+def _have_same_players(first: Spaces, second: Spaces) -> bool:
+    """Whether both are for as many players, who move in the same way. With turns, their names must agree too."""
+    if (first.game, first.turns) != (second.game, second.turns):
+        return False
+    return not first.turns or first.players == second.players
 
 
 class TranslatedRule(Rule):
@@ -119,26 +140,30 @@ class TranslatedRule(Rule):
 
     def __init__(self, inner: Rule, spaces: Spaces) -> None:
         super().__init__(spaces)
-        self.inner, self.horizon, self.stationary = inner, inner.horizon, inner.stationary
-        own, self.steady = inner.spaces, inner.steady * (not (inner.spaces.reading and inner.spaces.reading.known_from))
-        places = [
+        made_for = inner.spaces
+        self.inner = inner
+        self.horizon = inner.horizon
+        self.stationary = inner.stationary
+        reveals_columns_later = made_for.reading and made_for.reading.known_from
+        self.steady = 0 if reveals_columns_later else inner.steady
+        places = [  # For each player, where the rule's actions are among the task's.
             np.array([target.find_spelled(label) for label in source.labels])
-            for source, target in zip(own.actions, spaces.actions, strict=False)
+            for source, target in zip(made_for.actions, spaces.actions, strict=False)
         ]
         if (
-            not own.action.is_like(spaces.action)
-            or (own.game, own.turns and own.players) != (spaces.game, spaces.turns and spaces.players)
-            or not own.can_read(spaces)
-            or any(own.min() < 0 or len(set(own)) < len(own) for own in places)
+            not made_for.action.is_like(spaces.action)
+            or not _have_same_players(made_for, spaces)
+            or not made_for.can_read(spaces)
+            or any(indices.min() < 0 or len(set(indices)) < len(indices) for indices in places)
         ):
-            raise InputError(f"The policy was made for {own}, but this task has {spaces}. Use one made for this task.")
+            raise made_for_other_task(made_for, spaces)
         self.joint = spaces.joint.placed(places)
-        self.mask_columns = np.concatenate([p + sum(spaces.shape[:i]) for i, p in enumerate(places)])
+        self.mask_columns = np.concatenate([indices + sum(spaces.shape[:side]) for side, indices in enumerate(places)])
 
     def probabilities(self, states: States, step: int) -> Array:
-        own = self.inner.spaces
-        rows = own.translate(states.rows, self.spaces, step, "The observations given to the policy")
-        masks = None if states.masks is None else own.live(states.masks[:, self.mask_columns])
+        made_for = self.inner.spaces
+        rows = made_for.translate(states.rows, self.spaces, step, "The observations given to the policy")
+        masks = None if states.masks is None else made_for.live(states.masks[:, self.mask_columns])
         probabilities = np.zeros((len(states), self.spaces.n_actions))
         probabilities[:, self.joint] = self.inner.probabilities(States(rows, masks), step)
         return probabilities

@@ -9,7 +9,7 @@ import numpy as np
 from offline_linrl._spaces import Amounts, Spaces
 from offline_linrl._util import Array, InputError
 from offline_linrl.features._states import States
-from offline_linrl.policies._adapters import with_context
+from offline_linrl.policies._adapters import made_for_other_task, with_context
 from offline_linrl.policies._rules import Rule
 
 
@@ -24,6 +24,8 @@ def at_random() -> InputError:
 
 
 class AmountRule(Rule):
+    """A rule for continuous actions."""
+
     @property
     def box(self) -> Amounts:
         return cast(Amounts, self.spaces.action)
@@ -52,7 +54,7 @@ class AmountRule(Rule):
 
 
 class FunctionAmounts(AmountRule):
-    """Amounts beyond the bounds are clipped."""
+    """A function from an observation to amounts. Those beyond the bounds are clipped."""
 
     def __init__(self, function: Callable[..., Any], spaces: Spaces) -> None:
         super().__init__(spaces)
@@ -66,8 +68,10 @@ class FunctionAmounts(AmountRule):
         return np.array(amounts), np.full(len(rows), np.nan)
 
     def amounts(self, states: States, step: int) -> Array:
-        amounts, some = self.sample(states.rows, None, step)[0], slice(None, None, len(states) // 4 + 1)
-        if not self._repeats(amounts[some], self.sample(states.rows[some], None, step)[0]):
+        amounts, _ = self.sample(states.rows, None, step)
+        rechecked = slice(None, None, len(states) // 4 + 1)
+        again, _ = self.sample(states.rows[rechecked], None, step)
+        if not self._repeats(amounts[rechecked], again):
             raise at_random()
         return amounts
 
@@ -81,23 +85,35 @@ class NoisyAmounts(AmountRule):
     def __init__(self, spaces: Spaces, inner: Any = None, epsilon: float = 1.0) -> None:
         super().__init__(spaces)
         self.box.require_bounds("A uniform policy")
-        self.inner, self.epsilon = inner, epsilon
-        self.horizon, self.stationary = (inner.horizon, inner.stationary) if inner else (None, True)
+        self.inner = inner
+        self.epsilon = epsilon
+        self.horizon = inner.horizon if inner else None
+        self.stationary = inner.stationary if inner else True
 
     def amounts(self, states: States, step: int) -> Array:
         raise at_random()
 
     def outcomes(self, states: States, step: int) -> list[tuple[float, Array]]:
-        low, width = np.tile(self.box.low, (len(states), 1)), self.box.high - self.box.low
-        own = [(self.epsilon / 2, low + width * (3 + sign * np.sqrt(3)) / 6) for sign in (-1, 1)]
-        return own + [((1 - self.epsilon) * p, a) for p, a in (self.inner.outcomes(states, step) if self.inner else ())]
+        low = np.tile(self.box.low, (len(states), 1))
+        width = self.box.high - self.box.low
+        # The two Gauss–Legendre points stand for the uniform part.
+        outcomes = [(self.epsilon / 2, low + width * (3 + sign * np.sqrt(3)) / 6) for sign in (-1, 1)]
+        if self.inner:
+            outcomes += [
+                ((1 - self.epsilon) * weight, amounts) for weight, amounts in self.inner.outcomes(states, step)
+            ]
+        return outcomes
 
     def sample(self, rows: Array, masks: Array | None, step: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        margin = 0.5 * self.box.whole  # As many amounts must round to a bound as to any other whole number.
+        # As many amounts must round to a bound as to any other whole number.
+        margin = 0.5 if self.box.whole else 0.0
         low, high = self.box.low - margin, self.box.high + margin
-        amounts, width = rng.uniform(low, high, (len(rows), self.box.k)), high - low
-        if self.inner is not None and (kept := rng.random(len(rows)) >= self.epsilon).any():
-            amounts[kept] = self.inner.sample(rows[kept], None, step, rng)[0]
+        amounts = rng.uniform(low, high, (len(rows), self.box.k))
+        if self.inner is not None:
+            kept = rng.random(len(rows)) >= self.epsilon
+            if kept.any():
+                amounts[kept], _ = self.inner.sample(rows[kept], None, step, rng)
+        width = high - low
         density = 1 / width[width > 0].prod() if self.epsilon == 1 else np.nan
         return self.box.members(amounts).reshape(amounts.shape).astype(np.float64), np.full(len(rows), density)
 
@@ -107,9 +123,11 @@ class TranslatedAmounts(AmountRule):
 
     def __init__(self, inner: Any, spaces: Spaces) -> None:
         super().__init__(spaces)
-        self.inner, self.horizon, self.stationary, own = inner, inner.horizon, inner.stationary, inner.spaces
-        if not (own.action.is_like(spaces.action) and own.can_read(spaces)):
-            raise InputError(f"The policy was made for {own}, but this task has {spaces}. Use one made for this task.")
+        self.inner = inner
+        self.horizon = inner.horizon
+        self.stationary = inner.stationary
+        if not (inner.spaces.action.is_like(spaces.action) and inner.spaces.can_read(spaces)):
+            raise made_for_other_task(inner.spaces, spaces)
 
     def amounts(self, states: States, step: int) -> Array:
         rows = self.inner.spaces.translate(states.rows, self.spaces, step, "The observations given to the policy")

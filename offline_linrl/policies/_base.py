@@ -25,6 +25,7 @@ def read_step(actor: Any, step: Any) -> int:
 
 
 def read_observation(actor: Any, obs: Any, step: int | None, mask: Any, history: Any = None) -> tuple[States, int]:
+    """The state and the step that the arguments of `act` stand for."""
     spaces = actor._own_spaces()
     if history is not None or (spaces.unreduced.history and not has_summaries(spaces.unreduced, obs)):
         return _read_after(_earlier_steps(history), spaces, obs, step, mask)
@@ -38,36 +39,42 @@ def read_observation(actor: Any, obs: Any, step: int | None, mask: Any, history:
 def has_summaries(spaces: Spaces, observed: Any) -> bool:
     """Whether an observation, or a batch, brings the columns of its history ready-made."""
     assert spaces.history is not None
-    one = observed[0] if isinstance(observed, list) and observed else observed
-    one = one["state"] if spaces.clocked and hasattr(one, "keys") and "state" in one else one
-    return hasattr(one, "keys") and all(name in one for name in spaces.history.meanings)
+    example = observed[0] if isinstance(observed, list) and observed else observed
+    example = example["state"] if spaces.clocked and hasattr(example, "keys") and "state" in example else example
+    return hasattr(example, "keys") and all(name in example for name in spaces.history.meanings)
 
 
 def _earlier_steps(history: Any) -> list[Any] | None:
     if history is None:
         return None
-    if not isinstance(history, Sequence) or not all(isinstance(own, Sequence) and len(own) == 3 for own in history):
+    if not isinstance(history, Sequence) or not all(
+        isinstance(entry, Sequence) and len(entry) == 3 for entry in history
+    ):
         raise InputError(f"history must be a list of (observation, action, reward), but is {checks.show(history)}.")
     return list(history)
 
 
 def _read_after(earlier: list[Any] | None, spaces: Spaces, obs: Any, step: int | None, mask: Any) -> tuple[States, int]:
     """The state that follows an episode's earlier steps."""
-    present, history, count = spaces.present, spaces.unreduced.history, len(earlier or ())
+    present = spaces.present
+    history = spaces.unreduced.history
+    count = len(earlier or ())
     row, clock = present.read(obs, count)
     step = clock if step is None else step
     if step != count and (step is not None or earlier is None):
-        found = "is not given" if earlier is None else f"has {count} at step {step}"
+        problem = "is not given" if earlier is None else f"has {count} at step {step}"
         raise InputError(
             "history must hold the (observation, action, reward) of each earlier step of this episode, but "
-            f"{found}. Pass history=[] at the first step, and add to it after each."
+            f"{problem}. Pass history=[] at the first step, and add to it after each."
         )
     if history is not None:
-        summaries, costs = history.start(1), any(signal.sign < 0 for signal in history.signals)
+        summaries = history.start(1)
+        costs = any(signal.sign < 0 for signal in history.signals)
         for number, (seen, action, reward) in enumerate(earlier or ()):
             outcome = checks.numeric("A reward in history", [reward]).ravel()
             taken = np.array([present.action.named(action)])
-            summaries = history.advance(summaries, number, present.read(seen)[0], taken, -outcome if costs else outcome)
+            state, _ = present.read(seen)
+            summaries = history.advance(summaries, number, state, taken, -outcome if costs else outcome)
         row = spaces.unreduced.beside(row, summaries)
     return States(spaces.from_unreduced(row), present.mask(obs, mask, count)), count
 
@@ -94,9 +101,11 @@ class Policy(ABC):
         mask : array of flags, optional
             Which actions are legal.
         """
-        if (spaces := self._own_spaces()).amounts:
+        spaces = self._own_spaces()
+        if spaces.amounts:
             states, step = self._read(obs, step, mask)
-            return spaces.label(self._rule(spaces).sample(states.rows, None, step, self._rng)[0][0])
+            amounts, _ = self._rule(spaces).sample(states.rows, None, step, self._rng)
+            return spaces.label(amounts[0])
         probabilities = self.action_probabilities(obs, step=step, mask=mask)
         return spaces.label(pick(probabilities, self._rng))
 

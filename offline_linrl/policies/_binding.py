@@ -46,11 +46,11 @@ def _pair(policies: Mapping[Any, Any], spaces: Spaces) -> Rule:
     if not spaces.game or policies.keys() != set(spaces.players.names):
         wanted = f"one for each of {spaces.players.names}" if spaces.game else "a game"
         raise InputError(f"A dict of policies needs {wanted}, but has the keys {checks.show(list(policies))}.")
-    own = [policies[name] for name in spaces.players.names]
-    informed = [hasattr(policy, "_side_rule") for policy in own]
+    in_order = [policies[name] for name in spaces.players.names]
+    informed = [hasattr(policy, "_side_rule") for policy in in_order]
     sides = [
         policy._side_rule(spaces, side) if informed[side] else bind(policy, spaces.side(side))
-        for side, policy in enumerate(own)
+        for side, policy in enumerate(in_order)
     ]
     return PairRule(sides, informed, spaces)
 
@@ -58,7 +58,7 @@ def _pair(policies: Mapping[Any, Any], spaces: Spaces) -> Rule:
 def describe(policy: Any) -> str:
     """A policy's name, free of memory addresses."""
     if isinstance(policy, Mapping):
-        return ", ".join(f"{name}: {describe(own)}" for name, own in policy.items())
+        return ", ".join(f"{name}: {describe(players_policy)}" for name, players_policy in policy.items())
     return repr(policy) if hasattr(policy, "_rule") else getattr(policy, "__name__", type(policy).__name__)
 
 
@@ -74,11 +74,11 @@ def players_of(policy: Any) -> Players | None:
 
 def warn_of_other_spaces(policy: Any, spaces: Spaces) -> None:
     """Warn if an agent within a policy learned on other spaces than an environment's."""
-    found = dict.fromkeys(difference for part in parts_of(policy) for difference in _differences(part, spaces))
-    if found:
+    mismatches = dict.fromkeys(difference for part in parts_of(policy) for difference in _differences(part, spaces))
+    if mismatches:
         warn(
-            f"The agent learned on other spaces than this environment's: {'; '.join(found)}. It may play badly. Use "
-            "the environment, with the same wrappers, that its log came from."
+            f"The agent learned on other spaces than this environment's: {'; '.join(mismatches)}. It may play badly. "
+            "Use the environment, with the same wrappers, that its log came from."
         )
 
 
@@ -93,5 +93,8 @@ def parts_of(policy: Any) -> Iterator[Any]:
 
 
 def _differences(part: Any, spaces: Spaces) -> Iterator[str]:
-    if hasattr(part, "_fitted") and (header := part._fitted()).spaces.game == spaces.game:
+    if not hasattr(part, "_fitted"):
+        return
+    header = part._fitted()
+    if header.spaces.game == spaces.game:
         yield from differences(header.spaces.present, spaces, declared=header.spaces_declared)

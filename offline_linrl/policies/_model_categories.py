@@ -23,24 +23,28 @@ def respelled(columns: dict[str, Array], model: Any) -> dict[str, Array]:
             _warn_if_alike(name, words)
             cells = columns[name].tolist()
             spellings = Spellings(words)
-            found = {cell: spellings.find(cell) for cell in set(cells) if not is_empty(cell)}
-            columns[name] = np.array([found.get(cell) or cell for cell in cells], object)
+            word_for = {cell: spellings.find(cell) for cell in set(cells) if not is_empty(cell)}
+            columns[name] = np.array([word_for.get(cell) or cell for cell in cells], object)
     return columns
 
 
 def _words_by_column(model: Any, names: list[str]) -> Iterator[tuple[str, list[str]]]:
-    """From each encoder within a model. One that follows an imputer knows no names, and takes its pipeline's."""
+    """Each column's name and words, from each encoder within a model.
+
+    An encoder that follows an imputer knows no names, and takes its pipeline's.
+    """
     names = list(getattr(model, "feature_names_in_", names))
     categories = getattr(model, "categories_", None)
     if isinstance(categories, list) and len(categories) == len(names):
-        for name, own in zip(names, categories, strict=True):
-            yield name, [category for category in own.tolist() if isinstance(category, str)]
+        for name, column_categories in zip(names, categories, strict=True):
+            yield name, [category for category in column_categories.tolist() if isinstance(category, str)]
     if hasattr(model, "best_estimator_"):
         yield from _words_by_column(model.best_estimator_, names)
     for _, transformer, _ in getattr(model, "transformers_", ()):
         yield from _words_by_column(transformer, [])
-    for _, step in getattr(model, "steps", ()) if hasattr(model, "named_steps") else ():
-        yield from _words_by_column(step, names)
+    if hasattr(model, "named_steps"):
+        for _, step in getattr(model, "steps", ()):
+            yield from _words_by_column(step, names)
 
 
 def _warn_if_alike(name: str, words: list[str]) -> None:

@@ -64,7 +64,9 @@ class RecurrentRule(Rule):
         return actions, np.full(len(rows), np.nan)
 
     def choose(self, observation: Any, mask: Array | None, step: int, rng: Any = None) -> tuple[Any, float]:
-        return self.sample(self.spaces.read(observation)[0], mask, step)[0][0], np.nan
+        row, _ = self.spaces.read(observation)
+        actions, _ = self.sample(row, mask, step)
+        return actions[0], np.nan
 
     def rewarded(self, rewards: Any, going: Array | None = None) -> None:
         if going is not None:

@@ -31,12 +31,14 @@ def is_model(policy: Any) -> bool:
 
 
 def _is_network(policy: Any) -> bool:
-    """A policy of Stable-Baselines3. It can be called, but only with tensors."""
+    """Whether it is a policy of Stable-Baselines3. That can be called, but only with tensors."""
     return hasattr(policy, "obs_to_tensor")
 
 
 def as_model(policy: Any, spaces: Spaces) -> "Model":
-    return (StepwiseModel if _parameters(policy) & _STEPWISE_PARAMETERS else BatchModel)(policy, spaces)
+    if _parameters(policy) & _STEPWISE_PARAMETERS:
+        return StepwiseModel(policy, spaces)
+    return BatchModel(policy, spaces)
 
 
 def _parameters(policy: Any) -> set[str]:
@@ -47,12 +49,12 @@ def _parameters(policy: Any) -> set[str]:
 
 
 def _same_bounds(box: Box, amounts: Amounts) -> bool:
-    """Roughly, since the bounds of a log are only the extremes that it holds."""
+    """Whether the bounds agree roughly. Those of a log are only the extremes that it holds."""
     if box.low.size != amounts.k:
         return False
-    own = np.array([box.low.ravel(), box.high.ravel()], np.float64)
-    slack = _BOUNDS_SLACK * np.nan_to_num(own[1] - own[0], posinf=0)
-    return bool(np.isclose(own, [amounts.low, amounts.high], rtol=0, atol=slack).all())
+    low, high = np.array([box.low.ravel(), box.high.ravel()], np.float64)
+    slack = _BOUNDS_SLACK * np.nan_to_num(high - low, posinf=0)
+    return bool(np.isclose([low, high], [amounts.low, amounts.high], rtol=0, atol=slack).all())
 
 
 class Model(ABC):
@@ -66,16 +68,17 @@ class Model(ABC):
     def indices(self, rows: Array, masks: Array | None, step: int) -> Array:
         """The index, or the amounts, of the action in each of (n, width) states."""
         indices = self.spaces.action.empty(len(rows))
-        for some in slices(len(rows), _BATCH_VALUES // rows.shape[1] + 1):
+        for batch in slices(len(rows), _BATCH_VALUES // rows.shape[1] + 1):
             with self._blamed():
-                actions = self._actions(rows[some], None if masks is None else masks[some], step)
-            indices[some] = self._as_indices(actions)
+                actions = self._actions(rows[batch], None if masks is None else masks[batch], step)
+            indices[batch] = self._as_indices(actions)
         return indices
 
     def act(self, observation: Any, mask: Array | None = None) -> Any:
-        """The same as a function of one observation."""
+        """The action for one observation."""
         row, step = self.spaces.read(observation)
-        return self.spaces.label(self.indices(row, None if mask is None else mask[None] != 0, step or 0)[0])
+        masks = None if mask is None else mask[None] != 0
+        return self.spaces.label(self.indices(row, masks, step or 0)[0])
 
     @abstractmethod
     def _actions(self, rows: Array, masks: Array | None, step: int) -> list[Any]:
@@ -95,6 +98,7 @@ class Model(ABC):
 
     @contextmanager
     def _blamed(self) -> Iterator[None]:
+        """Turn a failure within the model into an error that names it."""
         try:
             yield
         except (OfflineLinRLError, MemoryError):
@@ -138,11 +142,12 @@ class StepwiseModel(Model):
 
     def _warn_of_other_units(self) -> None:
         policy = self.policy
-        own = getattr(policy, "action_space", None)
-        if isinstance(own, Box) and self.spaces.amounts and not _same_bounds(own, self.spaces.amounts):
+        model_space = getattr(policy, "action_space", None)
+        if isinstance(model_space, Box) and self.spaces.amounts and not _same_bounds(model_space, self.spaces.amounts):
             warn(
-                f"This {self.name} chooses amounts in {own}, but this task's are in {self.spaces.action_space}. They "
-                "are clipped, not rescaled. If the units differ, pass a function that converts them."
+                f"This {self.name} chooses amounts in {model_space}, but this task's are in "
+                f"{self.spaces.action_space}. They are clipped, not rescaled. If the units differ, pass a function "
+                "that converts them."
             )
         # An on-policy model keeps this observation only under VecNormalize. Its saved file lacks the statistics.
         was_normalized = hasattr(policy, "rollout_buffer") and getattr(policy, "_last_original_obs", None) is not None

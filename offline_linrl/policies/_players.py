@@ -15,11 +15,13 @@ class PairRule(Rule):
 
     def __init__(self, sides: list[Rule], informed: list[bool], spaces: Spaces) -> None:
         super().__init__(spaces)
-        self.sides, self.informed = sides, informed
+        self.sides = sides
+        self.informed = informed
         self.horizon = min((rule.horizon for rule in self.sides if rule.horizon), default=None)
         self.stationary = all(rule.stationary for rule in self.sides)
 
     def _view(self, side: int, rows: Array, masks: Array | None) -> tuple[Array, Array | None]:
+        """The states and masks as one player's rule takes them."""
         if self.informed[side]:
             return rows, masks
         if self.spaces.players.paired or self.spaces.turns:
@@ -29,28 +31,33 @@ class PairRule(Rule):
 
     def probabilities(self, states: States, step: int) -> Array:
         if self.spaces.turns:
-            masks, movers = np.asarray(self.spaces.legal(states.rows, states.masks)), self.spaces.movers(states.rows)
+            masks = np.asarray(self.spaces.legal(states.rows, states.masks))
+            movers = self.spaces.movers(states.rows)
             joint = np.zeros(masks.shape)
             for side in np.unique(movers).tolist():
-                view = States(*self._view(side, states.rows[movers == side], masks[movers == side]))
-                self.spaces.sides(joint)[side][movers == side] = self.sides[side].probabilities(view, step)
+                to_move = movers == side
+                view = States(*self._view(side, states.rows[to_move], masks[to_move]))
+                self.spaces.sides(joint)[side][to_move] = self.sides[side].probabilities(view, step)
             return joint
-        views = (States(*self._view(side, states.rows, states.masks)) for side in (0, 1))
-        return self.spaces.joint.combine(
-            *(rule.probabilities(view, step) for rule, view in zip(self.sides, views, strict=True))
-        )
+        strategies = [
+            rule.probabilities(States(*self._view(side, states.rows, states.masks)), step)
+            for side, rule in enumerate(self.sides)
+        ]
+        return self.spaces.joint.combine(*strategies)
 
     def sample(self, rows: Array, masks: Array | None, step: int, rng: np.random.Generator) -> tuple[Array, Array]:
         if self.spaces.turns:
-            actions, chances, movers = np.zeros(len(rows), np.intp), np.zeros(len(rows)), self.spaces.movers(rows)
+            movers = self.spaces.movers(rows)
+            actions = np.zeros(len(rows), np.intp)
+            chances = np.zeros(len(rows))
             for side in np.unique(movers).tolist():
-                view = self._view(side, rows[own := movers == side], None if masks is None else masks[own])
-                actions[own], chances[own] = self.sides[side].sample(*view, step, rng)
+                to_move = movers == side
+                view = self._view(side, rows[to_move], None if masks is None else masks[to_move])
+                actions[to_move], chances[to_move] = self.sides[side].sample(*view, step, rng)
             return actions + movers * self.spaces.shape[0], chances
-        (a, p), (b, q) = (
-            rule.sample(*self._view(side, rows, masks), step, rng) for side, rule in enumerate(self.sides)
-        )
-        return a * self.spaces.shape[1] + b, p * q
+        first_actions, first_chances = self.sides[0].sample(*self._view(0, rows, masks), step, rng)
+        second_actions, second_chances = self.sides[1].sample(*self._view(1, rows, masks), step, rng)
+        return first_actions * self.spaces.shape[1] + second_actions, first_chances * second_chances
 
     def choose(self, observation: Any, mask: Array | None, step: int, rng: np.random.Generator) -> tuple[int, float]:
         actions, probabilities = self.sample(self.spaces.read(observation)[0], mask, step, rng)
@@ -63,7 +70,10 @@ class MarginalRule(Rule):
     def __init__(self, joint: Rule, side: int) -> None:
         self.game = joint.spaces
         super().__init__(Spaces(self.game.observation_space, [self.game.actions[side].space]))
-        self.joint, self.side, self.horizon, self.stationary = joint, side, joint.horizon, joint.stationary
+        self.joint = joint
+        self.side = side
+        self.horizon = joint.horizon
+        self.stationary = joint.stationary
 
     def probabilities(self, states: States, step: int) -> Array:
         if states.masks is not None and states.masks.shape[1] < sum(self.game.shape):
@@ -74,15 +84,17 @@ class MarginalRule(Rule):
 
 
 class MoverRule(Rule):
-    """The same for a game with turns, at what that player sees when it is to move."""
+    """One player's part of a rule for a game with turns. It takes what that player sees when it is to move."""
 
     def __init__(self, inner: MarginalRule, spaces: Spaces) -> None:
         super().__init__(spaces)
-        self.inner, self.horizon, self.stationary = inner, inner.horizon, inner.stationary
+        self.inner = inner
+        self.horizon = inner.horizon
+        self.stationary = inner.stationary
 
     def probabilities(self, states: States, step: int) -> Array:
         game = self.inner.game
         rows = np.pad(states.rows, [(0, 0), (game.codec.width - states.rows.shape[1], 0)])
-        leaf = next(leaf for leaf in game.codec.leaves if leaf.path[0][0] == game.players.turns)
+        leaf = game.mover_leaf
         rows[:, leaf.columns] = leaf.space.position[game.players.names[self.inner.side]]
         return self.inner.probabilities(States(rows, game.legal(rows, states.masks)), step)

@@ -7,6 +7,7 @@ import numpy as np
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, InputError
 from offline_linrl.features._states import States
+from offline_linrl.policies._adapters import made_for_other_task
 from offline_linrl.policies._binding import bind, parts_of
 from offline_linrl.policies._families import rules_for
 from offline_linrl.policies._model_rules import RecurrentRule
@@ -20,14 +21,14 @@ class Recalling(Rule):
     def __init__(self, inner: Rule, spaces: Spaces) -> None:
         super().__init__(spaces)
         assert inner.spaces.history is not None
-        self.inner, self.history, self.present = inner, inner.spaces.history, inner.spaces.present
+        self.inner = inner
+        self.history = inner.spaces.history
+        self.present = inner.spaces.present
         self.horizon = inner.horizon
         actions = self.present.action
         alike = actions.is_like(spaces.action) and np.array_equal(actions.labels, spaces.action.labels)
         if not (alike and self.present.can_read(spaces)):
-            raise InputError(
-                f"The policy was made for {self.present}, but this task has {spaces}. Use one made for this task."
-            )
+            raise made_for_other_task(self.present, spaces)
 
     def probabilities(self, states: States, step: int) -> Array:
         raise InputError("This needs a policy of the state alone, but this one needs a history. Use ol.evaluate.")
@@ -58,5 +59,5 @@ def bind_to_play(policy: Any, spaces: Spaces) -> Rule:
         rule = rules_for(spaces).model(model, spaces)
         return RecurrentRule(model, rule) if isinstance(model, StepwiseModel) and model.may_be_recurrent else rule
     learned = (part._own_spaces().unreduced for part in parts_of(policy) if hasattr(part, "_fitted"))
-    remembering = next((own for own in learned if own.history), None)
+    remembering = next((agent_spaces for agent_spaces in learned if agent_spaces.history), None)
     return bind(policy, spaces) if remembering is None else Recalling(bind(policy, remembering), spaces)

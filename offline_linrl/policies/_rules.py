@@ -68,7 +68,8 @@ class Several(Rule):
 
     def __init__(self, rules: Sequence[Rule]) -> None:
         super().__init__(rules[0].spaces)
-        self.rules, self.token = rules, os.urandom(16)
+        self.rules = rules
+        self.token = os.urandom(16)
         self.stationary = all(rule.stationary for rule in rules)
         self.steady = min((rule.steady for rule in rules if not rule.stationary), default=0)
 
@@ -82,6 +83,7 @@ def _decided(states: States, together: Several, step: int) -> Array:
 
 
 def pick(probabilities: Array, rng: np.random.Generator) -> int:
+    """One index, drawn with these probabilities."""
     cumulative = probabilities.cumsum()
     return int(cumulative.searchsorted(rng.random() * cumulative[-1], side="right"))
 

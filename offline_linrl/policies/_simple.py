@@ -81,7 +81,8 @@ class _TableRule(Rule):
     def __init__(self, table: Array, spaces: Spaces, timed: bool) -> None:
         super().__init__(spaces)
         self.table = table
-        self.horizon, self.stationary = len(table) if timed else None, not timed
+        self.horizon = len(table) if timed else None
+        self.stationary = not timed
 
     def probabilities(self, states: States, step: int) -> Array:
         if self.horizon is not None and step >= self.horizon:
@@ -110,11 +111,13 @@ class Table(Policy):
         self._listed = table.ndim == 1 and np.asarray(array).dtype.kind in "iu"
         if self._listed:
             checks.integer("An action's index", int(table.min()), 0)
-            table = one_hot(table, checks.integer("An action's index", int(table.max()), 0, checks.MAX_ACTIONS) + 1)
+            highest = checks.integer("An action's index", int(table.max()), 0, checks.MAX_ACTIONS)
+            table = one_hot(table, highest + 1)
         checks.distributions("A policy's table", table)
         table = np.maximum(table, 0)
         self.array = frozen(table / table.sum(axis=-1, keepdims=True))
-        self._spaces = Spaces(Discrete(table.shape[-2] if table.ndim > 1 else 1), [Discrete(table.shape[-1])])
+        n_states = table.shape[-2] if table.ndim > 1 else 1
+        self._spaces = Spaces(Discrete(n_states), [Discrete(table.shape[-1])])
         self._rng = np.random.default_rng(checks.seed(seed))
 
     def __repr__(self) -> str:

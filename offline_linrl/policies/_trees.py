@@ -29,12 +29,13 @@ _FORM = (
 
 def nodes(node: Node) -> Iterator[Node]:
     yield node
-    for branch in () if "action" in node else ("yes", "no"):
-        yield from nodes(node[branch])
+    if "action" not in node:
+        yield from nodes(node["yes"])
+        yield from nodes(node["no"])
 
 
 def asked_columns(tree: Node) -> list[str]:
-    """Each once, in the order in which the tree first asks about them."""
+    """The columns that a tree asks about, in the order in which it first does."""
     return list(dict.fromkeys(node["column"] for node in nodes(tree) if "column" in node))
 
 
@@ -75,50 +76,56 @@ def passes(node: Node, cells: Array, spaces: Spaces) -> Array:
         return empty
     if "in" in node:
         wanted = named_values(node, spaces)
-        found = np.array([cell in wanted for cell in cells.tolist()], bool)
+        goes_to_yes = np.array([cell in wanted for cell in cells.tolist()], bool)
     elif isinstance(node["at_most"], str):
-        found = days_in(cells) <= days_in([node["at_most"]])
+        goes_to_yes = days_in(cells) <= days_in([node["at_most"]])
     else:
         try:
-            found = np.where(empty, 0, cells).astype(np.float64) <= node["at_most"]
+            goes_to_yes = np.where(empty, 0, cells).astype(np.float64) <= node["at_most"]
         except ValueError:
             raise InputError(
                 f'"at_most" needs numbers, but column {node["column"]!r} has words or dates. Use "in", or a date.'
             ) from None
-    return np.where(empty, node.get("if_missing") == "yes", found)
+    return np.where(empty, node.get("if_missing") == "yes", goes_to_yes)
 
 
 def leaf_numbers(tree: Node, columns: Mapping[str, Array], n: int, spaces: Spaces) -> Array:
     """For each of n rows, its place in `leaves`."""
-    found, count = np.zeros(n, np.intp), 0
+    numbers = np.zeros(n, np.intp)
+    count = 0
     pending = [(tree, np.arange(n))]
     while pending:
         node, rows = pending.pop()
         if "action" in node:
-            found[rows], count = count, count + 1
+            numbers[rows] = count
+            count += 1
         else:
             yes = passes(node, columns[node["column"]][rows], spaces)
             pending += [(node["no"], rows[~yes]), (node["yes"], rows[yes])]
-    return found
+    return numbers
 
 
 def question(node: Node, answer: bool = True) -> str:
+    """A node's test in words, as it reads for the rows that give this answer."""
     name = printable(node["column"])
+    verb = "is" if answer else "is not"
     if "missing" in node:
-        return f"{name} is {'' if answer else 'not '}missing"
+        return f"{name} {verb} missing"
     if "in" in node:
         listed = ", ".join(printable(str(label)) for label in node["in"])
-        text = f"{name} is {'' if answer else 'not '}{listed if len(node['in']) == 1 else f'one of {listed}'}"
+        text = f"{name} {verb} {listed}" if len(node["in"]) == 1 else f"{name} {verb} one of {listed}"
     else:
         limit = printable(node["at_most"]) if isinstance(node["at_most"], str) else f"{node['at_most']:.15g}"
         text = f"{name} {'≤' if answer else '>'} {limit}"
-    return text + " (or missing)" * (
-        node.get("if_missing") == ("yes" if answer else "no") and node.get("has_gaps", False)
-    )
+    branch = "yes" if answer else "no"
+    takes_gaps = node.get("has_gaps") and node.get("if_missing") == branch
+    return f"{text} (or missing)" if takes_gaps else text
 
 
 def advice(leaf: Node) -> str:
-    return ", or if not allowed ".join(printable(str(own)) for own in [leaf["action"], *leaf.get("otherwise", ())[:2]])
+    """A leaf's action in words, with the first two that take its place where it is not allowed."""
+    ranked = [leaf["action"], *leaf.get("otherwise", ())[:2]]
+    return ", or if not allowed ".join(printable(str(action)) for action in ranked)
 
 
 def as_rules(node: Node, indent: str = "") -> str:
@@ -129,21 +136,22 @@ def as_rules(node: Node, indent: str = "") -> str:
 
 
 class TreeRule(Rule):
-    """A leaf takes the first allowed of its "action" and those in "otherwise"; failing that, the first allowed at
-    all."""
+    """Follows a tree. A leaf takes the first allowed of its "action" and those in "otherwise"; failing that, the first
+    allowed at all."""
 
     def __init__(self, tree: Node, clock: Clock, spaces: Spaces) -> None:
         super().__init__(spaces)
         check_tree(tree, [*spaces.column_names, *spaces.made_names, clock.column])
-        self.tree, self.clock = tree, clock
-        self.stationary = all(node.get("column") != clock.column for node in nodes(tree))
-        asked = [node.get("at_most", -1) for node in nodes(tree) if node.get("column") == clock.column]
-        self.steady = int(np.clip(min(asked, default=0) - clock.first + 1, 0, 2**31))
+        self.tree = tree
+        self.clock = clock
+        step_limits = [node.get("at_most", -1) for node in nodes(tree) if node.get("column") == clock.column]
+        self.stationary = not step_limits
+        self.steady = int(np.clip(min(step_limits, default=0) - clock.first + 1, 0, 2**31))
         self.table = np.array([self._entry(leaf) for leaf in leaves(tree)])
 
     def _entry(self, leaf: Node) -> Array:
-        """Its preference for each action."""
-        ranked = [self.spaces.action.named(own) for own in (leaf["action"], *leaf.get("otherwise", ()))]
+        """A leaf's row of `table`: its preference for each action."""
+        ranked = [self.spaces.action.named(action) for action in (leaf["action"], *leaf.get("otherwise", ()))]
         preferences = np.zeros(self.spaces.n_actions)
         preferences[ranked] = np.arange(len(ranked), 0, -1)
         return preferences
@@ -154,12 +162,14 @@ class TreeRule(Rule):
         return leaf_numbers(self.tree, columns, len(states), self.spaces)
 
     def choices(self, states: States, step: int) -> Array:
-        """Indices, or amounts."""
+        """The index of the action, or the amounts, that the tree takes at each state."""
         preferences = self.table[self.leaves(states, step)]
-        return np.asarray(np.where(True if states.masks is None else states.masks, preferences, -1).argmax(axis=1))
+        if states.masks is not None:
+            preferences = np.where(states.masks, preferences, -1)
+        return np.asarray(preferences.argmax(axis=1))
 
     def values(self, of_leaves: Array, states: States, step: int) -> Array:
-        """At each state, from each leaf's value of each action."""
+        """The action values at each state, from each leaf's value of each action."""
         return np.asarray(of_leaves[self.leaves(states, step)])
 
     def probabilities(self, states: States, step: int) -> Array:
@@ -175,8 +185,8 @@ class TreeAmounts(AmountRule, TreeRule):
 
     def values(self, of_leaves: Array, states: States, step: int) -> Array:
         """A leaf knows only the value of its own amounts."""
-        own = (states.amounts == self.choices(states, step)[:, None]).all(axis=-1)
-        return np.where(own, super().values(of_leaves, states, step), np.nan)
+        is_chosen = (states.amounts == self.choices(states, step)[:, None]).all(axis=-1)
+        return np.where(is_chosen, super().values(of_leaves, states, step), np.nan)
 
     def amounts(self, states: States, step: int) -> Array:
         return self.choices(states, step)
@@ -185,7 +195,7 @@ class TreeAmounts(AmountRule, TreeRule):
 def tree_rule(tree: Node, clock: Clock, spaces: Spaces) -> TreeRule:
     if spaces.game:
         raise InputError("A tree or a constant action is for one agent, but this is a game. Give a policy a player.")
-    return (TreeAmounts if spaces.amounts else TreeRule)(tree, clock, spaces)
+    return TreeAmounts(tree, clock, spaces) if spaces.amounts else TreeRule(tree, clock, spaces)
 
 
 class WrittenTree:
@@ -200,7 +210,8 @@ class WrittenTree:
 
     @classmethod
     def read(cls, path: PathLike, clock: Clock) -> "WrittenTree":
-        check_readable(source := as_path(path))
+        source = as_path(path)
+        check_readable(source)
         try:
             return cls(json.loads(source.read_bytes()), clock)
         except (ValueError, RecursionError) as error:

@@ -49,18 +49,19 @@ def _times(days: Array) -> Array:
 
 
 def cells_as_days(cells: Array, form: str) -> Array:
-    """A number counts days already. Any other cell is written in this form, or as in ISO 8601; else it is NaN."""
+    """Cells as days since 1970. A number counts days already. Text is in this form or in ISO 8601; else it is NaN."""
     numeric = cells.dtype.kind in "iuf"
     days = np.array(cells if numeric else [x if isinstance(x, int | float) else np.nan for x in cells], np.float64)
     days[np.abs(days) > _MOST_DAYS] = np.nan
     for tried in dict.fromkeys([form, ISO]):
-        if len(unread := np.flatnonzero(np.isnan(days))):
+        unread = np.flatnonzero(np.isnan(days))
+        if len(unread):
             days[unread] = days_in(cells[unread], tried)
     return days
 
 
 def written(days: Array, form: str = ISO) -> Array:
-    """By default as 2024-01-31, or 2024-01-31 14:30:00."""
+    """Days since 1970 as text: by default as 2024-01-31, or 2024-01-31 14:30:00."""
     if form != ISO:
         return np.array([time.strftime(form) for time in _times(days).tolist()], object)
     texts = np.datetime_as_string(_times(days)).tolist()
@@ -114,7 +115,7 @@ class Calendar(NamedTuple):
 
     @property
     def account(self) -> str:
-        return self.number + f", with its {', '.join(self.parts)}" * bool(self.parts)
+        return f"{self.number}, with its {', '.join(self.parts)}" if self.parts else self.number
 
     @property
     def number(self) -> str:

@@ -38,7 +38,10 @@ def layout_of(space: Space[Any]) -> Layout | None:
     """None unless the space holds pictures: a large grid whose cells all lie in one range within [-1, 255]."""
     if isinstance(space, spaces.MultiBinary):
         return Layout.of(space.shape)
-    if not isinstance(space, spaces.Box) or (layout := Layout.of(space.shape)) is None:
+    if not isinstance(space, spaces.Box):
+        return None
+    layout = Layout.of(space.shape)
+    if layout is None:
         return None
     alike = space.low.min() == space.low.max() and space.high.min() == space.high.max()
     return layout if alike and space.low.min() >= -1 and space.high.max() <= 255 else None
@@ -47,8 +50,8 @@ def layout_of(space: Space[Any]) -> Layout | None:
 @cache
 def pooling(pixels: int) -> Array:
     """(pixels, cells) flags of the cell that each pixel lies in, along one side."""
-    size = -(-pixels // _SIDE)
-    return np.asarray(np.arange(pixels)[:, None] // size == np.arange(-(-pixels // size)), np.float64)
+    size = math.ceil(pixels / _SIDE)
+    return np.asarray(np.arange(pixels)[:, None] // size == np.arange(math.ceil(pixels / size)), np.float64)
 
 
 def _pooled(pixels: Array, layout: Layout) -> Array:
@@ -114,7 +117,7 @@ class Picture(NamedTuple):
 
     @property
     def account(self) -> str:
-        centres = ", and where each layer differs from the usual picture" * bool(self.located)
+        centres = ", and where each layer differs from the usual picture" if self.located else ""
         return f"a picture, as {self.components.shape[1]} principal components{centres}"
 
     def __call__(self, values: Array) -> Array:

@@ -40,6 +40,7 @@ class Numbers(NamedTuple):
 
 
 def _scale(values: Array, compress: bool) -> tuple[float, float, float]:
+    """One column's median, knee and spread."""
     low, lower, median, upper, high = np.percentile(values, [TAIL, 25, 50, 75, 100 - TAIL], method="nearest")
     unit = (upper - lower) / 1.35 or np.median(np.abs(values[values != median] - median))
     bulk = np.clip((np.clip(values, low, high) - median) / unit, -1e50, 1e50)
@@ -57,10 +58,12 @@ class Categories(NamedTuple):
 
     @classmethod
     def fitted(cls, states: Array, columns: Array) -> "Categories":
-        least, pairs, shares = max(LEAST_ROWS, LEAST_SHARE * len(states)), [], []
+        least = max(LEAST_ROWS, LEAST_SHARE * len(states))
+        pairs, shares = [], []
         for column in columns:
             values, counts = np.unique(states[:, column], return_counts=True)
-            common = np.argsort(-counts, kind="stable")[: len(values) - 1 if len(values) < 3 else MAX_CATEGORIES]
+            most = len(values) - 1 if len(values) < 3 else MAX_CATEGORIES  # One indicator tells two values apart.
+            common = np.argsort(-counts, kind="stable")[:most]
             for index in common[counts[common] >= least]:
                 pairs.append((column, values[index]))
                 shares.append(counts[index] / len(states))

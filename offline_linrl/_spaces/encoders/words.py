@@ -21,18 +21,18 @@ _SAMPLE = 50_000
 
 @cache
 def _word() -> re.Pattern[str]:
-    """Marks, such as the vowels of Hindi, belong to their word. `re` has no class for them."""
+    """The pattern of a word. It takes in marks, such as the vowels of Hindi, for which `re` has no class."""
     marks = "".join(mark for mark in map(chr, range(2**16)) if unicodedata.category(mark).startswith("M"))
     return re.compile(rf"[\w{marks}]+")
 
 
 def spaced(text: str) -> str:
-    """With spaces around the letters that count as words."""
+    """The text with spaces around the letters that count as words."""
     return text if text.isascii() else IS_UNSPACED.sub(r" \g<0> ", text)
 
 
 def words_in(text: Any) -> list[str]:
-    """Its runs of letters and digits, in lower case."""
+    """A text's runs of letters and digits, in lower case."""
     lower = str(text).replace("İ", "i").lower()  # Turkish İ would become two letters.
     return _word().findall(spaced(lower).replace("_", " "))
 
@@ -46,16 +46,16 @@ class Words(NamedTuple):
     def fitted(cls, texts: Array) -> "Words":
         from sklearn.feature_extraction.text import CountVectorizer
 
-        some = texts[:: len(texts) // _SAMPLE + 1]
+        sample = texts[:: len(texts) // _SAMPLE + 1]
         counter = CountVectorizer(analyzer=words_in, binary=True)
         try:
-            rows = np.ravel(counter.fit_transform(some).sum(axis=0))
+            rows = np.ravel(counter.fit_transform(sample).sum(axis=0))
         except ValueError:  # No text has a word.
             return cls(())
-        telling = np.minimum(rows, len(some) - rows)  # A word that all texts have tells none apart.
+        telling = np.minimum(rows, len(sample) - rows)  # A word that all texts have tells none apart.
         room = np.clip(_MOST_FLAGS // len(texts), _FEWEST_WORDS, _MOST_WORDS)
         best = np.argsort(-telling, kind="stable")[:room]
-        kept = best[telling[best] >= max(LEAST_ROWS, LEAST_SHARE * len(some))]
+        kept = best[telling[best] >= max(LEAST_ROWS, LEAST_SHARE * len(sample))]
         return cls(tuple(counter.get_feature_names_out()[np.sort(kept)].tolist()))
 
     @property
@@ -69,18 +69,18 @@ class Words(NamedTuple):
         return f"text, with a flag for each of its {len(self.words):,} commonest words"
 
     def meanings(self, column: str) -> list[str]:
-        parts = (
+        phrases = (
             f"the letter {word!r}" if IS_UNSPACED.match(word) else f"the whole word {word!r}, in any letter case"
             for word in self.words
         )
-        return [f"1 if {column!r} has {part}, and else 0" for part in parts]
+        return [f"1 if {column!r} has {phrase}, and else 0" for phrase in phrases]
 
     def __call__(self, values: Array) -> Array:
         places = {word: place for place, word in enumerate(self.words)}
-        found: dict[Any, list[int]] = {}
+        places_by_text: dict[Any, list[int]] = {}
         flags = np.zeros((len(values), len(places)), np.uint8)
         for row, text in enumerate(values.tolist()):
-            if text not in found:
-                found[text] = [places[word] for word in words_in(text) if word in places]
-            flags[row, found[text]] = 1
+            if text not in places_by_text:
+                places_by_text[text] = [places[word] for word in words_in(text) if word in places]
+            flags[row, places_by_text[text]] = 1
         return flags
