@@ -33,7 +33,8 @@ class Inventory(gym.Env[int, int]):
     def __init__(
         self, capacity: int = 10, mean_demand: float = 3.0, horizon: int = 20, render_mode: str | None = None
     ) -> None:
-        self.capacity, self.render_mode = capacity, render_mode
+        self.capacity = capacity
+        self.render_mode = render_mode
         self.observation_space = gym.spaces.Discrete(capacity + 1)
         self.action_space = gym.spaces.Discrete(MAX_ORDER + 1)
         poisson = np.array([mean_demand**k / math.factorial(k) for k in range(MAX_DEMAND + 1)])
@@ -64,6 +65,7 @@ class Inventory(gym.Env[int, int]):
         return [f"order {units}" for units in range(MAX_ORDER + 1)]
 
     def describe(self, stock: int, order: int) -> list[float]:
+        """The features: a flag for each stock after delivery, the order's size, and whether there is an order."""
         shelf = min(stock + order, self.capacity)
         return [*np.eye(self.capacity + 1)[shelf], order / MAX_ORDER, order > 0]
 
@@ -71,12 +73,14 @@ class Inventory(gym.Env[int, int]):
         """Tomorrow's stock and today's profit. Units that do not fit on the shelf are wasted."""
         shelf = min(stock + order, self.capacity)
         sold = min(shelf, demand)
-        costs = UNIT_COST * order + ORDER_FEE * (order > 0) + HOLDING_COST * (shelf - sold)
+        fee = ORDER_FEE if order > 0 else 0.0
+        costs = UNIT_COST * order + fee + HOLDING_COST * (shelf - sold)
         return shelf - sold, PRICE * sold - costs
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[int, dict[str, Any]]:
         super().reset(seed=seed)
-        self.stock, self.day = int(self.np_random.integers(self.capacity + 1)), 0
+        self.stock = int(self.np_random.integers(self.capacity + 1))
+        self.day = 0
         return self.stock, {}
 
     def step(self, action: int) -> tuple[int, float, bool, bool, dict[str, Any]]:

@@ -30,7 +30,8 @@ class Patrol(ParallelEnv):
         self.possible_agents = ["guard", "thief"]  # The first player maximises.
         self.sites = gym.spaces.Discrete(n)
         self.moves = {"guard": gym.spaces.Discrete(3), "thief": gym.spaces.Discrete(n)}
-        self.render_mode, self.rng = render_mode, np.random.default_rng()
+        self.render_mode = render_mode
+        self.rng = np.random.default_rng()
 
         # Optional: the number of steps in an episode, and what `collect` plays by default.
         self.horizon = horizon
@@ -66,13 +67,15 @@ class Patrol(ParallelEnv):
     def reset(self, seed: int | None = None, options: dict | None = None) -> tuple[dict, dict]:
         if seed is not None:
             self.rng = np.random.default_rng(seed)
-        self.agents, self.night = list(self.possible_agents), 0
+        self.agents = list(self.possible_agents)
+        self.night = 0
         self.site = int(self.rng.integers(len(LOOT)))
         return self.both(self.site), self.both({})
 
     def step(self, actions: dict[str, int]) -> tuple[dict, ...]:
         outcomes = self.outcomes(self.site, int(actions["guard"]), int(actions["thief"]))
-        _, self.site, reward, caught = outcomes[0 if self.rng.random() < outcomes[0][0] else 1]
+        chance_of_first, *_ = outcomes[0]
+        _, self.site, reward, caught = outcomes[0] if self.rng.random() < chance_of_first else outcomes[1]
         self.night += 1
         dawn = self.night >= self.horizon and not caught
         if caught or dawn:

@@ -92,6 +92,7 @@ class _PolicyRule(Rule):
 
 
 def _matrix(name: str, output: Any, rows: int, columns: int | None) -> Array:
+    """What a user's method returned, checked to have this shape. With no `columns`, any width but 0 will do."""
     matrix = checks.numeric(name, output)
     if matrix.ndim != 2 or matrix.shape != (rows, columns or max(matrix.shape[1], 1)):
         raise InputError(f"{name} must return shape ({rows}, {columns or 'd'}), but returned {matrix.shape}.")
@@ -99,19 +100,21 @@ def _matrix(name: str, output: Any, rows: int, columns: int | None) -> Array:
 
 
 class _UserMap(features.FeatureMap):
-    _extension, _thread_safe = True, False
+    _extension = True
+    _thread_safe = False
     _size: int | None = None
 
     def fit(self, states: Any) -> None:
         """Learn from a sample of the logged states. Attributes that end in an underscore are saved, as arrays."""
 
     def _settings(self) -> dict[str, Any]:
-        return {own.name: getattr(self, own.name) for own in fields(self)} if is_dataclass(self) else {}
+        return {field.name: getattr(self, field.name) for field in fields(self)} if is_dataclass(self) else {}
 
     def _learn(self, spaces: Spaces, sample: Sample) -> None:
         self.fit(spaces.codec.decode_batch(sample.states()))
         names = [name for name in vars(self) if name.endswith("_") and not name.startswith("_")]
-        self._restore({"state": sample.states()[:1]} | {name: np.asarray(getattr(self, name))[None] for name in names})
+        learned = {name: np.asarray(getattr(self, name))[None] for name in names}
+        self._restore({"state": sample.states()[:1]} | learned)
 
     def _restore(self, arrays: dict[str, Array]) -> None:
         for name, array in arrays.items():
@@ -146,7 +149,8 @@ class FeatureMap(_UserMap, DenseMap):
 class StateFeatureMap(_UserMap):
     """ψ(state), with a block of weights for each action, taken to be approximate. Otherwise like `FeatureMap`."""
 
-    _form, _approximate = "block", True
+    _form = "block"
+    _approximate = True
 
     @abstractmethod
     def transform(self, states: Any) -> Any:
@@ -155,9 +159,8 @@ class StateFeatureMap(_UserMap):
     def _design(self, states: Array, keep: bool = False) -> Design:
         spaces = self._require_fitted()
         output = self.transform(spaces.codec.decode_batch(states))
-        return Blocks(
-            _matrix(f"{type(self).__name__}.transform", output, len(states), self._size), spaces.n_actions, keep
-        )
+        matrix = _matrix(f"{type(self).__name__}.transform", output, len(states), self._size)
+        return Blocks(matrix, spaces.n_actions, keep)
 
     def _shape(self, spaces: Spaces) -> tuple[int, ...]:
         self._size = size = self._design(self._stored["state"]).matrix.shape[1]  # type: ignore[attr-defined]
@@ -185,13 +188,24 @@ def check(thing: Any, dataset: Dataset | None = None) -> None:
     thing = thing() if isinstance(thing, type) else thing
     if isinstance(thing, Policy):
         spaces = thing._own_spaces()
-        return _check_acting(thing, spaces, [spaces.observation_space.sample() for _ in range(20)])
+        _check_acting(thing, spaces, [spaces.observation_space.sample() for _ in range(20)])
+        return
     agent = LSVI(features=thing) if isinstance(thing, features.FeatureMap) else thing
     if not isinstance(agent, Agent):
         raise InputError(f"check takes an agent, a feature map or an extend.Policy, but got {checks.show(thing)}.")
     name = "ContinuousLinearGame" if agent._players == 2 else "ContinuousLinear"
     data = dataset or collect(make_env(f"offline_linrl/{name}-v0", {"horizon": 3}), 2000, seed=0)
-    spaces, settings, rows = data._header.spaces, repr(agent), next(data._chunks()).states[:20]
+    spaces = data._header.spaces
+    rows = next(data._chunks()).states[:20]
+    _check_fitting(agent, data, rows, checked=thing)
+    if not spaces.game:
+        _check_acting(agent, spaces, [spaces.observation(row, 0) for row in rows])
+
+
+def _check_fitting(agent: Agent, data: Dataset, rows: Array, checked: Any) -> None:
+    """Fit an agent in several ways, and compare its values at some states. Errors name what is being `checked`."""
+    spaces = data._header.spaces
+    settings = repr(agent)
 
     def values(fitted: Any) -> Array:
         states = States(rows, spaces.legal(rows, None), fitted.features_)
@@ -201,32 +215,30 @@ def check(thing: Any, dataset: Dataset | None = None) -> None:
 
     def require(holds: Any, promise: str) -> None:
         if not holds:
-            raise InputError(f"{thing!r} must {promise}.")
+            raise InputError(f"{checked!r} must {promise}.")
+
+    def require_same(fitted: Any, when: str) -> None:
+        require(np.allclose(values(fitted), expected, rtol=1e-6, atol=1e-6), f"give the same values {when}")
 
     expected = values(agent.fit(data))
     require(repr(agent) == settings, f"leave its settings alone in fit, but was {settings} before")
     require(np.isfinite(expected).all(), "give finite values, but gave NaN or infinity")
     cluster.packed(agent._passes[0][0].values)
     with tempfile.TemporaryDirectory() as folder:
-        data.save(Path(folder, "data.h5"))
-        agent.save(Path(folder, "agent.h5"))
-        others: dict[str, Any] = {
-            "after saving. Keep its settings in dataclass fields": lambda: load_agent(
-                Path(folder, "agent.h5"), agent.features
-            ),
-            "when fitted again. Seed all randomness": lambda: agent.fit(data),
-            "however the rows are cut into blocks": lambda: agent.fit(Path(folder, "data.h5"), memory_limit="1MiB"),
-        }
-        for when, other in others.items():
-            require(np.allclose(values(other()), expected, rtol=1e-6, atol=1e-6), f"give the same values {when}")
-    if not spaces.game:
-        _check_acting(agent, spaces, [spaces.observation(row, 0) for row in rows])
-    return None
+        data_file = Path(folder, "data.h5")
+        agent_file = Path(folder, "agent.h5")
+        data.save(data_file)
+        agent.save(agent_file)
+        require_same(load_agent(agent_file, agent.features), "after saving. Keep its settings in dataclass fields")
+        require_same(agent.fit(data), "when fitted again. Seed all randomness")
+        require_same(agent.fit(data_file, memory_limit="1MiB"), "however the rows are cut into blocks")
 
 
 def _check_acting(policy: Any, spaces: Spaces, observations: list[Any]) -> None:
     for number, observation in enumerate(observations):
-        mask = np.arange(spaces.n_actions) != (number % spaces.n_actions if spaces.n_actions > 1 else -1)
+        mask = np.ones(spaces.n_actions, bool)
+        if spaces.n_actions > 1:
+            mask[number % spaces.n_actions] = False
         first, again = (policy.action_probabilities(observation, step=0, mask=mask) for _ in range(2))
         if not (np.allclose(first, again) and np.isclose(first[mask].sum(), 1)):
             raise InputError(

@@ -5,7 +5,7 @@ Values are in the units of the rewards, and averaged over the first state.
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -73,14 +73,16 @@ def _q(planner: Planner, step: int, values: Array) -> Array:
 def _along_the_optimum(planner: Planner, costs: list[Array], side: int) -> float:
     """The expected sum of (S, A) costs under an optimal policy. In a game, `side` plays its equilibrium strategy
     and the other player makes the sum as large as it can."""
-    optimal, spaces, masks = planner.values(planner.optimal), planner.spaces, planner.states.masks
+    optimal = planner.values(planner.optimal)
+    spaces = planner.spaces
+    masks = planner.states.masks
     totals = np.zeros(len(planner.states))
     for step in reversed(range(planner.horizon)):
         q = _q(planner, step, optimal[step + 1])
         ahead = costs[step] + planner.discount * planner.model.expect(step, totals)
         if spaces.game:
-            own = solve_games(q, masks, spaces)[1][side]
-            replies = np.einsum("sab,sb->sa" if side else "sab,sa->sb", ahead.reshape(-1, *spaces.shape), own)
+            strategy = solve_games(q, masks, spaces)[1][side]
+            replies = np.einsum("sab,sb->sa" if side else "sab,sa->sb", ahead.reshape(-1, *spaces.shape), strategy)
             totals = best(replies, None if masks is None else spaces.sides(masks)[1 - side])
         else:
             totals = np.vecdot(one_hot(greedy(masks, q), spaces.n_actions), ahead)
@@ -90,7 +92,35 @@ def _along_the_optimum(planner: Planner, costs: list[Array], side: int) -> float
 def _sides(planner: Planner) -> list[int]:
     """The maximiser, then any opponent."""
     maximizer = planner.spaces.players.maximizer
-    return [maximizer, 1 - maximizer][: len(planner.spaces.shape)]
+    return [maximizer, 1 - maximizer] if planner.spaces.game else [maximizer]
+
+
+class _Audit(NamedTuple):
+    """One backward pass of an agent, held against the true model."""
+
+    error_ratio: float  # The largest Bellman error over its bonus.
+    fitted_value: float
+    bound: float
+
+
+def _audit(planner: Planner, states: States, stages: Any, side: int) -> _Audit:
+    rounding = 1e-9 * max(map(abs, planner.model.reward_range))
+    values = np.zeros(len(states))
+    ratio = 0.0
+    bonuses = []
+    for step, stage in reversed(list(enumerate(stages))):
+        q = stage.action_values
+        mean, width = states.design.predict_with_width(q.weights, q.factor)
+        bonus = q.penalty.size(q, states, width)
+        error = np.abs(_q(planner, step, values) - mean[0])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratio = max(ratio, best(np.where(error > rounding, error / bonus, 0), states.allowed).max())
+        if not math.isnan(q.unsupported):  # Setting a pair to the worst value is a larger bonus.
+            bonus = np.where(states.unsupported(q.factor, width), np.maximum(bonus, abs(q.unsupported)), bonus)
+        bonuses.append(bonus)
+        values = stage.values(states)[0]
+    bound = 2 * _along_the_optimum(planner, bonuses[::-1], side)
+    return _Audit(float(ratio), float(planner.model.initial @ values), bound)
 
 
 def certificate(agent: Any, env: Any) -> Certificate:
@@ -104,28 +134,28 @@ def certificate(agent: Any, env: Any) -> Certificate:
         raise InputError(
             f"The agent was fitted for {agent._own_spaces()} and horizon {agent.horizon_}; pass that environment."
         )
-    states, rounding = planner.states.under(agent.features_), 1e-9 * max(map(abs, planner.model.reward_range))
-    ratio, bound, fitted = 0.0, 0.0, []
-    for stages, side in zip(agent._passes, _sides(planner), strict=True):
-        values, bonuses = np.zeros(len(states)), []
-        for step, stage in reversed(list(enumerate(stages))):
-            q = stage.action_values
-            mean, width = states.design.predict_with_width(q.weights, q.factor)
-            bonus, error = q.penalty.size(q, states, width), np.abs(_q(planner, step, values) - mean[0])
-            with np.errstate(divide="ignore", invalid="ignore"):
-                ratio = max(ratio, best(np.where(error > rounding, error / bonus, 0), states.allowed).max())
-            if not math.isnan(q.unsupported):  # Setting a pair to the worst value is a larger bonus.
-                bonus = np.where(states.unsupported(q.factor, width), np.maximum(bonus, abs(q.unsupported)), bonus)
-            bonuses.append(bonus)
-            values = stage.values(states)[0]
-        fitted.append(float(planner.model.initial @ values))
-        bound += 2 * _along_the_optimum(planner, bonuses[::-1], side)
-    covered, ratio = bool(ratio <= 1), float(ratio)
-    if not planner.spaces.game:
-        value = planner.start(planner.following)
-        return Certificate(covered, ratio, fitted[0], value, max(0.0, planner.start(planner.optimal) - value), bound)
-    upper, lower = (planner.start(planner.responding(side)) for side in _sides(planner))
-    return Certificate(covered, ratio, fitted[0], lower, max(0.0, upper - lower), bound, fitted[1], upper)
+    states = planner.states.under(agent.features_)
+    audits = [
+        _audit(planner, states, stages, side) for stages, side in zip(agent._passes, _sides(planner), strict=True)
+    ]
+    if planner.spaces.game:
+        true_upper, true_value = (planner.start(planner.responding(side)) for side in _sides(planner))
+        loss = true_upper - true_value
+    else:
+        true_upper = None
+        true_value = planner.start(planner.following)
+        loss = planner.start(planner.optimal) - true_value
+    error_ratio = max(audit.error_ratio for audit in audits)
+    return Certificate(
+        covered=error_ratio <= 1,
+        error_ratio=error_ratio,
+        fitted_value=audits[0].fitted_value,
+        true_value=true_value,
+        loss=max(0.0, loss),
+        bound=sum(audit.bound for audit in audits),
+        fitted_upper=audits[1].fitted_value if planner.spaces.game else None,
+        true_upper=true_upper,
+    )
 
 
 def _weighted_grams(dataset: Data, env: Any, ridge: float | None) -> tuple[Problem, Planner, list[Array], float]:
@@ -140,18 +170,20 @@ def _weighted_grams(dataset: Data, env: Any, ridge: float | None) -> tuple[Probl
         raise InputError(
             f"The dataset has {problem.spaces} and horizon {problem.horizon}; pass the environment it came from."
         )
-    optimal, by_step, codec = (planner.values(planner.optimal) / problem.scale, problem.rows(), problem.spaces.codec)
+    optimal = planner.values(planner.optimal) / problem.scale
+    by_step = problem.rows()
+    codec = problem.spaces.codec
 
     def gram(step: int) -> Array:
         def sums(block: Block) -> Sums:
             rows = block.here.rows[block.states]
             rows = rows if codec.n_states is None else codec.index(rows)[:, None]
-            first, second = (
-                planner.model._expect_at(step, optimal[step + 1] ** k, rows, block.actions) for k in (1, 2)
-            )
-            return (block.pairs.gram(block.counts / np.maximum(second - first**2, 1)),)
+            mean = planner.model._expect_at(step, optimal[step + 1], rows, block.actions)
+            mean_square = planner.model._expect_at(step, optimal[step + 1] ** 2, rows, block.actions)
+            return (block.pairs.gram(block.counts / np.maximum(mean_square - mean**2, 1)),)
 
-        return np.asarray((by_step.total(step, sums) or (np.zeros(problem.features._gram_shape),))[0])
+        totals = by_step.total(step, sums)
+        return np.asarray(totals[0]) if totals else np.zeros(problem.features._gram_shape)
 
     ridge = 1 / problem.horizon**2 if ridge is None else checks.real("ridge", ridge, strict=True)
     return problem, planner, [gram(step) for step in range(problem.horizon)], ridge
@@ -175,11 +207,8 @@ def instance_bound(dataset: Data, env: Any, *, ridge: float | None = None) -> fl
     problem, planner, grams, ridge = _weighted_grams(dataset, env, ridge)
     design = planner.states.under(problem.features).design
     widths = [design.width(factorise(gram, ridge)) for gram in grams]
-    return (
-        problem.scale
-        * math.sqrt(problem.dimension)
-        * sum(_along_the_optimum(planner, widths, side) for side in _sides(planner))
-    )
+    total_width = sum(_along_the_optimum(planner, widths, side) for side in _sides(planner))
+    return problem.scale * math.sqrt(problem.dimension) * total_width
 
 
 class _Listed:
@@ -188,7 +217,8 @@ class _Listed:
     sequential = True
 
     def __init__(self, states: States) -> None:
-        self.rows, self.size = states.rows, len(states)
+        self.rows = states.rows
+        self.size = len(states)
 
     def states(self) -> Array:
         return self.rows
@@ -203,13 +233,20 @@ def _spectra(env: Any, policy: Any, horizon: int | None) -> tuple[int, list[tupl
     """d, and for each step the rank of E[φφᵀ] and its smallest eigenvalue on its span."""
     planner = _planner(policy, env, horizon, 1.0)
     features = (planner.task.features or OneHot())._fit(planner.spaces, _Listed(planner.states))
-    n_actions, reached, spectra = planner.spaces.n_actions, planner.model.initial, []
-    pairs = planner.states.under(features).design.pairs(*np.divmod(np.arange(len(reached) * n_actions), n_actions))
+    n_actions = planner.spaces.n_actions
+    state_numbers, actions = np.divmod(np.arange(len(planner.model.initial) * n_actions), n_actions)
+    pairs = planner.states.under(features).design.pairs(state_numbers, actions)
+    reached = planner.model.initial
+    spectra = []
     for step in range(planner.horizon):
         occupancy = np.maximum(reached, 0)[:, None] * planner.rule.probabilities(planner.states, step)
         spectra.append(spectrum(pairs.gram(occupancy.ravel())))
         reached = planner.model.advance(step, occupancy)
     return features.dimension, spectra
+
+
+def _smallest_eigenvalue(d: int, spectra: list[tuple[int, float]], on_span: bool) -> float:
+    return min(smallest if on_span or rank == d else 0.0 for rank, smallest in spectra)
 
 
 def kappa(env: Any, policy: Any = None, *, horizon: int | None = None, on_span: bool = False) -> float:
@@ -218,7 +255,7 @@ def kappa(env: Any, policy: Any = None, *, horizon: int | None = None, on_span: 
     It is 0 if some direction is never taken. With `on_span`, such directions are left out.
     """
     d, spectra = _spectra(env, policy, horizon)
-    return min(smallest if on_span or rank == d else 0.0 for rank, smallest in spectra)
+    return _smallest_eigenvalue(d, spectra, on_span)
 
 
 def sample_thresholds(
@@ -229,7 +266,7 @@ def sample_thresholds(
     "adv" is d²H²/κ, for LinPEVI-ADV and LinPMVI-ADV, and "adv_plus" is d²H⁶/κ. They are infinite if κ is 0.
     """
     d, spectra = _spectra(env, policy, horizon)
-    smallest = kappa(env, policy, horizon=horizon, on_span=on_span)
+    smallest = _smallest_eigenvalue(d, spectra, on_span)
     return {
         name: d**2 * len(spectra) ** power / smallest if smallest else math.inf
         for name, power in (("adv", 2), ("adv_plus", 6))

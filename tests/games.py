@@ -24,7 +24,10 @@ class InTurn(pettingzoo.AECEnv):
     possible_agents = PLAYERS
 
     def __init__(self, rules, sees=lambda moves, name: 0, actions=3, **metadata):
-        self.rules, self.sees, self.n_actions, self.metadata = rules, sees, actions, self.metadata | metadata
+        self.rules = rules
+        self.sees = sees
+        self.n_actions = actions
+        self.metadata = self.metadata | metadata
 
     def observation_space(self, agent):
         return gym.spaces.Discrete(30)

@@ -65,7 +65,10 @@ class Scripted(gym.Env):
     action_space = gym.spaces.Discrete(2)
 
     def __init__(self, length=None, info=lambda count: {}, reward=lambda count: 1.0):
-        self.length, self.info, self.reward, self.count = length, info, reward, np.zeros(1)
+        self.length = length
+        self.info = info
+        self.reward = reward
+        self.count = np.zeros(1)
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)

@@ -50,7 +50,9 @@ def variance(phi, data, h, lam, v, offset=0.0):
 def value_iteration(phi, data, beta, lam, sigma2=None, value=maximum):
     """Q, V and the largest σ² used. A negative `beta` adds the bonus."""
     horizon = len(data[0])
-    q, v, largest = np.zeros((horizon, *phi.shape[:-1])), np.zeros((horizon + 1, len(phi))), 1.0
+    q = np.zeros((horizon, *phi.shape[:-1]))
+    v = np.zeros((horizon + 1, len(phi)))
+    largest = 1.0
     for h in reversed(range(horizon)):
         weights = np.ones(phi.shape[:-1]) if sigma2 is None else sigma2(h, v[h + 1])
         w, inverse = ridge(phi, data, h, lam, lambda r, x, h=h: r + v[h + 1, x], weights)

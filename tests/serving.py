@@ -15,10 +15,10 @@ def served(agent, path, columns, steps, **more):
     runtime.set_default_logger_severity(3)
     session = runtime.InferenceSession(path)
     feed = {"step": np.asarray(steps, np.int64), **more}
-    for own in session.get_inputs():
-        if own.name != "step":
-            cells = columns[own.name]
-            feed[own.name] = _as_strings(cells) if "string" in own.type else _as_doubles(cells)
+    for model_input in session.get_inputs():
+        if model_input.name != "step":
+            cells = columns[model_input.name]
+            feed[model_input.name] = _as_strings(cells) if "string" in model_input.type else _as_doubles(cells)
     return session.run(["action"], feed)[0]
 
 
@@ -64,7 +64,7 @@ def by_json(tree, frame, allowed=None):
     def action(node, row, among):
         if "action" in node:
             ranked = [node["action"], *node.get("otherwise", ())]
-            return ranked[0] if among is None else next(own for own in [*ranked, *among] if own in among)
+            return ranked[0] if among is None else next(action for action in [*ranked, *among] if action in among)
         cell = row[node["column"]]
         if pd.isna(cell):
             passes = "missing" in node or node.get("if_missing") == "yes"

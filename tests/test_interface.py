@@ -24,26 +24,26 @@ def parameters(function):
 
 
 def interface():
-    found = {"environments": sorted(key for key in gym.registry if key.startswith("offline_linrl/"))}
+    names = {"environments": sorted(key for key in gym.registry if key.startswith("offline_linrl/"))}
     pending = [(name, getattr(ol, name)) for name in ol.__all__]
-    for name, thing in pending:
-        found[name] = []
-        if inspect.ismodule(thing):
-            pending += [(f"{name}.{member}", getattr(thing, member)) for member in thing.__all__]
-        elif inspect.isclass(thing) and not issubclass(thing, Exception):
-            found[name] = [p for p in parameters(thing.__init__)[1:] if p[0] not in "_*"]
-            ours = [base for base in thing.__mro__ if base.__module__.startswith("offline_linrl")]
+    for name, exported in pending:
+        names[name] = []
+        if inspect.ismodule(exported):
+            pending += [(f"{name}.{member}", getattr(exported, member)) for member in exported.__all__]
+        elif inspect.isclass(exported) and not issubclass(exported, Exception):
+            names[name] = [p for p in parameters(exported.__init__)[1:] if p[0] not in "_*"]
+            ours = [base for base in exported.__mro__ if base.__module__.startswith("offline_linrl")]
             members = {member for base in ours for member in vars(base) if member[0] != "_"}
-            pending += [(f"{name}.{member}", getattr(thing, member, None)) for member in sorted(members)]
-        elif inspect.isroutine(thing) and callable(thing):
-            found[name] = parameters(thing)
+            pending += [(f"{name}.{member}", getattr(exported, member, None)) for member in sorted(members)]
+        elif inspect.isroutine(exported) and callable(exported):
+            names[name] = parameters(exported)
     for name, command in typer.main.get_command(cli._app).commands.items():
-        found[f"offline-linrl {name}"] = [
-            f"{flag}={own.default!r} (by name)" if flag[0] == "-" else flag + "=" * (not own.required)
-            for own in command.params
-            for flag in own.opts
+        names[f"offline-linrl {name}"] = [
+            f"{flag}={parameter.default!r} (by name)" if flag[0] == "-" else flag + "=" * (not parameter.required)
+            for parameter in command.params
+            for flag in parameter.opts
         ]
-    return found
+    return names
 
 
 def test_released_names_arguments_and_flags_remain():

@@ -52,7 +52,9 @@ DOCUMENTED = (
 )
 
 
-@pytest.mark.parametrize("function", [*DOCUMENTED, ol.LSVI.fit, ol.LSVI.recommend], ids=lambda own: own.__name__)
+@pytest.mark.parametrize(
+    "function", [*DOCUMENTED, ol.LSVI.fit, ol.LSVI.recommend], ids=lambda function: function.__name__
+)
 def test_docstring_examples(function, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "datasets", tmp_path / "datasets", ignore=shutil.ignore_patterns("*.h5"))
     monkeypatch.chdir(tmp_path)

@@ -88,7 +88,9 @@ def test_the_bound_in_closed_form():
 def test_the_optimal_covariance_uses_the_true_variances():
     env = make("UnequalVariance", horizon=8)
     data, phi, model = ol.collect(env, 100, seed=0), env.unwrapped.features.array, env.unwrapped.model
-    found, v, largest = theory.optimal_covariance(data, env), np.zeros(6), 0
+    found = theory.optimal_covariance(data, env)
+    v = np.zeros(6)
+    largest = 0
     for h in reversed(range(8)):
         chances = phi @ model.measures[h]
         variances = np.maximum(chances @ v**2 - (chances @ v) ** 2, 1)

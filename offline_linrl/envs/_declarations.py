@@ -1,6 +1,6 @@
 """The features and the behavior policy that an environment declares, as far as its wrappers leave them right."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from itertools import pairwise
@@ -52,6 +52,10 @@ def declared_by(layer: Any, name: str) -> Any:
     return getattr(layer, name) if name in vars(layer) or hasattr(type(layer), name) else None
 
 
+def _each_wrapper_once(wrappings: Iterable[_Wrapping]) -> list[_Wrapping]:
+    return list({id(wrapping.wrapper): wrapping for wrapping in wrappings}.values())
+
+
 def _find(chains: list[list[Any]], name: str, suits: Callable[[Any], bool]) -> _Declared:
     """The outermost declaration in the first chain. Every copy of a vector must make one."""
     values, wrappings = [], []
@@ -63,11 +67,13 @@ def _find(chains: list[list[Any]], name: str, suits: Callable[[Any], bool]) -> _
         for i, (wrapper, inner) in enumerate(pairwise(chain[: place + 1])):
             if not passes_through(wrapper):
                 wrappings.append(_Wrapping(wrapper, inner, len(chain) - 1 - i))
-    return _Declared(values[0], list({id(own.wrapper): own for own in wrappings}.values()), (OBSERVATIONS, ACTIONS))
+    return _Declared(values[0], _each_wrapper_once(wrappings), (OBSERVATIONS, ACTIONS))
 
 
 class Declarations:
-    """`chains` holds the layers of the environment from the outside in; for a vector, once for each copy.
+    """What an environment declares, and which of its wrappers spoil that.
+
+    `chains` holds the layers of the environment from the outside in; for a vector, once for each copy.
 
     A wrapper that declares other spaces is known at once to change things. Any other is `watched` while it plays.
 
@@ -105,11 +111,11 @@ class Declarations:
         return None if self._behavior.spoiler(self.changes) else self._behavior.value
 
     def taps(self, restart: bool = True) -> list[Tap]:
-        """One for each wrapper that could still spoil something that is wanted."""
+        """A tap on each wrapper that could still spoil something that is wanted."""
         wanted = [(self._features, self.wants_features), (self._behavior, self.wants_behavior)]
         at_stake = [declared for declared, used in wanted if used and not declared.spoiler(self.changes)]
-        wrappings = {id(own.wrapper): own for declared in at_stake for own in declared.wrappings}
-        return [Tap(own.wrapper, own.inner, partial(self._note, own, restart)) for own in wrappings.values()]
+        wrappings = _each_wrapper_once(wrapping for declared in at_stake for wrapping in declared.wrappings)
+        return [Tap(wrapping.wrapper, wrapping.inner, partial(self._note, wrapping, restart)) for wrapping in wrappings]
 
     @contextmanager
     def watched(self, restart: bool = True) -> Iterator[None]:
@@ -129,18 +135,19 @@ class Declarations:
             raise BehaviorDroppedError(change)
 
     def warn_of_losses(self) -> None:
-        """Of what was wanted, but had to be dropped."""
-        behavior = self.wants_behavior and self._behavior.spoiler(self.changes)
-        if self.wants_features and (change := self._features.spoiler(self.changes)):
+        """Warn of each declaration that was wanted, but had to be dropped."""
+        change = self._features.spoiler(self.changes)
+        if self.wants_features and change:
             kept = self.wants_behavior and self.behavior_policy is not None
             warn(
                 f"The wrapper {change.wrapper} changes the {change.what}, so the environment's features no longer fit "
                 f"and are dropped{'; its behavior policy is kept' if kept else ''}. Agents will use the default "
                 "features. To give your own, wrap it last with ol.envs.with_features(env, features)."
             )
-        if behavior:
+        change = self._behavior.spoiler(self.changes)
+        if self.wants_behavior and change:
             warn(
-                f"The wrapper {behavior.wrapper} changes the {behavior.what}, so the environment's behavior policy no "
+                f"The wrapper {change.wrapper} changes the {change.what}, so the environment's behavior policy no "
                 "longer fits and is dropped. Actions were drawn uniformly. To play another policy, pass policy= "
                 "(--policy)."
             )

@@ -36,7 +36,9 @@ def as_task(env: Any, maximizer: Any = None, known: Players | None = None) -> Ta
 
 
 class GameTask(Task):
-    """Attributes
+    """A two-player PettingZoo environment.
+
+    Attributes
     ----------
     hidden : bool or None
         Whether the players are known not to see the whole state.
@@ -61,7 +63,7 @@ class GameTask(Task):
         self.spaces = self._spaces(Labels(names), maximizer, known or Players(), turns)
         self.spaces.asked_in_turn = turns or isinstance(game, SealedRounds)
         self.reward_sign = -1.0 if self.spaces.players.maximizer else 1.0
-        self.env = (Moves if turns else Rounds)(game, self.spaces)
+        self.env = Moves(game, self.spaces) if turns else Rounds(game, self.spaces)
         self.declarations = Declarations([self.layers])
         self.sums = RewardSums()
         self._spaces_at_first = spaces_of(source)
@@ -72,7 +74,8 @@ class GameTask(Task):
         for place, layer in enumerate(self.layers):
             if isinstance(layer, turn_based_aec_to_parallel_wrapper):
                 game = layer.aec_env
-                if skipped := [type(own).__name__ for own in self.layers[:place] if not passes_through(own)]:
+                skipped = [type(outer).__name__ for outer in self.layers[:place] if not passes_through(outer)]
+                if skipped:
                     warn(
                         f"A game with turns is played through its AEC environment, so the wrapper {skipped[0]} around "
                         "turn_based_aec_to_parallel has no effect. Wrap the AEC environment instead."
@@ -136,4 +139,7 @@ class GameTask(Task):
     @property
     def reward_range(self) -> tuple[float, float] | None:
         declared = super().reward_range
-        return declared if declared is None or self.reward_sign > 0 else (-declared[1] + 0.0, -declared[0] + 0.0)
+        if declared is None or self.reward_sign > 0:
+            return declared
+        low, high = declared
+        return 0.0 - high, 0.0 - low

@@ -52,7 +52,8 @@ def random_linear(
     features = _simplex(rng, (n_states, *actions), d)
     distinct = 1 if checks.flag("stationary", stationary) else horizon
     steps = np.arange(horizon) % distinct
-    measures, weights = _simplex(rng, (distinct, d), n_states), rng.random((distinct, d))
+    measures = _simplex(rng, (distinct, d), n_states)
+    weights = rng.random((distinct, d))
     return Instance(features, measures[steps], weights[steps], np.full(n_states, 1 / n_states))
 
 

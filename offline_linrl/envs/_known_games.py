@@ -9,14 +9,14 @@ _CARD_GAMES = "pettingzoo.classic.rlcard_envs.", "pettingzoo.classic.hanabi."
 
 def openspiel_type(core: Any) -> Any:
     """The `pyspiel.GameType` of a game that Shimmy serves, or None."""
-    found = vars(core).get("game_type")
-    return found if hasattr(found, "dynamics") and hasattr(found, "information") else None
+    game_type = vars(core).get("game_type")
+    return game_type if hasattr(game_type, "dynamics") and hasattr(game_type, "information") else None
 
 
 def known_sealed(core: Any) -> bool:
     """Whether its library knows that the players choose at the same time, though it asks them in turn."""
-    found = openspiel_type(core)
-    return found is not None and bool(found.dynamics.name == "SIMULTANEOUS")
+    game_type = openspiel_type(core)
+    return game_type is not None and bool(game_type.dynamics.name == "SIMULTANEOUS")
 
 
 def known_hidden(layers: list[Any]) -> bool | None:
@@ -25,6 +25,8 @@ def known_hidden(layers: list[Any]) -> bool | None:
         declared = (getattr(layer, "metadata", None) or {}).get("hidden_information")
         if declared is not None:
             return checks.flag('metadata["hidden_information"]', declared)
-    if found := openspiel_type(layers[-1]):
-        return bool(found.information.name == "IMPERFECT_INFORMATION")
-    return any(kind.__module__.startswith(_CARD_GAMES) for kind in type(layers[-1]).__mro__) or None
+    game_type = openspiel_type(layers[-1])
+    if game_type:
+        return bool(game_type.information.name == "IMPERFECT_INFORMATION")
+    is_card_game = any(kind.__module__.startswith(_CARD_GAMES) for kind in type(layers[-1]).__mro__)
+    return True if is_card_game else None

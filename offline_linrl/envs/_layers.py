@@ -23,7 +23,8 @@ _KNOWN = (*SILENT, *WATCHING, *CONVERSIONS, AssertOutOfBoundsWrapper, OrderEnfor
 def layers_of(env: Any) -> list[Any]:
     """The wrappers from the outside in, then the environment itself."""
     if isinstance(env, GAMES):
-        inner = next((own for name in ("env", "aec_env") if isinstance(own := vars(env).get(name), GAMES)), None)
+        candidates = (vars(env).get(name) for name in ("env", "aec_env"))
+        inner = next((candidate for candidate in candidates if isinstance(candidate, GAMES)), None)
     else:
         inner = env.env if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper) else None
     return [env] if inner is None else [env, *layers_of(inner)]

@@ -30,7 +30,7 @@ class ModelGame(Simulator, ParallelEnv):  # type: ignore[misc]
             name: self._spaces.side(side).observation_space for side, name in enumerate(self.possible_agents)
         }
         self.action_spaces: dict[str, Space[Any]] = {
-            name: own.space for name, own in zip(self.possible_agents, self._spaces.actions, strict=True)
+            name: actions.space for name, actions in zip(self.possible_agents, self._spaces.actions, strict=True)
         }
         self.np_random = np.random.default_rng()
 
@@ -52,7 +52,8 @@ class ModelGame(Simulator, ParallelEnv):  # type: ignore[misc]
     def step(self, actions: dict[str, Any]) -> tuple[dict[str, Any], ...]:
         reward, terminated, truncated = self._advance(actions, self.np_random)
         names = self.possible_agents
-        self.agents = [] if terminated or truncated else self.agents
+        if terminated or truncated:
+            self.agents = []
         return (
             self._observe(),
             {names[0]: reward, names[1]: -reward + 0.0},

@@ -36,7 +36,8 @@ class LinearModel(Model):
         initial: ArrayLike,
         reward_noise: str | None,
     ) -> None:
-        n_states, d = len(features), features.shape[-1]
+        n_states = len(features)
+        d = features.shape[-1]
         self.shape = features.shape[1:-1]
         check_count(math.prod(self.shape))
         self.features = features.reshape(n_states, -1, d)
@@ -132,7 +133,9 @@ class LinearModel(Model):
             return draw(np.maximum(features @ measure, 0), position, rng)[:, None]
         if self._mixture:  # Draw a feature, then a state from its measure: no (pairs × states) array.
             masses = measure.sum(axis=1)
-            return draw(measure + (masses == 0)[:, None], draw(features * masses, position, rng), rng)[:, None]
+            components = draw(features * masses, position, rng)
+            drawable = measure + (masses == 0)[:, None]  # An empty row is never drawn, but must not divide by 0.
+            return draw(drawable, components, rng)[:, None]
         pieces = np.array_split(position, min(len(position), 1 + len(position) * measure.shape[1] // _CHUNK_FLOATS))
         drawn = [draw(np.maximum(features[piece] @ measure, 0), np.arange(len(piece)), rng) for piece in pieces]
         return np.concatenate(drawn)[:, None]
@@ -150,7 +153,7 @@ class ContinuousModel(LinearModel):
         spaces = Spaces(self.state_space, [Discrete(n) for n in knots.shape[1:-1]])
         self._map = Interpolated(knots)._fit(spaces, {})
         self._destinations = destinations
-        cells = -(-2048 // d)
+        cells = math.ceil(2048 / d)
         self._points: Array = (np.arange(d * cells)[:, None] + 0.5) / (d * cells)
         measures = np.repeat(np.eye(d), cells, axis=1)[destinations] / cells
         features = self._map._across(self._points).reshape(d * cells, *knots.shape[1:])

@@ -78,24 +78,27 @@ def load_object(name: str, what: str, suits: Callable[[Any], bool]) -> Any:
     """The object named by "file.py:Name", or the only one that suits among those the file defines."""
     file, _, member = (name, "", "") if name.endswith(".py") else name.rpartition(":")
     module = run_file(Path(file))
-    own = {key: value for key, value in vars(module).items() if getattr(value, "__module__", "") == module.__name__}
     if member and hasattr(module, member):
         return getattr(module, member)
-    found = [key for key, value in own.items() if suits(value)]
-    if member or len(found) != 1:
+    defined = {key: value for key, value in vars(module).items() if getattr(value, "__module__", "") == module.__name__}
+    suitable = [key for key, value in defined.items() if suits(value)]
+    if member or len(suitable) != 1:
         problem = f"defines no {member!r}" if member else f"must define one {what}"
-        raise InputError(f"{file} {problem}; it has {', '.join(found or own) or 'none'}. Name one as {file}:Name.")
-    return own[found[0]]
+        listed = ", ".join(suitable or defined) or "none"
+        raise InputError(f"{file} {problem}; it has {listed}. Name one as {file}:Name.")
+    return defined[suitable[0]]
+
+
+def _is_environment_class(member: Any) -> bool:
+    return inspect.isclass(member) and issubclass(member, (gym.Env, pettingzoo.ParallelEnv, pettingzoo.AECEnv))
 
 
 def make_env(name: str, arguments: dict[str, Any]) -> Any:
     """Make an environment from a registered id or from "file.py[:Name]"."""
     try:
         if names_file(name):
-            kinds = gym.Env, pettingzoo.ParallelEnv, pettingzoo.AECEnv
-            return load_object(name, "environment class", lambda x: inspect.isclass(x) and issubclass(x, kinds))(
-                **arguments
-            )
+            kind = load_object(name, "environment class", _is_environment_class)
+            return kind(**arguments)
         game = re.sub(r"_v(?=\d+$)", "-v", name)
         if game in pettingzoo.parallel_registry:
             return label(pettingzoo.make("parallel", game, **arguments), game, arguments)

@@ -26,11 +26,11 @@ def _instance(
     if episodes is not None:
         if zeta is not None:
             raise InputError("Give zeta, or episodes to scale it as in the proof, but not both.")
-        zeta = d / (2 * math.sqrt(checks.integer(f"For dimension {d}, episodes", episodes, math.ceil(3 * d**3 / 4))))
+        count = checks.integer(f"For dimension {d}, episodes", episodes, math.ceil(3 * d**3 / 4))
+        zeta = d / (2 * math.sqrt(count))
     zeta = largest if zeta is None else checks.real("zeta", zeta, 0, largest * (1 + 1e-12))
-    signs = np.random.default_rng(checks.integer("instance_seed", seed, 0)).choice(
-        [-1, 1], (checks.horizon(horizon), d - 2)
-    )
+    rng = np.random.default_rng(checks.integer("instance_seed", seed, 0))
+    signs = rng.choice([-1, 1], (checks.horizon(horizon), d - 2))
     actions = np.array(list(itertools.product((-1, 0, 1), repeat=d - 2)))
     features = np.zeros((2, len(actions), d))
     features[:, :, :-2] = actions / math.sqrt(2 * d)
@@ -41,7 +41,8 @@ def _instance(
     measures[:, -2:] = 1 / math.sqrt(2)
     weights = np.hstack([zeta * signs, np.tile([1, -1], (horizon, 1)) / math.sqrt(3)])
     ones = np.where(actions.min(axis=1) >= 0, actions.sum(axis=1), -1)
-    return Instance(features, measures, weights, np.full(2, 0.5)), (2 * (ones == 0) + (ones == 1)) / d, zeta
+    behavior = np.select([ones == 0, ones == 1], [2 / d, 1 / d])  # The zero vector, and the unit vectors.
+    return Instance(features, measures, weights, np.full(2, 0.5)), behavior, zeta
 
 
 class LowerBound(LinearMDP):
@@ -87,7 +88,8 @@ class LowerBoundGame(LinearGame):
         instance_seed: int = 0,
         render_mode: str | None = None,
     ) -> None:
-        instance, first, self.zeta = _instance(2, dimension, horizon, zeta, episodes, instance_seed)
-        second = 1.0 * (np.arange(len(first)) == len(first) // 2)
-        behavior = {"player_0": policies.Table(first), "player_1": policies.Table(second)}
+        instance, first_behavior, self.zeta = _instance(2, dimension, horizon, zeta, episodes, instance_seed)
+        second_behavior = np.zeros(len(first_behavior))
+        second_behavior[len(second_behavior) // 2] = 1.0  # The zero vector is the middle action.
+        behavior = {"player_0": policies.Table(first_behavior), "player_1": policies.Table(second_behavior)}
         super().__init__(*instance, behavior_policy=behavior, reward_noise="gaussian", render_mode=render_mode)

@@ -31,17 +31,17 @@ def origin_of(layers: list[Any]) -> Origin | None:
     candidates = [spec for spec in specs if _may_make(spec.entry_point, type(core))]
     if not candidates:
         return None
-    found = _arguments_of(core)
+    actual = _arguments_of(core)
 
     def disagreements(spec: Any) -> int:
-        return sum(not same_values(value, found.values.get(name)) for name, value in spec.kwargs.items())
+        return sum(not same_values(value, actual.values.get(name)) for name, value in spec.kwargs.items())
 
     for spec in sorted(candidates, key=disagreements):
         registered = {**spec.kwargs, **({} if spec.max_cycles is None else {"max_cycles": spec.max_cycles})}
         arguments = {
             name: value
-            for name, value in found.values.items()
-            if name in registered or not same_values(value, found.defaults[name])
+            for name, value in actual.values.items()
+            if name in registered or not same_values(value, actual.defaults[name])
         }
         try:
             again = make_env(spec.id, arguments)
@@ -50,8 +50,8 @@ def origin_of(layers: list[Any]) -> Origin | None:
         remade = [layer for layer in layers_of(again) if not isinstance(layer, CONVERSIONS)]
         if type(remade[-1]) is type(core):
             same_wrappers = list(map(type, remade)) == list(map(type, wrappers))
-            same_arguments = same_values(_arguments_of(remade[-1]).values, found.values)
-            return Origin(spec.id, arguments, complete=found.complete and same_wrappers and same_arguments)
+            same_arguments = same_values(_arguments_of(remade[-1]).values, actual.values)
+            return Origin(spec.id, arguments, complete=actual.complete and same_wrappers and same_arguments)
     return None
 
 
@@ -69,17 +69,19 @@ def _may_make(entry_point: Any, kind: type) -> bool:
 
 
 def _arguments_of(core: Any) -> _Arguments:
-    """From the record that `EzPickle` keeps, or else from the attributes that are named like the parameters."""
-    signature, attributes = inspect.signature(type(core)), vars(core)
+    """What a game was made with: from `EzPickle`'s record, or else from attributes named like the parameters."""
+    signature = inspect.signature(type(core))
+    attributes = vars(core)
+    variadic = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
     parameters = {
-        name: own
-        for name, own in signature.parameters.items()
-        if name not in NOT_ARGUMENTS and own.kind not in (own.VAR_POSITIONAL, own.VAR_KEYWORD)
+        name: parameter
+        for name, parameter in signature.parameters.items()
+        if name not in NOT_ARGUMENTS and parameter.kind not in variadic
     }
     recorded = dict(zip(signature.parameters, attributes.get("_ezpickle_args", ()), strict=False))
     known = {name.removeprefix("_"): value for name, value in attributes.items()} | attributes
     known |= recorded | attributes.get("_ezpickle_kwargs", {})
     values = {name: known[name] for name in parameters if name in known}
-    open_ended = any(own.kind in (own.VAR_POSITIONAL, own.VAR_KEYWORD) for own in signature.parameters.values())
-    defaults = {name: own.default for name, own in parameters.items()}
+    open_ended = any(parameter.kind in variadic for parameter in signature.parameters.values())
+    defaults = {name: parameter.default for name, parameter in parameters.items()}
     return _Arguments(values, defaults, complete=len(values) == len(parameters) and not open_ended)

@@ -28,7 +28,8 @@ class SealedRounds:
     """An AEC game with sealed moves, as a parallel one. Each round checks that the first move stayed unseen."""
 
     def __init__(self, game: Any) -> None:
-        self.game, self.possible_agents = game, list(game.possible_agents)
+        self.game = game
+        self.possible_agents = list(game.possible_agents)
         self.observation_space, self.action_space = game.observation_space, game.action_space
 
     def _view(self, name: Any) -> tuple[Any, Any]:
@@ -50,7 +51,8 @@ class SealedRounds:
         return self._observe(), self.game.infos
 
     def step(self, actions: Mapping[Any, Any]) -> tuple[Any, ...]:
-        game, first = self.game, self.game.agent_selection
+        game = self.game
+        first = game.agent_selection
         second = next(name for name in self.possible_agents if name != first)
         before = self._view(second)
         game.step(actions[first])
@@ -70,12 +72,15 @@ class Rounds:
     """Gymnasium's `reset` and `step` over a parallel game. The reward is the maximiser's; `paid` holds both."""
 
     def __init__(self, game: Any, spaces: Spaces) -> None:
-        self.game, self.spaces, self.names = game, spaces, spaces.players.names
+        self.game = game
+        self.spaces = spaces
+        self.names = spaces.players.names
         self.paid: list[list[float]] = []
         self.seen: dict[Any, Any] = {}
 
     def _observe(self, observations: Mapping[Any, Any], infos: Mapping[Any, Any]) -> tuple[Any, dict[str, Any]]:
-        players, given = self.spaces.players, {name: own for name, own in observations.items() if own is not None}
+        players = self.spaces.players
+        given = {name: observation for name, observation in observations.items() if observation is not None}
         # A player who has left sees what the other does, or if they see different things, what it last saw.
         stand_ins = self.seen if players.paired or not given else dict.fromkeys(self.names, next(iter(given.values())))
         self.seen = {name: given.get(name, stand_ins.get(name)) for name in self.names}

@@ -11,21 +11,28 @@ from offline_linrl.features import FeatureMap
 
 
 class Simulator:
-    """Attributes: `model`, `horizon`, `features`, `behavior_policy` and `reward_range`."""
+    """Plays one episode at a time from a model. It has `model`, `horizon`, `features` and `behavior_policy`."""
 
     def _set_up(
         self, model: Model, horizon: int, features: FeatureMap, behavior_policy: Any, render_mode: str | None
     ) -> None:
-        self.model, self.horizon, self.features = model, checks.horizon(horizon), features
+        self.model = model
+        self.horizon = checks.horizon(horizon)
+        self.features = features
         self.behavior_policy = behavior_policy
         self.reward_range = model.reward_range
         self.render_mode = checks.choice("render_mode", render_mode, (None, "ansi", "human"))
         self._spaces = Spaces(clocked(model.state_space, horizon), model.action_spaces)
         self._state: Array | None = None
-        self._clock, self._over, self._last = 0, True, ""
+        self._clock = 0
+        self._over = True
+        self._last = ""  # The latest action and reward, as they are rendered.
 
     def _begin(self, rng: np.random.Generator) -> None:
-        self._state, self._clock, self._over, self._last = self.model._start(1, rng), 0, False, ""
+        self._state = self.model._start(1, rng)
+        self._clock = 0
+        self._over = False
+        self._last = ""
         self._show()
 
     def _advance(self, action: Any, rng: np.random.Generator) -> tuple[float, bool, bool]:
@@ -35,7 +42,8 @@ class Simulator:
         index = self._spaces.index(action)
         self._state, rewards, ended = self.model._sample(self._clock, self._state, np.array([index]), rng)
         self._clock += 1
-        reward, terminated = float(rewards[0]), bool(ended[0])
+        reward = float(rewards[0])
+        terminated = bool(ended[0])
         self._over = terminated or self._clock == self.horizon
         self._last = f"  (action {self._spaces.label(index)}, reward {reward:g})"
         self._show()

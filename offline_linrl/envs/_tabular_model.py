@@ -43,8 +43,11 @@ class TabularModel(Model):
             ) from error
         table = table.reshape(n_states, len(actions), -1, 4)
         checks.finite("P", table)
-        self._chances, self._rewards = table[..., 0].copy(), table[..., 2].copy()
-        self._next, self._ends = table[..., 1].astype(np.intp), table[..., 3] != 0
+        chances, next_states, rewards, ends = np.moveaxis(table, -1, 0)
+        self._chances = chances.copy()
+        self._next = next_states.astype(np.intp)
+        self._rewards = rewards.copy()
+        self._ends = ends != 0
         checks.distributions("The outcomes in P[state][action]", self._chances)
         for extreme in (self._next.min(), self._next.max()):
             checks.integer("A next state in P", extreme, 0, n_states - 1)

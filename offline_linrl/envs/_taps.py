@@ -64,7 +64,9 @@ class Tap:
     """Tells `report` whenever a wrapper passes on other OBSERVATIONS or ACTIONS than it was given."""
 
     def __init__(self, wrapper: Any, inner: Any, report: Callable[[str], None]) -> None:
-        self.wrapper, self.inner, self.report = wrapper, inner, report
+        self.wrapper = wrapper
+        self.inner = inner
+        self.report = report
         self.asked_in_turn = isinstance(wrapper, pettingzoo.AECEnv)
         self.inner_actions: list[Any] = []
         self.inner_observation: Any = None

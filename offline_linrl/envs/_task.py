@@ -86,12 +86,15 @@ class Task:
         """Take note of the episode just played, which the environment has `finished` or we have cut."""
 
     def _only(self, kinds: tuple[type, ...]) -> bool:
+        """Whether it is one environment, or copies that are alike, within wrappers of these kinds alone."""
         return not self.copies and all(type(layer) in kinds for layer in self.layers[:-1])
 
     def is_like(self, other: "Task") -> bool:
+        """Whether two copies have the same layers, arguments, horizon and first mean rewards."""
+
         def looks(task: Task) -> Any:
-            own = getattr(task.core, "model", None)
-            rewards = own.mean_rewards(0).tolist() if isinstance(own, Model) else None
+            model = getattr(task.core, "model", None)
+            rewards = model.mean_rewards(0).tolist() if isinstance(model, Model) else None
             return list(map(type, task.layers)), task.arguments, task.horizon(), rewards
 
         return bool(looks(self) == looks(other))
@@ -144,11 +147,12 @@ class Task:
     def horizon(self, given: int | None = None) -> int | None:
         """The smallest of the horizon given and the environment's own limits; in a vector, the longest copy's."""
         if self.copies:
-            own = [copy.horizon(given) for copy in self.copies]
-            return max(filter(None, own)) if all(own) else None
+            horizons = [copy.horizon(given) for copy in self.copies]
+            return max(filter(None, horizons)) if all(horizons) else None
         limits = [getattr(self.core, name, None) for name in ("horizon", "max_episode_steps")]
         cycles = getattr(self.core, "max_cycles", None)  # In a cycle, each player moves once.
-        limits.append(cycles * (2 if self.spaces.turns else 1) if isinstance(cycles, int | np.integer) else None)
+        if isinstance(cycles, int | np.integer):
+            limits.append(2 * cycles if self.spaces.turns else cycles)
         limits += [layer._max_episode_steps for layer in self.layers if isinstance(layer, wrappers.TimeLimit)]
         known = [int(limit) for limit in limits if isinstance(limit, int | np.integer) and limit > 0]
         if given is not None:
@@ -158,7 +162,8 @@ class Task:
     @property
     def batchable(self) -> bool:
         """Whether sampling the model is the same as calling `step`."""
-        kind, base = type(self.core), self._batched
+        kind = type(self.core)
+        base = self._batched
         untouched = isinstance(self.core, base) and (kind.step, kind.reset) == (base.step, base.reset)
         return untouched and self._only(SILENT) and self.core.render_mode != "human"
 
@@ -169,12 +174,8 @@ class Task:
         if isinstance(getattr(self.core, "model", None), Model):
             model: Model = self.core.model
             return model
-        if (
-            hasattr(self.core, "P")
-            and hasattr(self.core, "initial_state_distrib")
-            and self.spaces.codec.n_states
-            and self.spaces.action.labels
-        ):
+        has_table = hasattr(self.core, "P") and hasattr(self.core, "initial_state_distrib")
+        if has_table and self.spaces.codec.n_states and self.spaces.action.labels:
             masks = getattr(self.core, "action_mask", None)
             return TabularModel(
                 self.core.P, self.core.initial_state_distrib, self.spaces.shape, masks if callable(masks) else None
@@ -235,9 +236,10 @@ def _copies(vector: Any) -> list[Task]:
 
 
 def _plain(value: Any) -> Any:
+    """An argument as a JSON value, or else the name of its type."""
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, list | tuple) and len(value) <= 1000:
-        return [_plain(item) for item in value]
+        return [_plain(entry) for entry in value]
     simple = isinstance(value, str | int | None) or (isinstance(value, float) and math.isfinite(value))
     return value if simple else f"<{type(value).__name__}>"

@@ -23,17 +23,20 @@ class Moves:
     """Gymnasium's `reset` and `step` over a game with turns. The reward is the maximiser's; `paid` holds both."""
 
     def __init__(self, game: Any, spaces: Spaces) -> None:
-        self.game, self.spaces, self.names = game, spaces, spaces.players.names
+        self.game = game
+        self.spaces = spaces
+        self.names = spaces.players.names
         self.paid: list[list[float]] = []
 
     def _observe(self) -> tuple[Any, dict[str, Any]]:
         self.mover = self.game.agent_selection
-        seen, self.side = self.game.observe(self.mover), self.names.index(self.mover)
+        seen = self.game.observe(self.mover)
+        self.side = self.names.index(self.mover)
         mask = mask_of(self.game, self.mover, seen)
-        own = [np.zeros(size, bool) for size in self.spaces.shape]
-        own[self.side][:] = True if mask is None else self.spaces.flags(mask, len(own[self.side]))[0]
-        self.legal = own[self.side]
-        return self.spaces.turn_of(self.mover, seen), {"action_mask": np.concatenate(own)}
+        masks = [np.zeros(size, bool) for size in self.spaces.shape]
+        self.legal = masks[self.side]
+        self.legal[:] = True if mask is None else self.spaces.flags(mask, len(self.legal))[0]
+        return self.spaces.turn_of(self.mover, seen), {"action_mask": np.concatenate(masks)}
 
     def reset(self, seed: int | None) -> tuple[Any, dict[str, Any]]:
         self.game.reset(seed=seed)
@@ -45,7 +48,8 @@ class Moves:
         rewards = rewards_of(self.game.rewards, self.names)
         terminated, truncated = any(self.game.terminations.values()), any(self.game.truncations.values())
         usual_sum = sum(self.paid[-1]) if self.paid else 0.0
-        if not self.legal[self.spaces.actions[self.side].index(action)] and terminated and sum(rewards) < usual_sum:
+        was_legal = self.legal[self.spaces.actions[self.side].index(action)]
+        if not was_legal and terminated and sum(rewards) < usual_sum:
             raise InputError(
                 f"The players' rewards must sum to a constant, but {self.mover!r} made the illegal move {action}, "
                 f"which ends the game with a sum of {sum(rewards):g}. Keep to the mask."

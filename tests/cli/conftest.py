@@ -16,6 +16,8 @@ def run(capsys, tmp_path, monkeypatch):
             main(arguments)
         out, err = capsys.readouterr()
         assert bool(stop.value.code) == fails, err
-        return err if fails else json.loads(out) if "--json" in arguments else out
+        if fails:
+            return err
+        return json.loads(out) if "--json" in arguments else out
 
     return run

@@ -74,7 +74,7 @@ def test_stages_and_start_states(run, stages):
     assert run(f"import log.csv -o a.h5 {stages} --json")["log"]["columns"]["observations"] == ["x", "A1", "y"]
     Path("log.csv").write_text("s,a,r,sp\n1,0,0,2\n3,1,1,1\n")
     run("import log.csv -o b.h5 --horizon 5 --start-states 1,3")
-    assert sorted(own["s"] for own in ol.load_dataset("b.h5")._header.starts) == [1, 3]
+    assert sorted(start["s"] for start in ol.load_dataset("b.h5")._header.starts) == [1, 3]
 
 
 def test_labels_in_any_script_on_any_terminal(run):

@@ -80,7 +80,7 @@ class TestConstantSum:
     def test_a_pie_may_be_shared_out_at_any_pace_and_checked_in_parts(self, games, split):
         parts = RewardSums(), RewardSums()
         for number, slices in enumerate(games):
-            rewards = [(0.1 * own, 0.0) for own in slices] + [(0.0, 7 - 0.1 * sum(slices))]
+            rewards = [(0.1 * share, 0.0) for share in slices] + [(0.0, 7 - 0.1 * sum(slices))]
             parts[number >= split].add(rewards, finished=True)
         parts[0].merge(parts[1])
         parts[0].check_log()
@@ -245,7 +245,9 @@ class TestHiddenInformation:
 
     def test_a_move_that_matters_long_after(self):
         def rules(moves, rng):
-            return None if len(moves) < 22 else (1, -1) if moves[8] == moves[21] else (-1, 1)
+            if len(moves) < 22:
+                return None
+            return (1, -1) if moves[8] == moves[21] else (-1, 1)
 
         env = InTurn(rules, lambda moves, name: 25 + moves[0] if len(moves) == 1 else len(moves), actions=2)
         assert "earlier steps predict" in hidden_information(ol.collect(env, 300, seed=0))
@@ -283,7 +285,7 @@ class TestLibraries:
     def test_shimmy_cuts_kuhn_poker_off_before_anyone_is_paid(self):
         with pytest.warns(ol.OfflineLinRLWarning) as heard:
             log = ol.collect(openspiel("kuhn_poker"), 20, seed=0)
-        assert [str(own.message)[:33] for own in heard] == [
+        assert [str(warning.message)[:33] for warning in heard] == [
             "Shimmy cut off 20 of these 20 gam",
             "Every reward in these 20 episodes",
         ]

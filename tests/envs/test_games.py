@@ -34,20 +34,22 @@ def test_best_responses_attain_the_exploitability(name):
     agent = ol.LinPMVIADVPlus().fit(ol.collect(env, 300, seed=0))
     losses, value = ol.exploitability(agent, env), ol.nash_value(env)
     assert sum(losses.values()) == pytest.approx(ol.duality_gap(agent, env))
-    for sign, own, other in ((-1, "player_0", "player_1"), (1, "player_1", "player_0")):
+    for sign, player, other in ((-1, "player_0", "player_1"), (1, "player_1", "player_0")):
         response = ol.best_response(agent, env, other)
-        assert ol.exact_value({own: agent.player(own), other: response}, env) == pytest.approx(
-            value + sign * losses[own]
+        assert ol.exact_value({player: agent.player(player), other: response}, env) == pytest.approx(
+            value + sign * losses[player]
         )
-        played = ol.evaluate(agent.player(own), env, 2000, opponent=response, seed=0, confidence=0.999)
-        assert played.lower - 1e-9 <= value + sign * losses[own] <= played.upper + 1e-9
+        played = ol.evaluate(agent.player(player), env, 2000, opponent=response, seed=0, confidence=0.999)
+        assert played.lower - 1e-9 <= value + sign * losses[player] <= played.upper + 1e-9
 
 
 def test_soccer_rules():
-    number, outcome = _soccer._NUMBER, _soccer._outcome
-    assert outcome(((1, 0), (3, 3), 0), (3, 4), (0, 1))[1:] == (1, True)
-    assert outcome(((0, 0), (3, 3), 0), (3, 4), (0, 1)) == (number[(0, 0), (3, 3), 0], 0, False)
-    assert outcome(((1, 2), (1, 1), 0), (3, 4), (0, 1))[0] == number[(1, 2), (1, 1), 1]
+    def run_west(start, opponent):
+        return _soccer._outcome(_soccer.Position((start, opponent), ball=0), actions=(3, 4), order=(0, 1))
+
+    assert run_west((1, 0), (3, 3))[1:] == (1, True)
+    assert run_west((0, 0), (3, 3)) == (_soccer._NUMBER[((0, 0), (3, 3)), 0], 0, False)
+    assert run_west((1, 2), (1, 1))[0] == _soccer._NUMBER[((1, 2), (1, 1)), 1]
     assert ol.nash_value(make("Soccer")) == pytest.approx(0, abs=1e-9)  # The start is symmetric.
 
 

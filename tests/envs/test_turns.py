@@ -42,9 +42,9 @@ class Nim(pettingzoo.AECEnv):
 DATA = ol.collect(Nim(), 1500, seed=0)
 
 
-def table(own_rewards=False):
+def table(movers_rewards=False):
     seen = DATA.observations
-    rewards = np.abs(DATA.rewards) if own_rewards else DATA.rewards
+    rewards = np.abs(DATA.rewards) if movers_rewards else DATA.rewards
     episode = np.repeat(np.arange(DATA.n_episodes), DATA.lengths)
     return pd.DataFrame(
         {
@@ -60,9 +60,9 @@ def table(own_rewards=False):
 @pytest.mark.parametrize("agent", [ol.AdaptivePMVI(), ol.PMVI(radius=0.1), ol.LinPMVIADVPlus(radius=0.1)], ids=repr)
 def test_both_sides_learn_to_win(agent, tmp_path):
     agent.fit(DATA).save(tmp_path / "agent.h5")
-    for own in (agent, ol.load_agent(tmp_path / "agent.h5")):
-        assert [own.player("ann").act(stones, step=0) for stones in (7, 8)] == [1, 2]
-        assert [own.player("bob").act(stones, step=1) for stones in (4, 5, 7)] == [1, 2, 1]
+    for fitted in (agent, ol.load_agent(tmp_path / "agent.h5")):
+        assert [fitted.player("ann").act(stones, step=0) for stones in (7, 8)] == [1, 2]
+        assert [fitted.player("bob").act(stones, step=1) for stones in (4, 5, 7)] == [1, 2, 1]
     assert agent.act({"bob": 5}, step=1) == {"bob": 2}
     assert agent.player("bob").act(2, step=3, mask=[1, 0]) == 1
     assert agent.act_batch([{"ann": 7}, {"ann": 8}], step=0)["ann"].tolist() == [1, 2]
@@ -87,9 +87,9 @@ def test_a_dataset_keeps_its_turns(tmp_path):
 
 
 @pytest.mark.parametrize("options", [{}, {"player": "player"}, {"observations": ["stones"]}])
-@pytest.mark.parametrize("own_rewards", [False, True])
-def test_a_log_with_a_player_column_is_a_game(own_rewards, options):
-    data = ol.read_log(table(own_rewards), **options)
+@pytest.mark.parametrize("movers_rewards", [False, True])
+def test_a_log_with_a_player_column_is_a_game(movers_rewards, options):
+    data = ol.read_log(table(movers_rewards), **options)
     assert (data.players, data.maximizer) == (("ann", "bob"), "ann")
     np.testing.assert_array_equal(data.rewards, DATA.rewards)
     agent = ol.AdaptivePMVI().fit(data)

@@ -68,8 +68,8 @@ def log():
 @pytest.mark.parametrize("model", [Stepwise(), Network(), Batched(), classifier(), classifier(["east", "north"])])
 def test_a_model_is_the_same_policy_as_its_function(model, log):
     for env in (Recorded(), gym.vector.SyncVectorEnv([Recorded] * 3)):
-        for wrap in (lambda own: own, lambda own: ol.policies.EpsilonGreedy(own, 0.3)):
-            played, expected = (ol.collect(env, 8, policy=wrap(own), seed=0) for own in (model, rule))
+        for wrap in (lambda policy: policy, lambda policy: ol.policies.EpsilonGreedy(policy, 0.3)):
+            played, expected = (ol.collect(env, 8, policy=wrap(policy), seed=0) for policy in (model, rule))
             assert_same_data(played, expected)
             np.testing.assert_equal(played.behavior_probabilities, expected.behavior_probabilities)
     assert ol.evaluate(model, Recorded(), 5, seed=0) == ol.evaluate(rule, Recorded(), 5, seed=0)
@@ -191,7 +191,7 @@ def test_in_a_game():
     data = ol.collect(env, 20, policy={first: ol.policies.Uniform(), second: Always()}, seed=0)
     assert set(data.actions[:, 1]) == {1}
     player = ol.PMVI().fit(data).player(first)
-    found, expected = (ol.evaluate(player, env, 5, opponent=own, seed=0) for own in (Always(), lambda obs: 1))
+    found, expected = (ol.evaluate(player, env, 5, opponent=policy, seed=0) for policy in (Always(), lambda obs: 1))
     assert found == expected
 
 
