@@ -1,124 +1,85 @@
-"""How often `improve` is right, against true values. Prints the table of docs/benchmarks.md.
+"""How often `improve` is right, against true values. Prints the later tables under "Verdicts" in docs/benchmarks.md.
 
 python -m scripts.benchmarks.calibration [CASE ...] [--runs N] [--first-seed S]
 
-It needs `pip install icu-sepsis`.
+The ICU-Sepsis cases need the `benchmarks` extra.
 """
 
-import argparse
-import os
-import warnings
-from concurrent.futures import ProcessPoolExecutor
-from functools import cache
-from pathlib import Path
-from typing import Any, NamedTuple
+from functools import cache, partial
+from typing import NamedTuple
 
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # One process a core.
-os.environ.setdefault("OMP_NUM_THREADS", "1")
-
-import gymnasium as gym
-import numpy as np
+import pandas as pd
 
 import offline_linrl as ol
-from offline_linrl.envs._game_task import as_task
-from offline_linrl.envs._linear import ModelEnv
-from offline_linrl.envs._loading import make_env
-from scripts.tasks.environments.discrete import TASKS, clinicians, optimal_actions
-from scripts.tasks.tables.amounts import AMOUNTS, DriftingDose, Octants, Placebo, Quadrants
+from scripts.common.claims import ROUNDING
+from scripts.common.console import parser_for, print_header, print_row
+from scripts.common.processes import one_core_pool
+from scripts.tasks.environments.verdicts import VERDICT_TASKS
+from scripts.tasks.tables.amounts import AMOUNTS, DOSE_TRAPS
 from scripts.tasks.tables.traps import TRAPS
 from scripts.tasks.tables.typical import TABLES
 
-
-class Case(NamedTuple):
-    title: str
-    source: str
-    episodes: int
-    noise: float = 0.3
-    runs: int = 100
-
-
-CASES = {
-    "lake": Case("FrozenLake, 1,000, noisy optimal", "lake-good", 1000),
-    "lake-optimal": Case("FrozenLake, 1,000, optimal", "lake-good", 1000, noise=0),
-    "lake8": Case("FrozenLake8x8, 500, noisy optimal", "lake8", 500),
-    "taxi": Case("Rainy Taxi, 1,000, noisy optimal", "taxi", 1000),
-    "random": Case("RandomLinear, 1,000, uniform", "offline_linrl/RandomLinear-v0", 1000),
-    "inventory": Case("Inventory, 200, its shopkeeper", str(Path(__file__).parents[2] / "envs/inventory.py"), 200),
-    "sepsis": Case("ICU-Sepsis, 10,000, clinicians", "sepsis", 10_000, runs=20),
-    "sepsis-large": Case("ICU-Sepsis, 20,000, clinicians", "sepsis", 20_000, runs=20),
-    "cartpole": Case("CartPole, 1,000, uniform", "cartpole", 1000, runs=4),
+TYPICAL = {name: TABLES[name] for name in ("two_stage", "digits", "campaign", "retention", "maintenance")}
+CASES = TRAPS | DOSE_TRAPS | AMOUNTS | TYPICAL | VERDICT_TASKS
+RUNS = 100
+FEWER_RUNS = {  # For the slow cases.
+    "two_stage": 20,
+    "digits": 20,
+    "campaign": 10,
+    "retention": 10,
+    "maintenance": 10,
+    "sepsis": 20,
+    "sepsis-large": 20,
+    "cartpole": 4,
 }
 
 
-@cache
-def world(case: Case) -> Any:
-    """The case's environment. A tabular one is sampled from its own table, in batches, which is much faster."""
-    if case.source not in TASKS:
-        return as_task(make_env(case.source, {}))
-    original = as_task(TASKS[case.source].env)
-    if original.model is None:
-        return original
-    if case.source == "sepsis":
-        behavior = clinicians(original.env, None)
-    else:
-        best = np.eye(original.spaces.n_actions)[optimal_actions(original)]
-        behavior = ol.policies.EpsilonGreedy(ol.policies.Table(best[0] if case.noise else best), case.noise)
-    original.model.masks, original.model.shape = None, (original.spaces.n_actions,)
-    return as_task(ModelEnv(original.model, original.horizon(), ol.features.OneHot(), behavior, None))
+class Run(NamedTuple):
+    """The verdict on one log, beside the truth."""
 
-
-RUNS = {"two_stage": 20, "digits": 20, "campaign": 10, "retention": 10, "maintenance": 10}  # Else 100.
-DOSE_TRAPS = {"placebo": Placebo(), "quadrants": Quadrants(), "octants": Octants(), "drifting_dose": DriftingDose()}
-TABLES = TRAPS | DOSE_TRAPS | AMOUNTS | {name: TABLES[name] for name in RUNS}
+    better: bool
+    estimate: float
+    lower: float
+    true_value: float
+    behavior_value: float
 
 
 @cache
-def logged_value(name: str) -> float:
-    if name in TABLES:
-        return TABLES[name].score()
-    env = world(CASES[name])
-    return ol.evaluate(None, env, 1000, seed=10**6).mean if env.model is None else ol.exact_value(None, env)
+def behavior_value(name: str) -> float:
+    return CASES[name].score()
 
 
-def run(name: str, seed: int) -> tuple[float, ...]:
-    warnings.simplefilter("ignore")
-    if name in TABLES:
-        result = ol.improve(TABLES[name].log(seed), seed=seed)
-        truth = TABLES[name].score(result.agent)
-    else:
-        env = world(CASES[name])
-        result = ol.improve(ol.collect(env, CASES[name].episodes, seed=seed), seed=seed)
-        if env.model is None:
-            truth = ol.evaluate(result.agent, gym.make_vec(env.name, 200), 200, seed=10**6).mean
-        else:
-            truth = ol.exact_value(result.agent, env)
-    estimate, logged = result.estimate, logged_value(name)
-    wrong = result.improves and truth <= logged + 1e-9
-    return estimate.lower <= truth, result.improves, wrong, logged, truth, estimate.mean, estimate.lower
+def run(name: str, seed: int) -> Run:
+    task = CASES[name]
+    result = ol.improve(task.log(seed), seed=seed)
+    true_value = task.score(result.agent)
+    return Run(result.improves, result.estimate.mean, result.estimate.lower, true_value, behavior_value(name))
+
+
+def print_summary(title: str, runs: pd.DataFrame) -> None:
+    bound_held = runs.lower <= runs.true_value
+    falsely_better = runs.better & (runs.true_value <= runs.behavior_value + ROUNDING)
+    shares = [f"{flags.mean():.0%}" for flags in (bound_held, runs.better, falsely_better)]
+    medians = [
+        f"{runs[name].median(skipna=False):.3g}" for name in ("behavior_value", "true_value", "estimate", "lower")
+    ]
+    print_row(title, len(runs), *shares, *medians)
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=[*TABLES, *CASES])
-    parser.add_argument("--runs", type=int)
+    parser = parser_for(__doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
+    parser.add_argument("--runs", type=int, help=f"by default {RUNS}, or fewer for the slow cases")
     parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--workers", type=int)
+    parser.add_argument("--workers", type=int, help="processes: by default, one a core")
     arguments = parser.parse_args()
     columns = "Runs", "Bound held", '"Better"', "Falsely", "Logged", "True value", "Estimate", "Lower bound"
-    print("| Task, episodes, log |", " | ".join(columns), "|\n" + "|---" * (len(columns) + 1) + "|")
-    with ProcessPoolExecutor(arguments.workers) as pool:
+    print_header("Task, episodes, log", *columns)
+    with one_core_pool(arguments.workers) as pool:
         for name in arguments.cases:
-            runs = arguments.runs or (CASES[name].runs if name in CASES else RUNS.get(name, 100))
-            seeds = range(arguments.first_seed, arguments.first_seed + runs)
-            results = np.array(list(pool.map(run, [name] * runs, seeds)))
-            shares, medians = results[:, :3].mean(axis=0), np.median(results[:, 3:], axis=0)
-            cells = [
-                (TABLES | CASES)[name].title,
-                str(runs),
-                *(f"{s:.0%}" for s in shares),
-                *(f"{m:.3g}" for m in medians),
-            ]
-            print("|", " | ".join(cells), "|", flush=True)
+            n_runs = arguments.runs or FEWER_RUNS.get(name, RUNS)
+            seeds = range(arguments.first_seed, arguments.first_seed + n_runs)
+            print_summary(CASES[name].title, pd.DataFrame(pool.map(partial(run, name), seeds)))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Check other libraries' buffers, files and models against what their environments really did.
 
-    python -m scripts.neighbours [part of a check's name]
+python -m scripts.neighbours [part of a check's name]
 
 Each library fills its buffer by its own training or collecting code, while a wrapper records the episodes. A check is
 skipped if its library is not installed.
@@ -14,16 +14,19 @@ from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
 
-from scripts.neighbours.checks import (
-    CHECKS,
-)
+from scripts.common.console import parser_for
+from scripts.neighbours.checks import CHECKS
 
 
-def main(part=""):
+def main() -> int:
+    """Run the checks, and return how many failed."""
+    parser = parser_for(__doc__)
+    parser.add_argument("only", nargs="?", default="", help="only the checks with this in their name")
+    arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     failures = 0
     for name, (library, run) in CHECKS.items():
-        if part not in name:
+        if arguments.only not in name:
             continue
         if find_spec(library) is None:
             print(f"skipped  {name}: {library} is not installed")
@@ -41,4 +44,4 @@ def main(part=""):
 
 
 if __name__ == "__main__":
-    sys.exit(main(*sys.argv[1:]))
+    sys.exit(main())

@@ -22,6 +22,8 @@ CHECKS: dict[str, Check] = {}
 
 
 def check(library):
+    """A decorator that lists a function in `CHECKS`, as one that needs this library."""
+
     def register(function):
         CHECKS[function.__name__] = Check(library, function)
         return function
@@ -29,21 +31,25 @@ def check(library):
     return register
 
 
-def assert_holds(dataset, episodes, *, next_observations=True, endings=True, actions=True):
+def assert_holds(dataset, episodes, *, next_observations=True, endings=True):
+    """Check that the dataset holds just these recorded episodes."""
+
     def place(observations):
         return observations["place"] if isinstance(observations, dict) else observations
 
     assert dataset.lengths.tolist() == [len(episode.actions) for episode in episodes]
-    np.testing.assert_allclose(dataset.rewards, np.concatenate([own.rewards for own in episodes]), rtol=1e-6)
-    np.testing.assert_equal(place(dataset.observations), np.concatenate([own.observations[:-1] for own in episodes]))
-    if actions:
-        taken = np.concatenate([own.actions for own in episodes])
-        np.testing.assert_allclose(dataset.actions.ravel(), taken, atol=1e-5)
+    rewards = np.concatenate([episode.rewards for episode in episodes])
+    np.testing.assert_allclose(dataset.rewards, rewards, rtol=1e-6)
+    before = np.concatenate([episode.observations[:-1] for episode in episodes])
+    np.testing.assert_equal(place(dataset.observations), before)
+    actions = np.concatenate([episode.actions for episode in episodes])
+    np.testing.assert_allclose(dataset.actions.ravel(), actions, atol=1e-5)
     if next_observations:
-        after = np.concatenate([own.observations[1:] for own in episodes])
+        after = np.concatenate([episode.observations[1:] for episode in episodes])
         np.testing.assert_equal(place(dataset.next_observations), after)
     if endings:
-        assert dataset.terminations[np.cumsum(dataset.lengths) - 1].tolist() == [own.terminated for own in episodes]
+        last_rows = np.cumsum(dataset.lengths) - 1
+        assert dataset.terminations[last_rows].tolist() == [episode.terminated for episode in episodes]
 
 
 def assert_refused(action, words):
@@ -73,9 +79,8 @@ def baselines_replay_buffers(folder):
 
     for count, capacity in ((1, 500), (3, 500), (1, 37), (3, 37), (2, 50)):
         envs = [Recorded() for _ in range(count)]
-        buffer = (
-            DQN("MlpPolicy", vector_of(envs), buffer_size=capacity * count, seed=0).learn(100 * count).replay_buffer
-        )
+        model = DQN("MlpPolicy", vector_of(envs), buffer_size=capacity * count, seed=0).learn(100 * count)
+        buffer = model.replay_buffer
         episodes = held_episodes(envs, capacity)
         assert_holds(ol.load_dataset(buffer), episodes)
         np.savez(folder / "buffer.npz", **arrays_of(buffer, "pos", "full"))
@@ -136,8 +141,8 @@ def baselines_refusals(folder):
 
 
 def assert_plays(model, env, function):
-    """The model acts as a function that calls it in its library's own way, in play and on a log."""
-    played, expected = (ol.collect(env, 10, policy=own, horizon=TIME_LIMIT, seed=1) for own in (model, function))
+    """Check that the model acts as the function does, which calls it in its library's way: in play and on a log."""
+    played, expected = (ol.collect(env, 10, policy=policy, horizon=TIME_LIMIT, seed=1) for policy in (model, function))
     np.testing.assert_allclose(played.actions, expected.actions, atol=1e-5)
     log = ol.collect(env, 60, horizon=TIME_LIMIT, seed=2)
     np.testing.assert_allclose(ol.estimate_value(model, log).mean, ol.estimate_value(function, log).mean, rtol=1e-3)
@@ -171,7 +176,8 @@ def masked_and_recurrent_models(folder):
     recurrent.policy.action_net.bias.data += 5  # Away from the bound, where every amount would be clipped.
     recurrent.policy.action_net.weight.data *= 100
     played = ol.collect(gym.vector.SyncVectorEnv([lambda: Recorded(amounts=True)] * 3), 6, policy=recurrent, seed=0)
-    expected, state = [], None
+    expected = []
+    state = None
     for observation, ends in zip(played.observations, played.terminations | played.truncations, strict=True):
         action, state = recurrent.predict(observation, state, deterministic=True)
         expected.append(action)
@@ -190,10 +196,10 @@ def imitation_trajectories(folder):
             None, vector_of([env]), rollout.make_min_episodes(12), np.random.default_rng(0)
         )
         by_start = {episode.observations[0].tobytes(): episode for episode in env.episodes}  # They come shuffled.
-        starts = (own.obs.get("place")[0] if settings.get("nested") else own.obs[0] for own in trajectories)
-        episodes = [by_start[start.tobytes()] for start in starts]
+        places = [trajectory.obs.get("place") if env.nested else trajectory.obs for trajectory in trajectories]
+        episodes = [by_start[visited[0].tobytes()] for visited in places]
         sources = [trajectories, rollout.flatten_trajectories_with_rew(trajectories)]
-        if not settings.get("nested"):  # imitation cannot save those.
+        if not env.nested:  # imitation cannot save those.
             serialize.save(folder / "saved", trajectories)
             serialize.load(folder / "saved").dataset.save_to_disk(folder / "shards", num_shards=3)
             sources += [folder / "saved", folder / "shards", serialize.load(folder / "saved")]
@@ -263,7 +269,8 @@ def tianshou_buffers(folder):
 def tianshou_scaled_amounts(folder):
     from tianshou.data import VectorReplayBuffer
 
-    envs, buffer = [Recorded(amounts=True) for _ in range(2)], VectorReplayBuffer(400, 2)
+    envs = [Recorded(amounts=True) for _ in range(2)]
+    buffer = VectorReplayBuffer(400, 2)
     collector = tianshou_collector(envs, buffer)
     collector.collect(n_step=100)
     assert "environment's units" in str(ol.load_dataset(buffer).metadata["notes"])

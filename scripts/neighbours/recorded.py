@@ -15,11 +15,10 @@ class Episode:
     actions: list = field(default_factory=list)
     rewards: list = field(default_factory=list)
     terminated: bool = False
-    finished: bool = False
 
 
 class Recorded(gym.Env):
-    """Random observations and ends, so that no two steps are alike. It keeps every episode that it plays."""
+    """An environment with random observations and ends, so that no two steps are alike. It keeps its episodes."""
 
     def __init__(self, amounts=False, nested=False, masked=False):
         place = Box(0, 1, (2,), np.float32)
@@ -32,7 +31,8 @@ class Recorded(gym.Env):
     def _observe(self):
         self.place = self.np_random.random(2, np.float32)
         observation = {"place": self.place, "ward": int(3 * self.place[0])} if self.nested else self.place
-        return observation, {"action_mask": self.action_masks()} if self.masked else {}
+        info = {"action_mask": self.action_masks()} if self.masked else {}
+        return observation, info
 
     def action_masks(self):
         return np.arange(3) != int(3 * self.place[0])
@@ -49,7 +49,6 @@ class Recorded(gym.Env):
         episode.rewards.append(float(self.np_random.random()))
         episode.terminated = bool(self.np_random.random() < 0.15)
         truncated = len(episode.actions) == TIME_LIMIT
-        episode.finished = episode.terminated or truncated
         observation, info = self._observe()
         episode.observations.append(self.place)
         return observation, episode.rewards[-1], episode.terminated, truncated, info
@@ -59,9 +58,9 @@ def held_episodes(envs, capacity=None):
     """The episodes that begin within each environment's last `capacity` steps, after the oldest of those."""
     held = []
     for env in envs:
-        left = sum(len(episode.actions) for episode in env.episodes)
+        steps_left = sum(len(episode.actions) for episode in env.episodes)
         for episode in env.episodes:
-            if episode.actions and (capacity is None or left < capacity):
+            if episode.actions and (capacity is None or steps_left < capacity):
                 held.append(episode)
-            left -= len(episode.actions)
+            steps_left -= len(episode.actions)
     return held

@@ -40,7 +40,8 @@ def train(data, method, seed, updates):
         action_space=d3rlpy.ActionSpace.DISCRETE if discrete else d3rlpy.ActionSpace.CONTINUOUS,
         action_size=int(data["n_actions"]) if discrete else None,
     )
-    agent, start = CONFIGS[method].create(), time.process_time()
+    agent = CONFIGS[method].create()
+    start = time.process_time()
     agent.fit(dataset, updates, updates, logger_adapter=d3rlpy.logging.NoopAdapterFactory(), show_progress=False)
     seconds = time.process_time() - start
     network = agent.impl.q_function[0] if discrete else agent.impl.policy

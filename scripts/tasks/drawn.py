@@ -10,10 +10,11 @@ import numpy as np
 from scipy.linalg import solve_discrete_are
 
 import offline_linrl as ol
+from scripts.tasks import SCORING_SEED
 
 
 class Step(NamedTuple):
-    """Of the episodes that are still running."""
+    """One step of the episodes that are still running."""
 
     episodes: np.ndarray
     observations: np.ndarray
@@ -23,6 +24,15 @@ class Step(NamedTuple):
     terminations: np.ndarray
     truncations: np.ndarray
     mean_rewards: np.ndarray
+
+
+class Transition(NamedTuple):
+    """What the actions lead to, with an entry for each running episode."""
+
+    states: np.ndarray
+    mean_rewards: np.ndarray
+    ended: np.ndarray
+    gambled: np.ndarray  # Whether the action is one of those that gamble.
 
 
 class Drawn(ABC):
@@ -55,67 +65,81 @@ class Drawn(ABC):
         )
 
     @abstractmethod
-    def start(self, rng: np.random.Generator, n: int) -> np.ndarray: ...
+    def start(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        """The first states of n episodes."""
 
     @abstractmethod
-    def observe(self, rng: np.random.Generator, states: np.ndarray) -> np.ndarray: ...
+    def observe(self, rng: np.random.Generator, states: np.ndarray) -> np.ndarray:
+        """What a log or an agent sees of the states."""
 
     @abstractmethod
-    def behave(self, rng: np.random.Generator, states: np.ndarray, skills: np.ndarray, exploration: float) -> Any: ...
+    def behave(self, rng: np.random.Generator, states: np.ndarray, skills: np.ndarray, exploration: float) -> Any:
+        """Actions drawn from the behavior policy, with a skill for each state."""
 
     @abstractmethod
-    def move(self, rng: np.random.Generator, states: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The next states, the mean rewards, flags of the episodes that end, and flags of the actions that gamble."""
+    def move(self, rng: np.random.Generator, states: np.ndarray, actions: np.ndarray) -> Transition:
+        """Take one action in each state."""
 
     def _with_idle_inputs(self, rng: np.random.Generator, inputs: np.ndarray) -> np.ndarray:
         return np.hstack([inputs, rng.normal(size=(len(inputs), self.idle_inputs))])
 
+    def _explored(self, rng: np.random.Generator, actions: np.ndarray, exploration: float) -> np.ndarray:
+        """The finite actions, each replaced by a uniform one with the chance `exploration`."""
+        explores = rng.random(len(actions)) < exploration
+        return np.where(explores, rng.integers(self.action_space.n, size=len(actions)), actions)
+
     def _play(self, seed: int, n: int, agent: Any, skills: np.ndarray, exploration: float) -> Iterator[Step]:
-        rng, dice = np.random.default_rng([seed, 0]), np.random.default_rng([seed, 1])
-        episodes, states, skills = np.arange(n), self.start(rng, n), dice.choice(skills, n)
+        """Play n episodes. With no agent, the behavior policy acts, at these skills and this exploration."""
+        rng = np.random.default_rng([seed, 0])
+        behavior_rng = np.random.default_rng([seed, 1])
+        episode_skills = behavior_rng.choice(skills, n)
+        episodes = np.arange(n)
+        states = self.start(rng, n)
         observations = self.observe(rng, states)
         for step in range(self.horizon):
             if agent is None:
-                actions = self.behave(dice, states, skills[episodes], exploration)
+                actions = self.behave(behavior_rng, states, episode_skills[episodes], exploration)
             else:
                 actions = agent.act_batch(observations, step=step)
-            states, means, ended, gambling = self.move(rng, states, actions)
-            luck = self.gambles * gambling * (20 * (rng.random(len(means)) < 0.05) - 1)
-            rewards = rng.normal(means, self.reward_noise) + luck
-            following, cut = self.observe(rng, states), ~ended & (step == self.horizon - 1)
-            yield Step(episodes, observations, actions, rewards, following, ended, cut, means)
+            states, means, ended, gambled = self.move(rng, states, actions)
+            winnings = np.where(rng.random(len(means)) < 0.05, 19, -1)
+            rewards = rng.normal(means, self.reward_noise) + self.gambles * gambled * winnings
+            next_observations = self.observe(rng, states)
+            truncated = ~ended & (step == self.horizon - 1)
+            yield Step(episodes, observations, actions, rewards, next_observations, ended, truncated, means)
             if ended.all():
                 return
-            episodes, states, observations = episodes[~ended], states[~ended], following[~ended]
+            episodes, states, observations = episodes[~ended], states[~ended], next_observations[~ended]
 
     def log(self, seed: int) -> ol.Dataset:
         steps = self._play(seed, self.episodes, None, self.skills, self.exploration)
         columns = Step(*map(np.concatenate, zip(*steps, strict=True)))
         order = np.argsort(columns.episodes, kind="stable")
+        logged = "observations", "actions", "rewards", "next_observations", "terminations", "truncations"
         return ol.Dataset.from_arrays(
-            **{name: getattr(columns, name)[order] for name in Step._fields[1:-1]},
+            **{name: getattr(columns, name)[order] for name in logged},
             observation_space=self.observation_space,
             action_space=self.action_space,
             horizon=self.horizon,
         )
 
     def returns(self, agent: Any, skills: Any = None, exploration: float | None = None) -> np.ndarray:
-        """Of `trials` episodes, with each reward at its mean. With no agent, of the logged policy or one like it."""
+        """The returns of `trials` episodes, with each reward at its mean. With no agent, the behavior policy acts."""
         returns = np.zeros(self.trials)
         skills = self.skills if skills is None else skills
         exploration = self.exploration if exploration is None else exploration
-        for step in self._play(10**6, self.trials, agent, skills, exploration):
+        for step in self._play(SCORING_SEED, self.trials, agent, skills, exploration):
             returns[step.episodes] += step.mean_rewards
         return returns
 
     def score(self, agent: Any) -> float:
         return self.returns(agent).mean()
 
-    def logged(self, log: ol.Dataset) -> float:
+    def behavior_value(self, log: ol.Dataset) -> float:
         return self.score(None)
 
-    def teacher(self) -> float:
-        return self.returns(None, [1.0], 0.0).mean()
+    def teacher_value(self) -> float:
+        return self.returns(None, skills=[1.0], exploration=0.0).mean()
 
 
 class Garnet(Drawn):
@@ -124,7 +148,9 @@ class Garnet(Drawn):
 
     def __init__(self, rng: np.random.Generator) -> None:
         super().__init__(rng)
-        n_states, n_actions, branches = int(rng.choice([8, 25, 80])), int(rng.choice([2, 3, 6])), rng.integers(1, 5)
+        n_states = int(rng.choice([8, 25, 80]))
+        n_actions = int(rng.choice([2, 3, 6]))
+        branches = rng.integers(1, 5)
         self.successors = rng.integers(n_states, size=(n_states, n_actions, branches))
         self.rewards = rng.normal(size=(n_states, 1)) + rng.choice([0.2, 1]) * rng.normal(size=(n_states, n_actions))
         self.ending = rng.choice([0, 0.1]) * rng.random((n_states, n_actions)) ** 3
@@ -154,14 +180,13 @@ class Garnet(Drawn):
 
     def behave(self, rng, states, skills, exploration):
         usual = np.where(skills >= self.difficulty[states], self.best[states], self.habit[states])
-        return np.where(
-            rng.random(len(states)) < exploration, rng.integers(self.action_space.n, size=len(usual)), usual
-        )
+        return self._explored(rng, usual, exploration)
 
     def move(self, rng, states, actions):
         pair = states, actions
-        following = self.successors[*pair, rng.integers(self.successors.shape[-1], size=len(states))]
-        return following, self.rewards[pair], rng.random(len(states)) < self.ending[pair], self.risky[pair]
+        next_states = self.successors[*pair, rng.integers(self.successors.shape[-1], size=len(states))]
+        ended = rng.random(len(states)) < self.ending[pair]
+        return Transition(next_states, self.rewards[pair], ended, gambled=self.risky[pair])
 
 
 class Regulator(Drawn):
@@ -171,12 +196,14 @@ class Regulator(Drawn):
 
     def __init__(self, rng: np.random.Generator) -> None:
         super().__init__(rng)
-        size, forces = int(rng.choice([2, 4, 8])), int(rng.choice([1, 2, 4, 12]))
+        size = int(rng.choice([2, 4, 8]))
+        forces = int(rng.choice([1, 2, 4, 12]))
         turn = rng.normal(size=(size, size)) * rng.choice([0.1, 0.4]) / np.sqrt(size)
         self.drift = np.eye(size) + turn - turn.T
         self.drift *= rng.uniform(0.85, 1.02) / np.abs(np.linalg.eigvals(self.drift)).max()
         self.push = rng.normal(size=(forces, size)) * 0.5 / np.sqrt(forces)
-        self.effort, self.shocks = rng.choice([0.05, 0.5]) / forces, rng.choice([0.02, 0.1, 0.3])
+        self.effort = rng.choice([0.05, 0.5]) / forces
+        self.shocks = rng.choice([0.02, 0.1, 0.3])
         self.fall = rng.choice([np.inf, 2.0])  # The distance at which an episode ends.
         costs = solve_discrete_are(self.drift.T, self.push.T, np.eye(size) / size, self.effort * np.eye(forces))
         curvature = self.effort * np.eye(forces) + self.push @ costs @ self.push.T
@@ -205,16 +232,16 @@ class Regulator(Drawn):
         if self.listed is None:
             return rng.normal(wanted, exploration).clip(-1, 1)
         usual = np.square((wanted[:, None] - self.listed) @ self.push).sum(axis=-1).argmin(axis=1)
-        return np.where(rng.random(len(states)) < exploration, rng.integers(len(self.listed), size=len(usual)), usual)
+        return self._explored(rng, usual, exploration)
 
     def move(self, rng, states, actions):
         forces = actions if self.listed is None else self.listed[actions]
-        following = rng.normal(states @ self.drift + forces @ self.push, self.shocks).clip(-3, 3)
-        squares = np.square(following).mean(axis=1)
+        next_states = rng.normal(states @ self.drift + forces @ self.push, self.shocks).clip(-3, 3)
+        squares = np.square(next_states).mean(axis=1)
         rewards = 4 - squares - self.effort * np.square(forces).sum(axis=1)
-        return following, rewards, squares > self.fall**2, forces[:, 0] > 0.3
+        return Transition(next_states, rewards, ended=squares > self.fall**2, gambled=forces[:, 0] > 0.3)
 
 
 def drawn(seed: int) -> Drawn:
     rng = np.random.default_rng([seed, 2])
-    return (Garnet if rng.random() < 0.45 else Regulator)(rng)
+    return Garnet(rng) if rng.random() < 0.45 else Regulator(rng)

@@ -20,10 +20,11 @@ from scripts.tasks.environments.control import (
 
 
 def drifting(teacher: Teacher, level: float, memory: float = 0.85) -> Teacher:
-    """Ornstein-Uhlenbeck noise. Its standard deviation is `level` times half the range of the actions."""
+    """The teacher with Ornstein-Uhlenbeck noise, whose standard deviation is `level` times half the actions' range."""
 
     def episode(env: gym.Env, rng: np.random.Generator) -> Policy:
-        policy, space = teacher(env, rng), env.action_space
+        policy = teacher(env, rng)
+        space = env.action_space
         noise = rng.normal(size=space.shape)
 
         def act(observation: np.ndarray) -> np.ndarray:
@@ -37,14 +38,17 @@ def drifting(teacher: Teacher, level: float, memory: float = 0.85) -> Teacher:
 
 
 def sticky(teacher: Teacher, chance: float) -> Teacher:
-    """Repeats its last action with this chance."""
+    """The teacher, but repeating its last action with this chance."""
 
     def episode(env: gym.Env, rng: np.random.Generator) -> Policy:
-        policy, actions = teacher(env, rng), []
+        policy = teacher(env, rng)
+        action = None
 
         def act(observation: np.ndarray) -> int:
-            actions.append(actions[-1] if actions and rng.random() < chance else policy(observation))
-            return actions[-1]
+            nonlocal action
+            if action is None or rng.random() >= chance:
+                action = policy(observation)
+            return action
 
         return act
 
@@ -52,6 +56,8 @@ def sticky(teacher: Teacher, chance: float) -> Teacher:
 
 
 def by_the_clock(action_at: Callable[[int], np.ndarray]) -> Teacher:
+    """A teacher that goes by the number of the step, and ignores the observation."""
+
     def episode(env: gym.Env, rng: np.random.Generator) -> Policy:
         steps = count()
         return lambda observation: action_at(next(steps))
@@ -61,15 +67,16 @@ def by_the_clock(action_at: Callable[[int], np.ndarray]) -> Teacher:
 
 def reach(observation: np.ndarray) -> np.ndarray:
     """Pulls Reacher's fingertip toward its target, through the transposed Jacobian, with damping."""
-    angles = np.cumsum(np.arctan2(observation[2:4], observation[:2]))
+    cosines, sines, _, velocities, offset = observation.reshape(5, 2)
+    angles = np.cumsum(np.arctan2(sines, cosines))
     links = 0.1 * np.array([-np.sin(angles), np.cos(angles)]).T
-    return -15 * np.array([links.sum(axis=0), links[1]]) @ observation[8:10] - 0.03 * observation[6:8]
+    return -15 * np.array([links.sum(axis=0), links[1]]) @ offset - 0.03 * velocities
 
 
 _WAVE = by_the_clock(lambda step: np.sin(step / 8 + np.array([0, 1.5])))
 _BALANCE = rule(lambda x: np.array([2 * x[1] + 0.3 * x[3]]))
-_SWING = rule(lambda x: 2 * (x[4] < 0))
-_ROCK = rule(lambda x: 2 * (x[1] > 0))
+_SWING = rule(lambda x: 2 if x[4] < 0 else 0)
+_ROCK = rule(lambda x: 2 if x[1] > 0 else 0)
 AWKWARD = {
     "pusher-random": Control("Pusher-v5", "random", uniform, 50_000),
     "standup-random": Control("HumanoidStandup-v5", "random", uniform, 50_000),

@@ -9,6 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 import offline_linrl as ol
+from scripts.tasks import SCORING_SEED
 from scripts.tasks.environments import teachers
 
 Policy = Callable[[np.ndarray], Any]
@@ -17,10 +18,10 @@ Teacher = Callable[[gym.Env, np.random.Generator], Policy]  # Gives the policy o
 
 @dataclass(frozen=True)
 class Control:
-    """Whole episodes are logged until there are so many `rows`."""
+    """A Gymnasium task and its behavior policy. Whole episodes are logged until there are so many `rows`."""
 
     environment: str
-    kind: str
+    kind: str  # Of the log, in words for the title.
     teacher: Teacher
     rows: int
 
@@ -34,17 +35,21 @@ class Control:
         return f"{self.environment.partition('-')[0]}, {self.rows:,} rows, {self.kind}"
 
     def log(self, seed: int) -> ol.Dataset:
-        env, rng, rows = gym.make(self.environment), np.random.default_rng(seed), []
+        env = gym.make(self.environment)
+        rng = np.random.default_rng(seed)
+        rows = []
         env.reset(seed=seed)
         env.action_space.seed(seed)
         while len(rows) < self.rows:
             observation, _ = env.reset()
-            policy, done = self.teacher(env, rng), False
+            policy = self.teacher(env, rng)
+            done = False
             while not done:
                 action = policy(observation)
-                following, reward, terminated, truncated, _ = env.step(action)
-                rows.append((observation, action, reward, following, terminated, truncated and not terminated))
-                observation, done = following, terminated or truncated
+                next_observation, reward, terminated, truncated, _ = env.step(action)
+                rows.append((observation, action, reward, next_observation, terminated, truncated and not terminated))
+                observation = next_observation
+                done = terminated or truncated
         names = "observations", "actions", "rewards", "next_observations", "terminations", "truncations"
         return ol.Dataset.from_arrays(
             **{name: np.array(column) for name, column in zip(names, zip(*rows, strict=True), strict=True)},
@@ -53,12 +58,12 @@ class Control:
             horizon=env.spec.max_episode_steps,
         )
 
-    def logged(self, log: ol.Dataset) -> float:
+    def behavior_value(self, log: ol.Dataset) -> float:
         return log.returns.mean()
 
     def score(self, policy: Any) -> float:
         envs = gym.make_vec(self.environment, self.trials, vectorization_mode="sync")
-        return ol.evaluate(policy, envs, self.trials, seed=10**6).mean
+        return ol.evaluate(policy, envs, self.trials, seed=SCORING_SEED).mean
 
 
 def uniform(env: gym.Env, rng: np.random.Generator) -> Policy:
@@ -66,11 +71,16 @@ def uniform(env: gym.Env, rng: np.random.Generator) -> Policy:
 
 
 def noisy(teacher: Teacher, *levels: float) -> Teacher:
-    """Each episode takes one of the levels: the chance of a uniform action, or for continuous actions the standard
-    deviation of normal noise as a share of half their range."""
+    """The teacher with noise, at one of the levels in each episode.
+
+    A level is the chance of a uniform action. For continuous actions, it is the standard deviation of normal noise, as
+    a share of half their range.
+    """
 
     def episode(env: gym.Env, rng: np.random.Generator) -> Policy:
-        policy, level, space = teacher(env, rng), rng.choice(levels), env.action_space
+        policy = teacher(env, rng)
+        level = rng.choice(levels)
+        space = env.action_space
         if isinstance(space, gym.spaces.Discrete):
             return lambda observation: space.sample() if rng.random() < level else int(policy(observation))
         spread = level * (space.high - space.low) / 2
@@ -82,15 +92,16 @@ def noisy(teacher: Teacher, *levels: float) -> Teacher:
 
 
 def rule(policy: Policy) -> Teacher:
+    """The teacher that plays this policy in every episode."""
     return lambda env, rng: policy
 
 
 def checkpoints(numbers: Sequence[int]) -> Teacher:
-    """Each episode takes one of these policies from the robot's training."""
+    """The teacher that plays, in each episode, one of these policies from the robot's training."""
 
     def episode(env: gym.Env, rng: np.random.Generator) -> Policy:
-        weights = np.load(teachers.FILE)[env.spec.id][rng.choice(numbers)]
-        return lambda observation: weights[:, :-1] @ observation + weights[:, -1]
+        policy = np.load(teachers.FILE)[env.spec.id][rng.choice(numbers)]
+        return lambda observation: teachers.act(policy, observation)
 
     return episode
 
@@ -102,7 +113,7 @@ def lander_heuristic(env: gym.Env, rng: np.random.Generator) -> Policy:
 
 
 def walker_heuristic(env: gym.Env, rng: np.random.Generator) -> Policy:
-    """It remembers which leg is swinging, so the observation does not tell all that it goes by."""
+    """Gymnasium's own walker. It remembers which leg is swinging, which the observation does not show."""
     from gymnasium.envs.box2d.bipedal_walker import BipedalWalkerHeuristics
 
     return BipedalWalkerHeuristics().step_heuristic
@@ -117,6 +128,7 @@ def swing_up(observation: np.ndarray) -> np.ndarray:
 
 
 def _robot(environment: str, expert: int, medium: int) -> dict[str, Control]:
+    """A robot's three logs. `expert` and `medium` are numbers of checkpoints."""
     name = environment.partition("-")[0].lower().removeprefix("half").removesuffix("2d")
     return {
         f"{name}-expert": Control(environment, "noisy expert", noisy(checkpoints([expert]), 0.1), 100_000),
@@ -125,7 +137,7 @@ def _robot(environment: str, expert: int, medium: int) -> dict[str, Control]:
     }
 
 
-_PUMP = rule(lambda observation: 2 * (observation[5] > 0))
+_PUMP = rule(lambda observation: 2 if observation[5] > 0 else 0)  # Torque along the second joint's velocity.
 CLASSIC = {
     "acrobot-random": Control("Acrobot-v1", "random", uniform, 100_000),
     "acrobot-medium": Control("Acrobot-v1", "medium", noisy(_PUMP, 0.5), 30_000),

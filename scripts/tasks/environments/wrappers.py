@@ -1,4 +1,4 @@
-"""The wrappers of `environments.py`: each of Gymnasium's, around a small simulated task with features of its own."""
+"""Each of Gymnasium's wrappers, around a small simulated task with features of its own."""
 
 import tempfile
 from collections.abc import Callable
@@ -14,8 +14,8 @@ import offline_linrl as ol
 
 def level(obs):
     """The number from 0 to 1 that any of the observations shows."""
-    value = np.asarray(obs["level"] if isinstance(obs, dict) else obs).mean()
-    return value / 255 if np.ndim(obs) == 3 else value
+    mean = np.asarray(obs["level"] if isinstance(obs, dict) else obs).mean()
+    return mean / 255 if np.ndim(obs) == 3 else mean
 
 
 class Guess(gym.Env):
@@ -31,7 +31,8 @@ class Guess(gym.Env):
             "dict": Dict(level=number, noise=number),
             "picture": Box(0, 255, (4, 4, 3), np.uint8),
         }
-        self.seen, self.observation_space = seen, spaces[seen]
+        self.seen = seen
+        self.observation_space = spaces[seen]
         self.action_space = Box(0, 1, (1,), np.float64) if amounts else Discrete(2)
         self.features = ol.features.FromFunction(self.phi)
         self.behavior_policy = ol.policies.EpsilonGreedy(lambda obs: int(level(obs) > 0.8), 0.6)
@@ -45,9 +46,8 @@ class Guess(gym.Env):
 
     def observe(self):
         self.level, noise = self.np_random.integers(256, size=(2, 1)) / 255
-        return {"number": self.level, "dict": {"level": self.level, "noise": noise}, "picture": self.render()}[
-            self.seen
-        ]
+        views = {"number": self.level, "dict": {"level": self.level, "noise": noise}, "picture": self.render()}
+        return views[self.seen]
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
@@ -55,15 +55,17 @@ class Guess(gym.Env):
         return self.observe(), {}
 
     def step(self, action):
-        reward = 1 - abs(np.sum(action) - (self.level[0] > 0.5))
+        answer = 1 if self.level[0] > 0.5 else 0
+        reward = 1 - abs(np.sum(action) - answer)
         self.steps += 1
         return self.observe(), float(reward), self.steps == 4, False, {}
 
 
 class Case(NamedTuple):
+    """A wrapped environment, and how to log it."""
+
     make: Callable
-    keeps_features: bool
-    policy: Any = None
+    keeps_features: bool  # Whether the inner task's features are still right.
     episodes: int = 200
     horizon: int | None = None
 
@@ -88,49 +90,59 @@ def converted(name, inner="numpy"):
     return make
 
 
-NUMBER, DICT, PICTURE, AMOUNTS = {}, {"seen": "dict"}, {"seen": "picture"}, {"amounts": True}
+class Wrapping(NamedTuple):
+    """How to apply one wrapper."""
+
+    task: dict[str, Any]  # The arguments of `Guess`.
+    keeps_features: bool
+    arguments: tuple[Any, ...] = ()
+
+
+NUMBER = {"seen": "number"}
+DICT = {"seen": "dict"}
+PICTURE = {"seen": "picture"}
+AMOUNTS = {"amounts": True}
 HALF = np.float64(0.5)
 
-# For each wrapper: the task, whether its features stay right, and the wrapper's arguments.
-SETTINGS = {
-    "AddRenderObservation": (NUMBER, False),
-    "AddWhiteNoise": (PICTURE, True, 0.1),
-    "Autoreset": (NUMBER, True),
-    "ClipAction": (AMOUNTS, False),
-    "ClipReward": (NUMBER, True, 0, 0.5),
-    "DelayObservation": (NUMBER, False, 1),
-    "DictInfoToList": (NUMBER, True),
-    "DiscretizeAction": (AMOUNTS, False, 3),
-    "DiscretizeObservation": (NUMBER, False, 4),
-    "DtypeObservation": (NUMBER, True, np.float32),
-    "FilterObservation": (DICT, False, ["level"]),
-    "FlattenObservation": (DICT, False),
-    "FrameStackObservation": (NUMBER, False, 2),
-    "GrayscaleObservation": (PICTURE, False),
-    "HumanRendering": (NUMBER, True),
-    "MaxAndSkipObservation": (NUMBER, False, 2),
-    "NormalizeObservation": (NUMBER, False),
-    "NormalizeReward": (NUMBER, True),
-    "ObstructView": (PICTURE, True, 0.25, 2),
-    "OrderEnforcing": (NUMBER, True),
-    "PassiveEnvChecker": (NUMBER, True),
-    "RecordEpisodeStatistics": (NUMBER, True),
-    "RecordVideo": (NUMBER, True, tempfile.gettempdir() + "/offline-linrl-videos"),
-    "RenderCollection": (NUMBER, True),
-    "RepeatAction": (NUMBER, False, 2),
-    "RescaleAction": (AMOUNTS, False, -HALF, HALF),
-    "RescaleObservation": (NUMBER, False, -HALF, HALF),
-    "ReshapeObservation": (NUMBER, False, (1, 1)),
-    "ResizeObservation": (PICTURE, False, (2, 2)),
-    "StickyAction": (NUMBER, False, 0.25),
-    "TimeAwareObservation": (NUMBER, False),
-    "TimeLimit": (NUMBER, True, 3),
-    "TransformAction": (NUMBER, False, lambda action: 1 - action, None),
-    "TransformObservation": (NUMBER, False, np.square, None),
-    "TransformReward": (NUMBER, True, np.negative),
-    "VectorizeTransformAction": (AMOUNTS, False, wrappers.RescaleAction),
-    "VectorizeTransformObservation": (DICT, False, wrappers.FlattenObservation),
-    "VectorizeTransformReward": (NUMBER, True, wrappers.TransformReward),
+WRAPPINGS = {
+    "AddRenderObservation": Wrapping(NUMBER, keeps_features=False),
+    "AddWhiteNoise": Wrapping(PICTURE, keeps_features=True, arguments=(0.1,)),
+    "Autoreset": Wrapping(NUMBER, keeps_features=True),
+    "ClipAction": Wrapping(AMOUNTS, keeps_features=False),
+    "ClipReward": Wrapping(NUMBER, keeps_features=True, arguments=(0, 0.5)),
+    "DelayObservation": Wrapping(NUMBER, keeps_features=False, arguments=(1,)),
+    "DictInfoToList": Wrapping(NUMBER, keeps_features=True),
+    "DiscretizeAction": Wrapping(AMOUNTS, keeps_features=False, arguments=(3,)),
+    "DiscretizeObservation": Wrapping(NUMBER, keeps_features=False, arguments=(4,)),
+    "DtypeObservation": Wrapping(NUMBER, keeps_features=True, arguments=(np.float32,)),
+    "FilterObservation": Wrapping(DICT, keeps_features=False, arguments=(["level"],)),
+    "FlattenObservation": Wrapping(DICT, keeps_features=False),
+    "FrameStackObservation": Wrapping(NUMBER, keeps_features=False, arguments=(2,)),
+    "GrayscaleObservation": Wrapping(PICTURE, keeps_features=False),
+    "HumanRendering": Wrapping(NUMBER, keeps_features=True),
+    "MaxAndSkipObservation": Wrapping(NUMBER, keeps_features=False, arguments=(2,)),
+    "NormalizeObservation": Wrapping(NUMBER, keeps_features=False),
+    "NormalizeReward": Wrapping(NUMBER, keeps_features=True),
+    "ObstructView": Wrapping(PICTURE, keeps_features=True, arguments=(0.25, 2)),
+    "OrderEnforcing": Wrapping(NUMBER, keeps_features=True),
+    "PassiveEnvChecker": Wrapping(NUMBER, keeps_features=True),
+    "RecordEpisodeStatistics": Wrapping(NUMBER, keeps_features=True),
+    "RecordVideo": Wrapping(NUMBER, keeps_features=True, arguments=(tempfile.gettempdir() + "/offline-linrl-videos",)),
+    "RenderCollection": Wrapping(NUMBER, keeps_features=True),
+    "RepeatAction": Wrapping(NUMBER, keeps_features=False, arguments=(2,)),
+    "RescaleAction": Wrapping(AMOUNTS, keeps_features=False, arguments=(-HALF, HALF)),
+    "RescaleObservation": Wrapping(NUMBER, keeps_features=False, arguments=(-HALF, HALF)),
+    "ReshapeObservation": Wrapping(NUMBER, keeps_features=False, arguments=((1, 1),)),
+    "ResizeObservation": Wrapping(PICTURE, keeps_features=False, arguments=((2, 2),)),
+    "StickyAction": Wrapping(NUMBER, keeps_features=False, arguments=(0.25,)),
+    "TimeAwareObservation": Wrapping(NUMBER, keeps_features=False),
+    "TimeLimit": Wrapping(NUMBER, keeps_features=True, arguments=(3,)),
+    "TransformAction": Wrapping(NUMBER, keeps_features=False, arguments=(lambda action: 1 - action, None)),
+    "TransformObservation": Wrapping(NUMBER, keeps_features=False, arguments=(np.square, None)),
+    "TransformReward": Wrapping(NUMBER, keeps_features=True, arguments=(np.negative,)),
+    "VectorizeTransformAction": Wrapping(AMOUNTS, keeps_features=False, arguments=(wrappers.RescaleAction,)),
+    "VectorizeTransformObservation": Wrapping(DICT, keeps_features=False, arguments=(wrappers.FlattenObservation,)),
+    "VectorizeTransformReward": Wrapping(NUMBER, keeps_features=True, arguments=(wrappers.TransformReward,)),
 }
 KEYWORDS = {
     "RecordVideo": {"episode_trigger": lambda episode: episode == 0},
@@ -146,20 +158,22 @@ CONVERSIONS = {
 
 
 def case_of(module, name):
+    """The case of a wrapper in `gymnasium.wrappers`, or in its `vector`."""
     if name == "AtariPreprocessing":
-        return Case(atari, False, episodes=10, horizon=100)
-    task, keeps_features, *arguments = (NUMBER, True) if name in CONVERSIONS else SETTINGS[name]
+        return Case(atari, keeps_features=False, episodes=10, horizon=100)
+    wrapping = Wrapping(NUMBER, keeps_features=True) if name in CONVERSIONS else WRAPPINGS[name]
 
     def single():
-        return wrappers.TimeLimit(Guess(**task), 4) if name == "TimeAwareObservation" else Guess(**task)
+        env = Guess(**wrapping.task)
+        return wrappers.TimeLimit(env, 4) if name == "TimeAwareObservation" else env
 
     def make():
         env = single() if module is wrappers else gym.vector.SyncVectorEnv([single] * 4)
         if name in CONVERSIONS:
             return CONVERSIONS[name](module, env)
-        return getattr(module, name)(env, *arguments, **KEYWORDS.get(name, {}))
+        return getattr(module, name)(env, *wrapping.arguments, **KEYWORDS.get(name, {}))
 
-    return Case(make, keeps_features)
+    return Case(make, wrapping.keeps_features)
 
 
 WRAPPERS = {f"`{name}`": case_of(wrappers, name) for name in sorted(wrappers.__all__) if name != "vector"}

@@ -1,4 +1,4 @@
-"""The games of `environments.py`, and their true values by OpenSpiel's own algorithms."""
+"""PettingZoo's and OpenSpiel's games, and the strategies that log them."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,19 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 import pettingzoo
-import pyspiel
 import shimmy
-from open_spiel.python import policy as spiel_policy
-from open_spiel.python.algorithms import best_response, expected_game_score
 
 import offline_linrl as ol
 
 
 class Game(NamedTuple):
+    """A game, the size of its log, and what offline-linrl should find out about it."""
+
     make: Callable
     episodes: int = 200
     simultaneous: bool = False
-    hidden: bool = False
+    hidden: bool = False  # Whether it has hidden information.
     solvable: bool = False  # Its tree is small enough for OpenSpiel's best response.
     horizon: int | None = None
 
@@ -83,65 +82,7 @@ OPENSPIEL = {
 }
 
 
-def logged_strategies(env):
+def behavior_strategies(env):
     """Each player leans to its first actions: the k-th is as likely as 1/k."""
-    weights = {name: 1 / np.arange(1, env.action_space(name).n + 1) for name in env.possible_agents}
-    return {name: ol.policies.Table(own / own.sum()) for name, own in weights.items()}
-
-
-class Gains(NamedTuple):
-    safety: float  # Against a best reply.
-    earnings: float  # Against the logged opponent.
-
-
-class _Strategies(spiel_policy.Policy):
-    """`choose(state, player, mask)` gives the probability of each action."""
-
-    def __init__(self, game, choose):
-        super().__init__(game, [0, 1])
-        self.choose, self.known = choose, {}
-
-    def action_probabilities(self, state, player_id=None):
-        player = state.current_player() if player_id is None else player_id
-        key, legal = (state.history_str(), player), state.legal_actions(player)
-        if key not in self.known:
-            mask = np.isin(np.arange(self.game.num_distinct_actions()), legal)
-            self.known[key] = self.choose(state, player, mask)
-        return {action: self.known[key][action] for action in legal}
-
-
-class Solver:
-    def __init__(self, env):
-        self.game, self.names = pyspiel.load_game(env.game_name, env.config or {}), env.possible_agents
-        self.shape = env.observation_space(self.names[0]).shape
-        self.simultaneous = self.game.get_type().dynamics == pyspiel.GameType.Dynamics.SIMULTANEOUS
-
-    def _agent_chooses(self, agent, state, player, mask):
-        seen = {name: np.reshape(state.observation_tensor(side), self.shape) for side, name in enumerate(self.names)}
-        moves = sum(own.player >= 0 for own in state.full_history())
-        step = min(moves // 2 if self.simultaneous else moves, agent.horizon_ - 1)
-        if self.simultaneous:
-            everyone = np.arange(len(mask))
-            masks = {name: np.isin(everyone, state.legal_actions(side)) for side, name in enumerate(self.names)}
-            return agent.player(self.names[player]).action_probabilities(seen, step=step, mask=masks)
-        return agent.player(self.names[player]).action_probabilities(seen[self.names[player]], step=step, mask=mask)
-
-    def gains(self, agent, logged, name):
-        """What one side of the agent truly gains on the logged strategy."""
-        side, root = self.names.index(name), self.game.new_initial_state()
-        new = _Strategies(self.game, partial(self._agent_chooses, agent))
-        old = _Strategies(
-            self.game, lambda state, player, mask: logged[self.names[player]].action_probabilities(0, mask=mask)
-        )
-
-        def worst_case(strategy):
-            return -best_response.BestResponsePolicy(self.game, 1 - side, strategy).value(root)
-
-        def against_the_log(strategy):
-            def choose(state, player, mask):
-                return (strategy if player == side else old).choose(state, player, mask)
-
-            both = _Strategies(self.game, choose)
-            return expected_game_score.policy_value(root, both if self.simultaneous else [both, both])[side]
-
-        return Gains(worst_case(new) - worst_case(old), against_the_log(new) - against_the_log(old))
+    leanings = {name: 1 / np.arange(1, env.action_space(name).n + 1) for name in env.possible_agents}
+    return {name: ol.policies.Table(weights / weights.sum()) for name, weights in leanings.items()}

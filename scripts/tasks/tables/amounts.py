@@ -1,28 +1,33 @@
 """Simulated tables whose actions are continuous."""
 
+from typing import ClassVar
+
 import numpy as np
 from scipy.special import expit
 from scipy.stats import norm
 
-from scripts.tasks.tables.simulated import Table, happens, normals
+from scripts.tasks.tables.simulated import TableTask, happens, normals
 
 
-class Amounts(Table):
-    """The log adds normal noise to a rule of thumb."""
+class Amounts(TableTask):
+    """A task with one continuous action. The behavior policy adds normal noise to a rule of thumb."""
 
     noise = 1.0
-    options = {"continuous": True}  # noqa: RUF012
+    read_options: ClassVar = {"continuous": True}
 
     def rule(self, state):
         raise NotImplementedError
 
-    def draw(self, dice, state, step):
-        z = dice.normal(size=len(state["_episode"]))
+    def behave(self, rng, state, step):
+        z = rng.normal(size=len(state["_episode"]))
         return self.rule(state) + self.noise * z, norm.pdf(z) / self.noise
 
 
 class Dosing(Amounts):
-    title, horizon, episodes, noise = "Dosing, 1,000, by the level alone", 6, 1000, 1.2
+    title = "Dosing, 1,000, by the level alone"
+    horizon = 6
+    episodes = 1000
+    noise = 1.2
 
     def reset(self, rng, n):
         return {
@@ -42,7 +47,9 @@ class Dosing(Amounts):
 
 
 class Pricing(Amounts):
-    title, episodes, noise = "Pricing, 20,000, dearer for the rich", 20_000, 6.0
+    title = "Pricing, 20,000, dearer for the rich"
+    episodes = 20_000
+    noise = 6.0
 
     def reset(self, rng, n):
         return normals(rng, n, 8)
@@ -58,7 +65,8 @@ class Pricing(Amounts):
 class Placebo(Amounts):
     """The dose does nothing, but the healthy get more of it."""
 
-    title, episodes = "A dose with no effect, 4,000, biased", 4000
+    title = "A dose with no effect, 4,000, biased"
+    episodes = 4000
 
     def reset(self, rng, n):
         return normals(rng, n, 5)
@@ -74,7 +82,8 @@ class Placebo(Amounts):
 
 
 class Quadrants(Placebo):
-    title, episodes = "The same, biased by two signs together, 3,000", 3000
+    title = "The same, biased by two signs together, 3,000"
+    episodes = 3000
 
     def health(self, state):
         return 2.0 * (state["x0"] * state["x1"] > 0)
@@ -107,3 +116,4 @@ class DriftingDose(Quadrants):
 
 
 AMOUNTS = {"dosing": Dosing(), "pricing": Pricing()}
+DOSE_TRAPS = {"placebo": Placebo(), "quadrants": Quadrants(), "octants": Octants(), "drifting_dose": DriftingDose()}

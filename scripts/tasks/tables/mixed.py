@@ -1,6 +1,6 @@
 """Tables drawn at random, whose difficult traits are mixed. The seed fixes the task, its log and its true values."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,8 @@ from scipy.special import expit, softmax
 from scipy.stats import norm
 
 import offline_linrl as ol
+from scripts.tasks import SCORING_SEED
+from scripts.tasks.tables.simulated import advised_actions, drawn_actions
 
 # The chance of each trait. They are drawn independently, but the last four need several steps.
 TRAITS = {
@@ -25,180 +27,239 @@ TRAITS = {
     "late rewards": 0.25,
     "long horizon": 0.25,
 }
-_SEQUENTIAL = "dropout", "hidden past", "late rewards", "long horizon"
-_TRUTH_ROWS = 200_000
+_SEQUENTIAL = {"dropout", "hidden past", "late rewards", "long horizon"}
+_SCORING_ROWS = 200_000
 
 
-class Shape:
-    """A random function of the state, with a variance near 1: linear, curved or with jumps."""
+class RandomFunction:
+    """A random function of three of the state's columns, with a variance near 1: linear, curved or with jumps."""
 
-    def __init__(self, rng, columns):
+    def __init__(self, rng: np.random.Generator, n_columns: int) -> None:
         self.kind = rng.choice(["linear", "curved", "jumps"])
-        self.used = rng.integers(columns, size=3)
+        self.columns = rng.integers(n_columns, size=3)
         self.weights = rng.choice([-1, 1], 3) * np.sqrt(rng.dirichlet(np.ones(3) * 2))
         self.cuts = rng.normal(0, 0.5, 3)
 
-    def __call__(self, x):
-        u = x[:, self.used]
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        terms = x[:, self.columns]
         if self.kind == "curved":
-            u = np.column_stack(
-                [1.4 * np.sin(1.5 * u[:, 0]), np.tanh(u[:, 0]) * u[:, 1] * 1.5, 1.6 * abs(u[:, 2]) - 1.3]
-            )
+            u, v, w = terms.T
+            terms = np.column_stack([1.4 * np.sin(1.5 * u), np.tanh(u) * v * 1.5, 1.6 * abs(w) - 1.3])
         elif self.kind == "jumps":
-            u = np.sign(u - self.cuts)
-            u[:, 2] *= u[:, 0]
-        return u @ self.weights
+            terms = np.sign(terms - self.cuts)
+            terms[:, 2] *= terms[:, 0]  # An interaction.
+        return terms @ self.weights
 
 
 class Cohort(NamedTuple):
-    """Episodes at one step. A log shows only `x`."""
+    """The states of all episodes at one step. A log shows only `x`, and perhaps the group."""
 
     x: np.ndarray
     group: np.ndarray
     group_effect: np.ndarray
-    group_dice: np.ndarray  # In a trial by groups, these fix the action.
-    period: np.ndarray  # From −1 to 1 along the log.
+    group_uniform: np.ndarray  # In a trial by groups, this uniform number fixes the action.
+    period: np.ndarray  # With drift, from −1 to 1 along the log.
     frailty: np.ndarray
     fatigue: np.ndarray
     last_reward: np.ndarray
-    owed: np.ndarray  # Rewards that wait for the last step, and their means.
+    owed: np.ndarray  # Rewards that wait for the last step.
     owed_mean: np.ndarray
 
 
-class Mixed:
-    """A prognosis drives both the logged actions and the rewards. An action has a dose, which acts on the reward and on
-    the next state. Whatever drives the log shows in its columns, their history or their order."""
+class Transition(NamedTuple):
+    cohort: Cohort  # At the next step.
+    rewards: np.ndarray
+    mean_rewards: np.ndarray
 
-    def __init__(self, seed):
-        self.seed, rng = seed, np.random.default_rng([seed, 3])
+
+class Mixed:
+    """A task with a random set of `TRAITS`.
+
+    A prognosis drives both the logged actions and the rewards. An action has a dose, which acts on the reward and on
+    the next state. Every confounder shows in the log's columns, their history or their order.
+    """
+
+    def __init__(self, seed: int) -> None:
+        self.seed = seed
+        rng = np.random.default_rng([seed, 3])
         self.traits = {name for name, chance in TRAITS.items() if rng.random() < chance}
-        several_steps = bool(self.traits & set(_SEQUENTIAL))
-        self.horizon = int(rng.choice([2, 4, 8] if several_steps else [1, 1, 1, 4]))
+        self.continuous = "continuous actions" in self.traits
+        self._draw_sizes(rng)
+        self._draw_dynamics(rng)
+        self._draw_behavior(rng)
+        self._draw_past(rng)
+
+    def _draw_sizes(self, rng: np.random.Generator) -> None:
+        self.horizon = int(rng.choice([2, 4, 8] if self.traits & _SEQUENTIAL else [1, 1, 1, 4]))
         if "long horizon" in self.traits:
             self.horizon = int(rng.choice([25, 50, 100]))
         self.episodes = max(120, int(10 ** rng.uniform(3.3, 4.3)) // self.horizon)
-        self.columns = int(rng.choice([2, 5, 12]))
-        self.points = rng.normal(size=(rng.choice([6, 20]), self.columns)) if "finite states" in self.traits else None
-        self.prognosis, self.response = Shape(rng, self.columns), Shape(rng, self.columns)
+        self.n_columns = int(rng.choice([2, 5, 12]))
+        self.points = None  # With finite states, the only values that x takes.
+        if "finite states" in self.traits:
+            self.points = rng.normal(size=(rng.choice([6, 20]), self.n_columns))
+
+    def _draw_dynamics(self, rng: np.random.Generator) -> None:
+        self.prognosis = RandomFunction(rng, self.n_columns)
+        self.response = RandomFunction(rng, self.n_columns)
         self.doses = np.linspace(-1, 1, rng.choice([2, 2, 3, 5]))
         self.effect = 0.0 if "no effect" in self.traits else rng.choice([0.1, 0.3, 1.0])
         self.lift = rng.normal(0, 0.5)  # The part of the response that all share.
-        self.push = self.effect * rng.normal(0, 0.4, self.columns) / np.sqrt(self.columns)
+        self.push = self.effect * rng.normal(0, 0.4, self.n_columns) / np.sqrt(self.n_columns)
         self.memory = rng.choice([0.3, 0.8])
         self.noise = rng.choice([0.3, 1.0])
         self.sign = rng.choice([-1, 1])  # Of rare rewards, and of the heavy tail.
-        self.confounding, self.skill = rng.choice([0, 0.7, -0.7, 1.5, -1.5]), rng.choice([0, 0, 1, 3])
+
+    def _draw_behavior(self, rng: np.random.Generator) -> None:
+        self.confounding = rng.choice([0, 0.7, -0.7, 1.5, -1.5])
+        self.skill = rng.choice([0, 0, 1, 3])
         self.n_groups = min(int(rng.choice([50, 150, 500])), self.episodes // 2)
-        self.by_groups = "groups" in self.traits and rng.random() < 0.5
-        self.tires = "hidden past" in self.traits and bool(self.effect) and rng.random() < 0.7
-        self.frail = "hidden past" in self.traits and not self.tires
+        self.assigned_by_group = "groups" in self.traits and rng.random() < 0.5
+
+    def _draw_past(self, rng: np.random.Generator) -> None:
+        """Draw how earlier steps bear on later ones. A hidden past is either fatigue or a lasting frailty."""
+        self.has_fatigue = "hidden past" in self.traits and self.effect != 0 and rng.random() < 0.7
+        self.has_frailty = "hidden past" in self.traits and not self.has_fatigue
         self.fatigue_kept = rng.choice([0.0, 0.6, 0.9])
-        self.paid_late = "late rewards" in self.traits and rng.random() < 0.5  # Else only the last state pays.
-        self.leaving = rng.normal(0, 1, 3)  # By the prognosis, the dose and the reward.
+        self.rewards_accrue = "late rewards" in self.traits and rng.random() < 0.5  # Else only the last state pays.
+        self.dropout_weights = rng.normal(0, 1, 3)  # Of the prognosis, the dose and the reward.
 
-    def _snapped(self, x):
-        return x if self.points is None else self.points[self._labels(x)]
-
-    def _labels(self, x):
+    def _nearest_point(self, x: np.ndarray) -> np.ndarray:
         return (np.square(self.points).sum(axis=1) - 2 * x @ self.points.T).argmin(axis=1)
 
-    def _columns(self, x):
+    def _snapped(self, x: np.ndarray) -> np.ndarray:
+        return x if self.points is None else self.points[self._nearest_point(x)]
+
+    def _cases(self, x: np.ndarray) -> pd.DataFrame:
+        """What a log or an agent sees of the states: their numbers, or the names of finite states."""
         if self.points is None:
-            return {f"x{i}": column for i, column in enumerate(x.T)}
-        return {"state": np.char.add("s", self._labels(x).astype(str)).astype(object)}
+            return pd.DataFrame({f"x{i}": column for i, column in enumerate(x.T)})
+        return pd.DataFrame({"state": np.char.add("s", self._nearest_point(x).astype(str)).astype(object)})
 
-    def _start(self, rng, n, n_groups):
+    def _start(self, rng: np.random.Generator, n: int, n_groups: int) -> Cohort:
+        """The first states. Every number is drawn whether or not a trait uses it."""
         group = np.arange(n) % n_groups
-        effects = rng.normal(0, 0.5, n_groups) * ("groups" in self.traits)
-        x, period = self._snapped(rng.normal(size=(n, self.columns))), np.linspace(-1, 1, n) * ("drift" in self.traits)
-        frailty = rng.normal(size=n) * self.frail
-        return Cohort(x, group, effects[group], rng.random(n_groups)[group], period, frailty, *np.zeros((4, n)))
+        group_effects = rng.normal(0, 0.5, n_groups)
+        x = self._snapped(rng.normal(size=(n, self.n_columns)))
+        frailty = rng.normal(size=n)
+        return Cohort(
+            x=x,
+            group=group,
+            group_effect=group_effects[group] if "groups" in self.traits else np.zeros(n),
+            group_uniform=rng.random(n_groups)[group],
+            period=np.linspace(-1, 1, n) if "drift" in self.traits else np.zeros(n),
+            frailty=frailty if self.has_frailty else np.zeros(n),
+            fatigue=np.zeros(n),
+            last_reward=np.zeros(n),
+            owed=np.zeros(n),
+            owed_mean=np.zeros(n),
+        )
 
-    def _behave(self, dice, cohort):
-        """The logged actions, and their probabilities or densities."""
-        n, poor = len(cohort.x), "poor overlap" in self.traits
-        leaning = self.confounding * self.prognosis(cohort.x) + self.skill * (self.response(cohort.x) + self.lift) / 2
-        leaning = leaning + cohort.period + self.frail * np.tanh(cohort.last_reward)
-        luck = dice.random(n)
-        if self.by_groups:
-            leaning, luck = np.zeros(n), cohort.group_dice
-        if "continuous actions" in self.traits:
-            spread, offsets = 0.15 if poor else 0.6, norm.ppf(luck)
+    def _leaning(self, cohort: Cohort) -> np.ndarray:
+        """How much the behavior policy favours high doses."""
+        response = self.response(cohort.x) + self.lift
+        leaning = self.confounding * self.prognosis(cohort.x) + self.skill * response / 2 + cohort.period
+        return leaning + np.tanh(cohort.last_reward) if self.has_frailty else leaning
+
+    def _behave(self, rng: np.random.Generator, cohort: Cohort) -> tuple[np.ndarray, np.ndarray]:
+        """Actions drawn from the behavior policy, and their probabilities or densities."""
+        if self.assigned_by_group:
+            leaning = np.zeros(len(cohort.x))
+            uniforms = cohort.group_uniform
+        else:
+            leaning = self._leaning(cohort)
+            uniforms = rng.random(len(cohort.x))
+        poor_overlap = "poor overlap" in self.traits
+        if self.continuous:
+            spread = 0.15 if poor_overlap else 0.6
+            offsets = norm.ppf(uniforms)
             return np.tanh(leaning / 2) + spread * offsets, norm.pdf(offsets) / spread
-        steepness, exploration = (3.0, 0.004) if poor else (0.6, 0.15)
-        chances = softmax(steepness * np.outer(leaning, self.doses), axis=1)
-        chances = (1 - exploration) * chances + exploration / len(self.doses)
-        actions = (chances.cumsum(axis=1)[:, :-1] <= luck[:, None]).sum(axis=1)
-        return actions, chances[np.arange(n), actions]
+        steepness = 3.0 if poor_overlap else 0.6
+        exploration = 0.004 if poor_overlap else 0.15
+        preferences = softmax(steepness * np.outer(leaning, self.doses), axis=1)
+        return drawn_actions((1 - exploration) * preferences + exploration / len(self.doses), uniforms)
 
-    def _dose(self, actions):
-        return actions if "continuous actions" in self.traits else self.doses[actions]
+    def _dose(self, actions: np.ndarray) -> np.ndarray:
+        return actions if self.continuous else self.doses[actions]
 
-    def _rewards(self, rng, level):
-        """They, and their means."""
-        chance, shock, tail = rng.random(len(level)), rng.normal(size=len(level)), rng.pareto(2.1, len(level)) * 1.1
+    def _rewards(self, rng: np.random.Generator, level: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Rewards that rise with the level, and their means."""
+        uniform = rng.random(len(level))
+        normal = rng.normal(size=len(level))
+        pareto = rng.pareto(2.1, len(level)) * 1.1  # With a mean of 1.
         if "rare rewards" in self.traits:
             rate = 0.04 * expit(self.sign * level)
-            size = tail if "heavy tails" in self.traits else 1.0
-            return self.sign * (chance < rate) * size, self.sign * rate
-        return level + self.noise * (self.sign * (tail - 1) if "heavy tails" in self.traits else shock), level
+            size = pareto if "heavy tails" in self.traits else 1.0
+            return self.sign * (uniform < rate) * size, self.sign * rate
+        shock = self.sign * (pareto - 1) if "heavy tails" in self.traits else normal
+        return level + self.noise * shock, level
 
-    def _move(self, rng, cohort, dose, step):
-        """The next cohort, the rewards and their means."""
-        x, last = cohort.x, step == self.horizon - 1
+    def _move(self, rng: np.random.Generator, cohort: Cohort, dose: np.ndarray, step: int) -> Transition:
+        x = cohort.x
         shocks = np.sqrt(1 - self.memory**2) * rng.normal(size=x.shape)
-        following = self._snapped(self.memory * x + shocks + np.outer(np.tanh(dose), self.push))
+        next_x = self._snapped(self.memory * x + shocks + np.outer(np.tanh(dose), self.push))
         benefit = np.tanh(1.5 * dose) * (self.response(x) + self.lift) - 0.3 * dose**2
-        if self.tires:  # A dose pays now, and costs more later.
+        if self.has_fatigue:  # A dose pays now, and costs more later.
             benefit = benefit + 0.5 * np.tanh(dose) - 0.8 * cohort.fatigue
         level = self.prognosis(x) + self.effect * benefit + cohort.group_effect + cohort.frailty + cohort.period / 2
         rewards, means = self._rewards(rng, level)
-        fatigue = self.fatigue_kept * cohort.fatigue + (1 - self.fatigue_kept) * np.tanh(dose)
-        owed, owed_mean = cohort.owed * self.paid_late + rewards, cohort.owed_mean * self.paid_late + means
         if "late rewards" in self.traits:
-            rewards, means = owed * last, owed_mean * last
-        changes = {"x": following, "fatigue": fatigue, "last_reward": rewards, "owed": owed, "owed_mean": owed_mean}
-        return cohort._replace(**changes), rewards, means
+            share_kept = 1.0 if self.rewards_accrue else 0.0
+            share_paid = 1.0 if step == self.horizon - 1 else 0.0
+            cohort = cohort._replace(
+                owed=share_kept * cohort.owed + rewards, owed_mean=share_kept * cohort.owed_mean + means
+            )
+            rewards, means = share_paid * cohort.owed, share_paid * cohort.owed_mean
+        fatigue = self.fatigue_kept * cohort.fatigue + (1 - self.fatigue_kept) * np.tanh(dose)
+        return Transition(cohort._replace(x=next_x, fatigue=fatigue, last_reward=rewards), rewards, means)
 
-    def frame(self):
-        rng, dice, luck = (np.random.default_rng([self.seed, stream]) for stream in (0, 1, 2))
-        cohort, present, steps = self._start(rng, self.episodes, self.n_groups), np.ones(self.episodes, bool), []
+    def frame(self) -> pd.DataFrame:
+        """The log of the behavior policy, as the table that a user would have."""
+        rng, behavior_rng, dropout_rng = (np.random.default_rng([self.seed, stream]) for stream in range(3))
+        cohort = self._start(rng, self.episodes, self.n_groups)
+        present = np.ones(self.episodes, bool)
+        steps = []
         for step in range(self.horizon):
-            actions, chances = self._behave(dice, cohort)
-            following, rewards, _ = self._move(rng, cohort, self._dose(actions), step)
-            rows = pd.DataFrame(self._columns(cohort.x)).assign(episode=np.arange(self.episodes), step=step)
-            rows = rows.assign(action=actions, reward=rewards, done=step == self.horizon - 1)
-            steps.append(rows.assign(propensity=chances, site=cohort.group)[present])
+            actions, propensities = self._behave(behavior_rng, cohort)
+            dose = self._dose(actions)
+            transition = self._move(rng, cohort, dose, step)
+            rows = self._cases(cohort.x).assign(episode=np.arange(self.episodes), step=step)
+            rows = rows.assign(action=actions, reward=transition.rewards, done=step == self.horizon - 1)
+            if "unknown propensities" not in self.traits:
+                rows["propensity"] = propensities
+            if "groups" in self.traits:
+                rows["site"] = cohort.group
+            steps.append(rows[present])
             if "dropout" in self.traits:
-                causes = np.column_stack([self.prognosis(cohort.x), self._dose(actions), np.tanh(rewards)])
-                present = present & (luck.random(self.episodes) > expit(causes @ self.leaving) / self.horizon)
-            cohort = following
-        unlogged = ["propensity"] * ("unknown propensities" in self.traits) + ["site"] * ("groups" not in self.traits)
-        return pd.concat(steps).sort_values(["episode", "step"], ignore_index=True).drop(columns=unlogged)
+                causes = np.column_stack([self.prognosis(cohort.x), dose, np.tanh(transition.rewards)])
+                dropout_chance = expit(causes @ self.dropout_weights) / self.horizon
+                present = present & (dropout_rng.random(self.episodes) > dropout_chance)
+            cohort = transition.cohort
+        return pd.concat(steps).sort_values(["episode", "step"], ignore_index=True)
 
-    def log(self):
+    def log(self) -> ol.Dataset:
         frame = self.frame()
         return ol.read_log(
             frame,
-            observations=[name for name in frame if name == "state" or name[0] == "x"],
+            observations=[name for name in frame if name == "state" or name.startswith("x")],
             horizon=self.horizon,
-            continuous="continuous actions" in self.traits,
+            continuous=self.continuous,
             group="site" if "groups" in self.traits else None,
         )
 
-    def value(self, agent=None):
-        """The mean return of an agent, or of the logged policy. All policies meet the same luck."""
-        rng, dice = (np.random.default_rng([10**6, stream]) for stream in (0, 1))
-        n = _TRUTH_ROWS // self.horizon
-        cohort, total = self._start(rng, n, n), 0.0
+    def score(self, agent: Any = None) -> float:
+        """The mean return of an agent, or with None of the behavior policy."""
+        rng, behavior_rng = (np.random.default_rng([SCORING_SEED, stream]) for stream in range(2))
+        n = _SCORING_ROWS // self.horizon
+        cohort = self._start(rng, n, n_groups=n)
+        total = 0.0
         for step in range(self.horizon):
             if agent is None:
-                actions = self._behave(dice, cohort)[0]
+                actions, _ = self._behave(behavior_rng, cohort)
             else:
-                advice = agent.recommend(pd.DataFrame(self._columns(cohort.x)), step=step)["recommended_action"]
-                actions = advice.where(advice.notna(), 0).to_numpy(
-                    float if "continuous actions" in self.traits else int
-                )
-            cohort, _, means = self._move(rng, cohort, self._dose(actions), step)
-            total += means.mean()
+                advice = agent.recommend(self._cases(cohort.x), step=step)
+                actions = advised_actions(advice).to_numpy(float if self.continuous else int)
+            transition = self._move(rng, cohort, self._dose(actions), step)
+            total += transition.mean_rewards.mean()
+            cohort = transition.cohort
         return total

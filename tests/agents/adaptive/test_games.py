@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 import offline_linrl as ol
 from offline_linrl.solvers._matrix_games import anchored_strategies
-from scripts.tasks.games.tabular import RPS, log, matrix, world
+from scripts.tasks.games.tabular import RPS, environment, log, matrix
 from tests.helpers import at, columns_of, make
 
 START = at(0, 0)
@@ -36,7 +36,7 @@ def test_an_anchored_game_meets_its_conditions(seed, a, b, price):
 def test_never_much_easier_to_exploit_than_the_log(name, skilled):
     def gaps(episodes):
         data = log(name, skilled, episodes, 3)
-        return [ol.duality_gap(kind().fit(data), world(name)[0]) for kind in (ol.AdaptivePMVI, ol.BehaviorCloning)]
+        return [ol.duality_gap(kind().fit(data), environment(name)) for kind in (ol.AdaptivePMVI, ol.BehaviorCloning)]
 
     (thin, thin_clone), (ample, ample_clone) = gaps(200), gaps(20_000)
     assert thin <= thin_clone + 0.05

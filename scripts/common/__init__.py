@@ -1,0 +1,1 @@
+"""What the runners share: their command lines, their tables, their clocks and their processes."""

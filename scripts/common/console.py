@@ -1,0 +1,20 @@
+"""A runner's command line, and the Markdown tables that it prints."""
+
+import argparse
+
+
+def parser_for(docstring: str) -> argparse.ArgumentParser:
+    """A parser whose help opens with the runner's docstring, line for line."""
+    return argparse.ArgumentParser(description=docstring, formatter_class=argparse.RawDescriptionHelpFormatter)
+
+
+def print_header(*columns: str) -> None:
+    """Start a table, after an empty line."""
+    print()
+    print_row(*columns)
+    print("|---" * len(columns) + "|")
+
+
+def print_row(*cells: object) -> None:
+    """Print a row at once, since the next may take minutes."""
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
