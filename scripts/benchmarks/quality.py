@@ -155,8 +155,9 @@ def print_drawn(pool: Executor, seeds: range) -> None:
     below_log = sum(run.below_log for run in runs)
     below_cloning = sum(run.below_cloning for run in runs)
     print(f"\nOf {len(runs)}, {below_log} are below their log and {below_cloning} below cloning.")
-    cloning, agent = np.median(gain_shares, axis=0)
-    print(f"The median share of the teacher's gain over the log is {agent:.0%}, and cloning's is {cloning:.0%}.")
+    if gain_shares:
+        cloning, agent = np.median(gain_shares, axis=0)
+        print(f"The median share of the teacher's gain over the log is {agent:.0%}, and cloning's is {cloning:.0%}.")
 
 
 def print_peers(names: list[str], seeds: range, python: str, updates: int) -> None:
