@@ -32,11 +32,7 @@ from offline_linrl.evaluation._offpolicy.settings import Settings
 from offline_linrl.features import FeatureMap
 from offline_linrl.policies._binding import bind
 
-LISTED = 8
-_FEW_EPISODES = 10
-_TRACE = 0.05
-_MEASURED_STEPS = 200
-_THIN = 5  # Rows' worth of data behind a state and action.
+LISTED = 8  # The most steps, actions, columns or subgroups that a table or a chart lists.
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,9 +73,9 @@ class Coverage:
     outside_by_step: Array | None
     advice: list[str]
 
-    def _rows(self, most: int = 10) -> list[dict[str, Any]]:
-        """A table of at most so many steps, evenly spread."""
-        return [self._row(step) for step in _evenly_spread(len(self.episodes), most).tolist()]
+    def _rows(self) -> list[dict[str, Any]]:
+        """A table of a few steps, evenly spread."""
+        return [self._row(step) for step in _evenly_spread(len(self.episodes), LISTED).tolist()]
 
     def _row(self, step: int) -> dict[str, Any]:
         counts = self.action_counts[step].tolist()
@@ -135,7 +131,7 @@ def coverage(
 
 @progress.stage("Measuring coverage", 0.5)
 def measure_coverage(
-    dataset: Dataset, problem: Problem, behavior: LocationScale | None, most_steps: int = _MEASURED_STEPS
+    dataset: Dataset, problem: Problem, behavior: LocationScale | None, most_steps: int = tuning.LONG_HORIZON
 ) -> Coverage:
     """The dataset's coverage under the problem's fitted features. The `behavior` model is for continuous actions."""
     n_steps = 1 if problem.transitions else int(dataset.lengths.max())
@@ -214,11 +210,11 @@ def model_of_amounts(problem: Problem) -> LocationScale | None:
 
 
 def _share_of_varied_amounts(problem: Problem, behavior: LocationScale) -> float:
-    """The share of the decisions at which the amounts vary by more than a trace of their whole spread."""
+    """The share of the decisions at which the amounts vary enough to overlap with those of other policies."""
     chunk = bounded(problem.dataset, tuning.BEHAVIOR_ROWS)._whole()
     scales = behavior.at(chunk.states[chunk.origins()], 0).scale
-    trace = _TRACE * chunk.actions.std(axis=0) + 2 * behavior.least_scales
-    return float((scales > trace).any(axis=1).mean())
+    too_narrow = tuning.POOR_OVERLAP * chunk.actions.std(axis=0) + 2 * behavior.least_scales
+    return float((scales > too_narrow).any(axis=1).mean())
 
 
 def _share_with_alternatives(problem: Problem) -> float:
@@ -228,7 +224,7 @@ def _share_with_alternatives(problem: Problem) -> float:
     factor = gram_of(rows, last_step).factor
 
     def count_decisions(block: Block) -> Sums:
-        has_enough = counts_at(block.here, factor).effective >= _THIN
+        has_enough = counts_at(block.here, factor).effective >= tuning.SHOWN_ROWS
         if block.here.allowed is not None:
             has_enough &= block.here.allowed
         alternatives = has_enough.sum(axis=1)[block.states] - has_enough[block.states, block.actions]
@@ -271,13 +267,13 @@ def _advice(measured: Coverage, problem: Problem) -> list[str]:
             f"Only {measured.choice:.0%} of the logged decisions have an alternative with enough data to compare. "
             "Expect little more than imitation; log more episodes, with more exploration."
         )
-    thin_from = int(np.count_nonzero(measured.episodes >= _FEW_EPISODES))
+    thin_from = int(np.count_nonzero(measured.episodes >= tuning.VERDICT_EPISODES))
     if thin_from == 0:
         advice.append(f"There are only {measured.episodes[0]} episodes. Any estimate from so few is fragile.")
     elif thin_from < problem.horizon and not problem.transitions:
         advice.append(
-            f"Fewer than {_FEW_EPISODES} episodes reach step {thin_from} of {problem.horizon}. The paper's agents, "
-            "which fit each step alone, cannot learn the later steps; the adaptive agents can pool them."
+            f"Fewer than {tuning.VERDICT_EPISODES} episodes reach step {thin_from} of {problem.horizon}. The paper's "
+            "agents, which fit each step alone, cannot learn the later steps; the adaptive agents can pool them."
         )
     if measured.rank.max() < measured.dimension:
         advice.append(

@@ -70,7 +70,7 @@ def test_the_effective_sample_size_and_the_report(tmp_path):
     result.save_report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text()
     assert f"effective sample size is {result.test.actions.sum()}, of 2,000" in page
-    assert 'aria-label="100.0% and 100.0%"' in page.split("10% to 25%")[1].split("</div>")[0]
+    assert 'aria-label="100.0% and 100.0%"' in page.split("12% to 25%")[1].split("</div>")[0]
     assert all(f"<td>{name}</td>" in page for name in result.adjustments.name)
 
 

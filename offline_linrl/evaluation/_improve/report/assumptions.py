@@ -5,11 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from offline_linrl._display import html
+from offline_linrl.evaluation._improve.report.breakdown import samples_the_tail
 from offline_linrl.evaluation._improve.report.context import Context
 from offline_linrl.evaluation._offpolicy.inputs import log_warnings
 from offline_linrl.evaluation._offpolicy.interval.units import Units
-
-_FEW_UNITS = 200
 
 
 def assumptions(context: Context) -> str:
@@ -53,5 +52,5 @@ def _on_the_sample(context: Context) -> Iterator[str]:
         independent = f"The {len(np.unique(test._groups)):,} held-out groups are independent."
     else:
         independent = "Episodes are independent. If many share a site or a person, name that column with --group."
-    caveat = ", and may be too narrow with so few" if Units.of(test).size < _FEW_UNITS else ""
+    caveat = "" if samples_the_tail(Units.of(test).size) else ", and may be too narrow with so few"
     yield f"{independent} The interval is asymptotic{caveat}."

@@ -11,13 +11,17 @@ from offline_linrl._util import Array
 from offline_linrl._util.text import cell
 from offline_linrl._util.weighting import effective_sample_size
 from offline_linrl.data._dataset import Dataset
+from offline_linrl.evaluation._coverage import LISTED
 from offline_linrl.evaluation._estimate import Estimate, critical_t
 from offline_linrl.evaluation._offpolicy.interval.units import Units
 from offline_linrl.evaluation._offpolicy.scores.diagnostics import Diagnostics
 
-_SUBGROUP_EPISODES, _SUBGROUPS = 50, 4  # The least in one, and the most for one column.
-_WEIGHTED_EPISODES = 100  # The least that importance weights must be worth, for an estimate by them alone.
 _BAD_SHARE = 0.1  # Of the logged episodes: the tail whose returns count as bad.
+
+
+def samples_the_tail(n_episodes: float) -> bool:
+    """Whether the worst of so many episodes are alone as many as a verdict needs. With fewer, asymptotics are rough."""
+    return n_episodes * _BAD_SHARE >= tuning.VERDICT_EPISODES
 
 
 class IntervalRow(NamedTuple):
@@ -77,7 +81,7 @@ class Breakdown(NamedTuple):
     @property
     def can_reweight(self) -> bool:
         """Whether the products are worth enough episodes for an estimate by them alone."""
-        return self.effective_episodes >= _WEIGHTED_EPISODES
+        return samples_the_tail(self.effective_episodes)
 
     def reweighted_mean(self, outcomes: Array) -> float:
         """The new policy's mean of anything about an episode, by weighted importance sampling."""
@@ -123,7 +127,7 @@ class Breakdown(NamedTuple):
             rows = []
             for label, is_member in _subgroups_of(cells[name]):
                 members = self.units.take(is_member)
-                if is_member.sum() < _SUBGROUP_EPISODES or members.size < tuning.VERDICT_EPISODES:
+                if members.size < tuning.VERDICT_EPISODES:
                     continue
                 share = self.units.mean(is_member)
                 mean = members.mean(gains[is_member])
@@ -148,8 +152,8 @@ def _subgroups_of(cells: Array) -> Iterator[tuple[str, Array]]:
     else:
         is_empty = cells != cells
     distinct, counts = np.unique(cells[~is_empty], return_counts=True)
-    if is_categorical or len(distinct) <= _SUBGROUPS:
-        commonest = distinct[np.argsort(-counts, kind="stable")[:_SUBGROUPS]]
+    if is_categorical or len(distinct) <= LISTED:
+        commonest = distinct[np.argsort(-counts, kind="stable")[:LISTED]]
         for category in np.sort(commonest).tolist():
             yield cell(category), ~is_empty & (cells == category)
     else:

@@ -9,11 +9,12 @@ from offline_linrl._engine.rows.sample import bounded
 from offline_linrl._util import Array
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._replay import replayed
+from offline_linrl.evaluation._coverage import LISTED
 from offline_linrl.features._states import States
 from offline_linrl.policies._binding import bind
 from offline_linrl.policies._players import MarginalRule
 
-_ROWS, _SHUFFLED_ROWS, _SHUFFLED_STEPS, _SHUFFLED_COLUMNS = 20_000, 1200, 3, 300
+_SHUFFLED_COLUMNS = 300  # The most whose importance is measured. Each costs a run of the policy.
 
 
 class Switch(NamedTuple):
@@ -37,7 +38,9 @@ class Departures:
 
     def __init__(self, policy: Any, dataset: Dataset, side: int = 0) -> None:
         self.spaces = spaces = dataset._header.spaces
-        self.chunk = chunk = bounded(dataset, min(_ROWS, tuning.BEHAVIOR_CELLS // spaces.n_actions))._whole()
+        self.chunk = chunk = bounded(
+            dataset, min(tuning.BEHAVIOR_ROWS, tuning.BEHAVIOR_CELLS // spaces.n_actions)
+        )._whole()
         rule = bind(policy, spaces)
         self.rule = MarginalRule(rule, side) if spaces.game else rule
         logged = spaces.split(chunk.actions)[side]
@@ -58,14 +61,14 @@ class Departures:
         """The share of the decisions in which the policy would not take the logged action."""
         return float(1 - np.average(self.chosen[np.arange(len(self.logged)), self.logged], weights=self.weights))
 
-    def switches(self, most: int) -> list[Switch]:
+    def switches(self) -> list[Switch]:
         """The commonest changes from one action to another. Those that rest on few rows are left out."""
         n_actions = len(self.labels)
         counts = np.zeros((n_actions, n_actions))
         np.add.at(counts, self.logged, self.weights[:, None] * self.chosen)
         counts[:, np.bincount(self.logged, minlength=n_actions) < tuning.SHOWN_ROWS] = 0
         np.fill_diagonal(counts, 0)
-        commonest = np.unravel_index(np.argsort(-counts, axis=None, kind="stable")[:most], counts.shape)
+        commonest = np.unravel_index(np.argsort(-counts, axis=None, kind="stable")[:LISTED], counts.shape)
         return [
             Switch(self.labels[logged], self.labels[new], counts[logged, new] / len(self.logged))
             for logged, new in zip(*commonest, strict=True)
@@ -80,14 +83,14 @@ class Departures:
         """
         spaces, chunk = self.spaces, self.chunk
         steps = np.zeros(len(self.rows), int) if self.rule.stationary else chunk.steps()[self.rows]
-        tried_steps = np.unique(
-            np.quantile(steps, (np.arange(_SHUFFLED_STEPS) + 0.5) / _SHUFFLED_STEPS, method="lower")
-        )
+        tried_steps = np.unique(np.quantile(steps, (np.arange(LISTED) + 0.5) / LISTED, method="lower"))
         unit = spaces.action.unit_of_change(self.logged)
         rng = np.random.default_rng(0)
         importances = {name: 0.0 for name in spaces.column_names[:_SHUFFLED_COLUMNS] if name != spaces.players.turns}
         for step in tried_steps.tolist():
-            places = rng.permutation(chunk.origins()[self.rows[steps == step]])[: _SHUFFLED_ROWS // len(tried_steps)]
+            places = rng.permutation(chunk.origins()[self.rows[steps == step]])[
+                : tuning.GRADIENT_ROWS // len(tried_steps)
+            ]
             states = chunk.states[places]
             masks = None if chunk.masks is None else chunk.masks[places]
             before = self.rule.decide(States(states, masks), step)

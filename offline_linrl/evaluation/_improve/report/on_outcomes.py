@@ -6,10 +6,8 @@ import numpy as np
 
 from offline_linrl._display import html
 from offline_linrl._util.text import number
+from offline_linrl.evaluation._coverage import LISTED
 from offline_linrl.evaluation._improve.report.context import Context
-
-_SUBGROUP_COLUMNS = 3
-_PROPENSITY_EDGES = np.array([0.01, 0.03, 0.1, 0.25, 0.5, 0.75])
 
 
 def overlap(context: Context) -> str:
@@ -23,11 +21,11 @@ def overlap(context: Context) -> str:
         "the share of all decisions, and blue the share of those in which the log did take it. Where grey is long and "
         "blue is short, the estimate rests on few rows."
     )
-    edges = _PROPENSITY_EDGES
+    edges = 0.5 ** np.arange(LISTED - 1, 0, -1)  # Each range of propensities is twice as wide as the one before.
     rows, weights = diagnostics.rows, diagnostics.weights
     bins = np.digitize(rows.propensities, edges)
-    decisions = np.bincount(bins, weights, len(edges) + 1)
-    matches = np.bincount(bins, weights * np.minimum(rows.ratios, 1), len(edges) + 1)
+    decisions = np.bincount(bins, weights, LISTED)
+    matches = np.bincount(bins, weights * np.minimum(rows.ratios, 1), LISTED)
     shares = zip(decisions / decisions.sum(), matches / (matches.sum() or 1), strict=True)
     bars = [
         (f"{low:.0%} to {high:.0%}", [of_all, of_matches], f"{of_all:.1%} and {of_matches:.1%}")
@@ -40,10 +38,13 @@ def subgroups(context: Context) -> str:
     if context.breakdown is None:
         return ""
     important_first = list(dict.fromkeys([*context.importances, *context.spaces.column_names]))
-    by_column = context.breakdown.subgroups(
-        context.spaces, important_first[: 3 * _SUBGROUP_COLUMNS], context.result.gain
-    )
-    charts = [f"<h3>{html.text(name)}</h3>{html.intervals(rows, 0)}" for name, rows in by_column][:_SUBGROUP_COLUMNS]
+    charts = []
+    n_listed = 0
+    for name, rows in context.breakdown.subgroups(context.spaces, important_first[:LISTED], context.result.gain):
+        charts.append(f"<h3>{html.text(name)}</h3>{html.intervals(rows, 0)}")
+        n_listed += len(rows)
+        if n_listed >= LISTED:
+            break
     if not charts:
         return ""
     text = (

@@ -45,7 +45,7 @@ def _changes_of_actions(departures: Departures) -> str:
             "The new policy takes": str(switch.new),
             "Decisions": f"{switch.share:.1%}",
         }
-        for switch in departures.switches(most=5)
+        for switch in departures.switches()
     ]
     chart = html.bars(bars) if bars else ""
     return html.paragraph(text) + chart + html.table(switches)

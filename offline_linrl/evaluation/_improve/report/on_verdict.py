@@ -126,4 +126,4 @@ def _coverage(context: Context) -> str:
     problem = Problem(dataset, None, context.audit.discount).under(agent.features_)
     coverage = measure_coverage(dataset, problem, model_of_amounts(problem), most_steps=LISTED)
     heading = f"<h3>Coverage of the held-out {context.episode_word}s</h3>"
-    return heading + html.table(coverage._rows(LISTED)) + html.bullets(coverage.advice)
+    return heading + html.table(coverage._rows()) + html.bullets(coverage.advice)

@@ -6,8 +6,15 @@ from offline_linrl._util.text import number
 from offline_linrl.evaluation._estimate import Estimate, critical_t
 from offline_linrl.evaluation._offpolicy.scores.diagnostics import Diagnostics
 
-POWER = 0.84  # The normal quantile that gives four chances in five of showing a gain that is there.
+_POWER = 0.8  # The chance of showing a gain that is there, for which the sizes of logs are advised.
 _EXPLORING_SHARE = 0.2  # Of the next log's decisions. The advice is given for this share.
+
+
+def errors_for_power() -> float:
+    """By how many standard errors a gain must exceed the test's margin, to be shown with that power."""
+    from scipy.special import ndtri
+
+    return float(ndtri(_POWER))
 
 
 def rounded(episodes: float) -> str:
@@ -37,7 +44,7 @@ def exploring_advice(diagnostics: Diagnostics, gain: Estimate) -> list[str]:
 
     noise = max(np.average(rows.residuals**2, weights=diagnostics.weights), 0.0)
     variance = 2 * diagnostics.decisions_per_episode * unexplored * noise * (1 / chance + 1 / (1 - share))
-    standard_errors = critical_t(gain.confidence, 10**6) + POWER
+    standard_errors = critical_t(gain.confidence, 10**6) + errors_for_power()
     n_episodes = 2 * gain.episodes
     detectable = standard_errors * np.sqrt(variance / n_episodes)
     if not detectable > 0:

@@ -9,7 +9,7 @@ from offline_linrl.evaluation._estimate import Estimate, gain_word
 from offline_linrl.evaluation._improve.splitting import Split
 from offline_linrl.evaluation._improve.verdict.decision import Verdict
 from offline_linrl.evaluation._improve.verdict.spending import Spending
-from offline_linrl.evaluation._improve.words.exploring import POWER, rounded
+from offline_linrl.evaluation._improve.words.exploring import errors_for_power, rounded
 from offline_linrl.evaluation._offpolicy.adjustments.recency import RECENT_CHANGE
 from offline_linrl.evaluation._offpolicy.interval.bounds import FAILURE, POSITIVITY, Interval
 
@@ -56,7 +56,7 @@ def _why_not_shown(bound: Interval, split: Split) -> str:
     n_episodes = split.train.n_episodes + split.test.n_episodes
     margin = gain.mean - gain.lower
     # All that widens the interval is taken to shrink like its noise, with the root of the episodes.
-    detectable = margin + POWER * gain.standard_error
+    detectable = margin + errors_for_power() * gain.standard_error
 
     has_no_gain = gain.mean <= 1e-3 * margin + 1e-9
     if has_no_gain:
