@@ -35,7 +35,7 @@ from offline_linrl.policies._binding import bind
 LISTED = 8  # The most steps, actions, columns or subgroups that a table or a chart lists.
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Coverage:
     """How well a dataset covers a task. The arrays have one entry for each step, up to the last that was reached.
 
@@ -91,6 +91,15 @@ class Coverage:
         if self.outside_by_step is not None:
             row["policy_outside"] = f"{self.outside_by_step[step]:.1%}"
         return row
+
+    def __repr__(self) -> str:
+        summary = (
+            f"{self.episodes[0]:,} episodes, rank {self.rank.max():,} of {self.dimension:,}, an alternative in "
+            f"{self.choice:.0%} of the decisions"
+        )
+        if self.outside is not None:
+            summary += f", {self.outside:.1%} of the policy's steps outside the data"
+        return f"<Coverage: {summary}>"
 
     def _repr_html_(self) -> str:
         return html.card("Coverage", html.bullets(self.advice) + html.table(self._rows()))

@@ -8,7 +8,7 @@ from offline_linrl._display import html
 from offline_linrl._util import Array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Estimate:
     """A mean return, with a two-sided interval that treats the episode as the unit.
 
@@ -31,8 +31,11 @@ class Estimate:
         prefix = "cost " if self.cost else ""
         return f"{prefix}{self.mean:.4g} ({interval}, {self.episodes:,} episodes)"
 
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self}>"
+
     def _repr_html_(self) -> str:
-        return html.card(str(self), html.bullets(getattr(self, "notes", ())))
+        return html.card(str(self), "")
 
     def _as_cost(self, cost: bool = True) -> Self:
         """The estimate of a return, in the user's own sign."""
@@ -41,7 +44,7 @@ class Estimate:
         return replace(self, mean=0.0 - self.mean, lower=0.0 - self.upper, upper=0.0 - self.lower, cost=True)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class OffPolicyEstimate(Estimate):
     """An estimate from logged episodes.
 
@@ -71,6 +74,11 @@ class OffPolicyEstimate(Estimate):
             return "not known: hidden information"
         outside = f"; {self.outside:.2%} of its steps are outside the data" if self.outside >= 5e-5 else ""
         return f"{super().__str__().removesuffix(')')}{outside})"
+
+    def _repr_html_(self) -> str:
+        facts: dict[str, Any] = {} if self.method == "none" else {"Method": self.why or self.method}
+        facts |= {f"Guarantee of {player}": guarantee for player, guarantee in self.guarantees.items()}
+        return html.card(str(self), html.facts(facts) + html.bullets(self.notes))
 
 
 def plain(estimate: Estimate) -> Estimate:

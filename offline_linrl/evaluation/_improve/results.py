@@ -1,13 +1,13 @@
 """What `improve` returns."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 from offline_linrl._display import html
 from offline_linrl._display.progress import stage
 from offline_linrl._util import PathLike
 from offline_linrl.data._dataset import Dataset
-from offline_linrl.evaluation._estimate import Estimate, OffPolicyEstimate, plain
+from offline_linrl.evaluation._estimate import Estimate, OffPolicyEstimate, gain_word, plain
 from offline_linrl.evaluation._improve.report.page import write_report
 from offline_linrl.evaluation._improve.splitting import Split
 from offline_linrl.evaluation._improve.verdict.audit import AuditTrail
@@ -18,7 +18,7 @@ from offline_linrl.evaluation._offpolicy.interval.bounds import confidence_inter
 from offline_linrl.evaluation._offpolicy.models.estimator import Estimator
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Improvement:
     """The result of `improve`.
 
@@ -55,7 +55,7 @@ class Improvement:
     reason: str
     notes: tuple[str, ...]
     hidden_cause: float | None
-    _audit: AuditTrail = field(repr=False)
+    _audit: AuditTrail
 
     @property
     def train(self) -> Dataset:
@@ -133,13 +133,23 @@ class Improvement:
         """The estimates that a summary shows."""
         return Answer(self.improves, self.estimate, self.logged, self.gain)
 
-    def _repr_html_(self) -> str:
-        shown = self._headline
-        estimates = {"Logged policy": shown.logged, "New policy": shown.new, "Gain": shown.gain}
+    def __repr__(self) -> str:
+        gain = self._headline.gain
+        return f"<{type(self).__name__}: {self.verdict} {self._gain_label}: {gain}>"
+
+    @property
+    def _gain_label(self) -> str:
+        return gain_word(self.logged.cost).capitalize()
+
+    def _summary(self) -> str:
+        """The estimates, as an HTML table."""
+        estimates = {"Logged policy": self.logged, "New policy": self.estimate, self._gain_label: self.gain}
         if self.spend and self.logged_spend:
             estimates |= {"Logged spend": self.logged_spend, "New spend": self.spend}
-        table = html.facts({name: str(estimate) for name, estimate in estimates.items()})
-        return html.card(self.verdict, html.paragraph(self.reason) + table + html.bullets(self.notes))
+        return html.facts({name: str(estimate) for name, estimate in estimates.items()})
+
+    def _repr_html_(self) -> str:
+        return html.card(self.verdict, html.paragraph(self.reason) + self._summary() + html.bullets(self.notes))
 
     def save_report(self, path: PathLike) -> None:
         """Write one self-contained HTML page for the person who decides."""
@@ -147,7 +157,7 @@ class Improvement:
             write_report(self, path)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class GameImprovement(Improvement):
     """The result of `improve` for one `side` of a game. `improves`, and the three estimates, are `harder_to_exploit`'s.
 
@@ -178,6 +188,25 @@ class GameImprovement(Improvement):
     @property
     def _headline(self) -> Answer:
         return self.earns_more if self.hidden_information else self.harder_to_exploit
+
+    @property
+    def _gain_label(self) -> str:
+        return "Gain against the logged opponent" if self.hidden_information else "Gain against a best reply"
+
+    def _summary(self) -> str:
+        answers = {} if self.hidden_information else {"A best reply": self.harder_to_exploit}
+        answers["The logged opponent"] = self.earns_more
+        return html.table(
+            [
+                {
+                    "Against": opponent,
+                    "Logged policy": str(answer.logged),
+                    "New policy": str(answer.new),
+                    "Gain": str(answer.gain),
+                }
+                for opponent, answer in answers.items()
+            ]
+        )
 
 
 def single_agent_result(verdict: Verdict, explanation: Explanation, split: Split, estimator: Estimator) -> Improvement:
