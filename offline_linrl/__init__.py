@@ -13,7 +13,7 @@ from offline_linrl.agents._cloning import BehaviorCloning
 from offline_linrl.agents._exploring import explore
 from offline_linrl.agents._paper.games import PMVI, LinPMVIADV, LinPMVIADVPlus
 from offline_linrl.agents._paper.single import LSVI, PEVI, VAPVI, LinPEVIADV, LinPEVIADVPlus
-from offline_linrl.agents._simplify import simplify
+from offline_linrl.agents._trees.simplify import simplify
 from offline_linrl.data._collect.run import collect
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import export_dataset, load_dataset

@@ -5,7 +5,7 @@ from offline_linrl.agents._base import Agent, agents_in
 from offline_linrl.agents._catalog import load_agent
 from offline_linrl.agents._cloning import BehaviorCloning
 from offline_linrl.agents._game import GameAgent, Player
-from offline_linrl.agents._simplify import simplify
+from offline_linrl.agents._trees.simplify import simplify
 
 __all__ = [
     "AdaptivePEVI",

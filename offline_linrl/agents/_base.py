@@ -1,7 +1,7 @@
 """What all agents share: settings, the frame of `fit`, steps, and the agent file."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, Self
 
@@ -12,21 +12,21 @@ from offline_linrl._engine.backups.choice import Stage
 from offline_linrl._engine.representation.metric import with_learned_metric
 from offline_linrl._engine.rows.footprint import Passes
 from offline_linrl._engine.rows.problem import Problem
-from offline_linrl._runtime.threads import slices
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, InputError, PathLike, checks
 from offline_linrl._util.registry import built_in
+from offline_linrl.agents._batches import read_batch, rows_by_step
 from offline_linrl.agents._rules import AgentRule
 from offline_linrl.agents._saving import AGENTS, pack_penalised, unpack_penalised
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import Data, as_dataset
 from offline_linrl.data._header import Header, check_storable
 from offline_linrl.data._storage import hdf5
-from offline_linrl.data._tables.sources.files import Options, is_frame, read_table
+from offline_linrl.data._tables.sources.files import Options
 from offline_linrl.data._views import as_seen_by, reduced_for
 from offline_linrl.features import FeatureMap, _catalog
 from offline_linrl.features._states import States
-from offline_linrl.policies._base import has_summaries, read_observation, read_step
+from offline_linrl.policies._base import read_observation, read_step
 from offline_linrl.policies._binding import parts_of
 from offline_linrl.policies._rules import Rule
 
@@ -40,6 +40,7 @@ def setting(default: Any, check: Callable[[str, Any], Any]) -> Any:
 
 
 def optional(check: Callable[[str, Any], Any]) -> Callable[[str, Any], Any]:
+    """The same check, but None passes."""
     return lambda name, value: None if value is None else check(name, value)
 
 
@@ -76,19 +77,31 @@ class Agent(ABC):
     _logs_propensities: ClassVar[bool] = False
 
     def __new__(cls, *arguments: Any, **settings: Any) -> Self:
-        known = [own.name for own in fields(cls)]
-        if built_in(cls) and (arguments or not settings.keys() <= set(known)):
-            unknown = next(
-                (f"has no setting {key!r}" for key in settings if key not in known), "takes settings by name only"
-            )
-            raise InputError(f"{cls.__name__} {unknown}. Its settings are {', '.join(known)}.")
+        if built_in(cls):  # A user's class may have a constructor of its own.
+            cls._check_names(settings)
+            if arguments:
+                raise cls._misuse("takes settings by name only")
         return super().__new__(cls)
 
     def __post_init__(self) -> None:
         """Check the settings."""
-        for own in fields(self):
-            if "check" in own.metadata:
-                setattr(self, own.name, own.metadata["check"](own.name, getattr(self, own.name)))
+        for declared in fields(self):
+            if check := declared.metadata.get("check"):
+                setattr(self, declared.name, check(declared.name, getattr(self, declared.name)))
+
+    @classmethod
+    def _setting_names(cls) -> list[str]:
+        return [declared.name for declared in fields(cls)]
+
+    @classmethod
+    def _check_names(cls, names: Iterable[str]) -> None:
+        for name in names:
+            if name not in cls._setting_names():
+                raise cls._misuse(f"has no setting {name!r}")
+
+    @classmethod
+    def _misuse(cls, complaint: str) -> InputError:
+        return InputError(f"{cls.__name__} {complaint}. Its settings are {', '.join(cls._setting_names())}.")
 
     @abstractmethod
     def learn(self, problem: Problem) -> Any:
@@ -171,14 +184,16 @@ class Agent(ABC):
     def _repr_html_(self) -> str:
         if not hasattr(self, "_header"):
             return html.card(repr(self), html.paragraph("Not fitted."))
-        spaces, chosen = self._header.spaces, getattr(self, "chosen_", {})
+        spaces = self._header.spaces
+        chosen = getattr(self, "chosen_", {})
         facts = {"Observations": spaces.column_names, "Actions": str(spaces.action_space), "Horizon": self.horizon_}
         facts |= {"Features": f"{self.features_!r}, {self.features_.dimension:,} of them"}
         facts |= {"Caution": chosen["candidate"]} if "candidate" in chosen else {}
         return html.card(repr(self), html.facts(facts))
 
     def __repr__(self) -> str:
-        changed = (f"{f.name}={value!r}" for f in fields(self) if (value := getattr(self, f.name)) != f.default)
+        current = {declared: getattr(self, declared.name) for declared in fields(self)}
+        changed = [f"{declared.name}={value!r}" for declared, value in current.items() if value != declared.default]
         return f"{type(self).__name__}({', '.join(changed)})"
 
     @progress.stage("Fitting", None, 2)
@@ -186,27 +201,35 @@ class Agent(ABC):
         self.__post_init__()
         dataset = as_dataset(data, **self._reading())
         dataset = reduced_for(self.features, self._view(dataset))
+        datasets = [dataset]
         if variance_data is not None:
             variance_data = as_seen_by(dataset._header.spaces, variance_data)
-        used: list[Dataset] = [dataset] if variance_data is None else [dataset, variance_data]
-        self._check_fit(dataset._header.spaces, sum(own.n_episodes for own in used), dataset.horizon)
+            datasets.append(variance_data)
+        self._check_fit(dataset._header.spaces, sum(log.n_episodes for log in datasets), dataset.horizon)
         if self._uses_rewards:
             dataset._warn_if_unrewarded()
+
         resources = {"memory_limit": memory_limit, "client": client, "variance_data": variance_data}
         problem = Problem(dataset, self.features, self.discount, self._uses_dataset_features, **resources)
-        problem = problem if self._picks_features else with_learned_metric(problem)
-        count = len(problem.spaces.shape)
-        if self._keeps_factors:
-            problem._passes = Passes(kept=count, held=count + self._splits)
-        learned = self.learn(problem)
-        passes = [learned] if count == 1 else learned
-        if not (isinstance(passes, Sequence) and len(passes) == count and all(map(_is_pass, passes))):
-            wanted = "the result of backward_pass" if self._players == 1 else "the lower and the upper backward_pass"
-            raise InputError(f"{type(self).__name__}.learn must return {wanted}, but returned {checks.show(learned)}.")
-        self._passes: Sequence[Sequence[Stage]] = passes
-        self._adopt(dataset._header, problem.features, smallest_ids(used, np.zeros(0, np.uint64)))
+        if not self._picks_features:
+            problem = with_learned_metric(problem)
+        self._passes: Sequence[Sequence[Stage]] = self._learn_passes(problem)
+        self._adopt(dataset._header, problem.features, smallest_ids(datasets, np.zeros(0, np.uint64)))
         self._review(problem)
         return self
+
+    def _learn_passes(self, problem: Problem) -> Sequence[Sequence[Stage]]:
+        """Call `learn`, and check that it gave one backward pass for each player."""
+        n_players = len(problem.spaces.shape)
+        if self._keeps_factors:
+            reference_passes = 1 if self._splits else 0
+            problem._passes = Passes(kept=n_players, held=n_players + reference_passes)
+        learned = self.learn(problem)
+        passes = [learned] if n_players == 1 else learned
+        if not (isinstance(passes, Sequence) and len(passes) == n_players and all(map(_is_pass, passes))):
+            wanted = "the result of backward_pass" if self._players == 1 else "the lower and the upper backward_pass"
+            raise InputError(f"{type(self).__name__}.learn must return {wanted}, but returned {checks.show(learned)}.")
+        return passes
 
     def _check_fit(self, spaces: Spaces, episodes: int, horizon: int | None) -> None:
         """Refuse data that this agent cannot learn from."""
@@ -224,21 +247,21 @@ class Agent(ABC):
             )
 
     def _reading(self) -> dict[str, Any]:
-        """The keywords with which it reads a table."""
+        """The keywords of `read_log` with which `fit` reads a table."""
         return {}
 
     def _view(self, dataset: Dataset) -> Dataset:
-        """What it learns from."""
+        """The dataset as this agent learns from it."""
         return dataset
 
     def _accepted(self) -> tuple[int, ...]:
-        """The numbers of players that it can learn for."""
+        """The numbers of players that this agent can learn for."""
         return (self._players,)
 
     def _adopt(self, header: Header, features: FeatureMap, seen: Array) -> None:
-        self._header: Header = replace(
-            header, features=None, starts=None, spaces=header.spaces.ignoring(features._ids())
-        )
+        """Take on the task and the fitted features, after a fit or from a file."""
+        spaces = header.spaces.ignoring(features._ids())
+        self._header: Header = replace(header, features=None, starts=None, spaces=spaces)
         self._seen = seen  # The smallest ids among the episodes fitted on, by which to notice their reuse.
         self.features_: FeatureMap = features
         self.horizon_: int = header.horizon
@@ -263,43 +286,16 @@ class Agent(ABC):
     def _act_batch(self, observations: Any, step: Any, masks: Any) -> Array:
         """A (joint) action index for each of many observations."""
         spaces = self._own_spaces()
-        if is_frame(observations) and not hasattr(observations, "keys"):  # Such as polars' or Arrow's.
-            observations = read_table(observations).frame
-        if spaces.unreduced.history and not has_summaries(spaces.unreduced, observations):
-            raise InputError(
-                "act_batch has no episodes, but this agent needs their history. Use act(obs, history=), recommend on "
-                "each episode's rows so far, or ol.evaluate on a vector of environments."
-            )
-        rows, clock = spaces.read_batch(observations, steps=step)
-        given = clock if step is None else step
-        steps = np.asarray(read_step(self, None) if given is None else given)
-        if masks is None and spaces.reading and (spaces.reading.stages or any(spaces.reading.allowed)):
-            masks = spaces.masks_of(observations, np.broadcast_to(steps, len(rows)))
-        flags = None if masks is None else checks.numeric("masks", masks) != 0
-        if spaces.turns and (
-            flags is None or flags.shape in [(len(rows), n) for n in (*spaces.shape, spaces.n_actions)]
-        ):
-            seen = [f"observation.action_mask_{i}" for i in range(spaces.shape[0])]
-            if flags is None and set(seen) <= set(names := spaces.codec.names):
-                flags = rows[:, [names.index(name) for name in seen]] != 0
-            flags = spaces.legal(rows, flags)
-        if steps.shape not in ((), (len(rows),)) or (
-            flags is not None and flags.shape != (len(rows), sum(spaces.shape))
-        ):
-            raise InputError(
-                f"For {len(rows)} observations, step must be one number or {len(rows)}, and masks must have shape "
-                f"{(len(rows), sum(spaces.shape))}, but their shapes are {steps.shape} and {np.shape(masks)}."
-            )
-        rule, actions = self._rule(spaces), spaces.some_actions(len(rows))
-        for own in np.unique(steps).tolist():
-            chosen = np.flatnonzero(np.broadcast_to(steps == own, len(rows)))
-            for part in (chosen[span] for span in slices(len(chosen), _BATCH_ROWS)):
-                actions[part] = rule.sample(
-                    rows[part], None if flags is None else spaces.live(flags[part]), read_step(self, own), self._rng
-                )[0]
+        batch = read_batch(self, observations, step, masks)
+        rule = self._rule(spaces)
+        actions = spaces.some_actions(len(batch.states))
+        for common_step, rows in rows_by_step(batch.steps, _BATCH_ROWS):
+            legal = None if batch.masks is None else spaces.live(batch.masks[rows])
+            actions[rows] = rule.sample(batch.states[rows], legal, read_step(self, common_step), self._rng)[0]
         return actions
 
     def _draws(self) -> bool:
+        """Whether the policy is stochastic."""
         return self._passes[0][0].choice.draws
 
     def _draws_by_case(self) -> bool:
@@ -307,8 +303,8 @@ class Agent(ABC):
         return False
 
     def _settings(self) -> dict[str, Any]:
-        """As a file holds them."""
-        return {own.name: getattr(self, own.name) for own in fields(self) if own.name != "features"}
+        """The settings as an agent file holds them."""
+        return {name: getattr(self, name) for name in self._setting_names() if name != "features"}
 
     def _stored(self) -> Stored:
         header = self._fitted()
@@ -320,8 +316,9 @@ class Agent(ABC):
         settings = self._settings()
         kind = {"agent": type(self).__name__, **AGENTS.origin(type(self))}
         record = {**kind, "settings": settings, "features_given": self.features is not None}
-        newer = "module" in kind or "module" in features or "penalties" in learned
-        version = max(1 + newer, self._format_version(), self.features_._format_version, header.format_version)
+        version = max(self._format_version(), self.features_._format_version, header.format_version)
+        if "module" in kind or "module" in features or "penalties" in learned:  # Version 1 has no users' classes.
+            version = max(version, 2)
         if version == 1 and built_in(type(self)):
             settings.pop("opponent", None)  # That version has only the default.
         reduction = header.spaces.reduction.arrays() if header.spaces.reduction else {}
@@ -329,8 +326,8 @@ class Agent(ABC):
         return Stored(version, {**record, **header.record(), "features": features, "learned": learned}, groups)
 
     def _format_version(self) -> int:
-        """The lowest that can hold what was learned."""
-        return 1 + self._draws()
+        """The lowest version of the file format that can hold what was learned."""
+        return 2 if self._draws() else 1
 
     def _stationary(self) -> bool:
         """Whether the policy is the same at every step."""
@@ -377,14 +374,14 @@ class Agent(ABC):
         return np.where(counts.unsupported, 0.0, counts.effective)
 
     def _support(self, states: States, stage: int) -> Array:
-        """The (n,) least rows' worth of data behind what it plays."""
-        chances = self._probabilities(states, stage)
-        least = (
-            chances.max(axis=1, keepdims=True)
-            if self._draws()
-            else np.minimum(0.01, chances.max(axis=1, keepdims=True))
-        )
-        return np.asarray(np.where(chances >= least, self._counts(states, stage), np.inf).min(axis=1))
+        """The (n,) rows' worth of data behind the least supported action that the agent plays.
+
+        Of an agent that draws, only the likeliest actions count; of a game's strategies, all but the rarest.
+        """
+        probabilities = self._probabilities(states, stage)
+        highest = probabilities.max(axis=1, keepdims=True)
+        is_played = probabilities >= (highest if self._draws() else np.minimum(0.01, highest))
+        return np.asarray(np.where(is_played, self._counts(states, stage), np.inf).min(axis=1))
 
     def _pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
         """What was learned, as JSON values and arrays."""
@@ -395,9 +392,12 @@ class Agent(ABC):
 
 
 def smallest_ids(datasets: Sequence[Dataset], seen: Array) -> Array:
-    for part in (part for own in datasets for part in own._parts):
-        ids = np.concatenate([seen, part.ids])
-        seen = np.sort(np.partition(ids, min(len(ids), _REMEMBERED_EPISODES) - 1)[:_REMEMBERED_EPISODES])
+    """The smallest episode ids among those of the datasets and those `seen` before, in order."""
+    for dataset in datasets:
+        for part in dataset._parts:
+            ids = np.concatenate([seen, part.ids])
+            count = min(len(ids), _REMEMBERED_EPISODES)
+            seen = np.sort(np.partition(ids, count - 1)[:count])
     return seen
 
 

@@ -17,7 +17,7 @@ from offline_linrl.agents._legacy.behavior import StoredAmounts
 from offline_linrl.agents._paper.games import PMVI, LinPMVIADV, LinPMVIADVPlus
 from offline_linrl.agents._paper.single import LSVI, PEVI, VAPVI, LinPEVIADV, LinPEVIADVPlus
 from offline_linrl.agents._saving import AGENTS
-from offline_linrl.agents._tree import PolicyTree
+from offline_linrl.agents._trees.agent import PolicyTree
 from offline_linrl.data._header import Header
 from offline_linrl.data._storage import hdf5
 from offline_linrl.features import FeatureMap, FromFunction, Learned, _catalog
@@ -52,23 +52,21 @@ def load_agent(path: PathLike, features: FeatureMap | None = None) -> Any:
     >>> ol.load_agent("agent.h5")
     LSVI()
     """
-    path, given = as_path(path), _catalog.as_features(features)
+    path = as_path(path)
+    given = _catalog.as_features(features)
     with hdf5.reading(path, "agent") as reader:
         record = reader.header
-        header, arrays = Header.restore(record, None, reader.size), reader.group("features")
+        header = Header.restore(record, None, reader.size)
+        arrays = reader.group("features")
         if encoders := reader.group("reduction"):
             header = replace(header, spaces=header.spaces.reduced(Reduction.restore(header.spaces.codec, encoders)))
         stored = _catalog.unpack(record["features"], arrays)
         if type(stored) is Learned and "products" in arrays:
             stored = StoredAmounts(stored.n_features, stored.seed)
-        kind = (
-            PolicyTree
-            if record["agent"] == "PolicyTree" and "module" not in record
-            else AGENTS.find(record["agent"], record)
-        )
-        agent = kind(**record["settings"])
+        agent = _stored_class(record)(**record["settings"])
         model = record["learned"], reader.group("model")
-        seen, features_given = reader.array("episode_ids"), record["features_given"]
+        seen = reader.array("episode_ids")
+        features_given = record["features_given"]
         if stored is not None:
             _complete(agent, header, stored._fit(header.spaces, arrays), seen, *model)
     if stored is None:
@@ -90,6 +88,13 @@ def load_agent(path: PathLike, features: FeatureMap | None = None) -> Any:
         return agent
     with hdf5.reading(path, "agent"):
         return around(agent, **record["exploring"])
+
+
+def _stored_class(record: dict[str, Any]) -> Any:
+    """A tree is not among the registered agents, since it cannot be fitted by name."""
+    if record["agent"] == "PolicyTree" and "module" not in record:
+        return PolicyTree
+    return AGENTS.find(record["agent"], record)
 
 
 def _warn_of_wrong_clock(agent: Agent, path: PathLike) -> None:

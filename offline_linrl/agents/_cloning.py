@@ -42,6 +42,8 @@ class Imitation(tilted.AnchoredQ):
 
 @dataclass(frozen=True)
 class _AsLogged(Choice):
+    """One player's logged strategy at a step."""
+
     logged: LoggedStrategies
     player: int
     step: int
@@ -74,7 +76,9 @@ class BehaviorCloning(SingleAgent, GameAgent):
     Fitted on a game, it is a game agent that draws from each player's logged strategy, step by step if that changes.
     """
 
-    _players, _uses_dataset_features, _picks_features = 1, False, True
+    _players = 1
+    _uses_dataset_features = False
+    _picks_features = True
     _uses_rewards = False
     act, act_batch, _probabilities = map(_by_kind, ("act", "act_batch", "_probabilities"))
 
@@ -83,17 +87,18 @@ class BehaviorCloning(SingleAgent, GameAgent):
         if not problem.spaces.game and (learned._learns_metric or problem.spaces.amounts):
             return self._learn_model(problem)
         problem.features = learned
-        rows, step = problem.rows(pooled=True), problem.horizon - 1
+        rows = problem.rows(pooled=True)
+        step = problem.horizon - 1
         shares = ActionShares(*regress_actions(rows, step), 0, 1, gram_of(rows, step).action_counts)
         if problem.spaces.game:
             return _game_passes(shares, LoggedStrategies.fitted(problem.dataset), problem.spaces, problem.horizon)
         return [Stage(shares, Greedy())]
 
     def _learn_model(self, problem: Problem) -> list[Stage]:
+        """The mode of a model of the behavior policy."""
         behavior = learn_behavior(problem.dataset, size=fine(problem.budget.sample_bytes))
-        problem.features = behavior.features.with_landmarks(
-            sample_decisions(problem.dataset).states, tuning.FEW_LANDMARKS
-        )
+        states = sample_decisions(problem.dataset).states
+        problem.features = behavior.features.with_landmarks(states, tuning.FEW_LANDMARKS)
         factor = LoggedRows(problem, problem.features).gram().factor(tuning.VALUE_RIDGE)
         nothing = np.zeros(problem.dimension)
         no_advantages = Advantages(nothing[:, None], nothing, factor, 0.0, 1.0)
@@ -111,7 +116,8 @@ class BehaviorCloning(SingleAgent, GameAgent):
     def _advice(self, states: States, stage: int) -> dict[str, Array]:
         if states.spaces.game:
             return self._strategy_columns(states, stage)
-        return {name: own for name, own in super()._advice(states, stage).items() if name not in ("value", "cost")}
+        columns = super()._advice(states, stage)
+        return {name: column for name, column in columns.items() if name not in ("value", "cost")}
 
     def _needs_step(self) -> bool:
         return False
@@ -127,7 +133,8 @@ class BehaviorCloning(SingleAgent, GameAgent):
         return choice.logged.format_version if isinstance(choice, _AsLogged) else 1
 
     def _pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
-        fitted, choice = self._passes[0][0].action_values, self._passes[0][0].choice
+        fitted = self._passes[0][0].action_values
+        choice = self._passes[0][0].choice
         if isinstance(fitted, Imitation):
             return {}, fitted.arrays()
         if isinstance(choice, amounts.Supported):

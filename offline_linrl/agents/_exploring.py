@@ -22,7 +22,7 @@ class Exploring(SingleAgent):
     Attributes
     ----------
     agent_
-        The one that it follows otherwise.
+        The agent that it follows when it does not explore.
     """
 
     share: float = setting(0.1, partial(checks.real, low=0, high=1))
@@ -45,7 +45,8 @@ class Exploring(SingleAgent):
 
     def _around(self, agent: SingleAgent) -> Self:
         self._adopt(agent._fitted(), agent.features_, agent._seen)
-        self._header, self.agent_ = agent._fitted(), agent
+        self._header = agent._fitted()
+        self.agent_ = agent
         return self
 
     def _stored(self) -> Stored:
@@ -54,11 +55,11 @@ class Exploring(SingleAgent):
         return replace(stored, record=record, version=max(stored.version, 3))
 
     def _probabilities(self, states: States, stage: int) -> Array:
-        own = self.agent_._probabilities(states, stage)
-        allowed = np.ones(own.shape, bool) if states.allowed is None else states.allowed
-        others = allowed.sum(axis=1, keepdims=True) - 1
-        tried = allowed * (1 - own) / np.maximum(others, 1)
-        return np.where(others > 0, (1 - self.share) * own + self.share * tried, own)
+        usual = self.agent_._probabilities(states, stage)
+        allowed = np.ones(usual.shape, bool) if states.allowed is None else states.allowed
+        n_others = allowed.sum(axis=1, keepdims=True) - 1
+        exploratory = allowed * (1 - usual) / np.maximum(n_others, 1)
+        return np.where(n_others > 0, (1 - self.share) * usual + self.share * exploratory, usual)
 
     def _choices(self, states: States, stage: int) -> Array:
         return draw(self._probabilities(states, stage), np.arange(len(states)), self._rng)
@@ -111,10 +112,10 @@ def explore(agent: Any, share: float, *, seed: int | None = None) -> Exploring:
     """
     agent = agent.agent_ if isinstance(agent, Exploring) else agent
     if not isinstance(agent, SingleAgent) or agent._own_spaces().game:
-        found = "a game's" if isinstance(agent, Agent) else checks.show(agent)
+        description = "a game's" if isinstance(agent, Agent) else checks.show(agent)
         raise InputError(
-            f"explore needs a fitted agent for one decision-maker, but this is {found}. For a result of improve, pass "
-            "its agent; for any other policy, use ol.policies.EpsilonGreedy."
+            f"explore needs a fitted agent for one decision-maker, but this is {description}. For a result of improve, "
+            "pass its agent; for any other policy, use ol.policies.EpsilonGreedy."
         )
     remedy = "Add noise of a known density yourself, and log that as the propensity."
     agent._own_spaces().action.require_list("explore draws from a list of actions", remedy)
@@ -132,8 +133,8 @@ def _warn_of_overspending(agent: SingleAgent, share: float) -> None:
     if plan is None or plan.budget is None:
         return
     means = plan.tariff.means
-    of_others = (plan.decisions * means.sum() - plan.spend) / max(len(means) - 1, 1)
-    spend = (1 - share) * plan.spend + share * of_others
+    exploratory_spend = (plan.decisions * means.sum() - plan.spend) / max(len(means) - 1, 1)
+    spend = (1 - share) * plan.spend + share * exploratory_spend
     if spend > plan.budget * (1 + 1e-9):
         warn(
             f"Exploring spends too: about {number(spend)} an episode in all, where the budget is "

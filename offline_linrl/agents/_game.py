@@ -7,6 +7,7 @@ import numpy as np
 from offline_linrl._spaces import Players, Spaces
 from offline_linrl._util import Array, InputError, checks
 from offline_linrl.agents._base import Agent
+from offline_linrl.agents._batches import column_per_action
 from offline_linrl.features._states import States
 from offline_linrl.policies import Policy
 from offline_linrl.policies._base import read_observation
@@ -34,7 +35,8 @@ class GameAgent(Agent):
     def act(self, observations: Any, *, step: int | None = None, mask: Any = None) -> dict[Any, Any]:
         """An action for each player, or for the one to move, drawn with the agent's own generator."""
         states, step = self._read(observations, step, mask)
-        spaces, stage = self._own_spaces(), self._stage(step)
+        spaces = self._own_spaces()
+        stage = self._stage(step)
         return {
             name: spaces.actions[side].labels[pick(self._strategy(states, stage, side)[0], self._rng)]
             for side, name in enumerate(spaces.players.names)
@@ -48,16 +50,18 @@ class GameAgent(Agent):
         player's array holds None where it waits.
         """
         spaces = self._own_spaces()
-        own = spaces.joint.split(self._act_batch(observations, step, masks))
-        return {
-            name: np.where(part < 0, np.array(None), actions.array[part]) if spaces.turns else actions.array[part]
-            for name, actions, part in zip(spaces.players.names, spaces.actions, own, strict=True)
-        }
+        indices_by_side = spaces.joint.split(self._act_batch(observations, step, masks))
+        played = {}
+        for name, actions, indices in zip(spaces.players.names, spaces.actions, indices_by_side, strict=True):
+            labels = actions.array[indices]
+            played[name] = np.where(indices < 0, np.array(None), labels) if spaces.turns else labels
+        return played
 
     def strategies(self, obs: Any, *, step: int | None = None, mask: Any = None) -> tuple[Array, Array]:
         """The max player's probabilities and the min player's. Those of a player who waits are all 0."""
         states, step = self._read(obs, step, mask)
-        side, stage = self._known_players().maximizer, self._stage(step)
+        side = self._known_players().maximizer
+        stage = self._stage(step)
         return self._strategy(states, stage, side)[0], self._strategy(states, stage, 1 - side)[0]
 
     def value_bounds(self, obs: Any, *, step: int | None = None, mask: Any = None) -> tuple[float, float]:
@@ -82,21 +86,23 @@ class GameAgent(Agent):
 
     def _strategy_columns(self, states: States, stage: int) -> dict[str, Array]:
         spaces = self._own_spaces()
-        return {
-            f"{name}_{label}": column
-            for side, name in enumerate(spaces.players.names)
-            for label, column in zip(spaces.actions[side].labels, self._strategy(states, stage, side).T, strict=True)
-        }
+        columns: dict[str, Array] = {}
+        for side, name in enumerate(spaces.players.names):
+            columns |= column_per_action(name, spaces.actions[side].labels, self._strategy(states, stage, side))
+        return columns
 
     def _advice(self, states: States, stage: int) -> dict[str, Array]:
-        columns, (lower, upper) = self._strategy_columns(states, stage), self._bounds(states, stage)
+        columns = self._strategy_columns(states, stage)
+        lower, upper = self._bounds(states, stage)
         if self._header.cost:
             return columns | {"cost_lower": -upper, "cost_upper": -lower}
         return columns | {"value_lower": lower, "value_upper": upper}
 
     def _strategy(self, states: States, stage: int, side: int) -> Array:
-        """The (n, own actions) probabilities of player 0 or 1. The max player's come from the lower pass."""
-        strategy: Array = self._passes[side != states.spaces.players.maximizer][stage].policy(states)[0]
+        """The (n, its actions) probabilities of player 0 or 1. The max player's come from the lower pass."""
+        lower, upper = self._passes
+        stages = lower if side == states.spaces.players.maximizer else upper
+        strategy: Array = stages[stage].policy(states)[0]
         return strategy
 
     def _bounds(self, states: States, stage: int) -> list[Array]:
@@ -107,8 +113,10 @@ class Player(Policy):
     """One side of a game agent. Where the players observe different things, it needs both observations."""
 
     def __init__(self, agent: GameAgent, side: int) -> None:
-        self._agent, self._side, self._rng = agent, side, agent._rng
-        self._wrapped, game = agent, agent._own_spaces()
+        game = agent._own_spaces()
+        self._agent = self._wrapped = agent
+        self._side = side
+        self._rng = agent._rng
         self._name = game.players.names[side]
         self._spaces = game.side(side) if game.turns else Spaces(game.observation_space, [game.actions[side].space])
 
@@ -122,8 +130,8 @@ class Player(Policy):
                 "These players observe different things, and the strategy depends on both. Pass the dict of "
                 f"both observations, but found {checks.show(obs)}."
             )
-        own = mask if mask is None or isinstance(mask, dict) else {self._name: mask}
-        states, step = self._agent._read({self._name: obs} if players.turns else obs, step, own)
+        mask_by_player = mask if mask is None or isinstance(mask, dict) else {self._name: mask}
+        states, step = self._agent._read({self._name: obs} if players.turns else obs, step, mask_by_player)
         probabilities: Array = self._agent._strategy(states, self._agent._stage(step), self._side)[0]
         return probabilities
 

@@ -15,7 +15,8 @@ class AgentRule(Rule):
         super().__init__(agent._own_spaces())
         self.agent = agent
         self.horizon = agent.horizon_ if agent._needs_step() else None
-        self.stationary, self.steady = agent._stationary(), agent._steady()
+        self.stationary = agent._stationary()
+        self.steady = agent._steady()
 
     def probabilities(self, states: States, step: int) -> Array:
         return np.asarray(self.agent._probabilities(states.under(self.agent.features_), self.agent._stage(step)))

@@ -22,17 +22,20 @@ SIDES = {LOWER: "lower", UPPER: "upper"}
 AGENTS, PENALTIES = Registry(), Registry()
 
 
-def distinct(things: Sequence[Any]) -> tuple[list[Any], Array]:
-    """One of each identified thing, and the place of each among those."""
-    kept = {thing.token: thing for thing in things}
-    number = {token: index for index, token in enumerate(kept)}
-    return list(kept.values()), np.array([number[thing.token] for thing in things])
+def distinct(parts: Sequence[Any]) -> tuple[list[Any], Array]:
+    """The parts without those that repeat a `token`, and for each of the given parts its place among the kept."""
+    kept = {part.token: part for part in parts}
+    place_of = {token: place for place, token in enumerate(kept)}
+    return list(kept.values()), np.array([place_of[part.token] for part in parts])
 
 
 def pack_factors(factors: list[Factor]) -> dict[str, Array]:
     kept, index = distinct(factors)
-    whiteners, ridges = np.stack([factor.whitener for factor in kept]), np.array([factor.ridge for factor in kept])
-    return {"whiteners": whiteners, "ridges": ridges, "whitener_index": index}
+    return {
+        "whiteners": np.stack([factor.whitener for factor in kept]),
+        "ridges": np.array([factor.ridge for factor in kept]),
+        "whitener_index": index,
+    }
 
 
 def unpack_factors(arrays: dict[str, Array]) -> list[Factor]:
@@ -43,14 +46,14 @@ def unpack_factors(arrays: dict[str, Array]) -> list[Factor]:
 def pack_supports(passes: list[list[LowRankFactor]]) -> dict[str, Array]:
     """Low-rank factors as the pairs that they were made from. Each state is stored once, for all passes and steps."""
     states = np.concatenate([factor.support.states for factors in passes for factor in factors])
-    examples, numbers = distinct_rows(states)
+    examples, state_numbers = distinct_rows(states)
     sides = []
     for factors in passes:
         counts = np.array([len(factor.support.actions) for factor in factors])
-        own, numbers = np.split(numbers, [counts.sum()])
+        numbers_of_pass, state_numbers = np.split(state_numbers, [counts.sum()])
         pairs = {
             "counts": counts,
-            "states": narrowed(own),
+            "states": narrowed(numbers_of_pass),
             "actions": narrowed(np.concatenate([factor.support.actions for factor in factors])),
             "weights": narrowed(np.concatenate([factor.support.weights for factor in factors])),
         }
@@ -60,7 +63,8 @@ def pack_supports(passes: list[list[LowRankFactor]]) -> dict[str, Array]:
 
 def unpack_supports(arrays: dict[str, Array], states: Array, features: FeatureMap) -> list[Factor]:
     """One pass's factors, made again from its pairs."""
-    spaces, pairs = features._require_fitted(), within("pair", arrays)
+    spaces = features._require_fitted()
+    pairs = within("pair", arrays)
     steps = len(pairs["counts"])
     if (pairs["counts"] < 0).any() or pairs["counts"].sum() >= steps * features.dimension:
         raise ValueError("the pairs are not those of a low-rank pass")
@@ -68,54 +72,71 @@ def unpack_supports(arrays: dict[str, Array], states: Array, features: FeatureMa
     factors: list[Factor] = []
     for ridge, count, end in zip(arrays["ridges"].tolist(), pairs["counts"], np.cumsum(pairs["counts"]), strict=True):
         step = slice(end - count, end)
-        own = states[pairs["states"][step]].astype(spaces.codec.dtype)
-        support = Support(own, pairs["actions"][step], pairs["weights"][step])
+        step_states = states[pairs["states"][step]].astype(spaces.codec.dtype)
+        support = Support(step_states, pairs["actions"][step], pairs["weights"][step])
         factors.append(LowRankFactor(SupportSum.of(support, features), spaces.n_actions, ridge))
     return factors
 
 
 def pack_sides(passes: list[dict[str, Array]]) -> dict[str, Array]:
     """The arrays of each pass, under one set of names."""
-    return {k: v for word, own in zip(SIDES.values(), passes, strict=False) for k, v in prefixed(word, own).items()}
+    packed: dict[str, Array] = {}
+    for word, arrays in zip(SIDES.values(), passes, strict=False):
+        packed |= prefixed(word, arrays)
+    return packed
 
 
 def unpack_sides(arrays: dict[str, Array], count: int) -> list[tuple[int, dict[str, Array]]]:
+    """The side and the arrays of each of `count` passes."""
     return [(side, within(word, arrays)) for side, word in list(SIDES.items())[:count]]
 
 
 def pack_penalised(passes: Sequence[Sequence[Stage]]) -> tuple[dict[str, Any], dict[str, Array]]:
-    """The users' own penalties, if any, and the arrays. An elliptical penalty is held as its signed radius."""
-    penalties, arrays = {}, []
+    """The record of any penalties that users wrote, and the arrays. An elliptical one is held as its signed radius."""
+    penalties = {}
+    arrays = []
     for word, stages in zip(SIDES.values(), passes, strict=False):
-        values: list[PenalisedQ] = [stage.action_values for stage in stages]
-        penalty: Any = values[0].penalty
-        if {type(stage.choice) for stage in stages} - {Greedy, MatrixGame, Search} or any(
-            q.penalty != penalty for q in values
-        ):
-            raise InputError("A file holds a pass with one penalty, and Greedy or MatrixGame. Return one such pass.")
-        if type(penalty) is not Elliptical:
-            kind = type(penalty)
+        penalty = _storable_penalty(stages)
+        kind = type(penalty)
+        if kind is not Elliptical:
             penalties[word] = {"type": kind.__name__, "settings": asdict(penalty), **PENALTIES.origin(kind)}
-        radius = 1 if word in penalties else penalty.radius
+        radius = penalty.radius if kind is Elliptical else 1
+        values: list[PenalisedQ] = [stage.action_values for stage in stages]
         scalars = np.array([(q.side * radius * q.scale, q.low, q.high, q.unsupported) for q in values])
-        weights = np.concatenate([q.weights for q in values])
-        arrays.append({"weights": weights, "scalars": scalars})
-    factors = [[stage.action_values.factor for stage in stages] for stages in passes]
-    low_rank = all(isinstance(factor, LowRankFactor) for own in factors for factor in own)
-    packed = pack_supports(factors) if low_rank else pack_sides([pack_factors(own) for own in factors])
-    return {"penalties": penalties} if penalties else {}, pack_sides(arrays) | packed
+        arrays.append({"weights": np.concatenate([q.weights for q in values]), "scalars": scalars})
+    record = {"penalties": penalties} if penalties else {}
+    return record, pack_sides(arrays) | _pack_grams(passes)
+
+
+def _storable_penalty(stages: Sequence[Stage]) -> Any:
+    """The penalty of a pass, which must be the same at every step."""
+    penalty = stages[0].action_values.penalty
+    for stage in stages:
+        if type(stage.choice) not in (Greedy, MatrixGame, Search) or stage.action_values.penalty != penalty:
+            raise InputError("A file holds a pass with one penalty, and Greedy or MatrixGame. Return one such pass.")
+    return penalty
+
+
+def _pack_grams(passes: Sequence[Sequence[Stage]]) -> dict[str, Array]:
+    """The factors of every step's Gram matrix."""
+    factors_by_pass = [[stage.action_values.factor for stage in stages] for stages in passes]
+    if all(isinstance(factor, LowRankFactor) for factors in factors_by_pass for factor in factors):
+        return pack_supports(factors_by_pass)
+    return pack_sides([pack_factors(factors) for factors in factors_by_pass])
 
 
 def unpack_penalised(learned: dict[str, Any], arrays: dict[str, Array], features: FeatureMap) -> list[list[Stage]]:
-    spaces, passes = features._require_fitted(), []
-    for side, own in unpack_sides(arrays, len(spaces.shape)):
+    spaces = features._require_fitted()
+    passes = []
+    for side, stored in unpack_sides(arrays, len(spaces.shape)):
         record = learned.get("penalties", {}).get(SIDES[side])
         penalty = PENALTIES.find(record["type"], record)(**record["settings"]) if record else Elliptical(1.0)
-        choice, stages = usual_choice(spaces, side), list[Stage]()
-        factors = unpack_supports(own, arrays["states"], features) if "states" in arrays else unpack_factors(own)
-        for w, factor, row in zip(own["weights"], factors, own["scalars"].tolist(), strict=True):
-            scale, low, high, unsupported = row
-            q = PenalisedQ(w[None], factor, low, high, penalty, side, len(stages), abs(scale), unsupported)
+        choice = usual_choice(spaces, side)
+        factors = unpack_supports(stored, arrays["states"], features) if "states" in arrays else unpack_factors(stored)
+        by_step = zip(stored["weights"], factors, stored["scalars"].tolist(), strict=True)
+        stages = []
+        for step, (weights, factor, (scale, low, high, unsupported)) in enumerate(by_step):
+            q = PenalisedQ(weights[None], factor, low, high, penalty, side, step, abs(scale), unsupported)
             stages.append(Stage(q, choice))
         passes.append(stages)
     return passes

@@ -8,6 +8,7 @@ from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, InputError, checks
 from offline_linrl._util.checks import show
 from offline_linrl.agents._base import Agent
+from offline_linrl.agents._batches import column_per_action
 from offline_linrl.agents._budgets.plan import SpendingPlan
 from offline_linrl.agents._rules import AgentAmounts, AgentRule
 from offline_linrl.features._states import States
@@ -67,7 +68,9 @@ class SingleAgent(Agent):
                 "q_values takes the amounts to score if, and only if, the actions are amounts. They are "
                 f"{self._header.spaces.action_space}, and amounts is {show(amounts)}."
             )
-        values: Array = self._q(states.at(box.read(amounts, "amounts")[None]) if box else states, self._stage(step))[0]
+        if box:
+            states = states.at(box.read(amounts, "amounts")[None])
+        values: Array = self._q(states, self._stage(step))[0]
         return values
 
     def _probabilities(self, states: States, stage: int) -> Array:
@@ -77,25 +80,31 @@ class SingleAgent(Agent):
 
     def _advice(self, states: States, stage: int) -> dict[str, Array]:
         if states.spaces.amounts:
-            chosen, names = self._choices(states, stage), states.spaces.amount_names
-            value = self._q(states.at(chosen[:, None]), stage)[:, 0]
-            columns = ["recommended_action"] if len(names) == 1 else [f"recommended_{name}" for name in names]
-            return dict(zip(columns, chosen.T, strict=True)) | (
-                {"cost": 0.0 - value} if self._header.cost else {"value": value}
-            )
-        labels, choices = self._header.spaces.actions[0].labels, self._choices(states, stage)
-        word, q = ("cost", 0.0 - self._q(states, stage)) if self._header.cost else ("value", self._q(states, stage))
-        q = q if states.masks is None else np.where(states.masks, q, np.nan)
-        values = {f"{word}_{label}": column for label, column in zip(labels, q.T, strict=True)}
+            return self._advice_on_amounts(states, stage)
+        labels = self._header.spaces.actions[0].labels
+        columns = {"recommended_action": self._as_cells(self._choices(states, stage))}
+        word, values = self._as_reported(self._q(states, stage))
+        if states.masks is not None:
+            values = np.where(states.masks, values, np.nan)
+        columns |= column_per_action(word, labels, values)
         if self._draws():
-            chances = self._probabilities(states, stage)
-            values |= {f"probability_{label}": column for label, column in zip(labels, chances.T, strict=True)}
-        return {"recommended_action": self._as_cells(choices), **values}
+            columns |= column_per_action("probability", labels, self._probabilities(states, stage))
+        return columns
+
+    def _advice_on_amounts(self, states: States, stage: int) -> dict[str, Array]:
+        amounts = self._choices(states, stage)
+        names = states.spaces.amount_names
+        word, values = self._as_reported(self._q(states.at(amounts[:, None]), stage)[:, 0])
+        return column_per_action("recommended", names if len(names) > 1 else ["action"], amounts) | {word: values}
+
+    def _as_reported(self, q: Array) -> tuple[str, Array]:
+        """The user's word for action values, and the values in the user's sign."""
+        return ("cost", 0.0 - q) if self._header.cost else ("value", q)
 
     def _as_cells(self, choices: Array) -> Array:
-        """The actions with these indices, one a cell."""
-        listed = self._header.spaces.actions[0].array
-        return np.asarray(listed[choices] if listed.ndim == 1 else np.fromiter(listed[choices], object, len(choices)))
+        """The actions with these indices, as a table's column. An action of several numbers takes one cell."""
+        actions: Array = self._header.spaces.actions[0].array[choices]
+        return actions if actions.ndim == 1 else np.fromiter(actions, object, len(actions))
 
     def _q(self, states: States, stage: int) -> Array:
         values: Array = self._passes[0][stage].action_values.q(states)[0]
@@ -116,9 +125,11 @@ class SingleAgent(Agent):
             super()._try_out(states, stage)
 
     def _merits(self, states: States, options: States, stage: int) -> Array:
-        own = self._passes[0][stage]
-        return own.choice.merits(own.action_values, states, options)
+        """The (n, options) scores that a tree should keep high."""
+        fitted = self._passes[0][stage]
+        return fitted.choice.merits(fitted.action_values, states, options)
 
     def _choices(self, states: States, stage: int) -> Array:
-        own = self._passes[0][stage]
-        return own.choice.actions(own.action_values, states, self._rng)
+        """What the agent plays: (n,) indices of actions, or (n, k) amounts."""
+        fitted = self._passes[0][stage]
+        return fitted.choice.actions(fitted.action_values, states, self._rng)

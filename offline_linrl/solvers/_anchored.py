@@ -12,7 +12,8 @@ import numpy as np
 from offline_linrl._runtime.compiled import kernel
 from offline_linrl._util import Array
 
-_ITERATIONS, _GAP = 100, 1e-9  # The gap is a share of the game's range of payoffs.
+_ITERATIONS = 100
+_GAP = 1e-9  # As a share of the game's range of payoffs.
 
 
 @kernel()
@@ -36,14 +37,20 @@ def _eliminate(system: Array) -> None:
 
 
 @kernel()
-def _one(game: Array, anchor: Array, price: float, blur: float, p: Array) -> None:
-    """For payoffs in [0, 1]. z and s are the slacks of p and q, v the guarantee, and `level` the multiplier of Σp."""
+def _solve_one(game: Array, anchor: Array, price: float, blur: float, p: Array) -> None:
+    """Fill in p for one game with payoffs in [0, 1].
+
+    z and s are the slacks of p and q, v is the guarantee, and `level` the multiplier of Σp = 1.
+    """
     a, b = game.shape
-    z, q, s = np.ones(a), np.full(b, 1 / b), np.ones(b)
+    q = np.full(b, 1 / b)
+    z, s = np.ones(a), np.ones(b)
     v: Any = -0.5
     level: Any = 1.5
     shrink = 0.3
-    system, rest, ease, dp = np.empty((b + 2, b + 3)), np.empty(a), np.empty(a), np.empty(a)
+    system = np.empty((b + 2, b + 3))  # Newton's equations for the changes of q, the level and v, with p eliminated.
+    at_level, at_v, right_side = b, b + 1, b + 2
+    residual, sensitivity, dp = np.empty(a), np.empty(a), np.empty(a)
     for i in range(a):
         p[i] = (anchor[i] + 1 / a) / 2
     for _ in range(_ITERATIONS):
@@ -55,42 +62,50 @@ def _one(game: Array, anchor: Array, price: float, blur: float, p: Array) -> Non
         if not gap > _GAP:
             return
         target = shrink * gap / (a + b)
-        system[:] = 0  # The unknowns are the changes of q, of the level and of v.
-        system[b, b + 2] = system[b + 1, b + 2] = 1
+
+        system[:] = 0
+        system[at_level, right_side] = system[at_v, right_side] = 1
         for j in range(b):
-            system[j, j], system[j, b + 1] = (s[j] + blur) / q[j], -1
-            system[j, b + 2] = v + target / q[j] - blur * np.log(q[j] * b)
-            system[b + 1, j] = 1
-            system[b + 1, b + 2] -= q[j]
+            system[j, j] = (s[j] + blur) / q[j]
+            system[j, at_v] = -1
+            system[j, right_side] = v + target / q[j] - blur * np.log(q[j] * b)
+            system[at_v, j] = 1
+            system[at_v, right_side] -= q[j]
         for i in range(a):
-            rest[i], ease[i] = target / p[i] - level - price * np.log(p[i] / anchor[i]), p[i] / (price + z[i])
+            sensitivity[i] = p[i] / (price + z[i])
+            residual[i] = target / p[i] - level - price * np.log(p[i] / anchor[i])
             for j in range(b):
-                rest[i] += game[i, j] * q[j]
+                residual[i] += game[i, j] * q[j]
             for j in range(b + 1):
-                own = game[i, j] if j < b else 1.0
+                coefficient = 1.0 if j == at_level else game[i, j]
                 for k in range(b):
-                    system[j, k] += own * ease[i] * game[i, k]
-                system[j, b] -= own * ease[i]
-                system[j, b + 2] -= own * (p[i] + ease[i] * rest[i])
+                    system[j, k] += coefficient * sensitivity[i] * game[i, k]
+                system[j, at_level] -= coefficient * sensitivity[i]
+                system[j, right_side] -= coefficient * (p[i] + sensitivity[i] * residual[i])
         _eliminate(system)
-        change, most = system[:, b + 2], 1.0  # `most` is the largest relative fall of anything that must stay positive.
+        change = system[:, right_side]
+
+        damping = 1.0  # The step is divided by the largest relative fall of anything that must stay positive.
         for i in range(a):
-            dp[i] = rest[i] - change[b]
+            dp[i] = residual[i] - change[at_level]
             for j in range(b):
                 dp[i] += game[i, j] * change[j]
-            dp[i] *= ease[i] / p[i]
-            most = max(most, -dp[i] / 0.9, (1 + dp[i] - target / (p[i] * z[i])) / 0.99)
+            dp[i] *= sensitivity[i] / p[i]
+            damping = max(damping, -dp[i] / 0.9, (1 + dp[i] - target / (p[i] * z[i])) / 0.99)
         for j in range(b):
-            most = max(most, -change[j] / q[j] / 0.9, (1 + change[j] / q[j] - target / (q[j] * s[j])) / 0.99)
+            damping = max(damping, -change[j] / q[j] / 0.9, (1 + change[j] / q[j] - target / (q[j] * s[j])) / 0.99)
         if not np.isfinite(change.sum()):
             return
+
         for i in range(a):
-            z[i] += (target / p[i] - z[i] * (1 + dp[i])) / most
-            p[i] *= 1 + dp[i] / most
+            z[i] += (target / p[i] - z[i] * (1 + dp[i])) / damping
+            p[i] *= 1 + dp[i] / damping
         for j in range(b):
-            s[j] += (target / q[j] - s[j] * (1 + change[j] / q[j])) / most
-            q[j] += change[j] / most
-        level, v, shrink = level + change[b] / most, v + change[b + 1] / most, 0.1 if most < 1.2 else 0.4
+            s[j] += (target / q[j] - s[j] * (1 + change[j] / q[j])) / damping
+            q[j] += change[j] / damping
+        level += change[at_level] / damping
+        v += change[at_v] / damping
+        shrink = 0.1 if damping < 1.2 else 0.4
 
 
 @kernel()
@@ -99,7 +114,8 @@ def solve(games: Array, anchors: Array, prices: Array, blurs: Array, legal: Arra
     a = games.shape[1]
     for n in range(len(games)):
         rows, columns = np.flatnonzero(legal[n, :a]), np.flatnonzero(legal[n, a:])
-        game, low, high = np.empty((len(rows), len(columns))), np.inf, -np.inf
+        game = np.empty((len(rows), len(columns)))
+        low, high = np.inf, -np.inf
         anchor, p = np.empty(len(rows)), np.empty(len(rows))
         for row in rows:
             for column in columns:
@@ -110,6 +126,6 @@ def solve(games: Array, anchors: Array, prices: Array, blurs: Array, legal: Arra
             for j in range(len(columns)):
                 game[i, j] = (games[n, rows[i], columns[j]] - low) / (high - low)
         if varies:
-            _one(game, anchor, min(prices[n] / (high - low), 1e6), min(blurs[n] / (high - low), 1e6), p)
+            _solve_one(game, anchor, min(prices[n] / (high - low), 1e6), min(blurs[n] / (high - low), 1e6), p)
         for i in range(len(rows)):
             strategies[n, rows[i]] = p[i] if p[i] > 1e-7 else 0.0

@@ -53,7 +53,8 @@ class _ActionBlock(NamedTuple):
         basis = None
         if len(rows) < rows.shape[1]:
             columns, triangle = np.linalg.qr(rows.T)
-            basis, rows = np.ascontiguousarray(columns.T), triangle.T
+            basis = np.ascontiguousarray(columns.T)
+            rows = triangle.T
         return cls(basis, factorise((rows.T @ rows)[None], ridge).whitener[0])
 
     def squared_widths(self, features: Array, ridge: float) -> Array:
@@ -85,7 +86,8 @@ class LowRankFactor(Factor):
         states, actions, weights = total.support
         rows = total.features * np.sqrt(weights, dtype=np.float64)[:, None]
         self.support = Support(narrowed(states), actions, weights)
-        self._n_actions, self._size = n_actions, rows.shape[1]
+        self._n_actions = n_actions
+        self._size = rows.shape[1]
         self._blocks = {action: _ActionBlock.of(rows[actions == action], ridge) for action in set(actions.tolist())}
 
     def __repr__(self) -> str:

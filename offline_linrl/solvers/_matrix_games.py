@@ -25,8 +25,8 @@ def solve_matrix_games(payoffs: ArrayLike) -> tuple[Array, Array, Array]:
     row_strategies : (N, A) array
     column_strategies : (N, B) array
     """
-    floats = isinstance(payoffs, np.ndarray) and payoffs.dtype == np.float64
-    games = np.asarray(payoffs) if floats else checks.numeric("payoffs", payoffs)
+    is_ready = isinstance(payoffs, np.ndarray) and payoffs.dtype == np.float64
+    games = np.asarray(payoffs) if is_ready else checks.numeric("payoffs", payoffs)
     if games.ndim != 3 or 0 in games.shape[1:]:
         raise InputError(
             f"payoffs must have shape (games, rows, columns), but has {games.shape}. For one game, pass [matrix]."
@@ -42,24 +42,32 @@ def equilibria(payoffs: Array, masks: Array | None) -> tuple[Array, Array, Array
     n, a, b = payoffs.shape
     games = np.require(payoffs, np.float64, ["C", "W"])
     legal = np.ones((1, a + b), bool) if masks is None else np.require(masks, bool, ["C", "W"])
-    values, rows, columns, gaps = np.empty(n), np.zeros((n, a)), np.zeros((n, b)), np.empty(n)
+    values, gaps = np.empty(n), np.empty(n)
+    rows, columns = np.zeros((n, a)), np.zeros((n, b))
 
-    def solve(part: slice) -> None:
-        _simplex.solve(
-            games[part], legal if masks is None else legal[part], values[part], rows[part], columns[part], gaps[part]
-        )
+    def solve(span: slice) -> None:
+        flags = legal if masks is None else legal[span]
+        _simplex.solve(games[span], flags, values[span], rows[span], columns[span], gaps[span])
 
     threads.each(solve, threads.slices(n, _ENTRIES_A_TASK // (a * b)))
     for game in np.flatnonzero(~(gaps <= _TOLERANCE)):
-        own = legal[0 if masks is None else game]
-        i, j = np.flatnonzero(own[:a]), np.flatnonzero(own[a:])
-        matrix = games[game][np.ix_(i, j)]
-        found = [(rows[game, i], columns[game, j]), _by_highs(matrix)]
-        x = max((x for x, _ in found), key=lambda x: np.nan_to_num((x @ matrix).min(), nan=-np.inf))
-        y = min((y for _, y in found), key=lambda y: np.nan_to_num((matrix @ y).max(), nan=np.inf))
-        rows[game], columns[game] = 0, 0
-        values[game], rows[game, i], columns[game, j] = x @ matrix @ y, x, y
+        flags = legal[0 if masks is None else game]
+        legal_rows, legal_columns = np.flatnonzero(flags[:a]), np.flatnonzero(flags[a:])
+        matrix = games[game][np.ix_(legal_rows, legal_columns)]
+        x, y = _repaired(matrix, rows[game, legal_rows], columns[game, legal_columns])
+        rows[game] = columns[game] = 0
+        rows[game, legal_rows], columns[game, legal_columns] = x, y
+        values[game] = x @ matrix @ y
     return values, rows, columns
+
+
+def _repaired(matrix: Array, simplex_x: Array, simplex_y: Array) -> tuple[Array, Array]:
+    """For each player, the simplex's strategy or that of HiGHS, whichever guarantees more."""
+    highs_x, highs_y = _by_highs(matrix)
+    return (
+        max(simplex_x, highs_x, key=lambda x: np.nan_to_num((x @ matrix).min(), nan=-np.inf)),
+        min(simplex_y, highs_y, key=lambda y: np.nan_to_num((matrix @ y).max(), nan=np.inf)),
+    )
 
 
 def _by_highs(matrix: Array) -> tuple[Array, Array]:
@@ -80,8 +88,11 @@ def anchored_strategies(payoffs: Array, anchors: Array, prices: Array, blurs: Ar
     """The row player's (N, A) strategies, if it pays for leaving its anchor. See `_anchored`."""
     from offline_linrl.solvers import _anchored
 
-    given = [np.require(own, own.dtype, ["C", "W"]) for own in (payoffs, anchors, prices, blurs, legal)]
-    rows = np.zeros(anchors.shape)
-    parts = threads.slices(len(rows), max(1, _ENTRIES_A_TASK // 8 // payoffs[0].size))
-    threads.each(lambda part: _anchored.solve(*(own[part] for own in (*given, rows))), parts)
-    return np.asarray(rows / rows.sum(axis=1, keepdims=True))
+    inputs = [np.require(array, array.dtype, ["C", "W"]) for array in (payoffs, anchors, prices, blurs, legal)]
+    strategies = np.zeros(anchors.shape)
+
+    def solve(span: slice) -> None:
+        _anchored.solve(*(array[span] for array in (*inputs, strategies)))
+
+    threads.each(solve, threads.slices(len(strategies), _ENTRIES_A_TASK // 8 // payoffs[0].size))
+    return np.asarray(strategies / strategies.sum(axis=1, keepdims=True))

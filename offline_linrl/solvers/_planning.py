@@ -41,13 +41,17 @@ def best(q: Array, allowed: Array | None) -> Array:
 
 def solve_games(q: Array, masks: Array | None, spaces: Spaces) -> tuple[Array, list[Array]]:
     """The values of (n, joint actions) payoffs to the maximiser, and both strategies in the order of the players."""
-    sign, q = -1.0 if spaces.players.maximizer else 1.0, q.reshape(-1, spaces.n_actions)
-    values, strategies = np.empty(len(q)), [np.zeros((len(q), size)) for size in spaces.shape]
-    for states, cells, shape, legal, choosing in spaces.joint.matrices(masks):
-        values[states], *found = equilibria((q if sign > 0 else -q)[states, cells].reshape(-1, *shape), legal)
-        for side in choosing:
-            strategies[side][states] = found[side]
-    return sign * values, strategies
+    q = q.reshape(-1, spaces.n_actions)
+    rows_maximise = spaces.players.maximizer == 0
+    row_payoffs = q if rows_maximise else -q
+    values = np.empty(len(q))
+    strategies = [np.zeros((len(q), size)) for size in spaces.shape]
+    for games in spaces.joint.matrices(masks):
+        payoffs = row_payoffs[games.states, games.cells].reshape(-1, *games.shape)
+        values[games.states], *equilibrium = equilibria(payoffs, games.masks)
+        for side in games.choosing:
+            strategies[side][games.states] = equilibrium[side]
+    return (values if rows_maximise else -values), strategies
 
 
 def optimal_values(q: Array, masks: Array | None, spaces: Spaces) -> Array:

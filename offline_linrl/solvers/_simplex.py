@@ -9,6 +9,36 @@ _TINY = 1e-12
 
 
 @kernel()
+def _entering_column(table: Array, m: int, n: int, free: Array, bland: bool) -> int:
+    """The steepest column, or by Bland's rule the improving one with the lowest variable. It is -1 at the optimum."""
+    column = -1
+    for j in range(n):
+        if not table[m, j] < -_TINY:
+            continue
+        if column < 0 or (free[j] < free[column] if bland else table[m, j] < table[m, column]):
+            column = j
+    return column
+
+
+@kernel()
+def _leaving_row(table: Array, m: int, n: int, column: int, basic: Array, bland: bool) -> int:
+    """The row of the least ratio, or -1. A tie goes to the largest pivot, or by Bland's rule to the lowest variable."""
+    row = -1
+    least = np.inf
+    for i in range(m):
+        if table[i, column] > _TINY:
+            ratio = max(table[i, n], 0.0) / table[i, column]
+            if ratio == least:
+                is_better = basic[i] < basic[row] if bland else table[i, column] > table[row, column]
+            else:
+                is_better = ratio < least
+            if is_better:
+                row = i
+                least = ratio
+    return row
+
+
+@kernel()
 def _optimise(table: Array, m: int, n: int, basic: Array, free: Array) -> None:
     """Maximise Σy subject to My ≤ 1, y ≥ 0, in the condensed tableau. Variables n and up are the slacks."""
     for i in range(m):
@@ -20,22 +50,10 @@ def _optimise(table: Array, m: int, n: int, basic: Array, free: Array) -> None:
     table[m, n] = 0.0
     for iteration in range(50 * (m + n)):
         bland = iteration > 5 * (m + n)  # Slower than the steepest column, but it cannot cycle.
-        column, steepest = -1, -_TINY
-        for j in range(n):
-            if table[m, j] < steepest and not bland:
-                column, steepest = j, table[m, j]
-            elif bland and table[m, j] < -_TINY and (column < 0 or free[j] < free[column]):
-                column = j
+        column = _entering_column(table, m, n, free, bland)
         if column < 0:
             return
-        row, least = -1, np.inf
-        for i in range(m):
-            if table[i, column] > _TINY:
-                ratio = max(table[i, n], 0.0) / table[i, column]
-                if ratio < least or (
-                    ratio == least and (basic[i] < basic[row] if bland else table[i, column] > table[row, column])
-                ):
-                    row, least = i, ratio
+        row = _leaving_row(table, m, n, column, basic, bland)
         if row < 0:
             return
         inverse = 1.0 / table[row, column]
@@ -53,6 +71,7 @@ def _optimise(table: Array, m: int, n: int, basic: Array, free: Array) -> None:
 
 @kernel()
 def _legal(flags: Array, indices: Array) -> int:
+    """Write the places of the flags that are set into `indices`, and return their number."""
     count = 0
     for i in range(len(flags)):
         if flags[i]:
@@ -84,7 +103,11 @@ def solve(payoffs: Array, masks: Array, values: Array, x: Array, y: Array, gaps:
     for g in range(count):
         if g < len(masks):
             m, n = _legal(masks[g, :a], rows), _legal(masks[g, a:], columns)
-        low, high, maximin, minimax, safest_row, safest_column = np.inf, -np.inf, -np.inf, np.inf, 0, 0
+
+        # The range of the payoffs, and each player's safest pure strategy.
+        low, high = np.inf, -np.inf
+        maximin, minimax = -np.inf, np.inf
+        safest_row = safest_column = 0
         for i in range(m):
             worst = np.inf
             for j in range(n):
@@ -100,16 +123,19 @@ def solve(payoffs: Array, masks: Array, values: Array, x: Array, y: Array, gaps:
             high = max(high, worst)
             if worst < minimax:
                 minimax, safest_column = worst, j
-        values[g], gaps[g] = maximin, 0.0
+        values[g] = maximin
+        gaps[g] = 0.0
         if low == high:  # Nothing to choose between: be unpredictable.
             for i in range(m):
                 x[g, rows[i]] = 1.0 / m
             for j in range(n):
                 y[g, columns[j]] = 1.0 / n
             continue
-        if maximin == minimax:
+        if maximin == minimax:  # A saddle point.
             x[g, rows[safest_row]] = y[g, columns[safest_column]] = 1.0
             continue
+
+        # The linear program, on payoffs that are scaled to [1, 2].
         half_range = high / 2 - low / 2  # The whole range could overflow.
         for i in range(m):
             for j in range(n):
@@ -123,6 +149,8 @@ def solve(payoffs: Array, masks: Array, values: Array, x: Array, y: Array, gaps:
                 x[g, rows[free[j] - n]] = max(table[m, j], 0.0)
         _normalise(x[g])
         _normalise(y[g])
+
+        # What each strategy guarantees, halved. The comparisons are written so that a NaN is passed on.
         floor, ceiling = np.inf, -np.inf
         for j in range(n):
             earned = 0.0
@@ -134,4 +162,5 @@ def solve(payoffs: Array, masks: Array, values: Array, x: Array, y: Array, gaps:
             for j in range(n):
                 earned += y[g, columns[j]] * (payoffs[g, rows[i], columns[j]] / 2 - low / 2)
             ceiling = earned if not earned <= ceiling else ceiling
-        values[g], gaps[g] = (low + floor) + ceiling, (ceiling - floor) / half_range
+        values[g] = (low + floor) + ceiling
+        gaps[g] = (ceiling - floor) / half_range

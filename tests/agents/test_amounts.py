@@ -85,8 +85,8 @@ def test_learned_features_follow_the_best_dose(tmp_path):
     data = bandit(4000, lambda rng, x: rng.normal(5, 1.5, len(x)), lambda x, dose: -((dose - 5 - x[:, 0]) ** 2) / 4)
     agent = ol.AdaptivePEVI().fit(data)
     agent.save(tmp_path / "agent.h5")
-    for own in (agent, ol.load_agent(tmp_path / "agent.h5")):
-        np.testing.assert_allclose(doses(own, [-1, 0, 1]), [4, 5, 6], atol=0.25)
+    for policy in (agent, ol.load_agent(tmp_path / "agent.h5")):
+        np.testing.assert_allclose(doses(policy, [-1, 0, 1]), [4, 5, 6], atol=0.25)
     assert data.action_space.contains(agent.act({"x": 0, "y": 0, "z": 0}))
     np.testing.assert_allclose(doses(ol.LSVI().fit(data), [-1, 1]), [4, 6], atol=0.5)
     with pytest.raises(ol.InputError, match="takes the amounts"):
@@ -158,7 +158,7 @@ def test_a_log_with_two_amounts():
     frame = pd.DataFrame(rng.normal(size=(1500, 3)), columns=["x", "water", "feed"])
     frame = frame.assign(cost=(frame.water - 1) ** 2 + (frame.feed + frame.x / 2) ** 2, propensity=2.5)
     halves = [
-        ol.read_log(own, action=["water", "feed"], continuous=True, horizon=1) for own in (frame[:700], frame[700:])
+        ol.read_log(rows, action=["water", "feed"], continuous=True, horizon=1) for rows in (frame[:700], frame[700:])
     ]
     advice = ol.AdaptivePEVI().fit(halves).recommend(pd.DataFrame({"x": [1.0]}))
     np.testing.assert_allclose(advice[["recommended_water", "recommended_feed", "cost"]], [[1, -0.5, 0]], atol=0.2)

@@ -52,8 +52,8 @@ def log(masked=None, n=2400):
 def with_masks(frame, form, taken):
     flags = (np.random.default_rng(2).random((len(frame), 3)) < 0.5) | (np.arange(3) == np.reshape(taken, (-1, 1)))
     if form == "list":
-        return frame.assign(allowed_actions=[json.dumps(ACTIONS[own].tolist()) for own in flags])
-    return frame.assign(**{f"allowed_{name}": 1.0 * own for name, own in zip(ACTIONS, flags.T, strict=True)})
+        return frame.assign(allowed_actions=[json.dumps(ACTIONS[row].tolist()) for row in flags])
+    return frame.assign(**{f"allowed_{name}": 1.0 * column for name, column in zip(ACTIONS, flags.T, strict=True)})
 
 
 @cache
@@ -121,7 +121,9 @@ TABLE_AGENTS = [
 
 
 @pytest.mark.parametrize(
-    ("agent", "masked"), [*((own, None) for own in TABLE_AGENTS), (TABLE_AGENTS[0], "list"), (None, "flags")], ids=repr
+    ("agent", "masked"),
+    [*((agent, None) for agent in TABLE_AGENTS), (TABLE_AGENTS[0], "list"), (None, "flags")],
+    ids=repr,
 )
 def test_onnx_for_a_table(agent, masked, tmp_path):
     agent, frame = tree(masked) if agent is None else agent.fit(log(masked)), cases(300, 5)
@@ -187,10 +189,10 @@ def test_onnx_for_stages_new_categories_and_drawn_actions(tmp_path):
         stages={"A1": ["sex"], "A2": ["size"]},
     )
     agent, frame = ol.AdaptivePEVI().fit(data), wide[:50].assign(sex=["x", *wide.sex[1:50]])
-    for own in (agent, ol.simplify(agent, data, depth=1)):
+    for policy in (agent, ol.simplify(agent, data, depth=1)):
         for step in (0, 1):
-            expected = own.recommend(frame, step=step)["recommended_action"].fillna("").tolist()
-            assert served(own, tmp_path / "a.onnx", frame, [step] * 50).tolist() == expected
+            expected = policy.recommend(frame, step=step)["recommended_action"].fillna("").tolist()
+            assert served(policy, tmp_path / "a.onnx", frame, [step] * 50).tolist() == expected
     drawn = served(ol.AdaptivePEVI(caution="logged").fit(log()), tmp_path / "a.onnx", cases(3000, 5), [0] * 3000)
     np.testing.assert_allclose([np.mean(drawn == action) for action in ACTIONS], [0.5, 0.3, 0.2], atol=0.05)
 
@@ -209,12 +211,12 @@ def test_a_tree_of_amounts(tmp_path):
 
 
 def test_what_cannot_be_exported_says_why(tmp_path):
-    own = ol.LSVI(features=lambda state, action: [1, action]).fit(ol.collect(make("TwoState"), 5, seed=0))
+    handwritten = ol.LSVI(features=lambda state, action: [1, action]).fit(ol.collect(make("TwoState"), 5, seed=0))
     game = ol.PMVI().fit(ol.collect(make("RandomLinearGame"), 5, seed=0))
     refusals = [
-        (own, "a.onnx", "Python code"),
-        (own, "a.sql", "Only a tree"),
-        (own, "a.pkl", "must end in"),
+        (handwritten, "a.onnx", "Python code"),
+        (handwritten, "a.sql", "Only a tree"),
+        (handwritten, "a.pkl", "must end in"),
         (game, "a.onnx", "matrix game"),
         (tree("flags"), "a.sql", "limits the actions"),
     ]

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import offline_linrl as ol
-from offline_linrl.agents._budgets.trees import last_within
+from offline_linrl.agents._trees.frontier import last_within
 from scripts.tasks.tables.budgets import Nurture
 from scripts.tasks.tables.constrained import FINITE
 from tests.budgets.logs import GRID, MAIL, alike, budgeted, by_column, is_mailed, mailing, tied, with_postage

@@ -1,6 +1,7 @@
 """The mean spend of an episode under several policies at once, by fitted Q evaluation on the rows that are at hand."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,26 +21,39 @@ from offline_linrl.policies._rules import Rule, Several
 _STATES_AT_ONCE = 2**12
 
 
-class Forecast:
-    """Spends are never discounted. Approximate features need the `behavior` model, unless there is only one step.
+class _Starts(NamedTuple):
+    """Distinct first states, and the share of all episodes that start in each."""
 
-    The tariff gives each decision's own spend, so the regressions are only of what is spent later.
+    states: States
+    shares: Array
+
+
+class Forecast:
+    """Estimates the undiscounted spend of an episode under given policies.
+
+    The tariff gives the spend of the present decision, so the regressions are only of what is spent later.
+    Approximate features need the `behavior` model, unless there is only one step.
     """
 
     def __init__(self, problem: Problem, rows: Rows, tariff: Tariff, behavior: Behavior | None) -> None:
         self.rows = rows.unrewarded(Objective(problem.horizon, 1.0, tariff.range))
-        self.tariff, self.behavior, self.starts = tariff, behavior, _starts(problem)
+        self.tariff = tariff
+        self.behavior = behavior
+        self.starts = _starts(problem)
 
     def of(self, decide: Callable[[States, int], Array], count: int, steady: int) -> Array:
-        """`decide` gives the (count, n, A) probabilities, which are the same at the `steady` first steps."""
+        """The spends of `count` policies.
+
+        `decide` gives their (count, n, A) probabilities, which are the same at the `steady` first steps.
+        """
         if self.rows.objective.horizon == 1:
-            spends = (np.vecdot(decide(states, 0), self.tariff.at(states, 0)) for states, _ in self.starts)
+            spends = (np.vecdot(decide(start.states, 0), self.tariff.at(start.states, 0)) for start in self.starts)
         else:
             steady = 0 if self.tariff.timed else steady
             target = FixedPolicies(decide, steady, self.behavior, count=count, known=self.tariff.at)
-            first = fitted_q(self.rows, target, self.rows)[0]
-            spends = (first.values(states) for states, _ in self.starts)
-        return np.asarray(sum(part @ shares for part, (_, shares) in zip(spends, self.starts, strict=True)))
+            first_stage = fitted_q(self.rows, target, self.rows)[0]
+            spends = (first_stage.values(start.states) for start in self.starts)
+        return np.asarray(sum(by_state @ start.shares for by_state, start in zip(spends, self.starts, strict=True)))
 
     def of_rules(self, rules: Sequence[Rule]) -> Array:
         together = Several(rules)
@@ -47,17 +61,19 @@ class Forecast:
         return self.of(together.decide, len(rules), steady)
 
 
-def _starts(problem: Problem) -> list[tuple[States, Array]]:
-    """The first states of a bounded sample of the episodes, in parts, each with its share of all."""
-    dataset, spaces = problem.dataset, problem.spaces
+def _starts(problem: Problem) -> list[_Starts]:
+    """The first states of a bounded sample of the episodes, in batches."""
+    dataset = problem.dataset
     if not problem.transitions:
         is_drawn = np.argsort(np.argsort(scramble(np.arange(dataset.n_episodes)))) < tuning.METRIC_ROWS
         sample = dataset._subset(is_drawn)
-        rows, weights = sample._gather(lambda chunk: chunk.states[chunk.firsts()]), sample.weights
+        rows = sample._gather(lambda chunk: chunk.states[chunk.firsts()])
+        weights = sample.weights
         is_masked = all(next(part.chunks(1)).masks is not None for part in sample._parts)
         masks = sample._gather(lambda chunk: np.asarray(chunk.masks)[chunk.firsts()]) if is_masked else None
     elif dataset._header.starts:
-        rows, masks = spaces.read_batch(dataset._header.starts)[0], None
+        rows, _ = problem.spaces.read_batch(dataset._header.starts)
+        masks = None
         weights = np.ones(len(rows))
     else:
         raise InputError(
@@ -66,10 +82,8 @@ def _starts(problem: Problem) -> list[tuple[States, Array]]:
         )
     states, position = States.distinct(rows, masks)
     shares = np.bincount(position, weights) / weights.sum()
-    return [
-        (
-            States(states.rows[part], None if masks is None else np.asarray(states.masks)[part], problem.features),
-            shares[part],
-        )
-        for part in slices(len(states), _STATES_AT_ONCE)
-    ]
+    batches = []
+    for span in slices(len(states), _STATES_AT_ONCE):
+        legal = None if states.masks is None else states.masks[span]
+        batches.append(_Starts(States(states.rows[span], legal, problem.features), shares[span]))
+    return batches

@@ -37,7 +37,7 @@ def checked_spend(name: str, value: Any) -> Spend | None:
 
 
 def spends_by_action(spend: Mapping[Any, float], spaces: Spaces) -> Array:
-    """As (A,). An action that is not named uses up nothing."""
+    """The (A,) spends. An action that is not named uses up nothing."""
     amounts = np.zeros(spaces.n_actions)
     for action, amount in spend.items():
         try:
@@ -78,7 +78,7 @@ class Tariff(Identified):
 
     @classmethod
     def fitted(cls, problem: Problem) -> "Tariff":
-        """To the dataset's spends. Learned features are learned anew, since other columns may matter to them."""
+        """Regress the dataset's spends. Learned features are learned anew, since other columns may matter here."""
         tariff = _by_action(problem.dataset)
         if np.array_equal(tariff.least, tariff.most):
             return cls.fixed(tariff.most)
@@ -88,19 +88,22 @@ class Tariff(Identified):
         pooled = can_pool(residual)
         residual = with_learned_metric(residual, pooled, sharp=residual.generic)
         features: Any = residual.features
-        rows, steps = residual.rows(pooled), [problem.horizon - 1] if pooled else range(problem.horizon)
+        rows = residual.rows(pooled)
+        steps = [problem.horizon - 1] if pooled else range(problem.horizon)
         ridge = Shrinkage(split=features._split) if features._learns_metric else Ridge()
         fits = [regress(rows, step, Bellman(None, 0.0, 1), ridge) for step in steps]
-        weights, centres = np.concatenate([fit.weights for fit in fits]), np.concatenate([fit.centre for fit in fits])
+        weights = np.concatenate([fit.weights for fit in fits])
+        centres = np.concatenate([fit.centre for fit in fits])
         return replace(tariff, variation=Variation(features, weights, centres))
 
     @property
     def timed(self) -> bool:
+        """Whether the spends depend on the step."""
         return self.variation is not None and len(self.variation.weights) > 1
 
     @property
     def range(self) -> tuple[float, float]:
-        """Of one decision's spend, and 0."""
+        """The least and the most that one decision spends, widened to include 0."""
         return min(float(self.least.min()), 0.0), max(float(self.most.max()), 0.0)
 
     def at(self, states: States, step: int) -> Array:
@@ -109,24 +112,25 @@ class Tariff(Identified):
             return np.broadcast_to(self.means, (len(states), len(self.means)))
         return _varied(states, self, min(step, len(self.variation.weights) - 1))
 
-    def packed(self, own_features: FeatureMap) -> tuple[dict[str, Any] | None, dict[str, Array]]:
-        """The record of its features, unless those are the agent's own; and its arrays."""
+    def packed(self, agent_features: FeatureMap) -> tuple[dict[str, Any] | None, dict[str, Array]]:
+        """For an agent file: the record of the tariff's features, unless the agent has the same, and the arrays."""
         arrays = {"means": self.means, "least": self.least, "most": self.most}
         if self.variation is None:
             return None, arrays
         arrays |= {"weights": self.variation.weights, "centres": self.variation.centres}
-        if self.variation.features._token == own_features._token:
+        if self.variation.features._token == agent_features._token:
             return None, arrays
-        record, of_features = _catalog.pack(self.variation.features, learned=True)
-        return record, arrays | prefixed("features", of_features)
+        record, feature_arrays = _catalog.pack(self.variation.features, learned=True)
+        return record, arrays | prefixed("features", feature_arrays)
 
     @classmethod
-    def restore(cls, record: dict[str, Any] | None, arrays: dict[str, Array], own_features: FeatureMap) -> "Tariff":
+    def restore(cls, record: dict[str, Any] | None, arrays: dict[str, Array], agent_features: FeatureMap) -> "Tariff":
         tariff = cls(arrays["means"], arrays["least"], arrays["most"])
         if "weights" not in arrays:
             return tariff
-        stored = record and _catalog.unpack(record, within("features", arrays))
-        features = stored._fit(own_features._require_fitted(), within("features", arrays)) if stored else own_features
+        feature_arrays = within("features", arrays)
+        stored = _catalog.unpack(record, feature_arrays) if record else None
+        features = stored._fit(agent_features._require_fitted(), feature_arrays) if stored else agent_features
         return replace(tariff, variation=Variation(features, arrays["weights"], arrays["centres"]))
 
 
@@ -140,11 +144,13 @@ def _varied(states: States, tariff: Tariff, step: int) -> Array:
 
 
 def _by_action(dataset: Dataset) -> Tariff:
-    """An action that was never logged is taken to use up the most that any did."""
+    """Each action's logged spends. One that was never logged is taken to use up the most that any did."""
     count = dataset._header.spaces.n_actions
-    totals, rows, least, most = np.zeros(count), np.zeros(count), np.full(count, np.inf), np.full(count, -np.inf)
+    totals, rows = np.zeros(count), np.zeros(count)
+    least, most = np.full(count, np.inf), np.full(count, -np.inf)
     for chunk in dataset._chunks():
-        spends, weights = np.asarray(chunk.spends), chunk.weights[chunk.episode()]
+        spends = np.asarray(chunk.spends)
+        weights = chunk.weights[chunk.episode()]
         totals += np.bincount(chunk.actions, weights * spends, count)
         rows += np.bincount(chunk.actions, weights, count)
         np.minimum.at(least, chunk.actions, spends)

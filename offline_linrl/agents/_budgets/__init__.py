@@ -1,1 +1,1 @@
-"""Policies that keep a budget: a price on spending, the search for it, and trees that keep it too."""
+"""Policies that keep a budget: a price on spending, and the search for it."""

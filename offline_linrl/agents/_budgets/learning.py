@@ -16,7 +16,7 @@ from offline_linrl.features._states import States
 
 
 class Curve(NamedTuple):
-    """Policies for other budgets."""
+    """Policies for a few other budgets, and the features that they share."""
 
     features: FeatureMap
     candidates: list[Candidate]
@@ -38,9 +38,10 @@ def keep_budget(
 ) -> Budgeted:
     """The policy that was learned `free` of any budget stays if it keeps this one. Else the exact learner is priced."""
     is_exact = free.record["learner"] == "exact"
-    priced = (
-        problem.under(free.features) if is_exact else with_learned_metric(problem, log.pooled, sharp=problem.generic)
-    )
+    if is_exact:
+        priced = problem.under(free.features)
+    else:
+        priced = with_learned_metric(problem, log.pooled, sharp=problem.generic)
     caution = caution_for(priced, log, name, min_count)
     search = PriceSearch(priced, log.pooled, caution, log.behavior, tariff)
 
@@ -53,7 +54,8 @@ def keep_budget(
     spend = float(search.forecast.of(decide, 1, settled_steps(stages))[0])
     if budget is None or search.is_within(spend, budget):
         search.narrow(None)
-        outcome, price = free, 0.0
+        outcome = free
+        price = 0.0
     else:
         search.narrow(budget)
         price, spend, kept = search.within(budget)

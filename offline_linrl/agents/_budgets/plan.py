@@ -10,10 +10,14 @@ from offline_linrl.features import FeatureMap
 
 
 class SpendingPlan(NamedTuple):
-    """Attributes
+    """A budget, and how a fitted policy keeps it.
+
+    Attributes
     ----------
-    spend, decisions
-        Of a mean episode: the forecast of the one, and the log's number of the other.
+    spend
+        The forecast of an episode's mean spend.
+    decisions
+        The mean length of a logged episode.
     price
         In rewards for a unit of spend. It is 0 if the budget does not bind.
     """
@@ -29,16 +33,19 @@ class SpendingPlan(NamedTuple):
         return {"budget": self.budget, "spend": self.spend, "price": self.price, "decisions": self.decisions}
 
     def packed(self, features: FeatureMap) -> tuple[dict[str, Any], dict[str, Array]]:
-        record, arrays = self.tariff.packed(features)
-        return {"spending": self.facts} | ({"spend_features": record} if record else {}), prefixed("spend", arrays)
+        """The entries of an agent file's record, and the arrays."""
+        tariff_features, arrays = self.tariff.packed(features)
+        record = {"spending": self.facts}
+        if tariff_features:
+            record["spend_features"] = tariff_features
+        return record, prefixed("spend", arrays)
 
     @classmethod
     def restore(cls, learned: dict[str, Any], arrays: dict[str, Array], features: FeatureMap) -> "SpendingPlan | None":
         if "spending" not in learned:
             return None
-        return cls(
-            Tariff.restore(learned.get("spend_features"), within("spend", arrays), features), **learned["spending"]
-        )
+        tariff = Tariff.restore(learned.get("spend_features"), within("spend", arrays), features)
+        return cls(tariff, **learned["spending"])
 
 
 def check_spendable(spaces: Spaces) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -34,7 +34,8 @@ class Priced(SoftGreedy):
         return greedy(states.allowed, scores - self.charges(q, states), *preferences[1:])
 
     def values(self, action_values: CautiousQ, states: States) -> Array:  # type: ignore[override]
-        q, means = action_values, action_values.means(states)
+        q = action_values
+        means = q.means(states)
         chosen = self.chosen(q, states, means)
         charged = np.take_along_axis(self.charges(q, states), chosen[..., None], axis=-1)[..., 0]
         return np.asarray(self.value_of(chosen, q, states, means) - charged)
@@ -69,12 +70,15 @@ def mixtures(thrifty: Array, dearer: Array, shares: Array) -> Array:
 
 
 def mixed(thrifty: Sequence[Stage], dearer: Sequence[Stage], share: float) -> list[Stage]:
-    pairs = zip(thrifty, dearer, strict=True)
-    return [Stage(first.action_values, Mixed(first.choice, second, share)) for first, second in pairs]  # type: ignore[arg-type]
+    """The pass that follows the dearer one with the chance `share`, and else the thrifty one."""
+    return [
+        Stage(thrifty_stage.action_values, Mixed(cast(Priced, thrifty_stage.choice), dearer_stage, share))
+        for thrifty_stage, dearer_stage in zip(thrifty, dearer, strict=True)
+    ]
 
 
 def passes_in(stages: Sequence[Stage]) -> list[Sequence[Stage]]:
-    """The one pass, or the two that were mixed."""
+    """The pass itself; or if it is mixed, the thrifty pass and the dearer one."""
     choices = [stage.choice for stage in stages if isinstance(stage.choice, Mixed)]
     if not choices:
         return [stages]

@@ -29,19 +29,22 @@ _ROUNDING = 1e-9
 
 
 class Candidate(NamedTuple):
+    """The policy for one price, and the forecast of its spend."""
+
     price: float
-    spend: float  # Its forecast.
+    spend: float
     stages: Sequence[Stage]
 
 
 class PriceSearch:
-    """`tried` holds all candidates so far, from the lowest price to the highest."""
+    """Narrows in on the price of a budget. `tried` holds all candidates so far, from the lowest price up."""
 
     def __init__(self, problem: Problem, pooled: bool, caution: Caution, behavior: Behavior | None, tariff: Tariff):
         rows = problem.rows(pooled)
         self.forecast = Forecast(problem, rows, tariff, behavior)
         self._pass = partial(cautious_pass, problem, rows, caution, behavior)
-        self._tariff, self._is_stationary = tariff, pooled and problem.open_ended
+        self._tariff = tariff
+        self._is_stationary = pooled and problem.open_ended
         self._largest = max(map(abs, tariff.range)) or 1.0
         self.tried: list[Candidate] = []
         self._try(problem.scale / self._largest * np.append(_FIRST_PRICES, _PROHIBITIVE * problem.horizon))
@@ -55,15 +58,15 @@ class PriceSearch:
         spends = self.forecast.of(partial(_policies, stages), len(prices), settled_steps(stages))
         for index, (price, spend) in enumerate(zip(prices.tolist(), spends.tolist(), strict=True)):
             choice = Priced(self._tariff, prices[[index]])
-            own = [Stage(stage.action_values.function(index), choice) for stage in stages]
-            self.tried.append(Candidate(price, spend, own))
+            stages_at_price = [Stage(stage.action_values.function(index), choice) for stage in stages]
+            self.tried.append(Candidate(price, spend, stages_at_price))
         self.tried.sort(key=lambda candidate: candidate.price)
 
     def is_within(self, spend: float, budget: float) -> bool:
         return spend <= budget + _ROUNDING * self._largest
 
     def _bracket(self, budget: float) -> tuple[Candidate | None, Candidate]:
-        """The first candidate that keeps the budget, and the one before it."""
+        """The last candidate that overspends, if there is one, and the first that keeps the budget."""
         place = next(i for i, candidate in enumerate(self.tried) if self.is_within(candidate.spend, budget))
         return self.tried[place - 1] if place else None, self.tried[place]
 

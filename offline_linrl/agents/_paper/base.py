@@ -66,8 +66,8 @@ class PaperAgent(Agent):
         """The penalty that the settings ask for. `radius` is for the main pass only, and a game's passes share δ."""
         if main and self.radius is not None:
             return Elliptical(self.radius)
-        sizes = rows.features.dimension, rows.objective.horizon, rows.n_episodes, ridge, self.delta / self._players
-        radius = formula(Sizes(*sizes))
+        delta = self.delta / self._players
+        radius = formula(Sizes(rows.features.dimension, rows.objective.horizon, rows.n_episodes, ridge, delta))
         return Elliptical(radius.theory if isinstance(self.bonus_scale, str) else self.bonus_scale * radius.order)
 
     def _review(self, problem: Problem) -> None:
@@ -76,22 +76,29 @@ class PaperAgent(Agent):
         self.ridge_: float = first.factor.ridge
         if not self.radius_ or problem.reward_range[0] == problem.reward_range[1]:
             return
+        share = self._share_at_lowest_value(problem)
+        if share > 0.5:
+            warn(
+                f"The bonus (radius {self.radius_:.3g}) pushed every action to the lowest value on about "
+                f"{share:.0%} of the logged states, so {type(self).__name__} has learned little there. "
+                "Lower bonus_scale or radius, or collect more episodes."
+            )
+
+    def _share_at_lowest_value(self, problem: Problem) -> float:
+        """Roughly the share of the logged states in which the bonus clips every action's value."""
         chunk = next(problem.dataset._chunks(2**20))
-        rows_until = np.cumsum(np.cumsum(np.bincount(chunk.lengths)[:0:-1])[::-1])
-        flat = []
-        for step in np.searchsorted(rows_until, (np.arange(_REVIEWED_STEPS) + 0.5) / _REVIEWED_STEPS * chunk.n_steps):
+        rows_until_step = np.cumsum(np.bincount(chunk.steps()))
+        quantiles = (np.arange(_REVIEWED_STEPS) + 0.5) / _REVIEWED_STEPS
+        shares = []
+        for step in np.searchsorted(rows_until_step, quantiles * chunk.n_steps):
             places = chunk.firsts()[chunk.lengths > step][:_REVIEWED_ROWS] + step
             masks = None if chunk.masks is None else chunk.masks[places]
             states, position = States.distinct(chunk.states[places], masks)
             stage = self._passes[0][step]
-            states, q = stage.choice.options(states.under(problem.features)), stage.action_values
-            flat.append(np.mean(best(q.with_unclipped(states)[1][0], states.allowed)[position] <= q.low))
-        if np.mean(flat) > 0.5:
-            warn(
-                f"The bonus (radius {self.radius_:.3g}) pushed every action to the lowest value on about "
-                f"{np.mean(flat):.0%} of the logged states, so {type(self).__name__} has learned little there. "
-                "Lower bonus_scale or radius, or collect more episodes."
-            )
+            options = stage.choice.options(states.under(problem.features))
+            _, unclipped = stage.action_values.with_unclipped(options)
+            shares.append(np.mean(best(unclipped[0], options.allowed)[position] <= stage.action_values.low))
+        return float(np.mean(shares))
 
     def _format_version(self) -> int:
         low_rank = isinstance(self._passes[0][0].action_values.factor, LowRankFactor)

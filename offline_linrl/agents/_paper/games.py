@@ -17,7 +17,8 @@ class PMVI(PaperAgent, GameAgent):
     """Pessimistic minimax value iteration (Zhong et al., 2022): β = bonus_scale·d·H and λ = 1."""
 
     def learn(self, problem: Problem) -> list[list[Stage]]:
-        rows, ridge = problem.rows(), self.ridge or 1.0
+        rows = problem.rows()
+        ridge = self.ridge or 1.0
         bonus = self._bonus(radii.uniform, rows, ridge)
         return [backward_pass(rows, penalty=bonus, ridge=ridge, choice=MatrixGame(side)) for side in (LOWER, UPPER)]
 
@@ -26,7 +27,8 @@ class LinPMVIADV(PaperAgent, GameAgent):
     """LinPMVI-ADV: PMVI with the smaller radius β = bonus_scale·√d·H. λ = 1."""
 
     def learn(self, problem: Problem) -> list[list[Stage]]:
-        rows, ridge = problem.rows(), self.ridge or 1.0
+        rows = problem.rows()
+        ridge = self.ridge or 1.0
         bonus = self._bonus(radii.advantage, rows, ridge)
         return [backward_pass(rows, penalty=bonus, ridge=ridge, choice=MatrixGame(side)) for side in (LOWER, UPPER)]
 
@@ -39,13 +41,17 @@ class LinPMVIADVPlus(PaperAgent, GameAgent):
     """
 
     variance_offset: float = setting(0.0, checks.real)
-    fit, _splits = fit_with_variance_data, True
+
+    _splits = True
+    fit = fit_with_variance_data
 
     def learn(self, problem: Problem) -> list[list[Stage]]:
         main, other = problem.halves(self.seed)
-        reference_ridge, ridge = self.ridge or 1.0, self.ridge or 1 / problem.horizon**2
+        reference_ridge = self.ridge or 1.0
         reference_bonus = self._bonus(radii.advantage, other, reference_ridge, main=False)
-        bonus, passes = self._bonus(radii.bernstein, main, ridge), []
+        ridge = self.ridge or 1 / problem.horizon**2
+        bonus = self._bonus(radii.bernstein, main, ridge)
+        passes = []
         for game in (MatrixGame(LOWER), MatrixGame(UPPER)):
             reference = backward_pass(other, penalty=reference_bonus, ridge=reference_ridge, choice=game)
             variance = value_variance(other, reference, ridge=ridge, offset=self.variance_offset)

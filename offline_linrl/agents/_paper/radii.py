@@ -23,11 +23,11 @@ class Radius(NamedTuple):
 def uniform(sizes: Sizes) -> Radius:
     """PEVI: the Hoeffding bound, uniformly over an ε-cover of the value functions."""
     d, h, k, ridge, delta = sizes
-    epsilon, beta = h * sqrt(ridge) / k, float(d * h)
+    epsilon = h * sqrt(ridge) / k
+    weights_cover = d * log1p(4 * h * sqrt(k * d / ridge) / epsilon)
+    beta = float(d * h)
     for _ in range(20):  # The cover's size depends on β, through a logarithm.
-        cover = d * log1p(4 * h * sqrt(k * d / ridge) / epsilon) + d**2 * log1p(
-            8 * sqrt(d) * beta**2 / (epsilon**2 * ridge)
-        )
+        cover = weights_cover + d**2 * log1p(8 * sqrt(d) * beta**2 / (epsilon**2 * ridge))
         beta = h * sqrt(ridge * d) + h * sqrt(2 * (2 * (log(h / delta) + cover) + d * log1p(k / ridge)) + 8)
     return Radius(d * h, beta)
 

@@ -39,7 +39,8 @@ class PEVI(PaperAgent, SingleAgent):
 
     def learn(self, problem: Problem) -> list[Stage]:
         steps = split_episodes(problem.dataset.n_episodes, problem.horizon, self.seed) if self.split_steps else None
-        rows, ridge = problem.rows(only_steps=steps), self.ridge or 1.0
+        rows = problem.rows(only_steps=steps)
+        ridge = self.ridge or 1.0
         return backward_pass(rows, penalty=self._bonus(radii.uniform, rows, ridge), ridge=ridge)
 
     def _check_fit(self, spaces: Spaces, episodes: int, horizon: int | None) -> None:
@@ -59,9 +60,13 @@ class LinPEVIADV(PaperAgent, SingleAgent):
     finite_features: int | None = setting(None, optional(checks.integer))
 
     def learn(self, problem: Problem) -> list[Stage]:
-        rows, ridge, radius = problem.rows(), self.ridge or 1.0, radii.advantage
-        if self.finite_features is not None:
-            ridge, radius = self.ridge or 1 / problem.dimension, partial(radii.finite, n_vectors=self.finite_features)
+        rows = problem.rows()
+        if self.finite_features is None:
+            ridge = self.ridge or 1.0
+            radius = radii.advantage
+        else:
+            ridge = self.ridge or 1 / problem.dimension
+            radius = partial(radii.finite, n_vectors=self.finite_features)
         return backward_pass(rows, penalty=self._bonus(radius, rows, ridge), ridge=ridge)
 
 
@@ -74,7 +79,9 @@ class LinPEVIADVPlus(PaperAgent, SingleAgent):
     """
 
     variance_offset: float = setting(0.0, checks.real)
-    fit, _splits = fit_with_variance_data, True
+
+    _splits = True
+    fit = fit_with_variance_data
 
     def learn(self, problem: Problem) -> list[Stage]:
         main, other = problem.halves(self.seed)
@@ -95,6 +102,7 @@ class VAPVI(PaperAgent, SingleAgent):
     variance_offset: float = setting(0.0, checks.real)
 
     def learn(self, problem: Problem) -> list[Stage]:
-        rows, ridge = problem.rows(), self.ridge or 1 / problem.horizon**2
+        rows = problem.rows()
+        ridge = self.ridge or 1 / problem.horizon**2
         variance = value_variance(rows, ridge=ridge, offset=self.variance_offset)
         return backward_pass(rows, weights=1 / variance, penalty=self._bonus(radii.bernstein, rows, ridge), ridge=ridge)

@@ -24,7 +24,8 @@ _ALL_ROWS = (
 
 
 def export(agent: Any, path: PathLike) -> None:
-    target, spaces = as_path(path), agent._own_spaces()
+    target = as_path(path)
+    spaces = agent._own_spaces()
     kind = target.suffix.lower()
     if kind not in (".onnx", ".sql", ".json"):
         raise InputError(
@@ -56,9 +57,7 @@ def export(agent: Any, path: PathLike) -> None:
             "Save it as an agent, or for pictures alone export it to .onnx."
         )
     elif kind == ".json":
-        made = {"made_columns": meanings} if (meanings := _made_columns(agent)) else {}
-        record = {"step": spaces.clock._asdict(), **made, "tree": _without_values(agent.tree_)}
-        write_file(target, json.dumps(record, indent=2, ensure_ascii=False) + "\n")
+        write_file(target, _as_json(agent))
     else:
         needs = _needs_of_sql(agent)
         write_file(target, as_sql(agent.tree_, spaces, needs))
@@ -66,8 +65,16 @@ def export(agent: Any, path: PathLike) -> None:
             warn(f"Check what the SQL is run on. {' '.join(needs)}")
 
 
+def _as_json(agent: Any) -> str:
+    record = {"step": agent._own_spaces().clock._asdict()}
+    if made_columns := _made_columns(agent):
+        record["made_columns"] = made_columns
+    record["tree"] = _without_values(agent.tree_)
+    return json.dumps(record, indent=2, ensure_ascii=False) + "\n"
+
+
 def _made_columns(agent: Any) -> dict[str, str]:
-    """How to make those that a tree asks about, and that the log does not have, or may spell otherwise."""
+    """How to make the columns that a tree asks about, and that the log does not have, or may spell otherwise."""
     spaces = agent._own_spaces()
     asked = asked_columns(agent.tree_)
     meanings = dict.fromkeys(spaces.dates, _DATE) | spaces.meanings
@@ -77,6 +84,7 @@ def _made_columns(agent: Any) -> dict[str, str]:
 
 
 def _needs_of_sql(agent: Any) -> list[str]:
+    """Sentences on what a tree's SQL needs of the table that it is run on."""
     spaces = agent._own_spaces()
     asked = asked_columns(agent.tree_)
     needs = _made_columns(agent)
@@ -91,7 +99,7 @@ def _needs_of_sql(agent: Any) -> list[str]:
 
 
 def _needs_of_types(spaces: Spaces, asked: set[str]) -> Iterator[str]:
-    """Where a database that guesses a column's type would lose what the tree asks about."""
+    """A sentence for each column in which a database that guesses the type would lose what the tree asks about."""
     for name in sorted(asked):
         if name in spaces.dates and spaces.reading and spaces.reading.notation(name).zoned:
             yield f"It needs {name!r} as text, or without a time zone, since a time counts by its own clock."
@@ -105,4 +113,6 @@ def _share_a_number(labels: Sequence[Any]) -> bool:
 
 
 def _without_values(node: Node) -> Node:
-    return {key: _without_values(own) if key in ("yes", "no") else own for key, own in node.items() if key != "values"}
+    if "action" in node:
+        return {key: entry for key, entry in node.items() if key != "values"}
+    return node | {branch: _without_values(node[branch]) for branch in ("yes", "no")}

@@ -24,19 +24,19 @@ def _keys_of(frame: Any, spaces: Spaces) -> Array | None:
     if cells.isna().any(axis=None):
         return None
     texts = ("\0".join(str(cell).strip().removesuffix(".0") for cell in row) for row in cells.to_numpy(object).tolist())
-    return np.array(
-        [hashlib.blake2b(text.encode(errors="replace"), digest_size=8).digest() for text in texts], "S8"
-    ).view("<u8")
+    digests = [hashlib.blake2b(text.encode(errors="replace"), digest_size=8).digest() for text in texts]
+    return np.array(digests, "S8").view("<u8")
 
 
 class Lottery:
     """Ties go by a case's id and step. Without ids, the tied cases of a step take turns, in the table's order."""
 
     def __init__(self, frame: Any, spaces: Spaces) -> None:
-        self._keys, self._turns = _keys_of(frame, spaces), dict[int, int]()
+        self._keys = _keys_of(frame, spaces)
+        self._turns: dict[int, int] = {}  # The number of tied cases so far, at each step.
 
     def numbers(self, rows: Array, step: int, probabilities: Array) -> Array:
-        """For these rows of the table, which are at one step."""
+        """The lottery numbers of these rows of the table, which are at one step."""
         if self._keys is not None:
             return np.asarray(scramble(self._keys[rows], salt=step) / 2.0**64)
         turns = self._turns.get(step, 0) + np.cumsum(probabilities.max(axis=1) < 1)
@@ -44,7 +44,8 @@ class Lottery:
         return np.asarray((turns * GOLDEN + step * STEP_SHIFT) % 1)
 
     def warn_if_few(self) -> None:
-        if 0 < (ties := sum(self._turns.values())) < _FEW_TIES:
+        ties = sum(self._turns.values())
+        if 0 < ties < _FEW_TIES:
             warn(
                 f"Cases that tie under the budget take turns within a table, but this one has only {ties}. To keep the "
                 "budget over many small tables, give them the log's column of episode ids, or use act."
@@ -52,7 +53,7 @@ class Lottery:
 
 
 class FreshDraws(Lottery):
-    """For exploring. With one seed, a case at another step, or with another id, is still drawn for independently."""
+    """An exploring agent's draws. Even with one seed, cases with other ids or steps get independent numbers."""
 
     def __init__(self, frame: Any, spaces: Spaces, rng: np.random.Generator) -> None:
         super().__init__(frame, spaces)

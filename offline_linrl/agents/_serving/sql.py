@@ -19,7 +19,7 @@ _LEAST_WIDTH = 64  # Of a cell as text. Some databases cut what is longer.
 
 
 def as_sql(tree: Node, spaces: Spaces, notes: Iterable[str]) -> str:
-    """The `notes` follow it as comments."""
+    """The expression, followed by the `notes` as comments."""
     if any("otherwise" in leaf for leaf in leaves(tree)):
         raise InputError(
             "This log limits the actions row by row, which a CASE expression over its observations cannot respect. "
@@ -51,7 +51,8 @@ def counts_rows(spaces: Spaces) -> bool:
 def _check_distinct(asked: Iterable[str], spaces: Spaces) -> None:
     known = dict.fromkeys([*spaces.column_names, *spaces.made_names, spaces.clock.column])
     for name in asked:
-        if twin := next((other for other in known if other != name and other.lower() == name.lower()), None):
+        twin = next((other for other in known if other != name and other.lower() == name.lower()), None)
+        if twin:
             raise InputError(
                 f"A database takes {name!r} and {twin!r} for one column, but the tree must tell them apart. Rename one "
                 "in the log, or export JSON or ONNX."
@@ -69,8 +70,12 @@ def _column(name: str, spaces: Spaces) -> "_Column":
 
 
 class _Column:
+    """The SQL that reads one column's cells, and answers a tree's questions about them."""
+
     def __init__(self, name: str, spaces: Spaces) -> None:
-        self.name, self.spaces, self.quoted = name, spaces, _quoted(name, '"')
+        self.name = name
+        self.spaces = spaces
+        self.quoted = _quoted(name, '"')
         self.notation = spaces.reading.notation(name) if spaces.reading else Notation()
         self.padding = [letter for letter in self.notation.extras if letter.isspace() and letter != " "]
 
@@ -84,7 +89,7 @@ class _Column:
 
     @property
     def text(self) -> str:
-        """Without the white space around it."""
+        """The cell as text, without the white space around it."""
         return f"TRIM({_replaced(self.written, dict.fromkeys(self.padding, ' '))})"
 
     @property
@@ -96,13 +101,14 @@ class _Column:
         yield f"{self.written} = {_literal(self.name)}"
 
     def test(self, node: Node) -> str:
+        """The condition under which a cell goes to the node's "yes" branch."""
         is_empty = f"{self.quoted} IS NULL OR {self.is_blank}"
         if "missing" in node:
             return is_empty
         return f"{is_empty} OR {self.passes(node)}" if node.get("if_missing") == "yes" else self.passes(node)
 
     def passes(self, node: Node) -> str:
-        """True for no empty cell."""
+        """The condition of `test` for cells that are filled. It is never true of an empty one."""
         raise NotImplementedError
 
 
@@ -118,16 +124,17 @@ class _Numbers(_Column):
         return f"COALESCE({self.passes(node)}, TRUE)"
 
     def passes(self, node: Node) -> str:
-        """NULL for an empty cell."""
+        """The comparison, which is NULL for an empty cell."""
         if "at_most" in node:
             return f"{self.number(may_be_flag=node['at_most'] == 0)} <= {_literal(node['at_most'])}"
-        numbers, wanted = self.spaces.labels_of[self.name].spellings.numbers, named_values(node, self.spaces)
+        numbers = self.spaces.labels_of[self.name].spellings.numbers
+        wanted = named_values(node, self.spaces)
         listed = [number for number, label in numbers.items() if label in wanted]
         return _is_among(self.number(may_be_flag=set(numbers) <= {0, 1}), listed)
 
     def number(self, may_be_flag: bool) -> str:
-        """A cell that is a number already does not pass through text, which could round it."""
-        extras, text = self.notation.extras, f"LOWER({self.text})"
+        """The cell as a number. One that is a number already does not pass through text, which could round it."""
+        extras = self.notation.extras
         if "." in extras:
             raise InputError(
                 f"Column {self.name!r} has numbers such as 2.500 for two and a half thousand, which SQL cannot tell "
@@ -138,7 +145,7 @@ class _Numbers(_Column):
             plain = _replaced(plain, {" ": ""})
         branches = {self.is_blank: "NULL"}
         if may_be_flag:
-            branches |= {f"{text} = 'true'": "1", f"{text} = 'false'": "0"}
+            branches |= {f"LOWER({self.text}) = 'true'": "1", f"LOWER({self.text}) = 'false'": "0"}
         if self.notation.decimal == ",":
             branches[f"{self.written} LIKE '%,%'"] = _as_double(_replaced(plain, {".": "", ",": "."}))
         if extras:
@@ -148,18 +155,20 @@ class _Numbers(_Column):
 
 
 class _Steps(_Numbers):
-    """They are never empty."""
+    """The column of steps, whose cells are never empty."""
 
     def number(self, may_be_flag: bool) -> str:
-        return (
-            super().number(False) if self.notation.extras or self.notation.decimal == "," else _as_double(self.quoted)
-        )
+        if self.notation.extras or self.notation.decimal == ",":
+            return super().number(may_be_flag=False)
+        return _as_double(self.quoted)
 
 
 class _CountedSteps(_Column):
+    """Steps that start anywhere, which are found by numbering each episode's rows."""
+
     def __init__(self, name: str, spaces: Spaces, layout: Layout) -> None:
         super().__init__(name, spaces)
-        self.key = [_Column(own, spaces) for own in layout.key]
+        self.key = [_Column(id_name, spaces) for id_name in layout.key]
         self.order = _Steps(layout.roles["step"], spaces)
 
     def unreadable(self) -> Iterator[str]:
@@ -167,14 +176,13 @@ class _CountedSteps(_Column):
             yield from column.unreadable()
 
     def test(self, node: Node) -> str:
-        window = (
-            f"PARTITION BY {', '.join(own.text for own in self.key)} ORDER BY {self.order.number(may_be_flag=False)}"
-        )
+        episode = ", ".join(column.text for column in self.key)
+        window = f"PARTITION BY {episode} ORDER BY {self.order.number(may_be_flag=False)}"
         return f"ROW_NUMBER() OVER ({window}) - 1 <= {_literal(node['at_most'])}"
 
 
 class _Dates(_Column):
-    """As text to the second, so that a column of dates and one of ISO 8601 text compare alike."""
+    """Dates are read as text to the second, so that a column of dates and one of ISO 8601 text compare alike."""
 
     def unreadable(self) -> Iterator[str]:
         yield f"NOT ({self.is_blank} OR {self.text} LIKE '____-__%')"
@@ -203,7 +211,8 @@ class _Words(_Column):
             yield from super().unreadable()
 
     def passes(self, node: Node) -> str:
-        wanted, unpadded = named_values(node, self.spaces), str.maketrans(dict.fromkeys(self.padding, " "))
+        wanted = named_values(node, self.spaces)
+        unpadded = str.maketrans(dict.fromkeys(self.padding, " "))
         exact = [text.translate(unpadded) for text, label in self.spellings.exact.items() if label in wanted]
         folded = [text.translate(unpadded) for text, label in self.spellings.folded.items() if label in wanted]
         tests = [_is_among(self.text, exact)] if exact else []
@@ -243,7 +252,7 @@ def _literal(value: Any) -> str:
         )
     if isinstance(value, str):
         return _quoted(value, "'")
-    digits = repr(value + 0)
+    digits = repr(int(value) if isinstance(value, bool) else value + 0)  # Adding 0 makes -0.0 plain.
     is_long = isinstance(value, float) and len(digits) > 15 and "e" not in digits
     return f"{digits}e0" if is_long else digits  # Without an exponent it is a DECIMAL, which converts inexactly.
 

@@ -143,5 +143,5 @@ def test_agents_and_datasets_must_agree_on_the_players():
 def test_a_batch_draws_from_the_strategies():
     agent = ol.LinPMVIADVPlus(seed=0).fit(DATA)
     draws = agent.act_batch(np.ones(4000, int), step=0)
-    for own, strategy in zip(draws.values(), agent.strategies(at(1, 0)), strict=True):
-        np.testing.assert_allclose(np.bincount(own, minlength=len(strategy)) / 4000, strategy, atol=0.03)
+    for actions, strategy in zip(draws.values(), agent.strategies(at(1, 0)), strict=True):
+        np.testing.assert_allclose(np.bincount(actions, minlength=len(strategy)) / 4000, strategy, atol=0.03)

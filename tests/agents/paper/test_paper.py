@@ -52,7 +52,7 @@ def test_plus_matches_the_pseudocode(offset):
 
 def test_plus_splits_the_episodes_in_disjoint_halves():
     hands = split_episodes(300, 2, 5)
-    halves = [[row for row, hand in zip(ROWS, hands, strict=True) if hand == own] for own in (0, 1)]
+    halves = [[row for row, hand in zip(ROWS, hands, strict=True) if hand == half] for half in (0, 1)]
     assert [len(half) for half in halves] == [150, 150]
     assert_matches(ol.LinPEVIADVPlus(bonus_scale=SCALE, seed=5).fit(DATA), literal.plus(PHI, *halves, SCALE)[0])
 
@@ -68,8 +68,8 @@ def test_vapvi_matches_the_pseudocode():
 
 def test_split_steps_gives_each_step_its_own_episodes():
     hands = split_episodes(300, H, 0)
-    own = [[episode[h] for episode, hand in zip(ROWS, hands, strict=True) if hand == h] for h in range(H)]
-    expected = literal.value_iteration(PHI, list(zip(*own, strict=True)), 0.3, 1)[0]
+    rows_by_step = [[episode[h] for episode, hand in zip(ROWS, hands, strict=True) if hand == h] for h in range(H)]
+    expected = literal.value_iteration(PHI, list(zip(*rows_by_step, strict=True)), 0.3, 1)[0]
     assert_matches(ol.PEVI(radius=0.3, split_steps=True).fit(DATA), expected)
 
 

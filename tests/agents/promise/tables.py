@@ -105,7 +105,7 @@ def _masks(form, flags, actions):
     listed = [[action for action, flag in zip(actions, row, strict=True) if flag] for row in flags]
     if form == "positions":
         return {"action_mask": [str([float(flag) for flag in row]) for row in flags]}
-    return {"allowed_actions": ["|".join(map(str, own)) if form == "bars" else str(own) for own in listed]}
+    return {"allowed_actions": ["|".join(map(str, actions)) if form == "bars" else str(actions) for actions in listed]}
 
 
 @st.composite

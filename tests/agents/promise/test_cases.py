@@ -154,7 +154,7 @@ def test_a_log_without_thousands_does_not_settle_a_case_that_may_have_them(tmp_p
 def test_a_table_is_judged_as_the_agents_log_was_read():
     rng = np.random.default_rng(0)
     table = cases(drawn([0, 1]), True, site=rng.integers(30, size=N), profit=rng.normal(size=N), id=range(N))
-    table = table.rename(columns={"reward": "delay"}).assign(delay=lambda own: (own.delay + 10).mask(own.id == 7))
+    table = table.rename(columns={"reward": "delay"}).assign(delay=lambda rows: (rows.delay + 10).mask(rows.id == 7))
     keywords = {"cost": "delay", "observations": ["x"], "group": "site", "missing": "drop", "return_range": (0, 20)}
     data = ol.read_log(table, **keywords)
     agent = ol.AdaptivePEVI().fit(data)
@@ -331,7 +331,9 @@ def test_typed_dates_may_be_categories():
 
 
 def test_logs_that_were_read_with_different_marks_are_joined_with_a_warning():
-    first, second = (ol.read_log(cases(drawn(own), True), horizon=1) for own in (["0,5", "2.500,5"], ["500", "2.500"]))
+    first, second = (
+        ol.read_log(cases(drawn(cells), True), horizon=1) for cells in (["0,5", "2.500,5"], ["500", "2.500"])
+    )
     with pytest.warns(Warned, match="decimal comma in one of the joined logs"):
         first + second
 

@@ -16,9 +16,9 @@ def test_an_earlier_agent_keeps_its_clock_and_says_so(tmp_path):
     with pytest.warns(ol.OfflineLinRLWarning, match="episodes that start later. Fit it again"):
         tree = ol.load_agent(FILES / "agent-v2-late.h5")
     tree.save(tmp_path / "again.h5")
-    for own in (tree, ol.load_agent(tmp_path / "again.h5")):
-        assert advice(own, LATE).tolist() == ["sell"] * 3
-        assert [own.act({"x": 0}, step=step) for step in range(3)] == ["wait", "wait", "sell"]
+    for policy in (tree, ol.load_agent(tmp_path / "again.h5")):
+        assert advice(policy, LATE).tolist() == ["sell"] * 3
+        assert [policy.act({"x": 0}, step=step) for step in range(3)] == ["wait", "wait", "sell"]
 
 
 def test_an_earlier_dataset_gives_an_agent_that_counts_rightly():

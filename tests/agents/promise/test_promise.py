@@ -22,7 +22,7 @@ DATE_PARTS = {"weekday": lambda days: days.day_of_week + 1, "month": lambda days
 
 def made_columns(log):
     """Those that SQL and JSON say that they need."""
-    dates = {name: pd.to_datetime(own.meant) for name, own in log.columns.items() if own.is_date}
+    dates = {name: pd.to_datetime(column.meant) for name, column in log.columns.items() if column.is_date}
     return {f"{name}_{part}": of(days) for name, days in dates.items() for part, of in DATE_PARTS.items()}
 
 
@@ -79,7 +79,7 @@ def test_a_case_gets_one_action(log, source):
         clock = record["step"]
         meant = {name: column.meant for name, column in log.columns.items()} | made_columns(log)
         meant[clock["column"]] = log.steps + clock["first"]
-        allowed = log.allowed and [list(map(type(judged[0]), own)) for own in log.allowed]
+        allowed = log.allowed and [list(map(type(judged[0]), actions)) for actions in log.allowed]
         assert by_json(record["tree"], pd.DataFrame(meant, dtype=object), allowed) == judged
         check_sql(loaded, log, clock["column"], folder, judged)
 
@@ -102,7 +102,7 @@ def test_onnx_reads_a_list_of_actions_as_python_does(labels, data):
         cells += [form.format(mark.join(some)) for mark in ("|", " ; ", ", ", " ") for form in ("{}", "[{}]")]
     model = graph.Graph(["cells"])
     flags = patterns.listed(model.input("cells", graph.STRING, ["n"]), labels)
-    model = model.finished(model.side_by_side([own.shaped(-1, 1) for own in flags]), "out", graph.BOOL, None)
+    model = model.finished(model.side_by_side([flag.shaped(-1, 1) for flag in flags]), "out", graph.BOOL, None)
     (found,) = onnxruntime.InferenceSession(model.SerializeToString()).run(None, {"cells": np.array(cells, object)})
     expected = {cell: Allowed(("cells",)).mask([cell], labels).tolist() for cell in cells}
     assert dict(zip(cells, found.tolist(), strict=True)) == expected

@@ -43,7 +43,7 @@ class Histograms(NamedTuple):
     model: LocationScale
 
     def offsets(self, amounts: Value) -> Value:
-        """Of (n, G, k) amounts."""
+        """How far (n, G, k) amounts lie from the behavior policy's centre, in units of its scale."""
         return (amounts - self.centre.with_axis(1)) / self.scale.with_axis(1) @ self.model.mixing
 
     def tilted(self, coefficients: Value, least_share: Value) -> "Histograms":
@@ -62,7 +62,8 @@ def distribution(model: Softmax | LocationScale, states: Value, step: Any, allow
     predicted = predict_on_landmarks(model.features, states, step, model.weights)
     if isinstance(model, Softmax):
         return Categorical(softmax(predicted, allowed), model.weights.shape[1])
-    k, knots = len(model.mixing), model.knots
+    k = len(model.mixing)
+    knots = model.knots
     centre, scale = predicted.take(np.arange(k), 1), predicted.take(np.arange(k, 2 * k), 1)
     within = centre.clip(knots[:, 0], knots[:, -1]).op("Transpose").with_axis(2)
     nearness = (1.0 - (within - knots[:, None]).op("Abs") / np.diff(knots)[:, None, :1]).op("Max", 0.0)

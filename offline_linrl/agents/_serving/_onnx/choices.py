@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -27,35 +27,47 @@ from offline_linrl.agents._serving._onnx.graph import DOUBLE, FLOAT, INT, Value,
 
 
 class Step:
-    """The rows of one `stage` of a pass. `of` gives that stage's own copy of anything that the stages hold."""
+    """The rows that one stage of a pass decides. Which `stage` that is, is known only when the model runs.
+
+    `values` holds the action values of all stages, and `first` stands for them in whatever they have in common.
+    """
 
     def __init__(self, agent: Any, stages: Sequence[Stage], stage: Value, states: Value, allowed: Value) -> None:
-        self.values = [own.action_values for own in stages]
-        self.stage, self.states, self.allowed, self.first = stage, states, allowed, self.values[0]
-        self.features, self.choice, self.spaces = agent.features_, cast(Any, stages[0].choice), agent._own_spaces()
+        self.stage = stage
+        self.states = states
+        self.allowed = allowed
+        self.values = [fitted.action_values for fitted in stages]
+        self.first = self.values[0]
+        self.choice = cast(Any, stages[0].choice)
+        self.features = agent.features_
+        self.spaces = agent._own_spaces()
 
     @cached_property
     def design(self) -> Design:
         return Design(self.features, self.states)
 
-    def of(self, part: Callable[[Any], Any]) -> Value:
-        """Arrays that stages share are stored once."""
-        parts = [np.asarray(part(own), np.float64) for own in self.values]
-        keys = [own.tobytes() if own.size < 10_000 else own.ctypes.data for own in parts]
-        kept = dict(zip(keys, parts, strict=True))
-        number, graph = {key: index for index, key in enumerate(kept)}, self.stage.graph
-        return graph.constant(np.stack(list(kept.values()))).take(
-            graph.constant([number[key] for key in keys]).take(self.stage)
-        )
+    def of(self, getter: Callable[[Any], Any]) -> Value:
+        """What `getter` takes from this stage's action values. Arrays that stages share are stored once."""
+        arrays = [np.asarray(getter(q), np.float64) for q in self.values]
+        keys = [array.tobytes() if array.size < 10_000 else array.ctypes.data for array in arrays]
+        kept = dict(zip(keys, arrays, strict=True))
+        place_of = {key: place for place, key in enumerate(kept)}
+        return self._selected(list(kept.values()), [place_of[key] for key in keys])
+
+    def _selected(self, arrays: list[Any], place_by_stage: Any) -> Value:
+        graph = self.stage.graph
+        return graph.constant(np.stack(arrays)).take(graph.constant(place_by_stage).take(self.stage))
 
     def predict(self) -> Value:
         return self.design.predict(self.of(lambda q: q.weights[0]))
 
-    def width(self, factor: Callable[[Any], Any]) -> Value:
-        kept, index = distinct([factor(own) for own in self.values])
-        check_size(8 * len(kept) * math.prod(kept[0].shape))  # A low-rank factor has yet to make its matrices.
-        whiteners = self.stage.graph.constant(np.stack([own.whitener for own in kept]))
-        return self.design.width(whiteners.take(self.stage.graph.constant(index).take(self.stage)), kept[0].shape[-1])
+    def width(self, factor_of: Callable[[Any], Any]) -> Value:
+        """The (n, A) sqrt(φᵀΣ⁻¹φ), under the factor that `factor_of` takes from this stage's action values."""
+        factors, place_by_stage = distinct([factor_of(q) for q in self.values])
+        shape = factors[0].shape
+        check_size(8 * len(factors) * math.prod(shape))  # A low-rank factor has yet to make its matrices.
+        whitener = self._selected([factor.whitener for factor in factors], place_by_stage)
+        return self.design.width(whitener, shape[-1])
 
     def unsupported(self, width: Value) -> Value:
         return (self.of(lambda q: q.factor.ridge) * width * width).op("Greater", (1 - 1e-9) * self.design.norms())
@@ -80,9 +92,12 @@ def _penalised(step: Step) -> Value:
             "from ol.simplify instead."
         )
     width = step.width(lambda q: q.factor)
-    raw, unsupported = step.predict() - step.of(lambda q: q.penalty.radius * q.scale) * width, step.unsupported(width)
-    q, fill = raw.clip(step.of(lambda q: q.low), step.of(lambda q: q.high)), step.of(lambda q: q.unsupported)
-    return greedy(step.allowed, (unsupported & ~fill.op("IsNaN")).choose(fill, q), (~unsupported).to(DOUBLE), raw)
+    unsupported = step.unsupported(width)
+    unclipped = step.predict() - step.of(lambda q: q.penalty.radius * q.scale) * width
+    clipped = unclipped.clip(step.of(lambda q: q.low), step.of(lambda q: q.high))
+    value_if_unsupported = step.of(lambda q: q.unsupported)
+    values = (unsupported & ~value_if_unsupported.op("IsNaN")).choose(value_if_unsupported, clipped)
+    return greedy(step.allowed, values, (~unsupported).to(DOUBLE), unclipped)
 
 
 def _cloned(step: Step) -> Value:
@@ -92,63 +107,94 @@ def _cloned(step: Step) -> Value:
 
 
 def _modelled(step: Step) -> Value:
-    """The logged policy's chances, by its model."""
+    """The (n, A) propensities, by the model of the behavior policy."""
     model = step.first.overlap.behavior
     if isinstance(model, GroupedSoftmax):
         logits = step.of(lambda q: model.logits[model.group(q.overlap.step)].ravel())
         return softmax(Design(model.features, step.states).predict(logits), step.allowed)
-    chances: Value = distribution(model, step.states, step.of(lambda q: q.overlap.step), step.allowed).probabilities
-    return chances
+    behavior = distribution(model, step.states, step.of(lambda q: q.overlap.step), step.allowed)
+    return cast(Value, behavior.probabilities)
 
 
-def _logged(step: Step) -> tuple[Value, Value, Value, Value]:
-    """The counts, their shares, the flags of what is unsupported, and the logged policy."""
-    width, overlap = step.width(lambda q: q.factor), step.first.overlap
-    if overlap.behavior is not None:
-        chances = _modelled(step)
-        counts = chances * _count(width) + 1e-100
-        return counts, chances, (counts < 1.0) & (chances < tuning.RARE_ACTION * chances.reduce("Max")), chances
-    chances = shares = shares_of(_count(width))
-    if isinstance(overlap, RegressedOverlap):
+class _Overlap(NamedTuple):
+    """What the log holds of each action, as (n, A) values."""
+
+    counts: Value  # The rows' worth of data.
+    shares: Value  # Of those counts.
+    unsupported: Value
+    propensities: Value
+
+
+def _overlap(step: Step) -> _Overlap:
+    width = step.width(lambda q: q.factor)
+    if step.first.overlap.behavior is not None:
+        propensities = _modelled(step)
+        counts = propensities * _count(width) + 1e-100
+        is_rare = propensities < tuning.RARE_ACTION * propensities.reduce("Max")
+        return _Overlap(counts, propensities, (counts < 1.0) & is_rare, propensities)
+    propensities = shares = shares_of(_count(width))
+    if isinstance(step.first.overlap, RegressedOverlap):
         predicted = step.design.predict(step.of(lambda q: q.overlap.weights[0]))
-        chances = shares_of(predicted.op("Max", 0.0) + 1e-3 * shares)
-    return _count(width), shares, step.unsupported(width), chances
+        propensities = shares_of(predicted.op("Max", 0.0) + 1e-3 * shares)
+    return _Overlap(_count(width), shares, step.unsupported(width), propensities)
+
+
+def _drawn(probabilities: Value, allowed: Value) -> Value:
+    """The index of an allowed action, drawn by the runtime."""
+    cumulative = shares_of((probabilities + 1e-12) * allowed.to(DOUBLE)).op("CumSum", -1)
+    uniform = cumulative.take([0], 1).to(FLOAT).op("RandomUniformLike").to(DOUBLE) * (1 - 1e-9)
+    return (cumulative <= uniform).to(INT).reduce("Sum", False)
+
+
+def _cautious_scores(step: Step, overlap: _Overlap) -> Value:
+    """The exact learner's (n, A) values, shrunk toward the state's mean and the worst value, less the penalties."""
+    caution = step.first.caution
+    counts = overlap.counts
+    shrinkage = step.of(lambda q: q.shrinkage)
+    excess = step.predict()
+    if any(q.stretch for q in step.values):
+        level = (excess * overlap.shares).reduce("Sum")
+        excess = level + (excess - level) * (level * step.of(lambda q: q.stretch) + 1.0).op("Max", 0.0)
+    excess += step.of(lambda q: q.centre - q.worst)
+    excess += shrinkage / counts * ((excess * overlap.shares).reduce("Sum") + step.of(lambda q: q.effects))
+    kept_share = (~overlap.unsupported).to(DOUBLE) / ((shrinkage + float(caution.doubt)) / counts + 1.0)
+    scores = excess * kept_share + step.of(lambda q: q.worst)
+
+    noise = step.of(lambda q: q.noise)
+    if caution.radius:
+        scores -= noise * float(caution.radius) / (_count(step.width(lambda q: q.weighted)) + shrinkage).op("Sqrt")
+    if caution.lean or caution.trust:
+        frequencies = overlap.propensities * counts.reduce("Sum").op("Min", float(LEAN_ROWS)) + 0.5
+        rarity = (frequencies.reduce("Max") / frequencies).op("Log")
+        scores -= noise * (float(caution.trust) / (counts + 1.0) + float(caution.lean)) * rarity
+    return scores
+
+
+def _eligible(step: Step, overlap: _Overlap) -> Value:
+    """The allowed actions that the log supports; or in a state with none, all that are allowed."""
+    supported = step.allowed & ~overlap.unsupported
+    if min_count := float(step.first.caution.min_count):
+        is_commonest = greedy(step.allowed, overlap.propensities).shaped(-1, 1).equals(np.arange(step.design.n_actions))
+        supported &= is_commonest | (overlap.counts >= min_count)
+    return supported.any().pick(supported, step.allowed)
 
 
 def _cautious(step: Step) -> Value:
-    (counts, shares, unsupported, chances), allowed = _logged(step), step.allowed
+    overlap = _overlap(step)
     if step.choice.draws:
-        reached = shares_of((chances + 1e-12) * allowed.to(DOUBLE)).op("CumSum", -1)
-        luck = reached.take([0], 1).to(FLOAT).op("RandomUniformLike").to(DOUBLE) * (1 - 1e-9)
-        return (reached <= luck).to(INT).reduce("Sum", False)
-    radius, doubt, lean, _, min_count, trust = map(float, step.first.caution)
-    worst, shrinkage = step.of(lambda q: q.worst), step.of(lambda q: q.shrinkage)
-    excess = step.predict()
-    if any(q.stretch for q in step.values):
-        level = (excess * shares).reduce("Sum")
-        excess = level + (excess - level) * (level * step.of(lambda q: q.stretch) + 1.0).op("Max", 0.0)
-    excess += step.of(lambda q: q.centre - q.worst)
-    excess += shrinkage / counts * ((excess * shares).reduce("Sum") + step.of(lambda q: q.effects))
-    scores = excess * ((~unsupported).to(DOUBLE) / ((shrinkage + doubt) / counts + 1.0)) + worst
-    noise = step.of(lambda q: q.noise)
-    if radius:
-        scores -= noise * radius / (_count(step.width(lambda q: q.weighted)) + shrinkage).op("Sqrt")
-    if lean or trust:
-        often = chances * counts.reduce("Sum").op("Min", float(LEAN_ROWS)) + 0.5
-        scores -= noise * (trust / (counts + 1.0) + lean) * (often.reduce("Max") / often).op("Log")
-    known = allowed & ~unsupported
-    if min_count:
-        usual = greedy(allowed, chances).shaped(-1, 1).equals(np.arange(step.design.n_actions))
-        known &= usual | (counts >= min_count)
-    eligible, tie_breaks = known.any().pick(known, allowed), (counts, step.of(lambda q: q.action_counts))
+        return _drawn(overlap.propensities, step.allowed)
+    scores = _cautious_scores(step, overlap)
+    eligible = _eligible(step, overlap)
+    tie_breaks = overlap.counts, step.of(lambda q: q.action_counts)
     if not isinstance(step.choice, Priced):
         return greedy(eligible, scores, *tie_breaks)
     last_resort = eligible.choose(scores, np.inf).reduce("Min") - step.of(lambda q: q.high - q.low + q.noise)
-    return greedy(allowed, eligible.choose(scores, last_resort) - _spends(step) * step.choice.prices[0], *tie_breaks)
+    charges = _spends(step) * step.choice.prices[0]
+    return greedy(step.allowed, eligible.choose(scores, last_resort) - charges, *tie_breaks)
 
 
 def _spends(step: Step) -> Value:
-    """As `Tariff.at`."""
+    """Each action's expected spend. It follows `Tariff.at`."""
     tariff = step.choice.tariff
     if tariff.variation is None:
         return step.stage.graph.constant(tariff.means)
@@ -165,9 +211,11 @@ def _imitated(step: Step) -> Value:
 
 
 def _anchored(step: Step) -> Value:
-    advantages, number = step.first.advantages, step.of(lambda q: q.step)
+    advantages = step.first.advantages
+    number = step.of(lambda q: q.step)
     matrix = landmarks_at(step.features, step.states, number)
-    coefficients, white = matrix @ advantages.weights, matrix @ advantages.factor.whitener.T
+    coefficients = matrix @ advantages.weights
+    white = matrix @ advantages.factor.whitener.T
     squared_widths = (white * white).reduce("Sum")
     variances = (matrix @ advantages.variances[:, None]).op("Max", advantages.least_noise**2)
     bonus = tuning.TILT_RADIUS * (variances * squared_widths).op("Sqrt")
@@ -178,11 +226,13 @@ def _anchored(step: Step) -> Value:
 
 
 def _searched(step: Step) -> Value:
-    features, choice = step.features, step.choice
+    features = step.features
+    choice = step.choice
     usual = distribution(choice.logged, step.states, 0.0, step.allowed)
     coefficients = Design(features._states, step.states).value @ step.of(lambda q: features.table(q.weights[0]))
     slopes = coefficients.take(np.arange(1, 1 + len(features._powers)), 1).with_axis(2)
-    lean, barrier = choice.lean * step.of(lambda q: q.noise), step.of(lambda q: q.barrier)
+    lean = choice.lean * step.of(lambda q: q.noise)
+    barrier = step.of(lambda q: q.barrier)
 
     def scores(amounts: Value) -> Value:
         offsets = usual.offsets(amounts)
@@ -207,7 +257,8 @@ _KINDS = {
 
 def chosen(step: Step) -> Value:
     """The indices of the actions as doubles: (n, 1), or (n, k) amounts."""
-    if not built_in(kind := type(step.first)) or kind.__name__ not in _KINDS:
+    kind = type(step.first)
+    if not built_in(kind) or kind.__name__ not in _KINDS:
         raise InputError(f"This agent's {kind.__name__} is Python code. Export a tree from ol.simplify instead.")
     decide = _KINDS[kind.__name__]
     if not step.spaces.amounts:

@@ -27,17 +27,18 @@ class Design:
                 f"Only built-in features can be exported, but {features!r} is Python code. Export a tree from "
                 "ol.simplify instead."
             )
-        self.form, self.n_actions = features._form, features._require_fitted().n_actions
+        self.form = features._form
+        self.n_actions = features._require_fitted().n_actions
         self.value = _MAPS[type(features)](features, states)
 
     def predict(self, weights: Value) -> Value:
-        """(d,) to (n, A)."""
+        """The (n, A) φᵀw, for (d,) weights."""
         if self.form == "block":
             return self.value @ weights.shaped(self.n_actions, -1).op("Transpose")
         return weights.take(self.value) if self.form == "diagonal" else self.value @ weights
 
     def width(self, whitener: Value, size: int) -> Value:
-        """A whitener covers the first `size` features."""
+        """The (n, A) sqrt(φᵀΣ⁻¹φ). The whitener covers the first `size` features."""
         if self.form == "diagonal":
             return whitener.take(self.value)
         rows = self.value.take(np.arange(size), 1) if self.form == "block" else self.value
@@ -50,7 +51,7 @@ class Design:
 
 
 def _number(features: Any, states: Value) -> Value:
-    """Of each discrete state."""
+    """Each discrete state's place in the list of all states."""
     codec = features._require_fitted().codec
     strides = np.cumprod([1, *codec.levels[:0:-1]])[::-1]
     return states.op("Sub", codec.low.astype(float)).op("Max", 0.0).op("MatMul", strides.astype(float)).to(INT)
@@ -61,19 +62,32 @@ def _one_hot(features: Any, states: Value) -> Value:
     offsets = np.arange(features._require_fitted().n_actions) * features._count
     if not len(known):
         return _number(features, states).shaped(-1, 1).op("Add", offsets)
-    codes, found = np.zeros(len(known), np.int64), None
-    for place, column in zip(
-        np.arange(features._require_fitted().codec.width)[features._columns], known.T, strict=True
-    ):
-        values, level = np.unique(column.astype(np.float64), return_inverse=True)  # Known prefixes, one column longer.
+    return _place_among(known, features, states).shaped(-1, 1).op("Add", offsets)
+
+
+def _place_among(known: Array, features: Any, states: Value) -> Value:
+    """Each state's place among the known ones, or their number if it is new.
+
+    A look-up takes one key, so a state is found column by column: each round numbers the prefixes that are one longer.
+    """
+    places = np.arange(features._require_fitted().codec.width)[features._columns]
+    known_prefixes = np.zeros(len(known), np.int64)
+    prefixes = None
+    for place, known_cells in zip(places, known.T, strict=True):
+        values, known_levels = np.unique(known_cells.astype(np.float64), return_inverse=True)
         cells = states.take(int(place), 1)
-        cells = cells.to(FLOAT).to(DOUBLE) if place in features._fractional else cells
-        own = (cells + 0.0).look_up(values, np.arange(len(values)), len(values))
-        keys, codes = np.unique(codes * (len(values) + 1) + level, return_inverse=True)
-        found = (own if found is None else found * (len(values) + 1) + own).look_up(
-            keys, np.arange(len(keys)), len(keys)
-        )
-    return states.graph.constant(np.append(np.argsort(codes), len(known))).take(found).shaped(-1, 1).op("Add", offsets)
+        if place in features._fractional:
+            cells = cells.to(FLOAT).to(DOUBLE)
+        levels = _place_in(values, cells + 0.0)  # Adding 0 makes -0.0 plain.
+        base = len(values) + 1
+        keys, known_prefixes = np.unique(known_prefixes * base + known_levels, return_inverse=True)
+        prefixes = _place_in(keys, levels if prefixes is None else prefixes * base + levels)
+    return states.graph.constant(np.append(np.argsort(known_prefixes), len(known))).take(prefixes)
+
+
+def _place_in(keys: Array, cells: Value) -> Value:
+    """Each cell's place among the keys, or their number if it is none of them."""
+    return cells.look_up(keys, np.arange(len(keys)), len(keys))
 
 
 def _table(features: Any, states: Value) -> Value:
@@ -83,7 +97,7 @@ def _table(features: Any, states: Value) -> Value:
 def _interpolated(features: Any, states: Value) -> Value:
     position = states.take(0, 1).clip(0.0, 1.0) * float(len(features.array) - 1)
     knot = position.to(INT).op("Min", len(features.array) - 2)
-    rows, slopes = (states.graph.constant(own).take(knot) for own in (features._rows, features._slopes))
+    rows, slopes = (states.graph.constant(table).take(knot) for table in (features._rows, features._slopes))
     return slopes * (position - knot.to(DOUBLE)).shaped(-1, 1, 1) + rows
 
 
@@ -101,32 +115,32 @@ def _standardised(features: Any, states: Value) -> Value:
 
 
 def _polynomial(features: Any, states: Value) -> Value:
-    inputs = states.graph.side_by_side(
-        [_standardised(features, states) / math.sqrt(features._n_columns), _ones(states)]
-    )
-    count, degree = features._n_inputs, features.degree
-    terms = [
-        (*own, *[count] * (degree - size))
-        for size in range(degree + 1)
-        for own in sorted(itertools.combinations_with_replacement(range(count), size), key=lambda own: own[::-1])
-    ]
+    scaled = _standardised(features, states) / math.sqrt(features._n_columns)
+    inputs = states.graph.side_by_side([scaled, _ones(states)])
+    place_of_ones = features._n_inputs
+    terms = []  # The places of each monomial's factors, filled up to the degree with ones.
+    for degree in range(features.degree + 1):
+        monomials = itertools.combinations_with_replacement(range(features._n_inputs), degree)
+        padding = [place_of_ones] * (features.degree - degree)
+        terms += [[*factors, *padding] for factors in sorted(monomials, key=lambda factors: factors[::-1])]
     return math.prod((inputs.take(column, 1) for column in np.array(terms).T), start=1.0)  # type: ignore[return-value]
 
 
 def _fourier(features: Any, states: Value) -> Value:
-    inputs, half = 3.0 * (_standardised(features, states) / 3.0).arcsinh(), features._frequencies.shape[1]
-    angles = inputs @ features._frequencies if features._n_inputs else _ones(states) * np.zeros(half)
-    waves = states.graph.side_by_side([angles + np.pi / 2, angles]).op("Sin").to(FLOAT).to(DOUBLE) * float(
-        np.float32(1 / math.sqrt(half))
-    )
-    linear = inputs.take(np.arange(features._size() - 2 * half - 1), 1) / math.sqrt(features._n_columns)
+    inputs = 3.0 * (_standardised(features, states) / 3.0).arcsinh()
+    n_frequencies = features._frequencies.shape[1]
+    angles = inputs @ features._frequencies if features._n_inputs else _ones(states) * np.zeros(n_frequencies)
+    amplitude = float(np.float32(1 / math.sqrt(n_frequencies)))
+    waves = states.graph.side_by_side([angles + np.pi / 2, angles]).op("Sin").to(FLOAT).to(DOUBLE) * amplitude
+    linear = inputs.take(np.arange(features._size() - 2 * n_frequencies - 1), 1) / math.sqrt(features._n_columns)
     return states.graph.side_by_side([waves, _ones(states), linear]).to(FLOAT).to(DOUBLE)
 
 
-def _inputs(own: Inputs, states: Value) -> Value:
-    median, knee, spread = own.numbers.scales
-    numbers = (((states.take(own.numbers.columns, 1) - median) / knee).arcsinh() / spread).clip(-FARTHEST, FARTHEST)
-    return states.graph.side_by_side([numbers, _indicators(states, own.categories.pairs) / own.categories.spreads])
+def _inputs(encoder: Inputs, states: Value) -> Value:
+    median, knee, spread = encoder.numbers.scales
+    numbers = ((states.take(encoder.numbers.columns, 1) - median) / knee).arcsinh() / spread
+    categories = _indicators(states, encoder.categories.pairs) / encoder.categories.spreads
+    return states.graph.side_by_side([numbers.clip(-FARTHEST, FARTHEST), categories])
 
 
 def _distances(points: Value, kernel: Any) -> Value:
@@ -136,7 +150,9 @@ def _distances(points: Value, kernel: Any) -> Value:
 
 def landmarks_at(features: Landmarks, states: Value, step: Any) -> Value:
     """The (n, m) ψ, at one step."""
-    inputs, kernel, ones = _inputs(features.inputs.of_state, states), features.kernel, _ones(states)
+    kernel = features.kernel
+    inputs = _inputs(features.inputs.of_state, states)
+    ones = _ones(states)
     if features.inputs.horizon:
         share = (ones * step / float(features.inputs.horizon)).op("Min", 1.0)
         inputs = states.graph.side_by_side([inputs, (share - 0.5) * math.sqrt(12)])

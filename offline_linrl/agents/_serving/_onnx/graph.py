@@ -9,14 +9,13 @@ from onnx import TensorProto, helper, numpy_helper
 
 from offline_linrl._util import InputError
 
-DOUBLE, FLOAT, INT, BOOL, STRING = (
-    TensorProto.DOUBLE,
-    TensorProto.FLOAT,
-    TensorProto.INT64,
-    TensorProto.BOOL,
-    TensorProto.STRING,
-)
-_OPSETS, _IR_VERSION = {"": 20, "ai.onnx.ml": 4}, 9
+DOUBLE = TensorProto.DOUBLE
+FLOAT = TensorProto.FLOAT
+INT = TensorProto.INT64
+BOOL = TensorProto.BOOL
+STRING = TensorProto.STRING
+_OPSETS = {"": 20, "ai.onnx.ml": 4}
+_IR_VERSION = 9
 _MOST_BYTES = 2**31 - 2**24  # Protocol buffers hold 2 GiB.
 
 
@@ -31,7 +30,8 @@ class Value:
     __array_ufunc__ = None  # An array on the left leaves the operation to us.
 
     def __init__(self, graph: "Graph", name: str) -> None:
-        self.graph, self.name = graph, name
+        self.graph = graph
+        self.name = name
 
     def __add__(self, other: Any) -> "Value":
         return self.op("Add", other)
@@ -91,14 +91,14 @@ class Value:
         return self.op("Gather", indices, axis=axis)
 
     def shaped(self, *shape: int) -> "Value":
-        """As in ONNX, 0 keeps an axis."""
+        """The tensor in another shape. As in ONNX, 0 keeps an axis."""
         return self.op("Reshape", np.array(shape))
 
     def with_axis(self, place: int) -> "Value":
         return self.op("Unsqueeze", np.array([place]))
 
     def argmax(self) -> "Value":
-        """Along the last axis."""
+        """The place of the maximum along the last axis."""
         return self.op("ArgMax", axis=-1, keepdims=0)
 
     def reduce(self, kind: str, keep: bool = True) -> "Value":
@@ -123,13 +123,14 @@ class Value:
         return self.op("Sign") * (size + (size * size + 1.0).op("Sqrt")).op("Log")
 
     def look_up(self, keys: Any, values: Any, default: int) -> "Value":
-        """An index for each string, double or index."""
-        tensors = {
-            "keys_tensor": keys,
-            "values_tensor": np.asarray(values, np.int64),
-            "default_tensor": np.array([default]),
-        }
-        return self.op("LabelEncoder", domain="ai.onnx.ml", **{name: _tensor(own) for name, own in tensors.items()})
+        """For each entry, the whole number in `values` that goes with its key, or the default."""
+        return self.op(
+            "LabelEncoder",
+            domain="ai.onnx.ml",
+            keys_tensor=_tensor(keys),
+            values_tensor=_tensor(np.asarray(values, np.int64)),
+            default_tensor=_tensor([default]),
+        )
 
 
 def _tensor(value: Any, name: str = "", dtype: Any = None) -> Any:
@@ -139,25 +140,31 @@ def _tensor(value: Any, name: str = "", dtype: Any = None) -> Any:
 
 
 class Graph:
+    """A model under construction. The names of its inner values begin unlike all that are `taken`."""
+
     def __init__(self, taken: Sequence[str]) -> None:
-        """The names of its own values begin unlike all that are `taken`."""
-        self.nodes, self.constants, self.inputs = list[Any](), list[Any](), list[Any]()
+        self.nodes: list[Any] = []
+        self.constants: list[Any] = []
+        self.inputs: list[Any] = []
         prefix = "_" * (1 + max(len(name) - len(name.lstrip("_")) for name in taken))
         self._names = (f"{prefix}{number}" for number in itertools.count())
 
     def input(self, name: str, kind: int, shape: Sequence[Any], default: Any = None) -> Value:
         self.inputs.append(helper.make_tensor_value_info(name, kind, shape))
-        self.constants += [] if default is None else [_tensor(default, name)]
+        if default is not None:
+            self.constants.append(_tensor(default, name))
         return Value(self, name)
 
     def constant(self, value: Any, dtype: Any = None) -> Value:
         if isinstance(value, Value):
             return value
-        self.constants.append(_tensor(value, name := next(self._names), dtype))
+        name = next(self._names)
+        self.constants.append(_tensor(value, name, dtype))
         return Value(self, name)
 
     def node(self, kind: str, *inputs: Any, **attributes: Any) -> Value:
-        names, output = [self.constant(own).name for own in inputs], next(self._names)
+        names = [self.constant(operand).name for operand in inputs]
+        output = next(self._names)
         self.nodes.append(helper.make_node(kind, names, [output], **attributes))
         return Value(self, output)
 
@@ -167,23 +174,27 @@ class Graph:
     def by_group(self, groups: Value, decide: Callable[[Value, Value], Value], width: int) -> Value:
         """(n, width) doubles, from `decide(group, rows)` for each distinct one of the (n,) groups."""
         blank = groups.to(DOUBLE).with_axis(1) * np.zeros(width)
-        distinct, outer, self.nodes = groups.op("Unique"), self.nodes, list[Any]()
-        number, going, before = (Value(self, next(self._names)) for _ in range(3))
-        group = distinct.take(number)
+        distinct = groups.op("Unique")
+        outer_nodes = self.nodes
+        self.nodes = []  # Those of the loop's body.
+        iteration, continues, before = (Value(self, next(self._names)) for _ in range(3))
+        group = distinct.take(iteration)
         rows = groups.equals(group).op("NonZero").shaped(-1)
-        results = going.op("Identity"), before.op("ScatterND", rows.with_axis(1), decide(group, rows))
-        kinds: Any = (INT, []), (BOOL, []), (DOUBLE, [None, width]), (BOOL, []), (DOUBLE, [None, width])
-        ends = [
-            helper.make_tensor_value_info(own.name, *kind)
-            for own, kind in zip((number, going, before, *results), kinds, strict=True)
-        ]
-        body, self.nodes = helper.make_graph(self.nodes, "group", ends[:3], ends[3:]), outer
+        still_continues = continues.op("Identity")
+        after = before.op("ScatterND", rows.with_axis(1), decide(group, rows))
+
+        declare = helper.make_tensor_value_info
+        table = DOUBLE, [None, width]
+        inputs = [declare(iteration.name, INT, []), declare(continues.name, BOOL, []), declare(before.name, *table)]
+        outputs = [declare(still_continues.name, BOOL, []), declare(after.name, *table)]
+        body = helper.make_graph(self.nodes, "group", inputs, outputs)
+        self.nodes = outer_nodes
         return self.node("Loop", distinct.op("Size"), True, blank, body=body)
 
     def finished(self, result: Value, name: str, kind: int, shape: Sequence[Any]) -> Any:
+        """The model whose one output is `result`, under this name."""
         nodes = [*self.nodes, helper.make_node("Identity", [result.name], [name])]
-        graph = helper.make_graph(
-            nodes, "policy", self.inputs, [helper.make_tensor_value_info(name, kind, shape)], self.constants
-        )
-        opsets = [helper.make_opsetid(*own) for own in _OPSETS.items()]
+        output = helper.make_tensor_value_info(name, kind, shape)
+        graph = helper.make_graph(nodes, "policy", self.inputs, [output], self.constants)
+        opsets = [helper.make_opsetid(domain, version) for domain, version in _OPSETS.items()]
         return helper.make_model(graph, opset_imports=opsets, ir_version=_IR_VERSION, producer_name="offline-linrl")

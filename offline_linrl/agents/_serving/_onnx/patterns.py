@@ -20,7 +20,7 @@ _LETTERS = 20_000  # In one pattern. A runtime refuses one that is far longer.
 
 
 def literally(text: str) -> str:
-    """As a regular expression."""
+    """The regular expression that matches just this text."""
     return "".join(letter if letter.isalnum() else f"\\x{{{ord(letter):x}}}" for letter in text)
 
 
@@ -29,7 +29,7 @@ def _any_of(patterns: Iterable[str]) -> str:
 
 
 def matches(cells: Value, pattern: str) -> Value:
-    """Whether a cell is this, but for the white space around it."""
+    """Whether each cell matches the pattern, but for the white space around it."""
     return cells.op("RegexFullMatch", pattern=f"(?s){_SPACE}({pattern}){_SPACE}")
 
 
@@ -49,18 +49,22 @@ def label_indices(cells: Value, labels: Labels, any_spelling: bool) -> Value:
     patterns |= {f"(?i:{literally(text)})": labels.position[label] for text, label in spellings.folded.items()}
     if not (any_spelling and patterns):
         return as_written
-    found = reduce(Value.__add__, (number for some in _batches(patterns) for number in _binary_digits(cells, some)))
-    return (as_written < 0).choose(found - 1, as_written)
+    digits = (digit for batch in _batches(patterns) for digit in _binary_digits(cells, batch))
+    in_any_spelling = reduce(Value.__add__, digits) - 1
+    return (as_written < 0).choose(in_any_spelling, as_written)
 
 
 def _batches(patterns: dict[str, int]) -> Iterator[dict[str, int]]:
-    batch, size = {}, 0
+    """The patterns, in groups that are short enough to be joined into one."""
+    batch = {}
+    size = 0
     for pattern, position in patterns.items():
         batch[pattern] = position
         size += len(pattern)
         if size > _LETTERS:
             yield batch
-            batch, size = {}, 0
+            batch = {}
+            size = 0
     if batch:
         yield batch
 
@@ -68,8 +72,9 @@ def _batches(patterns: dict[str, int]) -> Iterator[dict[str, int]]:
 def _binary_digits(cells: Value, patterns: dict[str, int]) -> Iterator[Value]:
     """Terms that add up to one more than the position of the pattern that matches. So n labels take log n matches."""
     for digit in range((max(patterns.values()) + 1).bit_length()):
-        if having := [pattern for pattern, position in patterns.items() if (position + 1) >> digit & 1]:
-            yield matches(cells, _any_of(having)).to(INT) * 2**digit
+        with_digit = [pattern for pattern, position in patterns.items() if (position + 1) >> digit & 1]
+        if with_digit:
+            yield matches(cells, _any_of(with_digit)).to(INT) * 2**digit
 
 
 def flagged(cells: Value, count: int) -> list[Value]:
@@ -99,11 +104,12 @@ def listed(cells: Value, labels: Sequence[Any]) -> list[Value]:
         quoted, separated = _quoted(name), _separated(name, by_spaces)
         entry = f"""{quoted}{_SPACE}:{_SPACE}["']?(?i:{_YES})["']?"""
         in_map = rf"\{{({_SPACE}({_QUOTED}){_SPACE}:[^,]*,)*{_SPACE}{entry}{_SPACE}(,.*)?\}}"
-        found = is_bracketed.pick(matches(cells, f".{separated}."), matches(cells, separated))
-        found = is_one_in_brackets.pick(matches(cells, f".{_SPACE}{literally(name)}{_SPACE}."), found)
-        found = is_map.pick(matches(cells, in_map), found)
-        found = is_quoted.pick(matches(cells, _in_list(quoted)), found)
-        return is_label.pick(matches(cells, literally(name)), found)
+        # Each form of cell overrides those above it.
+        is_listed = is_bracketed.pick(matches(cells, f".{separated}."), matches(cells, separated))
+        is_listed = is_one_in_brackets.pick(matches(cells, f".{_SPACE}{literally(name)}{_SPACE}."), is_listed)
+        is_listed = is_map.pick(matches(cells, in_map), is_listed)
+        is_listed = is_quoted.pick(matches(cells, _in_list(quoted)), is_listed)
+        return is_label.pick(matches(cells, literally(name)), is_listed)
 
     return [lists(name) for name in names]
 
@@ -114,8 +120,10 @@ def _bare(name: str) -> str:
 
 def _quoted(name: str) -> str:
     texts = json.dumps(name), json.dumps(name, ensure_ascii=False), repr(name)
-    is_number = re.fullmatch(r"[-+.0-9]+", name)
-    return _any_of([*map(literally, dict.fromkeys(texts)), *([_bare(name)] if is_number else [])])
+    forms = [literally(text) for text in dict.fromkeys(texts)]
+    if re.fullmatch(r"[-+.0-9]+", name):
+        forms.append(_bare(name))
+    return _any_of(forms)
 
 
 def _in_list(item: str) -> str:
@@ -125,8 +133,11 @@ def _in_list(item: str) -> str:
 
 def _separated(name: str, by_spaces: bool) -> str:
     """A cell is split at the first of the separators that it holds, so none before that one is anywhere in it."""
-    item, forms, earlier = f"{_SPACE}{_bare(name)}{_SPACE}", [], ""
-    for mark in (*SEPARATORS, *([_WHITE] if by_spaces else [])):
+    item = f"{_SPACE}{_bare(name)}{_SPACE}"
+    marks = [*SEPARATORS, _WHITE] if by_spaces else list(SEPARATORS)
+    forms = []
+    earlier = ""
+    for mark in marks:
         if mark in name:
             break
         others = f"[^{earlier}]*" if earlier else ".*"

@@ -19,7 +19,7 @@ from offline_linrl.data._dataset import Dataset
 from offline_linrl.features._onehot import Constant
 from offline_linrl.features._states import States
 from offline_linrl.policies._rules import Rule
-from offline_linrl.policies._trees import Node, advice, as_rules, leaves, nodes, question, tree_rule
+from offline_linrl.policies._trees import Node, advice, as_rules, asked_columns, leaves, question, tree_rule
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -46,25 +46,26 @@ class PolicyTree(SingleAgent):
         return html.card(repr(self), html.nested(self._outline(self.tree_)))
 
     def _outline(self, node: Node) -> list[Any]:
+        """The rules below a node, as the items of `html.nested`."""
         if "action" in node:
             rows = sum(leaf["rows"] for leaf in leaves(self.tree_))
             shown = advice(node) if node["support"] >= tuning.SHOWN_ROWS else "too few rows to say"
             return [(f"→ {shown}", f"{node['rows'] / rows:.0%} of decisions")]
         return [
-            (
-                f"{'If' if answer else 'Else, if'} {question(node, answer)}",
-                self._outline(node["yes" if answer else "no"]),
-            )
-            for answer in (True, False)
+            (f"If {question(node, True)}", self._outline(node["yes"])),
+            (f"Else, if {question(node, False)}", self._outline(node["no"])),
         ]
 
     def _plant(self, tree: Node, plan: SpendingPlan | None, source: Agent, dataset: Dataset) -> Self:
-        header, names = source._fitted(), source._own_spaces().codec.names
-        unread = [i for i, name in enumerate(names) if all(node.get("column") != name for node in nodes(tree))]
+        """Take on a tree that was grown from the `source` agent's values on this dataset."""
+        header = source._fitted()
+        asked = asked_columns(tree)
+        unread = [place for place, name in enumerate(header.spaces.codec.names) if name not in asked]
         features = Constant()._fit(header.spaces, {"unread": np.array(unread, np.intp)})
         self._adopt(header, features, smallest_ids([dataset], source._seen))
         self._unpack({"tree": tree}, {})
-        self._spending = plan and plan._replace(tariff=Tariff.fixed(plan.tariff.means))
+        if plan is not None:
+            self._spending = plan._replace(tariff=Tariff.fixed(plan.tariff.means))
         return self
 
     def _pack(self) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -72,7 +73,8 @@ class PolicyTree(SingleAgent):
         return {"tree": self.tree_} | record, arrays
 
     def _unpack(self, learned: dict[str, Any], arrays: dict[str, Array]) -> None:
-        spaces, self.tree_ = self._header.spaces, learned["tree"]
+        spaces = self._header.spaces
+        self.tree_ = learned["tree"]
         self._spending = SpendingPlan.restore(learned, arrays, self.features_)
         self._tree = tree_rule(self.tree_, spaces.clock, spaces)
         self._values = np.array([leaf["values"] for leaf in leaves(self.tree_)], np.float64)

@@ -1,6 +1,6 @@
 """From an agent to a small tree that keeps as much of its value as it can."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -17,11 +17,12 @@ from offline_linrl._util import Array, InputError, checks, warn
 from offline_linrl._util.text import number
 from offline_linrl.agents._base import Agent
 from offline_linrl.agents._budgets.plan import SpendingPlan
-from offline_linrl.agents._budgets.trees import Ledger, efficient_trees, last_within
 from offline_linrl.agents._exploring import Exploring
-from offline_linrl.agents._growing import Grower, least_rows
 from offline_linrl.agents._single import SingleAgent
-from offline_linrl.agents._tree import PolicyTree
+from offline_linrl.agents._trees.agent import PolicyTree
+from offline_linrl.agents._trees.frontier import Ledger, efficient_trees, last_within
+from offline_linrl.agents._trees.growing import Grower, least_rows
+from offline_linrl.agents._trees.writing import written
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import Data, as_dataset
 from offline_linrl.data._joining import translated
@@ -60,61 +61,53 @@ def simplify(agent: Any, dataset: Data, *, depth: int = 3) -> PolicyTree:
     'order 5'
     """
     checks.integer("depth", depth, 0, tuning.TREE_DEPTH)
-    if isinstance(agent, Exploring):
-        raise InputError(
-            "simplify needs an agent that does not explore. Simplify its agent_, and explore with the tree."
-        )
-    if not isinstance(agent, SingleAgent) or isinstance(agent, PolicyTree) or agent._own_spaces().game:
-        found = (
-            "a game's, whose strategies must stay mixed"
-            if isinstance(agent, Agent) and agent._own_spaces().game
-            else checks.show(agent)
-        )
-        raise InputError(f"simplify needs a fitted agent for one decision-maker, but this is {found}.")
-    spaces, data = agent._own_spaces(), as_dataset(dataset, like=agent._fitted())
-    data = as_seen_by(spaces, data)
+    _check_simplifiable(agent)
+    spaces = agent._own_spaces()
+    data = as_seen_by(spaces, as_dataset(dataset, like=agent._fitted()))
+    data_spaces = data._header.spaces
     chunk = bounded(data, min(tuning.TREE_ROWS, tuning.BEHAVIOR_CELLS // spaces.n_actions))._whole()
-    if not data._header.spaces.same_task(spaces):
-        if not spaces.can_read(data._header.spaces) or not spaces.action.is_like(data._header.spaces.action):
-            raise InputError(
-                f"The agent was made for {spaces}, but the dataset has {data._header.spaces}. Use its own."
-            )
-        chunk = translated(chunk, data._header.spaces, spaces)
-    grower, plan = Grower(agent, chunk), agent._spending
+    if not data_spaces.same_task(spaces):
+        if not spaces.can_read(data_spaces) or not spaces.action.is_like(data_spaces.action):
+            raise InputError(f"The agent was made for {spaces}, but the dataset has {data_spaces}. Use its own.")
+        chunk = translated(chunk, data_spaces, spaces)
+
+    grower = Grower(agent, chunk)
+    plan = agent._spending
     if plan is None:
-        tree = grower.written(grower.grown(grower.scores, depth))
+        tree = written(grower.grown(grower.scores, depth), grower)
     else:
-        data = data if data._header.spaces.same_task(spaces) else Dataset(replace(data._header, spaces=spaces), [chunk])
+        if not data_spaces.same_task(spaces):
+            data = Dataset(replace(data._header, spaces=spaces), [chunk])
         tree, plan = _within_budget(grower, plan, _forecast(agent, plan, data), depth)
     return PolicyTree(depth=depth, discount=agent.discount, seed=agent.seed)._plant(tree, plan, agent, data)
 
 
+def _check_simplifiable(agent: Any) -> None:
+    if isinstance(agent, Exploring):
+        raise InputError(
+            "simplify needs an agent that does not explore. Simplify its agent_, and explore with the tree."
+        )
+    is_game = isinstance(agent, Agent) and agent._own_spaces().game
+    if is_game or not isinstance(agent, SingleAgent) or isinstance(agent, PolicyTree):
+        description = "a game's, whose strategies must stay mixed" if is_game else checks.show(agent)
+        raise InputError(f"simplify needs a fitted agent for one decision-maker, but this is {description}.")
+
+
 def _forecast(agent: SingleAgent, plan: SpendingPlan, data: Dataset) -> Forecast:
-    """On the agent's features, unless they are the anchored learner's, which know no actions."""
+    """A forecast of spends on the agent's features, unless they are the anchored learner's, which know no actions."""
     pooled = bool(getattr(agent, "chosen_", {}).get("pool_steps"))
     problem = Problem(data, None, agent.discount, inherit=False)
     if isinstance(agent.features_, Landmarks):
         problem = with_learned_metric(with_learned_features(problem), pooled)
     else:
         problem = problem.under(agent.features_)
-    needs_model = problem.features._approximate and problem.horizon > 1
-    return Forecast(
-        problem, problem.rows(pooled), plan.tariff, learn_behavior(data, not pooled) if needs_model else None
-    )
+    rows = problem.rows(pooled)
+    needs_behavior = problem.features._approximate and problem.horizon > 1
+    return Forecast(problem, rows, plan.tariff, learn_behavior(data, not pooled) if needs_behavior else None)
 
 
-def _within_budget(grower: Grower, plan: SpendingPlan, forecast: Forecast, depth: int) -> tuple[Node, SpendingPlan]:
-    """The best tree whose own spend keeps the budget."""
-    spaces, budget = grower.spaces, np.inf if plan.budget is None else plan.budget * (1 + 1e-9) + 1e-12
-
-    def spends_of(trees: Iterable[Node]) -> Array:
-        return forecast.of_rules([tree_rule(grower.written(tree), spaces.clock, spaces) for tree in trees])
-
-    if not plan.price:
-        free = grower.grown(grower.scores, depth)
-        if (spend := float(spends_of([free])[0])) <= budget:
-            return grower.written(free), plan._replace(spend=spend)
-
+def _candidate_trees(grower: Grower, plan: SpendingPlan, depth: int) -> list[Callable[[], Node]]:
+    """Efficient trees, from the thriftiest on. They start from those for a few prices near the agent's."""
     features = grower.agent.features_
     spends = at_each_row(grower.chunk, lambda states, rows, step: plan.tariff.at(states.under(features), step))
     spends = spends * grower.importance[:, None]
@@ -123,7 +116,24 @@ def _within_budget(grower: Grower, plan: SpendingPlan, forecast: Forecast, depth
     grown = [grower.grown(grower.scores - price * spends, depth) for price in prices]
     grown.append(grower.grown(-spends + grower.scores / (_PROHIBITIVE * usual_price), depth, least_support=0))
     ledger = Ledger(grower.numbers, grower.categories, grower.scores, spends, grower.legal, least_rows(len(spends)))
-    trees = efficient_trees(grown, ledger, depth)
+    return efficient_trees(grown, ledger, depth)
+
+
+def _within_budget(grower: Grower, plan: SpendingPlan, forecast: Forecast, depth: int) -> tuple[Node, SpendingPlan]:
+    """The best tree that keeps the budget, and the plan with that tree's spend."""
+    spaces = grower.spaces
+    budget = np.inf if plan.budget is None else plan.budget * (1 + 1e-9) + 1e-12
+
+    def spends_of(trees: Iterable[Node]) -> Array:
+        return forecast.of_rules([tree_rule(written(tree, grower), spaces.clock, spaces) for tree in trees])
+
+    if not plan.price:
+        free = grower.grown(grower.scores, depth)
+        spend = float(spends_of([free])[0])
+        if spend <= budget:
+            return written(free, grower), plan._replace(spend=spend)
+
+    trees = _candidate_trees(grower, plan, depth)
     place, spend = last_within(len(trees), lambda places: spends_of(trees[place]() for place in places), budget)
     if spend > budget:
         raise InputError(
@@ -135,4 +145,4 @@ def _within_budget(grower: Grower, plan: SpendingPlan, forecast: Forecast, depth
             f"The tree spends only about {number(spend)} of the budget of {number(budget)}, since a leaf treats all of "
             "its cases alike. To use the rest, raise the depth, or add a column of random numbers to split them by."
         )
-    return grower.written(trees[place]()), plan._replace(spend=spend)
+    return written(trees[place](), grower), plan._replace(spend=spend)
