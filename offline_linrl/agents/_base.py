@@ -1,9 +1,10 @@
 """What all agents share: settings, the frame of `fit`, steps, and the agent file."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, InputError, PathLike, checks
 from offline_linrl._util.registry import built_in
 from offline_linrl.agents._batches import read_batch, rows_by_step
+from offline_linrl.agents._notebook import choice_facts, column_facts, task_facts
+from offline_linrl.agents._params import param_names, unfitted_with
 from offline_linrl.agents._rules import AgentRule
 from offline_linrl.agents._saving import AGENTS, pack_penalised, unpack_penalised
 from offline_linrl.data._dataset import Dataset
@@ -76,11 +79,13 @@ class Agent(ABC):
     _uses_rewards: ClassVar[bool] = True
     _logs_propensities: ClassVar[bool] = False
 
+    _params_at_fit = cast(dict[str, Any] | None, None)  # Kept once `set_params` changes those of a fitted agent.
+
     def __new__(cls, *arguments: Any, **settings: Any) -> Self:
         if built_in(cls):  # A user's class may have a constructor of its own.
-            cls._check_names(settings)
+            _check_names(cls, settings, cls._setting_names())
             if arguments:
-                raise cls._misuse("takes settings by name only")
+                raise _misuse(cls, "takes settings by name only", cls._setting_names())
         return super().__new__(cls)
 
     def __post_init__(self) -> None:
@@ -93,15 +98,41 @@ class Agent(ABC):
     def _setting_names(cls) -> list[str]:
         return [declared.name for declared in fields(cls)]
 
-    @classmethod
-    def _check_names(cls, names: Iterable[str]) -> None:
-        for name in names:
-            if name not in cls._setting_names():
-                raise cls._misuse(f"has no setting {name!r}")
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The settings by name, as in scikit-learn. None of them is an estimator, so `deep` changes nothing."""
+        return {name: getattr(self, name) for name in param_names(self)}
 
-    @classmethod
-    def _misuse(cls, complaint: str) -> InputError:
-        return InputError(f"{cls.__name__} {complaint}. Its settings are {', '.join(cls._setting_names())}.")
+    def set_params(self, **params: Any) -> Self:
+        """Change settings, as in scikit-learn, and return the agent. If any is refused, none is changed.
+
+        They hold from the next `fit`. Until then, a fitted agent acts and is saved as it was fitted.
+
+        Examples
+        --------
+        >>> import offline_linrl as ol
+        >>> ol.PEVI().set_params(bonus_scale=0.01)
+        PEVI(bonus_scale=0.01)
+        """
+        current = self.get_params()
+        _check_names(type(self), params, list(current))
+        checked = unfitted_with(self, current | params)
+        if hasattr(self, "_header") and self._params_at_fit is None:
+            self._params_at_fit = current
+        for name in params:
+            setattr(self, name, getattr(checked, name))
+        return self
+
+    def __sklearn_clone__(self) -> Self:
+        """An unfitted agent with the same settings. scikit-learn's own way would refuse those that a check converts."""
+        return unfitted_with(self, self.get_params())
+
+    def _as_fitted(self) -> Self:
+        """The agent with the settings that it was fitted with."""
+        if self._params_at_fit is None:
+            return self
+        original = copy.copy(self)
+        vars(original).update(self._params_at_fit, _params_at_fit=None)
+        return original
 
     @abstractmethod
     def learn(self, problem: Problem) -> Any:
@@ -126,6 +157,20 @@ class Agent(ABC):
         'order 0'
         """
         return self._fit(dataset, memory_limit, client)
+
+    def predict(self, observations: Any, *, step: Any = None, masks: Any = None) -> Any:
+        """An array of actions for a batch of observations: `act_batch`, under its name in scikit-learn and d3rlpy.
+
+        A game agent gives a dict with an array for each player. For one observation, use `act`.
+
+        Examples
+        --------
+        >>> import offline_linrl as ol
+        >>> agent = ol.AdaptivePEVI().fit("datasets/inventory.csv")
+        >>> agent.predict([[0], [9]], step=0).tolist()
+        ['order 5', 'order 0']
+        """
+        return cast(Any, self).act_batch(observations, step=step, masks=masks)
 
     def recommend(
         self,
@@ -184,12 +229,21 @@ class Agent(ABC):
     def _repr_html_(self) -> str:
         if not hasattr(self, "_header"):
             return html.card(repr(self), html.paragraph("Not fitted."))
-        spaces = self._header.spaces
+        return html.card(repr(self._as_fitted()), self._html_body())
+
+    def _html_body(self) -> str:
+        return html.facts(self._facts())
+
+    def _facts(self) -> dict[str, Any]:
+        """What a notebook shows of the task, and of what the fit chose."""
         chosen = getattr(self, "chosen_", {})
-        facts = {"Observations": spaces.column_names, "Actions": str(spaces.action_space), "Horizon": self.horizon_}
-        facts |= {"Features": f"{self.features_!r}, {self.features_.dimension:,} of them"}
-        facts |= {"Caution": chosen["candidate"]} if "candidate" in chosen else {}
-        return html.card(repr(self), html.facts(facts))
+        columns = chosen.get("columns") or getattr(self.features_, "columns_", {})
+        return {
+            **task_facts(self._header.spaces, self.horizon_),
+            "Features": f"{self.features_!r}, {self.features_.dimension:,} of them",
+            **choice_facts(chosen),
+            **column_facts(columns),
+        }
 
     def __repr__(self) -> str:
         current = {declared: getattr(self, declared.name) for declared in fields(self)}
@@ -266,6 +320,7 @@ class Agent(ABC):
         self.features_: FeatureMap = features
         self.horizon_: int = header.horizon
         self._rng = np.random.default_rng(self.seed)
+        self._params_at_fit = None
 
     def _fitted(self) -> Header:
         if not hasattr(self, "_header"):
@@ -307,6 +362,8 @@ class Agent(ABC):
         return {name: getattr(self, name) for name in self._setting_names() if name != "features"}
 
     def _stored(self) -> Stored:
+        if self._params_at_fit is not None:
+            return self._as_fitted()._stored()
         header = self._fitted()
         check_storable(header.spaces.unreduced)
         if self.features_._reads_encoded:
@@ -389,6 +446,16 @@ class Agent(ABC):
 
     def _unpack(self, learned: dict[str, Any], arrays: dict[str, Array]) -> None:
         self._passes = unpack_penalised(learned, arrays, self.features_)
+
+
+def _check_names(kind: type, names: Iterable[str], known: list[str]) -> None:
+    for name in names:
+        if name not in known:
+            raise _misuse(kind, f"has no setting {name!r}", known)
+
+
+def _misuse(kind: type, complaint: str, known: list[str]) -> InputError:
+    return InputError(f"{kind.__name__} {complaint}. Its settings are {', '.join(known)}.")
 
 
 def smallest_ids(datasets: Sequence[Dataset], seen: Array) -> Array:

@@ -1,6 +1,6 @@
 """Many observations at once: reading them, going through them step by step, and the columns of an answer."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +28,7 @@ def read_batch(agent: Any, observations: Any, step: Any, masks: Any) -> Batch:
             "act_batch has no episodes, but this agent needs their history. Use act(obs, history=), recommend on "
             "each episode's rows so far, or ol.evaluate on a vector of environments."
         )
-    states, observed_steps = spaces.read_batch(observations, steps=step)
+    states, observed_steps = _read_states(spaces, observations, step)
     n = len(states)
     if step is None:
         step = read_step(agent, None) if observed_steps is None else observed_steps
@@ -47,6 +47,45 @@ def read_batch(agent: Any, observations: Any, step: Any, masks: Any) -> Batch:
             f"{mask_shape}, but their shapes are {steps.shape} and {np.shape(masks)}."
         )
     return Batch(states, np.broadcast_to(steps, n), flags)
+
+
+def _read_states(spaces: Spaces, observations: Any, step: Any) -> tuple[Array, Array | None]:
+    """The states, and their steps if they carry them. What is plainly one observation is refused."""
+    if _has_no_axis(observations):
+        raise _not_a_batch(observations)
+    try:
+        return spaces.read_batch(observations, steps=step)
+    except (TypeError, ValueError) as error:
+        if _is_one_observation(spaces, observations):
+            raise _not_a_batch(observations) from None
+        if isinstance(error, InputError):
+            raise
+        raise InputError(
+            f"observations must be a batch with the columns {checks.show(spaces.unreduced.column_names)}, but found "
+            f"{checks.show(observations)}."
+        ) from error
+
+
+def _has_no_axis(observations: Any) -> bool:
+    """Whether this is one number or text, or a mapping of such. Else a text could pass for a batch of letters."""
+    if isinstance(observations, Mapping):
+        return all(map(_has_no_axis, observations.values()))
+    return np.isscalar(observations) or getattr(observations, "ndim", None) == 0
+
+
+def _is_one_observation(spaces: Spaces, observation: Any) -> bool:
+    try:
+        spaces.read(observation)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _not_a_batch(observation: Any) -> InputError:
+    return InputError(
+        f"observations must be a batch, but found a single one: {checks.show(observation)}. Pass [observation], or "
+        "use act."
+    )
 
 
 def _masks_of_turns(spaces: Spaces, states: Array, flags: Array | None) -> Array | None:

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from offline_linrl._display import html
 from offline_linrl._engine.rows.problem import Problem
 from offline_linrl._util import Array, InputError, PathLike, checks, warn
 from offline_linrl._util.arrays import draw
@@ -35,6 +36,23 @@ class Exploring(SingleAgent):
 
     def __repr__(self) -> str:
         return f"explore({self.agent_!r}, {self.share:g})"
+
+    def set_params(self, **params: Any) -> Self:
+        """As for every agent, but since this one is not fitted, a new `share` or `seed` holds at once."""
+        super().set_params(**params)
+        self._params_at_fit = None
+        if "seed" in params:
+            self._rng = np.random.default_rng(self.seed)
+        if "share" in params:
+            _warn_of_overspending(self.agent_, self.share)
+        return self
+
+    def __sklearn_clone__(self) -> Self:
+        """It cannot be fitted, so a clone explores around the same fitted agent."""
+        return super().__sklearn_clone__()._around(self.agent_)
+
+    def _html_body(self) -> str:
+        return html.paragraph(f"Tries another action with the chance {self.share:g}.") + self.agent_._html_body()
 
     def export(self, path: PathLike) -> None:
         """An export gives only the action, so this is refused."""
@@ -119,7 +137,7 @@ def explore(agent: Any, share: float, *, seed: int | None = None) -> Exploring:
         )
     remedy = "Add noise of a known density yourself, and log that as the propensity."
     agent._own_spaces().action.require_list("explore draws from a list of actions", remedy)
-    exploring = around(agent, share, seed)
+    exploring = around(agent._as_fitted(), share, seed)
     _warn_of_overspending(agent, exploring.share)
     return exploring
 

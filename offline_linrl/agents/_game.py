@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from offline_linrl._display import html
 from offline_linrl._spaces import Players, Spaces
 from offline_linrl._util import Array, InputError, checks
 from offline_linrl.agents._base import Agent
@@ -122,6 +123,9 @@ class Player(Policy):
 
     def __repr__(self) -> str:
         return f"{self._agent!r}.player({self._name!r})"
+
+    def _repr_html_(self) -> str:
+        return html.card(repr(self), self._agent._html_body())
 
     def action_probabilities(self, obs: Any, *, step: int | None = None, mask: Any = None) -> Array:
         players = self._known_players()

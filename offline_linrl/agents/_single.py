@@ -10,6 +10,7 @@ from offline_linrl._util.checks import show
 from offline_linrl.agents._base import Agent
 from offline_linrl.agents._batches import column_per_action
 from offline_linrl.agents._budgets.plan import SpendingPlan
+from offline_linrl.agents._notebook import spending_facts
 from offline_linrl.agents._rules import AgentAmounts, AgentRule
 from offline_linrl.features._states import States
 from offline_linrl.policies import Policy
@@ -72,6 +73,9 @@ class SingleAgent(Agent):
             states = states.at(box.read(amounts, "amounts")[None])
         values: Array = self._q(states, self._stage(step))[0]
         return values
+
+    def _facts(self) -> dict[str, Any]:
+        return super()._facts() | spending_facts(self._spending)
 
     def _probabilities(self, states: States, stage: int) -> Array:
         if states.spaces.amounts:

@@ -1,13 +1,19 @@
-"""What every single agent promises."""
+"""What every agent promises."""
 
 import subprocess
 import sys
+from dataclasses import dataclass, field
 
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 import pytest
+from sklearn.base import clone
+from sklearn.model_selection import ParameterGrid
 
 import offline_linrl as ol
+from offline_linrl.policies._models import is_model
+from tests.budgets.logs import GRID, MAIL, budgeted, mailing
 from tests.helpers import AGENTS, assert_same_data, at, from_episodes, make, q_table, rebuilt
 
 KINDS = [kind for kind in AGENTS if kind._players == 1]
@@ -15,6 +21,7 @@ LEARNERS = [kind for kind in KINDS if kind.__name__ != "BehaviorCloning"]
 every_agent, every_learner = pytest.mark.parametrize("kind", KINDS), pytest.mark.parametrize("kind", LEARNERS)
 ENV = make("RandomLinear", n_states=6, n_actions=3, dimension=4, horizon=5)
 DATA = ol.collect(ENV, 200, seed=0)
+GAME = ol.collect(make("RandomLinearGame", horizon=2), 100, seed=0)
 
 
 def choices(agent):
@@ -154,3 +161,173 @@ def test_a_batch_acts_as_each_observation_does(kind):
     assert agent.act_batch(states, step=2).tolist() == [agent.act(at(s, 2)) for s in states]
     with pytest.raises(ol.InputError, match="step must be one number or 40"):
         agent.act_batch(states, step=[0, 1])
+
+
+@dataclass(kw_only=True)
+class Declared(ol.extend.SingleAgent):
+    ridges: list = field(default_factory=lambda: [1.0])
+
+    def learn(self, problem):
+        return ol.extend.backward_pass(problem.rows(), penalty=ol.extend.Elliptical(0.0), ridge=sum(self.ridges))
+
+
+class Constructed(Declared):
+    def __init__(self, label="mine", **settings):
+        super().__init__(**settings)
+        self.label = label
+
+
+every_kind = pytest.mark.parametrize("kind", [*AGENTS, Declared])
+
+
+def log_for(kind):
+    return GAME if kind._players == 2 else DATA
+
+
+def policy_table(agent):
+    probabilities = agent.strategies if agent._players == 2 else agent.action_probabilities
+    return [np.hstack(probabilities(state, step=1)).tolist() for state in range(6)]
+
+
+def reloaded(agent, path):
+    ol.extend.register(Declared)
+    agent.save(path / "agent.h5")
+    return ol.load_agent(path / "agent.h5")
+
+
+@pytest.fixture(autouse=True)
+def _registry_is_restored():
+    yield
+    ol.extend.AGENTS.pop("Declared", None)
+
+
+@every_kind
+def test_a_clone_is_unfitted_and_learns_the_same(kind, tmp_path):
+    agent = kind(discount=0.9, seed=3, features=ol.features.OneHot()).fit(log_for(kind))
+    assert clone(agent).get_params() == agent.get_params()
+    for source in (agent, reloaded(agent, tmp_path)):
+        twin = clone(source)
+        assert (type(twin), repr(twin), hasattr(twin, "features_")) == (kind, repr(agent), False)
+        assert policy_table(twin.fit(log_for(kind))) == policy_table(agent)
+
+
+def test_a_clone_shares_no_setting_that_can_change():
+    agent, spender = Constructed("theirs", ridges=[2.0], seed=1), ol.AdaptivePEVI(budget=1, spend=MAIL)
+    assert clone(agent).get_params() == {"features": None, "discount": 1, "seed": 1, "ridges": [2], "label": "theirs"}
+    assert clone(agent).ridges is not agent.ridges
+    assert clone(spender).spend == spender.spend
+    assert clone(spender).spend is not spender.spend
+    assert agent.set_params(label="ours", discount=0.5).label == "ours"
+    with pytest.raises(ol.InputError, match="discount must"):
+        agent.set_params(discount=2)
+
+
+@every_kind
+def test_set_params_changes_all_or_nothing(kind):
+    agent = kind()
+    assert agent.set_params(discount=0.5, features=np.eye(4)[None]) is agent
+    assert (agent.discount, type(agent.features)) == (0.5, ol.features.Table)
+    before = agent.get_params()
+    for bad, message in [({"discount": 2}, "discount must"), ({"gamma": 1}, "no setting 'gamma'. Its settings are")]:
+        with pytest.raises(ol.InputError, match=message):
+            agent.set_params(seed=7, **bad)
+        assert agent.get_params() == before
+
+
+@every_kind
+def test_new_settings_wait_for_the_next_fit(kind, tmp_path):
+    agent = kind(seed=0).fit(log_for(kind))
+    fitted_as, table = repr(agent), policy_table(agent)
+    changes = {"discount": 0.1, "features": ol.features.OneHot()}
+    changes |= {"opponent": "logged"} if kind is ol.AdaptivePMVI else {}
+    loaded = reloaded(agent.set_params(seed=1).set_params(**changes), tmp_path)
+    assert (repr(loaded), policy_table(loaded), policy_table(agent)) == (fitted_as, table, table)
+    refitted = reloaded(agent.fit(log_for(kind)), tmp_path)
+    assert refitted.discount == 0.1
+    assert policy_table(refitted) == policy_table(kind(seed=1, **changes).fit(log_for(kind)))
+
+
+def test_a_fitted_budget_outlasts_its_settings(tmp_path):
+    agent = reloaded(budgeted(), tmp_path).set_params(budget=None, spend=None, discount=0.5)
+    pd.testing.assert_frame_equal(reloaded(agent, tmp_path).recommend(GRID), budgeted().recommend(GRID))
+    assert ol.simplify(agent, mailing(), depth=1).discount == 1
+
+
+def test_a_grid_of_settings():
+    template, grid = ol.PEVI(), ParameterGrid({"bonus_scale": np.array([0.0, 0.01]), "ridge": np.arange(1, 3)})
+    agents = [clone(template).set_params(**params).fit(DATA) for params in grid]
+    assert len({(agent.radius_, agent.ridge_) for agent in agents}) == 4
+    assert repr(template) == "PEVI()"
+
+
+def test_clones_of_trees_and_exploring_agents_keep_the_policy(tmp_path):
+    tree = ol.simplify(ol.LSVI().fit(DATA), DATA, depth=2)
+    with pytest.warns(ol.OfflineLinRLWarning, match="call ol.simplify with depth=1"):
+        twin = clone(tree).set_params(depth=1)
+    assert (tree.depth, twin.depth, reloaded(twin, tmp_path).depth) == (2, 1, 2)
+    assert choices(twin) == choices(tree)
+
+    exploring = ol.explore(tree, 0.1, seed=0)
+    bolder = clone(reloaded(exploring, tmp_path)).set_params(share=0.4, seed=5)
+    assert exploring.action_probabilities(0, step=0).max() == pytest.approx(0.9)
+    assert choices(reloaded(bolder, tmp_path)) == choices(bolder) == choices(ol.explore(tree, 0.4, seed=5))
+
+
+def test_importing_needs_no_scikit_learn():
+    code = "import sys, offline_linrl as ol; ol.LSVI().set_params(seed=0); assert 'sklearn' not in sys.modules"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@every_kind
+def test_predict_is_the_batch_form_of_act(kind):
+    agent, twin = (kind(seed=0).fit(log_for(kind)) for _ in range(2))
+    masks = None if kind._players == 2 else np.tile([0, 1, 1], (6, 1))
+    expected = twin.act_batch(np.arange(6), step=1, masks=masks)
+    np.testing.assert_equal(agent.predict(np.arange(6), step=1, masks=masks), expected)
+    for single in (3, np.array(3), at(3, 1)):
+        with pytest.raises(ol.InputError, match="must be a batch, but found a single one"):
+            agent.predict(single, step=1)
+
+
+def test_predict_takes_no_row_or_word_for_a_batch():
+    frame = mailing(200)
+    of_numbers = ol.LSVI().fit(frame.assign(y=frame.x**2))
+    of_letters = ol.LSVI().fit(frame.assign(x=["a", "b", "ab", "ba"] * 50))
+    rows = [0.3, 0.2], np.array([0.3, 0.2]), {"x": 0.3, "y": 0.2}, pd.Series({"x": 0.3, "y": 0.2})
+    for agent, single in [*((of_numbers, row) for row in rows), (of_letters, "ab"), (of_letters, {"x": "a"})]:
+        with pytest.raises(ol.InputError, match=r"Pass \[observation\], or use act"):
+            agent.predict(single)
+        assert agent.predict([single]).tolist() == [agent.act(single)]
+    with pytest.raises(ol.InputError, match="a batch with the columns"):
+        of_numbers.predict(np.zeros((4, 3)))
+
+
+def test_our_agents_are_not_taken_for_foreign_models():
+    agent, game = ol.LSVI().fit(DATA), ol.PMVI().fit(GAME)
+    exploring = ol.explore(agent, 0.3)
+    assert not any(map(is_model, [agent, ol.simplify(agent, DATA), exploring, game, game.player(game.players_[0])]))
+    assert set(ol.collect(ENV, 20, policy=exploring, seed=0).behavior_probabilities.round(2)) == {0.7, 0.15}
+
+
+@every_kind
+def test_a_notebook_shows_the_task_and_the_features(kind, tmp_path):
+    assert "Not fitted" in kind()._repr_html_()
+    agent = kind().fit(log_for(kind))
+    assert all(word in agent._repr_html_() for word in (kind.__name__, "Actions", "Horizon", "Features"))
+    assert reloaded(agent, tmp_path)._repr_html_() == agent._repr_html_()
+
+
+def test_a_notebook_shows_what_was_chosen_with_text_as_text():
+    frame = mailing(600).rename(columns={"x": "<i>"}).replace({"mail": "<b>"})
+    agent = ol.AdaptivePEVI(budget=0.2, spend={"<b>": 1}).fit(frame)
+    tree, game = ol.simplify(agent, frame, depth=1), ol.AdaptivePMVI().fit(GAME)
+    for policy, words in [
+        (agent, ["Learner", "exact", "matter to the choice", "&lt;i&gt; (100%)", "Expected spend"]),
+        (tree, ["If &lt;i&gt; ≤", "→ &lt;b&gt;", "Budget"]),
+        (ol.explore(tree, 0.25), ["chance 0.25", "If &lt;i&gt; ≤"]),
+        (ol.BehaviorCloning().fit(frame), ["&lt;b&gt;, none"]),
+        (game.player(game.players_[0]), ["balanced", f"Actions of {game.players_[1]}"]),
+    ]:
+        page = policy._repr_html_()
+        assert [word for word in words if word not in page] == []
+        assert not any(tag in page for tag in ("<i>", "<b>"))

@@ -100,6 +100,9 @@ class PaperAgent(Agent):
             shares.append(np.mean(best(unclipped[0], options.allowed)[position] <= stage.action_values.low))
         return float(np.mean(shares))
 
+    def _facts(self) -> dict[str, Any]:
+        return super()._facts() | {"Radius β": self.radius_, "Ridge λ": self.ridge_}
+
     def _format_version(self) -> int:
         low_rank = isinstance(self._passes[0][0].action_values.factor, LowRankFactor)
         return 3 if low_rank else super()._format_version()

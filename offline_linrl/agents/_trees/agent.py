@@ -1,5 +1,6 @@
 """The agent that `simplify` makes."""
 
+import copy
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
@@ -11,9 +12,10 @@ from offline_linrl._engine import tuning
 from offline_linrl._engine.rows.problem import Problem
 from offline_linrl._engine.spending.tariffs import Tariff
 from offline_linrl._spaces import Spaces
-from offline_linrl._util import Array, InputError, checks
+from offline_linrl._util import Array, InputError, checks, warn
 from offline_linrl.agents._base import Agent, setting, smallest_ids
 from offline_linrl.agents._budgets.plan import SpendingPlan
+from offline_linrl.agents._notebook import spending_facts
 from offline_linrl.agents._single import SingleAgent
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.features._onehot import Constant
@@ -42,8 +44,21 @@ class PolicyTree(SingleAgent):
     def __str__(self) -> str:
         return as_rules(self.tree_)
 
-    def _repr_html_(self) -> str:
-        return html.card(repr(self), html.nested(self._outline(self.tree_)))
+    def set_params(self, **params: Any) -> Self:
+        """As for every agent. But a tree is never fitted again, so its rules stay."""
+        depth = self.depth
+        super().set_params(**params)
+        if self.depth != depth:
+            warn(f"A tree keeps its rules. For one of depth {self.depth}, call ol.simplify with depth={self.depth}.")
+        return self
+
+    def __sklearn_clone__(self) -> Self:
+        """It cannot be fitted, so a clone keeps the rules."""
+        return copy.copy(self)
+
+    def _html_body(self) -> str:
+        rules = html.nested(self._outline(self.tree_))
+        return rules + html.facts(spending_facts(self._spending)) if self._spending else rules
 
     def _outline(self, node: Node) -> list[Any]:
         """The rules below a node, as the items of `html.nested`."""

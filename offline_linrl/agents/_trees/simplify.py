@@ -62,6 +62,7 @@ def simplify(agent: Any, dataset: Data, *, depth: int = 3) -> PolicyTree:
     """
     checks.integer("depth", depth, 0, tuning.TREE_DEPTH)
     _check_simplifiable(agent)
+    agent = agent._as_fitted()
     spaces = agent._own_spaces()
     data = as_seen_by(spaces, as_dataset(dataset, like=agent._fitted()))
     data_spaces = data._header.spaces
