@@ -34,7 +34,6 @@ from offline_linrl.policies._binding import parts_of
 from offline_linrl.policies._rules import Rule
 
 _REMEMBERED_EPISODES = 4096
-_BATCH_ROWS = 2**13
 
 
 def setting(default: Any, check: Callable[[str, Any], Any]) -> Any:
@@ -344,7 +343,7 @@ class Agent(ABC):
         batch = read_batch(self, observations, step, masks)
         rule = self._rule(spaces)
         actions = spaces.some_actions(len(batch.states))
-        for common_step, rows in rows_by_step(batch.steps, _BATCH_ROWS):
+        for common_step, rows in rows_by_step(batch.steps):
             legal = None if batch.masks is None else spaces.live(batch.masks[rows])
             actions[rows] = rule.sample(batch.states[rows], legal, read_step(self, common_step), self._rng)[0]
         return actions

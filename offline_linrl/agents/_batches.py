@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from offline_linrl._runtime.memory import BATCH_ROWS
 from offline_linrl._runtime.threads import slices
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, InputError, checks
@@ -100,11 +101,11 @@ def _masks_of_turns(spaces: Spaces, states: Array, flags: Array | None) -> Array
     return spaces.legal(states, flags)
 
 
-def rows_by_step(steps: Array, size: int) -> Iterator[tuple[Any, Array]]:
-    """Each step with the indices of its rows, at most `size` at a time."""
+def rows_by_step(steps: Array) -> Iterator[tuple[Any, Array]]:
+    """Each step with the indices of its rows, a batch at a time."""
     for step in np.unique(steps).tolist():
         rows = np.flatnonzero(steps == step)
-        for span in slices(len(rows), size):
+        for span in slices(len(rows), BATCH_ROWS):
             yield step, rows[span]
 
 

@@ -14,6 +14,7 @@ from offline_linrl._util.text import number
 from offline_linrl.agents._base import Agent, Stored, setting
 from offline_linrl.agents._single import SingleAgent
 from offline_linrl.features._states import States
+from offline_linrl.solvers._rounding import ROUNDING
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -153,7 +154,7 @@ def _warn_of_overspending(agent: SingleAgent, share: float) -> None:
     means = plan.tariff.means
     exploratory_spend = (plan.decisions * means.sum() - plan.spend) / max(len(means) - 1, 1)
     spend = (1 - share) * plan.spend + share * exploratory_spend
-    if spend > plan.budget * (1 + 1e-9):
+    if spend > plan.budget * (1 + ROUNDING):
         warn(
             f"Exploring spends too: about {number(spend)} an episode in all, where the budget is "
             f"{number(plan.budget)}. To keep that, explore less, or fit the agent with a lower budget."

@@ -11,9 +11,9 @@ import numpy as np
 
 from offline_linrl._runtime.compiled import kernel
 from offline_linrl._util import Array
+from offline_linrl.solvers._rounding import ROUNDING
 
 _ITERATIONS = 100
-_GAP = 1e-9  # As a share of the game's range of payoffs.
 
 
 @kernel()
@@ -59,7 +59,7 @@ def _solve_one(game: Array, anchor: Array, price: float, blur: float, p: Array) 
             gap += p[i] * z[i]
         for j in range(b):
             gap += q[j] * s[j]
-        if not gap > _GAP:
+        if not gap > ROUNDING:
             return
         target = shrink * gap / (a + b)
 

@@ -4,10 +4,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from offline_linrl._runtime import threads
+from offline_linrl._runtime.memory import BATCH_ROWS
 from offline_linrl._util import Array, InputError, checks
 
 _TOLERANCE = 1e-10  # The duality gap that certifies a solution, as a share of the game's range of payoffs.
-_ENTRIES_A_TASK = 2**17
 
 
 def solve_matrix_games(payoffs: ArrayLike) -> tuple[Array, Array, Array]:
@@ -49,7 +49,7 @@ def equilibria(payoffs: Array, masks: Array | None) -> tuple[Array, Array, Array
         flags = legal if masks is None else legal[span]
         _simplex.solve(games[span], flags, values[span], rows[span], columns[span], gaps[span])
 
-    threads.each(solve, threads.slices(n, _ENTRIES_A_TASK // (a * b)))
+    threads.each(solve, _batches(games))
     for game in np.flatnonzero(~(gaps <= _TOLERANCE)):
         flags = legal[0 if masks is None else game]
         legal_rows, legal_columns = np.flatnonzero(flags[:a]), np.flatnonzero(flags[a:])
@@ -59,6 +59,11 @@ def equilibria(payoffs: Array, masks: Array | None) -> tuple[Array, Array, Array
         rows[game, legal_rows], columns[game, legal_columns] = x, y
         values[game] = x @ matrix @ y
     return values, rows, columns
+
+
+def _batches(games: Array) -> list[slice]:
+    """The games in spans for threads, each of which holds about a batch of the matrices' rows."""
+    return threads.slices(len(games), BATCH_ROWS // games.shape[1])
 
 
 def _repaired(matrix: Array, simplex_x: Array, simplex_y: Array) -> tuple[Array, Array]:
@@ -94,5 +99,5 @@ def anchored_strategies(payoffs: Array, anchors: Array, prices: Array, blurs: Ar
     def solve(span: slice) -> None:
         _anchored.solve(*(array[span] for array in (*inputs, strategies)))
 
-    threads.each(solve, threads.slices(len(strategies), _ENTRIES_A_TASK // 8 // payoffs[0].size))
+    threads.each(solve, _batches(payoffs))
     return np.asarray(strategies / strategies.sum(axis=1, keepdims=True))

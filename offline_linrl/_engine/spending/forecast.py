@@ -12,13 +12,12 @@ from offline_linrl._engine.evaluating.fixed_policy import FixedPolicies
 from offline_linrl._engine.rows.problem import Problem
 from offline_linrl._engine.rows.sums import Objective, Rows
 from offline_linrl._engine.spending.tariffs import Tariff
+from offline_linrl._runtime.memory import BATCH_ROWS
 from offline_linrl._runtime.threads import slices
 from offline_linrl._util import Array, InputError
 from offline_linrl._util.arrays import scramble
 from offline_linrl.features._states import States
 from offline_linrl.policies._rules import Rule, Several
-
-_STATES_AT_ONCE = 2**12
 
 
 class _Starts(NamedTuple):
@@ -83,7 +82,7 @@ def _starts(problem: Problem) -> list[_Starts]:
     states, position = States.distinct(rows, masks)
     shares = np.bincount(position, weights) / weights.sum()
     batches = []
-    for span in slices(len(states), _STATES_AT_ONCE):
+    for span in slices(len(states), BATCH_ROWS):
         legal = None if states.masks is None else states.masks[span]
         batches.append(_Starts(States(states.rows[span], legal, problem.features), shares[span]))
     return batches

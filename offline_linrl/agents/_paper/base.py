@@ -1,5 +1,6 @@
 """The settings and the checks that the paper's agents share."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -10,6 +11,7 @@ import numpy as np
 from offline_linrl._engine.backups.penalty import Elliptical
 from offline_linrl._engine.rows.problem import Problem
 from offline_linrl._engine.rows.sums import Rows
+from offline_linrl._runtime.memory import BATCH_ROWS
 from offline_linrl._util import Array, InputError, checks, warn
 from offline_linrl.agents._base import Agent, optional, setting
 from offline_linrl.agents._paper.radii import Radius, Sizes
@@ -19,8 +21,6 @@ from offline_linrl.solvers._low_rank import LowRankFactor
 from offline_linrl.solvers._planning import best
 
 A = TypeVar("A", bound=Agent)
-_REVIEWED_ROWS = 256
-_REVIEWED_STEPS = 6
 
 
 def _bonus_scale(name: str, value: Any) -> Any:
@@ -85,13 +85,18 @@ class PaperAgent(Agent):
             )
 
     def _share_at_lowest_value(self, problem: Problem) -> float:
-        """Roughly the share of the logged states in which the bonus clips every action's value."""
+        """Roughly the share of the logged states in which the bonus clips every action's value.
+
+        To cost little beside the fit, it looks at √H of the steps, in the episodes of about one batch of rows.
+        """
+        n_steps = math.ceil(math.sqrt(problem.horizon))
+        n_episodes = math.ceil(BATCH_ROWS / problem.horizon)
         chunk = next(problem.dataset._chunks(2**20))
         rows_until_step = np.cumsum(np.bincount(chunk.steps()))
-        quantiles = (np.arange(_REVIEWED_STEPS) + 0.5) / _REVIEWED_STEPS
+        quantiles = (np.arange(n_steps) + 0.5) / n_steps
         shares = []
         for step in np.searchsorted(rows_until_step, quantiles * chunk.n_steps):
-            places = chunk.firsts()[chunk.lengths > step][:_REVIEWED_ROWS] + step
+            places = chunk.firsts()[chunk.lengths > step][:n_episodes] + step
             masks = None if chunk.masks is None else chunk.masks[places]
             states, position = States.distinct(chunk.states[places], masks)
             stage = self._passes[0][step]

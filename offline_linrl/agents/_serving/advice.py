@@ -14,8 +14,6 @@ from offline_linrl.data._tables.sources.files import Options
 from offline_linrl.features._states import States
 from offline_linrl.policies._base import read_step
 
-_ROWS = 2**14
-
 
 @progress.stage("Recommending", 1.0)
 def recommend(agent: Any, cases: Any, step: int | None, options: Options) -> Any:
@@ -40,7 +38,7 @@ def recommend(agent: Any, cases: Any, step: int | None, options: Options) -> Any
 def _advice_table(agent: Any, batch: Batch, lottery: Lottery | None) -> Any:
     """The agent's columns for every case, in the order of the cases."""
     tables = []
-    for step, rows in rows_by_step(batch.steps, _ROWS):
+    for step, rows in rows_by_step(batch.steps):
         stage = agent._stage(read_step(agent, step))
         states = States(batch.states[rows], None if batch.masks is None else batch.masks[rows], agent.features_)
         columns = {**agent._advice(states, stage), "support": agent._support(states, stage).round(1)}

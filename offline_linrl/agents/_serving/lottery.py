@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from offline_linrl._engine import tuning
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, warn
 from offline_linrl._util.arrays import scramble
 from offline_linrl._util.text import plain
+from offline_linrl.solvers._rounding import ROUNDING
 
 GOLDEN, STEP_SHIFT = (np.sqrt(5) - 1) / 2, np.sqrt(2)  # Their multiples spread evenly, modulo 1.
-_FEW_TIES = 10
 
 
 def _keys_of(frame: Any, spaces: Spaces) -> Array | None:
@@ -45,7 +46,7 @@ class Lottery:
 
     def warn_if_few(self) -> None:
         ties = sum(self._turns.values())
-        if 0 < ties < _FEW_TIES:
+        if 0 < ties < 1 / tuning.OVERSPENT:  # One case more or less is then beyond a budget's tolerance.
             warn(
                 f"Cases that tie under the budget take turns within a table, but this one has only {ties}. To keep the "
                 "budget over many small tables, give them the log's column of episode ids, or use act."
@@ -66,4 +67,4 @@ class FreshDraws(Lottery):
 
 def drawn(probabilities: Array, numbers: Array) -> Array:
     """The first action at which the (n, A) probabilities add up to more than the (n,) numbers."""
-    return np.asarray((np.cumsum(probabilities, axis=1) <= (1 - 1e-9) * numbers[:, None]).sum(axis=1))
+    return np.asarray((np.cumsum(probabilities, axis=1) <= (1 - ROUNDING) * numbers[:, None]).sum(axis=1))
