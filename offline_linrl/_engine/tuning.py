@@ -58,7 +58,6 @@ NOISE_RIDGE = 10.0  # Of the regression of squared residuals, which are noisy th
 HISTOGRAM_KNOTS = 8  # More follow clipped noise more closely, on fewer rows each.
 
 # Budgets.
-PRICE_ROUNDS = 4  # Each narrows the price four times over or more, in two backward passes.
 UNSPENT = 0.01  # The share of a budget that may stay unspent. Less costs rounds, and then draws among more cases.
 OVERSPENT = 0.1  # A budget holds if the spend's whole interval ends within this share above it.
 
@@ -99,9 +98,6 @@ TREE_ACTIONS = 12  # Boosted trees are grown for each action, so for no more tha
 
 # Readable trees.
 TREE_DEPTH = 8  # The most that may be asked for.
-TREE_ROWS = 60_000  # The sample that a tree is grown on: time against fine thresholds.
-TREE_OPTIONS = 24  # The actions or amounts that splits are scored by: those that are most often best.
-TREE_LABELS = 100  # A column with more categories is an id, and would make a rule that no one can read.
 SHOWN_ROWS = 5  # Advice that rests on fewer logged rows is neither put in a leaf nor shown in a report.
 
 # Verdicts.

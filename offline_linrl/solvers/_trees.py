@@ -11,8 +11,10 @@ import numpy as np
 
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import in_single_precision
+from offline_linrl.solvers._rounding import ROUNDING
 
-_BINS, _COLUMNS = 24, 12  # Of a column, and the columns among which two splits are searched together.
+BINS = 24  # The most values that the search tells apart: of a column, and of the action.
+_COLUMNS = 12  # Those among which two splits are searched together.
 WORTHWHILE = 0.004  # Of all that there is to gain. A split that adds less is not worth reading.
 
 
@@ -55,10 +57,10 @@ def least_gain(scores: Array) -> float:
 
 def _number_cuts(values: Array) -> _Cuts:
     distinct = np.unique(values)
-    if len(distinct) <= _BINS:
+    if len(distinct) <= BINS:
         edges = np.array([round_between(*pair) for pair in pairwise(distinct)])
     else:  # Evenly by rank, and more finely in the tails.
-        shares = (1 - np.cos(np.pi * np.arange(1, _BINS) / _BINS)) / 2
+        shares = (1 - np.cos(np.pi * np.arange(1, BINS) / BINS)) / 2
         near = np.quantile(values, np.clip([shares - 0.004, shares + 0.004], 0, 1), method="lower").T
         edges = np.unique([round_between(low, high) for low, high in near.tolist()])
     return _Cuts(np.searchsorted(edges, values), len(edges) + 1, lambda i: {"at_most": float(edges[i])})
@@ -70,7 +72,7 @@ def _category_cuts(column: Categories, scores: Array) -> _Cuts:
     shrunk_means = _sums(category_of_row, len(present), scores - scores.mean(axis=0)) / (counts[:, None] + 10)
     direction = np.linalg.svd(shrunk_means * np.sqrt(counts)[:, None], full_matrices=False).Vh[0]
     ranks = np.argsort(np.argsort(shrunk_means @ direction, kind="stable"))
-    size = min(len(present), _BINS)
+    size = min(len(present), BINS)
     bins = ranks * size // len(present)
 
     def question(cut: int) -> dict[str, Any]:
@@ -144,7 +146,7 @@ def best_tree(
     A leaf is {"rows": indices}. A split has its "column", "at_most" or the labels "in" and "out", "yes" and "no".
     """
     scores = scores - scores.mean(axis=1, keepdims=True)
-    price = least_gain(scores) + 1e-9 * np.abs(scores).sum()
+    price = least_gain(scores) + ROUNDING * np.abs(scores).sum()
 
     def grow(rows: Array, depth: int) -> dict[str, Any]:
         if not depth or len(rows) < 2 * least:

@@ -150,12 +150,11 @@ def test_discounting_prefers_the_earlier_reward(kind):
 
 @every_agent
 def test_a_batch_acts_as_each_observation_does(kind):
-    agent, rng = kind().fit(DATA), np.random.default_rng(0)
-    states, steps, masks = (
-        rng.integers(6, size=40),
-        rng.integers(5, size=40),
-        np.eye(3)[rng.integers(3, size=40)] == 0,
-    )
+    agent = kind().fit(DATA)
+    rng = np.random.default_rng(0)
+    states = rng.integers(6, size=40)
+    steps = rng.integers(5, size=40)
+    masks = np.eye(3)[rng.integers(3, size=40)] == 0
     expected = [agent.act(s, step=t, mask=m) for s, t, m in zip(states, steps, masks, strict=True)]
     assert agent.act_batch({"state": states, "step": steps}, masks=masks).tolist() == expected
     assert agent.act_batch(states, step=2).tolist() == [agent.act(at(s, 2)) for s in states]
@@ -212,7 +211,8 @@ def test_a_clone_is_unfitted_and_learns_the_same(kind, tmp_path):
 
 
 def test_a_clone_shares_no_setting_that_can_change():
-    agent, spender = Constructed("theirs", ridges=[2.0], seed=1), ol.AdaptivePEVI(budget=1, spend=MAIL)
+    agent = Constructed("theirs", ridges=[2.0], seed=1)
+    spender = ol.AdaptivePEVI(budget=1, spend=MAIL)
     assert clone(agent).get_params() == {"features": None, "discount": 1, "seed": 1, "ridges": [2], "label": "theirs"}
     assert clone(agent).ridges is not agent.ridges
     assert clone(spender).spend == spender.spend
@@ -237,7 +237,8 @@ def test_set_params_changes_all_or_nothing(kind):
 @every_kind
 def test_new_settings_wait_for_the_next_fit(kind, tmp_path):
     agent = kind(seed=0).fit(log_for(kind))
-    fitted_as, table = repr(agent), policy_table(agent)
+    fitted_as = repr(agent)
+    table = policy_table(agent)
     changes = {"discount": 0.1, "features": ol.features.OneHot()}
     changes |= {"opponent": "logged"} if kind is ol.AdaptivePMVI else {}
     loaded = reloaded(agent.set_params(seed=1).set_params(**changes), tmp_path)
@@ -254,7 +255,8 @@ def test_a_fitted_budget_outlasts_its_settings(tmp_path):
 
 
 def test_a_grid_of_settings():
-    template, grid = ol.PEVI(), ParameterGrid({"bonus_scale": np.array([0.0, 0.01]), "ridge": np.arange(1, 3)})
+    template = ol.PEVI()
+    grid = ParameterGrid({"bonus_scale": np.array([0.0, 0.01]), "ridge": np.arange(1, 3)})
     agents = [clone(template).set_params(**params).fit(DATA) for params in grid]
     assert len({(agent.radius_, agent.ridge_) for agent in agents}) == 4
     assert repr(template) == "PEVI()"

@@ -169,7 +169,9 @@ def test_onnx_for_a_tilted_choice(kind, tmp_path):
 )
 @pytest.mark.parametrize("k", [1, 2, 17])
 def test_onnx_for_amounts(agent, k, tmp_path):
-    agent, states, steps = agent.fit(worlds.aiming(k, horizon=3)), worlds.cases(200), np.arange(200) % 3
+    agent = agent.fit(worlds.aiming(k, horizon=3))
+    states = worlds.cases(200)
+    steps = np.arange(200) % 3
     found = served(agent, tmp_path / "a.onnx", {"observation": states}, steps).reshape(200, k)
     assert np.mean(np.abs(found - agent.act_batch(states, step=steps)) < 2e-3) > 0.98  # Rounding can move a bin.
 
@@ -224,6 +226,18 @@ def test_what_cannot_be_exported_says_why(tmp_path):
         with pytest.raises(ol.InputError, match=why):
             agent.export(tmp_path / name)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("matters", [False, True])
+def test_a_tree_asks_about_many_categories_only_if_they_matter(matters):
+    rng = np.random.default_rng(0)
+    x = rng.random(4000)
+    town = rng.integers(150, size=4000)
+    action = rng.integers(2, size=4000)
+    lift = x - 0.5 + (2 * (town % 2) - 1 if matters else 0)
+    frame = pd.DataFrame({"x": x, "town": [f"t{i}" for i in town], "action": action})
+    data = ol.read_log(frame.assign(reward=action * lift + rng.normal(0, 0.3, 4000)), horizon=1)
+    assert ("town" in str(ol.simplify(ol.AdaptivePEVI().fit(data), data))) == matters
 
 
 def test_notebooks_show_text_as_text():

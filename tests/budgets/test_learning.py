@@ -20,6 +20,13 @@ def test_one_step_spends_on_those_who_gain_most(budget):
     assert mailed.mean() == pytest.approx(budget, rel=0.1)
 
 
+def test_a_spend_far_below_the_others_can_be_priced_out():
+    frame = mailing().assign(action=lambda frame: frame.action.mask(frame.customer % 3 == 0, "visit"))
+    agent = ol.AdaptivePEVI(budget=0, spend={"mail": 1e-3, "visit": 100}).fit(frame)
+    for policy in (agent, ol.simplify(agent, frame, depth=1)):
+        assert set(policy.recommend(GRID)["recommended_action"]) == {"none"}
+
+
 def test_the_price_is_the_gain_of_the_last_case_that_is_served():
     assert budgeted().chosen_["spending"]["price"] == pytest.approx(0.8, abs=0.08)
 

@@ -118,4 +118,4 @@ def test_the_search_among_trees_keeps_what_it_found_though_forecasts_waver(count
         return places + 0.6 * np.array(again)
 
     last = int(np.clip(budget, 0, count - 1))
-    assert last_within(count, forecast, budget) == (last, last)
+    assert last_within(count, forecast, lambda spend: spend <= budget) == (last, last)

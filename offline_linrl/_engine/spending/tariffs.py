@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from offline_linrl._engine import tuning
 from offline_linrl._engine.backups.backward import Bellman
 from offline_linrl._engine.backups.regression import Ridge, regress
 from offline_linrl._engine.backups.shrinkage import Shrinkage
@@ -21,6 +22,7 @@ from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._episodes import Episodes
 from offline_linrl.features import FeatureMap, _catalog
 from offline_linrl.features._states import States
+from offline_linrl.solvers._rounding import ROUNDING
 
 Spend: TypeAlias = Mapping[Any, float] | str  # What some actions use up, or the name of a column.
 
@@ -105,6 +107,24 @@ class Tariff(Identified):
     def range(self) -> tuple[float, float]:
         """The least and the most that one decision spends, widened to include 0."""
         return min(float(self.least.min()), 0.0), max(float(self.most.max()), 0.0)
+
+    @property
+    def scale(self) -> float:
+        """The size of the largest spend, or 1 if nothing is ever spent."""
+        return max(map(abs, self.range)) or 1.0
+
+    def keeps(self, spend: float, budget: float) -> bool:
+        """Whether a spend is within a budget, but for rounding."""
+        return spend <= budget + ROUNDING * self.scale
+
+    def prohibitive_price(self, stake: float) -> float:
+        """A price at which the least saving that counts outweighs a `stake` of reward.
+
+        That saving is the share that may stay unspent, of the smallest difference between two actions' spends.
+        """
+        gaps = np.diff(np.sort(self.means))
+        smallest = gaps[gaps > ROUNDING * self.scale].min(initial=self.scale)
+        return float(stake / (tuning.UNSPENT * smallest))
 
     def at(self, states: States, step: int) -> Array:
         """The (n, A) expected spends."""

@@ -52,7 +52,7 @@ def keep_budget(
         return stages[step].policy(states.under(features))
 
     spend = float(search.forecast.of(decide, 1, settled_steps(stages))[0])
-    if budget is None or search.is_within(spend, budget):
+    if budget is None or tariff.keeps(spend, budget):
         search.narrow(None)
         outcome = free
         price = 0.0

@@ -21,11 +21,14 @@ from offline_linrl.agents._budgets.priced import Priced, mixed, mixtures
 from offline_linrl.agents._learners.exact import cautious_pass
 from offline_linrl.agents._learners.values import Caution
 from offline_linrl.features._states import States
+from offline_linrl.solvers._rounding import ROUNDING
 
 _FIRST_PRICES = np.array([0, 1e-3, 1e-2, 0.1, 1])  # In units of the largest reward for the largest spend.
-_PROHIBITIVE = 1e3  # In the same units, for each step.
-_CURVE = np.array([0, 0.1, 0.25, 0.5, 1])  # Shares of the way from the least spend to that with no budget.
-_ROUNDING = 1e-9
+
+
+def round_shares() -> Array:
+    """Even shares from 0 to 1, one for each policy in a round of a search. Every round is as large as the first."""
+    return np.linspace(0, 1, len(_FIRST_PRICES))
 
 
 class Candidate(NamedTuple):
@@ -45,9 +48,9 @@ class PriceSearch:
         self._pass = partial(cautious_pass, problem, rows, caution, behavior)
         self._tariff = tariff
         self._is_stationary = pooled and problem.open_ended
-        self._largest = max(map(abs, tariff.range)) or 1.0
+        self._price_unit = problem.scale / tariff.scale
         self.tried: list[Candidate] = []
-        self._try(problem.scale / self._largest * np.append(_FIRST_PRICES, _PROHIBITIVE * problem.horizon))
+        self._try([*(self._price_unit * _FIRST_PRICES), tariff.prohibitive_price(problem.scale * problem.horizon)])
 
     def _try(self, prices: Sequence[float] | Array) -> None:
         prices = np.setdiff1d(prices, [candidate.price for candidate in self.tried])
@@ -62,42 +65,49 @@ class PriceSearch:
             self.tried.append(Candidate(price, spend, stages_at_price))
         self.tried.sort(key=lambda candidate: candidate.price)
 
-    def is_within(self, spend: float, budget: float) -> bool:
-        return spend <= budget + _ROUNDING * self._largest
-
     def _bracket(self, budget: float) -> tuple[Candidate | None, Candidate]:
         """The last candidate that overspends, if there is one, and the first that keeps the budget."""
-        place = next(i for i, candidate in enumerate(self.tried) if self.is_within(candidate.spend, budget))
+        place = next(i for i, candidate in enumerate(self.tried) if self._tariff.keeps(candidate.spend, budget))
         return self.tried[place - 1] if place else None, self.tried[place]
 
     def _between(self, budget: float, shares: Sequence[float] | Array = ()) -> list[float]:
-        """Prices within the bracket: where a line through its ends meets the budget, and at these shares of the way."""
+        """Prices within the bracket: where a line through its ends meets the budget, and at these shares of the way.
+
+        There are none once the spend is near enough to the budget, or the two prices as near to each other.
+        """
         over, under = self._bracket(budget)
         if over is None or under.spend >= (1 - tuning.UNSPENT) * budget > 0:
             return []
+        if under.price - over.price <= tuning.UNSPENT * under.price + ROUNDING * self._price_unit:
+            return []
         crossing = (over.spend - (1 - tuning.UNSPENT / 2) * budget) / (over.spend - under.spend)
-        shares = np.append(shares, [crossing] if 0 < crossing < 1 else [])
+        shares = np.append(shares, crossing) if 0 < crossing < 1 else np.asarray(shares)
         if not over.price:
             return list(under.price * shares**2)
         return list(over.price * (under.price / over.price) ** shares)
 
     @property
     def _curve_budgets(self) -> Array:
+        """From the least spend to that with no budget. They lie closer at the low end, where the gain rises fastest."""
         least = min(candidate.spend for candidate in self.tried)
-        return np.asarray(least + _CURVE * (self.tried[0].spend - least))
+        return np.asarray(least + round_shares() ** 2 * (self.tried[0].spend - least))
 
     def narrow(self, budget: float | None) -> None:
         """Close in on the budget's price. The first round also fills in the curve."""
         least = min(candidate.spend for candidate in self.tried)
-        if budget is not None and not self.is_within(least, budget):
+        if budget is not None and not self._tariff.keeps(least, budget):
             raise InputError(
                 f"No policy can meet a budget of {number(budget)}: the thriftiest spends {number(least)} an episode. "
                 "Raise the budget, or check the spend of the cheapest action."
             )
         for_curve = [price for spend in self._curve_budgets[1:-1] for price in self._between(spend)]
-        for _ in range(tuning.PRICE_ROUNDS):
-            self._try([*for_curve, *(() if budget is None else self._between(budget, [0.25, 0.5, 0.75]))])
-            for_curve = []
+        if budget is None:
+            self._try(for_curve)
+            return
+        inner_shares = round_shares()[1:-1]
+        self._try(for_curve + self._between(budget, inner_shares))
+        while prices := self._between(budget, inner_shares):
+            self._try(prices)
 
     def curve(self) -> list[Candidate]:
         """A few candidates, from the thriftiest to that with no budget."""

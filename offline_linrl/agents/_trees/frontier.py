@@ -11,12 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from offline_linrl._util import Array
+from offline_linrl.agents._budgets.search import round_shares
 from offline_linrl.agents._trees.growing import grown_leaves, rows_of
 from offline_linrl.policies._trees import Node
-from offline_linrl.solvers._trees import Categories, least_gain, round_between
-
-_CUTS = 200  # Thresholds to try along a column.
-_AT_ONCE, _ROUNDS = 10, 4  # Trees whose spend is forecast together, and how often the search narrows among them.
+from offline_linrl.solvers._trees import WORTHWHILE, Categories, least_gain, round_between
 
 
 class Ledger(NamedTuple):
@@ -106,10 +104,13 @@ def _questions(node: Node, ledger: Ledger, options: Sequence[int], depth: int) -
 
 
 def _cuts(values: Array, least: int) -> Array:
-    """The places after which sorted values may be cut, leaving the `least` rows on either side."""
+    """The places after which sorted values may be cut, leaving the `least` rows on either side.
+
+    Those that differ by less than a worthwhile share of the rows are thinned out.
+    """
     cuts = np.flatnonzero(np.diff(values) > 0)
     cuts = cuts[(cuts + 1 >= least) & (len(values) - cuts > least)]
-    return cuts[:: len(cuts) // _CUTS + 1]
+    return cuts[:: int(WORTHWHILE * len(cuts)) + 1]
 
 
 def _variants(tree: Node, ledger: Ledger, options: Sequence[int], depth: int) -> Iterator[_Variants]:
@@ -151,19 +152,18 @@ def efficient_trees(grown: Sequence[Node], ledger: Ledger, depth: int) -> list[C
     return [partial(families[family[i]].made, threshold[i], ledger) for i in by_spend[beats_thriftier]]
 
 
-def last_within(count: int, forecast: Callable[[Array], Array], budget: float) -> tuple[int, float]:
-    """Of `count` trees whose spends rise: the last that keeps the budget, or else the first; and its spend.
+def last_within(count: int, forecast: Callable[[Array], Array], keeps: Callable[[float], bool]) -> tuple[int, float]:
+    """Of `count` trees whose spends rise: the last that `keeps` the budget, or else the first; and its spend.
 
     A forecast depends a little on the trees that it is made with, so none is made twice.
     """
     spends: dict[int, float] = {}
+    best = 0
     untried = range(count)
-    for _ in range(_ROUNDS):
-        places = np.unique(np.linspace(untried[0], untried[-1], _AT_ONCE).round().astype(int))
+    while untried:
+        places = np.unique((untried[0] + round_shares() * (len(untried) - 1)).round().astype(int))
         spends.update(zip(places.tolist(), forecast(places).tolist(), strict=True))
-        best = max((place for place, spend in spends.items() if spend <= budget), default=0)
+        best = max((place for place, spend in spends.items() if keeps(spend)), default=0)
         first_over = min((place for place in spends if place > best), default=count)
         untried = range(best + 1, first_over)
-        if not untried:
-            break
     return best, spends[best]

@@ -14,7 +14,7 @@ from offline_linrl.data._episodes import Episodes
 from offline_linrl.data._replay import at_each_row, replayed
 from offline_linrl.features._states import States
 from offline_linrl.policies._trees import Node
-from offline_linrl.solvers._trees import Categories, best_tree
+from offline_linrl.solvers._trees import BINS, WORTHWHILE, Categories, best_tree
 
 
 class Grower:
@@ -75,13 +75,26 @@ class Grower:
         for place, (name, column) in enumerate(zip(codec.names, states.T, strict=True)):
             if place not in labels_at:
                 numbers[name] = column.astype(np.float64)
-            elif place not in codec.texts and len(labels_at[place]) <= tuning.TREE_LABELS:
+            elif place not in codec.texts and self._is_worth_asking(name, len(labels_at[place])):
                 categories[name] = Categories(column.astype(np.intp), list(labels_at[place]))
         for name, calendar in self.spaces.dates.items():
             if is_time_alone(calendar.form):  # It is no date that SQL could compare. Its hour is asked about.
                 del numbers[name]
         numbers[self.spaces.clock.column] = self.steps + float(self.spaces.clock.first)
         return numbers, categories
+
+    def _is_worth_asking(self, name: str, n_labels: int) -> bool:
+        """Whether a tree may ask about a column of categories.
+
+        Among many, some differ by chance and make a rule that no one can read. So such a column must matter to the
+        agent, and must not be an id: its average category holds a worthwhile share of the rows.
+        """
+        if n_labels <= BINS:
+            return True
+        learned_shares = getattr(self.agent.features_, "columns_", None)
+        matters = learned_shares is None or any(name in shares for shares in learned_shares.values())
+        n_rows = self.chunk.n_steps
+        return matters and n_rows / n_labels >= max(WORTHWHILE * n_rows, tuning.SHOWN_ROWS)
 
     def support(self, rows: Array) -> Array:
         """How often each option was logged in these rows."""
@@ -114,7 +127,7 @@ class Grower:
         numbers = {name: column[rows] for name, column in self.numbers.items()}
         categories = {name: column.take(rows) for name, column in self.categories.items()}
         times_best = np.bincount(scores[rows].argmax(axis=1), minlength=len(self.options))
-        contenders = np.sort(np.argsort(-times_best, kind="stable")[: tuning.TREE_OPTIONS])
+        contenders = np.sort(np.argsort(-times_best, kind="stable")[:BINS])
         tree = best_tree(numbers, categories, scores[rows][:, contenders], depth, least_rows(len(rows)))
         for leaf in grown_leaves(tree):
             leaf["rows"] = rows[leaf["rows"]]
@@ -130,7 +143,7 @@ class Grower:
 
 def _typical_amounts(chosen: Array, box: Amounts) -> Array:
     """A few of the (n, k) amounts, evenly spaced by rank, and rounded to three digits."""
-    ranks = np.linspace(0, len(chosen) - 1, tuning.TREE_OPTIONS + 2)[1:-1].astype(int)
+    ranks = np.linspace(0, len(chosen) - 1, BINS + 2)[1:-1].astype(int)
     typical = chosen[np.lexsort(chosen.T)[ranks]]
     rounded = np.vectorize(lambda amount: float(f"{amount:.3g}"))(typical)
     return np.unique(box.clip(rounded), axis=0)

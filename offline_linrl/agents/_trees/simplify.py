@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from offline_linrl._util import Array, InputError, checks, warn
 from offline_linrl._util.text import number
 from offline_linrl.agents._base import Agent
 from offline_linrl.agents._budgets.plan import SpendingPlan
+from offline_linrl.agents._budgets.search import round_shares
 from offline_linrl.agents._exploring import Exploring
 from offline_linrl.agents._single import SingleAgent
 from offline_linrl.agents._trees.agent import PolicyTree
@@ -30,9 +32,6 @@ from offline_linrl.data._replay import at_each_row
 from offline_linrl.data._views import as_seen_by
 from offline_linrl.features._landmarks import Landmarks
 from offline_linrl.policies._trees import Node, tree_rule
-
-_PRICE_FACTORS = np.array([0.5, 0.9, 1.1, 2])  # Of the agent's. Cases that tie at its price fall on both sides.
-_PROHIBITIVE = 1e6
 
 
 @progress.stage("Growing a tree", 0.1)
@@ -66,7 +65,7 @@ def simplify(agent: Any, dataset: Data, *, depth: int = 3) -> PolicyTree:
     spaces = agent._own_spaces()
     data = as_seen_by(spaces, as_dataset(dataset, like=agent._fitted()))
     data_spaces = data._header.spaces
-    chunk = bounded(data, min(tuning.TREE_ROWS, tuning.BEHAVIOR_CELLS // spaces.n_actions))._whole()
+    chunk = bounded(data, min(tuning.METRIC_ROWS, tuning.BEHAVIOR_CELLS // spaces.n_actions))._whole()
     if not data_spaces.same_task(spaces):
         if not spaces.can_read(data_spaces) or not spaces.action.is_like(data_spaces.action):
             raise InputError(f"The agent was made for {spaces}, but the dataset has {data_spaces}. Use its own.")
@@ -112,10 +111,13 @@ def _candidate_trees(grower: Grower, plan: SpendingPlan, depth: int) -> list[Cal
     features = grower.agent.features_
     spends = at_each_row(grower.chunk, lambda states, rows, step: plan.tariff.at(states.under(features), step))
     spends = spends * grower.importance[:, None]
-    usual_price = np.ptp(grower.scores, axis=1).mean() / max(np.ptp(spends, axis=1).mean(), 1e-300) or 1.0
-    prices = (plan.price or usual_price) * _PRICE_FACTORS
+    stakes = np.ptp(grower.scores, axis=1)
+    usual_price = stakes.mean() / max(np.ptp(spends, axis=1).mean(), 1e-300) or 1.0
+    # From half to twice the agent's price, and closest around it, so that cases that tie there fall on both sides.
+    prices = (plan.price or usual_price) * np.exp2((2 * round_shares() - 1) ** 3)
     grown = [grower.grown(grower.scores - price * spends, depth) for price in prices]
-    grown.append(grower.grown(-spends + grower.scores / (_PROHIBITIVE * usual_price), depth, least_support=0))
+    prohibitive = plan.tariff.prohibitive_price(stakes.max() or 1.0)
+    grown.append(grower.grown(grower.scores - prohibitive * spends, depth, least_support=0))
     ledger = Ledger(grower.numbers, grower.categories, grower.scores, spends, grower.legal, least_rows(len(spends)))
     return efficient_trees(grown, ledger, depth)
 
@@ -123,7 +125,8 @@ def _candidate_trees(grower: Grower, plan: SpendingPlan, depth: int) -> list[Cal
 def _within_budget(grower: Grower, plan: SpendingPlan, forecast: Forecast, depth: int) -> tuple[Node, SpendingPlan]:
     """The best tree that keeps the budget, and the plan with that tree's spend."""
     spaces = grower.spaces
-    budget = np.inf if plan.budget is None else plan.budget * (1 + 1e-9) + 1e-12
+    budget = np.inf if plan.budget is None else plan.budget
+    keeps = partial(plan.tariff.keeps, budget=budget)
 
     def spends_of(trees: Iterable[Node]) -> Array:
         return forecast.of_rules([tree_rule(written(tree, grower), spaces.clock, spaces) for tree in trees])
@@ -131,12 +134,12 @@ def _within_budget(grower: Grower, plan: SpendingPlan, forecast: Forecast, depth
     if not plan.price:
         free = grower.grown(grower.scores, depth)
         spend = float(spends_of([free])[0])
-        if spend <= budget:
+        if keeps(spend):
             return written(free, grower), plan._replace(spend=spend)
 
     trees = _candidate_trees(grower, plan, depth)
-    place, spend = last_within(len(trees), lambda places: spends_of(trees[place]() for place in places), budget)
-    if spend > budget:
+    place, spend = last_within(len(trees), lambda places: spends_of(trees[place]() for place in places), keeps)
+    if not keeps(spend):
         raise InputError(
             f"No tree of depth {depth} can meet a budget of {number(budget)}: the thriftiest spends {number(spend)} an "
             "episode. Raise the depth or the budget."
