@@ -129,7 +129,7 @@ def certificate(agent: Any, env: Any) -> Certificate:
         raise InputError(
             f"The theorems are about the paper's agents, such as LinPEVIADV, but got {checks.show(agent)}."
         )
-    planner = _planner(agent, env, agent._fitted().horizon, agent.discount)
+    planner = _planner(agent, env, agent._fitted().horizon, agent._as_fitted().discount)
     if not planner.spaces.same_task(agent._own_spaces()) or planner.horizon != agent.horizon_:
         raise InputError(
             f"The agent was fitted for {agent._own_spaces()} and horizon {agent.horizon_}; pass that environment."

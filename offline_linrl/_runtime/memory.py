@@ -8,7 +8,7 @@ from typing import Any
 from offline_linrl._util import InputError, checks
 
 DEFAULT_LIMIT = 2**30
-BATCH_ROWS = 2**13  # The rows that are worked on at once outside a fit: memory against the overhead of each call.
+BATCH_ROWS = 2**13  # The rows that are worked on at once: memory against the overhead of each call.
 _SMALLEST = 2**20
 _UNITS = {
     "": 1,

@@ -8,14 +8,15 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
 
-_busy = threading.Lock()
+_may_share = ContextVar("may_share", default=True)
 
 
 def cores() -> int:
@@ -44,15 +45,56 @@ def without_openmp() -> Iterator[None]:
         yield
 
 
+class _Team:
+    """Our threads. While any call of ours has them, BLAS has one, since its idle threads would spin on our cores."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._size = 1
+        self._blas_limit: Any = None
+
+    @contextmanager
+    def held(self) -> Iterator[int]:
+        """Gives the number of threads: as many as BLAS had before the first holder came."""
+        with self._lock:
+            if not self._holders:
+                self._size = min([cores(), *(library.num_threads for library in _blas().lib_controllers)])
+                self._blas_limit = _blas().limit(limits=1)
+            self._holders += 1
+        try:
+            yield self._size
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if not self._holders:
+                    self._blas_limit.restore_original_limits()
+
+
 @cache
-def _pool(process: int) -> ThreadPoolExecutor:
+def _team(process: int) -> _Team:
+    return _Team()
+
+
+@cache
+def _pool(process: int, size: int) -> ThreadPoolExecutor:
     """A forked process has none of its parent's threads, so each process has its own pool."""
-    return ThreadPoolExecutor(cores(), "offline-linrl")
+    return ThreadPoolExecutor(size, "offline-linrl")
 
 
-def width() -> int:
-    """How many threads to use."""
-    return int(min([cores(), *(library.num_threads for library in _blas().lib_controllers)]))
+def in_place_of_blas() -> AbstractContextManager[int]:
+    """For a long piece of work whose large steps all go through `each`."""
+    return _team(os.getpid()).held()
+
+
+@contextmanager
+def only_if(is_safe: bool) -> Iterator[None]:
+    """Unless it is safe, all work within stays in the calling thread."""
+    token = _may_share.set(is_safe and _may_share.get())
+    try:
+        yield
+    finally:
+        _may_share.reset(token)
 
 
 def slices(n: int, size: int, even: bool = False) -> list[slice]:
@@ -63,9 +105,8 @@ def slices(n: int, size: int, even: bool = False) -> list[slice]:
 
 
 def each(function: Callable[[T], R], items: Sequence[T], threaded: bool = True) -> list[R]:
-    """The function's results, in order. A call from within another runs in its own thread alone."""
-    count = min(len(items), width()) if threaded and len(items) > 1 else 1
-    if count < 2 or not _busy.acquire(blocking=False):
+    """The function's results, in order. The caller works through the items, and any idle thread joins in."""
+    if not (threaded and _may_share.get()) or len(items) < 2:
         return [function(item) for item in items]
     results: list[Any] = [None] * len(items)
     left = iter(range(len(items)))
@@ -78,15 +119,20 @@ def each(function: Callable[[T], R], items: Sequence[T], threaded: bool = True) 
             for _ in left:  # After an error or Ctrl-C, the other threads find nothing more to do.
                 pass
 
-    try:
-        with _blas().limit(limits=1):
-            helpers = [_pool(os.getpid()).submit(work) for _ in range(count - 1)]
-            try:
-                work()
-            finally:
-                wait(helpers)
-        for helper in helpers:
-            helper.result()
-    finally:
-        _busy.release()
+    with in_place_of_blas() as size:
+        helpers = [_pool(os.getpid(), size).submit(work) for _ in range(min(size, len(items)) - 1)]
+        try:
+            work()
+        finally:
+            started = [helper for helper in helpers if not helper.cancel()]
+            wait(started)
+    for helper in started:
+        helper.result()
     return results
+
+
+def both(first: Callable[[], T], second: Callable[[], R]) -> tuple[T, R]:
+    """The results of two pieces of work that do not depend on each other."""
+    works: list[Callable[[], Any]] = [first, second]
+    of_first, of_second = each(lambda work: work(), works)
+    return of_first, of_second

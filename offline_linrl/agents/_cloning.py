@@ -27,6 +27,7 @@ from offline_linrl.agents._legacy.cloning import SoftmaxShares
 from offline_linrl.agents._saving import pack_factors, unpack_factors
 from offline_linrl.agents._single import SingleAgent
 from offline_linrl.features import Learned
+from offline_linrl.features._learned import FULL_SIZE
 from offline_linrl.features._states import States
 
 
@@ -98,7 +99,7 @@ class BehaviorCloning(SingleAgent, GameAgent):
         """The mode of a model of the behavior policy."""
         behavior = learn_behavior(problem.dataset, size=fine(problem.budget.sample_bytes))
         states = sample_decisions(problem.dataset).states
-        problem.features = behavior.features.with_landmarks(states, tuning.FEW_LANDMARKS)
+        problem.features = behavior.features.with_landmarks(states, FULL_SIZE)
         factor = LoggedRows(problem, problem.features).gram().factor(tuning.VALUE_RIDGE)
         nothing = np.zeros(problem.dimension)
         no_advantages = Advantages(nothing[:, None], nothing, factor, 0.0, 1.0)

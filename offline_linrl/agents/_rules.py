@@ -17,6 +17,7 @@ class AgentRule(Rule):
         self.horizon = agent.horizon_ if agent._needs_step() else None
         self.stationary = agent._stationary()
         self.steady = agent._steady()
+        self.runs_user_code = not agent.features_._thread_safe
 
     def probabilities(self, states: States, step: int) -> Array:
         return np.asarray(self.agent._probabilities(states.under(self.agent.features_), self.agent._stage(step)))

@@ -9,7 +9,7 @@ import typer
 
 import offline_linrl as ol
 from offline_linrl._display.terminal import print_json, report, say
-from offline_linrl._engine.tuning import VERDICT_EPISODES
+from offline_linrl._engine.tuning import ENOUGH_SAMPLES
 from offline_linrl._runtime.cluster import connect
 from offline_linrl.agents._base import Agent
 from offline_linrl.cli import _options as options
@@ -117,7 +117,7 @@ def _is_conclusive(difference: ol.OffPolicyEstimate, dataset: ol.Dataset) -> boo
     """Whether the interval excludes 0, on enough episodes, with no observation suspected of being an outcome."""
     excludes_zero = difference.lower * difference.upper > 0
     has_suspects = dataset.metadata.get("log", {}).get("suspects")
-    return excludes_zero and not has_suspects and difference.episodes >= VERDICT_EPISODES
+    return excludes_zero and not has_suspects and difference.episodes >= ENOUGH_SAMPLES
 
 
 def _read_for(policies: list[Any], datasets: list[Path], log: dict[str, Any], as_json: bool) -> ol.Dataset:

@@ -12,7 +12,7 @@ from offline_linrl._spaces.text import Utf8
 from offline_linrl._util import InputError
 from offline_linrl.data._episodes import Episodes
 from offline_linrl.data._header import Header
-from offline_linrl.features._inputs import MAX_LEVELS
+from offline_linrl.features._tuning import MAX_LEVELS
 
 
 def _observed(spaces: Spaces) -> Iterator[Signal]:

@@ -6,7 +6,7 @@ from typing import Any, cast
 import numpy as np
 
 from offline_linrl._display import html, progress
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits, tuning
 from offline_linrl._engine.backups.counts import counts_at
 from offline_linrl._engine.backups.regression import gram_of
 from offline_linrl._engine.behavior.amounts import least_share, rarities
@@ -220,7 +220,7 @@ def model_of_amounts(problem: Problem) -> LocationScale | None:
 
 def _share_of_varied_amounts(problem: Problem, behavior: LocationScale) -> float:
     """The share of the decisions at which the amounts vary enough to overlap with those of other policies."""
-    chunk = bounded(problem.dataset, tuning.BEHAVIOR_ROWS)._whole()
+    chunk = bounded(problem.dataset, limits.SAMPLE_ROWS)._whole()
     scales = behavior.at(chunk.states[chunk.origins()], 0).scale
     too_narrow = tuning.POOR_OVERLAP * chunk.actions.std(axis=0) + 2 * behavior.least_scales
     return float((scales > too_narrow).any(axis=1).mean())
@@ -233,7 +233,7 @@ def _share_with_alternatives(problem: Problem) -> float:
     factor = gram_of(rows, last_step).factor
 
     def count_decisions(block: Block) -> Sums:
-        has_enough = counts_at(block.here, factor).effective >= tuning.SHOWN_ROWS
+        has_enough = counts_at(block.here, factor).effective >= tuning.FEW_SAMPLES
         if block.here.allowed is not None:
             has_enough &= block.here.allowed
         alternatives = has_enough.sum(axis=1)[block.states] - has_enough[block.states, block.actions]
@@ -254,7 +254,7 @@ def _outside_the_data(
         by_step = np.pad(scores.outside[:, Case.CENTRAL], (0, n_steps))[:n_steps]
         return scores.share_outside, np.clip(by_step, 0, 1)
     # Amounts are checked in the logged states.
-    chunk = bounded(problem.dataset, tuning.BEHAVIOR_ROWS)._whole()
+    chunk = bounded(problem.dataset, limits.SAMPLE_ROWS)._whole()
     usual = behavior.at(chunk.states[chunk.origins()], 0)
     offsets = usual.offsets(replayed(rule, chunk)[:, None])
     _, unsupported = rarities(usual, offsets, least_share(problem.dataset.n_steps) / 2)
@@ -276,12 +276,12 @@ def _advice(measured: Coverage, problem: Problem) -> list[str]:
             f"Only {measured.choice:.0%} of the logged decisions have an alternative with enough data to compare. "
             "Expect little more than imitation; log more episodes, with more exploration."
         )
-    thin_from = int(np.count_nonzero(measured.episodes >= tuning.VERDICT_EPISODES))
+    thin_from = int(np.count_nonzero(measured.episodes >= tuning.ENOUGH_SAMPLES))
     if thin_from == 0:
         advice.append(f"There are only {measured.episodes[0]} episodes. Any estimate from so few is fragile.")
     elif thin_from < problem.horizon and not problem.transitions:
         advice.append(
-            f"Fewer than {tuning.VERDICT_EPISODES} episodes reach step {thin_from} of {problem.horizon}. The paper's "
+            f"Fewer than {tuning.ENOUGH_SAMPLES} episodes reach step {thin_from} of {problem.horizon}. The paper's "
             "agents, which fit each step alone, cannot learn the later steps; the adaptive agents can pool them."
         )
     if measured.rank.max() < measured.dimension:

@@ -95,6 +95,10 @@ class FeatureMap(ABC):
             )
         return fitted
 
+    def _for_sums(self) -> Self:
+        """The same map, for the rows of a fit. There it may trade precision for speed: roundings average out."""
+        return self
+
     def _ids(self) -> Array:
         """The columns of ids: nearly all their values are too rare to be read, so a new one is as good as any."""
         return np.zeros(0, np.intp)

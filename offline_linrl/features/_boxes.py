@@ -6,8 +6,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from offline_linrl._util import Array
-
-DEPTH = 3  # The most conditions of a leaf.
+from offline_linrl.features._tuning import LEAF_DEPTH
 
 
 class Condition(NamedTuple):
@@ -20,11 +19,9 @@ class Condition(NamedTuple):
 
 Leaf: TypeAlias = tuple[Condition, ...]
 
-_ALWAYS = Condition(0, 0.0, -1.0)
-
 
 class Boxes(NamedTuple):
-    """The leaves' conditions as (leaves, DEPTH) arrays, and the value that each one's feature has inside it."""
+    """The leaves' conditions as (leaves, LEAF_DEPTH) arrays, and the value that each one's feature has inside it."""
 
     inputs: Array
     signs: Array
@@ -33,8 +30,9 @@ class Boxes(NamedTuple):
 
     @classmethod
     def of(cls, leaves: Sequence[Leaf], heights: Sequence[float]) -> "Boxes":
-        table = np.array([[*conditions, *[_ALWAYS] * (DEPTH - len(conditions))] for conditions in leaves])
-        inputs, signs, thresholds = table.reshape(-1, DEPTH, len(Condition._fields)).transpose(2, 0, 1).copy()
+        always = Condition(input=0, sign=0.0, threshold=-1.0)
+        table = np.array([[*conditions, *[always] * (LEAF_DEPTH - len(conditions))] for conditions in leaves])
+        inputs, signs, thresholds = table.reshape(-1, LEAF_DEPTH, len(Condition._fields)).transpose(2, 0, 1).copy()
         return cls(inputs.astype(np.int64), signs, thresholds, np.asarray(heights, np.float64))
 
     @property

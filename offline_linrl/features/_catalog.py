@@ -16,12 +16,11 @@ from offline_linrl.features._learned import Learned, Leaves
 from offline_linrl.features._onehot import Constant, OneHot, observed_part
 from offline_linrl.features._smooth import Linear, Polynomial, RandomFourier
 from offline_linrl.features._table import Curved, Interpolated, Table
+from offline_linrl.features._tuning import FEW_STATES, RECURRING_NOVELTY
 
 FEATURES = Registry()
 FEATURES.add(Constant, Curved, FromFunction, Interpolated, Learned, Linear, OneHot, Polynomial, RandomFourier, Table)
 FEATURES.add(Landmarks, Leaves)
-_FEW_STATES = 32
-RECURRING_NOVELTY = 0.05  # Values recur if fewer than this share of the rows have one that no other row has.
 
 
 def as_features(features: Any) -> FeatureMap | None:
@@ -59,11 +58,11 @@ def default_features(spaces: Spaces, sample: Sample) -> FeatureMap:
     elif len(codec.texts):
         tabular = False
     elif codec.n_states is not None:
-        tabular = codec.width == 1 or codec.n_states <= _FEW_STATES or sample.novelty() < RECURRING_NOVELTY
+        tabular = codec.width == 1 or codec.n_states <= FEW_STATES or sample.novelty() < RECURRING_NOVELTY
     elif spaces.game and (sample.states() % 1 == 0).all():  # A board.
         tabular = sample.novelty() < RECURRING_NOVELTY
     elif codec.width == 1 and sample.sequential and (sample.states() % 1 == 0).all():  # Probably the number of a state.
-        tabular = sample.novelty() < RECURRING_NOVELTY or len(sample.distinct()) <= _FEW_STATES
+        tabular = sample.novelty() < RECURRING_NOVELTY or len(sample.distinct()) <= FEW_STATES
     else:
         tabular = sample.novelty() < 0.01 and sample.size >= 30 * spaces.n_actions * len(sample.distinct())
     return OneHot() if tabular else RandomFourier()

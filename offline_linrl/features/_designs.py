@@ -24,8 +24,9 @@ from offline_linrl._runtime.cache import Identified
 from offline_linrl._runtime.threads import slices
 from offline_linrl._util import Array, InputError
 
-_CHUNK_FLOATS = 2**16  # Dense features are made in pieces that stay in the processor's cache.
-_STREAMED_VECTORS = 16  # With more, BLAS is faster than our kernels.
+CACHE_FLOATS = 2**16  # Features are made in pieces of about this size, which stay in the processor's cache.
+LARGE_GRAM = 2**20  # Numbers in the Gram matrices, from which it pays to keep them small or to do without.
+_STREAMED_VECTORS = 6  # With more, BLAS is faster than our kernels.
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,12 +68,33 @@ def _widths(whitener: Array, features: Array) -> Array:
         white = features @ whitener.mT
         squares = np.vecdot(white, white)
     else:
-        white = np.empty((*whitener.shape[:-1], len(features)))
+        white = np.empty((*whitener.shape[:-1], len(features)), np.result_type(whitener, features))
         for panel in slices(m, max(32, m // 4 + 1)):
             np.matmul(whitener[..., panel, : panel.stop], features[:, : panel.stop].T, out=white[..., panel, :])
         squares = np.einsum("...ij,...ij->...j", white, white)
     widths: Array = np.sqrt(squares)
     return widths
+
+
+def by_action(values: Array) -> Array:
+    """The same (..., n, A) values, with each action's in one piece of memory, as designs give them.
+
+    Arithmetic on arrays that are all laid out so runs along the n states, and not along a few actions.
+    """
+    return np.ascontiguousarray(values.mT).mT
+
+
+def at_pairs(values: Array, states: Array, actions: Array) -> Array:
+    """values[..., states, actions], which is fast for (..., n, A) values that are laid out `by_action`."""
+    if not values.mT.flags.c_contiguous:
+        return np.asarray(values[..., states, actions])
+    in_one_row = values.mT.reshape(*values.shape[:-2], -1)
+    return np.asarray(in_one_row.take(actions * values.shape[-2] + states, axis=-1))
+
+
+def over_actions(values: Array, probabilities: Array) -> Array:
+    """The mean of (..., n, A) values under the probabilities, as (..., n)."""
+    return np.asarray(np.einsum("...a,...a->...", values, probabilities))
 
 
 class Pairs(ABC):
@@ -121,6 +143,10 @@ class Design(ABC):
     def predict_with_width(self, weights: Array, factor: Factor) -> tuple[Array, Array]:
         return self.predict(weights), self.width(factor)
 
+    def average(self, weights: Array, probabilities: Array) -> Array:
+        """Σ probability·φᵀw over the actions: (C, d) and (C, n, A) to (C, n)."""
+        return over_actions(self.predict(weights), probabilities)
+
 
 def _scatter(index: Array, targets: Array, size: int) -> Array:
     return np.stack([np.bincount(index, row, size) for row in targets])
@@ -165,41 +191,67 @@ class Diagonal(Design):
 
 class _BlockPairs(Pairs):
     def __init__(self, design: "Blocks", states: Array, actions: Array) -> None:
-        self.design, self.states, self.actions = design, states, actions
-        self.index = actions * len(design.matrix) + states
-        self.nbytes = self.index.nbytes
+        self.design = design
+        self.states, self.actions = np.ascontiguousarray(states, np.intp), np.ascontiguousarray(actions, np.intp)
 
     def gram(self, weights: Array) -> Array:
         matrix = self.design.matrix
-        gram = np.zeros((self.design.n_actions, matrix.shape[1], matrix.shape[1]))
-        for action in np.unique(self.actions):
-            chosen = self.actions == action
-            rows = matrix[self.states[chosen]].astype(np.float64, copy=False)
-            rows *= np.sqrt(weights[chosen])[:, None]
-            gram[action] = rows.T @ rows
+        size = matrix.shape[1]
+        gram = np.zeros((self.design.n_actions, size, size))
+        roots = None if (weights == 1).all() else np.sqrt(weights, dtype=self.design.precision)[:, None]
+        for action in np.flatnonzero(np.bincount(self.actions)):
+            pairs = np.flatnonzero(self.actions == action)
+            for piece in slices(len(pairs), max(4 * size, 2 * CACHE_FLOATS // size)):
+                rows = matrix.take(self.states[pairs[piece]], axis=0).astype(self.design.precision, copy=False)
+                if roots is not None:
+                    rows *= roots[pairs[piece]]
+                gram[action] += rows.T @ rows
         return gram
 
     def moments(self, targets: Array) -> Array:
-        spread = np.zeros((len(targets), self.design.n_actions, len(self.design.matrix)))
-        spread.reshape(len(targets), -1)[:, self.index] = targets
-        return self.design.moments(spread.mT)
+        n_states, size = self.design.matrix.shape
+        if self.design.is_streamed:
+            from offline_linrl.features._compiled import accumulate_pairs
+
+            sums = np.zeros((len(targets), self.design.n_actions, size))
+            accumulate_pairs(self.design.matrix, self.states, self.actions, _plain(targets), sums)
+            return sums.reshape(len(targets), -1)
+        at_every_pair = np.zeros((len(targets), self.design.n_actions, n_states))
+        at_every_pair[:, self.actions, self.states] = targets
+        return self.design.moments(at_every_pair.mT)
 
     def predict(self, weights: Array) -> Array:
-        values: Array = self.design.predict(weights).mT.reshape(len(weights), -1).take(self.index, axis=1)
-        return values
+        if self.design.is_streamed:
+            from offline_linrl.features._compiled import project_pairs
+
+            values = np.empty((len(weights), len(self.states)))
+            of_actions = weights.reshape(len(weights), self.design.n_actions, -1).swapaxes(0, 1)
+            project_pairs(
+                self.design.matrix, self.states, self.actions, _plain(of_actions, self.design.precision), values
+            )
+            return values
+        return at_pairs(self.design.predict(weights), self.states, self.actions)
+
+
+def _plain(array: Array, precision: Any = np.float64) -> Array:
+    """In the one layout that the compiled loops are made for."""
+    return np.require(array, precision, ["C", "W"])
 
 
 class Blocks(Design):
     """An (n, m) matrix of state features, with m weights for each action.
 
     A large matrix that is kept stays in single precision if it comes so, since reading it is most of a pooled fit.
-    All arithmetic is in double precision.
+    Compiled loops then stream through it. The arithmetic is in double precision, unless the matrix `is_single`: then
+    widths, and predictions for many weights at once, are in single precision too.
     """
 
-    def __init__(self, matrix: Array, n_actions: int, keep: bool) -> None:
-        self.tall = keep and matrix.size >= 4 * _CHUNK_FLOATS  # Read often enough to repay loading the kernels.
-        self.matrix = matrix if self.tall else matrix.astype(np.float64, copy=False)
+    def __init__(self, matrix: Array, n_actions: int, keep: bool, is_single: bool = False) -> None:
+        self.is_single = is_single
+        self.is_streamed = is_single or (keep and matrix.size >= 4 * CACHE_FLOATS)  # Else not worth loading the loops.
+        self.matrix = matrix if self.is_streamed else matrix.astype(np.float64, copy=False)
         self.n_actions, self.nbytes = n_actions, self.matrix.nbytes
+        self.precision: Any = np.float32 if is_single else np.float64
 
     def shared(self) -> "Blocks":
         """The same features, with one set of weights for all actions."""
@@ -207,52 +259,58 @@ class Blocks(Design):
         other.n_actions = 1
         return other
 
-    def _pieces(self, copies: int = 1) -> Iterator[tuple[slice, Array]]:
-        """Rows in double precision, so few that `copies` arrays of their size stay in the cache."""
+    def _pieces(self, copies: int = 1) -> Iterator[Array]:
+        """Rows in the precision of the arithmetic, so few that `copies` arrays of their size stay in the cache."""
         n, m = self.matrix.shape
-        for part in slices(n, max(256, 2 * _CHUNK_FLOATS // (m * copies))):
-            yield part, self.matrix[part].astype(np.float64, copy=False)
+        for part in slices(n, max(256, 2 * CACHE_FLOATS // (m * copies))):
+            yield self.matrix[part].astype(self.precision, copy=False)
 
     def pairs(self, states: Array, actions: Array) -> Pairs:
         return _BlockPairs(self, states, actions)
 
     def predict(self, weights: Array) -> Array:
         n, m = self.matrix.shape
-        vectors = np.ascontiguousarray(weights).reshape(-1, m)
-        if not self.tall:
-            values: Array = vectors @ self.matrix.T
-        elif len(vectors) > _STREAMED_VECTORS:
-            values = np.hstack([vectors @ rows.T for _, rows in self._pieces()])
-        else:
-            from offline_linrl.features._streaming import project
+        vectors = _plain(weights, self.precision).reshape(-1, m)
+        if self.is_streamed and len(vectors) <= _STREAMED_VECTORS:
+            from offline_linrl.features._compiled import project
 
             values = np.empty((len(vectors), n))
             project(self.matrix, vectors, values)
+        elif self.matrix.dtype == self.precision:
+            values = (vectors @ self.matrix.T).astype(np.float64, copy=False)
+        else:
+            values = np.hstack([vectors @ rows.T for rows in self._pieces()])
         return values.reshape(len(weights), self.n_actions, n).mT
 
-    def moments(self, targets: Array) -> Array:
-        n, m = self.matrix.shape
-        coefficients = np.ascontiguousarray(targets.mT).reshape(-1, n)
-        if not self.tall:
-            sums: Array = coefficients @ self.matrix
-        elif len(coefficients) > _STREAMED_VECTORS:
-            sums = np.sum([coefficients[:, part] @ rows for part, rows in self._pieces()], axis=0)
-        else:
-            from offline_linrl.features._streaming import accumulate
+    def average(self, weights: Array, probabilities: Array) -> Array:
+        """A policy that seldom draws needs one prediction a state, and not one for every action."""
+        if not self.is_streamed or np.count_nonzero(probabilities[0]) > 2 * len(self.matrix):
+            return super().average(weights, probabilities)
+        from offline_linrl.features._compiled import average
 
-            sums = np.zeros((len(coefficients), m))
-            accumulate(self.matrix, coefficients, sums)
-        return sums.reshape(len(targets), -1)
+        values = np.zeros((len(weights), len(self.matrix)))
+        of_actions = weights.reshape(len(weights), self.n_actions, -1).swapaxes(0, 1)
+        average(self.matrix, _plain(of_actions, self.precision), probabilities, values)
+        return values
+
+    def moments(self, targets: Array) -> Array:
+        n = len(self.matrix)
+        coefficients = _plain(targets.mT).reshape(-1, n)
+        if not self.is_streamed:
+            return np.asarray(coefficients @ self.matrix).reshape(len(targets), -1)
+        every_state = self.shared().pairs(np.arange(n), np.zeros(n, np.intp))
+        return every_state.moments(coefficients).reshape(len(targets), -1)
 
     def width(self, factor: Factor) -> Array:
         """A factor with a single block gives one width for all actions."""
-        if len(self.matrix) <= 256:
+        if self.is_single:
+            factor = Factor(factor.whitener.astype(np.float32), factor.ridge)
+        elif len(self.matrix) <= 256:
             return factor.widths(self.matrix).T
-        return np.hstack([factor.widths(rows) for _, rows in self._pieces(factor.shape[0])]).T
+        return np.hstack([factor.widths(rows) for rows in self._pieces(factor.shape[0])], dtype=np.float64).T
 
     def norms(self) -> Array:
-        squares: Array = np.vecdot(self.matrix, self.matrix, dtype=np.float64)[:, None]
-        return squares
+        return np.asarray(np.vecdot(self.matrix, self.matrix, dtype=self.precision)[:, None], np.float64)
 
 
 class _DensePairs(Pairs):
@@ -289,7 +347,7 @@ class Dense(Design):
     ) -> None:
         self.states, self.at, self.across = states, at, across
         self.n_actions, self.dimension = shape
-        self.size = max(1, _CHUNK_FLOATS // (self.n_actions * self.dimension))
+        self.size = max(1, CACHE_FLOATS // (self.n_actions * self.dimension))
         self.keep = keep or len(states) <= self.size
         self.kept: dict[int, Array] = {}
         self._norms: Array | None = None

@@ -1,6 +1,6 @@
 """A state's columns as the inputs of learned features."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,8 +9,8 @@ from offline_linrl._spaces.encoders import Categories, Numbers
 from offline_linrl._spaces.encoders.picture import Component
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import prefixed
+from offline_linrl.features._tuning import MAX_LEVELS
 
-MAX_LEVELS = 12  # A discrete column counts as a number if it has more values than this.
 _ARRAYS = "numbers", "scales", "categories", "spreads"
 
 
@@ -68,6 +68,6 @@ class Inputs(NamedTuple):
         common = np.bincount(self.columns, minlength=codec.width)
         return np.flatnonzero(named_columns(codec) & (codec.levels > MAX_LEVELS) & (10 * common < codec.levels))
 
-    def __call__(self, states: Array) -> Array:
-        numbers = self.numbers(states)
-        return np.hstack([numbers, self.categories(states)]) if len(self.categories.pairs) else numbers
+    def __call__(self, states: Array, precision: Any = np.float64) -> Array:
+        numbers = self.numbers(states) if precision == np.float64 else self.numbers.in_single_precision(states)
+        return np.hstack([numbers, self.categories(states)], dtype=precision) if len(self.categories.pairs) else numbers

@@ -5,15 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from offline_linrl._util import Array
+from offline_linrl.features._tuning import BANDWIDTH, METRIC_FLOOR, METRIC_MIXING
 
-_BANDWIDTH = 2.0  # In median distances between landmarks. A wide kernel with a learned ridge beats a narrow one.
-_LINEAR = 8  # The most principal directions that enter as they are, which carries trends beyond the landmarks.
-_ROTATED = 8  # Only the inputs that matter most are mixed: a larger matrix would be mostly noise.
-_CONCENTRATED = 0.8  # And only if they hold this share of the squared gradients.
-_MIXING = 0.9  # The share of the gradients' correlations that is kept.
-_FLOOR = 1e-3  # Of the mean squared weight, so that an input that has faded can come back.
-_FAINTEST = 0.1  # Of the ridge. A direction with a smaller sum of squares over the data would be shrunk away.
-_FEWEST = 12  # Directions that are kept all the same.
+LEADING = 8  # So many principal directions stand for the rest: of the inputs, of a kernel, or of several functions.
 
 
 class Metric(NamedTuple):
@@ -33,11 +27,10 @@ class Metric(NamedTuple):
         squares = np.vecdot(gradients.T, gradients.T)
         if not squares.any():
             return None
-        weights = np.sqrt(squares / squares.mean() + _FLOOR)
-        top = np.argsort(-weights, kind="stable")[: _ROTATED * mix]
-        top = top if squares[top].sum() >= _CONCENTRATED * squares.sum() else top[:0]
+        weights = np.sqrt(squares / squares.mean() + METRIC_FLOOR)
+        top = np.argsort(-weights, kind="stable")[: LEADING * mix]
         scaled = gradients[:, top] / (weights[top] * np.sqrt(squares.mean()))
-        correlations = _MIXING * scaled.T @ scaled
+        correlations = METRIC_MIXING * scaled.T @ scaled
         np.fill_diagonal(correlations, 1)
         return cls(weights, top, np.linalg.cholesky(correlations))
 
@@ -76,22 +69,37 @@ class Kernel(NamedTuple):
     centre: Array
 
     @classmethod
-    def fitted(cls, inputs: Array, metric: Metric, size: int, ridge: float) -> "Kernel":
-        """At most `size` features, for a fit with this `ridge` a row, with the given inputs as landmarks."""
+    def fitted(cls, inputs: Array, metric: Metric, size: int) -> "Kernel":
+        """At most `size` features, with the given inputs as landmarks: the kernel's leading directions, and a few
+        linear ones."""
         points = metric(inputs)
         distances = _distances(points, points, np.vecdot(points, points))
         apart = distances[distances > 1e-6 * distances.max()]
-        scale = np.sqrt(3) / (_BANDWIDTH * np.median(apart)) if len(apart) else 1.0
-        points, values = points * scale, _matern(distances * scale)
-        mean, centred = values.mean(axis=0), points - points.mean(axis=0)
-        _, singular, directions = np.linalg.svd(centred, full_matrices=False)
-        linear = directions[singular > 1e-9][: min(_LINEAR, size // 4)].T
+        scale = np.sqrt(3) / (BANDWIDTH * np.median(apart)) if len(apart) else 1.0
+        points = points * scale
+
+        _, singular, directions = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
+        linear = directions[singular > 1e-9][: min(LEADING, size // 4)].T
+
+        values = _matern(distances * scale)
+        mean = values.mean(axis=0)
         spectrum, vectors = np.linalg.eigh(values - mean - mean[:, None] + mean.mean())
-        least = max(min(_FAINTEST * ridge * len(points), spectrum[-_FEWEST:][0]), 1e-8 * len(points))
-        strong = np.flatnonzero(spectrum >= least)[::-1][: size - linear.shape[1]]
-        basis = vectors[:, strong] / np.sqrt(spectrum[strong])
+        leading = np.flatnonzero(spectrum >= 1e-8 * len(points))[::-1][: size - linear.shape[1]]
+        basis = vectors[:, leading] / np.sqrt(spectrum[leading])
+
         centre = np.concatenate([mean @ basis, points.mean(axis=0) @ linear])
-        return cls(metric.weights * scale, *metric[1:], points, np.vecdot(points, points), basis, linear, centre)
+        scaled = metric._replace(weights=metric.weights * scale)
+        return cls(*scaled, points, np.vecdot(points, points), basis, linear, centre)
+
+    def without_faint(self, inputs: Array, least_variance: float) -> "Kernel":
+        """Turned to the principal directions over these inputs, less those that vary too little to escape the ridge."""
+        split = self.basis.shape[1]
+        smooth = self.in_single_precision()(inputs)[:, :split]
+        mean = smooth.mean(axis=0, dtype=np.float64)
+        variances, directions = np.linalg.eigh(smooth.T @ smooth / len(smooth) - np.outer(mean, mean))
+        kept = directions[:, ::-1][:, : max(LEADING, np.count_nonzero(variances >= least_variance))]
+        centre = np.concatenate([(self.centre[:split] + mean) @ kept, self.centre[split:]])
+        return self._replace(basis=self.basis @ kept, centre=centre)
 
     @property
     def metric(self) -> Metric:
@@ -113,6 +121,13 @@ class Kernel(NamedTuple):
         features: Array = np.concatenate([smooth, points @ self.linear], axis=1) - self.centre
         return features
 
+    def in_single_precision(self) -> "SingleKernel":
+        norms, ones = self.norms[:, None], np.ones((len(self.norms), 1))
+        to_squares = np.hstack([-2 * self.landmarks, ones, norms]).T
+        matrices = to_squares, self.basis, self.linear, self.centre
+        metric = Metric(self.weights.astype(np.float32), self.mixed, self.mixing.astype(np.float32))
+        return SingleKernel(metric, *(np.ascontiguousarray(matrix, np.float32) for matrix in matrices))
+
     def gradients(self, inputs: Array, weights: Array) -> Array:
         """The gradients of C functions, with (C, size) weights, at n inputs: (C·n, inputs)."""
         points, split = self.metric(inputs), self.basis.shape[1]
@@ -125,9 +140,35 @@ class Kernel(NamedTuple):
         return np.asarray(gradients * self.weights).reshape(len(weights) * len(points), points.shape[1])
 
 
-def principal(weights: Array, most: int = 8) -> Array:
+class SingleKernel(NamedTuple):
+    """A `Kernel` in single precision: several times as fast, and right to about 1e-5 of a feature's largest size."""
+
+    metric: Metric
+    to_squares: Array  # Turns [z, ‖z‖², 1] into the squared distances to the landmarks.
+    basis: Array
+    linear: Array
+    centre: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.centre)
+
+    def __call__(self, inputs: Array) -> Array:
+        from offline_linrl.features._compiled import matern
+
+        points = self.metric(inputs.astype(np.float32, copy=False))
+        values = (
+            np.column_stack([points, np.vecdot(points, points), np.ones(len(points), np.float32)]) @ self.to_squares
+        )
+        matern(values)
+        features: Array = np.concatenate([values @ self.basis, points @ self.linear], axis=1)
+        features -= self.centre
+        return features
+
+
+def principal(weights: Array) -> Array:
     """A few rows with nearly the same sum of outer products as the (C, m) weights."""
-    if len(weights) <= most:
+    if len(weights) <= LEADING:
         return weights
     _, singular, directions = np.linalg.svd(weights, full_matrices=False)
-    return np.asarray(singular[:, None] * directions)[:most]
+    return np.asarray(singular[:, None] * directions)[:LEADING]

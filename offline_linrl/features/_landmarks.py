@@ -9,35 +9,11 @@ from offline_linrl._runtime import threads
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array
 from offline_linrl.features._base import FeatureMap, Sample
-from offline_linrl.features._designs import Blocks, Design
+from offline_linrl.features._designs import CACHE_FLOATS, Blocks, Design
+from offline_linrl.features._distances import CANDIDATES, distances, far_apart, usual_distance
 from offline_linrl.features._inputs import Inputs
 from offline_linrl.features._learned import Learned
-
-_CANDIDATES = 8  # Rows drawn for each landmark.
-_BATCHES = 20  # In which landmarks are drawn, each far from those before.
-_POWER = 0.35  # Of the gradients' outer product. More fades the inputs that are seldom but vitally used.
-_FLOOR = 0.01  # Of its mean eigenvalue, so that a direction that has faded can come back.
-_CACHED_FLOATS = 2**16  # Kernel values are made in pieces that stay in the processor's cache.
-
-
-def distances(points: Array, landmarks: Array, norms: Array) -> Array:
-    """As (n, m), in single precision. `norms` are the landmarks' squared lengths."""
-    squares = (-2 * points) @ landmarks.T
-    squares += norms
-    squares += np.vecdot(points, points)[:, None]
-    rounded: Array = np.abs(squares, dtype=np.float32)
-    return np.sqrt(rounded, out=rounded)
-
-
-def _far_apart(points: Array, count: int, rng: np.random.Generator) -> Array:
-    """Each is drawn where the earlier ones explain little, so that an episode's long idle part cannot take them all."""
-    unexplained, chosen = np.ones(len(points)), []
-    for batch in np.array_split(np.arange(count), min(count, _BATCHES)):
-        new = points[rng.choice(len(points), len(batch), replace=False, p=unexplained / unexplained.sum())]
-        nearest = distances(points, new, np.vecdot(new, new)).min(axis=1)
-        unexplained = np.minimum(unexplained, 1 - np.exp(-2 * nearest) + 1e-6)
-        chosen.append(new)
-    return np.unique(np.concatenate(chosen), axis=0)
+from offline_linrl.features._tuning import METRIC_FLOOR, METRIC_POWER
 
 
 class Laplace(NamedTuple):
@@ -52,11 +28,13 @@ class Laplace(NamedTuple):
     @classmethod
     def fitted(cls, inputs: Array, used: Array, metric: Array, count: int, rng: np.random.Generator) -> "Laplace":
         """The metric is scaled so that two of the (n, inputs) rows lie about 1 apart."""
-        some = inputs[rng.choice(len(inputs), _CANDIDATES * count)]
-        metric = metric / (math.sqrt(2 * (some[:, used] @ metric).var(axis=0).sum()) or 1)
-        landmarks = _far_apart(some[:, used] @ metric, count, rng)
-        uncentred = cls(used, metric, landmarks, np.vecdot(landmarks, landmarks), np.zeros(1, np.float32))
-        centre = uncentred(some[:count]).mean(axis=0)
+        candidates = inputs[rng.permutation(len(inputs))[: CANDIDATES * count]]
+        metric = metric / usual_distance(candidates[:, used] @ metric)
+        points = candidates[:, used] @ metric
+        landmarks = np.unique(points[far_apart(points, count, rng)], axis=0)
+        no_centre = np.zeros(1 + len(landmarks) + len(used), np.float32)
+        uncentred = cls(used, metric, landmarks, np.vecdot(landmarks, landmarks), no_centre)
+        centre = uncentred(candidates[:count]).mean(axis=0)
         centre[0] = 0
         return uncentred._replace(centre=centre)
 
@@ -64,15 +42,30 @@ class Laplace(NamedTuple):
     def size(self) -> int:
         return 1 + len(self.landmarks) + len(self.used)
 
-    def __call__(self, inputs: Array) -> Array:
+    def __call__(self, inputs: Array, out: Array | None = None) -> Array:
         points, split = inputs[:, self.used] @ self.metric, 1 + len(self.landmarks)
-        apart = distances(points, self.landmarks, self.norms)
-        features = np.empty((len(points), self.size), np.float32)
+        features = np.empty((len(points), self.size), np.float32) if out is None else out
         features[:, 0] = 1
-        np.exp(np.negative(apart, out=apart), out=features[:, 1:split])
-        features[:, split:] = points
-        features -= self.centre
+        features[:, split:] = points - self.centre[split:]
+        if features.size < CACHE_FLOATS:  # Too few to repay loading the compiled loop.
+            features[:, 1:split] = np.exp(-distances(points, self.landmarks, self.norms)) - self.centre[1:split]
+        else:
+            from offline_linrl.features._compiled import laplace
+
+            extended = np.column_stack([-2 * points, np.vecdot(points, points), np.ones(len(points))])
+            landmarks = np.column_stack([self.landmarks, np.ones(len(self.norms)), self.norms])
+            laplace(extended @ landmarks.T, self.centre, features)
         return features
+
+    def matrix(self, inputs: Array) -> Array:
+        """The same as calling it, for any number of inputs."""
+        matrix = np.empty((len(inputs), self.size), np.float32)
+        threads.each(lambda rows: self(inputs[rows], matrix[rows]), self.pieces(len(inputs)))
+        return matrix
+
+    def pieces(self, count: int) -> list[slice]:
+        """Of so many rows. The features of one piece stay in the processor's cache."""
+        return threads.slices(count, 2 * CACHE_FLOATS // self.size + 1)
 
     def prior(self) -> Array:
         """K, for which wᵀKw is the squared norm of a function with weights w on all features but the constant."""
@@ -95,7 +88,7 @@ class Laplace(NamedTuple):
         values, vectors = np.linalg.eigh(self.metric @ outer @ self.metric.T)
         if not values.sum() > 0:
             return self.metric
-        return np.asarray(vectors * (np.maximum(values / values.mean(), 0) + _FLOOR) ** _POWER)
+        return np.asarray(vectors * (np.maximum(values / values.mean(), 0) + METRIC_FLOOR) ** METRIC_POWER)
 
 
 class StepInputs(NamedTuple):
@@ -104,8 +97,8 @@ class StepInputs(NamedTuple):
     of_state: Inputs
     horizon: int
 
-    def __call__(self, states: Array, steps: Any) -> Array:
-        inputs = self.of_state(states)
+    def __call__(self, states: Array, steps: Any, precision: Any = np.float64) -> Array:
+        inputs = self.of_state(states, precision)
         if not self.horizon:
             return inputs
         share = np.minimum(np.broadcast_to(steps, len(states)) / self.horizon, 1)
@@ -146,9 +139,7 @@ class Landmarks(FeatureMap):
 
     def matrix(self, states: Array, steps: Any) -> Array:
         """ψ at n states and their steps, in single precision."""
-        inputs, matrix = self.inputs(states, steps), np.empty((len(states), self.kernel.size), np.float32)
-        threads.each(lambda rows: np.copyto(matrix[rows], self.kernel(inputs[rows])), self._pieces(len(states)))
-        return matrix
+        return self.kernel.matrix(self.inputs(states, steps))
 
     def points(self, states: Array) -> Array:
         """The states under the metric, at the first step."""
@@ -159,10 +150,9 @@ class Landmarks(FeatureMap):
         if len(weights) == 1:
             return np.repeat(weights, len(states), axis=0)
         inputs = self.inputs(states, steps)
-        return np.concatenate(threads.each(lambda rows: self.kernel(inputs[rows]) @ weights, self._pieces(len(states))))
-
-    def _pieces(self, count: int) -> list[slice]:
-        return threads.slices(count, _CACHED_FLOATS // self.kernel.size + 1)
+        return np.concatenate(
+            threads.each(lambda rows: self.kernel(inputs[rows]) @ weights, self.kernel.pieces(len(states)))
+        )
 
     def _fit(self, spaces: Spaces, sample: Sample | dict[str, Array], checked: bool = True) -> Any:
         if isinstance(sample, dict):

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 from uuid import uuid4
 
 import numpy as np
@@ -14,17 +14,24 @@ from offline_linrl._util import Array, checks
 from offline_linrl._util.arrays import prefixed, within
 from offline_linrl.features._base import FeatureMap, Sample
 from offline_linrl.features._boxes import NO_BOXES, Boxes, weights_for
-from offline_linrl.features._designs import Blocks, Design
+from offline_linrl.features._designs import CACHE_FLOATS, LARGE_GRAM, Blocks, Design
+from offline_linrl.features._distances import CANDIDATES, far_apart
 from offline_linrl.features._inputs import Inputs
-from offline_linrl.features._kernel import Kernel, Metric
+from offline_linrl.features._kernel import LEADING, Kernel, Metric, SingleKernel
 
 PARTS = "advantage", "value"
 ADVANTAGE, VALUE = range(len(PARTS))
 
-_SIZE = 200  # Of each kernel, by default.
-_FEWEST_LANDMARKS = 100
-_GRAM_FLOATS = 1_000_000  # With many actions the kernels shrink, so that a step's Gram matrices stay within this.
-_CACHED_ROWS = 512  # Kernel values are made in pieces that stay in the processor's cache.
+FULL_SIZE = 200  # The most features in each set, by default.
+ROUGH_SIZE = 50  # The same while the metrics are learned, and the most leaves that one regression chooses.
+
+
+class Ridges(NamedTuple):
+    """How far a regression on learned features shrinks each action's offset, its advantage, and the shared value."""
+
+    offsets: float = 1.0
+    advantages: float = 1.0
+    value: float = 1.0
 
 
 class Learned(FeatureMap):
@@ -48,6 +55,8 @@ class Learned(FeatureMap):
     _boxes: Sequence[Boxes] = NO_BOXES, NO_BOXES  # The leaves that stand beside each,
     _leaf_shares: Array = np.zeros(2)  # and their weight against it.
     _ignored: Sequence[int] = ()  # Columns of the states that are no inputs.
+    _ridges = Ridges()  # Those that the last fit chose.
+    _is_single = False  # Whether its arithmetic is in single precision.
 
     def __init__(self, n_features: int | None = None, seed: int = 0) -> None:
         self.n_features = None if n_features is None else checks.integer("n_features", n_features, 2, 2000)
@@ -89,30 +98,51 @@ class Learned(FeatureMap):
 
     def _learn(self, spaces: Spaces, sample: Sample) -> None:
         """Start from even metrics. The engine then learns them, since that takes a backward pass."""
-        states, self._rows = sample.states().copy(), sample.size
+        states = sample.states().copy()
         states[:, list(self._ignored)] = 0  # A constant column gives no input.
-        self._boxes, self._leaf_shares = Learned._boxes, Learned._leaf_shares
+        self._rows = sample.size
+        self._boxes, self._leaf_shares, self._ridges = Learned._boxes, Learned._leaf_shares, Learned._ridges
         self._inputs = Inputs.fitted(spaces.codec, states)
         order = np.random.default_rng(self.seed).permutation(len(states))
-        self._landmarks = self._inputs(states[order[: 2 * max(self.n_features or 0, _SIZE)]])
-        even = Metric.diagonal(np.ones(self._landmarks.shape[1]))
-        self._kernels = self._with_metrics(even, even, 40)._kernels
-        self._ridges: Any = (0, 0)
+        most_landmarks = max(self.n_features or 0, FULL_SIZE)
+        self._candidates = self._inputs(states[order[: CANDIDATES * most_landmarks]])
+        even = Metric.diagonal(np.ones(self._candidates.shape[1]))
+        kernel = self._kernel(even, self._rows / spaces.n_actions, ROUGH_SIZE)
+        self._kernels = [kernel, kernel.times(0)]  # Under one metric, a second set would only repeat the first.
 
-    def _with_metrics(self, advantage: Metric, value: Metric | None, most: int | None, ridges: Any = (0, 0)) -> Self:
-        """A copy under these metrics, for about these ridges, with at most so many features in each set.
+    @property
+    def _rough_size(self) -> int:
+        """Of each set while the metrics are learned. It takes two features an input to show all their gradients."""
+        return min(max(ROUGH_SIZE, 2 * len(self._inputs.columns)), FULL_SIZE // 2)
 
-        With no metric for the value, it has no set.
+    def _kernel(self, metric: Metric, rows: float, most: int | None, least_variance: float = 0.0) -> Kernel:
+        """For weights that will be fitted on so many rows."""
+        n_actions = self._require_fitted().n_actions
+        affordable = math.isqrt(LARGE_GRAM // n_actions) // len(PARTS)
+        size = self.n_features or max(LEADING, min(FULL_SIZE, affordable, int(rows // 3)))
+        size = min(size, most or size)
+        n_landmarks = min(2 * max(size, ROUGH_SIZE), max(size, FULL_SIZE))  # Two a feature, while that is cheap.
+        candidates = self._candidates[: CANDIDATES * n_landmarks]
+        chosen = far_apart(metric(candidates), n_landmarks, np.random.default_rng(self.seed))
+        kernel = Kernel.fitted(candidates[chosen], metric, size)
+        return kernel.without_faint(candidates, least_variance) if least_variance else kernel
+
+    def _with_metrics(
+        self, metrics: Sequence[Metric], most: int | None, ridges: Ridges | None, sample_rows: float
+    ) -> Self:
+        """A copy under a metric for each part, with at most so many features in each set.
+
+        It leaves out the directions that these ridges shrink away on a sample of so many rows.
         """
-        n_actions, own = self._require_fitted().n_actions, copy.copy(self)
-        room = min(_SIZE, max(12, math.isqrt(_GRAM_FLOATS // n_actions) // 2 if n_actions > 25 else _SIZE))
-        own._kernels, own._ridges = [], ridges
-        for metric, rows, ridge in zip((advantage, value), (self._rows / n_actions, self._rows), ridges, strict=True):
-            size = int(min(self.n_features or min(room, max(8, rows // 3)), most or math.inf)) * (metric is not None)
-            landmarks = self._landmarks[: max(2 * size, _FEWEST_LANDMARKS) if size else 1]
-            own._kernels.append(Kernel.fitted(landmarks, metric or advantage, size, ridge / rows))
-        own._token, own._gram_shape = uuid4(), own._shape(self._require_fitted())
-        return own
+        spaces, fitted = self._require_fitted(), copy.copy(self)
+        advantage_ridge, value_ridge = (ridges.advantages, ridges.value) if ridges else (0.0, 0.0)
+        n_actions = spaces.n_actions
+        of_advantages = metrics[ADVANTAGE], self._rows / n_actions, most, advantage_ridge * n_actions / sample_rows
+        of_value = metrics[VALUE], self._rows, most, value_ridge / sample_rows
+        fitted._kernels = threads.each(lambda settings: self._kernel(*settings), [of_advantages, of_value])
+        fitted._ridges = ridges or self._ridges
+        fitted._token, fitted._gram_shape = uuid4(), fitted._shape(spaces)
+        return fitted
 
     def _with_leaves(self, boxes: Sequence[Boxes], shares: Array) -> Self:
         """A copy with these leaves in each set, whose kernel keeps the rest of the weight."""
@@ -145,15 +175,24 @@ class Learned(FeatureMap):
             self._format_version = 3
         return spaces.n_actions, size, size
 
+    def _for_sums(self) -> Self:
+        single = copy.copy(self)
+        single._is_single = True
+        return single
+
     def _expand(self, states: Array) -> Array:
-        return self._in_pieces(len(states), lambda rows: self._inputs(states[rows]))
+        precision = np.float32 if self._is_single else np.float64
+        return self._in_pieces(len(states), lambda rows: self._inputs(states[rows], precision))
 
     def _expand_inputs(self, inputs: Array) -> Array:
         return self._in_pieces(len(inputs), inputs.__getitem__)
 
     def _in_pieces(self, count: int, inputs_of: Callable[[slice], Array]) -> Array:
-        features, sets = np.empty((count, self._gram_shape[-1]), np.float32), self._sets
+        features = np.empty((count, self._gram_shape[-1]), np.float32)
+        sets: Sequence[Kernel | SingleKernel | Boxes] = self._sets
         features[:, 0] = 1
+        if self._is_single:
+            sets = [part.in_single_precision() if isinstance(part, Kernel) else part for part in sets]
 
         def fill(rows: slice) -> None:
             inputs, start = inputs_of(rows), 1
@@ -161,11 +200,11 @@ class Learned(FeatureMap):
                 features[rows, start : start + part.size] = part(inputs)
                 start += part.size
 
-        threads.each(fill, threads.slices(count, _CACHED_ROWS))
+        threads.each(fill, threads.slices(count, 2 * CACHE_FLOATS // features.shape[1] + 1))
         return features
 
     def _design(self, states: Array, keep: bool = False) -> Design:
-        return Blocks(self._expand(states), self._gram_shape[0], keep)
+        return Blocks(self._expand(states), self._gram_shape[0], keep, self._is_single)
 
     def _arrays(self) -> dict[str, Array]:
         arrays = self._inputs.arrays()

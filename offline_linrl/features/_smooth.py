@@ -13,8 +13,7 @@ from offline_linrl.features._base import FeatureMap, Sample
 from offline_linrl.features._designs import Blocks, Design
 from offline_linrl.features._inputs import category_columns, named_columns
 
-_MAX_CATEGORIES = 1000
-_MAX_LINEAR = 1000  # RandomFourier includes the inputs themselves only if they are no more than this.
+_MOST_INPUTS = 1000  # The most categories of a column, and the most inputs that RandomFourier includes as they are.
 
 
 class _StateMap(FeatureMap):
@@ -37,7 +36,7 @@ class _StateMap(FeatureMap):
         categories = []
         for column in category_columns(codec):
             values, counts = np.unique(states[:, column], return_counts=True)
-            common = np.sort(values[np.argsort(-counts, kind="stable")[:_MAX_CATEGORIES]])
+            common = np.sort(values[np.argsort(-counts, kind="stable")[:_MOST_INPUTS]])
             categories += [(column, value) for value in common if len(values) > 1]
         self._categories = np.array(categories, np.int64).reshape(-1, 2)
 
@@ -147,7 +146,7 @@ class RandomFourier(_StateMap):
         self._frequencies = normal.T / bandwidth
 
     def _size(self) -> int:
-        return 2 * int(self._frequencies.shape[1]) + 1 + (self._n_inputs if self._n_inputs <= _MAX_LINEAR else 0)
+        return 2 * int(self._frequencies.shape[1]) + 1 + (self._n_inputs if self._n_inputs <= _MOST_INPUTS else 0)
 
     def _expand(self, inputs: Array) -> Array:
         inputs = 3 * np.arcsinh(inputs / 3)  # Draws in outliers, and leaves the bulk as it is.

@@ -24,7 +24,8 @@ class States:
         self.rows, self.masks, self.features, self.keep = rows, masks, features, keep
         self.memo = Memo()
         self._design: Design | None = None
-        self._other: States | None = None
+        self._other: States | None = None  # The last result of `under`,
+        self._view: States | None = None  # and of `viewed_as`.
 
     @classmethod
     def distinct(cls, rows: Array, masks: Array | None) -> tuple["States", Array]:
@@ -40,20 +41,39 @@ class States:
 
     def forget(self) -> None:
         """Drop all that can be computed again."""
-        self._design = self._other = None
+        self._design = self._other = self._view = None
         self.memo.clear()
 
     @property
     def cached_bytes(self) -> int:
-        return self.memo.nbytes + size_of(self._design) + (self._other.cached_bytes if self._other is not None else 0)
+        of_view = 0 if self._view is None else self._view.rows.nbytes + self._view.cached_bytes
+        of_other = 0 if self._other is None else self._other.cached_bytes
+        return self.memo.nbytes + size_of(self._design) + of_view + of_other
 
     def under(self, features: FeatureMap) -> "States":
         """The same states, seen through a feature map."""
         if self.features is not None and features._token == self.features._token:
             return self
         if self._other is None or self._other._map()._token != features._token:
-            self._other = States(self.rows, self.masks, features, self.keep)
+            self._other = States(self.rows, self.masks, features._for_sums() if self.keep else features, self.keep)
         return self._other
+
+    def viewed_as(self, rows: Array, masks: Array | None) -> "States":
+        """The same situations, as a policy with other columns or actions sees them.
+
+        A pooled pass asks at every step. While the view stays the same, so do its features.
+        """
+        view = self._view
+        if view is None or not (np.array_equal(view.rows, rows) and np.array_equal(view.masks, masks)):  # type: ignore[arg-type]
+            view = self._view = States(rows, masks, keep=self.keep)
+        return view
+
+    @cached()
+    def without_repeats(self) -> tuple["States", Array]:
+        """The distinct ones among these states, and each one's position among those."""
+        distinct, position = States.distinct(self.rows, self.masks)
+        distinct.keep = self.keep
+        return distinct, position
 
     def at(self, amounts: Array) -> "States":
         """The same states, with (n, G, k) amounts as their G actions."""

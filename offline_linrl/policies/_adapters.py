@@ -52,6 +52,8 @@ class FunctionRule(Rule):
     It is played as it is, mask or no mask: some environments, such as Taxi, accept masked actions.
     """
 
+    runs_user_code = True
+
     def __init__(self, function: Callable[..., Any], spaces: Spaces) -> None:
         super().__init__(spaces)
         self.call, self.stationary = with_context(function, spaces)
@@ -81,6 +83,8 @@ class FunctionRule(Rule):
 
 class ProbabilityRule(Rule):
     """A function from an observation to the probabilities of the actions."""
+
+    runs_user_code = True
 
     def __init__(self, function: Callable[..., Any], spaces: Spaces) -> None:
         super().__init__(spaces)
@@ -165,5 +169,5 @@ class TranslatedRule(Rule):
         rows = made_for.translate(states.rows, self.spaces, step, "The observations given to the policy")
         masks = None if states.masks is None else made_for.live(states.masks[:, self.mask_columns])
         probabilities = np.zeros((len(states), self.spaces.n_actions))
-        probabilities[:, self.joint] = self.inner.probabilities(States(rows, masks), step)
+        probabilities[:, self.joint] = self.inner.probabilities(states.viewed_as(rows, masks), step)
         return probabilities

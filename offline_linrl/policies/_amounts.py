@@ -56,6 +56,8 @@ class AmountRule(Rule):
 class FunctionAmounts(AmountRule):
     """A function from an observation to amounts. Those beyond the bounds are clipped."""
 
+    runs_user_code = True
+
     def __init__(self, function: Callable[..., Any], spaces: Spaces) -> None:
         super().__init__(spaces)
         self.call, self.stationary = with_context(function, spaces)
@@ -131,4 +133,4 @@ class TranslatedAmounts(AmountRule):
 
     def amounts(self, states: States, step: int) -> Array:
         rows = self.inner.spaces.translate(states.rows, self.spaces, step, "The observations given to the policy")
-        return self.box.clip(self.inner.amounts(States(rows), step))
+        return self.box.clip(self.inner.amounts(states.viewed_as(rows, None), step))

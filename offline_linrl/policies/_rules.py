@@ -20,6 +20,7 @@ class Rule(ABC):
     horizon: int | None = None  # The number of steps for which the rule is defined, if limited.
     stationary = False  # Known to be the same at every step.
     steady = 0  # Or at least, at so many first steps.
+    runs_user_code = False
 
     def __init__(self, spaces: Spaces) -> None:
         self.spaces = spaces
@@ -47,6 +48,14 @@ class Rule(ABC):
 
     def rewarded(self, rewards: Any, going: Array | None = None) -> None:  # noqa: B027
         """Take note of what its last choices earned in play, and of which of their episodes are `going` on."""
+
+    @property
+    def thread_safe(self) -> bool:
+        """Whether it may be asked from several threads at once: not if it, or a rule within it, runs a user's code."""
+        held: list[object] = []
+        for attribute in vars(self).values():
+            held += attribute if isinstance(attribute, list | tuple) else [attribute]
+        return not self.runs_user_code and all(part.thread_safe for part in held if isinstance(part, Rule))
 
     def without_memory(self) -> "Rule":
         """The rule to ask about states outside of play."""

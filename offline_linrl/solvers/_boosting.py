@@ -6,17 +6,16 @@ have no such leaves.
 """
 
 from collections.abc import Iterator
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from offline_linrl._util import Array
-from offline_linrl.features._boxes import DEPTH, Condition, Leaf
+from offline_linrl.features._boxes import Condition, Leaf
+from offline_linrl.features._tuning import BOOSTING_RATE, LEAF_DEPTH, LEAF_PRIOR_ROWS
 
 _BINS = 128  # Of an input: time against exact thresholds.
-_ROUNDS, _RATE = 10, 0.5  # The trees only propose leaves, whose weights are fitted anew. So few and bold ones serve.
-_PRIOR_ROWS = 20.0  # Imaginary rows at 0 in a leaf. Fewer let outliers draw the splits.
+_ROUNDS = 10  # Of boosting. More only propose more leaves.
 
 
 class _Node(NamedTuple):
@@ -24,83 +23,85 @@ class _Node(NamedTuple):
     rows: Array
 
 
-class _Bins:
+class _Histograms(NamedTuple):
+    """The sums of some rows' residuals, and their counts, as (groups, inputs, bins)."""
+
+    totals: Array
+    counts: Array
+
+    def without(self, part: "_Histograms") -> "_Histograms":
+        return _Histograms(self.totals - part.totals, self.counts - part.counts)
+
+
+class _Binned(NamedTuple):
     """Each input, cut at its quantiles."""
 
-    def __init__(self, inputs: Array) -> None:
-        self.edges = [_edges(values) for values in inputs.T]
-        self.count = 1 + max(map(len, self.edges))
-        numbers = [edges.searchsorted(values) for edges, values in zip(self.edges, inputs.T, strict=True)]
-        self.numbers = np.array(numbers, np.uint8)
+    edges: list[Array]
+    bins: Array  # (n, inputs)
 
-    def sums(self, rows: Array, groups: Array, n_groups: int, residuals: Array) -> Array:
-        """The sums of the rows' residuals, and their counts, as (2, groups, inputs, bins)."""
-        sums = np.empty((2, n_groups, len(self.edges), self.count))
-        starts, residuals = groups[rows] * self.count, residuals[rows]
-        for column, numbers in enumerate(self.numbers.take(rows, axis=1)):
-            cells = starts + numbers
-            sums[0, :, column] = np.bincount(cells, residuals, n_groups * self.count).reshape(n_groups, -1)
-            sums[1, :, column] = np.bincount(cells, None, n_groups * self.count).reshape(n_groups, -1)
-        return sums
+    @classmethod
+    def of(cls, inputs: Array) -> "_Binned":
+        edges, bins = [], np.empty(inputs.shape, np.uint8)
+        for column, values in enumerate(np.ascontiguousarray(inputs.T)):
+            order = np.argsort(values)
+            ordered = values[order]
+            edges.append(_edges(ordered))
+            sizes = np.diff(ordered.searchsorted(edges[-1], "right"), prepend=0, append=len(values))
+            bins[order, column] = np.repeat(np.arange(len(sizes)), sizes)
+        return cls(edges, bins)
 
 
-def _edges(values: Array) -> Array:
+def _edges(ordered: Array) -> Array:
     """Each lies halfway between two values, so that rounding cannot move a logged row across it."""
-    ordered = np.sort(values)
-    below = np.unique(ordered[np.arange(1, _BINS) * len(values) // _BINS - 1])
+    below = np.unique(ordered[np.arange(1, _BINS) * len(ordered) // _BINS - 1])
     below = below[below < ordered[-1]]
     return np.asarray((below + ordered[ordered.searchsorted(below, "right")]) / 2)
 
 
-def _contrasts(totals: Array, counts: Array) -> Array:
-    """Several groups' sums of residuals, less what they share. A single group's stay as they are."""
-    if len(totals) == 1:
-        return totals
-    return np.asarray(totals - counts * (totals.sum(axis=0) / np.maximum(counts.sum(axis=0), 1)))
+def _tree(binned: _Binned, groups: Array, residuals: Array) -> list[_Node]:
+    """The leaves of a tree that has a number for each group in each leaf."""
+    from offline_linrl.solvers._histograms import add_rows, best_split
 
+    shape = int(groups.max()) + 1, len(binned.edges), _BINS
 
-def _explained(totals: Array, counts: Array) -> Array:
-    """The sum of squares that leaves explain. The groups are on the first axis."""
-    return np.asarray((_contrasts(totals, counts) ** 2 / (counts + _PRIOR_ROWS)).sum(axis=0))
+    def histograms_of(node: _Node) -> _Histograms:
+        histograms = _Histograms(np.zeros(shape), np.zeros(shape))
+        add_rows(binned.bins, node.rows, groups, residuals, *histograms)
+        return histograms
 
-
-def _best_split(sums: Array) -> tuple[int, int] | None:
-    """The input, and the last bin on the low side."""
-    low = sums.cumsum(axis=-1)
-    high = low[..., -1:] - low
-    explained = _explained(*low) + _explained(*high)
-    column, last = np.unravel_index(explained.argmax(), explained.shape)
-    parts_rows = low[1, :, column, last].any() and high[1, :, column, last].any()
-    return (int(column), int(last)) if parts_rows else None
-
-
-def _tree(bins: _Bins, groups: Array, residuals: Array) -> list[_Node]:
-    sums_of = partial(bins.sums, groups=groups, n_groups=int(groups.max()) + 1, residuals=residuals)
-
-    def grow(node: _Node, sums: Array) -> list[_Node]:
-        split = _best_split(sums)
-        if split is None:
+    def grow(node: _Node, histograms: _Histograms) -> list[_Node]:
+        column, last_bin = best_split(*histograms, LEAF_PRIOR_ROWS)
+        if column < 0:
             return [node]
-        column, last = split
-        edge = float(bins.edges[column][last])
-        above = bins.numbers[column, node.rows] > last
-        low = _Node((*node.conditions, Condition(column, -1.0, -edge)), node.rows[~above])
-        high = _Node((*node.conditions, Condition(column, 1.0, edge)), node.rows[above])
-        if len(low.conditions) == DEPTH:
+        edge = float(binned.edges[column][last_bin])
+        is_above = binned.bins[:, column].take(node.rows) > last_bin
+        low = _Node((*node.conditions, Condition(column, -1.0, -edge)), node.rows.compress(~is_above))
+        high = _Node((*node.conditions, Condition(column, 1.0, edge)), node.rows.compress(is_above))
+        if len(low.conditions) == LEAF_DEPTH:
             return [low, high]
         smaller, larger = (low, high) if len(low.rows) < len(high.rows) else (high, low)
-        smaller_sums = sums_of(smaller.rows)
-        return grow(smaller, smaller_sums) + grow(larger, sums - smaller_sums)
+        of_smaller = histograms_of(smaller)
+        return grow(smaller, of_smaller) + grow(larger, histograms.without(of_smaller))
 
     root = _Node((), np.arange(len(residuals)))
-    return grow(root, sums_of(root.rows))
+    return grow(root, histograms_of(root))
+
+
+def _leaf_values(groups: Array, residuals: Array, by_action: bool) -> Array:
+    """Each group's shrunken mean residual in a leaf. Those of the actions go without what they share."""
+    totals, counts = np.bincount(groups, residuals), np.bincount(groups)
+    if by_action:
+        totals -= counts * residuals.mean()
+    return np.asarray(totals / (counts + LEAF_PRIOR_ROWS))
 
 
 def boosted_leaves(inputs: Array, actions: Array, targets: Array) -> Iterator[Leaf]:
     """Every leaf of every tree, for (n, inputs) rows and centred targets."""
-    bins, residuals = _Bins(inputs), targets.copy()
-    for groups in (np.zeros_like(actions), actions) * _ROUNDS:
-        for conditions, rows in _tree(bins, groups, residuals):
-            totals, counts = np.bincount(groups[rows], residuals[rows]), np.bincount(groups[rows])
-            residuals[rows] -= _RATE * (_contrasts(totals, counts) / (counts + _PRIOR_ROWS))[groups[rows]]
-            yield conditions
+    binned = _Binned.of(inputs)
+    residuals = targets.copy()
+    for _ in range(_ROUNDS):
+        for by_action in (False, True):
+            groups = actions if by_action else np.zeros_like(actions)
+            for conditions, rows in _tree(binned, groups, residuals):
+                residuals[rows] -= BOOSTING_RATE * _leaf_values(groups[rows], residuals[rows], by_action)[groups[rows]]
+                yield conditions

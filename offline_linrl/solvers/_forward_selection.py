@@ -11,9 +11,8 @@ import numpy as np
 
 from offline_linrl._util import Array
 from offline_linrl.features._boxes import Leaf
-
-_MOST_TERMS, _PATIENCE = 60, 8  # The search also ends after so many terms in a row that did not help.
-_RIDGE = 5.0  # In rows. Less lets a leaf of a few rows fit their noise.
+from offline_linrl.features._learned import ROUGH_SIZE
+from offline_linrl.features._tuning import LEAF_PRIOR_ROWS
 
 
 class Examples(NamedTuple):
@@ -85,18 +84,20 @@ class _Path:
     def __init__(self, candidates: _Candidates, held_out: Examples) -> None:
         self.candidates, self.held_out = candidates, held_out
         self.moments = candidates.moments.copy()  # These two are of what the chosen terms leave of each candidate.
-        self.norms = candidates.overlaps(0) + _RIDGE
-        self.cholesky = np.zeros((_MOST_TERMS, len(self.moments)))
-        self.directions = np.zeros((_MOST_TERMS, len(held_out.targets)))  # The orthogonal terms, on the held-out rows.
+        self.norms = candidates.overlaps(0) + LEAF_PRIOR_ROWS
+        self.cholesky = np.zeros((ROUGH_SIZE, len(self.moments)))
+        self.directions = np.zeros((ROUGH_SIZE, len(held_out.targets)))  # The orthogonal terms, on the held-out rows.
         self.residuals = held_out.targets.copy()
         self.chosen: list[int] = []
         self.steps: list[float] = []
         self.errors: list[float] = []
 
-    def best(self) -> int:
-        gains = self.moments**2 / np.maximum(self.norms, _RIDGE)
+    def best(self) -> int | None:
+        """The term that would explain most, unless that is no more than chance gives the best of so many."""
+        gains = self.moments**2 / np.maximum(self.norms, LEAF_PRIOR_ROWS)
         gains[self.chosen] = -1
-        return int(gains.argmax())
+        by_chance = np.log(len(gains)) * min(self.errors)
+        return int(gains.argmax()) if gains.max() > by_chance else None
 
     def add(self, index: int) -> None:
         count, length = len(self.chosen), np.sqrt(self.norms[index])
@@ -124,10 +125,8 @@ def select_terms(leaves: Iterable[Leaf], train: Examples, held_out: Examples) ->
     candidates = _Candidates(leaves, train)
     path = _Path(candidates, held_out)
     path.add(0)
-    for count in range(1, min(_MOST_TERMS, len(candidates.moments))):
-        if count - np.argmin(path.errors) > _PATIENCE:
-            break
-        path.add(path.best())
+    while len(path.chosen) < ROUGH_SIZE and (best := path.best()) is not None:
+        path.add(best)
     kept = int(np.argmin(path.errors)) + 1
     noise = np.sqrt(min(path.errors) + 1 / len(train.targets))  # Even a perfect fit is known only so well.
     sizes = (np.abs(path.weights(kept)) / noise).tolist()

@@ -6,10 +6,7 @@ import numpy as np
 
 from offline_linrl._util import Array
 from offline_linrl.features._designs import Factor
-from offline_linrl.solvers._ridge import factorise
-
-_RIDGES = 10 ** np.arange(-2, 6.1, 0.25)  # For a kernel of size 1. Less would chase misfit; the most leaves nothing.
-_SINGLE_ROUNDING = 2e-7  # Of the trace of a Gram matrix that was summed in single precision.
+from offline_linrl.solvers._ridge import RIDGE_GRID, factorise
 
 
 class Likeliest(NamedTuple):
@@ -31,7 +28,8 @@ class KernelRidge(NamedTuple):
     def of(cls, gram: Array, prior: Array) -> "KernelRidge":
         rows, means = float(gram[0, 0]), gram[0, 1:] / gram[0, 0]
         centred = gram[1:, 1:] - rows * np.outer(means, means)
-        centred += _SINGLE_ROUNDING * np.trace(gram[1:, 1:]) * np.eye(len(means))
+        rounding = 2 * float(np.finfo(np.float32).eps) * np.trace(gram[1:, 1:])  # It was summed in single precision.
+        centred += rounding * np.eye(len(means))
         whitener = factorise(prior[None], 0.0).whitener[0]
         spectrum, vectors = np.linalg.eigh(whitener @ centred @ whitener.T)
         slopes = whitener.T @ vectors
@@ -47,11 +45,11 @@ class KernelRidge(NamedTuple):
         """With the one ridge of highest marginal likelihood, from the moments and the (C,) sums of squares."""
         count, total = len(squares), max(float(np.sum(squares - moments[0] ** 2 / self.rows)), 1e-200)
         explained = np.square(self.basis.T @ moments).sum(axis=1)
-        inverse = 1 / (self.spectrum + _RIDGES[:, None])
+        inverse = 1 / (self.spectrum + RIDGE_GRID[:, None])
         left = np.maximum(total - inverse @ explained, 1e-9 * total)
-        evidence = count / 2 * (np.log(inverse * _RIDGES[:, None]).sum(axis=1) - self.rows * np.log(left / total))
+        evidence = count / 2 * (np.log(inverse * RIDGE_GRID[:, None]).sum(axis=1) - self.rows * np.log(left / total))
         best = int(evidence.argmax())
-        ridge = float(_RIDGES[best])
+        ridge = float(RIDGE_GRID[best])
         return Likeliest(self.solve(moments, ridge), ridge, left[best] / (self.rows * count), evidence[best])
 
     def factor(self, ridge: float) -> Factor:

@@ -4,6 +4,9 @@ import numpy as np
 
 from offline_linrl._util import Array, InputError
 from offline_linrl.features._designs import Factor
+from offline_linrl.features._tuning import LEAST_RIDGE
+
+RIDGE_GRID = LEAST_RIDGE * 10 ** np.arange(0, 8.1, 0.25)  # To choose from. The last leaves nothing of a fit.
 
 
 def factorise(gram: Array, ridge: float) -> Factor:

@@ -8,103 +8,137 @@ Read as Gaussian priors, the three ridges (of v, the offsets and the w_a) are ch
 needs only each action's Gram matrix and moments.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from offline_linrl._util import Array
 from offline_linrl.features._designs import Factor
-from offline_linrl.solvers._ridge import factorise
-
-_RIDGES = 10 ** np.arange(
-    -2, 6.1, 0.5
-)  # For features of norm about 1. Less would chase misfit; the most leaves nothing.
-_START = 4, 6  # Places in that grid, of the offsets' ridge and the advantages'.
-_INTERCEPT = 100.0  # The constant's size in the shared value, which leaves it all but unshrunk.
+from offline_linrl.features._learned import Ridges
+from offline_linrl.features._tuning import LEAST_RIDGE
+from offline_linrl.solvers._ridge import RIDGE_GRID, factorise
 
 
 class Solution(NamedTuple):
     weights: Array  # (C, A·m): each action's block holds its offset, its advantage and the shared value.
     noise: Array  # (C,): the residual standard deviation.
     factor: Factor  # Of the offsets and advantages, with their ridges. It covers the first `split` features.
-    place: tuple[int, int]  # Where the search ended.
-    ridges: tuple[float, float]  # Of the advantages, and of the shared value.
+    ridges: Ridges
 
 
-class _Eliminated(NamedTuple):
-    """The shared value's problem, once the advantages are solved for at one pair of ridges."""
+class _Place(NamedTuple):
+    """Two of the ridges, by their indices in the grid. For each such pair, all ridges of the shared value are tried."""
 
-    factor: Factor
-    coupling: Array
-    values: Array
-    vectors: Array
-    log_determinant: Array  # For each ridge of the shared value.
+    offsets: int
+    advantages: int
+
+    def neighbour(self, move: "_Place") -> "_Place | None":
+        """None beyond the grid."""
+        moved = _Place(self.offsets + move.offsets, self.advantages + move.advantages)
+        return moved if min(moved) >= 0 and max(moved) < len(RIDGE_GRID) else None
+
+
+class _SchurComplement(NamedTuple):
+    """The shared value's problem, once the offsets and advantages are solved for at one pair of ridges."""
+
+    factor: Factor  # Of the offsets and advantages.
+    coupling: Array  # Their whitened products with the shared value's features.
+    eigenvalues: Array
+    eigenvectors: Array
+    log_determinants: Array  # Of the whole problem, for each ridge of the shared value.
+
+
+class _Evidence(NamedTuple):
+    """For some targets at one place, with the shared value's best ridge."""
+
+    deviance: float  # Minus twice the log marginal likelihood.
+    whitened_moments: Array  # Of the offsets and advantages.
+    value_weights: Array
+    value_ridge: float
+    residual_squares: Array
 
 
 class SharedRidge:
     """For one (A, m, m) Gram matrix. Its factorisations serve any number of targets."""
 
     def __init__(self, gram: Array, split: int) -> None:
-        self.gram, self.split, self.rows = gram, split, float(gram[:, 0, 0].sum())
-        self.shared = np.r_[0, split : gram.shape[-1]]
-        self.scale = np.where(self.shared == 0, _INTERCEPT, 1.0)
+        self.gram, self.split = gram, split
+        self.rows = float(gram[:, 0, 0].sum())
+        self.shared = np.r_[0, split : gram.shape[-1]]  # The places of the shared value's features.
+        self.scale = np.where(self.shared == 0, 1 / LEAST_RIDGE, 1.0)  # The constant is all but unshrunk.
         self.shared_gram = gram.sum(axis=0)[np.ix_(self.shared, self.shared)] * np.outer(self.scale, self.scale)
-        self.cross = gram[:, :split][:, :, self.shared] * self.scale
-        self._known: dict[tuple[int, int], _Eliminated] = {}
+        self.cross_gram = gram[:, :split][:, :, self.shared] * self.scale
+        self._complements: dict[_Place, _SchurComplement] = {}
 
-    def _eliminated(self, place: tuple[int, int]) -> _Eliminated:
-        if place not in self._known:
-            k, ridge = self.split, _RIDGES[place[1]]
-            own = self.gram[:, :k, :k].copy()
-            own[:, 0, 0] += _RIDGES[place[0]] - ridge
-            factor = factorise(own, ridge)
-            coupling = (factor.whitener @ self.cross).reshape(-1, len(self.shared))
-            values, vectors = np.linalg.eigh(self.shared_gram - coupling.T @ coupling)
-            values, diagonal = np.maximum(values, 0), np.abs(np.diagonal(factor.whitener, axis1=1, axis2=2))
-            prior = len(own) * (np.log(_RIDGES[place[0]]) + (k - 1) * np.log(ridge))
-            determinant = np.log1p(values / _RIDGES[:, None]).sum(axis=1) - 2 * np.log(diagonal).sum() - prior
-            self._known[place] = _Eliminated(factor, coupling, values, vectors, determinant)
-        return self._known[place]
+    def solve(self, moments: Array, squares: Array, start: Ridges) -> Solution:
+        """From the (C, A·m) moments of C centred targets and their (C,) sums of squares. They share their ridges.
 
-    def solve(self, moments: Array, squares: Array, start: tuple[int, int] | None = None) -> Solution:
-        """From the (C, A·m) moments of C centred targets and their (C,) sums of squares. They share their ridges."""
-        blocks = moments.reshape(len(moments), len(self.gram), -1)
-        own, shared = blocks[..., : self.split].swapaxes(0, 1), blocks.sum(axis=1)[:, self.shared] * self.scale
-        tried: dict[tuple[int, int], tuple[float, Array, Array, Array, float]] = {}
+        The search goes downhill from the `start`, one ridge at a time. Next to no gain ends a run along a flat stretch.
+        """
+        by_action = moments.reshape(len(moments), len(self.gram), -1)
 
-        def loss(place: tuple[int, int]) -> float:
-            """Minus twice the log marginal likelihood, at the shared value's best ridge."""
-            if place not in tried:
-                part = self._eliminated(place)
-                white = (own @ part.factor.whitener.mT).swapaxes(0, 1).reshape(len(moments), -1)
-                projected = (shared - white @ part.coupling) @ part.vectors
-                inverse = 1 / (part.values + _RIDGES[:, None])
-                left = squares - np.vecdot(white, white) - inverse @ (projected**2).T
-                left = np.maximum(left, 1e-9 * squares + 1e-200)
-                losses = self.rows * np.log(left).mean(axis=1) + part.log_determinant
-                best = int(losses.argmin())
-                tried[place] = (
-                    losses[best],
-                    white,
-                    (projected * inverse[best]) @ part.vectors.T,
-                    left[best],
-                    _RIDGES[best],
-                )
-            return tried[place][0]
+        @cache
+        def evidence_at(place: _Place) -> _Evidence:
+            return self._evidence(self._complement(place), by_action, squares)
 
-        place, before = start or _START, None
-        while place != before:  # Downhill, one ridge at a time. Next to no gain ends a run along a flat stretch.
-            before = place
-            for down, across in ((0, 1), (0, -1), (2, 0), (-2, 0)):
-                while max(step := (place[0] + down, place[1] + across)) < len(_RIDGES) and min(step) >= 0:
-                    if loss(step) > loss(place) - 0.05:
-                        break
+        place = _Place(*RIDGE_GRID.searchsorted([start.offsets, start.advantages]).tolist())
+        previous = None
+        while place != previous:
+            previous = place
+            for move in (_Place(0, 2), _Place(0, -2), _Place(4, 0), _Place(-4, 0)):
+                while (step := place.neighbour(move)) and evidence_at(step).deviance < evidence_at(
+                    place
+                ).deviance - 0.05:
                     place = step
-        (_, white, value, left, ridge), part = tried[place], self._eliminated(place)
-        weights = np.zeros_like(blocks)
-        rest = (white - value @ part.coupling.T).reshape(len(moments), len(self.gram), -1).swapaxes(0, 1)
-        weights[..., : self.split] = (rest @ part.factor.whitener).swapaxes(0, 1)
-        weights[..., self.shared] += (value * self.scale)[:, None]
+
+        evidence, complement = evidence_at(place), self._complement(place)
         return Solution(
-            weights.reshape(moments.shape), np.sqrt(left / self.rows), part.factor, place, (part.factor.ridge, ridge)
+            weights=self._weights(evidence, complement).reshape(moments.shape),
+            noise=np.sqrt(evidence.residual_squares / self.rows),
+            factor=complement.factor,
+            ridges=Ridges(RIDGE_GRID[place.offsets], RIDGE_GRID[place.advantages], evidence.value_ridge),
         )
+
+    def _complement(self, place: _Place) -> _SchurComplement:
+        if place not in self._complements:
+            self._complements[place] = self._eliminate(RIDGE_GRID[place.offsets], RIDGE_GRID[place.advantages])
+        return self._complements[place]
+
+    def _eliminate(self, offset_ridge: float, advantage_ridge: float) -> _SchurComplement:
+        advantage_gram = self.gram[:, : self.split, : self.split].copy()
+        advantage_gram[:, 0, 0] += offset_ridge - advantage_ridge
+        factor = factorise(advantage_gram, advantage_ridge)
+        coupling = (factor.whitener @ self.cross_gram).reshape(-1, len(self.shared))
+        eigenvalues, eigenvectors = np.linalg.eigh(self.shared_gram - coupling.T @ coupling)
+        eigenvalues = np.maximum(eigenvalues, 0)
+
+        of_posterior = -2 * np.log(np.abs(np.diagonal(factor.whitener, axis1=1, axis2=2))).sum()
+        of_prior = len(self.gram) * (np.log(offset_ridge) + (self.split - 1) * np.log(advantage_ridge))
+        of_value = np.log1p(eigenvalues / RIDGE_GRID[:, None]).sum(axis=1)
+        return _SchurComplement(factor, coupling, eigenvalues, eigenvectors, of_value + of_posterior - of_prior)
+
+    def _evidence(self, complement: _SchurComplement, moments: Array, squares: Array) -> _Evidence:
+        """From (C, A, m) moments."""
+        advantage_moments = moments[..., : self.split].swapaxes(0, 1)
+        whitened = (advantage_moments @ complement.factor.whitener.mT).swapaxes(0, 1).reshape(len(moments), -1)
+        value_moments = moments.sum(axis=1)[:, self.shared] * self.scale
+        projected = (value_moments - whitened @ complement.coupling) @ complement.eigenvectors
+        inverses = 1 / (complement.eigenvalues + RIDGE_GRID[:, None])
+
+        residual_squares = squares - np.vecdot(whitened, whitened) - inverses @ (projected**2).T
+        residual_squares = np.maximum(residual_squares, 1e-9 * squares + 1e-200)
+        deviances = self.rows * np.log(residual_squares).mean(axis=1) + complement.log_determinants
+        best = int(deviances.argmin())
+        value_weights = (projected * inverses[best]) @ complement.eigenvectors.T
+        return _Evidence(deviances[best], whitened, value_weights, RIDGE_GRID[best], residual_squares[best])
+
+    def _weights(self, evidence: _Evidence, complement: _SchurComplement) -> Array:
+        """As (C, A, m)."""
+        n_targets, n_actions = len(evidence.value_weights), len(self.gram)
+        beyond_the_value = evidence.whitened_moments - evidence.value_weights @ complement.coupling.T
+        by_action = beyond_the_value.reshape(n_targets, n_actions, -1).swapaxes(0, 1)
+        weights = np.zeros((n_targets, n_actions, self.gram.shape[-1]))
+        weights[..., : self.split] = (by_action @ complement.factor.whitener).swapaxes(0, 1)
+        weights[..., self.shared] += (evidence.value_weights * self.scale)[:, None]
+        return weights

@@ -59,15 +59,23 @@ def values(agent, paths):
     return np.array([read(state, step=step) for state in states[:30] for step in (0, data.horizon - 1)])
 
 
-@pytest.mark.parametrize(("name", "kind"), CASES, ids=lambda own: getattr(own, "__name__", own))
+def name_of(parameter):
+    return getattr(parameter, "__name__", parameter)
+
+
+def assert_same_values(agent, other, paths):
+    """Up to rounding. Learned features are summed in single precision, and all others in double."""
+    is_single = isinstance(agent.features_, ol.features.Learned)
+    np.testing.assert_allclose(values(agent, paths), values(other, paths), rtol=0, atol=2e-4 if is_single else 1e-8)
+
+
+@pytest.mark.parametrize(("name", "kind"), CASES, ids=name_of)
 def test_a_small_memory_limit_changes_nothing(name, kind, files, monkeypatch):
     spilled, put = [], shard._Spill.put
     monkeypatch.setattr(shard._Spill, "put", lambda self, block: spilled.append(1) or put(self, block))
-    expected = values(kind().fit(in_memory(files[name])), files[name])
+    expected = kind().fit(in_memory(files[name]))
     assert not spilled
-    np.testing.assert_allclose(
-        values(kind().fit(files[name], memory_limit="1MiB"), files[name]), expected, rtol=1e-8, atol=1e-8
-    )
+    assert_same_values(kind().fit(files[name], memory_limit="1MiB"), expected, files[name])
     assert spilled or name == "one-hot"
 
 
@@ -94,7 +102,7 @@ def test_memory_does_not_grow_with_the_file(tmp_path):
 
 @pytest.mark.parametrize("kind", [ol.AdaptivePEVI, ol.VAPVI])
 def test_threads_change_nothing(kind, tmp_path, monkeypatch):
-    monkeypatch.setattr(shard, "_THREADED_FLOATS", 1)
+    monkeypatch.setattr(shard, "CACHE_FLOATS", 0)
     ol.collect(gym.make("CartPole-v1", max_episode_steps=8), 1000, seed=0, path=tmp_path / "run.h5")
     results = []
     for threads in (1, 2):
@@ -161,10 +169,10 @@ def tunable(make_engine):
 
 @pytest.mark.xdist_group("cluster")
 class TestCluster:
-    @pytest.mark.parametrize(("name", "kind"), ON_CLUSTER, ids=lambda own: getattr(own, "__name__", own))
+    @pytest.mark.parametrize(("name", "kind"), ON_CLUSTER, ids=name_of)
     def test_a_fit_equals_the_single_process_one(self, name, kind, files, client):
         spread, alone = kind().fit(files[name], client=client), kind().fit(in_memory(files[name]))
-        np.testing.assert_allclose(values(spread, files[name]), values(alone, files[name]), rtol=0, atol=1e-8)
+        assert_same_values(spread, alone, files[name])
 
     def test_so_does_one_with_a_budget_and_weights(self, client, tmp_path):
         frame = with_postage(mailing(1200)).assign(customer=np.arange(1200) // 2, w=1 + np.arange(1200) // 2 % 3)

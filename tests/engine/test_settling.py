@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import offline_linrl as ol
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits
 from scripts.tasks.tables.shapes import walk
 from tests.helpers import make
 
@@ -32,7 +32,7 @@ def run(discount, path):
 @pytest.mark.parametrize("discount", [1.0, 0.99])
 def test_settling_changes_neither_values_nor_intervals(discount, tmp_path, monkeypatch):
     shared, *settled = run(discount, tmp_path / "agent.h5")
-    monkeypatch.setitem(tuning.SETTLED, False, -1.0)
+    monkeypatch.setitem(limits.SETTLED, False, -1.0)
     none, *whole = run(discount, tmp_path / "agent.h5")
     assert (shared > 300, none) == (True, 1)
     for one, other in zip(settled, whole, strict=True):

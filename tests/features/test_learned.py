@@ -122,7 +122,7 @@ def test_inputs_are_bounded_and_keep_the_order(states):
 def test_the_kernels_gradients_are_its_slopes():
     rng = np.random.default_rng(0)
     inputs = rng.normal(size=(60, 4))
-    kernel = Kernel.fitted(inputs, Metric.from_gradients(rng.normal(size=(9, 4)), mix=True), 20, 0.0)
+    kernel = Kernel.fitted(inputs, Metric.from_gradients(rng.normal(size=(9, 4)), mix=True), 20)
     weights, points = rng.normal(size=(1, kernel.size)), rng.normal(size=(5, 4))
     slopes = [(kernel(points + step) - kernel(points - step)) @ weights[0] / 2e-6 for step in 1e-6 * np.eye(4)]
     np.testing.assert_allclose(kernel.gradients(points, weights), np.transpose(slopes), atol=1e-5)

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import offline_linrl as ol
 from offline_linrl.features._boxes import Boxes, Condition
+from offline_linrl.features._tuning import LEAF_PRIOR_ROWS
 from offline_linrl.solvers import _forward_selection
 from offline_linrl.solvers._boosting import boosted_leaves
 from offline_linrl.solvers._forward_selection import Examples, select_terms
@@ -154,7 +155,7 @@ def test_selected_weights_are_those_of_ridge_regression(seed):
     terms = [candidates[index] for index in path.chosen]
     matrix = Boxes.of([leaf for leaf, _ in terms], np.ones(5))(inputs)
     matrix *= np.column_stack([(actions == action) | (action is None) for _, action in terms])
-    exact = np.linalg.solve(matrix.T @ matrix + _forward_selection._RIDGE * np.eye(5), matrix.T @ rows.targets)
+    exact = np.linalg.solve(matrix.T @ matrix + LEAF_PRIOR_ROWS * np.eye(5), matrix.T @ rows.targets)
     np.testing.assert_allclose(path.weights(5), exact)
     assert path.errors[-1] == pytest.approx(np.mean((rows.targets - matrix @ exact) ** 2))
     assert max(select_terms(leaves, rows, rows), key=lambda term: term.size)[:2] == ((Condition(0, 1.0, 0.0),), 1)

@@ -4,16 +4,18 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.linear_model import LogisticRegression
 
-from offline_linrl.solvers import _shrinkage
+from offline_linrl.features._learned import Ridges
+from offline_linrl.features._tuning import LEAST_RIDGE
 from offline_linrl.solvers._kernel_ridge import KernelRidge
 from offline_linrl.solvers._logistic import fit_softmax, softmax
 from offline_linrl.solvers._shrinkage import SharedRidge
 
 
 def solved(features, actions, y, count, split):
-    own = [features[actions == a] for a in range(count)]
-    moments = np.concatenate([rows.T @ y[actions == a] for a, rows in enumerate(own)])
-    return SharedRidge(np.array([rows.T @ rows for rows in own]), split).solve(moments[None], np.array([y @ y]))
+    by_action = [features[actions == a] for a in range(count)]
+    moments = np.concatenate([rows.T @ y[actions == a] for a, rows in enumerate(by_action)])
+    grams = np.array([rows.T @ rows for rows in by_action])
+    return SharedRidge(grams, split).solve(moments[None], np.array([y @ y]), Ridges())
 
 
 @given(st.integers(0, 1000), st.integers(1, 4), st.integers(1, 4), st.integers(0, 3))
@@ -23,9 +25,9 @@ def test_the_solution_is_the_joint_ridge_regression(seed, count, split, shared):
     actions, y = rng.integers(count, size=60), features @ rng.normal(size=split + shared) + rng.normal(size=60)
     found = solved(features, actions, y, count, split)
     blocks = [features[:, :split] * (actions == a)[:, None] for a in range(count)]
-    design = np.column_stack([*blocks, np.full(60, _shrinkage._INTERCEPT), features[:, split:]])
-    own = [_shrinkage._RIDGES[found.place[0]], *[found.ridges[0]] * (split - 1)]
-    ridges = np.diag(own * count + [found.ridges[1]] * (1 + shared))
+    design = np.column_stack([*blocks, np.full(60, 1 / LEAST_RIDGE), features[:, split:]])
+    of_an_action = [found.ridges.offsets, *[found.ridges.advantages] * (split - 1)]
+    ridges = np.diag(of_an_action * count + [found.ridges.value] * (1 + shared))
     expected = design @ np.linalg.solve(design.T @ design + ridges, design.T @ y)
     np.testing.assert_allclose(np.vecdot(features, found.weights.reshape(count, -1)[actions]), expected, atol=1e-6)
 
@@ -39,7 +41,7 @@ def test_the_advantages_are_shrunk_by_their_own_amount(effect):
     found = solved(features, actions, y - y.mean(), 10, 11)
     assert found.noise == pytest.approx(1, abs=0.02)
     assert np.std(found.weights.reshape(10, -1)[:, 1:11] - truth) < (0.03 if effect else 0.008)  # Unshrunk: 0.022.
-    assert found.ridges[1] == pytest.approx(1)  # The noise's variance over the weights'.
+    assert found.ridges.value == pytest.approx(1)  # The noise's variance over the weights'.
 
 
 def test_the_softmax_is_scikit_learns():

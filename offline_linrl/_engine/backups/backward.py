@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from offline_linrl._display.progress import progress
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits, tuning
 from offline_linrl._engine.backups.choice import LOWER, ActionValues, Choice, Greedy, MatrixGame, Stage
 from offline_linrl._engine.backups.regression import Fit, Ridge, RowWeights, regress
 from offline_linrl._engine.backups.search import Search
@@ -122,12 +122,15 @@ def backward_pass(
     with progress(None, horizon) as advance:
         for ahead in range(1, horizon + 1):
             step = objective.horizon - ahead
-            renew = row_weights is None or not layout.pooled or ahead & (ahead - 1) == 0 or layout.clock == step + 1
+            has_doubled = ahead.bit_count() == 1
+            lacks_weights = weights is not None and row_weights is None
+            renew = not layout.pooled or has_doubled or layout.clock == step + 1 or lacks_weights
             own = targets(following, objective.discount, count)
             backup = Backup(rows, step, horizon - ahead, choice.side, following, own, ridge, renew)
             if weights is not None and renew:
                 row_weights = weights(backup)
-            values = penalty(backup, backup.unweighted if row_weights is None else backup.weighted(row_weights))
+            fit = backup.unweighted if row_weights is None else backup.weighted(row_weights)
+            values, ridge = penalty(backup, fit), ridge.after(fit)
             stages.append(following := Stage(values, choice))
             advance(1)
             repeated += layout.pooled and ahead > 2 and values.repeats()
@@ -142,9 +145,9 @@ def backward_pass(
 def has_settled(rows: Rows, now: Array, before: Array, steps: int) -> bool:
     """Whether a pooled pass that has taken so many like steps changes no more, or has done all the work that it may."""
     approximate = rows.features._approximate
-    if np.abs(now - before).max() <= tuning.SETTLED[approximate] * np.abs(now).max():
+    if np.abs(now - before).max() <= limits.SETTLED[approximate] * np.abs(now).max():
         return True
-    return steps >= tuning.LEAST_BACKUPS and steps * len(now) * _work(rows) >= tuning.PASS_WORK[approximate]
+    return steps >= 2 * tuning.LOOK_AHEAD and steps * len(now) * _work(rows) >= limits.PASS_WORK[approximate]
 
 
 @cached()

@@ -15,7 +15,6 @@ from offline_linrl._util import Array
 from offline_linrl._util.arrays import draw
 from offline_linrl.features._designs import Factor
 from offline_linrl.features._states import States
-from offline_linrl.policies._rules import one_hot
 from offline_linrl.solvers._planning import best, optimal_values, solve_games
 
 LOWER = -1  # The sides of a pass: it subtracts its penalty,
@@ -91,7 +90,9 @@ class Greedy(Choice):
         return best(action_values.q(states), states.masks)
 
     def policy(self, action_values: ActionValues, states: States) -> Array:
-        return one_hot(greedy(*action_values.preferences(states)), states.spaces.n_actions)
+        chosen = greedy(*action_values.preferences(states))
+        is_chosen = chosen[:, None] == np.arange(states.spaces.n_actions)[:, None]
+        return np.asarray(is_chosen, np.float64).mT
 
 
 @dataclass(frozen=True)
@@ -167,5 +168,12 @@ def greedy(allowed: Array | None, *preferences: Array) -> Array:
         running = values >= top - _ROUNDING * np.abs(top)
         if np.count_nonzero(running) == top.size:
             break
-    chosen: Array = np.asarray(running).argmax(axis=-1)
-    return chosen
+    return _first_flag(np.asarray(running))
+
+
+def _first_flag(flags: Array) -> Array:
+    """As `argmax` along the last axis, which takes many times as long where each action's flags lie in one piece."""
+    if flags.flags.c_contiguous:
+        return np.asarray(flags.argmax(axis=-1))
+    countdown = np.arange(flags.shape[-1], 0, -1, dtype=np.int32)
+    return np.asarray((len(countdown) - (flags * countdown).max(axis=-1)) % len(countdown), np.intp)

@@ -43,9 +43,6 @@ class Elliptical(Penalty):
         return self.radius * fit.scale * width
 
 
-_NO_PENALTY = Elliptical(0.0)
-
-
 @dataclass(frozen=True, eq=False)
 class PenalisedQ(ActionValues):
     """One step's regression under a penalty. `scale` is the largest absolute reward.
@@ -71,7 +68,7 @@ class PenalisedQ(ActionValues):
         return q, raw, width
 
     def q(self, states: States) -> Array:
-        if self.unsupported != self.unsupported and self.penalty == _NO_PENALTY:
+        if self.unsupported != self.unsupported and self.penalty == Elliptical(radius=0.0):
             return np.clip(states.design.predict(self.weights), self.low, self.high)
         return self._evaluate(states)[0]
 

@@ -14,8 +14,11 @@ from offline_linrl._engine.rows.sums import Rows
 from offline_linrl._runtime.cache import Identified, Memo, cached
 from offline_linrl._util import Array
 from offline_linrl.features._designs import Blocks, Factor
+from offline_linrl.features._tuning import LEAST_RIDGE
 from offline_linrl.solvers._low_rank import LowRankFactor, Support, SupportSum
 from offline_linrl.solvers._ridge import factorise
+
+_ONE_HOT_RIDGE = 1e-7  # Only keeps unseen pairs finite.
 
 Targets: TypeAlias = Callable[[Block], Array]  # C targets, each summed over the rows of each pair: (C, p).
 
@@ -80,6 +83,10 @@ class Ridge:
 
     def for_weights(self, backup: Any) -> "Ridge":
         """The ridge of the step's weighted regression."""
+        return self
+
+    def after(self, fit: Fit) -> "Ridge":
+        """The ridge of the pass's next regression, once this one is made."""
         return self
 
     def statistics(self, block: Block, targets: Any, weighted: Array) -> Sums:
@@ -189,7 +196,7 @@ def _no_rows(rows: Rows, strength: float | None) -> Gram:
 
 def slight_ridge(matrix: Array, rows: float, approximate: bool) -> float:
     if matrix.ndim == 1 or approximate:
-        return tuning.APPROXIMATE_RIDGE if approximate else tuning.ONE_HOT_RIDGE
+        return LEAST_RIDGE if approximate else _ONE_HOT_RIDGE
     squares = np.diagonal(matrix[0]) / rows
     used = squares[squares > 1e-12 * squares.max()]
     return tuning.EXACT_RIDGE * float(used.min()) if len(used) else 1.0

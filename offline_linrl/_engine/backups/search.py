@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits
 from offline_linrl._engine.backups.choice import Choice
 from offline_linrl._runtime.cache import cached
 from offline_linrl._spaces import Amounts
@@ -22,7 +22,7 @@ LINE = np.array([-0.75, -0.5, -0.25, 0.25, 0.5, 0.75])  # In spacings of the las
 def grid(k: int) -> tuple[Array, float]:
     """Points in [−1, 1]ᵏ, with the middle first since ties go to it, and about how far apart they are."""
     if k <= 2:
-        count = tuning.SEARCH_GRID[k - 1]
+        count = limits.SEARCH_GRID[k - 1]
         points = np.stack(np.meshgrid(*[np.linspace(-1, 1, count)] * k), axis=-1).reshape(-1, k)
         return frozen(points[np.argsort((points**2).sum(axis=1), kind="stable")]), 2 / (count - 1)
     primes = (n for n in itertools.count(2) if all(n % divisor for divisor in range(2, n)))
@@ -45,7 +45,7 @@ def narrowings(k: int, rounds: int) -> Array:
 class Search(Choice):
     """V = max_a Q over a Box. `rounds` refine the maximum of a backup; a policy's is always refined in full."""
 
-    rounds: int = tuning.SEARCH_ROUNDS
+    rounds: int = limits.SEARCH_ROUNDS
 
     def region(self, states: States) -> tuple[Array, Array]:
         """The middle of what is searched in each state, and half its width: (n or 1, k) each."""
@@ -92,7 +92,7 @@ class Search(Choice):
         return self.actions(action_values, states)[None]
 
     def actions(self, action_values: Any, states: States, rng: Any = None) -> Array:
-        return self.best(action_values, states, tuning.SEARCH_ROUNDS)
+        return self.best(action_values, states, limits.SEARCH_ROUNDS)
 
     def merits(self, action_values: Any, states: States, options: States) -> Array:
         q = action_values.q(options)[0]

@@ -97,8 +97,7 @@ def target_precision(backup: Backup, noise: Array) -> RowWeights:
     def precision(block: Block) -> Array:
         counts, prior = counts_at(block.here, factor).effective[block.states, block.actions], tuning.VARIANCE_PRIOR_ROWS
         shrunk = (counts * np.maximum(variance(block), 0) / varying + prior) / (np.maximum(counts - 1, 0) + prior)
-        precisions: Array = 1 / np.clip(shrunk, tuning.VARIANCE_FLOOR, 1 / tuning.VARIANCE_FLOOR)
-        return precisions
+        return np.asarray(1 / shrunk)
 
     return RowWeights(precision)
 
@@ -110,7 +109,7 @@ class MeanAndNoise(Ridge):
         return Toward(centre=backup.unweighted.centre)
 
     def statistics(self, block: Block, targets: Bellman, weighted: Array) -> Sums:
-        return weighted.sum(axis=1), squared_targets(block, targets).sum(axis=1)
+        return weighted.sum(axis=1), block.total_squared_target(targets.next_values(block))
 
     def solve(self, gram: Gram, moments: Array, statistics: Sums, step: int) -> Fit:
         first, second = statistics or (np.zeros(1), np.zeros(1))

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import Space
 from gymnasium.spaces import Discrete
 
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits, tuning
 from offline_linrl._engine.behavior.distributions import BIN_WIDTH, BINS, Histograms
 from offline_linrl._engine.behavior.models import Behavior
 from offline_linrl._engine.rows.problem import Problem
@@ -39,8 +39,10 @@ def log_shares_at(usual: Histograms, offsets: Array) -> Array:
     return np.asarray(below + place * (usual.log_shares.take(left + 1) - below))
 
 
-def least_share(rows: int) -> float:
-    return min(max(tuning.SUPPORTED_SHARE, tuning.SUPPORTED_ROWS / rows), 1 / BINS)
+def least_share(rows: int, min_count: float = 0.0) -> float:
+    """Of the logged amounts, that a bin must hold for a search to go there. Asking for more rows narrows the search."""
+    narrowed = tuning.SUPPORTED_SHARE * max(1, min_count / tuning.FEW_SAMPLES)
+    return min(max(narrowed, tuning.FEW_SAMPLES / rows), 1 / BINS)
 
 
 def offsets_of(chunk: Episodes, logged: Behavior, amounts: Array) -> Array:
@@ -58,13 +60,13 @@ def with_actions(dataset: Dataset, space: Space[Any], chunks: list[Episodes]) ->
 
 def coarse(problem: Problem, logged: Behavior) -> Problem:
     """A sample with a few actions: how far one amount is from the usual, or which of several is farthest, and how."""
-    chunk = bounded(problem.dataset, tuning.METRIC_ROWS)._whole()
+    chunk = bounded(problem.dataset, limits.SAMPLE_ROWS)._whole()
     offsets = offsets_of(chunk, logged, chunk.actions)
     k = offsets.shape[1]
     if k == 1:
         count, actions = (
-            tuning.AMOUNT_LEVELS,
-            np.digitize(offsets[:, 0], np.quantile(offsets, np.linspace(0, 1, tuning.AMOUNT_LEVELS + 1)[1:-1])),
+            tuning.COARSE_BINS,
+            np.digitize(offsets[:, 0], np.quantile(offsets, np.linspace(0, 1, tuning.COARSE_BINS + 1)[1:-1])),
         )
     else:
         count, actions = 2 * k, np.hstack([offsets, -offsets]).argmax(axis=1)

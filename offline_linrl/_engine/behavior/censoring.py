@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from gymnasium.spaces import Box, Discrete, Tuple
 
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits
 from offline_linrl._engine.behavior.models import Behavior
 from offline_linrl._engine.behavior.propensity import chances_of, fit_propensities
 from offline_linrl._engine.rows.decisions import Decisions
@@ -40,7 +40,7 @@ class Censoring(NamedTuple):
     @classmethod
     def fitted(cls, dataset: Dataset, timed: bool) -> "Censoring":
         spaces, horizon = dataset._header.spaces, dataset.horizon
-        _, rows = _at_risk(bounded(dataset, tuning.BEHAVIOR_ROWS)._whole(), spaces, horizon)
+        _, rows = _at_risk(bounded(dataset, limits.SAMPLE_ROWS)._whole(), spaces, horizon)
         staying = fit_propensities(_spaces_of(spaces), rows, horizon if timed else 0) if len(rows.actions) else None
         return cls(spaces, horizon, staying)
 

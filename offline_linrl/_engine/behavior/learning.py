@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from offline_linrl._display import progress
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits, tuning
 from offline_linrl._engine.behavior.distributions import BINS, bins_of
 from offline_linrl._engine.behavior.models import (
     Frequencies,
@@ -26,10 +26,10 @@ from offline_linrl._util import Array
 from offline_linrl._util.arrays import scramble
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.features._landmarks import Landmarks
+from offline_linrl.features._learned import FULL_SIZE
 from offline_linrl.solvers._kernel_ridge import KernelRidge
 from offline_linrl.solvers._logistic import fit_softmax
-
-_PULLS = np.append(10 ** np.arange(-2, 5.1, 0.25), 1e12)
+from offline_linrl.solvers._ridge import RIDGE_GRID
 
 
 class Size(NamedTuple):
@@ -37,18 +37,18 @@ class Size(NamedTuple):
     rows: int
 
 
-ROUGH = Size(tuning.FEW_LANDMARKS, tuning.BEHAVIOR_ROWS)
+ROUGH = Size(FULL_SIZE, limits.SMALL_SAMPLE)
 
 
 def fine(memory: int) -> Size:
     """For a model to act by: as many rows as have their features within so many bytes."""
-    return Size(tuning.BEHAVIOR_LANDMARKS, max(memory // (4 * tuning.BEHAVIOR_LANDMARKS), tuning.LANDMARK_ROWS))
+    return Size(limits.FINE_LANDMARKS, max(memory // (4 * limits.FINE_LANDMARKS), limits.SMALL_SAMPLE))
 
 
-def sample_decisions(dataset: Dataset, rows: int = tuning.BEHAVIOR_ROWS) -> Decisions:
+def sample_decisions(dataset: Dataset, rows: int = limits.SAMPLE_ROWS) -> Decisions:
     """Where each group has one action, it counts once. Else a model would learn the groups by heart."""
     spaces = dataset._header.spaces
-    sample = bounded(dataset, min(rows, tuning.BEHAVIOR_CELLS // spaces.n_actions))._whole()
+    sample = bounded(dataset, min(rows, limits.SAMPLE_VALUES // spaces.n_actions))._whole()
     decisions = Decisions.of(sample, spaces)
     if not sample.assigned_by_group:
         return decisions
@@ -73,7 +73,7 @@ def fit_behavior(spaces: Spaces, rows: Decisions, horizon: int, landmarks: int) 
 def _softmax(features: Landmarks, regression: Regression, rows: Decisions, targets: Array) -> Softmax:
     fit = regression.fit(targets)
     matrix, gram = regression.matrix, regression.gram
-    if fit.evidence <= tuning.BEHAVIOR_EVIDENCE:
+    if fit.evidence <= tuning.EVIDENCE:
         matrix, gram = matrix[:, :1], KernelRidge(np.zeros((1, 0)), np.zeros(0), rows.counts.sum())
     ridge = fit.ridge * fit.variance  # The same prior, on the scale of logits.
     count = features._require_fitted().n_actions
@@ -85,7 +85,7 @@ def _location_scale(features: Landmarks, regression: Regression, rows: Decisions
         """What shows no sign of depending on the state does not."""
         mean, spread = np.average(columns, axis=0, weights=rows.sample_weights), columns.std(axis=0) + 1e-30
         fits = regression.fit_each((columns - mean) / spread)
-        weights: Array = np.hstack([fit.weights * (fit.evidence > tuning.BEHAVIOR_EVIDENCE) for fit in fits]) * spread
+        weights: Array = np.hstack([fit.weights * (fit.evidence > tuning.EVIDENCE) for fit in fits]) * spread
         weights[0] += mean
         return weights
 
@@ -103,7 +103,7 @@ def _location_scale(features: Landmarks, regression: Regression, rows: Decisions
     weights = np.hstack([centres, scales * deviations])
     weights = weights if weights[1:].any() else weights[:1]
     low, high = np.percentile(centre, [1, 99], axis=0)
-    knots = np.linspace(low, high + trace, tuning.HISTOGRAM_KNOTS, axis=1)
+    knots = np.linspace(low, high + trace, tuning.COARSE_BINS + 1, axis=1)
     # Files give them back in row order, and products in another order would round differently.
     knots = np.ascontiguousarray(knots)
     shares = _histograms(offsets @ mixing, nearness(centre, knots) * rows.counts[:, None])
@@ -136,9 +136,9 @@ def count_behavior(rows: Decisions, n_actions: int) -> Frequencies:
         keys, group = np.unique(keys, return_inverse=True)
         counts = np.bincount(group * n_actions + rows.actions, minlength=len(keys) * n_actions).reshape(len(keys), -1)
         same, others = counts[group, rows.actions] - 1, np.vecdot(counts[group], legal) - 1
-        scores = np.array([np.log((same + pull * chances) / (others + pull)).sum() for pull in _PULLS])
-        if scores.max() > scores[-1] + tuning.BEHAVIOR_EVIDENCE:
-            pull = _PULLS[scores.argmax()]
+        scores = np.array([np.log((same + pull * chances) / (others + pull)).sum() for pull in RIDGE_GRID])
+        if scores.max() > np.log(chances).sum() + tuning.EVIDENCE:
+            pull = RIDGE_GRID[scores.argmax()]
             tallies[level] = Tally(keys, counts, np.array([pull]))
             chances = (same + pull * chances) / (others + pull)
     return Frequencies(tallies, n_actions)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits, tuning
 from offline_linrl._engine.rows.folds import units_of
 from offline_linrl._engine.rows.sample import bounded
 from offline_linrl._util import Array
@@ -21,14 +21,14 @@ def fault_in_probabilities(dataset: Dataset) -> str | None:
     number of all rows; and with two actions, each occurs as often as they say, among likely and unlikely rows alike."""
     if dataset._header.spaces.amounts:
         return None
-    sample = bounded(dataset, tuning.VERDICT_ROWS)
+    sample = bounded(dataset, limits.VERDICT_ROWS)
     rows, spaces = sample._whole(), dataset._header.spaces
     chances, units = np.asarray(rows.probabilities), units_of(sample)[rows.episode()]
     weights = rows.weights[rows.episode()]
 
     def excess(terms: Array) -> bool:
         error = np.linalg.norm(np.bincount(units, weights * centred(terms, weights)))
-        return bool(weights @ terms > max(tuning.PROBABILITY_ERRORS * error, tuning.PROBABILITY_SLACK * weights.sum()))
+        return bool(weights @ terms > max(tuning.CERTAIN * error, tuning.PROBABILITY_SLACK * weights.sum()))
 
     cause = (
         "The logged probabilities do not fit the logged actions: {}. The column must hold the probability of the "
@@ -40,7 +40,7 @@ def fault_in_probabilities(dataset: Dataset) -> str | None:
             return cause.format(
                 f"action {show(spaces.label(action))} occurs {implied[action]:.3g} times as often as they imply"
             )
-    if spaces.n_actions == 2 and rows.n_episodes >= tuning.VERDICT_EPISODES:
+    if spaces.n_actions == 2 and rows.n_episodes >= tuning.ENOUGH_SAMPLES:
         second = np.where(rows.actions, chances, 1 - chances)
         for terms in (rows.actions - second, (rows.actions - second) * np.sign(second - second.mean())):
             if excess(terms) or excess(-terms):
@@ -50,7 +50,7 @@ def fault_in_probabilities(dataset: Dataset) -> str | None:
 
 def probabilities_see_more(dataset: Dataset) -> bool:
     """Whether they differ between rows with the same state, step and action. Then the log saw more than the state."""
-    rows = bounded(dataset, tuning.VERDICT_ROWS)._whole()
+    rows = bounded(dataset, limits.VERDICT_ROWS)._whole()
     origins = rows.origins()
     columns = [rows.states[origins], rows.steps(), rows.actions, *([] if rows.masks is None else [rows.masks[origins]])]
     _, first, position = np.unique(row_keys(np.column_stack(columns)), return_index=True, return_inverse=True)

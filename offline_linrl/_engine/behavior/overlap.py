@@ -41,7 +41,7 @@ def _expected_counts(states: States, overlap: Overlap) -> Counts:
     assert overlap.behavior is not None
     chances = behavior_at(states, overlap.behavior, overlap.step).probabilities
     counts = chances * counts_at(states, overlap.counted).effective + 1e-100
-    return Counts(counts, chances, (counts < 1) & (chances < tuning.RARE_ACTION * chances.max(axis=1, keepdims=True)))
+    return Counts(counts, chances, (counts < 1) & (chances < tuning.RARE_SHARE * chances.max(axis=1, keepdims=True)))
 
 
 def regress_actions(rows: Rows, step: int) -> tuple[Array, Factor]:
@@ -71,6 +71,9 @@ def _state_factor(rows: Rows, counted: Factor, step: int) -> Factor:
 
 
 def overlap_at(rows: Rows, step: int, behavior: Behavior | None = None) -> Overlap:
+    """A model of the behavior policy on pooled steps knows no step, so one overlap then serves them all."""
+    if behavior is not None and rows.layout.pooled:
+        step = 0
     return _overlap(rows, gram_of(rows, step).factor, rows.layout.first_served(step), behavior)
 
 

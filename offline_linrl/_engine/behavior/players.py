@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits, tuning
 from offline_linrl._engine.behavior.learning import count_behavior, learn_behavior
 from offline_linrl._engine.behavior.models import Behavior
 from offline_linrl._engine.rows.decisions import Decisions
@@ -29,9 +29,9 @@ class LoggedStrategies(Identified):
     def fitted(cls, dataset: Dataset) -> "LoggedStrategies":
         spaces = dataset._header.spaces
         if not isinstance(default_features(spaces, DatasetSample(dataset)), OneHot):
-            sample = bounded(dataset, tuning.BEHAVIOR_ROWS)
+            sample = bounded(dataset, limits.SAMPLE_ROWS)
             return cls(tuple(learn_behavior(SideView(spaces, side).of(sample)) for side in (0, 1)))
-        rows, models = bounded(dataset, tuning.BEHAVIOR_CELLS // max(spaces.shape))._whole(), []
+        rows, models = bounded(dataset, limits.SAMPLE_VALUES // max(spaces.shape))._whole(), []
         states, steps = rows.states[rows.origins()], rows.steps() * (not dataset._header.transitions)
         masks = np.ones((rows.n_steps, sum(spaces.shape)), bool) if rows.masks is None else rows.masks[rows.origins()]
         for actions, legal in zip(spaces.joint.split(rows.actions), spaces.sides(masks), strict=True):
@@ -78,7 +78,7 @@ def chose_together(dataset: Dataset) -> bool:
     spaces = dataset._header.spaces
     if spaces.turns:
         return False
-    sample = bounded(dataset, min(tuning.BEHAVIOR_ROWS, tuning.BEHAVIOR_CELLS // max(spaces.shape)))
+    sample = bounded(dataset, min(limits.SAMPLE_ROWS, limits.SAMPLE_VALUES // max(spaces.shape)))
     logged, rows = LoggedStrategies.fitted(sample), sample._whole()
     excess, variance, steps = np.zeros(spaces.shape), np.zeros(spaces.shape), rows.steps() * logged.timed
     for step in np.unique(steps).tolist():
@@ -89,5 +89,5 @@ def chose_together(dataset: Dataset) -> bool:
         first, second = (np.eye(own.shape[1])[actions] - own for actions, own in zip(taken, chances, strict=True))
         excess += first.T @ second
         variance += (chances[0] * (1 - chances[0])).T @ (chances[1] * (1 - chances[1]))
-    level = np.log(2 * excess.size / tuning.COLLUSION_CHANCE)  # In Bernstein's inequality.
+    level = np.log(2 * excess.size / tuning.FALSE_ALARM)  # In Bernstein's inequality.
     return bool((excess**2 > 2 * level * (variance + np.abs(excess) / 3)).any())

@@ -16,6 +16,8 @@ from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.features._landmarks import Landmarks
+from offline_linrl.features._learned import FULL_SIZE
+from offline_linrl.features._tuning import MAX_LEVELS
 from offline_linrl.solvers._logistic import softmax
 
 
@@ -92,17 +94,17 @@ def learn_propensities(dataset: Dataset, timed: bool) -> Behavior:
 
 def fit_propensities(spaces: Spaces, rows: Decisions, horizon: int) -> Behavior:
     """Some rows are held out, to say when the trees should stop and how much to trust them."""
-    is_held_out = split_episodes(len(rows.actions), tuning.TREE_CHECK_FOLDS, 0) == 0
-    suits_trees = spaces.amounts.k == 1 if spaces.amounts else 1 < len(np.unique(rows.actions)) <= tuning.TREE_ACTIONS
-    if not suits_trees or is_held_out.sum() < tuning.VERDICT_EPISODES:
-        return fit_behavior(spaces, rows, horizon, tuning.FEW_LANDMARKS)
+    is_held_out = split_episodes(len(rows.actions), tuning.HELD_OUT_FOLDS, 0) == 0
+    suits_trees = spaces.amounts.k == 1 if spaces.amounts else 1 < len(np.unique(rows.actions)) <= MAX_LEVELS
+    if not suits_trees or is_held_out.sum() < tuning.ENOUGH_SAMPLES:
+        return fit_behavior(spaces, rows, horizon, FULL_SIZE)
     train, held_out = rows.take(~is_held_out), rows.take(is_held_out)
-    smooth = fit_behavior(spaces, train, horizon, tuning.FEW_LANDMARKS)
+    smooth = fit_behavior(spaces, train, horizon, FULL_SIZE)
     if not _inputs(smooth, train.states[:1], 0).size:
         return smooth
-    candidates = [smooth, *(_shifts if spaces.amounts else _blends)(smooth, train, held_out)]
-    likelihoods = [_log_likelihood(candidate, held_out) for candidate in candidates]
-    return candidates[int(np.argmax(likelihoods))] if max(likelihoods) > likelihoods[0] + 1 else smooth
+    with_trees = (_shifted if spaces.amounts else _blended)(smooth, train, held_out)
+    gain = _log_likelihood(with_trees, held_out) - _log_likelihood(smooth, held_out)
+    return with_trees if gain > 1 else smooth
 
 
 def _log_likelihood(behavior: Behavior, rows: Decisions) -> float:
@@ -119,20 +121,26 @@ def _boosted(kind: Any, smooth: Any, train: Decisions, held_out: Decisions) -> A
         return trees.fit(inputs, train.actions.ravel(), **checked_on, **weights)
 
 
-def _blends(smooth: Any, train: Decisions, held_out: Decisions) -> list[Behavior]:
+def _blended(smooth: Any, train: Decisions, held_out: Decisions) -> Behavior:
+    """The mixture of the smooth model and of boosted trees that is likeliest on the held-out rows."""
     from sklearn.ensemble import HistGradientBoostingClassifier
 
     held_out = held_out.take(np.isin(held_out.actions, train.actions))
     if len(np.unique(train.actions)) < 2 or not len(held_out.actions):
-        return []
+        return cast(Behavior, smooth)
     trees = _boosted(HistGradientBoostingClassifier, smooth, train, held_out)
-    return [_Blended(smooth, trees, share) for share in np.linspace(0, 1, 5)[1:]]
+    by_smooth, by_trees = (
+        np.exp(held_out.under(model).log_density(held_out.actions)) for model in (smooth, _Blended(smooth, trees, 1.0))
+    )
+    shares = np.linspace(0, 1, 5)[1:]
+    likelihoods = np.log(by_smooth + shares[:, None] * (by_trees - by_smooth) + 1e-12) @ held_out.counts
+    return _Blended(smooth, trees, float(shares[likelihoods.argmax()]))
 
 
-def _shifts(smooth: Any, train: Decisions, held_out: Decisions) -> list[Behavior]:
+def _shifted(smooth: Any, train: Decisions, held_out: Decisions) -> Behavior:
     from sklearn.ensemble import HistGradientBoostingRegressor
 
     trees = _boosted(HistGradientBoostingRegressor, smooth, train, held_out)
     left = train.actions - _shift(trees, _inputs(smooth, train.states, train.steps))
     spaces, horizon = cast(LocationScale, smooth).features._require_fitted(), smooth.features.inputs.horizon
-    return [_Shifted(fit_behavior(spaces, train._replace(actions=left), horizon, tuning.FEW_LANDMARKS), trees)]
+    return _Shifted(fit_behavior(spaces, train._replace(actions=left), horizon, FULL_SIZE), trees)

@@ -49,7 +49,7 @@ def fitted_q(
             steady=backup.step < target.steady and target.player is None,
         )
 
-    ridge = Shrinkage(split=features._split) if features._learns_metric else TowardMean()
+    ridge = Shrinkage.for_features(features) if features._learns_metric else TowardMean()
     weights = _variance_aware if weighted else None
     count = len(target.is_central)
     return backward_pass(

@@ -84,6 +84,9 @@ class FixedAmounts(FixedPolicy):
         counts = Counts(support.rows * chances, behavior, chances < least_chance(2))
         return CandidateActions(states.at(amounts), policy, counts)
 
+    def ratio_values(self, q: FittedQ, block: Block, rows: Transitions) -> Array:
+        return self.ratios(q, block, rows).values
+
     def ratios(self, q: FittedQ, block: Block, rows: Transitions) -> Ratios:
         supported = self.supported(q, block.here)
         states = block.states[rows.here]

@@ -18,7 +18,7 @@ from offline_linrl._engine.behavior.propensity import least_chance
 from offline_linrl._engine.rows.blocks import Block, Transitions
 from offline_linrl._runtime.cache import Identified, cached
 from offline_linrl._util import Array
-from offline_linrl.features._designs import Factor
+from offline_linrl.features._designs import Factor, at_pairs, by_action
 from offline_linrl.features._states import States
 
 
@@ -112,8 +112,6 @@ class FixedPolicy(Identified, Choice):
         A narrower range for the lowest and highest return outside the data.
     player
         In a game, the side that plays the policy. The other side replies as best it can.
-    doubt
-        Imaginary rows outside the data, added to every state and action.
     """
 
     decide: Callable[[States, int], Array] | None
@@ -121,7 +119,6 @@ class FixedPolicy(Identified, Choice):
     behavior: Behavior | None = None
     plausible: tuple[float, float] = (-np.inf, np.inf)
     player: int | None = None
-    doubt: float = 0.0
 
     @property
     def cases(self) -> Array:
@@ -137,27 +134,32 @@ class FixedPolicy(Identified, Choice):
         if self.behavior is None:
             counts = counts_at(states, support.factor)
         else:
-            chances = behavior_at(states, self.behavior, support.step).probabilities
-            counts = Counts(support.rows * chances, chances, chances < least_chance(chances.shape[1]))
+            counts = _expected_counts(states, self.behavior, support)
         policy = counts.shares if self.decide is None else self.decide(states, step)
         return CandidateActions(None, policy, counts)
+
+    def ratio_values(self, q: FittedQ, block: Block, rows: Transitions) -> Array:
+        """The (cases, rows) importance ratios π/μ of the logged actions."""
+        supported = self.supported(q, block.here)
+        states = block.states[rows.here]
+        if self.decide is not None and len(rows.chances):
+            chances = rows.chances
+        else:  # Also for the behavior policy, which has its model on both sides of the ratio, whatever was logged.
+            chances = np.maximum(at_pairs(supported.candidates.counts.shares, states, rows.actions), 1e-300)
+        return np.asarray(at_pairs(supported.weights, states, rows.actions) / chances)
 
     def ratios(self, q: FittedQ, block: Block, rows: Transitions) -> Ratios:
         supported = self.supported(q, block.here)
         states = block.states[rows.here]
-        behavior = supported.candidates.counts.shares
-        if self.decide is None:  # The behavior policy's model stands on both sides of the ratio, whatever was logged.
-            chances = np.maximum(behavior[states, rows.actions], 1e-300)
-        else:
-            chances = rows.chances if len(rows.chances) else behavior[states, rows.actions]
-        ratios = supported.weights[:, states, rows.actions] / chances
-        overlap = np.minimum(supported.weights[Case.CENTRAL], behavior).sum(axis=1)
-        of_allowed = behavior if block.here.masks is None else np.where(block.here.masks, behavior, 1)
+        behavior = supported.candidates.counts.shares[states]
+        ratios = self.ratio_values(q, block, rows)
+        overlap = np.minimum(supported.weights[Case.CENTRAL, states], behavior).sum(axis=1)
+        of_allowed = behavior if block.here.masks is None else np.where(block.here.masks[states], behavior, 1)
         return Ratios(
             values=ratios,
-            propensities=overlap[states],
+            propensities=overlap,
             excesses=ratios[Case.CENTRAL, :, None] - 1,
-            rarest=of_allowed.min(axis=1)[states],
+            rarest=of_allowed.min(axis=1),
         )
 
     def outside_values(self, q: FittedQ) -> Array:
@@ -172,12 +174,7 @@ class FixedPolicy(Identified, Choice):
         return self.supported(action_values, states).weights
 
     def values(self, action_values: FittedQ, states: States) -> Array:
-        supported = self.supported(action_values, states)
-        values: Array = np.einsum("cna,cna->cn", supported.weights, action_values.q(supported.at_candidates(states)))
-        values += supported.outside * self.outside_values(action_values)
-        # Clipping to the possible returns would keep the noise on one side only. This only stops a divergence.
-        span = action_values.high - action_values.low
-        return np.clip(values, action_values.low - span, action_values.high + span, out=values)
+        return _state_values(states, self, action_values, action_values.step)
 
 
 @dataclass(frozen=True, eq=False)
@@ -202,8 +199,27 @@ class FixedPolicies(FixedPolicy):
         values = super().values(action_values, states)
         if self.known is not None:
             policies = self.supported(action_values, states).candidates.policy
-            values += np.vecdot(policies, self.known(states, action_values.step))
+            values = values + np.vecdot(policies, self.known(states, action_values.step))
         return values
+
+
+@cached(keep=2)
+def _expected_counts(states: States, behavior: Behavior, support: Support) -> Counts:
+    """The step's rows, shared out by the model of the behavior policy."""
+    chances = behavior_at(states, behavior, support.step).probabilities
+    return Counts(support.rows * chances, chances, chances < least_chance(chances.shape[1]))
+
+
+@cached(keep=2)
+def _state_values(states: States, target: FixedPolicy, q: FittedQ, step: int) -> Array:
+    """V, as (cases, n). The `step` tells apart the settled steps of a pooled pass, which share their weights."""
+    supported = target.supported(q, states)
+    values = supported.at_candidates(states).design.average(q.weights, supported.weights)
+    values += np.where(target.is_central[:, None], 1, 1 - supported.outside) * q.centre[:, None]
+    values += supported.outside * target.outside_values(q)
+    # Clipping to the possible returns would keep the noise on one side only. This only stops a divergence.
+    span = q.high - q.low
+    return np.clip(values, q.low - span, q.high + span, out=values)
 
 
 @cached(keep=2)
@@ -214,22 +230,22 @@ def _supported_policy(states: States, target: FixedPolicy, support: Support, q: 
     policy = candidates.policy.reshape(-1, *candidates.policy.shape[-2:])
 
     known = np.minimum(counts.effective, 1)
-    if target.doubt:
-        known = known * (counts.effective / (counts.effective + target.doubt))
-    known[counts.unsupported] = 0
+    if target.player is not None:  # A rare reply may have been lucky, so each gets one more row outside the data.
+        known *= counts.effective / (counts.effective + 1)
+    known *= ~counts.unsupported
 
     if target.player is not None and q is not None:
         values = q.q(states)
         if_unknown = np.where(is_central[:, None], np.vecdot(values, counts.shares), target.outside_values(q))
         policy = _with_best_reply(policy, known * values + (1 - known) * if_unknown[..., None], states, target.player)
 
-    inside = policy * known
+    inside = by_action(policy) * known
     outside = np.broadcast_to(1 - inside.sum(axis=-1), (len(is_central), len(states)))
     weights = np.broadcast_to(inside, (len(is_central), *inside.shape[1:]))
-    cases, leaving = np.nonzero((outside > 1e-12) & is_central[:, None])
-    if len(leaving):  # The logged actions stand in.
-        weights = weights.copy()
-        weights[cases, leaving] += outside[cases, leaving, None] * counts.shares[leaving]
+    stood_in_for = outside * ((outside > 1e-12) & is_central[:, None])
+    if stood_in_for.any():  # By the logged actions.
+        weights = np.multiply(stood_in_for[:, None], counts.shares.T, order="C").mT
+        weights += inside
     return SupportedPolicy(candidates, weights, outside)
 
 

@@ -18,7 +18,7 @@ from offline_linrl._engine.backups.backward import has_settled, next_values
 from offline_linrl._engine.backups.choice import Stage, settled_steps
 from offline_linrl._engine.backups.counts import counts_at
 from offline_linrl._engine.evaluating.fixed_policy import Case, FixedPolicy
-from offline_linrl._engine.evaluating.weights import ByEpisode, Weights, at_next_states
+from offline_linrl._engine.evaluating.weights import ByEpisode, Leaving, Weights
 from offline_linrl._engine.rows.blocks import START, Block, Transitions
 from offline_linrl._engine.rows.sums import Rows
 from offline_linrl._util import Array
@@ -95,8 +95,9 @@ class _Arrivals(_Sum):
         if stage is None:
             return cls(np.zeros((len(mass), 1)), np.zeros(len(mass)), np.zeros(len(mass)))
         outside = cast(FixedPolicy, stage.choice).supported(stage.action_values, block.there).outside
-        by_state = at_next_states(block, mass)
-        return cls(weighting.arrivals(block, mass, stage), by_state.sum(axis=1), np.vecdot(outside, by_state))
+        leaving = Leaving.of(block, mass)
+        by_state = leaving.by_next_state
+        return cls(weighting.arrivals(block, leaving, stage), by_state.sum(axis=1), np.vecdot(outside, by_state))
 
     def times(self, factors: Array) -> "_Arrivals":
         return _Arrivals(factors[:, None] * self.moments, factors * self.mass, factors * self.outside)
@@ -124,7 +125,7 @@ class _Corrections(_Sum):
 
     def scale_to(self, due: Array) -> Array:
         """For each case: the factor that brings the weights to their due total, within a limit."""
-        return np.asarray(np.clip(due / np.maximum(self.weight, 1e-300), 0, tuning.RENORMALISATION))
+        return np.asarray(np.clip(due / np.maximum(self.weight, 1e-300), 0, tuning.HIGHEST_RATIO))
 
 
 def doubly_robust(
@@ -213,7 +214,7 @@ def _fitted(stage: Stage, block: Block, target: FixedPolicy) -> Array:
     q = stage.action_values
     pairs = block.transitions().here
     if target.decide is None:
-        return stage.values(block.here)[:, block.states[pairs]]
+        return stage.values(block.here).take(block.states.take(pairs), axis=1)
     return np.asarray((block.pairs.predict(q.weights) + q.centre[:, None]).take(pairs, axis=1))
 
 
@@ -246,10 +247,11 @@ def _advance(
     target = cast(FixedPolicy, stage.choice)
     rows = block.transitions()
 
-    ahead = np.pad(next_values(block, following, discount), [(0, 0), (0, 1)])  # Index -1 is termination.
-    fitted = _fitted(stage, block, target)
-    residuals = rows.rewards + ahead.take(rows.there, axis=1) - fitted
+    # This step's policy and values come first, while the step before has left them in the cache.
     row_weights = weights.of(block)
+    fitted = _fitted(stage, block, target)
+    ahead = np.pad(next_values(block, following, discount), [(0, 0), (0, 1)])  # Index -1 is termination.
+    residuals = rows.rewards + ahead.take(rows.there, axis=1) - fitted
     mass = discount * row_weights
     if values.rewards is not None:  # A lost row has a reward, and the rows like it that stayed speak for its future.
         reward_residuals = rows.rewards - _fitted(values.rewards[step], block, target)[target.cases]

@@ -5,14 +5,14 @@ Each turns the weight that arrives from the step before into this step's weights
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 
 from offline_linrl._engine import tuning
 from offline_linrl._engine.backups.choice import Stage
 from offline_linrl._engine.backups.regression import gram_of, weights_at
-from offline_linrl._engine.evaluating.fixed_policy import FixedPolicy
+from offline_linrl._engine.evaluating.fixed_policy import FittedQ, FixedPolicy
 from offline_linrl._engine.rows.blocks import Block
 from offline_linrl._engine.rows.shard import Sums
 from offline_linrl._engine.rows.sums import Rows
@@ -49,14 +49,26 @@ class ByEpisode:
         return sums
 
 
-def at_next_states(block: Block, mass: Array) -> Array:
-    """The (cases, len(there)) sums of the rows' mass. That of a row that terminates goes nowhere."""
-    places = block.transitions().there + 1
-    return np.array([np.bincount(places, row, len(block.there) + 1)[1:] for row in mass])
+class Leaving(NamedTuple):
+    """The mass that leaves a block for the next step."""
+
+    by_row: Array  # (cases, rows)
+    by_next_state: Array  # (cases, len(there)). That of a row that terminates goes nowhere.
+
+    @classmethod
+    def of(cls, block: Block, mass: Array) -> "Leaving":
+        places = block.transitions().there + 1
+        return cls(mass, np.array([np.bincount(places, of_case, len(block.there) + 1)[1:] for of_case in mass]))
 
 
 def _ratios(block: Block, stage: Stage) -> Array:
-    return cast(FixedPolicy, stage.choice).ratios(stage.action_values, block, block.transitions()).values
+    """The (cases, rows) importance ratios. They are the same at all steps that share their action values."""
+    return _ratios_under(block, cast(FixedPolicy, stage.choice), stage.action_values)
+
+
+@cached()
+def _ratios_under(block: Block, target: FixedPolicy, q: FittedQ) -> Array:
+    return target.ratio_values(q, block, block.transitions())
 
 
 @dataclass(frozen=True)
@@ -70,8 +82,8 @@ class Weights(ABC):
 
     @staticmethod
     @abstractmethod
-    def arrivals(block: Block, mass: Array, following: Stage) -> Any:
-        """What the next step needs to know of the (cases, rows) mass that leaves a block. It adds up over blocks."""
+    def arrivals(block: Block, mass: Leaving, following: Stage) -> Any:
+        """What the next step needs to know of the mass that leaves a block. It adds up over blocks."""
 
     @classmethod
     @abstractmethod
@@ -89,15 +101,15 @@ class Products(Weights):
     """
 
     @staticmethod
-    def arrivals(block: Block, mass: Array, following: Stage) -> ByEpisode:
-        return ByEpisode.of(block.transitions().episodes, mass)
+    def arrivals(block: Block, mass: Leaving, following: Stage) -> ByEpisode:
+        return ByEpisode.of(block.transitions().episodes, mass.by_row)
 
     @classmethod
     def fitted(cls, arrivals: ByEpisode, rows: Rows, step: int, stage: Stage) -> Self:
         return cls(stage, arrivals.array(rows.n_episodes))
 
     def of(self, block: Block) -> Array:
-        return np.asarray(self.coefficients[:, block.transitions().episodes] * _ratios(block, self.stage))
+        return np.asarray(self.coefficients.take(block.transitions().episodes, axis=1) * _ratios(block, self.stage))
 
 
 class Marginal(Weights):
@@ -107,8 +119,8 @@ class Marginal(Weights):
     """
 
     @staticmethod
-    def arrivals(block: Block, mass: Array, following: Stage) -> Array:
-        return cast(Blocks, block.there.design).shared().moments(at_next_states(block, mass)[..., None])
+    def arrivals(block: Block, mass: Leaving, following: Stage) -> Array:
+        return cast(Blocks, block.there.design).shared().moments(mass.by_next_state[..., None])
 
     @classmethod
     def fitted(cls, arrivals: Array, rows: Rows, step: int, stage: Stage) -> Self:
@@ -117,7 +129,9 @@ class Marginal(Weights):
     def of(self, block: Block) -> Array:
         visits = cast(Blocks, block.here.design).shared().predict(self.coefficients)[..., 0]
         rows = block.transitions()
-        return np.asarray(np.maximum(visits, 0)[:, block.states[rows.here]] * rows.counts * _ratios(block, self.stage))
+        weights: Array = np.maximum(visits, 0).take(block.states.take(rows.here), axis=1)
+        weights *= _ratios(block, self.stage)
+        return weights * rows.sample_weights if len(rows.sample_weights) else weights
 
 
 @cached(keep=2)
@@ -129,7 +143,7 @@ def _state_gram(rows: Rows, step: int) -> Factor:
         states = np.flatnonzero(visits)
         return (cast(Blocks, block.here.design).shared().pairs(states, np.zeros_like(states)).gram(visits[states]),)
 
-    return factorise((rows.total(step, sums) or ())[0], tuning.VISIT_RIDGE)
+    return factorise((rows.total(step, sums) or ())[0], tuning.NOISE_RIDGE)
 
 
 class Implied(Weights):
@@ -141,9 +155,9 @@ class Implied(Weights):
     normalised = False
 
     @staticmethod
-    def arrivals(block: Block, mass: Array, following: Stage) -> Array:
+    def arrivals(block: Block, mass: Leaving, following: Stage) -> Array:
         chances = following.policy(block.there)
-        return block.there.design.moments(chances * at_next_states(block, mass)[..., None])
+        return block.there.design.moments(chances * mass.by_next_state[..., None])
 
     @classmethod
     def fitted(cls, arrivals: Array, rows: Rows, step: int, stage: Stage) -> Self:

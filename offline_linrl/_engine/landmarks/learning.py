@@ -4,18 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits, tuning
 from offline_linrl._engine.landmarks.screening import binned, dependence, first_metric, screen
 from offline_linrl._runtime import threads
+from offline_linrl._runtime.memory import BATCH_ROWS
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import standardised
 from offline_linrl.features._inputs import Inputs
 from offline_linrl.features._kernel import principal
 from offline_linrl.features._landmarks import Landmarks, Laplace, StepInputs
+from offline_linrl.features._learned import FULL_SIZE
 from offline_linrl.solvers._kernel_ridge import KernelRidge, Likeliest
-
-_PIECE = 4096  # Rows that are summed in single precision.
 
 
 def gram_matrix(matrix: Array, counts: Array) -> Array:
@@ -26,13 +26,13 @@ def gram_matrix(matrix: Array, counts: Array) -> Array:
         piece = matrix[rows] if roots is None else matrix[rows] * roots[rows]
         return np.asarray(piece.T @ piece)
 
-    return np.asarray(np.sum(threads.each(summed, threads.slices(len(matrix), _PIECE)), axis=0, dtype=np.float64))
+    return np.asarray(np.sum(threads.each(summed, threads.slices(len(matrix), BATCH_ROWS)), axis=0, dtype=np.float64))
 
 
 def moments_of(matrix: Array, targets: Array) -> Array:
     """Σψ·y, as (m, C), from (n, m) features and (n, C) targets."""
     rounded = targets.T.astype(np.float32)
-    pieces = [rounded[:, rows] @ matrix[rows] for rows in threads.slices(len(matrix), _PIECE)]
+    pieces = [rounded[:, rows] @ matrix[rows] for rows in threads.slices(len(matrix), BATCH_ROWS)]
     return np.asarray(np.sum(pieces, axis=0, dtype=np.float64).T)
 
 
@@ -71,22 +71,21 @@ def learn_landmarks(
     Inputs that tell of the (n, D) `hints` get a head start too, though those are not fitted.
     """
     rng = np.random.default_rng(0)
-    some = rng.permutation(len(states))[: tuning.LANDMARK_ROWS]
+    some = rng.permutation(len(states))[: limits.SMALL_SAMPLE]
     states, steps, targets = states[some], steps[some], targets[some] - targets[some].mean(axis=0)
     scaling = StepInputs(Inputs.fitted(spaces.codec, states, compress=False), horizon)
-    inputs = scaling(states, steps)
+    inputs = scaling(states, steps, np.float32)
     bins = binned(inputs)
-    screened = [*targets.T[:4], *(() if hints is None else standardised(hints[some]).T)]
+    screened = [*targets.T[: limits.FEW_TARGETS], *(() if hints is None else standardised(hints[some]).T)]
     scores = np.array([max(dependence(groups, target) for target in screened) for groups in bins])
-    weights = first_metric(np.maximum(scores, screen(bins, targets[:, 0])[0])).weights
-    used = np.sort(np.argsort(-weights, kind="stable")[: tuning.LANDMARK_INPUTS])
+    weights = first_metric(np.maximum(scores, screen(bins, targets[:, 0]).scores)).weights
+    used = np.sort(np.argsort(-weights, kind="stable")[:FULL_SIZE])
     metric, count = np.diag(weights[used]), min(count, len(some) // 4 + 1)
-    for _ in range(tuning.LANDMARK_ROUNDS):
-        kernel = Laplace.fitted(inputs, used, metric, min(count, tuning.FEW_LANDMARKS), rng)
-        rough = Landmarks.of(spaces, scaling, kernel)
-        fit = Regression.of(rough.matrix(states, steps), kernel).fit(targets)
-        if fit.evidence <= tuning.BEHAVIOR_EVIDENCE:
+    for _ in range(tuning.METRIC_ROUNDS):
+        kernel = Laplace.fitted(inputs, used, metric, min(count, FULL_SIZE), rng)
+        fit = Regression.of(kernel.matrix(inputs), kernel).fit(targets)
+        if fit.evidence <= tuning.EVIDENCE:
             break
-        metric = kernel.better_metric(inputs[: tuning.GRADIENT_ROWS], principal(fit.weights.T).T)
+        metric = kernel.better_metric(inputs[: limits.PROBES], principal(fit.weights.T).T)
         metric *= np.sqrt(weights[used, None])  # A fit to noise has gradients too, so the screening keeps a say.
     return Landmarks.of(spaces, scaling, Laplace.fitted(inputs, used, metric, count, rng))

@@ -1,52 +1,73 @@
 """A first guess at which inputs matter, one input at a time. Gradients alone miss a few curved ones among hundreds."""
 
 from itertools import combinations, islice
+from typing import NamedTuple
 
 import numpy as np
 
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits, tuning
+from offline_linrl._engine.landmarks.returns import look_ahead
 from offline_linrl._util import Array
-from offline_linrl.features._kernel import Metric
+from offline_linrl.data._episodes import Episodes
+from offline_linrl.features._kernel import LEADING, Metric
+
+
+def near_returns(episodes: Episodes) -> Array:
+    """Each row's return over the next few steps: long enough to see an outcome, short enough not to drown it."""
+    return look_ahead(episodes.rewards, tuning.SCREENING_DISCOUNT * ~episodes.last_rows())
 
 
 def binned(inputs: Array) -> Array:
     """Each input's quantile bin, as (inputs, n). A value that many rows share gets a bin of its own."""
-    edges = np.quantile(inputs[:: len(inputs) // 2000 + 1], np.linspace(0, 1, tuning.SCREENING_BINS + 1)[1:-1], axis=0)
-    bins = np.zeros(inputs.shape, np.int8)
-    for edge in edges:
-        bins += 2 * (inputs > edge) + (inputs == edge)
-    return np.ascontiguousarray(bins.T)
+    columns = np.ascontiguousarray(inputs.T)
+    ordered = np.sort(columns[:, :: len(inputs) // limits.PROBES + 1], axis=1)
+    edges = ordered[:, np.arange(1, tuning.COARSE_BINS) * ordered.shape[1] // tuning.COARSE_BINS]
+    bins = np.zeros(columns.shape, np.uint8)
+    for edge in edges.T:
+        bins += columns > edge[:, None]
+        bins += columns >= edge[:, None]
+    return bins
 
 
 def dependence(groups: Array, residuals: Array) -> float:
-    """How far the groups' mean residuals are from 0, in standard deviations of what chance gives."""
-    sums, squares = np.bincount(groups, residuals), np.bincount(groups, residuals**2)
-    used = squares > 0
-    return float(((sums[used] ** 2 / squares[used]).sum() - used.sum()) / np.sqrt(2 * max(used.sum(), 1)))
+    """How far the groups' mean residuals are from 0: a χ² score, in standard deviations of what chance gives."""
+    groups = groups.astype(np.intp, copy=False)
+    sums, squares = np.bincount(groups, residuals), np.bincount(groups, residuals * residuals)
+    is_used = squares > 0
+    freedom = int(is_used.sum())
+    chi_square = (sums[is_used] ** 2 / squares[is_used]).sum()
+    return float((chi_square - freedom) / np.sqrt(2 * max(freedom, 1)))
 
 
 def without_means(groups: Array, values: Array) -> Array:
-    residuals: Array = values - (np.bincount(groups, values) / np.maximum(np.bincount(groups), 1))[groups]
-    return residuals
+    means = np.bincount(groups, values) / np.maximum(np.bincount(groups), 1)
+    return np.asarray(values - means[groups])
 
 
-def screen(bins: Array, residuals: Array) -> tuple[Array, Array]:
-    """Each input's score, alone or in its best pair, and the residuals less the clear effects of single inputs."""
-    scores = np.array([dependence(own, residuals) for own in bins])
-    order = np.argsort(-scores, kind="stable")
-    for index in order[:10]:
-        residuals = without_means(bins[index], residuals) if scores[index] > tuning.SCREENING_CHANCE else residuals
-    pairs = list(islice(combinations(order, 2), tuning.SCREENING_PAIRS))  # Those of the likeliest inputs come first.
-    some, chance = slice(None, None, len(residuals) // tuning.SCREENING_ROWS + 1), np.sqrt(2 * np.log(len(pairs) + 1))
-    few, own = bins[:, some].astype(np.intp), residuals[some]
-    found = sorted((dependence(few[i] * (2 * tuning.SCREENING_BINS) + few[j], own), i, j) for i, j in pairs)
-    for score, i, j in found[-5:]:
-        scores[[i, j]] = np.maximum(scores[[i, j]], score - chance)
-    return scores, residuals
+class Screened(NamedTuple):
+    scores: Array  # Of each input, alone or in its best pair.
+    residuals: Array  # The targets, less the clear effects of single inputs.
 
 
-def first_metric(scores: Array) -> Metric:
-    return Metric.diagonal(np.sqrt(1 + np.clip(scores - tuning.SCREENING_CHANCE, 0, tuning.SCREENING_CEILING)))
+def screen(bins: Array, targets: Array) -> Screened:
+    """For centred targets. Pairs are tried on what single inputs leave, and those of the likeliest inputs first."""
+    scores = np.array([dependence(of_input, targets) for of_input in bins])
+    likeliest = np.argsort(-scores, kind="stable")
+    residuals = targets
+    for column in likeliest[:LEADING]:
+        if scores[column] > tuning.CLEAR:
+            residuals = without_means(bins[column], residuals)
+
+    pairs = list(islice(combinations(likeliest, 2), limits.SCREENED_PAIRS))
+    stride = len(residuals) // limits.SMALL_SAMPLE + 1
+    sampled_bins, sampled_residuals = bins[:, ::stride].copy(), residuals[::stride].copy()
+    rows_of_grid = sampled_bins * np.uint8(2 * tuning.COARSE_BINS)
+    best_by_chance = np.sqrt(2 * np.log(len(pairs) + 1))
+    of_pairs = [dependence(rows_of_grid[i] + sampled_bins[j], sampled_residuals) for i, j in pairs]
+    for number in np.argsort(of_pairs)[-LEADING // 2 :]:
+        both = list(pairs[number])
+        scores[both] = np.maximum(scores[both], of_pairs[number] - best_by_chance)
+    return Screened(scores, residuals)
 
 
 def screen_values(inputs: Array, actions: Array, returns: Array) -> tuple[Array, Array]:
@@ -56,13 +77,20 @@ def screen_values(inputs: Array, actions: Array, returns: Array) -> tuple[Array,
     for the advantages is offered to the shared value too.
     """
     bins = binned(inputs)
-    shared, residuals = screen(bins, returns - returns.mean())
-    residuals, count = without_means(actions, residuals), np.int64(actions.max() + 1)
-    advantage = np.array([dependence(own * count + actions, residuals) for own in bins])
-    return advantage, np.maximum(shared, advantage)
+    of_value = screen(bins, returns - returns.mean())
+    residuals = without_means(actions, of_value.residuals)
+    n_actions = np.int64(actions.max() + 1)
+    of_advantages = np.array([dependence(of_input * n_actions + actions, residuals) for of_input in bins])
+    return of_advantages, np.maximum(of_value.scores, of_advantages)
+
+
+def first_metric(scores: Array) -> Metric:
+    """Even weights, with a head start for the inputs whose scores are beyond chance. All sure ones get as much."""
+    beyond_chance = np.clip(scores - tuning.CLEAR, 0, tuning.CERTAIN**2)
+    return Metric.diagonal(np.sqrt(1 + beyond_chance))
 
 
 def with_screened(metric: Metric, scores: Array) -> Metric:
-    """Inputs that clearly matter keep a weight, though the first, rough fits may have missed their shape."""
-    clear = scores > tuning.SCREENING_CLEAR
-    return metric._replace(weights=np.maximum(metric.weights, clear * metric.weights.max(initial=0) / 2))
+    """Inputs that surely matter keep a weight, though the first, rough fits may have missed their shape."""
+    floors = np.where(scores > tuning.CERTAIN, metric.weights.max(initial=0) / 2, 0)
+    return metric._replace(weights=np.maximum(metric.weights, floors))

@@ -127,13 +127,3 @@ def _target_sums(targets: Targets, block: Trajectories) -> Sums:
 
 def _gram_sums(block: Trajectories) -> Sums:
     return (gram_matrix(block.matrix()[block.origins], block.counts),)
-
-
-def look_ahead(terms: Array, decays: Array) -> Array:
-    """The solution of s[t] = terms[t] + decays[t]·s[t + 1]. Each round doubles the rows that it has summed."""
-    sums, decays, reach = terms.copy(), decays.copy(), 1
-    while reach < len(sums) and decays.max() > 1e-6:
-        sums[:-reach] += decays[:-reach] * sums[reach:]
-        decays[:-reach] *= decays[reach:]
-        reach *= 2
-    return sums

@@ -2,6 +2,7 @@
 episodes. docs/features.md gives the method."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -10,6 +11,7 @@ from offline_linrl._engine import tuning
 from offline_linrl._engine.backups.choice import Stage
 from offline_linrl._engine.rows.folds import folds_of
 from offline_linrl._engine.rows.problem import Problem
+from offline_linrl._runtime import threads
 from offline_linrl._spaces.encoders.scaling import TAIL
 from offline_linrl._util import Array
 from offline_linrl.data._episodes import Episodes, concatenate
@@ -18,8 +20,9 @@ from offline_linrl.features._boxes import Boxes, Leaf, weights_for
 from offline_linrl.features._designs import Blocks, Pairs
 from offline_linrl.features._learned import ADVANTAGE, VALUE
 from offline_linrl.features._states import States
+from offline_linrl.features._tuning import MAX_LEVELS
 from offline_linrl.solvers._boosting import boosted_leaves
-from offline_linrl.solvers._forward_selection import Examples, select_terms
+from offline_linrl.solvers._forward_selection import Examples, Term, select_terms
 from offline_linrl.solvers._shrinkage import SharedRidge
 
 
@@ -43,7 +46,7 @@ def regressions_of(problem: Problem, stages: Sequence[Stage], pooled: bool) -> I
     train_episodes = concatenate(others)
     frequencies = np.bincount(train_episodes.actions, minlength=problem.spaces.n_actions)
     ranks = np.argsort(np.argsort(-frequencies, kind="stable"))
-    merged = np.minimum(ranks, tuning.TREE_ACTIONS - 1)
+    merged = np.minimum(ranks, MAX_LEVELS - 1)
     worth = problem.row_worth(problem.dataset)
 
     def examples(episodes: Episodes, step: int) -> tuple[Examples, Array]:
@@ -55,7 +58,9 @@ def regressions_of(problem: Problem, stages: Sequence[Stage], pooled: bool) -> I
             following = _states_at(episodes, here[goes_on] + 1, features)
             targets[goes_on] += problem.discount * stages[step + 1].values(following)[0]
         counts = episodes.weights[episodes.episode()[rows]] / worth if worth else np.ones(len(rows))
-        return Examples(features._inputs(episodes.states[here]), merged[episodes.actions[rows]], targets), counts
+        return Examples(
+            features._inputs(episodes.states[here], np.float32), merged[episodes.actions[rows]], targets
+        ), counts
 
     for step in range(1 if pooled else len(stages)):
         train, train_counts = examples(train_episodes, step)
@@ -75,7 +80,7 @@ def _standardised(rows: Examples, known: Array) -> Examples:
 
 def _states_at(episodes: Episodes, places: Array, features: Learned) -> States:
     masks = episodes.open_masks(features._require_fitted())
-    return States(episodes.states[places], None if masks is None else masks[places], features)
+    return States(episodes.states[places], None if masks is None else masks[places], features._for_sums())
 
 
 def with_leaves(smooth: Learned, rough: Learned, regressions: Sequence[Regression], horizon: int) -> Learned:
@@ -85,19 +90,22 @@ def with_leaves(smooth: Learned, rough: Learned, regressions: Sequence[Regressio
     if isinstance(smooth, Leaves):
         return smooth._with_leaves([leaves.as_flags() for leaves in boxes], np.ones(2))
     # Under a kernel's ridge, each leaf's prior is then as wide as the weight that was found for it.
-    boxes = [leaves.times(np.sqrt(ridge)) for leaves, ridge in zip(boxes, smooth._ridges, strict=True)]
+    boxes = [leaves.times(np.sqrt(ridge)) for leaves, ridge in zip(boxes, smooth._ridges[1:], strict=True)]
     shares = _held_out_shares(regressions, rough, boxes)
-    if horizon > tuning.METRIC_LOOK_AHEAD and not shares[ADVANTAGE]:
+    if horizon > tuning.LOOK_AHEAD and not shares[ADVANTAGE]:
         return smooth  # Backups that were not tried could compound a jump, and no action needs one.
     return smooth._with_leaves(boxes, shares)
+
+
+def _chosen_terms(regression: Regression) -> list[Term]:
+    return select_terms(boosted_leaves(*regression.train), regression.train, regression.held_out)
 
 
 def _learn_leaves(regressions: Sequence[Regression]) -> list[Boxes]:
     """For the advantages, and for the shared value. A leaf's height is its largest weight, in units of the noise."""
     heights: list[dict[Leaf, float]] = [{}, {}]
-    for regression in regressions:
-        train, held_out = regression.train, regression.held_out
-        for leaf, action, size in select_terms(boosted_leaves(*train), train, held_out):
+    for terms in threads.each(_chosen_terms, regressions):
+        for leaf, action, size in terms:
             for part in [VALUE] if action is None else [ADVANTAGE, VALUE]:
                 heights[part][leaf] = max(heights[part].get(leaf, 0.0), size)
     return [Boxes.of(list(part), list(part.values())) for part in heights]
@@ -111,7 +119,7 @@ class _Trial:
         n_actions = 1 + max(train.actions.max(), held_out.actions.max())
 
         def pairs(rows: Examples) -> Pairs:
-            design = Blocks(joined._expand_inputs(rows.inputs), n_actions, keep=False)
+            design = Blocks(joined._for_sums()._expand_inputs(rows.inputs), n_actions, keep=False, is_single=True)
             return design.pairs(np.arange(len(rows.actions)), rows.actions)
 
         fitted_on = pairs(train)
@@ -123,7 +131,7 @@ class _Trial:
         self.held_out, self.targets = pairs(held_out), held_out.targets - centre
         self.counts = regression.held_out_counts
         self.split = joined._split
-        self.place: tuple[int, int] | None = None  # Where the last search for the ridges ended.
+        self.ridges = joined._ridges  # Where the next search for them starts.
 
     def errors(self, scales: Array) -> Array:
         """The squared errors on the held-out rows, if each feature is multiplied by its scale."""
@@ -131,8 +139,8 @@ class _Trial:
         gram = (self.gram * np.outer(scales, scales))[:, used[:, None], used]
         moments = (self.moments * scales)[:, used]
         solver = SharedRidge(gram, int(used.searchsorted(self.split)))
-        solution = solver.solve(moments.reshape(1, -1), self.squares, self.place)
-        self.place = solution.place
+        solution = solver.solve(moments.reshape(1, -1), self.squares, self.ridges)
+        self.ridges = solution.ridges
         weights = np.zeros_like(self.moments)
         weights[:, used] = solution.weights.reshape(moments.shape) * scales[used]
         return np.asarray(self.counts * (self.targets - self.held_out.predict(weights.reshape(1, -1))[0]) ** 2)
@@ -154,17 +162,17 @@ def _held_out_shares(regressions: Sequence[Regression], kernels: Learned, boxes:
     if not parts:
         return shares
     joined = kernels._with_leaves(boxes, np.full(2, 0.5))
-    trials = [_Trial(regression, joined) for regression in regressions]
+    trials = threads.each(partial(_Trial, joined=joined), regressions)
     sizes = [1, *(own.size for pair in zip(joined._kernels, boxes, strict=True) for own in pair)]
 
     def errors_with(shares: Array) -> Array:
         scales = np.repeat([1.0, *weights_for(shares[ADVANTAGE]), *weights_for(shares[VALUE])], sizes)
-        return np.concatenate([trial.errors(scales) for trial in trials])
+        return np.concatenate(threads.each(lambda trial: trial.errors(scales), trials))
 
     chosen = _Scored(shares, errors_with(shares))
     for part in parts:
         best = chosen
-        for share in tuning.LEAF_SHARES:
+        for share in (0.5, 1.0):  # Both alike, and then the leaves alone.
             option = np.where(np.arange(2) == part, share, chosen.shares)
             errors = errors_with(option)
             if errors.sum() >= best.errors.sum():

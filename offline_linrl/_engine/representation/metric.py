@@ -1,12 +1,13 @@
 """Learning the metrics of `Learned` features: fit the values on a bounded sample, weigh each input by the gradients,
 and fit again."""
 
+import math
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits, tuning
 from offline_linrl._engine.backups.backward import Backup, backward_pass
 from offline_linrl._engine.backups.choice import ActionValues, Greedy, Stage
 from offline_linrl._engine.backups.regression import Fit
@@ -14,16 +15,16 @@ from offline_linrl._engine.backups.shrinkage import Shrinkage
 from offline_linrl._engine.behavior.amounts import coarse
 from offline_linrl._engine.behavior.learning import learn_behavior
 from offline_linrl._engine.behavior.models import Behavior
-from offline_linrl._engine.evaluating.fixed_policy import FittedQ
-from offline_linrl._engine.landmarks.screening import first_metric, screen_values, with_screened
+from offline_linrl._engine.landmarks.screening import first_metric, near_returns, screen_values, with_screened
 from offline_linrl._engine.representation.leaves import regressions_of, with_leaves
 from offline_linrl._engine.representation.products import LearnedAmounts
 from offline_linrl._engine.rows.problem import Problem
 from offline_linrl._engine.rows.sample import DatasetSample, bounded
+from offline_linrl._runtime.memory import DEFAULT_LIMIT, Budget
 from offline_linrl._util import Array
-from offline_linrl.data._episodes import Episodes
 from offline_linrl.features import Learned, Leaves, RandomFourier
 from offline_linrl.features._kernel import Metric, principal
+from offline_linrl.features._learned import PARTS, ROUGH_SIZE, VALUE, Ridges
 from offline_linrl.features._states import States
 from offline_linrl.solvers._planning import best
 
@@ -44,71 +45,116 @@ def with_learned_features(problem: Problem) -> Problem:
     return problem.under(Learned()._fit(problem.spaces, DatasetSample(problem.dataset)))
 
 
-def with_learned_metric(
-    problem: Problem, pooled: bool = False, most: int | None = None, sharp: bool = False
-) -> Problem:
+def with_learned_metric(problem: Problem, pooled: bool = False, sharp: bool = False) -> Problem:
     """The problem under `Learned` features that are fitted to its rewards. Other features stay as they are.
 
     With `sharp`, leaves join the kernels or take their place, as far as held-out episodes favour them.
     """
-    features: Any = problem.features
-    if not features._learns_metric:
+    if not problem.features._learns_metric:
         return problem
     if problem.spaces.amounts:
         return with_learned_amounts(problem, learn_behavior(problem.dataset), pooled)
-    sample = problem.on(bounded(problem.dataset, tuning.METRIC_ROWS), local=True)
-    episodes, n_actions = sample.dataset._whole(), problem.spaces.n_actions
-    inputs = features._inputs(episodes.states[episodes.origins()])
-    if not inputs.shape[1]:
-        return problem
-    scores = screen_values(inputs, episodes.actions, _near_returns(episodes))
-    metrics = [first_metric(own) for own in scores]
-    size = tuning.METRIC_FEATURES * (2 if episodes.n_steps <= tuning.METRIC_FEW_ROWS else 1)
-    inputs = inputs[:: len(inputs) // tuning.GRADIENT_ROWS + 1]
-    pooled, ridges = pooled or problem.horizon > tuning.METRIC_STEPS, np.zeros(2)
-    for number in range(tuning.METRIC_ROUNDS):
-        features = features._with_metrics(*metrics, min(size, 2 * (most or size)), ridges)
-        stages, ridges = _rough_fit(sample.under(features), pooled)
-        split = features._split
-        some = np.unique(np.linspace(0, len(stages) - 1, tuning.METRIC_STEPS).astype(int))
-        weights = np.array([stages[step].action_values.weights.reshape(n_actions, -1) for step in some])
-        advantages = weights[..., 1:split] - weights[..., 1:split].mean(axis=1, keepdims=True)
-        for part, functions in enumerate((np.concatenate(advantages), weights[:, 0, split:])):
-            gradients = features._kernels[part].gradients(inputs, principal(functions))
-            metrics[part] = Metric.from_gradients(gradients, mix=number > 0) or metrics[part]
-            if number < tuning.METRIC_ROUNDS - 1:
-                metrics[part] = with_screened(metrics[part], scores[part])
-    if problem.horizon > tuning.METRIC_LOOK_AHEAD:  # What decides an action now shapes the values beyond that look.
-        advantage, value = metrics
-        metrics[1] = advantage._replace(weights=np.maximum(advantage.weights, value.weights))
-    work = problem.dataset.n_steps * problem.horizon * pooled  # A pooled pass reads every row at every step.
-    if work > tuning.LONG_PASS_WORK and not features.n_features:
-        most = most or tuning.LONG_PASS_FEATURES
-    smooth = features._with_metrics(*metrics, most, ridges)
-    if not (sharp or isinstance(features, Leaves)):
-        return problem.under(smooth)
-    regressions = list(regressions_of(sample.under(features), stages, pooled))
-    rough = features._with_metrics(*metrics, size, ridges)
-    return problem.under(with_leaves(smooth, rough, regressions, problem.horizon))
-
-
-def _rough_fit(problem: Problem, pooled: bool) -> tuple[list[Stage], Array]:
-    """A short backward pass with no penalty, and its usual ridges."""
-    features = cast(Learned, problem.features)
-    ridge = Shrinkage(split=features._split)
-    choice = None if problem.spaces.game else _Soft(problem.softness)
-    horizon = min(problem.horizon, tuning.METRIC_LOOK_AHEAD) if pooled else None
-    stages = backward_pass(problem.rows(pooled), ridge=ridge, penalty=_unpenalised, choice=choice, horizon=horizon)
-    return stages, ridge.usual_ridges
+    return problem.under(_learn_features(problem, pooled, sharp, _affordable_size(problem, pooled), prune=True))
 
 
 def with_learned_amounts(problem: Problem, logged: Behavior, pooled: bool, sharp: bool = False) -> Problem:
-    """The problem under features whose metrics are learned on its `coarse` view."""
-    view = with_learned_metric(coarse(problem, logged), pooled, tuning.AMOUNT_FEATURES, sharp)
-    states = cast(Learned, view.features)
-    return problem.under(
-        LearnedAmounts.over(states, problem.spaces, logged, DatasetSample(view.dataset).states()[::20])
-    )
+    """The problem under features whose metrics are learned on its `coarse` view.
+
+    Coarse actions leave more noise than the amounts will, so that view cannot tell which features are too faint.
+    """
+    view = coarse(problem, logged)
+    of_states = _learn_features(view, pooled, sharp, most=None, prune=False)
+    some_states = DatasetSample(view.dataset).states()
+    some_states = some_states[:: len(some_states) // limits.PROBES + 1]
+    return problem.under(LearnedAmounts.over(of_states, problem.spaces, logged, some_states))
+
+
+def _affordable_size(problem: Problem, pooled: bool) -> int | None:
+    """The most features in each set, if the pass is long. A pooled one holds them all, and reads them at every step."""
+    n_rows = problem.dataset.n_steps
+    is_long = n_rows * (problem.horizon if pooled else 1) > limits.LONG_PASS
+    if not is_long or cast(Learned, problem.features).n_features:
+        return None
+    bytes_of_each = n_rows * len(PARTS) * np.dtype(np.float32).itemsize
+    within_memory = Budget(DEFAULT_LIMIT).features.size // bytes_of_each
+    return min(limits.LONG_PASS_FEATURES, max(within_memory, ROUGH_SIZE))
+
+
+def _learn_features(problem: Problem, pooled: bool, sharp: bool, most: int | None, prune: bool) -> Learned:
+    """With at `most` so many in each set. With `prune`, less those that the ridges would shrink away."""
+    features = cast(Learned, problem.features)
+    if not len(features._inputs.columns):
+        return features
+    sample = problem.on(bounded(problem.dataset, limits.SAMPLE_ROWS), local=True)
+    pools_sample = pooled or problem.horizon > limits.FEW_TARGETS
+    metrics, last_fit = _learn_metrics(sample, pools_sample)
+
+    pruned_for = sample.dataset.n_steps if prune else math.inf
+    smooth = features._with_metrics(metrics, most, last_fit.ridges, pruned_for)
+    if not (sharp or isinstance(features, Leaves)):
+        return smooth
+    regressions = list(regressions_of(sample.under(last_fit.features), last_fit.stages, pools_sample))
+    rough = features._with_metrics(metrics, features._rough_size, last_fit.ridges, sample.dataset.n_steps)
+    return with_leaves(smooth, rough, regressions, problem.horizon)
+
+
+class _RoughFit(NamedTuple):
+    """A short backward pass with no penalty, on few features."""
+
+    features: Learned
+    stages: list[Stage]
+
+    @classmethod
+    def of(cls, sample: Problem, features: Learned, pooled: bool) -> "_RoughFit":
+        stages = backward_pass(
+            sample.under(features).rows(pooled),
+            ridge=Shrinkage.for_features(features),
+            penalty=_unpenalised,
+            choice=None if sample.spaces.game else _Soft(sample.softness),
+            horizon=min(sample.horizon, tuning.LOOK_AHEAD) if pooled else None,
+        )
+        return cls(features, stages)
+
+    @property
+    def ridges(self) -> Ridges:
+        """Their medians over the steps."""
+        by_step = [stage.action_values.ridges for stage in self.stages]
+        return Ridges(*np.percentile(by_step, 50, axis=0, method="lower"))
+
+    def gradients(self, inputs: Array) -> list[Array]:
+        """Those of the advantages and of the shared value, over a few steps, each as (functions·n, inputs)."""
+        n_actions, split = self.features._gram_shape[0], self.features._split
+        steps = np.unique(np.linspace(0, len(self.stages) - 1, limits.FEW_TARGETS).astype(int))
+        weights = np.array([self.stages[step].action_values.weights.reshape(n_actions, -1) for step in steps])
+        advantages = np.concatenate(weights[..., 1:split] - weights[..., 1:split].mean(axis=1, keepdims=True))
+        shared_values = weights[:, 0, split:]
+        parts = zip(self.features._kernels, (advantages, shared_values), strict=True)
+        return [kernel.gradients(inputs, principal(functions)) for kernel, functions in parts]
+
+
+def _learn_metrics(sample: Problem, pooled: bool) -> tuple[list[Metric], _RoughFit]:
+    """For the advantages and for the shared value; and the last fit, whose gradients they come from."""
+    features, episodes = cast(Learned, sample.features), sample.dataset._whole()
+    inputs = features._inputs(episodes.states[episodes.origins()], np.float32)
+    scores = screen_values(inputs, episodes.actions, near_returns(episodes))
+    metrics = [first_metric(of_part) for of_part in scores]
+    probes = inputs[:: len(inputs) // limits.PROBES + 1]
+
+    is_long = sample.horizon > tuning.LOOK_AHEAD  # Errors then compound, which repays one more round.
+    ridges = None
+    for number in range(tuning.METRIC_ROUNDS + 1 if is_long else tuning.METRIC_ROUNDS):
+        if number:
+            metrics = list(map(with_screened, metrics, scores))
+        rough = features._with_metrics(metrics, features._rough_size, ridges, episodes.n_steps)
+        fit = _RoughFit.of(sample, rough, pooled)
+        ridges = fit.ridges
+        updates = (Metric.from_gradients(gradients, mix=number > 0) for gradients in fit.gradients(probes))
+        metrics = [update or metric for update, metric in zip(updates, metrics, strict=True)]
+
+    if is_long:  # What decides an action now shapes the values beyond the look-ahead.
+        advantage, value = metrics
+        metrics[VALUE] = advantage._replace(weights=np.maximum(advantage.weights, value.weights))
+    return metrics, fit
 
 
 @dataclass(frozen=True)
@@ -123,13 +169,14 @@ class _Soft(Greedy):
         return np.asarray(self.softness * mean + (1 - self.softness) * best(q, states.masks))
 
 
-def _unpenalised(backup: Backup, fit: Fit) -> ActionValues:
-    return FittedQ(fit.weights, fit.gram.factor, -np.inf, np.inf, fit.centre, backup.index, fit.gram.factor)
+@dataclass(frozen=True, eq=False)
+class _RoughQ(ActionValues):
+    centre: Array
+    ridges: Ridges
+
+    def q(self, states: States) -> Array:
+        return np.asarray(states.predict(self.weights) + self.centre[:, None, None])
 
 
-def _near_returns(episodes: Episodes) -> Array:
-    """Each row's return over the next few steps: long enough to see an outcome, short enough not to drown it."""
-    returns, left = episodes.rewards.copy(), episodes.lengths[episodes.episode()] - episodes.steps()
-    for lag in range(1, min(int(left.max()), tuning.METRIC_LOOK_AHEAD)):
-        returns[:-lag] += tuning.SCREENING_DISCOUNT**lag * episodes.rewards[lag:] * (left[:-lag] > lag)
-    return returns
+def _unpenalised(backup: Backup, fit: Fit) -> _RoughQ:
+    return _RoughQ(fit.weights, fit.gram.factor, -np.inf, np.inf, fit.centre, fit.notes.ridges)

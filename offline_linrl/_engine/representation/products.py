@@ -6,10 +6,11 @@ reads the state's kernels once.
 
 import itertools
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 
+from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior.distributions import REACH
 from offline_linrl._engine.behavior.models import Behavior, restore_behavior
 from offline_linrl._runtime.cache import Memo, cached
@@ -18,19 +19,17 @@ from offline_linrl._spaces import Amounts, Spaces
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import prefixed, within
 from offline_linrl.features._designs import Blocks, Design, Factor, OverAmounts, Pairs
-from offline_linrl.features._learned import Learned
-
-_DEGREES = {1: 6, 2: 4, 3: 3}  # By the number of amounts; else 2. More follow sharper peaks, in more time.
-_DECAY = 0.6  # A polynomial's size for each degree. Less smooths more.
-_CROSSED = 8  # More amounts get no products with each other, whose number would grow with its square.
-_MOST = 600  # Products. Those of the least size are left out.
+from offline_linrl.features._learned import FULL_SIZE, Learned
 
 
 def _powers(k: int) -> Array:
-    """The (J, k) degrees of each polynomial in each amount."""
-    if k > _CROSSED:
+    """The (J, k) degrees of each polynomial in each amount.
+
+    More amounts than are searched get a slope and a curvature each, and no products with each other.
+    """
+    if k not in tuning.POLYNOMIAL_DEGREES:
         return np.vstack([np.eye(k, dtype=np.int64), 2 * np.eye(k, dtype=np.int64)])
-    degree = _DEGREES.get(k, 2)
+    degree = tuning.POLYNOMIAL_DEGREES[k]
     return np.array([powers for powers in itertools.product(range(degree + 1), repeat=k) if 0 < sum(powers) <= degree])
 
 
@@ -48,9 +47,12 @@ class LearnedAmounts(Learned):
         """From features that were learned for the states, and some states."""
         powers = _powers(cast(Amounts, spaces.amounts).k)
         sizes = np.outer(
-            np.sqrt(np.mean(states._expand(sample)[:, : states._split] ** 2, axis=0)), _DECAY ** powers.sum(axis=1)
+            np.sqrt(np.mean(states._expand(sample)[:, : states._split] ** 2, axis=0)),
+            tuning.POLYNOMIAL_DECAY ** powers.sum(axis=1),
         )
-        kept = np.sort(np.argsort(-sizes, axis=None, kind="stable")[: min(_MOST, max(len(powers), states._rows // 3))])
+        kept = np.sort(
+            np.argsort(-sizes, axis=None, kind="stable")[: min(3 * FULL_SIZE, max(len(powers), states._rows // 3))]
+        )
         arrays = {"powers": powers, "products": np.array(np.unravel_index(kept, sizes.shape))}
         return cls(states.n_features, states.seed)._fit(  # type: ignore[no-any-return]
             spaces, states._arrays() | prefixed("usual", logged.arrays()) | arrays
@@ -78,7 +80,11 @@ class LearnedAmounts(Learned):
         self._powers, self._products = arrays["powers"], arrays["products"]
         self._format_version = self._logged.format_version
         top = self._powers.max() + 1
-        sizes = np.sqrt(2 * np.arange(top) + 1) * _DECAY ** np.arange(top) / _DECAY ** (np.arange(top) > 0)
+        sizes = (
+            np.sqrt(2 * np.arange(top) + 1)
+            * tuning.POLYNOMIAL_DECAY ** np.arange(top)
+            / tuning.POLYNOMIAL_DECAY ** (np.arange(top) > 0)
+        )
         self._legendre = np.array(
             [np.pad(np.polynomial.legendre.leg2poly(row), (0, top))[:top] for row in np.diag(sizes)]
         ).T
@@ -107,6 +113,11 @@ class LearnedAmounts(Learned):
             values *= each[..., amount, self._powers[:, amount]]
         return values
 
+    def _for_sums(self) -> Self:
+        single = super()._for_sums()
+        single._states = self._states._for_sums()
+        return single
+
     def _design(self, states: Array, keep: bool = False) -> Design:
         return _Products(self, states, keep)
 
@@ -114,7 +125,7 @@ class LearnedAmounts(Learned):
 class _Products(OverAmounts):
     def __init__(self, features: LearnedAmounts, states: Array, keep: bool) -> None:
         self.map, self.dimension, self.usual = features, features._gram_shape[-1], features._logged.at(states, 0)
-        self.blocks = Blocks(features._states._expand(states), 1 + len(features._powers), keep)
+        self.blocks = Blocks(features._states._expand(states), 1 + len(features._powers), keep, features._is_single)
         self.matrix, self.split = self.blocks.matrix, features._states._split
         self.nbytes = self.matrix.nbytes + self.usual.nbytes
         self.memo = Memo()
@@ -127,7 +138,7 @@ class _Products(OverAmounts):
         return self.map._polynomials(self.usual.offsets(amounts, states))
 
     def spelled_out(self, states: Array, polynomials: Array) -> Array:
-        own, (first, second) = self.matrix[states], self.map._products
+        own, (first, second) = self.matrix[states].astype(np.float64), self.map._products
         return np.hstack([own[:, :1], own[:, first] * polynomials[:, second], own[:, self.split :]])
 
     def _of(self, states: Array, amounts: Array) -> Array:

@@ -3,11 +3,13 @@
 import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from enum import IntEnum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from offline_linrl._runtime.cache import Memo, cached
+from offline_linrl._runtime.memory import BATCH_ROWS
 from offline_linrl._runtime.threads import slices
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import compact, size_of
@@ -18,9 +20,14 @@ from offline_linrl.features._states import States
 
 START = -1  # The "step" whose blocks lead from nowhere to the first states.
 
-_SHARED_PAIRS = 4096  # With no more state-action pairs than this, all steps share one table of states.
-_BODY, _CLOCKED = 0, 1  # The groups of pooled rows.
 _NONE = np.zeros(0)
+
+
+class _Pooled(IntEnum):
+    """The groups of pooled rows: those that serve every step, and those that serve only the last."""
+
+    BODY = auto()
+    LAST_STEP = auto()
 
 
 class Transitions(NamedTuple):
@@ -35,7 +42,7 @@ class Transitions(NamedTuple):
     # The rest are empty unless the rows are to be scored.
     episodes: Array = _NONE
     steps: Array = _NONE
-    chances: Array = _NONE  # The probability of the row's action, if it is logged or modelled.
+    chances: Array = _NONE  # The probability of the row's action, if it was logged.
     stays: Array = _NONE  # If episodes were lost: 0 on the last row of those, and else 1 over the chance of staying.
 
     @property
@@ -144,7 +151,7 @@ class Block:
     def sum_next(self, values: Array, times_reward: bool = False) -> Array:
         """For each pair, the sum over its rows of V(x′), or of r·V(x′), with V = 0 after termination."""
         if self.here.keep:
-            return np.asarray(self._matrix(times_reward) @ values.T).T
+            return np.array([self._matrix(times_reward) @ of_function for of_function in values])
         edges = self._edges[times_reward]
         return np.array([np.bincount(self._from, edges * row[self._to], len(self.counts)) for row in values], float)
 
@@ -152,6 +159,15 @@ class Block:
         """For each pair, the sum over its rows of (r + V(x′))²."""
         squares: Array = self.squared_rewards + 2 * self.sum_next(values, True) + self.sum_next(values**2)
         return squares
+
+    def total_squared_target(self, values: Array) -> Array:
+        """The (C,) sums of (r + V(x′))² over all the rows."""
+        arrivals, rewards_on_arrival = self._sums_by_next_state()
+        return np.asarray(self.squared_rewards.sum() + np.vecdot(values, values * arrivals + 2 * rewards_on_arrival))
+
+    @cached()
+    def _sums_by_next_state(self) -> list[Array]:
+        return [np.bincount(self._to, sums, len(self.there)) for sums in self._edges]
 
     def least_target(self, values: Array, sign: int) -> Array:
         """The (C,) least of sign·(r + V(x′)) over the rows."""
@@ -214,7 +230,7 @@ class Layout:
         """The groups of blocks that serve a step."""
         if not self.pooled or step == START:
             return (step,)
-        return (_BODY, _CLOCKED) if step == self.clock else (_BODY,)
+        return (_Pooled.BODY, _Pooled.LAST_STEP) if step == self.clock else (_Pooled.BODY,)
 
     def blocks(self, chunk: Episodes, first: int, only_steps: Array | None) -> Iterator[tuple[int, Block]]:
         """The blocks of episodes `first` onward, each with its group. `only_steps` keeps one step of each."""
@@ -250,16 +266,19 @@ class Layout:
 
     def _pooled(self, chunk: Episodes) -> Iterator[tuple[int, Array | slice]]:
         if self.clock is None:
-            yield _BODY, slice(None)
+            yield _Pooled.BODY, slice(None)
             return
         last = chunk.steps() == self.clock
-        yield from ((_BODY, np.flatnonzero(~last)), (_CLOCKED, np.flatnonzero(last)))
+        yield from ((_Pooled.BODY, np.flatnonzero(~last)), (_Pooled.LAST_STEP, np.flatnonzero(last)))
 
     def _cut(self, table: States, rows: Transitions, repeats: bool, narrow: bool = False) -> Iterator[Block]:
         n = len(rows.here)
         most = max(2, self.block_floats // self.state_floats)
         whole = len(table) <= most
-        shared = whole and (len(table) * table.spaces.n_actions <= _SHARED_PAIRS or (self.pooled and not narrow))
+        # With few state-action pairs, all steps share one table of states.
+        shared = whole and (len(table) * table.spaces.n_actions <= BATCH_ROWS or (self.pooled and not narrow))
+        if repeats and not whole:  # A state's rows then lie in one block, which makes its features only once.
+            rows = rows.take(np.argsort(rows.here, kind="stable"))
         for part in slices(n, n if whole else most, even=True):
             own = rows.take(part)
             if shared:

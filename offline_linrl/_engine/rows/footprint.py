@@ -8,8 +8,8 @@ from offline_linrl._runtime.memory import physical
 from offline_linrl._util import InputError, checks
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.features import FeatureMap
+from offline_linrl.features._designs import LARGE_GRAM
 
-_SMALL_FLOATS = 2**20  # A pass with no more keeps its matrices, which every release can read.
 _WORKING_COPIES = 3  # Of a step's Gram matrix while it is factorised: Σ, its root, and that root's inverse.
 
 
@@ -26,7 +26,7 @@ def is_low_rank(features: FeatureMap, dataset: Dataset) -> bool:
     The agent's file then holds logged states, so this is for games and boards, and never for one agent's measurements.
     """
     steps = int(dataset.lengths.max())
-    large = steps * math.prod(features._gram_shape) > _SMALL_FLOATS
+    large = steps * math.prod(features._gram_shape) > LARGE_GRAM
     few_rows = dataset.n_steps < steps * features.dimension
     if not (features._form == "block" and large and few_rows):
         return False

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits, tuning
 from offline_linrl._engine.rows.blocks import Layout
 from offline_linrl._engine.rows.folds import folds_of
 from offline_linrl._engine.rows.footprint import Passes, check_room, is_low_rank
@@ -54,14 +54,25 @@ class Problem:
                     "The dataset's features were a function, which files do not hold. Using the default features; "
                     "pass features= to use yours."
                 )
-        self.features = (features or default_features(self.spaces, sample))._fit(self.spaces, sample)
-        self.generic = features is None and self.features._approximate  # Nothing better is known about the task.
+        self._unfitted = features or default_features(self.spaces, sample)
+        self.generic = features is None and self._unfitted._approximate  # Nothing better is known about the task.
+        if not self.generic:
+            self.features = self._unfitted._fit(self.spaces, sample)
+        self._sample = sample
         self.client, self.budget = client, self._budget(memory_limit)
 
     def _budget(self, limit: int | str | None) -> Budget:
         """With no limit given, data that is in memory may keep the features of its states there too."""
-        roomy = self.features._approximate and all(isinstance(part, Episodes) for part in self.dataset._parts)
-        return Budget(DEFAULT_LIMIT, roomy * physical() // 4) if limit is None else Budget(parse_limit(limit))
+        if limit is not None:
+            return Budget(parse_limit(limit))
+        is_in_memory = all(isinstance(part, Episodes) for part in self.dataset._parts)
+        is_read_often = self._unfitted._approximate and self.horizon > 1
+        return Budget(DEFAULT_LIMIT, physical() // 4 if is_in_memory and is_read_often else 0)
+
+    @cached_property
+    def features(self) -> FeatureMap:
+        """Generic ones are fitted only when needed, since the adaptive agents put learned ones in their place."""
+        return self._unfitted._fit(self.spaces, self._sample)
 
     @property
     def dimension(self) -> int:
@@ -70,7 +81,7 @@ class Problem:
     def under(self, features: FeatureMap) -> "Problem":
         """The same problem with other features, which are fitted already."""
         other = object.__new__(Problem)
-        vars(other).update(vars(self), features=features, _clock=self._clock)
+        vars(other).update(vars(self), features=features, _unfitted=features, _clock=self._clock)
         return other
 
     def on(self, dataset: Dataset, local: bool = False) -> "Problem":
@@ -175,13 +186,14 @@ class Problem:
         matrices = longest if each_step else 1
         check_room(self.features, self._passes, self.horizon, matrices, dataset.n_steps if low_rank else None)
         held = {"diagonal": 0, "block": 1, "dense": n_actions if pooled else 1}[self.features._form] * shape[-1]
-        held += tuning.SEARCH_FLOATS * bool(self.spaces.amounts)
+        if self.spaces.amounts:  # The options of a search, each with some polynomials.
+            held += limits.SEARCH_GRID[1] ** 2 * 2 * tuning.POLYNOMIAL_DEGREES[1]
         clock = self._clock if pooled else None
         # With many actions, each block's Gram matrices are large whatever its size, so it may as well have many rows.
         floats = max(self.budget.block_floats, 8 * math.prod(shape) * (len(shape) == 3 and shape[0] > 25))
         starts = self.spaces.read_batch(dataset._header.starts)[0] if units and dataset._header.starts else None
         layout = Layout(
-            self.features,
+            self.features._for_sums(),
             8 * n_actions + held,
             floats,
             pooled,

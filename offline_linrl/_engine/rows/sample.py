@@ -4,27 +4,24 @@ from functools import cached_property
 
 import numpy as np
 
+from offline_linrl._engine import limits, tuning
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import row_keys, scramble
 from offline_linrl.data._dataset import Dataset
 
-_SAMPLE_VALUES = 2**22
-_SAMPLE_STATES = 50_000
-_SCANNED_STEPS, _RUNS = 2_000_000, 16
-
 
 def _scanned(dataset: Dataset) -> Dataset:
-    """Of a very large dataset, only a few runs of episodes are read."""
-    if dataset.n_steps <= _SCANNED_STEPS or dataset.n_episodes <= _RUNS:
+    """Of a very large dataset, only a run of episodes from each period is read."""
+    if dataset.n_steps <= limits.SAMPLE_VALUES or dataset.n_episodes <= tuning.PERIODS:
         return dataset
-    period = dataset.n_episodes // _RUNS
-    run = np.arange(period) <= period * _SCANNED_STEPS // dataset.n_steps
-    return dataset._subset(np.resize(run, dataset.n_episodes))
+    period = dataset.n_episodes // tuning.PERIODS
+    is_in_run = np.arange(period) <= period * limits.SAMPLE_VALUES // dataset.n_steps
+    return dataset._subset(np.resize(is_in_run, dataset.n_episodes))
 
 
 def bounded(dataset: Dataset, rows: int, episodes: int = 1) -> Dataset:
     """Whole episodes from all over the data, in memory: about so many rows, but at least so many episodes."""
-    rows = min(rows, max(100, 2 * _SAMPLE_VALUES // dataset._header.spaces.codec.width))
+    rows = min(rows, max(100, 2 * limits.SAMPLE_VALUES // dataset._header.spaces.codec.width))
     if dataset.n_steps > rows:
         dataset = _scanned(dataset)
         order = np.argsort(scramble(np.arange(dataset.n_episodes)))
@@ -41,7 +38,7 @@ class DatasetSample:
     def _drawn(self) -> tuple[Array, Array]:
         """States that were acted in, from all over the data, and the last states of the episodes that they end."""
         dataset = self.dataset
-        wanted = min(_SAMPLE_STATES, max(100, _SAMPLE_VALUES // dataset._header.spaces.codec.width))
+        wanted = min(limits.SAMPLE_ROWS, max(100, limits.SAMPLE_VALUES // dataset._header.spaces.codec.width))
         dataset = _scanned(dataset)
         total = dataset.n_steps
         rows = np.arange(total) if total <= wanted else np.unique(np.random.default_rng(0).integers(total, size=wanted))

@@ -17,10 +17,10 @@ from offline_linrl._runtime.memory import Budget
 from offline_linrl._util import Array, FileError
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.features import FeatureMap
+from offline_linrl.features._designs import CACHE_FLOATS
 
 Sums: TypeAlias = tuple[Any, ...]  # Arrays, numbers, or anything else that adds.
 
-_THREADED_FLOATS = 2**17  # Lighter blocks spend their time in Python, where threads only get in each other's way.
 _BLOCKS_AT_ONCE = 16
 
 
@@ -126,7 +126,7 @@ class Shard:
         for chunk in dataset._chunks(budget.chunk_bytes):
             own = None if only_steps is None else only_steps[done : done + chunk.n_episodes]
             for group, block in layout.blocks(chunk, first + done, own):
-                slot = _Slot(block, heavy=block.n_states * layout.state_floats >= _THREADED_FLOATS)
+                slot = _Slot(block, heavy=block.n_states * layout.state_floats >= 2 * CACHE_FLOATS)
                 size = block.nbytes
                 if budget.rows.take(size):
                     held += size

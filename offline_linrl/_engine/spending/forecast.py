@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits
 from offline_linrl._engine.behavior.models import Behavior
 from offline_linrl._engine.evaluating.fitted_q import fitted_q
 from offline_linrl._engine.evaluating.fixed_policy import FixedPolicies
@@ -64,7 +64,7 @@ def _starts(problem: Problem) -> list[_Starts]:
     """The first states of a bounded sample of the episodes, in batches."""
     dataset = problem.dataset
     if not problem.transitions:
-        is_drawn = np.argsort(np.argsort(scramble(np.arange(dataset.n_episodes)))) < tuning.METRIC_ROWS
+        is_drawn = np.argsort(np.argsort(scramble(np.arange(dataset.n_episodes)))) < limits.SAMPLE_ROWS
         sample = dataset._subset(is_drawn)
         rows = sample._gather(lambda chunk: chunk.states[chunk.firsts()])
         weights = sample.weights

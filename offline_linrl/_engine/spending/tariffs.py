@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits
 from offline_linrl._engine.backups.backward import Bellman
 from offline_linrl._engine.backups.regression import Ridge, regress
 from offline_linrl._engine.backups.shrinkage import Shrinkage
@@ -92,7 +92,7 @@ class Tariff(Identified):
         features: Any = residual.features
         rows = residual.rows(pooled)
         steps = [problem.horizon - 1] if pooled else range(problem.horizon)
-        ridge = Shrinkage(split=features._split) if features._learns_metric else Ridge()
+        ridge = Shrinkage.for_features(features) if features._learns_metric else Ridge()
         fits = [regress(rows, step, Bellman(None, 0.0, 1), ridge) for step in steps]
         weights = np.concatenate([fit.weights for fit in fits])
         centres = np.concatenate([fit.centre for fit in fits])
@@ -124,7 +124,7 @@ class Tariff(Identified):
         """
         gaps = np.diff(np.sort(self.means))
         smallest = gaps[gaps > ROUNDING * self.scale].min(initial=self.scale)
-        return float(stake / (tuning.UNSPENT * smallest))
+        return float(stake / (limits.UNSPENT * smallest))
 
     def at(self, states: States, step: int) -> Array:
         """The (n, A) expected spends."""
@@ -158,7 +158,9 @@ class Tariff(Identified):
 def _varied(states: States, tariff: Tariff, step: int) -> Array:
     assert tariff.variation is not None
     features, weights, centres = tariff.variation
-    seen = states if states.features is features else States(states.rows, None, features)
+    seen = (
+        states if states.features and states.features._token == features._token else States(states.rows, None, features)
+    )
     spends = tariff.means + seen.predict(weights[[step]])[0] + centres[step]
     return np.asarray(np.clip(spends, tariff.least, tariff.most))
 

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits
 from offline_linrl._engine.rows.decisions import Decisions
 from offline_linrl._engine.rows.sample import bounded
 from offline_linrl._engine.structure.history import unexplained_by_state
@@ -22,7 +22,7 @@ def without_group_luck(dataset: Dataset) -> Dataset:
     """In such a trial, the rewards less each group's random effect: what a regression with one row a group leaves of
     its mean reward. Any other log stays as it is."""
     groups, firsts, position = np.unique(dataset._groups, return_index=True, return_inverse=True)
-    if len(groups) in (0, dataset.n_episodes) or not bounded(dataset, tuning.BEHAVIOR_ROWS)._whole().assigned_by_group:
+    if len(groups) in (0, dataset.n_episodes) or not bounded(dataset, limits.SAMPLE_ROWS)._whole().assigned_by_group:
         return dataset
     spaces, order = dataset._header.spaces, np.argsort(firsts)
     means = (np.bincount(position, dataset.returns) / np.bincount(position, dataset.lengths))[order]

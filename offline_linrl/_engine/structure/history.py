@@ -1,16 +1,17 @@
 """Whether an episode's history tells what its present row does not. docs/history.md gives the method."""
 
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 from gymnasium.spaces import Tuple
 
 from offline_linrl._display import progress
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits, tuning
 from offline_linrl._engine.behavior.learning import fit_behavior
 from offline_linrl._engine.landmarks.learning import Regression, learn_landmarks
+from offline_linrl._engine.landmarks.returns import look_ahead
 from offline_linrl._engine.landmarks.screening import without_means
-from offline_linrl._engine.landmarks.trajectories import look_ahead
 from offline_linrl._engine.rows.decisions import Decisions
 from offline_linrl._engine.rows.folds import split_episodes
 from offline_linrl._engine.rows.sample import DatasetSample, bounded
@@ -20,6 +21,7 @@ from offline_linrl._util.arrays import row_keys, standardised
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._episodes import Episodes
 from offline_linrl.features._catalog import default_features
+from offline_linrl.features._learned import FULL_SIZE
 
 
 class _Sample(NamedTuple):
@@ -30,7 +32,7 @@ class _Sample(NamedTuple):
 
     @classmethod
     def of(cls, dataset: Dataset) -> "_Sample":
-        episodes = bounded(dataset, tuning.BEHAVIOR_ROWS, tuning.HELD_OUT_FOLDS)._whole()
+        episodes = bounded(dataset, limits.SAMPLE_ROWS, tuning.HELD_OUT_FOLDS)._whole()
         return cls(episodes, split_episodes(episodes.n_episodes, tuning.HELD_OUT_FOLDS, 0) == 0)
 
     @property
@@ -47,14 +49,15 @@ class _Sample(NamedTuple):
         """Whether each column of the rows' gains is clearly above 0, on the held-out episodes."""
         totals = np.add.reduceat(gains, self.episodes.offsets[:-1])[self.held_out]
         standard_errors = totals.std(axis=0) / np.sqrt(len(totals))
-        return np.asarray(totals.mean(axis=0) > tuning.DISAGREEMENT * standard_errors)
+        errors_by_chance = NormalDist().inv_cdf(1 - tuning.FALSE_ALARM / standard_errors.size)
+        return np.asarray(totals.mean(axis=0) > errors_by_chance * standard_errors)
 
 
 def unexplained_by_state(spaces: Spaces, rows: Decisions, targets: Array, train: Array | slice = slice(None)) -> Array:
     """The residuals of a regression of (n, C) targets on the state, the action and the step."""
     pairs, steps = np.hstack([rows.states, spaces.action.flattened(rows.actions)]), rows.steps
     both = Spaces(Tuple([spaces.codec.space, spaces.action.space]), [spaces.action.space])
-    features = learn_landmarks(both, pairs[train], steps[train], targets[train], tuning.FEW_LANDMARKS, steps.max() + 1)
+    features = learn_landmarks(both, pairs[train], steps[train], targets[train], FULL_SIZE, steps.max() + 1)
     matrix = features.matrix(pairs[train], steps[train])
     fits = Regression.of(matrix, features.kernel, rows.counts[train]).fit_each(targets[train])
     return np.asarray(targets - features.predict(pairs, steps, np.hstack([fit.weights for fit in fits])))
@@ -87,7 +90,7 @@ def history_predicts_rewards(dataset: Dataset) -> bool:
     unexplained = first_fit(spaces.present, sample, standardised(np.column_stack(returns)))
     without, with_history = (_residuals(own, sample, standardised(unexplained)) for own in (spaces.present, spaces))
     gains = (without**2 - with_history**2) * unexplained.var(axis=0)
-    is_large = gains[~sample.train].mean(axis=0) > tuning.HISTORY_EFFECT
+    is_large = gains[~sample.train].mean(axis=0) > tuning.LEAST_EFFECT
     return bool((sample.is_clear(gains) & is_large).any())
 
 
@@ -98,7 +101,7 @@ def history_predicts_actions(dataset: Dataset) -> bool:
 
     def log_likelihoods(seen: Spaces) -> Array:
         rows = sample.rows(seen)
-        behavior = fit_behavior(seen, rows.take(sample.train), rows.steps.max() + 1, tuning.FEW_LANDMARKS)
+        behavior = fit_behavior(seen, rows.take(sample.train), rows.steps.max() + 1, FULL_SIZE)
         return np.asarray(rows.under(behavior).log_density(rows.actions))
 
     return bool(sample.is_clear(log_likelihoods(spaces) - log_likelihoods(spaces.present)))

@@ -10,6 +10,7 @@ MAX_CATEGORIES = 100  # Of one column. Rarer ones share the input that is all ze
 LEAST_ROWS, LEAST_SHARE = 5, 0.002  # Of a category or a word. Ids have fewer, and could only be memorised.
 FARTHEST = 8.0  # Standard deviations.
 TAIL = 0.5  # The percent at each end that has no say in a column's scale.
+_QUANTILES = 2000  # So many stand for a column in measuring its shape.
 _SKEWED = 1.5  # Beyond this skewness a column is compressed about as by a logarithm.
 _LEAST_SPREAD = 0.25  # Of a flag, so that a rare one does not dwarf all other inputs.
 
@@ -24,7 +25,9 @@ class Numbers(NamedTuple):
     def fitted(cls, states: Array, columns: Array, compress: bool) -> "Numbers":
         """Without `compress`, a skewed column stays about linear, and only its outliers are drawn in."""
         varying = columns[(states.min(axis=0) < states.max(axis=0))[columns]]
-        scales = np.array([_scale(states[:, column].astype(np.float64), compress) for column in varying])
+        scales = np.array(
+            [_scale(values, compress) for values in np.ascontiguousarray(states[:, varying].T, np.float64)]
+        )
         return cls(varying, scales.reshape(-1, 3).T)
 
     def weighted(self, weights: Array) -> "Numbers":
@@ -38,15 +41,30 @@ class Numbers(NamedTuple):
             numbers: Array = np.arcsinh((values.take(self.columns, axis=1) - median) / knee) / spread
         return np.asarray(np.minimum(np.maximum(numbers, -FARTHEST, out=numbers), FARTHEST, out=numbers))
 
+    def in_single_precision(self, values: Array) -> Array:
+        """The same inputs, in a fifth of the time: NumPy has vector code for the logarithm, but none for arcsinh."""
+        median, knee, spread = self.scales
+        with np.errstate(over="ignore"):
+            offsets = np.empty((len(values), len(self.columns)), np.float32)
+            np.divide(values.take(self.columns, axis=1) - median, knee, out=offsets, casting="same_kind")
+            sizes = np.log(np.abs(offsets) + np.sqrt(offsets * offsets + 1))
+        sizes /= spread.astype(np.float32)
+        return np.asarray(np.copysign(np.minimum(sizes, FARTHEST, out=sizes), offsets, out=sizes))
+
 
 def _scale(values: Array, compress: bool) -> tuple[float, float, float]:
     """One column's median, knee and spread."""
-    low, lower, median, upper, high = np.percentile(values, [TAIL, 25, 50, 75, 100 - TAIL], method="nearest")
+    ordered = np.sort(values)
+    ranks = np.rint(np.array([TAIL, 25, 50, 75, 100 - TAIL]) / 100 * (len(values) - 1))
+    low, lower, median, upper, high = ordered[ranks.astype(int)]
     unit = (upper - lower) / 1.35 or np.median(np.abs(values[values != median] - median))
-    bulk = np.clip((np.clip(values, low, high) - median) / unit, -1e50, 1e50)
-    spread = bulk.std()
-    skewed = not spread or (compress and abs(np.mean((bulk - bulk.mean()) ** 3)) > _SKEWED * spread**3)
-    knee = 0.7 if skewed else FARTHEST * spread
+    stride = len(values) // _QUANTILES + 1
+    quantiles = ordered[stride // 2 :: stride]
+    bulk = ((quantiles.clip(low, high) - median) / unit).clip(-1e50, 1e50)
+    deviations = bulk - bulk.mean()
+    spread = np.sqrt(deviations @ deviations / len(bulk))
+    is_skewed = not spread or (compress and abs(np.square(deviations) @ deviations / len(bulk)) > _SKEWED * spread**3)
+    knee = 0.7 if is_skewed else FARTHEST * spread
     return median, knee * unit, max(np.arcsinh(bulk / knee).std(), _LEAST_SPREAD * np.arcsinh(1 / knee))
 
 

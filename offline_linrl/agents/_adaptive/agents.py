@@ -7,7 +7,6 @@ from typing import Any, Literal, cast
 
 import numpy as np
 
-from offline_linrl._engine import tuning
 from offline_linrl._engine.backups.choice import LOWER, MatrixGame, Stage, settled_steps
 from offline_linrl._engine.behavior.players import LoggedStrategies
 from offline_linrl._engine.representation.metric import with_learned_features, with_learned_metric
@@ -16,6 +15,7 @@ from offline_linrl._engine.spending.tariffs import Spend, checked_spend
 from offline_linrl._engine.structure.clusters import without_group_luck
 from offline_linrl._engine.structure.history import history_predicts_rewards
 from offline_linrl._engine.structure.pooling import can_pool
+from offline_linrl._runtime import threads
 from offline_linrl._util import Array, InputError, checks, warn
 from offline_linrl._util.arrays import within
 from offline_linrl.agents._adaptive import priced_saving, saving
@@ -113,6 +113,10 @@ class AdaptivePEVI(_AdaptiveAgent, SingleAgent):
     _curve = cast(Curve | None, None)  # It is no setting, and files do not hold it.
 
     def learn(self, problem: Problem) -> list[Stage]:
+        with threads.in_place_of_blas():
+            return self._learn(problem)
+
+    def _learn(self, problem: Problem) -> list[Stage]:
         caution = "balanced" if self.caution == "auto" else self.caution
         learning = with_learned_features(problem)
         log = survey(learning, self.pool_steps, caution)
@@ -244,12 +248,12 @@ class AdaptivePMVI(_AdaptiveAgent, GameAgent):
     opponent: str = setting("best", partial(checks.choice, options=("best", LOGGED)))
 
     def learn(self, problem: Problem) -> list[list[Stage]]:
-        name = checks.choice(f"For {type(self).__name__}, caution", self.caution, ("auto", *tuning.GAME_CAUTIONS))
+        name = checks.choice(f"For {type(self).__name__}, caution", self.caution, ("auto", *games.CAUTIONS))
         name, learning = "balanced" if name == "auto" else name, with_learned_features(problem)
         pooled = can_pool(learning) if self.pool_steps == "auto" else bool(self.pool_steps) or problem.transitions
         problem.features = with_learned_metric(learning, pooled).features
         rows, logged = problem.rows(pooled), LoggedStrategies.fitted(problem.dataset)
-        caution = tuning.GAME_CAUTIONS[name]
+        caution = games.CAUTIONS[name]
         record: dict[str, Any] = {"candidate": name, "anchor": caution, "held_out_scores": {}}
         self._record(problem, pooled, {word: dict(record) for word in SIDES.values()})
         return [

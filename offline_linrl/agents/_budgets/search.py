@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits
 from offline_linrl._engine.backups.choice import Stage, settled_steps
 from offline_linrl._engine.behavior.models import Behavior
 from offline_linrl._engine.rows.problem import Problem
@@ -76,11 +76,11 @@ class PriceSearch:
         There are none once the spend is near enough to the budget, or the two prices as near to each other.
         """
         over, under = self._bracket(budget)
-        if over is None or under.spend >= (1 - tuning.UNSPENT) * budget > 0:
+        if over is None or under.spend >= (1 - limits.UNSPENT) * budget > 0:
             return []
-        if under.price - over.price <= tuning.UNSPENT * under.price + ROUNDING * self._price_unit:
+        if under.price - over.price <= limits.UNSPENT * under.price + ROUNDING * self._price_unit:
             return []
-        crossing = (over.spend - (1 - tuning.UNSPENT / 2) * budget) / (over.spend - under.spend)
+        crossing = (over.spend - (1 - limits.UNSPENT / 2) * budget) / (over.spend - under.spend)
         shares = np.append(shares, crossing) if 0 < crossing < 1 else np.asarray(shares)
         if not over.price:
             return list(under.price * shares**2)
@@ -118,7 +118,7 @@ class PriceSearch:
     def within(self, budget: float) -> Candidate:
         """If the spend jumps past the budget between two close prices, cases tie, and the two policies are mixed."""
         over, under = self._bracket(budget)
-        if over is None or under.spend >= (1 - tuning.UNSPENT) * budget:
+        if over is None or under.spend >= (1 - limits.UNSPENT) * budget:
             return under
         shares = np.linspace(0, 1, 9)
         steady = min(settled_steps(over.stages), settled_steps(under.stages))

@@ -7,7 +7,6 @@ from typing import Any, cast
 
 import numpy as np
 
-from offline_linrl._engine import tuning
 from offline_linrl._engine.backups.backward import Backup, backward_pass
 from offline_linrl._engine.backups.choice import ActionValues, Stage
 from offline_linrl._engine.backups.regression import Fit
@@ -19,7 +18,6 @@ from offline_linrl._engine.behavior.distributions import BIN_WIDTH, REACH, Histo
 from offline_linrl._engine.behavior.models import Behavior
 from offline_linrl._engine.rows.problem import Problem
 from offline_linrl._runtime.cache import cached
-from offline_linrl._spaces import Amounts
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import prefixed
 from offline_linrl.agents._saving import distinct, pack_factors, unpack_factors
@@ -117,8 +115,8 @@ def _logged_weights(options: States, logged: Behavior, least_share: float, state
 
 def amounts_pass(problem: Problem, pooled: bool, search: Supported) -> list[Stage]:
     features: Any = problem.features
-    work = problem.dataset.n_steps * (problem.horizon if pooled else 1) * cast(Amounts, problem.spaces.amounts).k
-    search = replace(search, rounds=search.rounds if work <= tuning.SEARCH_WORK else 0)
+    if features._learns_metric:  # Their error is far more than the grid's, so backups take its maximum as it is.
+        search = replace(search, rounds=0)
 
     def penalty(backup: Backup, fit: Fit) -> AmountValues:
         (low, high), noise = problem.bounds(backup.step), fit.notes
@@ -126,7 +124,7 @@ def amounts_pass(problem: Problem, pooled: bool, search: Supported) -> list[Stag
             (low, high), noise = np.clip([noise.worst[0], noise.best[0]], low, high).tolist(), noise.noise
         return AmountValues(fit.weights, fit.gram.factor, low, high, float(fit.centre[0]), float(noise[0]))
 
-    ridge = Shrinkage(split=features._split) if features._learns_metric else MeanAndNoise()
+    ridge = Shrinkage.for_features(features) if features._learns_metric else MeanAndNoise()
     return backward_pass(problem.rows(pooled), ridge=ridge, penalty=penalty, choice=search)
 
 

@@ -11,11 +11,12 @@ from typing import cast
 import numpy as np
 
 from offline_linrl._display.progress import progress
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits, tuning
 from offline_linrl._engine.behavior.distributions import Distribution
 from offline_linrl._engine.behavior.models import Behavior
 from offline_linrl._engine.landmarks.learning import learn_landmarks
-from offline_linrl._engine.landmarks.trajectories import LoggedRows, Targets, Trajectories, look_ahead
+from offline_linrl._engine.landmarks.returns import look_ahead
+from offline_linrl._engine.landmarks.trajectories import LoggedRows, Targets, Trajectories
 from offline_linrl._engine.rows.decisions import Decisions
 from offline_linrl._engine.rows.problem import Problem
 from offline_linrl._engine.rows.sample import bounded
@@ -51,9 +52,14 @@ class Advantages(Identified):
 
     def tilt(self, coefficients: Array, variances: Array, widths: Array) -> Array:
         """The (n, C) coefficients over a temperature: the paper's bonus, plus what keeps them within reach."""
-        bonus = tuning.TILT_RADIUS * np.sqrt(np.maximum(variances, self.least_noise**2)) * widths
+        bonus = tuning.CLEAR * np.sqrt(np.maximum(variances, self.least_noise**2)) * widths
         temperature = bonus + np.linalg.norm(coefficients, axis=1) / self.reach + 1e-300
         return np.asarray(coefficients / temperature[:, None])
+
+
+def _trace_decay() -> float:
+    """V-trace's λ, for which a trace spans the look-ahead."""
+    return 1 - 1 / tuning.LOOK_AHEAD
 
 
 def widths_at(matrix: Array, factor: Factor) -> Array:
@@ -67,14 +73,16 @@ def learn_value_features(problem: Problem, discount: float, timed: bool) -> Land
 
     An input may decide the best action and leave the log's rewards alone. It shows in their products with the actions.
     """
-    sample = bounded(problem.dataset, tuning.METRIC_ROWS)._whole()
+    sample = bounded(problem.dataset, limits.SAMPLE_ROWS)._whole()
     goes_on = ~sample.last_rows()
-    decays = discount, discount * tuning.TRACE, 0.0
+    decays = discount, discount * _trace_decay(), 0.0
     returns = np.column_stack([look_ahead(sample.rewards, decay * goes_on) for decay in decays])
     targets, rows = standardised(returns), Decisions.of(sample, problem.spaces)
     horizon = problem.horizon if timed else 0
     products = targets[:, -1:] * standardised(problem.spaces.action.as_targets(rows.actions, rows.allowed))
-    return learn_landmarks(problem.spaces, rows.states, rows.steps, targets, tuning.VALUE_LANDMARKS, horizon, products)
+    return learn_landmarks(
+        problem.spaces, rows.states, rows.steps, targets, limits.FINE_LANDMARKS // 2, horizon, products
+    )
 
 
 def anchored_values(rows: LoggedRows, behavior: Behavior, discount: float, reach: float) -> tuple[Array, Advantages]:
@@ -83,7 +91,7 @@ def anchored_values(rows: LoggedRows, behavior: Behavior, discount: float, reach
     backup = _Backup(behavior, discount, np.zeros(len(gram.basis)), None)
     with progress(None, tuning.IMPROVEMENTS) as advance:
         for _ in range(tuning.IMPROVEMENTS):
-            for _ in range(tuning.BACKUPS):
+            for _ in range(tuning.LONG_HORIZON // tuning.LOOK_AHEAD):
                 moments, _ = rows.sums(partial(_value_targets, backup))
                 backup = replace(backup, values=gram.solve(moments, tuning.VALUE_RIDGE)[:, 0])
             backup = replace(backup, advantages=_fit_advantages(rows, gram, backup, reach))
@@ -117,7 +125,7 @@ def _v_trace(backup: _Backup, block: Trajectories) -> tuple[Array, Array]:
     here, there = values[block.origins], values[block.origins + 1]
     errors = block.episodes.rewards + backup.discount * there * block.goes_on - here
     ratios = _ratios(block, backup.behavior, backup.advantages)
-    decays = backup.discount * tuning.TRACE * ~block.last
+    decays = backup.discount * _trace_decay() * ~block.last
     corrections = look_ahead(ratios * errors, decays * np.minimum(ratios, 1))
     return here + corrections, errors + decays * np.roll(corrections, -1)
 

@@ -1,10 +1,11 @@
 """Which learner suits a log, and with what settings. docs/adaptive.md gives the reasons."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 from offline_linrl._display import progress
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits, tuning
 from offline_linrl._engine.backups.choice import Stage
 from offline_linrl._engine.behavior.amounts import least_share
 from offline_linrl._engine.behavior.learning import count_behavior, fine, learn_behavior, sample_decisions
@@ -13,6 +14,7 @@ from offline_linrl._engine.landmarks.trajectories import LoggedRows
 from offline_linrl._engine.representation.metric import with_learned_amounts, with_learned_metric
 from offline_linrl._engine.rows.problem import Problem
 from offline_linrl._engine.structure.pooling import can_pool
+from offline_linrl._runtime import threads
 from offline_linrl.agents._learners.amounts import Supported, amounts_pass
 from offline_linrl.agents._learners.anchored import anchored_values, learn_value_features
 from offline_linrl.agents._learners.exact import cautious_pass, gain_in_errors
@@ -22,9 +24,16 @@ from offline_linrl.agents._learners.values import LOGGED, Caution, FollowLog, So
 from offline_linrl.features import FeatureMap, Leaves
 
 UNPENALISED = "bold", "none"
-_LEAST_INFORMATION = {"imitative": 100.0, "wary": 1000.0, LOGGED: 1e12}  # These cautions take the log to be so skilled.
-_NAMED_LEANS = {"imitative": 3.0, "wary": 30.0}
-_ROWS_OF_A_SHARE, _MOST_SHARE = 800, 0.05  # How `min_count` narrows a search.
+
+
+class _Deference(NamedTuple):
+    """How far a named caution defers to the log."""
+
+    information: float = 0.0  # The log is taken to be at least so skilled: see `Survey`.
+    lean: float = 0.0  # See `Caution`.
+
+
+_DEFERENCE = {"imitative": _Deference(100.0, 3.0), "wary": _Deference(1000.0, 30.0), LOGGED: _Deference(1e12)}
 
 
 class Survey(NamedTuple):
@@ -52,15 +61,15 @@ class Outcome(NamedTuple):
 
 @progress.stage("Surveying the log", 0.25)
 def survey(problem: Problem, pool_steps: bool | str, caution: str) -> Survey:
-    rows, features = sample_decisions(problem.dataset), problem.features
-    modelled = features._approximate or bool(problem.spaces.amounts)
-    behavior = learn_behavior(problem.dataset) if modelled else None
+    dataset, amounts = problem.dataset, problem.spaces.amounts
+    behavior = learn_behavior(dataset) if amounts else None  # The test of pooling groups the amounts by it.
     pooled = can_pool(problem, behavior) if pool_steps == "auto" else bool(pool_steps) or problem.transitions
-    if modelled and not pooled:
-        behavior = learn_behavior(problem.dataset, timed=True)
+    if (problem.features._approximate or amounts) and not (behavior and pooled):
+        behavior = learn_behavior(dataset, timed=not pooled)
+    rows = sample_decisions(dataset, limits.SMALL_SAMPLE if behavior else limits.SAMPLE_ROWS)
     model: Behavior = behavior or count_behavior(rows, problem.spaces.n_actions)
     information = problem.mean_length * rows.under(model).information()
-    return Survey(behavior, max(information, _LEAST_INFORMATION.get(caution, 0.0)), pooled)
+    return Survey(behavior, max(information, _DEFERENCE.get(caution, _Deference()).information), pooled)
 
 
 def needs_anchor(problem: Problem, log: Survey, caution: str) -> bool:
@@ -70,27 +79,27 @@ def needs_anchor(problem: Problem, log: Survey, caution: str) -> bool:
         return amounts is not None
     if not problem.features._learns_metric or isinstance(problem.features, Leaves):
         return False
-    if amounts and amounts.k > tuning.SEARCHED_AMOUNTS:
+    if amounts and amounts.k not in tuning.POLYNOMIAL_DEGREES:
         return True
     if caution in UNPENALISED:
         return False
     many_inputs = problem.spaces.codec.width > tuning.FEW_INPUTS
-    long_search = amounts is not None and many_inputs and problem.horizon > tuning.SEARCHED_STEPS
+    long_search = amounts is not None and many_inputs and problem.horizon > tuning.LOOK_AHEAD
     return long_search or log.information > tuning.STEERING
 
 
 def learn_anchored(problem: Problem, log: Survey, min_count: float) -> Outcome:
     size = fine(problem.budget.sample_bytes)
-    behavior = learn_behavior(problem.dataset, not log.pooled, size)
-    best = problem.on(best_episodes(problem, behavior, log.behavior.features))
-    if best.dataset is not problem.dataset:
-        behavior = learn_behavior(best.dataset, not log.pooled, size)
-    short = not problem.open_ended and problem.horizon <= round(1 / (1 - tuning.TRACE))  # One trace spans an episode.
+    best = problem.on(best_episodes(problem, log.behavior, log.behavior.features))
+    short = not problem.open_ended and problem.horizon <= tuning.LOOK_AHEAD  # One trace spans an episode.
     timed = short or not log.pooled
     discount = problem.discount if timed else min(problem.discount, 1 - 1 / min(problem.horizon, tuning.LONG_HORIZON))
     reach = tuning.REACH / math.sqrt(log.information + tuning.STEERING)
+    behavior, features = threads.both(
+        partial(learn_behavior, best.dataset, not log.pooled, size),
+        partial(learn_value_features, best, discount, timed),
+    )
     with progress.stage("Backing up along the logged rows", 1.0):
-        features = learn_value_features(best, discount, timed)
         values, advantages = anchored_values(LoggedRows(best, features), behavior, discount, reach)
     stages = stages_of(AnchoredQ.of(values, advantages, behavior, problem.bounds(0), min_count), problem.horizon, timed)
     return Outcome(features, stages, {"learner": "anchored", "reach": reach, "episodes": best.dataset.n_episodes})
@@ -107,11 +116,11 @@ def caution_for(problem: Problem, log: Survey, name: str, min_count: float) -> C
     if name in UNPENALISED:
         return Caution(min_count=min_count)
     features, amounts = problem.features, problem.spaces.amounts
-    most_trust = tuning.LEARNED_TRUST if features._learns_metric else tuning.TRUST_EPISODES / problem.dataset.n_episodes
+    most_trust = tuning.TRUST_EPISODES / problem.dataset.n_episodes
     return Caution(
         radius=tuning.RADIUS[features._learns_metric],
         doubt=0.0 if features._learns_metric else tuning.DOUBT,
-        lean=_NAMED_LEANS.get(name, tuning.AMOUNT_LEAN if amounts else 0.0),
+        lean=_DEFERENCE.get(name, _Deference()).lean or (tuning.AMOUNT_LEAN if amounts else 0.0),
         trust=0.0 if amounts else min(log.information, most_trust),
         softness=problem.softness if features._approximate else 0.0,
         min_count=min_count,
@@ -123,7 +132,7 @@ def _maximise(problem: Problem, log: Survey, name: str, caution: Caution) -> Out
     problem = with_learned_metric(problem, log.pooled, sharp=problem.generic)
     choice = FollowLog() if name == LOGGED else SoftGreedy()
     stages = cautious_pass(problem, problem.rows(log.pooled), caution, log.behavior, choice)
-    if name == "balanced" and problem.features._learns_metric and gain_in_errors(problem, stages) < tuning.CLEAR_GAIN:
+    if name == "balanced" and problem.features._learns_metric and gain_in_errors(problem, stages) < tuning.CLEAR:
         following = [Stage(stage.action_values, FollowLog()) for stage in stages]
         return Outcome(problem.features, following, {"candidate": LOGGED})
     return Outcome(problem.features, stages, {})
@@ -134,7 +143,7 @@ def _search(problem: Problem, log: Survey, name: str, caution: Caution) -> Outco
     if problem.features._learns_metric:  # Their shrinkage is caution enough, and widths would cost a search much time.
         problem = with_learned_amounts(problem, log.behavior, log.pooled, sharp=problem.generic)
         radius = 0.0
-    share = max(least_share(problem.dataset.n_steps), min(caution.min_count / _ROWS_OF_A_SHARE, _MOST_SHARE))
+    share = least_share(problem.dataset.n_steps, caution.min_count)
     search = Supported(
         logged=log.behavior, least_share=share, radius=radius, lean=caution.lean, softness=caution.softness
     )

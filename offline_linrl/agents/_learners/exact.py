@@ -5,8 +5,8 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from offline_linrl._engine import tuning
-from offline_linrl._engine.backups.backward import Backup, Bellman, backward_pass, squared_targets
+from offline_linrl._engine import limits, tuning
+from offline_linrl._engine.backups.backward import Backup, Bellman, backward_pass
 from offline_linrl._engine.backups.choice import Choice, Stage, settled_steps
 from offline_linrl._engine.backups.counts import counts_at
 from offline_linrl._engine.backups.regression import Fit, Gram, Ridge, RowWeights, Toward, centred, residual_noise
@@ -23,9 +23,6 @@ from offline_linrl._util import Array
 from offline_linrl.agents._learners.values import Caution, CautiousQ
 from offline_linrl.data._replay import at_each_row
 from offline_linrl.features._states import States
-
-_CHECKED_ROWS = 5000
-_NO_CHARGES = np.zeros((2, 1))
 
 
 class _Residuals(NamedTuple):
@@ -58,14 +55,14 @@ class TowardWorst(Ridge):
         return Toward(centre=backup.unweighted.centre)
 
     def statistics(self, block: Block, targets: Bellman, weighted: Array) -> Sums:
-        squares = squared_targets(block, targets).sum(axis=1)
+        squares = block.total_squared_target(targets.next_values(block))
         least = Least(block.least_target(targets.next_values(block), 1))
         return block.counts.sum(), weighted.sum(axis=1), squares, least
 
     def solve(self, gram: Gram, moments: Array, statistics: Sums, step: int) -> Fit:
         rows, first, second, least = statistics or (0, 0.0, 0.0, None)
         worst = self.bounds.at(step)[0]
-        if rows >= tuning.WORST_TARGET_ROWS:
+        if rows >= tuning.ENOUGH_SAMPLES:
             worst = np.clip(least.values, *self.bounds.charged(self.plausible, step))
         fit = centred(gram, moments, worst)
         noise = residual_noise(fit, moments, first, second)
@@ -94,7 +91,7 @@ def _action_effects(backup: Backup) -> tuple[float, Array]:
         return (squares - compared / counts[pair]) @ block.counts, np.array(by_action[:-1]), by_action[-1]
 
     spread, advantages, comparisons = backup.rows.total(backup.step, sums) or ()
-    between = max(spread / max(comparisons.sum(), 1e-12), tuning.SHRINKAGE / tuning.MAX_SHRINKAGE_ROWS)  # In σ².
+    between = max(spread / max(comparisons.sum(), 1e-12), tuning.SHRINKAGE / tuning.ENOUGH_SAMPLES)  # In σ².
     return tuning.SHRINKAGE / between, noise[:, None] * advantages / (comparisons + 1 / between)
 
 
@@ -132,10 +129,12 @@ def cautious_pass(
     caution: Caution,
     behavior: Behavior | None,
     choice: Choice,
-    charges: Array = _NO_CHARGES,
+    charges: Array | None = None,
 ) -> list[Stage]:
     """Approximate features need the `behavior` model. For a choice that puts C prices on spending, see `_Bounds`."""
-    features, bounds, count = cast(Any, problem.features), _Bounds(problem.objective, charges), charges.shape[1]
+    features = cast(Any, problem.features)
+    bounds = _Bounds(problem.objective, np.zeros((2, 1)) if charges is None else charges)
+    count = bounds.charges.shape[1]
 
     def penalty(backup: Backup, fit: Fit) -> CautiousQ:
         found, following = backup.unweighted.notes, backup.following and backup.following.action_values
@@ -148,13 +147,11 @@ def cautious_pass(
         (low, high), worst, errors = bounds.at(backup.step), found.worst, fit.gram.factor
         if features._learns_metric:  # No value may lie beyond all targets, or overshoots would compound.
             low, high = np.clip([worst, found.best], low, high)
-            worst, errors = low, found.factor
+            worst, errors = low, found.factor if backup.renew or not following else following.weighted
         overlap = overlap_at(rows, backup.step, behavior)
         stretch = np.zeros(count)
-        if features._learns_metric and charges is not _NO_CHARGES:
-            ahead = problem.horizon - backup.step
-            is_due = not rows.layout.pooled or ahead & (ahead - 1) == 0  # Pooled steps share it until that has doubled.
-            stretch = _stretch(backup, overlap) if is_due or not following else np.ravel(following.stretch)
+        if features._learns_metric and charges is not None:
+            stretch = _stretch(backup, overlap) if backup.renew or not following else np.ravel(following.stretch)
         return CautiousQ(
             fit.weights,
             overlap.counted,
@@ -174,7 +171,7 @@ def cautious_pass(
         )
 
     if features._learns_metric:
-        ridge: Ridge = Shrinkage(split=features._split)
+        ridge: Ridge = Shrinkage.for_features(features)
     else:  # Approximate features overshoot. Unchecked, one overshoot becomes the next worst target, and they compound.
         plausible = problem.logged_bounds if features._approximate else (-np.inf, np.inf)
         ridge = TowardWorst(bounds=bounds, plausible=plausible)
@@ -187,14 +184,14 @@ def gain_in_errors(problem: Problem, stages: list[Stage]) -> float:
 
     If earlier actions clearly do harm that the state does not show, that harm counts against it.
     """
-    sample = bounded(problem.dataset, _CHECKED_ROWS)._whole()
+    sample = bounded(problem.dataset, limits.SMALL_SAMPLE // 2)._whole()
     steps = sample.steps()
     centres = np.array([stages[step].action_values.centre for step in steps])
 
     def read(states: States, rows: Array, step: int) -> Array:
         stage = stages[step]
         q = stage.action_values
-        states = states.under(problem.features)
+        states = states.under(problem.features._for_sums())
         means = q.means(states)[0]
         shares = q.counts(states).shares
         each = np.arange(len(rows))
@@ -212,7 +209,7 @@ def gain_in_errors(problem: Problem, stages: list[Stage]) -> float:
     residuals = (sample.rewards + problem.discount * np.roll(state_values, -1) * ~last - taken_values) * known
     carried = (np.roll(ratios, 1) - 1) * (steps > 0) * ratios * residuals  # Its mean is 0 if the state tells all.
     weights = sample.weights[sample.episode()]
-    if weights @ carried < -tuning.DISAGREEMENT * np.linalg.norm(weights * carried):
+    if weights @ carried < -tuning.CLEAR * np.linalg.norm(weights * carried):
         gains = gains + np.average(carried, weights=weights)
     worth = problem.row_worth(problem.dataset)
     effective_rows = problem.dataset.n_steps * weights.mean() / worth if worth else problem.dataset.n_steps

@@ -30,6 +30,8 @@ from offline_linrl.features._designs import Factor
 from offline_linrl.features._states import States
 from offline_linrl.solvers._matrix_games import anchored_strategies
 
+CAUTIONS = {"balanced": 1.0, "wary": 2.0, "none": 0.0}  # Each scales all pessimism.
+
 
 @dataclass(frozen=True, eq=False)
 class Payoffs(ActionValues):
@@ -165,7 +167,7 @@ def _spread(backup: Backup, noise: float) -> float:
         return (excess**2 - noise**2 * compared / np.maximum(counts[pair], 1)) @ block.counts, compared @ block.counts
 
     spread, compared = backup.rows.total(backup.step, sums) or (0.0, 0.0)
-    return float(np.sqrt(max(spread / max(compared, 1e-12), noise**2 / tuning.MAX_SHRINKAGE_ROWS, 1e-200)))
+    return float(np.sqrt(max(spread / max(compared, 1e-12), noise**2 / tuning.ENOUGH_SAMPLES, 1e-200)))
 
 
 def game_pass(problem: Problem, rows: Rows, logged: LoggedStrategies, choice: Anchored) -> list[Stage]:
@@ -188,7 +190,7 @@ def game_pass(problem: Problem, rows: Rows, logged: LoggedStrategies, choice: An
             fit.weights, factor, low, high, weighted, float(fit.centre[0]), prior_rows, spread, backup.step, logged
         )
 
-    ridge = Shrinkage(split=features._split) if features._learns_metric else MeanAndNoise()  # type: ignore[attr-defined]
+    ridge = Shrinkage.for_features(features) if features._learns_metric else MeanAndNoise()
     return backward_pass(
         rows, ridge=ridge, weights=None if features._approximate else _precision, penalty=penalty, choice=choice
     )

@@ -9,21 +9,19 @@ from itertools import pairwise
 
 import numpy as np
 
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits, tuning
 from offline_linrl._engine.behavior.learning import sample_decisions
 from offline_linrl._engine.behavior.models import Behavior
 from offline_linrl._engine.landmarks.learning import Regression
 from offline_linrl._engine.rows.decisions import Decisions
 from offline_linrl._engine.rows.problem import Problem
+from offline_linrl._runtime import threads
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import scramble
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._episodes import Episodes
 from offline_linrl.features._landmarks import Landmarks
-
-_EPISODES = 1000  # The most to fit on. The cost grows with their cube.
-_ROWS = 10_000  # That are read at once.
-_RIDGES = 10 ** np.arange(-2, 4.1, 0.25)
+from offline_linrl.solvers._ridge import RIDGE_GRID
 
 
 def best_episodes(problem: Problem, behavior: Behavior, features: Landmarks) -> Dataset:
@@ -31,7 +29,7 @@ def best_episodes(problem: Problem, behavior: Behavior, features: Landmarks) -> 
     dataset = problem.dataset
     if problem.transitions or dataset.n_episodes < 10:
         return dataset
-    fitted = np.argsort(np.argsort(scramble(np.arange(dataset.n_episodes)))) < _EPISODES
+    fitted = np.argsort(np.argsort(scramble(np.arange(dataset.n_episodes)))) < limits.PROBES
     sample = dataset._subset(fitted)
     styles_of = partial(_styles, behavior, features, _whitener(sample, features))
     styles, returns = sample._gather(styles_of), _beyond_the_start(problem, sample, features)
@@ -49,7 +47,7 @@ def best_episodes(problem: Problem, behavior: Behavior, features: Landmarks) -> 
 
 
 def _whitener(sample: Dataset, features: Landmarks) -> Array:
-    rows = sample_decisions(sample, _ROWS)
+    rows = sample_decisions(sample, limits.SMALL_SAMPLE)
     gram = Regression.of(features.matrix(rows.states, rows.steps), features.kernel).gram
     return gram.factor(tuning.VALUE_RIDGE).whitener.T
 
@@ -59,15 +57,19 @@ def _styles(behavior: Behavior, features: Landmarks, whitener: Array, chunk: Epi
 
     The halves are alternate quarters, since alternate rows would share any noise that drifts.
     """
-    styles = []
-    for episodes in chunk.chunks(_ROWS):
+
+    def of_episodes(episodes: Episodes) -> Array:
         rows = Decisions.of(episodes, features._require_fitted())
         matrix = features.matrix(rows.states, rows.steps)
         scores = rows.under(behavior).scores(rows.actions).astype(np.float32)
+        sums = []
         for start, stop in pairwise(episodes.offsets):
             quarters = np.arange(stop - start) // max((stop - start) // 4, 1)
             halves = (start + np.flatnonzero(quarters % 2 == half) for half in (0, 1))
-            styles.append([(scores[half].T @ matrix[half] @ whitener).ravel() for half in halves])
+            sums.append([scores[half].T @ matrix[half] for half in halves])
+        return np.asarray(np.array(sums) @ whitener).reshape(len(sums), 2, -1)
+
+    styles = np.concatenate(threads.each(of_episodes, list(chunk.chunks(limits.SMALL_SAMPLE))))
     return np.asarray(styles / (np.linalg.norm(styles, axis=-1, keepdims=True) + np.float32(1e-30)))
 
 
@@ -86,7 +88,7 @@ def _beyond_the_start(problem: Problem, sample: Dataset, features: Landmarks) ->
 def _regress(kernel: Array, targets: Array) -> tuple[Array, Array]:
     """Kernel ridge regression by marginal likelihood: the dual weights, and each target as the others predict it."""
     values, vectors = np.linalg.eigh(kernel.astype(np.float64))
-    variances, projected = np.maximum(values, 0) + _RIDGES[:, None], vectors.T @ targets
+    variances, projected = np.maximum(values, 0) + RIDGE_GRID[:, None], vectors.T @ targets
     losses = np.log(variances).mean(axis=1) + np.log((projected**2 / variances).mean(axis=1) + 1e-300)
     precision = vectors / variances[losses.argmin()] @ vectors.T
     dual = precision @ targets

@@ -10,7 +10,7 @@ from offline_linrl._engine.backups.counts import Counts, effective_count
 from offline_linrl._engine.behavior.overlap import Overlap
 from offline_linrl._runtime.cache import cached
 from offline_linrl._util import Array
-from offline_linrl.features._designs import Factor
+from offline_linrl.features._designs import Factor, by_action, over_actions
 from offline_linrl.features._states import States
 
 LOGGED = "logged"  # The caution that plays the logged policy.
@@ -90,15 +90,19 @@ class CautiousQ(ActionValues):
 
     def means(self, states: States) -> Array:
         """The (C, n, A) estimates, pulled toward the state's mean and toward the worst value."""
-        counts, shares, _ = self.counts(states)
+        counts = self.counts(states)
         excess = states.predict(self.weights)
         if np.any(self.stretch):
-            level = np.vecdot(excess, shares)[..., None]
+            level = over_actions(excess, counts.shares)[..., None]
             excess = level + (excess - level) * np.maximum(1 + self.stretch * level, 0)
         excess += self.centre - self.worst
         if self.shrinkage:
-            excess += self.shrinkage / counts * (np.vecdot(excess, shares)[..., None] + self.effects)
-        excess *= ~self.unsupported(states) * counts / (counts + self.shrinkage + self.caution.doubt)
+            excess += (
+                self.shrinkage / counts.effective * (over_actions(excess, counts.shares)[..., None] + self.effects)
+            )
+        if prior_rows := self.shrinkage + self.caution.doubt:
+            excess *= counts.effective / (counts.effective + prior_rows)
+        np.copyto(excess, 0, where=self.unsupported(states))
         excess += self.worst
         return excess
 
@@ -141,7 +145,7 @@ class CautiousQ(ActionValues):
         return replace(self, centre=self.centre + drift, worst=self.worst + drift, low=low, high=high)
 
 
-@cached(keep=3)  # Policies for several budgets are asked in turn.
+@cached(keep=2)  # Policies for several budgets are asked in turn.
 def _unit_penalty(states: States, weighted: Factor, overlap: Overlap, caution: Caution, shrinkage: float) -> Array:
     """The penalty for noise of 1."""
     counts = overlap.counts(states).effective
@@ -180,9 +184,11 @@ class SoftGreedy(Greedy):
 
     def value_of(self, chosen: Array, q: CautiousQ, states: States, means: Array) -> Array:
         """Of the (C, n) actions. It overwrites the means."""
-        values = np.take_along_axis(np.clip(means, q.low, q.high, out=means), chosen[..., None], axis=-1)[..., 0]
+        np.clip(means, q.low, q.high, out=means)
+        in_one_row = by_action(means).mT.reshape(len(means), -1)
+        values = np.take_along_axis(in_one_row, chosen * len(states) + np.arange(len(states)), axis=1)
         if q.caution.softness:
-            values += q.caution.softness * (np.vecdot(means, q.counts(states).shares) - values)
+            values += q.caution.softness * (over_actions(means, q.counts(states).shares) - values)
         return values
 
 
@@ -199,4 +205,4 @@ class FollowLog(Choice):
 
     def values(self, action_values: CautiousQ, states: States) -> Array:
         means = np.clip(action_values.means(states), action_values.low, action_values.high)
-        return np.asarray(np.vecdot(means, self.policy(action_values, states)))
+        return np.asarray(over_actions(means, self.policy(action_values, states)))

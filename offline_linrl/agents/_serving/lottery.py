@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, warn
 from offline_linrl._util.arrays import scramble
@@ -46,7 +46,7 @@ class Lottery:
 
     def warn_if_few(self) -> None:
         ties = sum(self._turns.values())
-        if 0 < ties < 1 / tuning.OVERSPENT:  # One case more or less is then beyond a budget's tolerance.
+        if 0 < ties < 1 / limits.OVERSPENT:  # One case more or less is then beyond a budget's tolerance.
             warn(
                 f"Cases that tie under the budget take turns within a table, but this one has only {ties}. To keep the "
                 "budget over many small tables, give them the log's column of episode ids, or use act."

@@ -64,7 +64,7 @@ class PolicyTree(SingleAgent):
         """The rules below a node, as the items of `html.nested`."""
         if "action" in node:
             rows = sum(leaf["rows"] for leaf in leaves(self.tree_))
-            shown = advice(node) if node["support"] >= tuning.SHOWN_ROWS else "too few rows to say"
+            shown = advice(node) if node["support"] >= tuning.FEW_SAMPLES else "too few rows to say"
             return [(f"→ {shown}", f"{node['rows'] / rows:.0%} of decisions")]
         return [
             (f"If {question(node, True)}", self._outline(node["yes"])),

@@ -94,13 +94,13 @@ class Grower:
         learned_shares = getattr(self.agent.features_, "columns_", None)
         matters = learned_shares is None or any(name in shares for shares in learned_shares.values())
         n_rows = self.chunk.n_steps
-        return matters and n_rows / n_labels >= max(WORTHWHILE * n_rows, tuning.SHOWN_ROWS)
+        return matters and n_rows / n_labels >= max(WORTHWHILE * n_rows, tuning.FEW_SAMPLES)
 
     def support(self, rows: Array) -> Array:
         """How often each option was logged in these rows."""
         return np.bincount(self.taken[rows], minlength=len(self.options))
 
-    def grown(self, scores: Array, depth: int, least_support: int = tuning.SHOWN_ROWS) -> Node:
+    def grown(self, scores: Array, depth: int, least_support: int = tuning.FEW_SAMPLES) -> Node:
         """The best tree for these (n, options) scores. A log with stages gets one for each, under splits on the step.
 
         A leaf ranks the options that were logged in it `least_support` times, if any was, before the others.
@@ -166,4 +166,4 @@ def rows_of(node: Node) -> Array:
 
 def least_rows(rows: int) -> int:
     """The fewest rows that a leaf may have, in a tree that is grown on so many."""
-    return min(max(tuning.KEEP_TO_LOG_ROWS, rows // 500), max(1, rows // 8))
+    return min(max(tuning.ENOUGH_SAMPLES, rows // 500), max(1, rows // 8))

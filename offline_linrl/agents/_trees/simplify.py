@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from offline_linrl._display import progress
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits
 from offline_linrl._engine.behavior.learning import learn_behavior
 from offline_linrl._engine.representation.metric import with_learned_features, with_learned_metric
 from offline_linrl._engine.rows.problem import Problem
@@ -59,13 +59,13 @@ def simplify(agent: Any, dataset: Data, *, depth: int = 3) -> PolicyTree:
     >>> tree.act({"stock": 0}, step=0)
     'order 5'
     """
-    checks.integer("depth", depth, 0, tuning.TREE_DEPTH)
+    checks.integer("depth", depth, 0, limits.TREE_DEPTH)
     _check_simplifiable(agent)
     agent = agent._as_fitted()
     spaces = agent._own_spaces()
     data = as_seen_by(spaces, as_dataset(dataset, like=agent._fitted()))
     data_spaces = data._header.spaces
-    chunk = bounded(data, min(tuning.METRIC_ROWS, tuning.BEHAVIOR_CELLS // spaces.n_actions))._whole()
+    chunk = bounded(data, min(limits.SAMPLE_ROWS, limits.SAMPLE_VALUES // spaces.n_actions))._whole()
     if not data_spaces.same_task(spaces):
         if not spaces.can_read(data_spaces) or not spaces.action.is_like(data_spaces.action):
             raise InputError(f"The agent was made for {spaces}, but the dataset has {data_spaces}. Use its own.")
@@ -144,7 +144,7 @@ def _within_budget(grower: Grower, plan: SpendingPlan, forecast: Forecast, depth
             f"No tree of depth {depth} can meet a budget of {number(budget)}: the thriftiest spends {number(spend)} an "
             "episode. Raise the depth or the budget."
         )
-    if spend < (1 - tuning.OVERSPENT) * plan.spend and plan.price:
+    if spend < (1 - limits.OVERSPENT) * plan.spend and plan.price:
         warn(
             f"The tree spends only about {number(spend)} of the budget of {number(budget)}, since a leaf treats all of "
             "its cases alike. To use the rest, raise the depth, or add a column of random numbers to split them by."

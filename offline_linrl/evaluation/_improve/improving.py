@@ -4,8 +4,9 @@ from dataclasses import replace
 from typing import Any
 
 from offline_linrl._display import progress
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits, tuning
 from offline_linrl._engine.spending.tariffs import checked_spend
+from offline_linrl._runtime import threads
 from offline_linrl._util import InputError, checks
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._formats.registry import Data, as_dataset
@@ -94,7 +95,7 @@ def improve(
         features=features,
         seed=seed,
         keep_to_log=checks.flag("keep_to_log", keep_to_log),
-        depth=None if depth is None else checks.integer("depth", depth, 0, tuning.TREE_DEPTH),
+        depth=None if depth is None else checks.integer("depth", depth, 0, limits.TREE_DEPTH),
         budget=budget,
         spend=checked_spend("spend", spend),
     )
@@ -106,7 +107,8 @@ def improve(
     episodes = split_log(log, split, holdout, seed)
     if log.players:
         return _improve_game(log, episodes, recipe, settings, side)
-    return _improve_single_agent(log, episodes, recipe, settings)
+    with threads.in_place_of_blas():
+        return _improve_single_agent(log, episodes, recipe, settings)
 
 
 def _improve_single_agent(log: Dataset, split: Split, recipe: Recipe, settings: Settings) -> Improvement:

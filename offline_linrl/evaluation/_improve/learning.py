@@ -98,7 +98,7 @@ def _unfitted_agent(recipe: Recipe, is_game: bool, discount: float) -> Agent:
         features=recipe.features,
         discount=discount,
         seed=recipe.seed,
-        min_count=tuning.KEEP_TO_LOG_ROWS if recipe.keep_to_log else 0.0,
+        min_count=tuning.ENOUGH_SAMPLES if recipe.keep_to_log else 0.0,
         budget=recipe.budget,
         spend=recipe.spend,
     )

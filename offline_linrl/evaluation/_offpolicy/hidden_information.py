@@ -2,7 +2,7 @@
 
 import math
 
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits
 from offline_linrl._engine.rows.sample import bounded
 from offline_linrl._util import warn
 from offline_linrl.data._dataset import Dataset
@@ -27,7 +27,7 @@ def _cause(dataset: Dataset) -> str | None:
     declared = GameFacts.of(dataset._header).hidden_information
     if declared:
         return "its players are known not to see the whole state"
-    sample = bounded(dataset, tuning.BEHAVIOR_ROWS)._whole()
+    sample = bounded(dataset, limits.SAMPLE_ROWS)._whole()
     side = unseen_mover(sample, spaces) if declared is None else None
     if side is not None:
         return (

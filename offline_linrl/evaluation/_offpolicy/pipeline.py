@@ -23,7 +23,12 @@ from offline_linrl.evaluation._offpolicy.interval.point_estimate import PointEst
 from offline_linrl.evaluation._offpolicy.models.estimator import Estimator, with_earlier_actions, with_history
 from offline_linrl.evaluation._offpolicy.models.history import MemorylessRule
 from offline_linrl.evaluation._offpolicy.scores.diagnostics import Diagnostics
-from offline_linrl.evaluation._offpolicy.scores.scoring import score_behavior, score_policy, score_together
+from offline_linrl.evaluation._offpolicy.scores.scoring import (
+    score_behavior,
+    score_policy,
+    score_together,
+    with_negative_control,
+)
 from offline_linrl.policies._binding import bind
 from offline_linrl.policies._players import MarginalRule
 from offline_linrl.policies._rules import Rule, Several
@@ -81,6 +86,8 @@ def _evaluate(estimator: Estimator, rule: Rule, side: int | None = None) -> Eval
     if estimator.ignores_earlier_actions and past.earlier_actions_matter(diagnostics):
         estimator = with_earlier_actions(estimator)
         scores, diagnostics = score_policy(estimator, rule, side)
+    if diagnostics is not None:
+        diagnostics = with_negative_control(diagnostics, estimator)
     value = PointEstimate.of(scores.values, estimator, scores.share_outside)
     return Evaluation(adjusted(value, diagnostics, estimator), diagnostics, estimator)
 

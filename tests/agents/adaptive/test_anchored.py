@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 import offline_linrl as ol
-from offline_linrl._engine.landmarks.trajectories import look_ahead
+from offline_linrl._engine.landmarks.returns import look_ahead
 from tests.agents.adaptive.worlds import aiming, as_dataset, best_action, best_amounts, cases, sorting
 from tests.helpers import rebuilt
 

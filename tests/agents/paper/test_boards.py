@@ -46,7 +46,7 @@ def test_connect_four_has_the_moves_of_the_full_matrices_in_a_small_file(kind, r
     log, other = (ol.collect(CONNECT_FOUR, games, seed=games) for games in (100, 3))
     kind(seed=0, radius=radius).fit(log).save(tmp_path / "agent.h5")
     small = ol.load_agent(tmp_path / "agent.h5")
-    monkeypatch.setattr(footprint, "_SMALL_FLOATS", np.inf)
+    monkeypatch.setattr(footprint, "LARGE_GRAM", np.inf)
     full = kind(seed=0, radius=radius).fit(log)
 
     assert version(tmp_path / "agent.h5") == 3
@@ -75,7 +75,7 @@ def test_one_agent_acts_alike_in_pieces_from_its_file_and_as_onnx(kind, tmp_path
     settings = {"features": ol.features.RandomFourier(140), "seed": 0, "radius": 0.1}
     kind(**settings).fit(log, memory_limit="1MiB").save(tmp_path / "agent.h5")
     small = ol.load_agent(tmp_path / "agent.h5")
-    monkeypatch.setattr(footprint, "_SMALL_FLOATS", np.inf)
+    monkeypatch.setattr(footprint, "LARGE_GRAM", np.inf)
     full = kind(**settings).fit(log)
     full.save(tmp_path / "full.h5")
 

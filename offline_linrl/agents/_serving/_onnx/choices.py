@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits, tuning
 from offline_linrl._engine.backups.choice import Stage
 from offline_linrl._engine.backups.penalty import Elliptical
 from offline_linrl._engine.behavior.models import LocationScale
@@ -130,7 +130,7 @@ def _overlap(step: Step) -> _Overlap:
     if step.first.overlap.behavior is not None:
         propensities = _modelled(step)
         counts = propensities * _count(width) + 1e-100
-        is_rare = propensities < tuning.RARE_ACTION * propensities.reduce("Max")
+        is_rare = propensities < tuning.RARE_SHARE * propensities.reduce("Max")
         return _Overlap(counts, propensities, (counts < 1.0) & is_rare, propensities)
     propensities = shares = shares_of(_count(width))
     if isinstance(step.first.overlap, RegressedOverlap):
@@ -218,7 +218,7 @@ def _anchored(step: Step) -> Value:
     white = matrix @ advantages.factor.whitener.T
     squared_widths = (white * white).reduce("Sum")
     variances = (matrix @ advantages.variances[:, None]).op("Max", advantages.least_noise**2)
-    bonus = tuning.TILT_RADIUS * (variances * squared_widths).op("Sqrt")
+    bonus = tuning.CLEAR * (variances * squared_widths).op("Sqrt")
     temperature = bonus + (coefficients * coefficients).reduce("Sum").op("Sqrt") / advantages.reach + 1e-300
     logged = distribution(step.first.behavior, step.states, number, step.allowed)
     mode: Value = logged.tilted(coefficients / temperature, step.first.min_count * squared_widths).mode()
@@ -241,7 +241,7 @@ def _searched(step: Step) -> Value:
         penalty: Value = lean * rarity + barrier * excess
         return q - penalty
 
-    return search.best_amounts(scores, usual, step.spaces.amounts, tuning.SEARCH_ROUNDS)
+    return search.best_amounts(scores, usual, step.spaces.amounts, limits.SEARCH_ROUNDS)
 
 
 _KINDS = {

@@ -25,7 +25,7 @@ from offline_linrl.data._tables.notes import Notes
 from offline_linrl.data._tables.roles.columns import Columns
 from offline_linrl.data._tables.roles.request import Request
 from offline_linrl.data._tables.table import Table, listed
-from offline_linrl.features._catalog import RECURRING_NOVELTY
+from offline_linrl.features._tuning import RECURRING_NOVELTY
 
 _SAMPLE = 100_000
 _FEW_LABELS = 20

@@ -21,7 +21,7 @@ _BAD_SHARE = 0.1  # Of the logged episodes: the tail whose returns count as bad.
 
 def samples_the_tail(n_episodes: float) -> bool:
     """Whether the worst of so many episodes are alone as many as a verdict needs. With fewer, asymptotics are rough."""
-    return n_episodes * _BAD_SHARE >= tuning.VERDICT_EPISODES
+    return n_episodes * _BAD_SHARE >= tuning.ENOUGH_SAMPLES
 
 
 class IntervalRow(NamedTuple):
@@ -94,7 +94,7 @@ class Breakdown(NamedTuple):
         if len(below) and self.units.mean(self.returns <= threshold) > 2 * _BAD_SHARE:  # Many returns are tied there.
             threshold = below.max()
         is_bad = self.returns <= threshold
-        if not self.can_reweight or min(is_bad.sum(), (~is_bad).sum()) < tuning.VERDICT_EPISODES:
+        if not self.can_reweight or min(is_bad.sum(), (~is_bad).sum()) < tuning.ENOUGH_SAMPLES:
             return None
         chance = self.reweighted_mean(is_bad)
         error = _error_of_mean(self.products / self.units.mean(self.products) * (is_bad - chance), self.units)
@@ -127,7 +127,7 @@ class Breakdown(NamedTuple):
             rows = []
             for label, is_member in _subgroups_of(cells[name]):
                 members = self.units.take(is_member)
-                if members.size < tuning.VERDICT_EPISODES:
+                if members.size < tuning.ENOUGH_SAMPLES:
                     continue
                 share = self.units.mean(is_member)
                 mean = members.mean(gains[is_member])

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits, tuning
 from offline_linrl._engine.rows.sample import bounded
 from offline_linrl._util import Array
 from offline_linrl.data._dataset import Dataset
@@ -39,7 +39,7 @@ class Departures:
     def __init__(self, policy: Any, dataset: Dataset, side: int = 0) -> None:
         self.spaces = spaces = dataset._header.spaces
         self.chunk = chunk = bounded(
-            dataset, min(tuning.BEHAVIOR_ROWS, tuning.BEHAVIOR_CELLS // spaces.n_actions)
+            dataset, min(limits.SAMPLE_ROWS, limits.SAMPLE_VALUES // spaces.n_actions)
         )._whole()
         rule = bind(policy, spaces)
         self.rule = MarginalRule(rule, side) if spaces.game else rule
@@ -66,13 +66,13 @@ class Departures:
         n_actions = len(self.labels)
         counts = np.zeros((n_actions, n_actions))
         np.add.at(counts, self.logged, self.weights[:, None] * self.chosen)
-        counts[:, np.bincount(self.logged, minlength=n_actions) < tuning.SHOWN_ROWS] = 0
+        counts[:, np.bincount(self.logged, minlength=n_actions) < tuning.FEW_SAMPLES] = 0
         np.fill_diagonal(counts, 0)
         commonest = np.unravel_index(np.argsort(-counts, axis=None, kind="stable")[:LISTED], counts.shape)
         return [
             Switch(self.labels[logged], self.labels[new], counts[logged, new] / len(self.logged))
             for logged, new in zip(*commonest, strict=True)
-            if counts[logged, new] >= tuning.SHOWN_ROWS
+            if counts[logged, new] >= tuning.FEW_SAMPLES
         ]
 
     def importances(self) -> dict[str, float]:
@@ -88,9 +88,7 @@ class Departures:
         rng = np.random.default_rng(0)
         importances = {name: 0.0 for name in spaces.column_names[:_SHUFFLED_COLUMNS] if name != spaces.players.turns}
         for step in tried_steps.tolist():
-            places = rng.permutation(chunk.origins()[self.rows[steps == step]])[
-                : tuning.GRADIENT_ROWS // len(tried_steps)
-            ]
+            places = rng.permutation(chunk.origins()[self.rows[steps == step]])[: limits.PROBES // len(tried_steps)]
             states = chunk.states[places]
             masks = None if chunk.masks is None else chunk.masks[places]
             before = self.rule.decide(States(states, masks), step)

@@ -101,7 +101,7 @@ def judge(candidate: Candidate, estimator: Estimator, error_share: float) -> Ver
     evaluation = evaluate_policy(estimator, Target.of(candidate.policy, estimator.problem.spaces))
     gain = with_recent_change(evaluation.gain, test, level)
     bound = confidence_interval(gain, level)
-    has_enough_units = gain.units.size >= tuning.VERDICT_EPISODES
+    has_enough_units = gain.units.size >= tuning.ENOUGH_SAMPLES
     return Verdict(
         candidate=candidate,
         value=evaluation.value,

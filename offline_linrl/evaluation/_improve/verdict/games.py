@@ -116,7 +116,7 @@ class _Judge:
         self.obstacles = Obstacles(
             hidden_information=hidden_information(log),
             players_chose_together=chose_together(log),
-            too_few_episodes=int(units_of(split.test).max()) + 1 < tuning.VERDICT_EPISODES,
+            too_few_episodes=int(units_of(split.test).max()) + 1 < tuning.ENOUGH_SAMPLES,
             inexact_features=estimator.problem.features._approximate,
         )
         self.has_masks = any(chunk.masks is not None for chunk in log._chunks())
@@ -209,5 +209,5 @@ class _OneSidedRule(Rule):
         self.stationary = inner.stationary
 
     def probabilities(self, states: States, step: int) -> Array:
-        joint = self.inner.probabilities(States(*self.view.in_game(states.rows, states.masks)), step)
+        joint = self.inner.probabilities(states.viewed_as(*self.view.in_game(states.rows, states.masks)), step)
         return self.view.waiting(self.view.game.joint.marginal(joint, self.view.side))

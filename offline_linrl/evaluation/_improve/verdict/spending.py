@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from offline_linrl._display import progress
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits
 from offline_linrl._engine.evaluating.fixed_policy import Case
 from offline_linrl._engine.spending.tariffs import Tariff
 from offline_linrl._util import Array
@@ -51,7 +51,7 @@ class Spending(NamedTuple):
         """Whether the budget holds. None if there is no budget, or the interval cannot tell."""
         if self.budget is None:
             return None
-        if self.new.upper <= self.budget * (1 + tuning.OVERSPENT) + 1e-9:
+        if self.new.upper <= self.budget * (1 + limits.OVERSPENT) + 1e-9:
             return True
         return False if self.new.lower > self.budget else None
 
@@ -63,7 +63,7 @@ def estimate_spending(candidate: Candidate, gain: PointEstimate, level: float, e
     budgets = [planned_spend if agent.budget is None else agent.budget]
     policies = [candidate.policy]
     for budget, alternative in agent._alternatives():
-        if abs(budget - planned_spend) > tuning.OVERSPENT * planned_spend + 1e-9:
+        if abs(budget - planned_spend) > limits.OVERSPENT * planned_spend + 1e-9:
             budgets.append(budget)
             policies.append(alternative)
     rules = Several([bind(policy, estimator.problem.spaces) for policy in policies])

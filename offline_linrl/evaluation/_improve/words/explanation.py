@@ -12,7 +12,7 @@ from offline_linrl.evaluation._offpolicy.inputs import log_warnings
 NOT_SHOWN = "Improvement not shown."
 _SECOND_TRY = (
     "The first policy could not be shown better. This one departs from the log's usual action only where at least "
-    f"{tuning.KEEP_TO_LOG_ROWS} rows support it."
+    f"{tuning.ENOUGH_SAMPLES} rows support it."
 )
 
 

@@ -62,7 +62,7 @@ def _reason(verdict: GameVerdict, n_episodes: int) -> str:
             f"a best reply is {_gain(verdict.safety)}. Against the logged opponent it is {_gain(verdict.earnings)}."
         )
     if verdict.obstacles.too_few_episodes:
-        reason += f" The test needs {tuning.VERDICT_EPISODES} independent episodes. Log more."
+        reason += f" The test needs {tuning.ENOUGH_SAMPLES} independent episodes. Log more."
     return reason
 
 

@@ -20,7 +20,7 @@ def reason_for(verdict: Verdict, split: Split) -> str:
     estimated = _estimated(gain, split.test, n_units)
     if verdict.is_gain_shown:
         return verdict.objection or f"{estimated}, and at least {number(gain.lower)}."
-    if n_units < tuning.VERDICT_EPISODES:
+    if n_units < tuning.ENOUGH_SAMPLES:
         return _too_few(split.test, n_units)
     if verdict.gain.failed:
         return FAILURE
@@ -41,7 +41,7 @@ def _too_few(test: Dataset, n_units: int) -> str:
     units = "groups" if len(test._groups) else "episodes"
     if np.ptp(test.weights):
         units += "' worth of sample weights"
-    return f"Only {n_units} {units} could be held out, and the test needs {tuning.VERDICT_EPISODES}. Log more."
+    return f"Only {n_units} {units} could be held out, and the test needs {tuning.ENOUGH_SAMPLES}. Log more."
 
 
 def _why_not_shown(bound: Interval, split: Split) -> str:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits, tuning
 from offline_linrl._util import Array
 from offline_linrl._util.text import number
 from offline_linrl._util.weighting import centred
@@ -13,7 +13,8 @@ from offline_linrl.data._dataset import Dataset
 from offline_linrl.evaluation._offpolicy.adjustments.significance import error_of_sum, is_significant
 from offline_linrl.evaluation._offpolicy.interval.point_estimate import Adjustment
 from offline_linrl.evaluation._offpolicy.scores.diagnostics import Diagnostics, Sample
-from offline_linrl.features._inputs import MAX_LEVELS, category_columns
+from offline_linrl.features._inputs import category_columns
+from offline_linrl.features._tuning import MAX_LEVELS
 
 
 def fixed_effects(diagnostics: Diagnostics) -> Adjustment | None:
@@ -24,7 +25,7 @@ def fixed_effects(diagnostics: Diagnostics) -> Adjustment | None:
     if diagnostics.uses_logged_probabilities:
         return None
     adjustments = []
-    for strata in _stratifications(diagnostics.dataset, diagnostics.sample(tuning.VERDICT_ROWS)):
+    for strata in _stratifications(diagnostics.dataset, diagnostics.sample(limits.VERDICT_ROWS)):
         if not strata.show_unexplained_choices():
             continue
         correction = strata.comparison_within()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits, tuning
 from offline_linrl._util import Array
 from offline_linrl._util.text import number
 from offline_linrl._util.weighting import centred
@@ -41,7 +41,7 @@ def second_order_bias(diagnostics: Diagnostics) -> Adjustment | None:
     search = diagnostics.neighbours
     if search is None:
         return None
-    samples = [diagnostics.sample(tuning.NEIGHBOUR_ROWS)]
+    samples = [diagnostics.sample(limits.SMALL_SAMPLE)]
     if search.training is not None:
         first_unused_unit = samples[0].units.max() + 1
         samples.append(search.training._replace(units=search.training.units + first_unused_unit))
@@ -95,7 +95,8 @@ def _neighbours_residuals(points: Array, units: Array, weighted_residuals: Array
     """For each row, the mean residual of those of its nearest neighbours that belong to other units."""
     from sklearn.neighbors import NearestNeighbors
 
-    _, nearest = NearestNeighbors(n_neighbors=tuning.NEIGHBOURS, algorithm="brute").fit(points).kneighbors()
+    algorithm = "kd_tree" if points.shape[1] <= tuning.FEW_INPUTS else "brute"
+    _, nearest = NearestNeighbors(n_neighbors=tuning.NEIGHBOURS, algorithm=algorithm).fit(points).kneighbors()
     is_independent = units[nearest] != units[:, None]
     totals = np.maximum(np.vecdot(weights[nearest], is_independent), 1e-300)
     return np.asarray(np.vecdot(weighted_residuals[nearest], is_independent) / totals)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from offline_linrl._engine import tuning
-from offline_linrl._engine.landmarks.trajectories import look_ahead
+from offline_linrl._engine import limits
+from offline_linrl._engine.landmarks.returns import look_ahead
 from offline_linrl._engine.rows.decisions import Decisions
 from offline_linrl._engine.structure.history import unexplained_by_state
 from offline_linrl._spaces import Spaces
@@ -28,7 +28,6 @@ _NOTE = (
     "episode's past, and the more cautious estimate is given."
 )
 REMEDY = "For a policy that sees those summaries, read or collect the log with history=True (--history)."
-_RETESTED_SUMMARIES = 4  # As many as one regression can learn a metric for.
 
 
 class _ModelErrors(NamedTuple):
@@ -43,7 +42,7 @@ class _ModelErrors(NamedTuple):
     @classmethod
     def of(cls, diagnostics: Diagnostics) -> "_ModelErrors | None":
         """None if they miss nothing."""
-        sample = diagnostics.sample(tuning.BEHAVIOR_ROWS)
+        sample = diagnostics.sample(limits.SAMPLE_ROWS)
         has_past = sample.rows.steps > 0
         rows = sample.rows.take(has_past)
         if not has_past.any() or rows.residuals.std() < 1e-6 * np.abs(sample.episodes.rewards).max():
@@ -97,7 +96,7 @@ def hidden_past(diagnostics: Diagnostics | None) -> list[Signal]:
     if not _any_is_significant(t_values, t_values.size):
         return []
 
-    likeliest = standardised(summaries[:, np.argsort(-t_values.max(axis=1))[:_RETESTED_SUMMARIES]])
+    likeliest = standardised(summaries[:, np.argsort(-t_values.max(axis=1))[: limits.FEW_TARGETS]])
     decisions = Decisions.of(errors.episodes, spaces).take(errors.places)
     unexplained = unexplained_by_state(spaces, decisions, likeliest)
     return signals if _any_is_significant(errors.t_values(unexplained), t_values.size) else []

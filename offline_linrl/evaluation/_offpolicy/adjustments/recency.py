@@ -17,7 +17,6 @@ from offline_linrl.evaluation._offpolicy.interval.point_estimate import Adjustme
 from offline_linrl.evaluation._offpolicy.interval.units import Units
 
 RECENT_CHANGE = "Recent change"
-_LATEST_SHARE = 0.25  # Of the episodes, that count as the latest where no change is found.
 
 
 def with_recent_change(gain: PointEstimate, dataset: Dataset, confidence: float) -> PointEstimate:
@@ -84,14 +83,15 @@ def _latest_period(dates: Array, scores: Array, units: Units) -> _Period | None:
     """It starts where the gain most clearly falls, if it does (a sup-Wald test). None if no part is large enough."""
     edges = np.unique(np.quantile(dates, np.arange(1, tuning.PERIODS) / tuning.PERIODS, method="higher"))
     starts = [
-        edge for edge in edges if edge > dates.min() and units.take(dates >= edge).size >= tuning.VERDICT_EPISODES // 2
+        edge for edge in edges if edge > dates.min() and units.take(dates >= edge).size >= tuning.ENOUGH_SAMPLES // 2
     ]
     if not starts:
         return None
     falls = [_fall(scores, units, dates >= start) for start in starts]
     if is_significant(max(falls), error=1, tests=len(starts)):
         return _Period(starts[int(np.argmax(falls))], has_fallen=True)
-    return _Period(min(starts, key=lambda start: abs(np.mean(dates >= start) - _LATEST_SHARE)), has_fallen=False)
+    last_fold = 1 / tuning.HELD_OUT_FOLDS
+    return _Period(min(starts, key=lambda start: abs(np.mean(dates >= start) - last_fold)), has_fallen=False)
 
 
 def _fall(scores: Array, units: Units, is_later: Array) -> float:

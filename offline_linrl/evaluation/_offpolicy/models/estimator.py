@@ -1,11 +1,14 @@
 """One method, made ready for one dataset. It can then score any number of policies."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TypeVar
 
 from offline_linrl._engine.behavior.logged import fault_in_probabilities, has_probabilities
 from offline_linrl._engine.rows.problem import Problem
+from offline_linrl._engine.rows.sample import DatasetSample
+from offline_linrl._runtime import threads
 from offline_linrl._runtime.cache import Memo, cached
 from offline_linrl._spaces.history import Signal
 from offline_linrl._util import Array
@@ -18,7 +21,9 @@ from offline_linrl.evaluation._offpolicy.models.method import Method, automatic_
 from offline_linrl.evaluation._offpolicy.models.nuisance import NuisanceModels, Outcome
 from offline_linrl.evaluation._offpolicy.models.ranges import return_ranges
 from offline_linrl.evaluation._offpolicy.settings import Settings
-from offline_linrl.features import OneHot
+from offline_linrl.features import Learned, OneHot
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -71,6 +76,10 @@ class Estimator:
     def has_whole_returns(self) -> bool:
         return not (self.problem.transitions or self.dataset._censored.any())
 
+    def for_each_fold(self, work: Callable[[Fold], T]) -> list[T]:
+        """The folds share nothing that changes, so they may be worked on at once."""
+        return threads.each(work, self.folds, self.problem.features._thread_safe)
+
 
 def make_estimator(
     models: NuisanceModels,
@@ -79,7 +88,6 @@ def make_estimator(
     training: Dataset | None = None,
     user_chose_features: bool = False,
     markov: bool = True,
-    earlier_actions_matter: bool = False,
 ) -> Estimator:
     """Settle the method, the ranges and the features for `models.dataset`, and cross-fit the models of the log."""
     dataset, problem = models.dataset, models.problem
@@ -98,7 +106,7 @@ def make_estimator(
     else:
         method = Method(settings.method)
 
-    may_ignore_actions = method.learns_features and markov and not earlier_actions_matter
+    may_ignore_actions = method.learns_features and markov
     ignored_columns = earlier_action_columns(problem.spaces) if may_ignore_actions else []
     if method.learns_features or problem.spaces.amounts:
         models = models.with_learned_features(ignored_columns)
@@ -134,8 +142,15 @@ def with_history(estimator: Estimator, signals: tuple[Signal, ...]) -> Estimator
 @cached()
 def with_earlier_actions(estimator: Estimator) -> Estimator:
     """An estimator for the same states, whose features also read the summaries of earlier actions."""
-    models = estimator.models.in_view(estimator.dataset, features=None)
-    return make_estimator(models, estimator.settings, training=estimator.training, earlier_actions_matter=True)
+    problem = estimator.problem
+    features = Learned()._fit(problem.spaces, DatasetSample(problem.dataset))
+    models = replace(estimator.models, problem=problem.under(features), pool_steps=estimator.models.pooled)
+
+    def refitted(fold: Fold) -> Fold:
+        return replace(fold, models=fold.models.with_value_features(features).fit())
+
+    folds = estimator.for_each_fold(refitted)
+    return replace(estimator, models=models, folds=folds, ignores_earlier_actions=False)
 
 
 def for_outcome(estimator: Estimator, outcome: Outcome) -> Estimator:

@@ -1,13 +1,15 @@
 """Cross-fitting: each episode is scored under models that were fitted on others."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from offline_linrl._display.progress import stage
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits, tuning
 from offline_linrl._engine.rows.folds import fold_numbers
 from offline_linrl._engine.rows.sample import bounded
+from offline_linrl._engine.rows.sums import Rows
 from offline_linrl._engine.structure.clusters import without_group_luck
 from offline_linrl._runtime import threads
 from offline_linrl._util import Array
@@ -18,12 +20,21 @@ from offline_linrl.evaluation._offpolicy.models.nuisance import NuisanceModels, 
 FOLDS = 3  # Any training episodes count as one of them.
 
 
-class Fold(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Fold:
     """Some of the episodes to score, and models that were fitted without them."""
 
     episodes: Array  # Their numbers in the whole dataset.
     dataset: Dataset
     models: NuisanceModels
+
+    def rows(self, pooled: bool) -> Rows:
+        """Its rows, with their propensities. Pooled ones are read many times, so they keep their features."""
+        return self._pooled_rows if pooled else self.models.rows_to_score(self.dataset, pooled=False)
+
+    @cached_property
+    def _pooled_rows(self) -> Rows:
+        return self.models.rows_to_score(self.dataset, pooled=True)
 
     def for_outcome(self, outcome: Outcome) -> "Fold":
         dataset = self.dataset._paying(outcome.logged, outcome.bounds)
@@ -48,7 +59,7 @@ def cross_fit(models: NuisanceModels, training: Dataset | None) -> list[Fold]:
         is_inside = numbers == number
         rest = together(dataset._subset(~is_inside), training)
         if rest.n_steps > most_rows:
-            rest = bounded(rest, most_rows, tuning.VERDICT_EPISODES)
+            rest = bounded(rest, most_rows, tuning.ENOUGH_SAMPLES)
         return Fold(np.flatnonzero(is_inside), dataset._subset(is_inside), models.on(without_group_luck(rest)).fit())
 
     with stage("Fitting models of the log", 0.45, 8):
@@ -56,8 +67,6 @@ def cross_fit(models: NuisanceModels, training: Dataset | None) -> list[Fold]:
 
 
 def _affordable_rows(models: NuisanceModels) -> int:
-    """A pooled pass reads each row at every step, for every action, so it can afford fewer."""
-    problem = models.problem
-    actions = tuning.SEARCH_GRID[0] if problem.spaces.amounts else problem.spaces.n_actions
-    steps = min(problem.horizon, tuning.LONG_HORIZON) if models.pooled else 1
-    return int(np.clip(tuning.MODEL_WORK // (actions * steps), tuning.BEHAVIOR_ROWS, tuning.VERDICT_ROWS))
+    """A long pooled pass reads each row many times, so it can afford fewer."""
+    is_long = models.pooled and models.problem.horizon > tuning.LOOK_AHEAD
+    return 2 * limits.SMALL_SAMPLE if is_long else limits.VERDICT_ROWS

@@ -48,6 +48,7 @@ class MemorylessRule(Rule):
     def decide(self, states: States, step: int) -> Array:
         codec = self.inner.spaces.codec
         present = states.rows[:, : codec.width].astype(codec.dtype)
-        return self.inner.decide(States(present, states.masks), step)
+        distinct, position = states.viewed_as(present, states.masks).without_repeats()
+        return self.inner.decide(distinct, step).take(position, axis=0)
 
     probabilities = decide

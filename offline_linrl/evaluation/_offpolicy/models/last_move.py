@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from gymnasium.spaces import Dict, Discrete, Tuple
 
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits
 from offline_linrl._engine.rows.problem import Problem
 from offline_linrl._engine.rows.sample import bounded
 from offline_linrl._spaces import Labels, Spaces
@@ -36,7 +36,7 @@ class LastMoveView:
         self.merged = np.zeros(0, np.uint64)
         states_tell_all = GameFacts.of(log._header).hidden_information is False or problem.features._form != "diagonal"
         if game.turns and not (states_tell_all or problem.transitions):
-            self.merged = merged_states(bounded(log, tuning.BEHAVIOR_ROWS)._whole())
+            self.merged = merged_states(bounded(log, limits.SAMPLE_ROWS)._whole())
         if len(self.merged):
             rest = Tuple([game.codec.space, Discrete(game.n_actions + 1, start=-1)])
             states = Dict([(PLAYER, Labels(game.players.names)), (OBSERVATION, rest)])
@@ -74,4 +74,4 @@ class _IgnoringLastMove(Rule):
 
     def probabilities(self, states: States, step: int) -> Array:
         rows = states.rows[:, 1:-1].astype(self.inner.spaces.codec.dtype)
-        return self.inner.probabilities(States(rows, states.masks), step)
+        return self.inner.probabilities(states.viewed_as(rows, states.masks), step)

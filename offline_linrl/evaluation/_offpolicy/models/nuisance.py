@@ -7,23 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from offline_linrl._engine import tuning
 from offline_linrl._engine.backups.choice import Stage
 from offline_linrl._engine.behavior.censoring import Censoring
 from offline_linrl._engine.behavior.models import Behavior
-from offline_linrl._engine.behavior.propensity import chances_of, learn_propensities
+from offline_linrl._engine.behavior.propensity import learn_propensities
 from offline_linrl._engine.evaluating.fitted_q import fitted_q, fitted_rewards, with_fitted_rewards
 from offline_linrl._engine.evaluating.fixed_amounts import FixedAmounts
 from offline_linrl._engine.evaluating.fixed_policy import FixedPolicies, FixedPolicy
 from offline_linrl._engine.evaluating.scores import FittedValues
 from offline_linrl._engine.evaluating.weights import Implied, Marginal, Weights
 from offline_linrl._engine.representation.metric import has_few_inputs, with_learned_metric
-from offline_linrl._engine.rows.decisions import Decisions
 from offline_linrl._engine.rows.problem import Problem
 from offline_linrl._engine.rows.sample import DatasetSample
 from offline_linrl._engine.rows.sums import Rows
 from offline_linrl._engine.structure.pooling import can_pool
-from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, checks
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._episodes import Episodes
@@ -52,12 +49,10 @@ class Outcome(NamedTuple):
     known: Callable[[States, int], Array] | None = None
 
 
-class _Propensities(NamedTuple):
-    """Gives each row's chance of its action, and its weight for staying in the log. See `Transitions`."""
+class _ScoringColumns(NamedTuple):
+    """Gives each row's logged chance of its action, and its weight for staying in the log. See `Transitions`."""
 
-    spaces: Spaces
-    are_logged: bool
-    behavior: Behavior | None
+    uses_logged_probabilities: bool
     censoring: Censoring | None
     rewards_are_in_spends: bool  # As they are in the dataset of another outcome. The model of censoring reads them.
 
@@ -67,10 +62,8 @@ class _Propensities(NamedTuple):
         columns = {}
         if self.censoring is not None:
             columns["stays"] = self.censoring.weights(chunk)
-        if self.are_logged:
+        if self.uses_logged_probabilities:
             columns["chances"] = np.asarray(chunk.probabilities)
-        elif self.behavior is not None and not self.spaces.amounts:
-            columns["chances"] = chances_of(Decisions.of(chunk, self.spaces), self.behavior, self.spaces)
         return columns
 
 
@@ -154,8 +147,7 @@ class NuisanceModels:
             known = self.outcome.known if self.outcome else None
             return FixedPolicies(rule.decide, steady, self.behavior, count=len(rule.rules), known=known)
         target_class = FixedAmounts if self.problem.spaces.amounts else FixedPolicy
-        doubt = 0.0 if side is None else tuning.GAME_DOUBT
-        return target_class(rule.decide if rule else None, steady, self.behavior, self.plausible, side, doubt)
+        return target_class(rule.decide if rule else None, steady, self.behavior, self.plausible, side)
 
     @cached_property
     def _all_rows(self) -> Rows:
@@ -182,15 +174,9 @@ class NuisanceModels:
         return Marginal if self.problem.features._approximate else Implied
 
     def rows_to_score(self, dataset: Dataset, pooled: bool) -> Rows:
-        """A dataset's rows, with their propensities under these models."""
-        propensities = _Propensities(
-            self.problem.spaces,
-            self.uses_logged_probabilities,
-            self.behavior,
-            self.censoring,
-            rewards_are_in_spends=self.outcome is not None,
-        )
-        return self.fitted.rows(pooled, dataset, units=True, behavior=propensities)
+        """A dataset's rows, each with its episode and step."""
+        columns = _ScoringColumns(self.uses_logged_probabilities, self.censoring, self.outcome is not None)
+        return self.fitted.rows(pooled, dataset, units=True, behavior=columns)
 
     @cached_property
     def in_sample_rows(self) -> Rows:
@@ -220,6 +206,12 @@ class NuisanceModels:
         problem = self.problem.on(dataset)
         features = Learned._ignoring(ignored_columns)._fit(problem.spaces, DatasetSample(problem.dataset))
         return replace(self, dataset=dataset, problem=problem.under(features), pool_steps=pool_steps)
+
+    def with_value_features(self, features: FeatureMap) -> "NuisanceModels":
+        """Models whose values have other features. Those of the log are fitted already, and are shared."""
+        models = replace(self, problem=self.problem.under(features), pool_steps=self.pooled)
+        models.behavior, models.censoring = self.behavior, self.censoring
+        return models
 
     def for_outcome(self, outcome: Outcome) -> "NuisanceModels":
         """Models of another outcome of the same episodes, which share the features and the models of the log."""

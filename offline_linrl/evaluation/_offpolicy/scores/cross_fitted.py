@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from offline_linrl._display.progress import stage
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits
 from offline_linrl._engine.behavior.propensity import landmarks_of
 from offline_linrl._engine.evaluating.fixed_policy import Case
 from offline_linrl._engine.evaluating.scores import (
@@ -23,6 +23,7 @@ from offline_linrl._runtime.cache import cached
 from offline_linrl._util import Array
 from offline_linrl.data._views import dequantised
 from offline_linrl.evaluation._offpolicy.models.estimator import Estimator
+from offline_linrl.evaluation._offpolicy.models.folds import Fold
 from offline_linrl.evaluation._offpolicy.models.nuisance import NuisanceModels
 from offline_linrl.evaluation._offpolicy.scores.diagnostics import NeighbourSearch, Sample
 from offline_linrl.policies._rules import Rule
@@ -44,14 +45,15 @@ def score(estimator: Estimator, rule: Rule | None, stride: int = 0) -> Scoring:
     """
     folds = estimator.folds
     with stage("Scoring held-out episodes", 0.5, 4):
-        values = [fold.models.values(rule) for fold in folds]
+        values = estimator.for_each_fold(lambda fold: fold.models.values(rule))
         neighbours = _neighbour_search(estimator, folds[0].models, values[0]) if stride else None
 
         def score_with(weighting: type[Weights], pooled: bool, must_be_steady: bool) -> Scoring:
-            by_fold = []
-            for fold, fold_values in zip(folds, values, strict=True):
-                rows = fold.models.rows_to_score(fold.dataset, pooled)
-                by_fold.append(doubly_robust(rows, fold_values, weighting, stride, must_be_steady))
+            by_fold = estimator.for_each_fold(
+                lambda fold: doubly_robust(
+                    fold.rows(pooled), values[folds.index(fold)], weighting, stride, must_be_steady
+                )
+            )
             return Scoring(_joined(estimator, by_fold), weighting is Products, pooled, neighbours)
 
         for weighting in _step_by_step_weightings(estimator):
@@ -61,13 +63,14 @@ def score(estimator: Estimator, rule: Rule | None, stride: int = 0) -> Scoring:
 
 
 @cached()
-def pooled_behavior_scores(estimator: Estimator) -> Array:
-    """The behavior policy's scores on pooled steps, for the negative control."""
-    by_fold = []
-    for fold in estimator.folds:
-        rows = fold.models.rows_to_score(fold.dataset, pooled=True)
-        by_fold.append(doubly_robust(rows, fold.models.values(rule=None), fold.models.weighting))
-    return np.asarray(_joined(estimator, by_fold).values[Case.CENTRAL])
+def control_errors(estimator: Estimator) -> Array:
+    """For the negative control: the behavior policy's scores on pooled steps, less the logged returns."""
+
+    def scores_of(fold: Fold) -> Scores:
+        return doubly_robust(fold.rows(pooled=True), fold.models.values(rule=None), fold.models.weighting)
+
+    scores = _joined(estimator, estimator.for_each_fold(scores_of))
+    return np.asarray(scores.values[Case.CENTRAL] - estimator.returns)
 
 
 def _step_by_step_weightings(estimator: Estimator) -> Iterator[type[Weights]]:
@@ -90,7 +93,7 @@ def _neighbour_search(estimator: Estimator, models: NuisanceModels, values: Fitt
     if models.uses_logged_probabilities or models.behavior is None:
         return None
     embed = landmarks_of(models.behavior).points
-    n_wanted = tuning.NEIGHBOUR_ROWS - estimator.dataset.n_steps
+    n_wanted = limits.SMALL_SAMPLE - estimator.dataset.n_steps
     if estimator.training is None or n_wanted <= 0:
         return NeighbourSearch(embed, None)
     training = bounded(dequantised(estimator.training), n_wanted)

@@ -80,12 +80,14 @@ class Diagnostics:
         Whether the models were fitted on other episodes.
     uses_products
         Whether the weights were products of ratios.
+    pooled
+        Whether each row was scored at every step, under cross-fitted models.
     markov
         False if some of the state is known to be hidden.
     neighbours
         Given if the ratios come from a model on learned features.
     control_errors : (episodes,) array
-        Given if learned features were scored on pooled steps: the behavior policy's scores, less the returns.
+        If `pooled`: the behavior policy's scores, less the returns.
     """
 
     dataset: Dataset
@@ -98,9 +100,10 @@ class Diagnostics:
     uses_logged_probabilities: bool
     cross_fitted: bool
     uses_products: bool
+    pooled: bool
     markov: bool
     neighbours: NeighbourSearch | None
-    control_errors: Array | None
+    control_errors: Array | None = None
 
     @cached_property
     def units(self) -> Array:

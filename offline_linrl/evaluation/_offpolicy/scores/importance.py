@@ -40,14 +40,11 @@ def _ratios(chunk: Episodes, rule: Rule, box: Amounts | None, behavior: Behavior
     return np.asarray(decided[rows, chunk.actions] / probabilities)
 
 
-def _weighted_rewards(dataset: Dataset, rule: Rule) -> Iterator[_WeightedRewards]:
+def _weighted_rewards(dataset: Dataset, ratios_by_chunk: list[Array]) -> Iterator[_WeightedRewards]:
     """An episode that has terminated keeps its weight and earns nothing; one that was truncated is lost from sight."""
-    box = dataset._header.spaces.amounts
-    behavior = learn_behavior(dataset) if box else None
     mean_weight = dataset.weights.mean()
     first_episode = 0
-    for chunk in dataset._chunks():
-        ratios = _ratios(chunk, rule, box, behavior)
+    for chunk, ratios in zip(dataset._chunks(), ratios_by_chunk, strict=True):
         weights = chunk.weights / mean_weight
         running = np.arange(chunk.n_episodes)
         for step in range(int(chunk.lengths.max())):
@@ -64,10 +61,14 @@ def _weighted_rewards(dataset: Dataset, rule: Rule) -> Iterator[_WeightedRewards
 
 def importance_sampling(dataset: Dataset, rule: Rule, objective: Objective) -> Scores:
     """Each step's rewards are averaged with the products of the ratios so far."""
+    box = dataset._header.spaces.amounts
+    behavior = learn_behavior(dataset) if box else None
+    ratios_by_chunk = [_ratios(chunk, rule, box, behavior) for chunk in dataset._chunks()]
+
     n = dataset.n_episodes
     discounts = objective.discount ** np.arange(objective.horizon)
     totals, squares, earned = np.zeros((3, objective.horizon))
-    for steps, _, weights, rewards in _weighted_rewards(dataset, rule):
+    for steps, _, weights, rewards in _weighted_rewards(dataset, ratios_by_chunk):
         totals[steps] += weights.sum()
         squares[steps] += weights @ weights
         earned[steps] += weights @ rewards
@@ -78,12 +79,12 @@ def importance_sampling(dataset: Dataset, rule: Rule, objective: Objective) -> S
     scores = np.full(n, discounts @ means)
     scales = n * discounts / divisors
     sample_weights = dataset.weights / dataset.weights.mean()
-    for steps, episodes, weights, rewards in _weighted_rewards(dataset, rule):
+    for steps, episodes, weights, rewards in _weighted_rewards(dataset, ratios_by_chunk):
         ratios = weights / sample_weights[episodes]
         scores[episodes] += ratios * (rewards * scales[steps].sum() - scales[steps] @ means[steps])
 
     # The weights should average 1. What they lack belongs to paths that the log does not hold.
-    too_few = totals**2 < min(tuning.EFFECTIVE_EPISODES, n - 0.5) * squares
+    too_few = totals**2 < min(tuning.FEW_SAMPLES, n - 0.5) * squares
     missing = np.where(too_few, 1, np.maximum(1 - totals / n, 0))
     least_reward, most_reward = objective.reward_range
     worst = scores + (missing * discounts) @ np.minimum(min(least_reward, 0) - means, 0)

@@ -1,11 +1,14 @@
 """Scoring a policy by the estimator's method."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from offline_linrl._engine import tuning
+from offline_linrl._engine import limits
 from offline_linrl._engine.evaluating.fixed_policy import Case
 from offline_linrl._engine.evaluating.scores import ScoredRows, Scores
 from offline_linrl._engine.rows.sample import DatasetSample
+from offline_linrl._runtime import threads
 from offline_linrl.evaluation._offpolicy.models.estimator import Estimator
 from offline_linrl.evaluation._offpolicy.scores import cross_fitted
 from offline_linrl.evaluation._offpolicy.scores.cross_fitted import Scoring
@@ -18,9 +21,16 @@ from offline_linrl.policies._rules import Rule, Several
 
 def score_policy(estimator: Estimator, rule: Rule, side: int | None = None) -> tuple[Scores, Diagnostics | None]:
     """Each episode's score; and if the method has checks, the rows that they read."""
-    stride = estimator.dataset.n_steps // tuning.VERDICT_ROWS + 1 if _has_checks(estimator) else 0
+    stride = estimator.dataset.n_steps // limits.VERDICT_ROWS + 1 if _has_checks(estimator) else 0
     scoring = _score(estimator, rule, side, stride)
     return scoring.scores, _diagnostics(estimator, scoring) if scoring.scores.decisions else None
+
+
+def with_negative_control(diagnostics: Diagnostics, estimator: Estimator) -> Diagnostics:
+    """With the estimator's errors on the behavior policy, where it pooled the steps and the returns are known."""
+    if not (diagnostics.pooled and estimator.has_whole_returns):
+        return diagnostics
+    return replace(diagnostics, control_errors=cross_fitted.control_errors(estimator))
 
 
 def score_behavior(estimator: Estimator) -> Scores:
@@ -56,11 +66,13 @@ def score_together(estimator: Estimator, policies: Several) -> list[Scores]:
 
 def _score(estimator: Estimator, rule: Rule, side: int | None = None, stride: int = 0) -> Scoring:
     method = estimator.method.name
-    if method == "dr":
-        return cross_fitted.score(estimator, rule, stride)
-    if method == "wpdis":
-        return Scoring(importance_sampling(estimator.dataset, rule, estimator.problem.objective))
-    return Scoring(in_sample_scores(estimator.models, rule, side, variance_weighted=method == "va-ope", stride=stride))
+    with threads.only_if(rule.thread_safe):
+        if method == "dr":
+            return cross_fitted.score(estimator, rule, stride)
+        if method == "wpdis":
+            return Scoring(importance_sampling(estimator.dataset, rule, estimator.problem.objective))
+        is_weighted = method == "va-ope"
+        return Scoring(in_sample_scores(estimator.models, rule, side, variance_weighted=is_weighted, stride=stride))
 
 
 def _has_features_of_dynamics(estimator: Estimator) -> bool:
@@ -81,9 +93,6 @@ def _diagnostics(estimator: Estimator, scoring: Scoring) -> Diagnostics:
     episode_weights = estimator.dataset.weights
     weights = episode_weights[rows.episodes] / episode_weights.mean()
     n_episodes = len(rows.steps) / problem.mean_length if problem.transitions else weights[rows.steps == 0].sum()
-    control_errors = None
-    if scoring.pooled and estimator.has_whole_returns:
-        control_errors = cross_fitted.pooled_behavior_scores(estimator) - estimator.returns
     return Diagnostics(
         dataset=estimator.models.dataset,
         rows=rows,
@@ -95,7 +104,7 @@ def _diagnostics(estimator: Estimator, scoring: Scoring) -> Diagnostics:
         uses_logged_probabilities=estimator.models.uses_logged_probabilities,
         cross_fitted=bool(estimator.folds),
         uses_products=scoring.uses_products,
+        pooled=scoring.pooled,
         markov=estimator.markov,
         neighbours=scoring.neighbours,
-        control_errors=control_errors,
     )
