@@ -23,14 +23,12 @@ import pettingzoo
 from scipy.optimize import linprog
 
 import offline_linrl as ol
-from scripts.common.console import parser_for, print_header, print_row
+from scripts.common.console import duration, parser_for, print_header, print_row
 from scripts.common.timing import Usage, in_new_process, median_seconds, seconds_of
-from scripts.peers.boosted import boosted_q_iteration
 from scripts.peers.deep import run_peer
 from scripts.tasks.environments.control import CONTROL
 from scripts.tasks.environments.discrete import DISCRETE
 from scripts.tasks.tables.shapes import SHAPES, walk
-from scripts.tasks.tables.typical import TABLES
 
 ACTED_STATES = 2000  # So many calls of `act` are timed together.
 
@@ -44,14 +42,6 @@ class Bench(NamedTuple):
 
 def report(work: str, ours: str, beside: str = "") -> None:
     print_row(work, ours, beside)
-
-
-def duration(seconds: float) -> str:
-    if seconds >= 1:
-        return f"{seconds:.3g} s"
-    if seconds >= 1e-3:
-        return f"{seconds * 1e3:.3g} ms"
-    return f"{seconds * 1e6:.3g} µs"
 
 
 def time_and_memory(usage: Usage) -> str:
@@ -256,28 +246,11 @@ def shapes(bench: Bench) -> None:
         report(f"`{shape.command}` from CSV: {title}", time_and_memory(usage))
 
 
-def tables(bench: Bench) -> None:
-    for name in ("retention", "maintenance"):
-        task = TABLES[name]
-        ours, theirs = median_seconds(
-            partial(ol.AdaptivePEVI().fit, task.log(0)),
-            partial(boosted_q_iteration, task.frame(0), task.horizon, task.n_actions),
-            rounds=3,
-        )
-        report(f"`AdaptivePEVI`: {name}", duration(ours), f"boosted-tree Q iteration: {duration(theirs)}")
-
-
-def growth(bench: Bench) -> None:
-    small_log, large_log = ol.read_log(walk(2500, 20)), ol.read_log(walk(25_000, 20))
-    works = {
-        "`fit`": ol.AdaptivePEVI().fit,
-        "`improve`": ol.improve,
-        "A pooled `fit` past memory": partial(ol.AdaptivePEVI(pool_steps=True).fit, memory_limit="16MB"),
-    }
-    for title, work in works.items():
-        small, large = seconds_of(partial(work, small_log)), seconds_of(partial(work, large_log))
-        beside = f"a tenth of them: {duration(small)} ({large / small:.1f}×)"
-        report(f"{title}: 500,000 rows, 4 columns, 20 steps", duration(large), beside)
+def past_memory(bench: Bench) -> None:
+    fit = partial(ol.AdaptivePEVI(pool_steps=True).fit, memory_limit="16MB")
+    small, large = (seconds_of(partial(fit, ol.read_log(walk(episodes, 20)))) for episodes in (2500, 25_000))
+    beside = f"a tenth of them: {duration(small)} ({large / small:.1f}×)"
+    report("A pooled `fit` in 16 MB: 500,000 rows, 4 columns, 20 steps", duration(large), beside)
 
 
 def scale(bench: Bench) -> None:
@@ -294,7 +267,7 @@ def scale(bench: Bench) -> None:
         report(f"Fitting `{agent}` on that file", time_and_memory(large), beside)
 
 
-IN_ORDER = basics, dense, pooled, adaptive, robots, files, acting, games, logs, shapes, tables, growth, scale
+IN_ORDER = basics, dense, pooled, adaptive, robots, files, acting, games, logs, shapes, past_memory, scale
 BENCHMARKS = {benchmark.__name__: benchmark for benchmark in IN_ORDER}
 
 

@@ -18,3 +18,11 @@ def print_header(*columns: str) -> None:
 def print_row(*cells: object) -> None:
     """Print a row at once, since the next may take minutes."""
     print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def duration(seconds: float) -> str:
+    if seconds >= 1:
+        return f"{seconds:.3g} s"
+    if seconds >= 1e-3:
+        return f"{seconds * 1e3:.3g} ms"
+    return f"{seconds * 1e6:.3g} µs"

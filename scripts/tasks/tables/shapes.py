@@ -30,6 +30,30 @@ def many_states(episodes: int = 200, steps: int = 500, states: int = 50_000, see
     return long_form({"state": state, "action": action, "reward": 1.0 * (action == state % 9)})
 
 
+def car_on_a_grid(episodes: int = 300, steps: int = 500, cells: int = 190, seed: int = 0) -> pd.DataFrame:
+    """A car in a valley, with seven forces. The state is the number of a cell in a grid of positions and speeds.
+
+    Force costs a little, and the hilltop pays 100. The driver often pushes along the motion, and else at random.
+    """
+    rng = np.random.default_rng(seed)
+    forces = np.linspace(-1, 1, 7)
+    position, speed = rng.uniform(-0.6, -0.4, episodes), np.zeros(episodes)
+    rows = []
+    for _ in range(steps):
+        state = ((speed + 0.07) / 0.141 * cells).astype(int) * cells + ((position + 1.2) / 1.81 * cells).astype(int)
+        along = np.where(speed > 0, len(forces) - 1, 0)
+        action = np.where(rng.random(episodes) < 0.21, along, rng.integers(len(forces), size=episodes))
+        speed = np.clip(speed + 0.0015 * forces[action] - 0.0025 * np.cos(3 * position), -0.07, 0.07)
+        position = np.clip(position + speed, -1.2, 0.6)
+        speed[position == -1.2] = 0
+        done = position >= 0.45
+        rows.append((state, action, 100 * done - 0.1 * forces[action] ** 2, done))
+    state, action, reward, done = map(np.array, zip(*rows, strict=True))
+    table = long_form({"state": state, "action": action, "reward": reward, "done": done})
+    earlier_endings = table.groupby("episode")["done"].cumsum() - table["done"]
+    return table[earlier_endings == 0]
+
+
 def long_form(columns: dict[str, np.ndarray]) -> pd.DataFrame:
     """A table with a row for each step, from (steps, episodes) arrays."""
     steps, episodes = columns["action"].shape
@@ -45,6 +69,7 @@ class Shape(NamedTuple):
 SHAPES = {
     "1M rows, 4 columns, 20 steps": Shape(lambda: walk(50_000, 20), "fit"),
     "100,000 rows, 50,000 states, 500 steps": Shape(many_states, "improve"),
+    "A car on a grid: 100,000 rows, 22,000 states, 500 steps": Shape(car_on_a_grid, "improve"),
     "50,000 rows, 1,000 actions": Shape(lambda: TABLES["catalogue"].frame(0), "improve"),
     "10 episodes of 10,000 steps": Shape(lambda: walk(10, 10_000), "improve"),
     "One episode of 100,000 steps": Shape(lambda: walk(1, 100_000), "fit"),
