@@ -80,6 +80,8 @@ class Policy(policies.Policy):
 
 
 class _PolicyRule(Rule):
+    runs_user_code = True
+
     def __init__(self, policy: Policy) -> None:
         super().__init__(policy._own_spaces())
         self.policy = policy

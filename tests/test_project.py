@@ -1,5 +1,6 @@
-"""The docs' examples run, and importing is light."""
+"""The docs' examples run, importing is light, and constants are few."""
 
+import ast
 import doctest
 import re
 import shlex
@@ -49,11 +50,17 @@ DOCUMENTED = (
     ol.collect,
     ol.evaluate,
     ol.load_agent,
+    ol.LSVI.fit,
+    ol.LSVI.predict,
+    ol.LSVI.recommend,
+    ol.LSVI.set_params,
 )
 
 
 @pytest.mark.parametrize(
-    "function", [*DOCUMENTED, ol.LSVI.fit, ol.LSVI.recommend], ids=lambda function: function.__name__
+    "function",
+    DOCUMENTED,
+    ids=lambda function: function.__name__,
 )
 def test_docstring_examples(function, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "datasets", tmp_path / "datasets", ignore=shutil.ignore_patterns("*.h5"))
@@ -87,3 +94,22 @@ def test_the_readme_shows_real_output(tmp_path, monkeypatch, capsys):
         main(shlex.split(command))
     printed = capsys.readouterr().out.splitlines()
     assert [line for line in shown.splitlines() if line not in [*printed, "…"]] == []
+
+
+def named_numbers(path):
+    """The capitalised names to which a module assigns anything with a number in it."""
+    for statement in ast.parse(path.read_text()).body:
+        if isinstance(statement, ast.Assign | ast.AnnAssign):
+            nodes = list(ast.walk(statement))
+            if any(isinstance(node, ast.Constant) and type(node.value) in (int, float) for node in nodes):
+                assigned = (node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store))
+                yield from filter(str.isupper, assigned)
+
+
+def test_a_new_constant_must_replace_an_old_one():
+    package = ROOT / "offline_linrl"
+    tuned = [name for file in ("_engine/tuning.py", "features/_tuning.py") for name in named_numbers(package / file)]
+    folders = "features", "solvers", "_engine", "agents", "evaluation"
+    named = [name for folder in folders for file in (package / folder).rglob("*.py") for name in named_numbers(file)]
+    assert 0 < len(tuned) <= 60
+    assert len(tuned) < len(named) <= 130
