@@ -17,8 +17,10 @@ from offline_linrl.features._designs import Factor
 from offline_linrl.features._states import States
 from offline_linrl.solvers._planning import best, optimal_values, solve_games
 
-LOWER = -1  # The sides of a pass: it subtracts its penalty,
-UPPER = 1  # or adds it.
+# The sides of a pass.
+LOWER = -1  # It subtracts its penalty.
+UPPER = 1  # It adds its penalty.
+
 _ROUNDING = 1e-11
 
 
@@ -36,6 +38,7 @@ class ActionValues(Identified, ABC):
         """Q, of shape (C, n, A)."""
 
     def with_unclipped(self, states: States) -> tuple[Array, Array]:
+        """Q, and Q before it was clipped to the possible returns."""
         q = self.q(states)
         return q, q
 
@@ -56,6 +59,8 @@ class ActionValues(Identified, ABC):
 
 
 class Choice(ABC):
+    """How a state's value and policy follow from its action values."""
+
     side = LOWER
     draws = False  # Whether a single agent's action is drawn from `policy`, rather than being the greedy one.
 
@@ -65,7 +70,7 @@ class Choice(ABC):
 
     @abstractmethod
     def policy(self, action_values: Any, states: States) -> Array:
-        """The (C, n, own actions) probabilities of the player whom the pass serves."""
+        """The (C, n, A) probabilities of the player whom the pass serves, who has A actions."""
 
     def actions(self, action_values: Any, states: States, rng: Any = None) -> Array:
         """What a single agent plays: (n,) indices, or (n, k) amounts."""
@@ -79,7 +84,8 @@ class Choice(ABC):
 
     def merits(self, action_values: Any, states: States, options: States) -> Array:
         """What a simpler policy should keep high, for (n, G) options: Q, or the state's lowest if never chosen."""
-        q, eligible = action_values.q(options)[0], action_values.preferences(states)[0]
+        q = action_values.q(options)[0]
+        eligible = action_values.preferences(states)[0]
         return np.asarray(q if eligible is None else np.where(eligible, q, q.min(axis=1, keepdims=True)))
 
 
@@ -105,8 +111,9 @@ class MatrixGame(Choice):
         return optimal_values(action_values.q(states), states.masks, states.spaces)
 
     def policy(self, action_values: ActionValues, states: States) -> Array:
-        pairs = zip(*action_values.with_unclipped(states), strict=True)
-        return np.array([strategy(q, raw, states, served(states.spaces, self.side)) for q, raw in pairs])
+        player = served(states.spaces, self.side)
+        value_functions = zip(*action_values.with_unclipped(states), strict=True)
+        return np.array([strategy(q, unclipped, states, player) for q, unclipped in value_functions])
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,8 +132,8 @@ class Stage(Identified):
 
 def settled_steps(stages: Sequence[Stage]) -> int:
     """How many first steps of a pass share their weights."""
-    first = stages[0].action_values.token
-    return bisect(stages, False, key=lambda stage: stage.action_values.token != first)
+    shared_token = stages[0].action_values.token
+    return bisect(stages, False, key=lambda stage: stage.action_values.token != shared_token)
 
 
 def served(spaces: Spaces, side: int) -> int:
@@ -135,25 +142,37 @@ def served(spaces: Spaces, side: int) -> int:
     return maximizer if side < 0 else 1 - maximizer
 
 
-def strategy(q: Array, unclipped: Array, states: States, side: int) -> Array:
+def strategy(q: Array, unclipped: Array, states: States, player: int) -> Array:
     """One player's equilibrium strategies in (n, A·B) games.
 
     Clipping leaves many equilibria. That of the unclipped game is taken wherever it is one of them.
     """
-    spaces, masks = states.spaces, states.masks
-    values, strategies = solve_games(q, masks, spaces)
+    spaces = states.spaces
+    values, of_players = solve_games(q, states.masks, spaces)
+    strategies = of_players[player]
     clipped = np.flatnonzero((q != unclipped).any(axis=1))
     if len(clipped):
-        masks = None if masks is None else masks[clipped]
-        preferred = solve_games(unclipped[clipped], masks, spaces)[1][side]
-        sign = 1 if side == spaces.players.maximizer else -1
-        outcomes = spaces.joint.replies(q[clipped], preferred, side)
-        legal = None if masks is None else spaces.sides(masks)[1 - side]
-        legal = None if legal is None else legal | ~legal.any(axis=1, keepdims=True)  # A player who waits.
-        loss = best(sign * (values[clipped, None] - outcomes), legal)
-        safe = loss <= _ROUNDING * np.abs(q[clipped]).max(axis=1)
-        strategies[side][clipped[safe]] = preferred[safe]
-    return strategies[side]
+        masks = None if states.masks is None else states.masks[clipped]
+        _, of_unclipped = solve_games(unclipped[clipped], masks, spaces)
+        preferred = of_unclipped[player]
+        loss = _loss_to_best_reply(q[clipped], values[clipped], preferred, player, masks, spaces)
+        is_equilibrium = loss <= _ROUNDING * np.abs(q[clipped]).max(axis=1)
+        strategies[clipped[is_equilibrium]] = preferred[is_equilibrium]
+    return strategies
+
+
+def _loss_to_best_reply(
+    q: Array, values: Array, strategies: Array, player: int, masks: Array | None, spaces: Spaces
+) -> Array:
+    """How far a player's strategies fall short of the games' (n,) values, if the opponent replies as well as it can."""
+    sign = 1 if player == spaces.players.maximizer else -1
+    outcomes = spaces.joint.replies(q, strategies, player)
+    legal_replies = None
+    if masks is not None:
+        legal_replies = spaces.sides(masks)[1 - player]
+        opponent_waits = ~legal_replies.any(axis=1, keepdims=True)
+        legal_replies = legal_replies | opponent_waits
+    return best(sign * (values[:, None] - outcomes), legal_replies)
 
 
 def greedy(allowed: Array | None, *preferences: Array) -> Array:
@@ -161,19 +180,22 @@ def greedy(allowed: Array | None, *preferences: Array) -> Array:
 
     Values that differ only by rounding are tied, so that rescaling the rewards changes no choice.
     """
-    running = allowed
+    candidates = allowed
     for preference in preferences:
-        values = preference if running is None else np.where(running, preference, -np.inf)
-        top = values.max(axis=-1, keepdims=True)
-        running = values >= top - _ROUNDING * np.abs(top)
-        if np.count_nonzero(running) == top.size:
+        values = preference if candidates is None else np.where(candidates, preference, -np.inf)
+        highest = values.max(axis=-1, keepdims=True)
+        candidates = values >= highest - _ROUNDING * np.abs(highest)
+        has_no_ties = np.count_nonzero(candidates) == highest.size
+        if has_no_ties:
             break
-    return _first_flag(np.asarray(running))
+    return _first_flag(np.asarray(candidates))
 
 
 def _first_flag(flags: Array) -> Array:
     """As `argmax` along the last axis, which takes many times as long where each action's flags lie in one piece."""
     if flags.flags.c_contiguous:
         return np.asarray(flags.argmax(axis=-1))
-    countdown = np.arange(flags.shape[-1], 0, -1, dtype=np.int32)
-    return np.asarray((len(countdown) - (flags * countdown).max(axis=-1)) % len(countdown), np.intp)
+    n_actions = flags.shape[-1]
+    countdown = np.arange(n_actions, 0, -1, dtype=np.int32)
+    from_the_end = (flags * countdown).max(axis=-1)  # 0 if no flag is set.
+    return np.asarray((n_actions - from_the_end) % n_actions, np.intp)

@@ -17,6 +17,7 @@ class Counts(NamedTuple):
 
 
 def effective_count(width: Array) -> Array:
+    """1/width², where the width is sqrt(φᵀΣ⁻¹φ)."""
     counts: Array = 1 / (width * width + 1e-100)
     return counts
 
@@ -25,4 +26,8 @@ def effective_count(width: Array) -> Array:
 def counts_at(states: States, factor: Factor) -> Counts:
     width = states.design.width(factor)
     counts = effective_count(width)
-    return Counts(counts, counts / counts.sum(axis=1, keepdims=True), states.unsupported(factor, width))
+    return Counts(
+        effective=counts,
+        shares=counts / counts.sum(axis=1, keepdims=True),
+        unsupported=states.unsupported(factor, width),
+    )

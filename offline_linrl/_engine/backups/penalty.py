@@ -4,6 +4,7 @@ The paper's rewards lie in [0, 1]. Here rewards keep their units: the radius is 
 scale and variances are divided by its square, which is the same as dividing the rewards by it.
 """
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -26,11 +27,27 @@ class Penalty(ABC):
     def __call__(self, backup: Backup, fit: Fit) -> "PenalisedQ":
         objective = backup.rows.objective
         low, high = objective.bounds(backup.step)
-        # With rewards of one sign, a game keeps the paper's formula, and swapping the players mirrors it.
-        guarded = low < 0 < high if backup.rows.features._require_fitted().game else low < 0
-        unsupported = (low if backup.side < 0 else high) if guarded else np.nan
-        own = self, backup.side, backup.step, objective.scale, unsupported
-        return PenalisedQ(fit.weights, fit.gram.factor, low, high, *own)
+        return PenalisedQ(
+            weights=fit.weights,
+            factor=fit.gram.factor,
+            low=low,
+            high=high,
+            penalty=self,
+            side=backup.side,
+            step=backup.step,
+            scale=objective.scale,
+            unsupported=_unsupported_value(backup, low, high),
+        )
+
+
+def _unsupported_value(backup: Backup, low: float, high: float) -> float:
+    """The value of a pair without data: the return that is worst for the pass's side, or NaN to keep the formula."""
+    # With rewards of one sign, a game keeps the paper's formula, and swapping the players mirrors it.
+    is_game = backup.rows.features._require_fitted().game
+    needs_guard = low < 0 < high if is_game else low < 0
+    if not needs_guard:
+        return np.nan
+    return low if backup.side < 0 else high
 
 
 @dataclass(frozen=True)
@@ -61,21 +78,25 @@ class PenalisedQ(ActionValues):
         """Q, its unclipped value and the width."""
         mean, width = states.design.predict_with_width(self.weights, self.factor)
         size = self.penalty.size(self, states, width)
-        raw = mean - size if self.side < 0 else mean + size
-        q = np.minimum(np.maximum(raw, self.low), self.high)
-        if self.unsupported == self.unsupported:
+        unclipped = mean - size if self.side < 0 else mean + size
+        q = np.minimum(np.maximum(unclipped, self.low), self.high)
+        if not math.isnan(self.unsupported):
             q = np.where(states.unsupported(self.factor, width), self.unsupported, q)
-        return q, raw, width
+        return q, unclipped, width
 
     def q(self, states: States) -> Array:
-        if self.unsupported != self.unsupported and self.penalty == Elliptical(radius=0.0):
+        needs_no_width = math.isnan(self.unsupported) and self.penalty == Elliptical(radius=0.0)
+        if needs_no_width:
             return np.clip(states.design.predict(self.weights), self.low, self.high)
-        return self._evaluate(states)[0]
+        q, _, _ = self._evaluate(states)
+        return q
 
     def with_unclipped(self, states: States) -> tuple[Array, Array]:
-        return self._evaluate(states)[:2]
+        q, unclipped, _ = self._evaluate(states)
+        return q, unclipped
 
     def preferences(self, states: States) -> tuple[Array | None, *tuple[Array, ...]]:
         """Ties go to an action with any support, then to the larger unclipped value."""
-        q, raw, width = self._evaluate(states)
-        return states.allowed, q, (~states.unsupported(self.factor, width)[None]).astype(np.float64), raw
+        q, unclipped, width = self._evaluate(states)
+        is_supported = ~states.unsupported(self.factor, width)[None]
+        return states.allowed, q, is_supported.astype(np.float64), unclipped

@@ -51,18 +51,20 @@ class Gram:
 
     @cached_property
     def rows(self) -> float:
+        """The (weighted) number of rows."""
         return float(self.action_counts.sum())
 
     @cached_property
     def freedom(self) -> float:
-        """The number of parameters that the rows determine."""
+        """The number of parameters that the rows determine: d − λ·trace(Σ⁻¹)."""
         return float(self.ones.size - self.factor.ridge * np.vdot(self.factor.whitener, self.factor.whitener))
 
     @cached_property
     def has_constant(self) -> bool:
         """Whether the features can express a constant. Only then can targets be centred without bias."""
         weights = self.factor.solve(self.ones)
-        return bool(self.rows - np.vdot(weights, self.ones + self.factor.ridge * weights) <= 1e-3 * self.rows)
+        squared_error = self.rows - np.vdot(weights, self.ones + self.factor.ridge * weights)  # Of a fit to 1.
+        return bool(squared_error <= 1e-3 * self.rows)
 
 
 class Fit(NamedTuple):
@@ -90,12 +92,12 @@ class Ridge:
         return self
 
     def statistics(self, block: Block, targets: Any, weighted: Array) -> Sums:
-        """Any sums that `solve` needs besides the moments."""
+        """Any sums that `solve` needs besides the moments. `weighted` is the (C, p) weighted targets."""
         return ()
 
     def solve(self, gram: Gram, moments: Array, statistics: Sums, step: int) -> Fit:
-        """`statistics` is empty if the step has no rows."""
-        return Fit(gram, gram.factor.solve(moments), np.zeros(len(moments)))
+        """The fit to the (C, d) moments Σ weight·φ·y. `statistics` is empty if the step has no rows."""
+        return Fit(gram, weights=gram.factor.solve(moments), centre=np.zeros(len(moments)))
 
 
 class TowardMean(Ridge):
@@ -105,11 +107,16 @@ class TowardMean(Ridge):
         return (weighted.sum(axis=1),)
 
     def solve(self, gram: Gram, moments: Array, statistics: Sums, step: int) -> Fit:
-        return centred(gram, moments, statistics[0] / gram.rows if statistics else np.zeros(len(moments)))
+        if not statistics:
+            return centred(gram, moments, np.zeros(len(moments)))
+        (target_sums,) = statistics
+        return centred(gram, moments, target_sums / gram.rows)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Toward(Ridge):
+    """Shrinks toward (C,) given values."""
+
     centre: Array
 
     def solve(self, gram: Gram, moments: Array, statistics: Sums, step: int) -> Fit:
@@ -118,17 +125,20 @@ class Toward(Ridge):
 
 def centred(gram: Gram, moments: Array, centre: Array) -> Fit:
     """Shrink toward (C,) values, if the features allow it."""
-    centre = centre * gram.has_constant
-    return Fit(gram, gram.factor.solve(moments - centre[:, None] * gram.ones), centre)
+    if not gram.has_constant:
+        centre = np.zeros_like(centre)
+    return Fit(gram, weights=gram.factor.solve(moments - centre[:, None] * gram.ones), centre=centre)
 
 
-def residual_noise(fit: Fit, moments: Array, first: Array, second: Array) -> Array:
+def residual_noise(fit: Fit, moments: Array, target_sums: Array, square_sums: Array) -> Array:
     """The (C,) standard deviations of the residuals, from the sums of the targets and of their squares."""
-    gram, centre = fit.gram, fit.centre
-    spread = second - 2 * centre * first + centre**2 * gram.rows
-    residual = spread - np.vecdot(fit.weights, moments - centre[:, None] * gram.ones + gram.factor.ridge * fit.weights)
-    residual[residual <= 1e-8 * np.abs(spread) + 1e-13 * second] = 0  # That much is the ridge and rounding.
-    return np.asarray(np.sqrt(residual / max(gram.rows - gram.freedom, 1)))
+    gram = fit.gram
+    centred_squares = square_sums - 2 * fit.centre * target_sums + fit.centre**2 * gram.rows
+    centred_moments = moments - fit.centre[:, None] * gram.ones
+    residual_squares = centred_squares - np.vecdot(fit.weights, centred_moments + gram.factor.ridge * fit.weights)
+    negligible = 1e-8 * np.abs(centred_squares) + 1e-13 * square_sums  # That much is the ridge and rounding.
+    residual_squares[residual_squares <= negligible] = 0
+    return np.asarray(np.sqrt(residual_squares / max(gram.rows - gram.freedom, 1)))
 
 
 def regress(
@@ -136,25 +146,35 @@ def regress(
 ) -> Fit:
     """Weighted ridge regression of `count` targets, in one pass. Steps with the same rows share a Gram matrix."""
     gram = rows.recall_gram(step, ridge.strength, weights)
-    known, slight = gram is not None, ridge.strength is None
-    low_rank = rows.layout.low_rank and not slight
+    needs_gram = gram is None
+    is_slight = ridge.strength is None
+    is_low_rank = rows.layout.low_rank and not is_slight
 
-    def sums(block: Block) -> Sums:
-        y, counts = targets(block), block.counts
+    def block_sums(block: Block) -> Sums:
+        """The moments and the ridge's statistics; and before them, if they are needed, the Gram matrix's sums."""
+        y = targets(block)
+        counts = block.counts
         if weights is not None:
-            y, counts = y * (weight := weights_at(block, weights)), counts * weight
-        own = block.pairs.moments(y), *ridge.statistics(block, targets, y)
-        return own if known else (*_gram_sums(block, counts, slight, low_rank), *own)
+            pair_weights = weights_at(block, weights)
+            y = y * pair_weights
+            counts = counts * pair_weights
+        target_sums = block.pairs.moments(y), *ridge.statistics(block, targets, y)
+        if needs_gram:
+            return *_gram_sums(block, counts, is_slight, is_low_rank), *target_sums
+        return target_sums
 
-    total = rows.total(step, sums)
+    total = rows.total(step, block_sums)
     if total is None:
-        return ridge.solve(_no_rows(rows, ridge.strength), np.zeros((count, rows.features.dimension)), (), step)
-    if gram is None:
-        matrix, ones, action_counts, *rest = total
+        no_moments = np.zeros((count, rows.features.dimension))
+        return ridge.solve(_gram_without_rows(rows, ridge.strength), no_moments, (), step)
+    if needs_gram:
+        matrix, ones, action_counts, moments, *statistics = total
         strength = ridge.strength or slight_ridge(matrix, action_counts.sum(), rows.features._approximate)
-        gram, total = Gram(matrix, _factor(rows, matrix, strength), ones, action_counts), tuple(rest)
+        gram = Gram(matrix, _factor(rows, matrix, strength), ones, action_counts)
         rows.keep_gram(step, ridge.strength, weights, gram)
-    fit = ridge.solve(gram, total[0], total[1:], step)
+    else:
+        moments, *statistics = total
+    fit = ridge.solve(gram, moments, tuple(statistics), step)
     return fit if weights is None else fit._replace(row_weights=weights)
 
 
@@ -164,39 +184,48 @@ def gram_of(rows: Rows, step: int) -> Gram:
     return known or regress(rows, step, lambda block: block.rewards[None], Ridge()).gram
 
 
-def _factor(rows: Rows, total: Array | SupportSum, ridge: float) -> Factor:
-    if isinstance(total, SupportSum):
-        return LowRankFactor(total, rows.features._gram_shape[0], ridge)
-    return factorise(total, ridge)
+def _factor(rows: Rows, matrix: Array | SupportSum, ridge: float) -> Factor:
+    if isinstance(matrix, SupportSum):
+        return LowRankFactor(matrix, rows.features._gram_shape[0], ridge)
+    return factorise(matrix, ridge)
 
 
-def _gram_sums(block: Block, weights: Array, slight: bool, low_rank: bool) -> Sums:
-    if low_rank:
-        support = Support(block.here.rows[block.states], block.actions, weights)
+def _gram_sums(block: Block, counts: Array, is_slight: bool, is_low_rank: bool) -> Sums:
+    """A block's part of a `Gram`'s `matrix`, `ones` and `action_counts`. Only a slight ridge needs the last two."""
+    if is_low_rank:
+        support = Support(block.here.rows[block.states], block.actions, counts)
         return SupportSum(support, cast(Blocks, block.here.design).matrix[block.states]), 0, 0
-    if not slight:
-        return block.pairs.gram(weights), 0, 0
-    by_action = np.bincount(block.actions, weights, block.here.spaces.n_actions)
-    return block.pairs.gram(weights), block.pairs.moments(weights[None]), by_action
+    if not is_slight:
+        return block.pairs.gram(counts), 0, 0
+    action_counts = np.bincount(block.actions, counts, block.here.spaces.n_actions)
+    return block.pairs.gram(counts), block.pairs.moments(counts[None]), action_counts
 
 
 @cached(keep=2)
-def _no_rows(rows: Rows, strength: float | None) -> Gram:
+def _gram_without_rows(rows: Rows, strength: float | None) -> Gram:
     """Σ = λI, one copy for all the steps that have no rows."""
-    features, spaces = rows.features, rows.features._require_fitted()
+    features = rows.features
+    spaces = features._require_fitted()
     matrix: Any
     if rows.layout.low_rank and strength is not None:
         support = Support(np.zeros((0, spaces.codec.width)), np.zeros(0, np.intp), np.zeros(0))
         matrix = SupportSum.of(support, features)
     else:
         matrix = np.zeros(features._gram_shape)
-    nothing = np.zeros((1, features.dimension)), np.zeros(spaces.n_actions)
-    return Gram(matrix, _factor(rows, matrix, strength or 1.0), *nothing)
+    return Gram(
+        matrix,
+        _factor(rows, matrix, strength or 1.0),
+        ones=np.zeros((1, features.dimension)),
+        action_counts=np.zeros(spaces.n_actions),
+    )
 
 
 def slight_ridge(matrix: Array, rows: float, approximate: bool) -> float:
-    if matrix.ndim == 1 or approximate:
-        return LEAST_RIDGE if approximate else _ONE_HOT_RIDGE
-    squares = np.diagonal(matrix[0]) / rows
-    used = squares[squares > 1e-12 * squares.max()]
+    """A λ that is slight for the Gram matrix of so many rows. Exact features set it by the smallest that is used."""
+    if approximate:
+        return LEAST_RIDGE
+    if matrix.ndim == 1:
+        return _ONE_HOT_RIDGE
+    mean_squares = np.diagonal(matrix[0]) / rows
+    used = mean_squares[mean_squares > 1e-12 * mean_squares.max()]
     return tuning.EXACT_RIDGE * float(used.min()) if len(used) else 1.0

@@ -43,20 +43,29 @@ class Shrinkage(Ridge):
 
     def statistics(self, block: Block, targets: Bellman, weighted: Array) -> Sums:
         values = targets.next_values(block)
-        lowest, negated_highest = (Least(block.least_target(values, sign)) for sign in (1, -1))
+        lowest = Least(block.least_target(values, sign=1))
+        negated_highest = Least(block.least_target(values, sign=-1))
         return weighted.sum(axis=1), block.total_squared_target(values), lowest, negated_highest
 
     def solve(self, gram: Gram, moments: Array, statistics: Sums, step: int) -> Fit:
         if not statistics:
             zeros = np.zeros(len(moments))
-            unit = Factor(np.tile(np.eye(self.split), (len(gram.matrix), 1, 1)), 1.0)
-            return Fit(gram, moments, zeros, Posterior(zeros, zeros, zeros, unit, self.start))
-        total, squares, lowest, negated_highest = statistics
-        mean = total / gram.rows
-        centred_squares = np.maximum(squares - mean * total, 1e-12 * squares)
-        solution = _solver(gram, self.split).solve(moments - mean[:, None] * gram.ones, centred_squares, self.start)
-        posterior = Posterior(lowest.values, -negated_highest.values, solution.noise, solution.factor, solution.ridges)
-        return Fit(gram, solution.weights, mean, posterior)
+            identity = Factor(np.tile(np.eye(self.split), (len(gram.matrix), 1, 1)), 1.0)
+            prior = Posterior(worst=zeros, best=zeros, noise=zeros, factor=identity, ridges=self.start)
+            return Fit(gram, weights=moments, centre=zeros, notes=prior)
+        target_sums, square_sums, lowest, negated_highest = statistics
+        mean = target_sums / gram.rows
+        centred_moments = moments - mean[:, None] * gram.ones
+        centred_squares = np.maximum(square_sums - mean * target_sums, 1e-12 * square_sums)
+        solution = _solver(gram, self.split).solve(centred_moments, centred_squares, self.start)
+        posterior = Posterior(
+            worst=lowest.values,
+            best=-negated_highest.values,
+            noise=solution.noise,
+            factor=solution.factor,
+            ridges=solution.ridges,
+        )
+        return Fit(gram, weights=solution.weights, centre=mean, notes=posterior)
 
 
 @cached()

@@ -34,8 +34,9 @@ def conditional_variance(
 
     def variance(block: Block) -> Array:
         fitted = block.pairs.predict(weights)
-        spread: Array = np.clip(fitted[0], 0, max(-low, high) ** 2) - (np.clip(fitted[1:], low, high) ** 2).sum(axis=0)
-        return spread
+        mean_square = np.clip(fitted[0], 0, max(-low, high) ** 2)
+        means = np.clip(fitted[1:], low, high)
+        return np.asarray(mean_square - (means**2).sum(axis=0))
 
     return variance
 
@@ -61,11 +62,17 @@ def value_variance(
 
     V is that of the `reference` pass, or else of the pass that uses σ². Rewards count as scaled to at most 1 in size.
     """
-    horizon, discount, (lowest, highest), scale = *rows.objective, rows.objective.scale
-    low, high = -horizon * (lowest < 0), horizon * (highest > 0)
+    horizon = rows.objective.horizon
+    discount = rows.objective.discount
+    scale = rows.objective.scale
+    lowest_reward, highest_reward = rows.objective.reward_range
+    low = -horizon if lowest_reward < 0 else 0
+    high = horizon if highest_reward > 0 else 0
 
     def at(backup: Backup) -> Callable[[Block], Array]:
-        following = backup.following if reference is None or not backup.following else reference[backup.step + 1]
+        following = backup.following
+        if reference is not None and following is not None:
+            following = reference[backup.step + 1]
 
         def moments(block: Block) -> Array:
             values = next_values(block, following, discount)[:1] / scale
@@ -82,21 +89,29 @@ def target_precision(backup: Backup, noise: Array) -> RowWeights:
 
     In a linear MDP, z = y − E[r] has its mean and its mean square linear in φ, and its variance is that of y.
     """
-    rows, step, targets, fit = backup.rows, backup.step, backup.targets, backup.unweighted
-    factor, centre, varying = fit.gram.factor, fit.centre[:, None], np.count_nonzero(noise)
-    scale = np.where(noise > 0, noise, np.inf)[:, None]
-    rewards = regress(rows, step, lambda block: block.rewards[None], Ridge()).weights
+    targets = backup.targets
+    factor = backup.unweighted.gram.factor
+    centre = backup.unweighted.centre[:, None]
+    n_varying = np.count_nonzero(noise)
+    scale = np.where(noise > 0, noise, np.inf)[:, None]  # Targets that do not vary are left out.
+    reward_weights = regress(backup.rows, backup.step, lambda block: block.rewards[None], Ridge()).weights
 
     def moments(block: Block) -> Array:
-        y, base = targets(block), block.pairs.predict(rewards) + centre
-        squares = (squared_targets(block, targets) - 2 * base * y + base**2 * block.counts) / scale**2
-        return np.vstack([squares.sum(axis=0), (y - block.rewards - centre * block.counts) / scale])
+        """Each pair's sums of ‖z‖², then of z, which is centred and in units of the noise."""
+        y = targets(block)
+        baseline = block.pairs.predict(reward_weights) + centre
+        squares = (squared_targets(block, targets) - 2 * baseline * y + baseline**2 * block.counts) / scale**2
+        sums = (y - block.rewards - centre * block.counts) / scale
+        return np.vstack([squares.sum(axis=0), sums])
 
-    variance = conditional_variance(rows, step, moments, Ridge())
+    variance = conditional_variance(backup.rows, backup.step, moments, Ridge())
 
     def precision(block: Block) -> Array:
-        counts, prior = counts_at(block.here, factor).effective[block.states, block.actions], tuning.VARIANCE_PRIOR_ROWS
-        shrunk = (counts * np.maximum(variance(block), 0) / varying + prior) / (np.maximum(counts - 1, 0) + prior)
+        """The local variance is shrunk toward the pooled one, which is 1 in these units."""
+        counts = counts_at(block.here, factor).effective[block.states, block.actions]
+        squares = counts * np.maximum(variance(block), 0) / n_varying
+        freedom = np.maximum(counts - 1, 0)
+        shrunk = (squares + tuning.VARIANCE_PRIOR_ROWS) / (freedom + tuning.VARIANCE_PRIOR_ROWS)
         return np.asarray(1 / shrunk)
 
     return RowWeights(precision)
@@ -112,6 +127,6 @@ class MeanAndNoise(Ridge):
         return weighted.sum(axis=1), block.total_squared_target(targets.next_values(block))
 
     def solve(self, gram: Gram, moments: Array, statistics: Sums, step: int) -> Fit:
-        first, second = statistics or (np.zeros(1), np.zeros(1))
-        fit = centred(gram, moments, first / max(gram.rows, 1))
-        return fit._replace(notes=residual_noise(fit, moments, first, second))
+        target_sums, square_sums = statistics or (np.zeros(1), np.zeros(1))
+        fit = centred(gram, moments, target_sums / max(gram.rows, 1))
+        return fit._replace(notes=residual_noise(fit, moments, target_sums, square_sums))
