@@ -54,6 +54,18 @@ class Transitions(NamedTuple):
         return Transitions(*(column[chosen] if len(column) else column for column in self))
 
 
+class _Edges(NamedTuple):
+    """The distinct transitions that do not terminate, in the order of their pairs, with sums over their rows."""
+
+    pairs: Array
+    next_states: Array
+    counts: Array
+    rewards: Array
+
+    def sums(self, times_reward: bool) -> Array:
+        return self.rewards if times_reward else self.counts
+
+
 class Block:
     """The p distinct state-action pairs among some rows, and where they led.
 
@@ -67,38 +79,59 @@ class Block:
         Each pair's index in `here`, its action, and sums over its rows, each times its sample weight.
     """
 
-    rewards: Array
-    squared_rewards: Array
-    _edges: tuple[Array, Array]  # For each distinct transition, the sums of 1 and of the reward.
-
     def __init__(self, here: States, there: States, rows: Transitions, repeats: bool) -> None:
-        self.here, self.there = here, there
-        live = rows.there >= 0
+        """`repeats` says whether any state occurs twice. If none does, there is nothing to merge."""
+        self.here = here
+        self.there = there
         self.amounts = rows.amounts
-        counts = rows.counts
-        rewards = counts * rows.rewards if len(rows.sample_weights) else rows.rewards
+        weighted_rewards = rows.sample_weights * rows.rewards if len(rows.sample_weights) else rows.rewards
         if repeats and not len(rows.amounts):
-            n_actions = here.spaces.n_actions
-            keys, pair = compact(rows.here * n_actions + rows.actions, len(here) * n_actions)
-            self.states, self.actions = np.divmod(keys, n_actions)
-            self.counts = np.bincount(pair, counts)
-            self.rewards, self.squared_rewards = np.bincount(pair, rewards), np.bincount(pair, rewards * rows.rewards)
-            keys, edge = compact((pair * len(there) + rows.there)[live], len(keys) * len(there))
-            self._from, self._to = np.divmod(keys, len(there))
-            self._edges = np.bincount(edge, counts[live]).astype(np.float64), np.bincount(edge, rewards[live])
+            pair_of_row = self._merge_rows(rows, weighted_rewards)
         else:
-            pair = np.arange(len(live))
-            self.states, self.actions, self.counts = rows.here, rows.actions, counts
-            self.rewards, self.squared_rewards = rewards, rewards * rows.rewards
-            self._from, self._to = np.flatnonzero(live), rows.there[live]
-            self._edges = counts[live], rewards[live]
-        # By next state, with termination last: the lowest reward on the way there, and minus the highest.
-        self._extremes = np.full((2, len(there) + 1), np.inf)
-        np.minimum.at(self._extremes[0], rows.there, rows.rewards)
-        np.minimum.at(self._extremes[1], rows.there, -rows.rewards)
-        self._rows = rows._replace(here=pair) if len(rows.episodes) else None
+            pair_of_row = self._keep_rows_apart(rows, weighted_rewards)
+        self._lowest_rewards = _least_by_next_state(rows.rewards, rows.there, len(there))
+        self._negated_highest_rewards = _least_by_next_state(-rows.rewards, rows.there, len(there))
+        self._rows = rows._replace(here=pair_of_row) if len(rows.episodes) else None
         self.memo = Memo()
         self._pairs: Pairs | None = None
+
+    def _merge_rows(self, rows: Transitions, weighted_rewards: Array) -> Array:
+        """Sum the rows by pair and by transition. Returns each row's pair."""
+        n_actions = self.here.spaces.n_actions
+        counts = rows.counts
+        pair_keys, pair_of_row = compact(rows.here * n_actions + rows.actions, len(self.here) * n_actions)
+        self.states, self.actions = np.divmod(pair_keys, n_actions)
+        self.counts: Array = np.bincount(pair_of_row, counts)
+        self.rewards: Array = np.bincount(pair_of_row, weighted_rewards)
+        self.squared_rewards: Array = np.bincount(pair_of_row, weighted_rewards * rows.rewards)
+
+        n_next = len(self.there)
+        goes_on = rows.there >= 0
+        edge_keys, edge_of_row = compact((pair_of_row * n_next + rows.there)[goes_on], len(pair_keys) * n_next)
+        pairs, next_states = np.divmod(edge_keys, n_next)
+        self._edges = _Edges(
+            pairs,
+            next_states,
+            counts=np.bincount(edge_of_row, counts[goes_on]).astype(np.float64),
+            rewards=np.bincount(edge_of_row, weighted_rewards[goes_on]),
+        )
+        return pair_of_row
+
+    def _keep_rows_apart(self, rows: Transitions, weighted_rewards: Array) -> Array:
+        """Make each row a pair and a transition. Returns each row's pair."""
+        self.states = rows.here
+        self.actions = rows.actions
+        self.counts = rows.counts
+        self.rewards = weighted_rewards
+        self.squared_rewards = weighted_rewards * rows.rewards
+        goes_on = rows.there >= 0
+        self._edges = _Edges(
+            pairs=np.flatnonzero(goes_on),
+            next_states=rows.there[goes_on],
+            counts=self.counts[goes_on],
+            rewards=weighted_rewards[goes_on],
+        )
+        return np.arange(len(goes_on))
 
     def forget(self) -> None:
         """Drop all that can be computed again."""
@@ -110,15 +143,16 @@ class Block:
     @property
     def nbytes(self) -> int:
         tables = (self.here,) if self.there is self.here else (self.here, self.there)
-        own = self.states, self.actions, self.counts, self.rewards, self.squared_rewards, self._from, self._to
-        return 1000 + size_of(
-            (own, self.amounts, self._edges, self._extremes, self._rows, [(t.rows, t.masks) for t in tables])
-        )
+        of_states = [(table.rows, table.masks) for table in tables]
+        of_pairs = self.states, self.actions, self.amounts, self.counts, self.rewards, self.squared_rewards
+        extremes = self._lowest_rewards, self._negated_highest_rewards
+        return 1000 + size_of((of_states, of_pairs, extremes, self._edges, self._rows))
 
     @property
     def cached_bytes(self) -> int:
-        own = self.memo.nbytes + self.here.cached_bytes + size_of(self._pairs)
-        return own if self.there is self.here else own + self.there.cached_bytes
+        """The size of what `forget` drops."""
+        size = self.memo.nbytes + self.here.cached_bytes + size_of(self._pairs)
+        return size if self.there is self.here else size + self.there.cached_bytes
 
     @property
     def n_states(self) -> int:
@@ -136,10 +170,13 @@ class Block:
         """The same rows, states and features, with every reward 0."""
         other = copy.copy(self)
         other.rewards = other.squared_rewards = np.zeros(len(self.counts))
-        other._edges = self._edges[0], np.zeros(len(self._edges[0]))
-        other._extremes = np.where(np.isfinite(self._extremes), 0.0, np.inf)
-        other._rows = self._rows and self._rows._replace(rewards=np.zeros(len(self._rows.rewards)))
-        other.memo, other._pairs = Memo(), self.pairs
+        other._edges = self._edges._replace(rewards=np.zeros(len(self._edges.counts)))
+        other._lowest_rewards = np.where(np.isfinite(self._lowest_rewards), 0.0, np.inf)
+        other._negated_highest_rewards = other._lowest_rewards
+        if self._rows is not None:
+            other._rows = self._rows._replace(rewards=np.zeros(len(self._rows.rewards)))
+        other.memo = Memo()
+        other._pairs = self.pairs
         return other
 
     def transitions(self) -> Transitions:
@@ -151,13 +188,19 @@ class Block:
     def sum_next(self, values: Array, times_reward: bool = False) -> Array:
         """For each pair, the sum over its rows of V(x′), or of r·V(x′), with V = 0 after termination."""
         if self.here.keep:
-            return np.array([self._matrix(times_reward) @ of_function for of_function in values])
-        edges = self._edges[times_reward]
-        return np.array([np.bincount(self._from, edges * row[self._to], len(self.counts)) for row in values], float)
+            matrix = self._transition_matrix(times_reward)
+            return np.array([matrix @ value_function for value_function in values])
+        edges = self._edges
+        edge_sums = edges.sums(times_reward)
+        by_function = [
+            np.bincount(edges.pairs, edge_sums * value_function[edges.next_states], len(self.counts))
+            for value_function in values
+        ]
+        return np.array(by_function, float)
 
     def squared_targets(self, values: Array) -> Array:
         """For each pair, the sum over its rows of (r + V(x′))²."""
-        squares: Array = self.squared_rewards + 2 * self.sum_next(values, True) + self.sum_next(values**2)
+        squares: Array = self.squared_rewards + 2 * self.sum_next(values, times_reward=True) + self.sum_next(values**2)
         return squares
 
     def total_squared_target(self, values: Array) -> Array:
@@ -167,20 +210,31 @@ class Block:
 
     @cached()
     def _sums_by_next_state(self) -> list[Array]:
-        return [np.bincount(self._to, sums, len(self.there)) for sums in self._edges]
+        edges = self._edges
+        return [np.bincount(edges.next_states, sums, len(self.there)) for sums in (edges.counts, edges.rewards)]
 
     def least_target(self, values: Array, sign: int) -> Array:
         """The (C,) least of sign·(r + V(x′)) over the rows."""
-        rewards = self._extremes[int(sign < 0)]
-        least: Array = np.minimum((rewards[:-1] + sign * values).min(axis=1), rewards[-1])
-        return least
+        signed_rewards = self._negated_highest_rewards if sign < 0 else self._lowest_rewards
+        if_going_on = (signed_rewards[:-1] + sign * values).min(axis=1)
+        if_terminated = signed_rewards[-1]
+        return np.asarray(np.minimum(if_going_on, if_terminated))
 
     @cached(keep=2)
-    def _matrix(self, times_reward: bool) -> Any:
+    def _transition_matrix(self, times_reward: bool) -> Any:
+        """The edges' sums, as a sparse (p, len(there)) matrix."""
         from scipy.sparse import csr_array
 
-        starts = np.searchsorted(self._from, np.arange(len(self.counts) + 1))
-        return csr_array((self._edges[times_reward], self._to, starts), (len(self.counts), len(self.there)))
+        edges = self._edges
+        row_starts = np.searchsorted(edges.pairs, np.arange(len(self.counts) + 1))
+        return csr_array((edges.sums(times_reward), edges.next_states, row_starts), (len(self.counts), len(self.there)))
+
+
+def _least_by_next_state(rewards: Array, next_states: Array, n_next: int) -> Array:
+    """The least reward on the way to each next state, with termination last. It is infinite where no row leads."""
+    least = np.full(n_next + 1, np.inf)
+    np.minimum.at(least, next_states, rewards)
+    return least
 
 
 @dataclass(frozen=True)
@@ -201,7 +255,7 @@ class Layout:
     behavior
         For those: gives a chunk's `chances` and `stays`, by name.
     starts
-        The states in which episodes start, if those are not the first of the dataset's own.
+        The states in which episodes start, if those are not the first states of the dataset's episodes.
     steps
         The only steps that will be asked for, in order.
     low_rank
@@ -234,79 +288,113 @@ class Layout:
 
     def blocks(self, chunk: Episodes, first: int, only_steps: Array | None) -> Iterator[tuple[int, Block]]:
         """The blocks of episodes `first` onward, each with its group. `only_steps` keeps one step of each."""
-        spaces = self.features._require_fitted()
-        table, position = States.distinct(chunk.states, chunk.open_masks(spaces))
-        table.features, table.keep = self.features, self.pooled
-        repeats, origins = len(table) < len(position), chunk.origins()
-        following = np.where(chunk.at_ends(chunk.terminated), -1, position[origins + 1])
-        actions, amounts = spaces.action.numbers_and_amounts(chunk.actions)
-        everything = Transitions(position[origins], actions, chunk.rewards, following, amounts)
-        if self.row_worth is not None:
-            everything = everything._replace(sample_weights=self.sample_weights(chunk))
-        if self.units:
-            modelled = self.behavior(chunk) if self.behavior else {}
-            everything = everything._replace(episodes=first + chunk.episode(), steps=chunk.steps(), **modelled)
-        groups = self._pooled(chunk) if self.pooled else _by_step(chunk, only_steps, self.steps)
-        for group, rows in groups:
-            for block in self._cut(table, everything.take(rows), repeats):
+        table, position = States.distinct(chunk.states, chunk.open_masks(self.features._require_fitted()))
+        table.features = self.features
+        table.keep = self.pooled
+        repeats = len(table) < len(position)
+        rows = self._transitions(chunk, first, position)
+        groups = self._pooled_groups(chunk) if self.pooled else _groups_by_step(chunk, only_steps, self.steps)
+        for group, members in groups:
+            for block in self._cut(table, rows.take(members), repeats):
                 yield group, block
         if self.units:
-            starts = everything.take(chunk.offsets[:-1])
-            if self.starts is not None:
-                table, repeats = States(self.starts, spaces.legal(self.starts, None), self.features, self.pooled), True
-                starts = starts._replace(here=(first + np.arange(chunk.n_episodes)) % len(self.starts))
-            for block in self._cut(
-                table, starts._replace(there=starts.here, rewards=0 * starts.rewards), repeats, True
-            ):
+            for block in self._start_blocks(table, rows.take(chunk.offsets[:-1]), first, repeats):
                 yield START, block
 
     def sample_weights(self, chunk: Episodes) -> Array:
         """How many rows each of the chunk's counts as."""
         return np.repeat(chunk.weights / (self.row_worth or 1.0), chunk.lengths)
 
-    def _pooled(self, chunk: Episodes) -> Iterator[tuple[int, Array | slice]]:
+    def _transitions(self, chunk: Episodes, first: int, position: Array) -> Transitions:
+        """All of a chunk's rows. `position` is where each of its states lies in the table of the distinct ones."""
+        origins = chunk.origins()
+        actions, amounts = self.features._require_fitted().action.numbers_and_amounts(chunk.actions)
+        rows = Transitions(
+            here=position[origins],
+            actions=actions,
+            rewards=chunk.rewards,
+            there=np.where(chunk.at_ends(chunk.terminated), -1, position[origins + 1]),
+            amounts=amounts,
+        )
+        if self.row_worth is not None:
+            rows = rows._replace(sample_weights=self.sample_weights(chunk))
+        if self.units:
+            modelled = self.behavior(chunk) if self.behavior else {}
+            rows = rows._replace(episodes=first + chunk.episode(), steps=chunk.steps(), **modelled)
+        return rows
+
+    def _pooled_groups(self, chunk: Episodes) -> Iterator[tuple[int, Array | slice]]:
+        """Each pooled group, with the indices of its rows."""
         if self.clock is None:
             yield _Pooled.BODY, slice(None)
             return
-        last = chunk.steps() == self.clock
-        yield from ((_Pooled.BODY, np.flatnonzero(~last)), (_Pooled.LAST_STEP, np.flatnonzero(last)))
+        is_last = chunk.steps() == self.clock
+        yield _Pooled.BODY, np.flatnonzero(~is_last)
+        yield _Pooled.LAST_STEP, np.flatnonzero(is_last)
+
+    def _start_blocks(self, table: States, first_rows: Transitions, first: int, repeats: bool) -> Iterator[Block]:
+        """A row for each episode, which leads to its first state and pays nothing."""
+        if self.starts is not None:
+            masks = self.features._require_fitted().legal(self.starts, None)
+            table = States(self.starts, masks, self.features, self.pooled)
+            repeats = True
+            episodes = first + np.arange(len(first_rows.here))
+            first_rows = first_rows._replace(here=episodes % len(self.starts))
+        arrivals = first_rows._replace(there=first_rows.here, rewards=0 * first_rows.rewards)
+        return self._cut(table, arrivals, repeats, narrow=True)
 
     def _cut(self, table: States, rows: Transitions, repeats: bool, narrow: bool = False) -> Iterator[Block]:
-        n = len(rows.here)
-        most = max(2, self.block_floats // self.state_floats)
-        whole = len(table) <= most
+        """The rows in blocks of a bounded size. With `narrow`, even pooled ones keep only their part of a big table."""
+        n_rows = len(rows.here)
+        most_states = max(2, self.block_floats // self.state_floats)
+        table_fits = len(table) <= most_states
         # With few state-action pairs, all steps share one table of states.
-        shared = whole and (len(table) * table.spaces.n_actions <= BATCH_ROWS or (self.pooled and not narrow))
-        if repeats and not whole:  # A state's rows then lie in one block, which makes its features only once.
+        has_few_pairs = len(table) * table.spaces.n_actions <= BATCH_ROWS
+        shares_table = table_fits and (has_few_pairs or (self.pooled and not narrow))
+        if repeats and not table_fits:  # A state's rows then lie in one block, which makes its features only once.
             rows = rows.take(np.argsort(rows.here, kind="stable"))
-        for part in slices(n, n if whole else most, even=True):
-            own = rows.take(part)
-            if shared:
-                yield Block(table, table, own, repeats)
+        for part in slices(n_rows, n_rows if table_fits else most_states, even=True):
+            block_rows = rows.take(part)
+            if shares_table:
+                yield Block(table, table, block_rows, repeats)
             elif self.pooled:
-                both, places = _narrow(table, np.concatenate([own.here, own.there]))
-                yield Block(
-                    both, both, own._replace(here=places[: len(own.here)], there=places[len(own.here) :]), repeats
-                )
+                yield _block_with_one_table(table, block_rows, repeats)
             else:
-                (here, before), (there, after) = _narrow(table, own.here), _narrow(table, own.there)
-                yield Block(here, there, own._replace(here=before, there=after), repeats)
+                yield _block_with_two_tables(table, block_rows, repeats)
 
 
-def _by_step(chunk: Episodes, only_steps: Array | None, steps: Any) -> Iterator[tuple[int, Array | slice]]:
-    running, shortest = np.arange(chunk.n_episodes), chunk.lengths.min()
+def _groups_by_step(
+    chunk: Episodes, only_steps: Array | None, steps: tuple[int, ...] | None
+) -> Iterator[tuple[int, Array | slice]]:
+    """Each step, with the indices of its rows."""
+    running = np.arange(chunk.n_episodes)
+    shortest = chunk.lengths.min()
     for step in range(chunk.lengths.max()) if steps is None else steps:
         if step >= shortest:
             running = running[chunk.lengths[running] > step]
-        chosen = running if only_steps is None else running[only_steps[running] == step]
-        yield step, chunk.offsets[chosen] + step
+        episodes = running if only_steps is None else running[only_steps[running] == step]
+        yield step, chunk.offsets[episodes] + step
 
 
-def _narrow(table: States, indices: Array) -> tuple[States, Array]:
+def _block_with_one_table(table: States, rows: Transitions, repeats: bool) -> Block:
+    """The states that the rows act in and those that they reach are kept together."""
+    n_rows = len(rows.here)
+    states, indices = _used_part(table, np.concatenate([rows.here, rows.there]))
+    return Block(states, states, rows._replace(here=indices[:n_rows], there=indices[n_rows:]), repeats)
+
+
+def _block_with_two_tables(table: States, rows: Transitions, repeats: bool) -> Block:
+    here, here_indices = _used_part(table, rows.here)
+    there, there_indices = _used_part(table, rows.there)
+    return Block(here, there, rows._replace(here=here_indices, there=there_indices), repeats)
+
+
+def _used_part(table: States, indices: Array) -> tuple[States, Array]:
     """The part of a table that the indices use, and the indices into it. An index of -1 stays."""
-    used = indices >= 0
-    chosen, inner = compact(indices[used] if used.any() else np.zeros(1, np.intp), len(table))
-    position = np.full(len(indices), -1)
-    position[used] = inner
-    masks = None if table.masks is None else table.masks[chosen]
-    return States(table.rows[chosen], masks, table.features, table.keep), position
+    is_state = indices >= 0
+    wanted = indices[is_state] if is_state.any() else np.zeros(1, np.intp)  # A table is never empty.
+    used, position = compact(wanted, len(table))
+    new_indices = np.full(len(indices), -1)
+    new_indices[is_state] = position
+    masks = None if table.masks is None else table.masks[used]
+    return States(table.rows[used], masks, table.features, table.keep), new_indices

@@ -23,7 +23,13 @@ class Decisions(NamedTuple):
     def of(cls, episodes: Episodes, spaces: Spaces) -> "Decisions":
         origins = episodes.origins()
         allowed = None if episodes.masks is None else spaces.allowed(episodes.masks[origins])
-        return cls(episodes.states[origins], episodes.steps(), allowed, episodes.actions, episodes.row_weights())
+        return cls(
+            states=episodes.states[origins],
+            steps=episodes.steps(),
+            allowed=allowed,
+            actions=episodes.actions,
+            sample_weights=episodes.row_weights(),
+        )
 
     @property
     def counts(self) -> Array:

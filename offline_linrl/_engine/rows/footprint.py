@@ -26,11 +26,15 @@ def is_low_rank(features: FeatureMap, dataset: Dataset) -> bool:
     The agent's file then holds logged states, so this is for games and boards, and never for one agent's measurements.
     """
     steps = int(dataset.lengths.max())
-    large = steps * math.prod(features._gram_shape) > LARGE_GRAM
-    few_rows = dataset.n_steps < steps * features.dimension
-    if not (features._form == "block" and large and few_rows):
+    is_large = steps * math.prod(features._gram_shape) > LARGE_GRAM
+    has_few_rows = dataset.n_steps < steps * features.dimension
+    if not (features._form == "block" and is_large and has_few_rows):
         return False
-    return dataset._header.spaces.game or not (DatasetSample(dataset).states() % 1).any()
+    return dataset._header.spaces.game or _has_whole_number_states(dataset)
+
+
+def _has_whole_number_states(dataset: Dataset) -> bool:
+    return not (DatasetSample(dataset).states() % 1).any()
 
 
 def check_room(
@@ -40,18 +44,22 @@ def check_room(
 
     Without `passes`, the algorithm may keep less, so only what it must hold is set against the machine's memory.
     """
-    kept, held = passes or (1, 0)
-    factors = matrices * math.prod(features._gram_shape)
-    working = _WORKING_COPIES * math.prod(features._gram_shape)
+    passes = passes or Passes(kept=1, held=0)
+    gram_floats = math.prod(features._gram_shape)
+    factor_floats = matrices * gram_floats
+    working_floats = _WORKING_COPIES * gram_floats
     if low_rank_rows is not None:
-        factors = min(2 * factors, 2 * low_rank_rows * features._gram_shape[-1])
-        working = 0
-    each = factors + horizon * features.dimension
+        factor_floats = min(2 * factor_floats, 2 * low_rank_rows * features._gram_shape[-1])
+        working_floats = 0
+    pass_floats = factor_floats + horizon * features.dimension
+
     what = f"A fit of {features.dimension:,} features over {horizon:,} steps"
     remedy = "Use fewer features, a shorter horizon, or an agent that pools the steps."
-    checks.model_size(what, kept * each, remedy)
-    peak = 8 * (held * each + working)
-    if 0 < physical() < peak:
+    checks.model_size(what, passes.kept * pass_floats, remedy)
+    peak_bytes = 8 * (passes.held * pass_floats + working_floats)
+    machine_bytes = physical()
+    if 0 < machine_bytes < peak_bytes:
         raise InputError(
-            f"{what} would take {peak / 2**30:,.1f} GiB, but this machine has {physical() / 2**30:,.1f} GiB. {remedy}"
+            f"{what} would take {peak_bytes / 2**30:,.1f} GiB, but this machine has {machine_bytes / 2**30:,.1f} GiB. "
+            f"{remedy}"
         )

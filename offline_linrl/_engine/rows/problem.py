@@ -39,27 +39,33 @@ class Problem:
         client: Any = None,
         variance_data: Dataset | None = None,
     ) -> None:
-        self.dataset = dataset = dataset._without_lost_rows()
-        self.discount, self.variance_data = discount, variance_data and variance_data._without_lost_rows()
-        self.spaces, self.horizon, self.reward_range = (dataset._header.spaces, dataset.horizon, dataset.reward_range)
+        dataset = dataset._without_lost_rows()
+        self.dataset = dataset
+        self.variance_data = variance_data and variance_data._without_lost_rows()
+        self.spaces = dataset._header.spaces
+        self.horizon = dataset.horizon
+        self.transitions = dataset._header.transitions
+        self._set_objective(discount, dataset.reward_range)
         if self.spaces.game:
             GameFacts.of(dataset._header).check_discount(discount)
-        self.objective = Objective(self.horizon, discount, self.reward_range)
-        self.scale, self.bounds = self.objective.scale, self.objective.bounds
-        self.transitions, sample = dataset._header.transitions, DatasetSample(dataset)
+
         if features is None and inherit:
-            features = dataset.features
-            if dataset.metadata.get("features_not_stored"):
-                warn(
-                    "The dataset's features were a function, which files do not hold. Using the default features; "
-                    "pass features= to use yours."
-                )
-        self._unfitted = features or default_features(self.spaces, sample)
+            features = _inherited_features(dataset)
+        self._sample = DatasetSample(dataset)
+        self._unfitted = features or default_features(self.spaces, self._sample)
         self.generic = features is None and self._unfitted._approximate  # Nothing better is known about the task.
         if not self.generic:
-            self.features = self._unfitted._fit(self.spaces, sample)
-        self._sample = sample
-        self.client, self.budget = client, self._budget(memory_limit)
+            self.features = self._unfitted._fit(self.spaces, self._sample)
+
+        self.client = client
+        self.budget = self._budget(memory_limit)
+
+    def _set_objective(self, discount: float, reward_range: tuple[float, float]) -> None:
+        self.discount = discount
+        self.reward_range = reward_range
+        self.objective = Objective(self.horizon, discount, reward_range)
+        self.scale = self.objective.scale
+        self.bounds = self.objective.bounds
 
     def _budget(self, limit: int | str | None) -> Budget:
         """With no limit given, data that is in memory may keep the features of its states there too."""
@@ -85,20 +91,19 @@ class Problem:
         return other
 
     def on(self, dataset: Dataset, local: bool = False) -> "Problem":
-        """The same problem on some of its episodes. If `local`, they are a bounded sample, which stays here."""
+        """The same problem on a part of its episodes. If `local`, they are a bounded sample, which stays here."""
         other = self.under(self.features)
         other.dataset = dataset._without_lost_rows()
         if local:
             vars(other).pop("logged_bounds", None)
-            other.client, other.budget = None, other._budget(None)
+            other.client = None
+            other.budget = other._budget(None)
         return other
 
     def paying(self, outcome: Callable[[Episodes], Array], bounds: tuple[float, float], discount: float) -> "Problem":
         """The same problem, with another outcome of each row in place of its reward."""
         other = self.on(self.dataset._paying(outcome, bounds))
-        other.discount, other.reward_range = discount, bounds
-        other.objective = Objective(self.horizon, discount, bounds)
-        other.scale, other.bounds = other.objective.scale, other.objective.bounds
+        other._set_objective(discount, bounds)
         vars(other).pop("logged_bounds", None)
         return other
 
@@ -108,8 +113,10 @@ class Problem:
     @property
     def open_ended(self) -> bool:
         """Whether the horizon is no deadline, but merely the length of one unusually long episode."""
-        declared = self.dataset._header.horizon_declared
-        return not declared and bool(np.mean(self.dataset.lengths == self.horizon) < 0.05)
+        return not self.dataset._header.horizon_declared and self._few_reach_horizon()
+
+    def _few_reach_horizon(self) -> bool:
+        return bool(np.mean(self.dataset.lengths == self.horizon) < 0.05)
 
     @property
     def mean_length(self) -> float:
@@ -117,7 +124,8 @@ class Problem:
         dataset = self.dataset
         if not self.transitions:
             return float(dataset.lengths.mean())
-        return float(np.sum((1 - dataset._endings.sum() / dataset.n_steps) ** np.arange(self.horizon)))
+        chance_to_go_on = 1 - dataset._endings.sum() / dataset.n_steps
+        return float(np.sum(chance_to_go_on ** np.arange(self.horizon)))
 
     @property
     def softness(self) -> float:
@@ -127,20 +135,23 @@ class Problem:
     @cached_property
     def _clock(self) -> int | None:
         """The last step, if many episodes reach it and all of those are marked as terminated there."""
-        if self.horizon == 1 or self.transitions or np.mean(self.dataset.lengths == self.horizon) < 0.05:
+        if self.horizon == 1 or self.transitions or self._few_reach_horizon():
             return None
-        ended = self.dataset._endings[self.dataset.lengths == self.horizon].all()
-        return self.horizon - 1 if ended else None
+        all_terminate = self.dataset._endings[self.dataset.lengths == self.horizon].all()
+        return self.horizon - 1 if all_terminate else None
 
     @cached_property
     def logged_bounds(self) -> tuple[float, float]:
-        """The range of the logged returns and 0, widened by one reward. An episode that was cut short counts as
-        going on to the horizon at its own pace."""
-        dataset, (low, high) = self.dataset, self.reward_range
+        """The range of the logged returns and 0, widened by one reward.
+
+        An episode that was cut short counts as going on to the horizon at the same pace.
+        """
         if self.transitions:
             return self.bounds(0)
+        dataset = self.dataset
+        lowest_reward, highest_reward = self.reward_range
         returns = dataset.returns * np.where(dataset._endings, 1, self.horizon / dataset.lengths)
-        return min(returns.min(), 0) + min(low, 0), max(returns.max(), 0) + max(high, 0)
+        return min(returns.min(), 0) + min(lowest_reward, 0), max(returns.max(), 0) + max(highest_reward, 0)
 
     @staticmethod
     def row_worth(dataset: Dataset, are_counted: bool = False) -> float | None:
@@ -155,9 +166,9 @@ class Problem:
     def halves(self, seed: int | None) -> tuple[Rows, Rows]:
         """Two independent sets of rows: the dataset and `variance_data`, or else half of the episodes each."""
         if self.variance_data is not None:
-            return self.rows(), self.rows(False, self.variance_data)
-        one, two = (self.rows(False, half) for half in folds_of(self.dataset, 2, seed))
-        return one, two
+            return self.rows(), self.rows(dataset=self.variance_data)
+        half, other_half = folds_of(self.dataset, 2, seed)
+        return self.rows(dataset=half), self.rows(dataset=other_half)
 
     def rows(
         self,
@@ -173,36 +184,70 @@ class Problem:
 
         `units` and `behavior` are for estimates; see `Layout`.
         """
-        dataset, pooled = dataset or self.dataset, pooled or self.transitions
+        dataset = dataset or self.dataset
+        pooled = pooled or self.transitions
         longest = int(dataset.lengths.max())
+        self._check_same_task(dataset, longest)
+
+        has_gram_per_step = not pooled and steps is None
+        low_rank = has_gram_per_step and self._passes is not None and is_low_rank(self.features, dataset)
+        check_room(
+            self.features,
+            self._passes,
+            self.horizon,
+            matrices=longest if has_gram_per_step else 1,
+            low_rank_rows=dataset.n_steps if low_rank else None,
+        )
+
+        starts = None
+        if units and dataset._header.starts:
+            starts = self.spaces.read_batch(dataset._header.starts)[0]
+        layout = Layout(
+            features=self.features._for_sums(),
+            state_floats=self._state_floats(pooled),
+            block_floats=self._block_floats(),
+            pooled=pooled,
+            clock=self._clock if pooled else None,
+            units=units,
+            behavior=behavior,
+            starts=starts,
+            steps=None if steps is None else tuple(steps.tolist()),
+            low_rank=low_rank,
+            row_worth=self.row_worth(dataset, are_counted=units and not self.features._approximate),
+        )
+        return Rows(dataset, self.objective, layout, self.budget, self.client, only_steps)
+
+    def _check_same_task(self, dataset: Dataset, longest: int) -> None:
         if not dataset._header.spaces.same_task(self.spaces) or longest > self.horizon:
             raise InputError(
                 f"Both datasets must come from one task, with {self.spaces} and horizon {self.horizon}, but one has "
                 f"{dataset._header.spaces} and horizon {dataset.horizon}. Declare the same for both."
             )
-        shape, n_actions = self.features._gram_shape, self.spaces.n_actions
-        each_step = not pooled and steps is None
-        low_rank = each_step and self._passes is not None and is_low_rank(self.features, dataset)
-        matrices = longest if each_step else 1
-        check_room(self.features, self._passes, self.horizon, matrices, dataset.n_steps if low_rank else None)
-        held = {"diagonal": 0, "block": 1, "dense": n_actions if pooled else 1}[self.features._form] * shape[-1]
-        if self.spaces.amounts:  # The options of a search, each with some polynomials.
-            held += limits.SEARCH_GRID[1] ** 2 * 2 * tuning.POLYNOMIAL_DEGREES[1]
-        clock = self._clock if pooled else None
+
+    def _state_floats(self, pooled: bool) -> int:
+        """How many numbers a state takes while its block is worked on: a few for each action, and its features."""
+        n_actions = self.spaces.n_actions
+        feature_vectors = {"diagonal": 0, "block": 1, "dense": n_actions if pooled else 1}[self.features._form]
+        floats = 8 * n_actions + feature_vectors * self.features._gram_shape[-1]
+        if self.spaces.amounts:  # The options of a search, each with its polynomials.
+            floats += limits.SEARCH_GRID[1] ** 2 * 2 * tuning.POLYNOMIAL_DEGREES[1]
+        return floats
+
+    def _block_floats(self) -> int:
+        """How many numbers a block may take."""
+        shape = self.features._gram_shape
         # With many actions, each block's Gram matrices are large whatever its size, so it may as well have many rows.
-        floats = max(self.budget.block_floats, 8 * math.prod(shape) * (len(shape) == 3 and shape[0] > 25))
-        starts = self.spaces.read_batch(dataset._header.starts)[0] if units and dataset._header.starts else None
-        layout = Layout(
-            self.features._for_sums(),
-            8 * n_actions + held,
-            floats,
-            pooled,
-            clock,
-            units,
-            behavior,
-            starts,
-            None if steps is None else tuple(steps.tolist()),
-            low_rank,
-            self.row_worth(dataset, are_counted=units and not self.features._approximate),
+        has_many_actions = len(shape) == 3 and shape[0] > 25
+        if has_many_actions:
+            return max(self.budget.block_floats, 8 * math.prod(shape))
+        return self.budget.block_floats
+
+
+def _inherited_features(dataset: Dataset) -> FeatureMap | None:
+    features = dataset.features
+    if dataset.metadata.get("features_not_stored"):
+        warn(
+            "The dataset's features were a function, which files do not hold. Using the default features; "
+            "pass features= to use yours."
         )
-        return Rows(dataset, self.objective, layout, self.budget, self.client, only_steps)
+    return features

@@ -1,6 +1,7 @@
 """Bounded samples of a dataset, for what is not a sum over its rows."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,41 +26,57 @@ def bounded(dataset: Dataset, rows: int, episodes: int = 1) -> Dataset:
     if dataset.n_steps > rows:
         dataset = _scanned(dataset)
         order = np.argsort(scramble(np.arange(dataset.n_episodes)))
-        count = max(episodes, int(np.searchsorted(np.cumsum(dataset.lengths[order]), rows, "right")))
-        dataset = dataset._subset(np.isin(np.arange(dataset.n_episodes), order[:count]))
+        n_fitting = int(np.searchsorted(np.cumsum(dataset.lengths[order]), rows, "right"))
+        chosen = order[: max(episodes, n_fitting)]
+        dataset = dataset._subset(np.isin(np.arange(dataset.n_episodes), chosen))
     return dataset._in_memory()
 
 
+class _Drawn(NamedTuple):
+    acted_in: Array  # States from all over the data.
+    final: Array  # The last states of the episodes that end after one of those.
+
+
 class DatasetSample:
+    """What a feature map may ask about a dataset's states while it is fitted."""
+
     def __init__(self, dataset: Dataset) -> None:
-        self.dataset, self.size, self.sequential = dataset, dataset.n_steps, dataset.horizon > 1
+        self.dataset = dataset
+        self.size = dataset.n_steps
+        self.sequential = dataset.horizon > 1
 
     @cached_property
-    def _drawn(self) -> tuple[Array, Array]:
-        """States that were acted in, from all over the data, and the last states of the episodes that they end."""
-        dataset = self.dataset
-        wanted = min(limits.SAMPLE_ROWS, max(100, limits.SAMPLE_VALUES // dataset._header.spaces.codec.width))
-        dataset = _scanned(dataset)
-        total = dataset.n_steps
-        rows = np.arange(total) if total <= wanted else np.unique(np.random.default_rng(0).integers(total, size=wanted))
-        states, last = [], []
+    def _drawn(self) -> _Drawn:
+        n_wanted = min(limits.SAMPLE_ROWS, max(100, limits.SAMPLE_VALUES // self.dataset._header.spaces.codec.width))
+        dataset = _scanned(self.dataset)
+        if dataset.n_steps <= n_wanted:
+            rows = np.arange(dataset.n_steps)
+        else:
+            rows = np.unique(np.random.default_rng(0).integers(dataset.n_steps, size=n_wanted))
+        acted_in = []
+        final = []
         for chunk in dataset._chunks():
-            own = rows[(rows >= 0) & (rows < chunk.n_steps)]
-            states.append(chunk.states[chunk.origins()[own]])
-            last.append(chunk.states[chunk.origins()[own[np.isin(own + 1, chunk.offsets)]] + 1])
-            rows -= chunk.n_steps
-        return np.concatenate(states), np.concatenate(last)
+            in_chunk = rows[(rows >= 0) & (rows < chunk.n_steps)]
+            last_rows = in_chunk[np.isin(in_chunk + 1, chunk.offsets)]
+            origins = chunk.origins()
+            acted_in.append(chunk.states[origins[in_chunk]])
+            final.append(chunk.states[origins[last_rows] + 1])
+            rows -= chunk.n_steps  # They now count from the next chunk's first row.
+        return _Drawn(np.concatenate(acted_in), np.concatenate(final))
 
     def states(self) -> Array:
         return np.concatenate(self._drawn)
 
     def novelty(self) -> float:
-        counts = np.unique(row_keys(self._drawn[0]), return_counts=True)[1]
+        """The share of the drawn rows whose state occurs only once."""
+        _, counts = np.unique(row_keys(self._drawn.acted_in), return_counts=True)
         return float(np.count_nonzero(counts == 1) / counts.sum())
 
     def distinct(self) -> Array:
+        """Each state of the whole dataset, once."""
         known = self.states()[:0]
         for chunk in self.dataset._chunks():
             known = np.concatenate([known, chunk.states])
-            known = known[np.unique(row_keys(known), return_index=True)[1]]
+            _, first_copies = np.unique(row_keys(known), return_index=True)
+            known = known[first_copies]
         return known

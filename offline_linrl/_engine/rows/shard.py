@@ -1,5 +1,6 @@
 """The blocks of some episodes, held by one process within a budget of memory."""
 
+import os
 import pickle
 import tempfile
 import threading
@@ -8,8 +9,9 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from io import BytesIO
-from typing import IO, Any, TypeAlias
+from typing import IO, Any, NamedTuple, TypeAlias, cast
 
 from offline_linrl._engine.rows.blocks import Block, Layout
 from offline_linrl._runtime import threads
@@ -25,6 +27,7 @@ _BLOCKS_AT_ONCE = 16
 
 
 def add_up(terms: Iterable[Sums | None]) -> Sums | None:
+    """The sum of the terms that are not None, part by part; None if there are none."""
     total = None
     for term in terms:
         if term is not None:
@@ -32,14 +35,21 @@ def add_up(terms: Iterable[Sums | None]) -> Sums | None:
     return total
 
 
+class _Place(NamedTuple):
+    """Bytes of the spill file."""
+
+    start: int
+    size: int
+
+
 @dataclass(eq=False)
 class _Slot:
     """A block in memory, or its place in the spill file."""
 
     block: Block | None
-    place: tuple[int, int] = (0, 0)
-    heavy: bool = False
-    cached: int = 0
+    is_worth_a_thread: bool
+    place: _Place | None = None
+    cached_bytes: int = 0  # What it has taken of the budget for features.
 
 
 class _Pickler(pickle.Pickler):
@@ -78,22 +88,23 @@ class _Spill:
     """Blocks in a nameless temporary file, which no other process can open."""
 
     def __init__(self, layout: Layout) -> None:
-        self.features, self.lock = layout.features, threading.Lock()
+        self.features = layout.features
+        self.lock = threading.Lock()
         with _needing_room():
             self.file: IO[bytes] = tempfile.TemporaryFile(prefix="offline-linrl-")  # noqa: SIM115
         weakref.finalize(self, _discard, self.file)
 
-    def put(self, block: Block) -> tuple[int, int]:
+    def put(self, block: Block) -> _Place:
         with _needing_room():
-            start = self.file.seek(0, 2)
-            _Pickler(self.file, 5).dump(block)
+            start = self.file.seek(0, os.SEEK_END)
+            _Pickler(self.file, protocol=5).dump(block)
             self.file.flush()
-        return start, self.file.tell() - start
+        return _Place(start, size=self.file.tell() - start)
 
-    def get(self, place: tuple[int, int]) -> Block:
+    def get(self, place: _Place) -> Block:
         with self.lock:
-            self.file.seek(place[0])
-            content = self.file.read(place[1])
+            self.file.seek(place.start)
+            content = self.file.read(place.size)
         block: Block = _Unpickler(content, self.features).load()
         return block
 
@@ -110,75 +121,86 @@ class Shard:
     """
 
     def __init__(self, dataset: Dataset, first: int, layout: Layout, budget: Budget, only_steps: Array | None) -> None:
-        self._recipe = dataset, first, layout, budget, only_steps
-        self.layout, self.budget = layout, budget
-        self._slots: dict[int, list[_Slot]] | None = None
+        self.dataset = dataset
+        self.first = first
+        self.layout = layout
+        self.budget = budget
+        self.only_steps = only_steps
+        self._slots: dict[int, list[_Slot]] | None = None  # By group.
         self._spill: _Spill | None = None
         self._step = 0  # The last one asked for. Its blocks keep their features until another is.
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Shard, self._recipe
-
-    def _load(self) -> dict[int, list[_Slot]]:
-        dataset, first, layout, budget, only_steps = self._recipe
-        slots: dict[int, list[_Slot]] = defaultdict(list)
-        done = held = 0
-        for chunk in dataset._chunks(budget.chunk_bytes):
-            own = None if only_steps is None else only_steps[done : done + chunk.n_episodes]
-            for group, block in layout.blocks(chunk, first + done, own):
-                slot = _Slot(block, heavy=block.n_states * layout.state_floats >= 2 * CACHE_FLOATS)
-                size = block.nbytes
-                if budget.rows.take(size):
-                    held += size
-                else:
-                    self._spill = self._spill or _Spill(layout)
-                    slot.block, slot.place = None, self._spill.put(block)
-                slots[group].append(slot)
-            done += chunk.n_episodes
-        weakref.finalize(self, _give_back, budget, held, slots)
-        return slots
+        return Shard, (self.dataset, self.first, self.layout, self.budget, self.only_steps)
 
     def total(self, step: int, function: Callable[[Block], Sums]) -> Sums | None:
         """The sum of a function over the blocks that serve a step; None if there are none."""
         if self._slots is None:
             self._slots = self._load()
-
         if not self.layout.pooled and step != self._step:
-            for slot in self._slots.get(self._step, ()):
-                if slot.block is not None and slot.block.here is not slot.block.there:
-                    self._release(slot, slot.block)
+            self._release_unshared(self._slots.get(self._step, []))
             self._step = step
 
-        def visit(slot: _Slot) -> Sums:
-            if slot.block is None and self._spill is not None:
-                return function(self._spill.get(slot.place))
-            return self._visit(slot, function)
-
+        visit = partial(self._visit, function)
         total = None
         for group in self.layout.groups(step):  # Two groups may share their states, so they take turns.
             slots = self._slots.get(group, [])
-            threaded = len(slots) > 1 and slots[0].heavy and self.layout.features._thread_safe
+            threaded = len(slots) > 1 and slots[0].is_worth_a_thread and self.layout.features._thread_safe
             for start in range(0, len(slots), _BLOCKS_AT_ONCE):
-                some = slots[start : start + _BLOCKS_AT_ONCE]
-                total = add_up([total, *threads.each(visit, some, threaded)])
+                batch = slots[start : start + _BLOCKS_AT_ONCE]
+                total = add_up([total, *threads.each(visit, batch, threaded)])
         return total
 
-    def _visit(self, slot: _Slot, function: Callable[[Block], Sums]) -> Sums:
-        block: Any = slot.block
+    def _load(self) -> dict[int, list[_Slot]]:
+        """Cut the episodes into blocks. Those that the budget allows stay in memory, and the rest are spilled."""
+        slots: dict[int, list[_Slot]] = defaultdict(list)
+        held_bytes = 0
+        for group, block in self._blocks():
+            slot = _Slot(block, is_worth_a_thread=block.n_states * self.layout.state_floats >= 2 * CACHE_FLOATS)
+            size = block.nbytes
+            if self.budget.rows.take(size):
+                held_bytes += size
+            else:
+                self._spill = self._spill or _Spill(self.layout)
+                slot.place = self._spill.put(block)
+                slot.block = None
+            slots[group].append(slot)
+        weakref.finalize(self, _give_back, self.budget, held_bytes, slots)
+        return slots
+
+    def _blocks(self) -> Iterator[tuple[int, Block]]:
+        start = 0
+        for chunk in self.dataset._chunks(self.budget.chunk_bytes):
+            only_steps = None if self.only_steps is None else self.only_steps[start : start + chunk.n_episodes]
+            yield from self.layout.blocks(chunk, self.first + start, only_steps)
+            start += chunk.n_episodes
+
+    def _visit(self, function: Callable[[Block], Sums], slot: _Slot) -> Sums:
+        """The function of a slot's block. A block in memory keeps what it has cached, if the budget allows."""
+        block = slot.block
+        if block is None:
+            return function(cast(_Spill, self._spill).get(cast(_Place, slot.place)))
         sums = function(block)
-        size = block.cached_bytes if self.layout.pooled or block.here is not block.there else block.nbytes
-        if self.budget.features.take(size - slot.cached):
-            slot.cached = size
+        steps_share_states = not self.layout.pooled and block.here is block.there
+        size = block.nbytes if steps_share_states else block.cached_bytes
+        if self.budget.features.take(size - slot.cached_bytes):
+            slot.cached_bytes = size
         else:
             self._release(slot, block)
         return sums
 
+    def _release_unshared(self, slots: list[_Slot]) -> None:
+        """Drop what a step's blocks have cached, unless other steps share their table of states."""
+        for slot in slots:
+            if slot.block is not None and slot.block.here is not slot.block.there:
+                self._release(slot, slot.block)
+
     def _release(self, slot: _Slot, block: Block) -> None:
         block.forget()
-        self.budget.features.take(-slot.cached)
-        slot.cached = 0
+        self.budget.features.take(-slot.cached_bytes)
+        slot.cached_bytes = 0
 
 
-def _give_back(budget: Budget, held: int, slots: dict[int, list[_Slot]]) -> None:
-    budget.rows.take(-held)
-    budget.features.take(-sum(slot.cached for own in slots.values() for slot in own))
+def _give_back(budget: Budget, held_bytes: int, slots: dict[int, list[_Slot]]) -> None:
+    budget.rows.take(-held_bytes)
+    budget.features.take(-sum(slot.cached_bytes for group in slots.values() for slot in group))

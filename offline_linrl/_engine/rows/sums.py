@@ -1,5 +1,6 @@
 """Where the backward pass gets its sums: from memory, from files, or from a cluster."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -41,9 +42,17 @@ class Objective(NamedTuple):
 
     def bounds(self, step: int) -> tuple[float, float]:
         """The lowest and highest return from this step on, if the episode may end after any step."""
-        steps, discount, (low, high) = self.horizon - step, self.discount, self.reward_range
-        span = steps if discount == 1 else (1 - discount**steps) / (1 - discount)
-        return min(low, low * span), max(high, high * span)
+        low, high = self.reward_range
+        steps = self.horizon - step
+        discounted_steps = steps if self.discount == 1 else (1 - self.discount**steps) / (1 - self.discount)
+        return min(low, low * discounted_steps), max(high, high * discounted_steps)
+
+
+class _GramKind(NamedTuple):
+    """`Rows` keeps the last Gram matrix of each kind."""
+
+    is_unweighted: bool
+    is_at_clock: bool  # Of the last step of a pooled pass; see `Layout.clock`.
 
 
 class Rows:
@@ -55,23 +64,18 @@ class Rows:
     def __init__(
         self, dataset: Dataset, objective: Objective, layout: Layout, budget: Budget, client: Any, only_steps: Any
     ) -> None:
-        self.objective, self.layout = objective, layout
-        self.features, self.n_episodes = layout.features, dataset.n_episodes
+        self.objective = objective
+        self.layout = layout
+        self.features = layout.features
+        self.n_episodes = dataset.n_episodes
         self.sample_weights = dataset.weights / layout.row_worth if layout.row_worth else None  # Of the episodes.
         self.memo = Memo()
-        self._grams: dict[tuple[bool, bool], tuple[Any, Any]] = {}  # The last of each kind.
+        self._grams: dict[_GramKind, tuple[Any, Any]] = {}  # Each with the key that it was made for.
+        self._shards: Shard | cluster.Spread
         if client is None:
-            self._shards: Shard | cluster.Spread = Shard(dataset, 0, layout, budget, only_steps)
-            return
-
-        def recipe(part: slice) -> Callable[[], Shard]:
-            chosen = np.zeros(self.n_episodes, bool)
-            chosen[part] = True
-            own = None if only_steps is None else only_steps[part]
-            return partial(_SizedShard, dataset._subset(chosen), part.start, layout, budget, own)
-
-        parts = slices(self.n_episodes, -(-self.n_episodes // len(cluster.workers(client))))
-        self._shards = cluster.Spread(client, map(recipe, parts))
+            self._shards = Shard(dataset, 0, layout, budget, only_steps)
+        else:
+            self._shards = _shards_on_workers(client, dataset, layout, budget, only_steps)
 
     def __reduce__(self) -> Any:
         raise TypeError("a function of blocks must not refer to all the rows")
@@ -91,16 +95,19 @@ class Rows:
     def has_rows(self, step: int) -> bool:
         return self.layout.pooled or self.total(step, lambda block: ()) is not None
 
-    def _kind(self, step: int, weights: Any) -> tuple[bool, bool]:
-        """Of a Gram matrix: whether it is unweighted, and whether it is that of a pooled pass's clocked last step."""
-        return weights is None, step == self.layout.clock
-
     def recall_gram(self, step: int, ridge: float | None, weights: Any) -> Any:
-        key, gram = self._grams.get(self._kind(step, weights), (None, None))
-        return gram if key == (self.layout.first_served(step), ridge, weights) else None
+        """The Gram matrix that was kept for the same rows, ridge and weights, or else None."""
+        key, gram = self._grams.get(self._gram_kind(step, weights), (None, None))
+        return gram if key == self._gram_key(step, ridge, weights) else None
 
     def keep_gram(self, step: int, ridge: float | None, weights: Any, gram: Any) -> None:
-        self._grams[self._kind(step, weights)] = (self.layout.first_served(step), ridge, weights), gram
+        self._grams[self._gram_kind(step, weights)] = self._gram_key(step, ridge, weights), gram
+
+    def _gram_kind(self, step: int, weights: Any) -> _GramKind:
+        return _GramKind(is_unweighted=weights is None, is_at_clock=step == self.layout.clock)
+
+    def _gram_key(self, step: int, ridge: float | None, weights: Any) -> tuple[Any, ...]:
+        return self.layout.first_served(step), ridge, weights
 
 
 class _Unrewarded(Rows):
@@ -112,8 +119,23 @@ def _without_rewards(function: Callable[[Block], Sums], block: Block) -> Sums:
     return function(block.unrewarded())
 
 
+def _shards_on_workers(
+    client: Any, dataset: Dataset, layout: Layout, budget: Budget, only_steps: Array | None
+) -> cluster.Spread:
+    """An equal run of the episodes for each worker."""
+
+    def recipe(part: slice) -> Callable[[], Shard]:
+        is_in_part = np.zeros(dataset.n_episodes, bool)
+        is_in_part[part] = True
+        steps_of_part = None if only_steps is None else only_steps[part]
+        return partial(_SizedShard, dataset._subset(is_in_part), part.start, layout, budget, steps_of_part)
+
+    episodes_per_worker = math.ceil(dataset.n_episodes / len(cluster.workers(client)))
+    return cluster.Spread(client, map(recipe, slices(dataset.n_episodes, episodes_per_worker)))
+
+
 class _SizedShard(Shard):
     """Tells Dask what it weighs once read, so that work comes to the shard and not the shard to idle workers."""
 
     def __sizeof__(self) -> int:
-        return min(sum(part.nbytes for part in self._recipe[0]._parts), self.budget.rows.size)
+        return min(sum(part.nbytes for part in self.dataset._parts), self.budget.rows.size)
