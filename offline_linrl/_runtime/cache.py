@@ -29,17 +29,23 @@ class Memo(dict[str, list[tuple[Any, Any]]]):
 
 
 def cached(keep: int = 1) -> Callable[[F], F]:
-    """Keep a function's last results in the `memo` of its first argument, which holds the memory to account."""
+    """Keep a function's last results in the `memo` of its first argument, which holds the memory to account.
+
+    The other arguments are positional. They are the key: an array by its bytes, and an `Identified` by its token.
+    """
 
     def decorate(function: F) -> F:
         name = function.__name__
 
         @functools.wraps(function)
         def recall(holder: Any, *arguments: Any) -> Any:
-            key = [a.tobytes() if type(a) is np.ndarray else getattr(a, "token", a) for a in arguments]
+            key = [
+                argument.tobytes() if type(argument) is np.ndarray else getattr(argument, "token", argument)
+                for argument in arguments
+            ]
             results = holder.memo.get(name, ())
-            for known, result in results:
-                if known == key:
+            for known_key, result in results:
+                if known_key == key:
                     return result
             result = function(holder, *arguments)
             holder.memo[name] = [(key, result), *results[: keep - 1]]

@@ -53,7 +53,7 @@ def call(function: bytes, *arguments: Any) -> Any:
 
 def in_order(client: Any, code: bytes, items: Iterable[Any]) -> Iterator[Any]:
     """A `packed` function's result for each item. Only a few are under way at once, so results never pile up."""
-    workers(client)
+    workers(client)  # Checks the client.
     most_pending = 3 * sum(client.nthreads().values())
     pending: deque[Any] = deque()
     for item in items:
@@ -65,6 +65,7 @@ def in_order(client: Any, code: bytes, items: Iterable[Any]) -> Iterator[Any]:
 
 
 def _result(client: Any, future: Any) -> Any:
+    """As `future.result()`, but it does not wait for good on a cluster with no workers."""
     for _ in _watch(client, [future]):
         pass
     return future.result()
@@ -74,15 +75,16 @@ def _watch(client: Any, futures: list[Any]) -> Iterator[list[str]]:
     """Until the futures are done, give the living workers now and then. The caller may replace futures meanwhile."""
     from distributed import wait
 
-    alive = time.monotonic()
+    last_alive = time.monotonic()
     while True:
         with suppress(TimeoutError):
             wait(futures, _LOOK_SECONDS)
             return
-        if addresses := sorted(client.nthreads()):
-            alive = time.monotonic()
-            yield addresses
-        elif time.monotonic() - alive > _PATIENCE_SECONDS:
+        living = sorted(client.nthreads())
+        if living:
+            last_alive = time.monotonic()
+            yield living
+        elif time.monotonic() - last_alive > _PATIENCE_SECONDS:
             raise FileError(
                 f"The cluster has had no workers for {_PATIENCE_SECONDS:g} s. Start some, and run this again."
             )
@@ -99,6 +101,7 @@ class Spread:
         self.futures = [self._make(i) for i in range(len(self.recipes))]
 
     def _make(self, i: int) -> Any:
+        """The future of the i-th object, which is made at its home if that worker lives."""
         return self.client.submit(call, self.recipes[i], pure=False, workers=[self.homes[i]], allow_other_workers=True)
 
     def map(self, function: Callable[[Any], Any]) -> list[Any]:

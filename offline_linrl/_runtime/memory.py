@@ -13,15 +13,16 @@ _SMALLEST = 2**20
 _UNITS = {
     "": 1,
     "b": 1,
-    **{f"{p}b": 1000**n for n, p in enumerate("kmgt", 1)},
-    **{f"{p}ib": 1024**n for n, p in enumerate("kmgt", 1)},
+    **{f"{prefix}b": 1000**power for power, prefix in enumerate("kmgt", 1)},
+    **{f"{prefix}ib": 1024**power for power, prefix in enumerate("kmgt", 1)},
 }
 
 
 def parse_limit(limit: Any) -> int:
     """Bytes, from a number or from text such as "500MB"."""
-    match = re.fullmatch(r"\s*(\d+\.?\d*(?:e\d{1,2})?)\s*([a-z]*)\s*", str(limit).lower().replace("e+", "e"))
-    size = float(match[1]) * _UNITS.get(match[2], 0) if match else 0
+    text = str(limit).lower().replace("e+", "e")
+    match = re.fullmatch(r"\s*(?P<number>\d+\.?\d*(?:e\d{1,2})?)\s*(?P<unit>[a-z]*)\s*", text)
+    size = float(match["number"]) * _UNITS.get(match["unit"], 0) if match else 0
     if size < _SMALLEST:
         raise InputError(
             f'memory_limit must be at least 1 MiB, in bytes or as text such as "2GB", but is {checks.show(limit)}.'
@@ -41,7 +42,9 @@ class Allowance:
     """Bytes that are handed out until none are left. A copy in another process starts afresh."""
 
     def __init__(self, size: int) -> None:
-        self.size, self._used, self._lock = size, 0, threading.Lock()
+        self.size = size
+        self._used = 0
+        self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Allowance, (self.size,)
@@ -50,7 +53,8 @@ class Allowance:
         """Take so many bytes if they are left. A negative amount gives them back."""
         with self._lock:
             granted = amount <= 0 or self._used + amount <= self.size
-            self._used += amount * granted
+            if granted:
+                self._used += amount
             return granted
 
 
@@ -75,4 +79,5 @@ class Budget:
         self.chunk_bytes = min(limit // 48, 2**25)
         self.block_floats = min(limit // 256, 2**21)
         self.sample_bytes = limit // 3
-        self.rows, self.features = Allowance(limit // 5), Allowance(max(limit // 3, feature_bytes))
+        self.rows = Allowance(limit // 5)
+        self.features = Allowance(max(limit // 3, feature_bytes))

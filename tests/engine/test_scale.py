@@ -261,7 +261,7 @@ class TestCluster:
     def test_experiments_and_estimates(self, client, files):
         spec = {"environments": ["offline_linrl/RandomLinear-v0"], "agents": ["VAPVI"], "episodes": 20, "trials": 5}
         pd.testing.assert_frame_equal(ol.experiments.run(spec, client=client), ol.experiments.run(spec, workers=1))
-        spread, alone = (ol.improve(files["dense"], client=own) for own in (client, None))
+        spread, alone = (ol.improve(files["dense"], client=where) for where in (client, None))
         assert spread.gain.lower == pytest.approx(alone.gain.lower, abs=1e-8)
 
     def test_a_verdict_on_learned_features(self, client, tmp_path):

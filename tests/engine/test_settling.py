@@ -22,11 +22,15 @@ def run(discount, path):
     train, test = ol.collect(env, 60, seed=0).split(0.5, seed=0)
     ol.AdaptivePEVI(features=ol.features.OneHot(), discount=discount).fit(train).save(path)
     agent = ol.load_agent(path)
-    found = [
+    estimates = [
         ol.estimate_value(agent, test, discount=discount, method=method, pool_steps=True) for method in ("auto", "dr")
     ]
     values = [agent.q_values(2, step=step) for step in (0, 200, 399)]
-    return agent._steady(), np.array(values), [(own.mean, own.lower, own.upper) for own in found]
+    return (
+        agent._steady(),
+        np.array(values),
+        [(estimate.mean, estimate.lower, estimate.upper) for estimate in estimates],
+    )
 
 
 @pytest.mark.parametrize("discount", [1.0, 0.99])

@@ -33,11 +33,12 @@ class _Sample(NamedTuple):
     @classmethod
     def of(cls, dataset: Dataset) -> "_Sample":
         episodes = bounded(dataset, limits.SAMPLE_ROWS, tuning.HELD_OUT_FOLDS)._whole()
-        return cls(episodes, split_episodes(episodes.n_episodes, tuning.HELD_OUT_FOLDS, 0) == 0)
+        fold_of_episode = split_episodes(episodes.n_episodes, tuning.HELD_OUT_FOLDS, seed=0)
+        return cls(episodes, held_out=fold_of_episode == 0)
 
     @property
     def train(self) -> Array:
-        """Flags of the other episodes' rows."""
+        """Flags of the rows that are not held out."""
         return ~self.held_out[self.episodes.episode()]
 
     def rows(self, spaces: Spaces) -> Decisions:
@@ -49,28 +50,42 @@ class _Sample(NamedTuple):
         """Whether each column of the rows' gains is clearly above 0, on the held-out episodes."""
         totals = np.add.reduceat(gains, self.episodes.offsets[:-1])[self.held_out]
         standard_errors = totals.std(axis=0) / np.sqrt(len(totals))
-        errors_by_chance = NormalDist().inv_cdf(1 - tuning.FALSE_ALARM / standard_errors.size)
-        return np.asarray(totals.mean(axis=0) > errors_by_chance * standard_errors)
+        critical_value = NormalDist().inv_cdf(1 - tuning.FALSE_ALARM / standard_errors.size)
+        return np.asarray(totals.mean(axis=0) > critical_value * standard_errors)
 
 
 def unexplained_by_state(spaces: Spaces, rows: Decisions, targets: Array, train: Array | slice = slice(None)) -> Array:
     """The residuals of a regression of (n, C) targets on the state, the action and the step."""
-    pairs, steps = np.hstack([rows.states, spaces.action.flattened(rows.actions)]), rows.steps
-    both = Spaces(Tuple([spaces.codec.space, spaces.action.space]), [spaces.action.space])
-    features = learn_landmarks(both, pairs[train], steps[train], targets[train], FULL_SIZE, steps.max() + 1)
+    steps = rows.steps
+    pairs = np.hstack([rows.states, spaces.action.flattened(rows.actions)])
+    pair_spaces = Spaces(Tuple([spaces.codec.space, spaces.action.space]), [spaces.action.space])
+    features = learn_landmarks(pair_spaces, pairs[train], steps[train], targets[train], FULL_SIZE, steps.max() + 1)
     matrix = features.matrix(pairs[train], steps[train])
     fits = Regression.of(matrix, features.kernel, rows.counts[train]).fit_each(targets[train])
-    return np.asarray(targets - features.predict(pairs, steps, np.hstack([fit.weights for fit in fits])))
+    weights = np.hstack([fit.weights for fit in fits])
+    return np.asarray(targets - features.predict(pairs, steps, weights))
 
 
-def _residuals(spaces: Spaces, sample: _Sample, targets: Array) -> Array:
+def _kernel_residuals(spaces: Spaces, sample: _Sample, targets: Array) -> Array:
     return unexplained_by_state(spaces, sample.rows(spaces), targets, sample.train)
 
 
 def _tabular_residuals(spaces: Spaces, sample: _Sample, targets: Array) -> Array:
+    """The targets less their mean at each state and action."""
     rows = sample.rows(spaces)
-    cells = np.unique(row_keys(np.column_stack([rows.states, rows.actions])), return_inverse=True)[1]
+    _, cells = np.unique(row_keys(np.column_stack([rows.states, rows.actions])), return_inverse=True)
     return np.column_stack([without_means(cells, column) for column in targets.T])
+
+
+def _unexplained_by_present(dataset: Dataset, sample: _Sample) -> Array:
+    """What a fit without the history leaves of the reward, and of the return of the next few steps: (n, 2)."""
+    present = dataset._header.spaces.present
+    goes_on = ~sample.episodes.last_rows()
+    discounts = [np.where(goes_on, discount, 0.0) for discount in (0.0, tuning.SCREENING_DISCOUNT)]
+    returns = np.column_stack([look_ahead(sample.episodes.rewards, of_rows) for of_rows in discounts])
+    states_recur = not default_features(present, DatasetSample(dataset._without_history()))._approximate
+    residuals = _tabular_residuals if states_recur else _kernel_residuals
+    return residuals(present, sample, standardised(returns))
 
 
 @progress.stage("Testing the history", 0.2)
@@ -82,14 +97,12 @@ def history_predicts_rewards(dataset: Dataset) -> bool:
     """
     if dataset.n_episodes < tuning.HELD_OUT_FOLDS:
         return True
-    spaces, sample = dataset._header.spaces, _Sample.of(dataset)
-    goes_on = ~sample.episodes.last_rows()
-    returns = [look_ahead(sample.episodes.rewards, decay * goes_on) for decay in (0.0, tuning.SCREENING_DISCOUNT)]
-    states_recur = not default_features(spaces.present, DatasetSample(dataset._without_history()))._approximate
-    first_fit = _tabular_residuals if states_recur else _residuals
-    unexplained = first_fit(spaces.present, sample, standardised(np.column_stack(returns)))
-    without, with_history = (_residuals(own, sample, standardised(unexplained)) for own in (spaces.present, spaces))
-    gains = (without**2 - with_history**2) * unexplained.var(axis=0)
+    spaces = dataset._header.spaces
+    sample = _Sample.of(dataset)
+    unexplained = _unexplained_by_present(dataset, sample)
+    without_history = _kernel_residuals(spaces.present, sample, standardised(unexplained))
+    with_history = _kernel_residuals(spaces, sample, standardised(unexplained))
+    gains = (without_history**2 - with_history**2) * unexplained.var(axis=0)
     is_large = gains[~sample.train].mean(axis=0) > tuning.LEAST_EFFECT
     return bool((sample.is_clear(gains) & is_large).any())
 
@@ -97,7 +110,8 @@ def history_predicts_rewards(dataset: Dataset) -> bool:
 @progress.stage("Testing the history", 0.2)
 def history_predicts_actions(dataset: Dataset) -> bool:
     """Whether a behavior model that sees it gives the actions of held-out episodes a clearly higher likelihood."""
-    spaces, sample = dataset._header.spaces, _Sample.of(dataset)
+    spaces = dataset._header.spaces
+    sample = _Sample.of(dataset)
 
     def log_likelihoods(seen: Spaces) -> Array:
         rows = sample.rows(seen)
