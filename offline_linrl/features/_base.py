@@ -29,6 +29,11 @@ class Sample(Protocol):
         """The share of sampled decisions whose state occurs only once: about the chance that the next one is new."""
 
 
+def _shown(setting: Any) -> str:
+    """An array is shown by its shape."""
+    return f"<{'×'.join(map(str, setting.shape))}>" if isinstance(setting, np.ndarray) else repr(setting)
+
+
 class FeatureMap(ABC):
     """The base of all feature maps. To supply your own features, use `Table`, `FromFunction` or `ol.extend`.
 
@@ -59,14 +64,12 @@ class FeatureMap(ABC):
         """φ(state, action); for a game, φ(state, a, b)."""
         spaces = self._require_fitted()
         index = spaces.index(action[0] if len(action) == 1 else action)
-        pair = self._design(spaces.read(state)[0]).pairs(np.zeros(1, np.intp), np.array([index]))
-        return np.asarray(pair.moments(np.ones((1, 1)))[0])
+        design = self._design(spaces.read(state)[0])
+        pair = design.pairs(np.zeros(1, np.intp), np.array([index]))
+        return np.asarray(pair.moments(np.ones((1, 1)))[0])  # Σ target·φ, for one target of 1.
 
     def __repr__(self) -> str:
-        settings = (
-            f"{key}=<{'×'.join(map(str, value.shape))}>" if isinstance(value, np.ndarray) else f"{key}={value!r}"
-            for key, value in self._settings().items()
-        )
+        settings = (f"{name}={_shown(value)}" for name, value in self._settings().items())
         return f"{type(self).__name__}({', '.join(settings)})"
 
     def _require_fitted(self) -> Spaces:
@@ -80,7 +83,8 @@ class FeatureMap(ABC):
             remedy = "Use Learned(), or your own function of the state and the amount."
             spaces.action.require_list(f"{self!r} has features for each of a few actions", remedy)
         fitted = copy.copy(self)
-        fitted._spaces, fitted._token = spaces, uuid4()
+        fitted._spaces = spaces
+        fitted._token = uuid4()
         if isinstance(sample, dict):
             fitted._restore(sample)
         else:
@@ -137,11 +141,13 @@ class DenseMap(FeatureMap):
 
     def _across(self, states: Array) -> Array:
         """The (n, A, d) features of every action."""
-        n, count = len(states), self._require_fitted().n_actions
-        return self._at(np.repeat(states, count, axis=0), np.tile(np.arange(count), n)).reshape(n, count, -1)
+        n_actions = self._require_fitted().n_actions
+        actions = np.tile(np.arange(n_actions), len(states))
+        return self._at(np.repeat(states, n_actions, axis=0), actions).reshape(len(states), n_actions, -1)
 
     def _design(self, states: Array, keep: bool = False) -> Design:
-        if self._require_fitted().amounts:
-            return OverAmounts(states, self._at, self._gram_shape[-1])
-        shape = self._require_fitted().n_actions, self._gram_shape[-1]
-        return Dense(states, self._at, self._across, shape, keep)
+        spaces = self._require_fitted()
+        dimension = self._gram_shape[-1]
+        if spaces.amounts:
+            return OverAmounts(states, self._at, dimension)
+        return Dense(states, self._at, self._across, n_actions=spaces.n_actions, dimension=dimension, keep=keep)

@@ -31,8 +31,9 @@ class Boxes(NamedTuple):
     @classmethod
     def of(cls, leaves: Sequence[Leaf], heights: Sequence[float]) -> "Boxes":
         always = Condition(input=0, sign=0.0, threshold=-1.0)
-        table = np.array([[*conditions, *[always] * (LEAF_DEPTH - len(conditions))] for conditions in leaves])
-        inputs, signs, thresholds = table.reshape(-1, LEAF_DEPTH, len(Condition._fields)).transpose(2, 0, 1).copy()
+        padded = np.array([[*leaf] + [always] * (LEAF_DEPTH - len(leaf)) for leaf in leaves])
+        by_field = padded.reshape(-1, LEAF_DEPTH, len(Condition._fields)).transpose(2, 0, 1)
+        inputs, signs, thresholds = by_field.copy()
         return cls(inputs.astype(np.int64), signs, thresholds, np.asarray(heights, np.float64))
 
     @property
@@ -62,4 +63,4 @@ class Weights(NamedTuple):
 def weights_for(share: float) -> Weights:
     """Of a kernel and of the leaves that have this share beside it. The larger is 1."""
     larger = max(share, 1 - share)
-    return Weights((1 - share) / larger, share / larger)
+    return Weights(kernel=(1 - share) / larger, leaves=share / larger)

@@ -42,38 +42,44 @@ def named_features(text: str) -> FeatureMap:
     if kind is None:
         raise InputError(f"Named features must be one of {', '.join(kinds)}, but found {text!r}.")
     try:
-        made: FeatureMap = kind(**pairs(arguments.split(",") if arguments else None))
+        features: FeatureMap = kind(**pairs(arguments.split(",") if arguments else None))
     except TypeError as error:
         raise InputError(f"Cannot make the features {text!r}: {error}") from error
-    return made
+    return features
 
 
 def default_features(spaces: Spaces, sample: Sample) -> FeatureMap:
     """One-hot where states recur often enough to be learned one by one; else random Fourier features."""
-    codec = spaces.codec
     if spaces.amounts:
         return Learned()
+    return OneHot() if _is_tabular(spaces, sample) else RandomFourier()
+
+
+def _is_tabular(spaces: Spaces, sample: Sample) -> bool:
+    codec = spaces.codec
     if observed_part(codec) is not None:
-        tabular = True
-    elif len(codec.texts):
-        tabular = False
-    elif codec.n_states is not None:
-        tabular = codec.width == 1 or codec.n_states <= FEW_STATES or sample.novelty() < RECURRING_NOVELTY
-    elif spaces.game and (sample.states() % 1 == 0).all():  # A board.
-        tabular = sample.novelty() < RECURRING_NOVELTY
-    elif codec.width == 1 and sample.sequential and (sample.states() % 1 == 0).all():  # Probably the number of a state.
-        tabular = sample.novelty() < RECURRING_NOVELTY or len(sample.distinct()) <= FEW_STATES
-    else:
-        tabular = sample.novelty() < 0.01 and sample.size >= 30 * spaces.n_actions * len(sample.distinct())
-    return OneHot() if tabular else RandomFourier()
+        return True
+    if len(codec.texts):
+        return False
+    if codec.n_states is not None:
+        return codec.width == 1 or codec.n_states <= FEW_STATES or sample.novelty() < RECURRING_NOVELTY
+    if spaces.game and _are_whole(sample.states()):  # A board.
+        return sample.novelty() < RECURRING_NOVELTY
+    if codec.width == 1 and sample.sequential and _are_whole(sample.states()):  # Probably the number of a state.
+        return sample.novelty() < RECURRING_NOVELTY or len(sample.distinct()) <= FEW_STATES
+    return sample.novelty() < 0.01 and sample.size >= 30 * spaces.n_actions * len(sample.distinct())
+
+
+def _are_whole(numbers: Array) -> bool:
+    return bool((numbers % 1 == 0).all())
 
 
 def pack(features: FeatureMap, *, learned: bool) -> tuple[dict[str, Any], dict[str, Array]]:
     """A map as a JSON record and arrays, with or without what it learned from data."""
     settings = features._settings()
     arrays = {name: value for name, value in settings.items() if isinstance(value, np.ndarray)}
-    known = (base for base in type(features).__mro__ if FEATURES.get(base.__name__) is base)
-    kind = next(known, type(features))
+    registered = (base for base in type(features).__mro__ if FEATURES.get(base.__name__) is base)
+    kind = next(registered, type(features))
     if not learned and not built_in(kind):  # Datasets must open anywhere, so they hold no user's class.
         return {"type": FromFunction.__name__, "settings": {}}, {}
     plain = {name: settings[name] for name in settings if name not in arrays}
@@ -88,16 +94,17 @@ def unpack(record: dict[str, Any], arrays: dict[str, Array]) -> FeatureMap | Non
     if record["type"] == FromFunction.__name__:
         return None
     table = {"array": arrays["array"]} if "array" in arrays else {}
-    made: FeatureMap = FEATURES.find(record["type"], record)(**record["settings"], **table)
-    return made
+    features: FeatureMap = FEATURES.find(record["type"], record)(**record["settings"], **table)
+    return features
 
 
-def same_features(first: FeatureMap | None, second: FeatureMap | None) -> bool:
-    if first is None or second is None:
-        return first is second
-    if isinstance(first, FromFunction) and isinstance(second, FromFunction):
-        return first.function == second.function
-    if first._extension or second._extension:
-        return repr(first) == repr(second)
-    (record, arrays), (other, others) = pack(first, learned=False), pack(second, learned=False)
-    return record == other and all(np.array_equal(arrays[name], others[name]) for name in arrays)
+def same_features(one: FeatureMap | None, other: FeatureMap | None) -> bool:
+    if one is None or other is None:
+        return one is other
+    if isinstance(one, FromFunction) and isinstance(other, FromFunction):
+        return one.function == other.function
+    if one._extension or other._extension:
+        return repr(one) == repr(other)
+    record, arrays = pack(one, learned=False)
+    other_record, other_arrays = pack(other, learned=False)
+    return record == other_record and all(np.array_equal(arrays[name], other_arrays[name]) for name in arrays)

@@ -12,13 +12,16 @@ _REORDER = {"reassoc", "contract"}
 
 @kernel(fastmath=_REORDER, inline="always")
 def _three_products(vectors: Array, i: int, j: int, k: int, row: Array) -> tuple[float, float, float]:
-    """Those of a row with three of the vectors, in the vectors' precision. Three take hardly longer than one."""
-    first = second = third = vectors.dtype.type(0)
+    """The dot products of a row with vectors i, j and k, in the vectors' precision.
+
+    Three take hardly longer than one. So callers go through the vectors in threes, and repeat the last to fill up.
+    """
+    sum_i = sum_j = sum_k = vectors.dtype.type(0)
     for column in range(len(row)):
-        first += vectors[i, column] * row[column]
-        second += vectors[j, column] * row[column]
-        third += vectors[k, column] * row[column]
-    return first, second, third
+        sum_i += vectors[i, column] * row[column]
+        sum_j += vectors[j, column] * row[column]
+        sum_k += vectors[k, column] * row[column]
+    return sum_i, sum_j, sum_k
 
 
 @kernel(fastmath=_REORDER)
@@ -51,15 +54,15 @@ def average(matrix: Array, weights: Array, probabilities: Array, result: Array) 
     for i in range(0, len(result), 3):
         j, k = min(i + 1, last), min(i + 2, last)
         for n in range(len(matrix)):
-            first = second = third = 0.0
+            sum_i = sum_j = sum_k = 0.0
             for a in range(len(weights)):
                 chances = probabilities[i, n, a], probabilities[j, n, a], probabilities[k, n, a]
                 if chances[0] or chances[1] or chances[2]:
                     products = _three_products(weights[a], i, j, k, matrix[n])
-                    first += chances[0] * products[0]
-                    second += chances[1] * products[1]
-                    third += chances[2] * products[2]
-            result[i, n], result[j, n], result[k, n] = first, second, third
+                    sum_i += chances[0] * products[0]
+                    sum_j += chances[1] * products[1]
+                    sum_k += chances[2] * products[2]
+            result[i, n], result[j, n], result[k, n] = sum_i, sum_j, sum_k
 
 
 @kernel(fastmath=_REORDER)
@@ -68,7 +71,8 @@ def accumulate_pairs(matrix: Array, states: Array, actions: Array, targets: Arra
     for pair in range(len(states)):
         row = matrix[states[pair]]
         for c in range(len(targets)):
-            target, total = targets[c, pair], sums[c, actions[pair]]
+            target = targets[c, pair]
+            total = sums[c, actions[pair]]
             for j in range(len(row)):
                 total[j] += target * row[j]
 
@@ -106,6 +110,7 @@ def laplace(squares: Array, centre: Array, features: Array) -> None:
     count = squares.shape[1]
     centre = centre[1 : 1 + count]
     for i in range(len(squares)):
-        row, written = squares[i], features[i, 1 : 1 + count]
+        row = squares[i]
+        written = features[i, 1 : 1 + count]
         for j in range(count):
             written[j] = _decay(np.sqrt(abs(np.float32(row[j])))) - centre[j]

@@ -1,4 +1,8 @@
-"""Distances between points, and choosing landmarks that cover the points."""
+"""Distances between points, and choosing landmarks that cover the points.
+
+Both functions for distances use ‖x − y‖² = ‖x‖² − 2x·y + ‖y‖², which rounding can make slightly negative. They round
+differently, so one cannot stand in for the other without changing what fitted features give.
+"""
 
 import math
 
@@ -9,8 +13,17 @@ from offline_linrl._util import Array
 CANDIDATES = 10  # The rows that are drawn for each landmark. More would reach rarer regions, in more time.
 
 
-def distances(points: Array, landmarks: Array, norms: Array) -> Array:
-    """As (n, m), in single precision. `norms` are the landmarks' squared lengths."""
+def double_distances(points: Array, landmarks: Array, norms: Array) -> Array:
+    """As (n, m), in double precision, for the Matérn kernel. `norms` are the landmarks' squared lengths."""
+    squares: Array = points @ landmarks.T
+    squares *= -2
+    squares += norms
+    squares += np.vecdot(points, points)[:, None]
+    return np.sqrt(np.maximum(squares, 0, out=squares), out=squares)
+
+
+def single_distances(points: Array, landmarks: Array, norms: Array) -> Array:
+    """The same in single precision, for the Laplace kernel and for choosing landmarks."""
     squares = (-2 * points) @ landmarks.T
     squares += norms
     squares += np.vecdot(points, points)[:, None]
@@ -35,8 +48,8 @@ def far_apart(points: Array, count: int, rng: np.random.Generator) -> Array:
     unexplained = np.ones(len(points))
     chosen = []
     for batch in np.array_split(np.arange(count), math.isqrt(count)):
-        new = rng.choice(len(points), len(batch), replace=False, p=unexplained / unexplained.sum())
-        nearest = distances(points[new], points, norms).min(axis=0)
+        drawn = rng.choice(len(points), len(batch), replace=False, p=unexplained / unexplained.sum())
+        nearest = single_distances(points[drawn], points, norms).min(axis=0)
         unexplained = np.minimum(unexplained, 1 - np.exp(-2 * nearest) + 1e-6)
-        chosen.append(new)
+        chosen.append(drawn)
     return np.concatenate(chosen)

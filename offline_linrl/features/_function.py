@@ -27,7 +27,8 @@ class FromFunction(DenseMap):
         The function takes n states and n actions, as arrays, and returns (n, d). This is much faster.
     """
 
-    _thread_safe, _takes_amounts = False, True
+    _thread_safe = False
+    _takes_amounts = True
     _learned = ("_probe_states", "_probe")
     _probe_states: Array
     _probe: Array
@@ -55,32 +56,32 @@ class FromFunction(DenseMap):
         return self._at(self._probe_states, spaces.some_actions(8))
 
     def _shape(self, spaces: Spaces) -> tuple[int, ...]:
-        found = self._try_out(spaces)
-        if found.shape != self._probe.shape or not np.allclose(found, self._probe, rtol=1e-5, atol=1e-8):
+        outputs = self._try_out(spaces)
+        if outputs.shape != self._probe.shape or not np.allclose(outputs, self._probe, rtol=1e-5, atol=1e-8):
             raise InputError(
-                f"{self!r} must give the same features as during the fit, but gives {checks.show(found[0])} "
+                f"{self!r} must give the same features as during the fit, but gives {checks.show(outputs[0])} "
                 f"where it gave {checks.show(self._probe[0])}. Pass the same, deterministic function."
             )
-        self._dimension = found.shape[1]
-        return 1, found.shape[1], found.shape[1]
+        self._dimension = outputs.shape[1]
+        return 1, outputs.shape[1], outputs.shape[1]
 
     def _at(self, states: Array, actions: Array) -> Array:
         spaces = self._require_fitted()
         if self.batched:
             return self._checked(self.function(spaces.codec.decode_batch(states), *spaces.arguments(actions)), states)
         pairs = zip(states, actions, strict=True)
-        return self._checked([self._one(spaces.codec.decode(row), action) for row, action in pairs], states)
+        return self._checked([self._call_once(spaces.codec.decode(row), action) for row, action in pairs], states)
 
     def _across(self, states: Array) -> Array:
         if self.batched:
             return super()._across(states)
         spaces = self._require_fitted()
         decoded = map(spaces.codec.decode, states)
-        vectors = [self._one(state, action) for state in decoded for action in range(spaces.n_actions)]
+        vectors = [self._call_once(state, action) for state in decoded for action in range(spaces.n_actions)]
         features = self._checked(vectors, np.repeat(states, spaces.n_actions, axis=0))
         return features.reshape(len(states), spaces.n_actions, -1)
 
-    def _one(self, state: Any, action: Any) -> Any:
+    def _call_once(self, state: Any, action: Any) -> Any:
         spaces = self._require_fitted()
         label = spaces.label(action)
         vector = self.function(state, label) if len(spaces.joint.shape) == 1 else self.function(state, *label)
@@ -92,7 +93,7 @@ class FromFunction(DenseMap):
             features = np.asarray(output, dtype=np.float64)
         except (TypeError, ValueError) as error:
             raise InputError(f"{rule}, but returned {checks.show(output)}.") from error
-        if features.shape != (len(states), self._dimension or features.shape[-1:][0] if features.ndim else 0):
+        if features.ndim != 2 or features.shape != (len(states), self._dimension or features.shape[1]):
             raise InputError(f"{rule}, but returned shape {features.shape} for {len(states)} pairs.")
         if not np.isfinite(features.sum()):
             row = int(np.isfinite(features).all(axis=1).argmin())

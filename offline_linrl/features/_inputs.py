@@ -8,10 +8,8 @@ from offline_linrl._spaces import Codec, Labels
 from offline_linrl._spaces.encoders import Categories, Numbers
 from offline_linrl._spaces.encoders.picture import Component
 from offline_linrl._util import Array
-from offline_linrl._util.arrays import prefixed
+from offline_linrl._util.arrays import prefixed, within
 from offline_linrl.features._tuning import MAX_LEVELS
-
-_ARRAYS = "numbers", "scales", "categories", "spreads"
 
 
 def named_columns(codec: Codec) -> Array:
@@ -33,6 +31,7 @@ def _few_valued(states: Array, columns: Array) -> Array:
 
 
 def _first_weights(codec: Codec) -> Array:
+    """Each column's weight before any metric is learned."""
     weights = [Component.weight if isinstance(leaf.space, Component) else 1.0 for leaf in codec.leaves]
     return np.repeat(weights, [leaf.size for leaf in codec.leaves])
 
@@ -52,11 +51,20 @@ class Inputs(NamedTuple):
 
     @classmethod
     def restore(cls, arrays: dict[str, Array]) -> "Inputs":
-        numbers, scales, categories, spreads = (arrays[f"inputs_{name}"] for name in _ARRAYS)
-        return cls(Numbers(numbers, scales), Categories(categories, spreads))
+        stored = within("inputs", arrays)
+        return cls(
+            Numbers(columns=stored["numbers"], scales=stored["scales"]),
+            Categories(pairs=stored["categories"], spreads=stored["spreads"]),
+        )
 
     def arrays(self) -> dict[str, Array]:
-        return prefixed("inputs", dict(zip(_ARRAYS, (*self.numbers, *self.categories), strict=True)))
+        stored = {
+            "numbers": self.numbers.columns,
+            "scales": self.numbers.scales,
+            "categories": self.categories.pairs,
+            "spreads": self.categories.spreads,
+        }
+        return prefixed("inputs", stored)
 
     @property
     def columns(self) -> Array:
@@ -65,9 +73,12 @@ class Inputs(NamedTuple):
 
     def ids(self, codec: Codec) -> Array:
         """The columns of categories that are nearly all too rare to be inputs."""
-        common = np.bincount(self.columns, minlength=codec.width)
-        return np.flatnonzero(named_columns(codec) & (codec.levels > MAX_LEVELS) & (10 * common < codec.levels))
+        n_inputs = np.bincount(self.columns, minlength=codec.width)
+        is_mostly_rare = 10 * n_inputs < codec.levels
+        return np.flatnonzero(named_columns(codec) & (codec.levels > MAX_LEVELS) & is_mostly_rare)
 
     def __call__(self, states: Array, precision: Any = np.float64) -> Array:
         numbers = self.numbers(states) if precision == np.float64 else self.numbers.in_single_precision(states)
-        return np.hstack([numbers, self.categories(states)], dtype=precision) if len(self.categories.pairs) else numbers
+        if not len(self.categories.pairs):
+            return numbers
+        return np.hstack([numbers, self.categories(states)], dtype=precision)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from offline_linrl._util import Array
+from offline_linrl.features._distances import double_distances
 from offline_linrl.features._tuning import BANDWIDTH, METRIC_FLOOR, METRIC_MIXING
 
 LEADING = 8  # So many principal directions stand for the rest: of the inputs, of a kernel, or of several functions.
@@ -13,13 +14,13 @@ LEADING = 8  # So many principal directions stand for the rest: of the inputs, o
 class Metric(NamedTuple):
     """A weight for each input, and a matrix that mixes a few of them."""
 
-    weights: Array
-    mixed: Array
-    mixing: Array
+    weights: Array  # (inputs,)
+    mixed: Array  # The indices of those few.
+    mixing: Array  # (mixed, mixed)
 
     @classmethod
     def diagonal(cls, weights: Array) -> "Metric":
-        return cls(weights, np.zeros(0, np.int64), np.zeros((0, 0)))
+        return cls(weights, mixed=np.zeros(0, np.int64), mixing=np.zeros((0, 0)))
 
     @classmethod
     def from_gradients(cls, gradients: Array, mix: bool) -> "Metric | None":
@@ -28,11 +29,12 @@ class Metric(NamedTuple):
         if not squares.any():
             return None
         weights = np.sqrt(squares / squares.mean() + METRIC_FLOOR)
-        top = np.argsort(-weights, kind="stable")[: LEADING * mix]
-        scaled = gradients[:, top] / (weights[top] * np.sqrt(squares.mean()))
+        n_mixed = LEADING if mix else 0
+        mixed = np.argsort(-weights, kind="stable")[:n_mixed]
+        scaled = gradients[:, mixed] / (weights[mixed] * np.sqrt(squares.mean()))
         correlations = METRIC_MIXING * scaled.T @ scaled
         np.fill_diagonal(correlations, 1)
-        return cls(weights, top, np.linalg.cholesky(correlations))
+        return cls(weights, mixed, np.linalg.cholesky(correlations))
 
     def __call__(self, inputs: Array) -> Array:
         points: Array = inputs * self.weights
@@ -41,64 +43,73 @@ class Metric(NamedTuple):
         return points
 
 
-def _distances(points: Array, landmarks: Array, norms: Array) -> Array:
-    squares: Array = points @ landmarks.T
-    squares *= -2
-    squares += norms
-    squares += np.vecdot(points, points)[:, None]
-    return np.sqrt(np.maximum(squares, 0, out=squares), out=squares)
-
-
 def _matern(distances: Array) -> Array:
+    """(1 + d)·exp(−d). It overwrites the distances."""
     values: Array = np.exp(-distances)
     distances += 1
     values *= distances
     return values
 
 
+def _principal_directions(points: Array, most: int) -> Array:
+    """As (inputs, directions), without those along which the points do not vary."""
+    _, singular_values, directions = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
+    return np.asarray(directions[singular_values > 1e-9][:most].T)
+
+
+def _nystroem_basis(centred_kernel: Array, most: int) -> Array:
+    """The leading eigenvectors of the landmarks' kernel matrix, each over the root of its eigenvalue."""
+    spectrum, vectors = np.linalg.eigh(centred_kernel)
+    leading = np.flatnonzero(spectrum >= 1e-8 * len(centred_kernel))[::-1][:most]
+    return np.asarray(vectors[:, leading] / np.sqrt(spectrum[leading]))
+
+
 class Kernel(NamedTuple):
     """ψ(z) = [k(z, landmarks)·basis, z·linear] − centre, for z under the metric, which includes the bandwidth."""
 
-    weights: Array
+    weights: Array  # These three are its `Metric`.
     mixed: Array
     mixing: Array
-    landmarks: Array
-    norms: Array
-    basis: Array
-    linear: Array
-    centre: Array
+    landmarks: Array  # (landmarks, inputs), under the metric,
+    norms: Array  # and their squared lengths.
+    basis: Array  # (landmarks, smooth features)
+    linear: Array  # (inputs, linear features)
+    centre: Array  # (size,)
 
     @classmethod
     def fitted(cls, inputs: Array, metric: Metric, size: int) -> "Kernel":
         """At most `size` features, with the given inputs as landmarks: the kernel's leading directions, and a few
         linear ones."""
         points = metric(inputs)
-        distances = _distances(points, points, np.vecdot(points, points))
+        distances = double_distances(points, points, np.vecdot(points, points))
         apart = distances[distances > 1e-6 * distances.max()]
         scale = np.sqrt(3) / (BANDWIDTH * np.median(apart)) if len(apart) else 1.0
         points = points * scale
 
-        _, singular, directions = np.linalg.svd(points - points.mean(axis=0), full_matrices=False)
-        linear = directions[singular > 1e-9][: min(LEADING, size // 4)].T
-
+        linear = _principal_directions(points, most=min(LEADING, size // 4))
         values = _matern(distances * scale)
         mean = values.mean(axis=0)
-        spectrum, vectors = np.linalg.eigh(values - mean - mean[:, None] + mean.mean())
-        leading = np.flatnonzero(spectrum >= 1e-8 * len(points))[::-1][: size - linear.shape[1]]
-        basis = vectors[:, leading] / np.sqrt(spectrum[leading])
-
-        centre = np.concatenate([mean @ basis, points.mean(axis=0) @ linear])
-        scaled = metric._replace(weights=metric.weights * scale)
-        return cls(*scaled, points, np.vecdot(points, points), basis, linear, centre)
+        basis = _nystroem_basis(values - mean - mean[:, None] + mean.mean(), most=size - linear.shape[1])
+        return cls(
+            weights=metric.weights * scale,
+            mixed=metric.mixed,
+            mixing=metric.mixing,
+            landmarks=points,
+            norms=np.vecdot(points, points),
+            basis=basis,
+            linear=linear,
+            centre=np.concatenate([mean @ basis, points.mean(axis=0) @ linear]),
+        )
 
     def without_faint(self, inputs: Array, least_variance: float) -> "Kernel":
         """Turned to the principal directions over these inputs, less those that vary too little to escape the ridge."""
-        split = self.basis.shape[1]
-        smooth = self.in_single_precision()(inputs)[:, :split]
+        n_smooth = self.basis.shape[1]
+        smooth = self.in_single_precision()(inputs)[:, :n_smooth]
         mean = smooth.mean(axis=0, dtype=np.float64)
         variances, directions = np.linalg.eigh(smooth.T @ smooth / len(smooth) - np.outer(mean, mean))
-        kept = directions[:, ::-1][:, : max(LEADING, np.count_nonzero(variances >= least_variance))]
-        centre = np.concatenate([(self.centre[:split] + mean) @ kept, self.centre[split:]])
+        n_kept = max(LEADING, np.count_nonzero(variances >= least_variance))
+        kept = directions[:, ::-1][:, :n_kept]
+        centre = np.concatenate([(self.centre[:n_smooth] + mean) @ kept, self.centre[n_smooth:]])
         return self._replace(basis=self.basis @ kept, centre=centre)
 
     @property
@@ -117,25 +128,34 @@ class Kernel(NamedTuple):
 
     def __call__(self, inputs: Array) -> Array:
         points = self.metric(inputs)
-        smooth = _matern(_distances(points, self.landmarks, self.norms)) @ self.basis
+        smooth = _matern(double_distances(points, self.landmarks, self.norms)) @ self.basis
         features: Array = np.concatenate([smooth, points @ self.linear], axis=1) - self.centre
         return features
 
     def in_single_precision(self) -> "SingleKernel":
-        norms, ones = self.norms[:, None], np.ones((len(self.norms), 1))
-        to_squares = np.hstack([-2 * self.landmarks, ones, norms]).T
-        matrices = to_squares, self.basis, self.linear, self.centre
-        metric = Metric(self.weights.astype(np.float32), self.mixed, self.mixing.astype(np.float32))
-        return SingleKernel(metric, *(np.ascontiguousarray(matrix, np.float32) for matrix in matrices))
+        ones = np.ones((len(self.norms), 1))
+        to_squares = np.hstack([-2 * self.landmarks, ones, self.norms[:, None]]).T
+        return SingleKernel(
+            metric=Metric(self.weights.astype(np.float32), self.mixed, self.mixing.astype(np.float32)),
+            to_squares=np.ascontiguousarray(to_squares, np.float32),
+            basis=np.ascontiguousarray(self.basis, np.float32),
+            linear=np.ascontiguousarray(self.linear, np.float32),
+            centre=np.ascontiguousarray(self.centre, np.float32),
+        )
 
     def gradients(self, inputs: Array, weights: Array) -> Array:
-        """The gradients of C functions, with (C, size) weights, at n inputs: (C·n, inputs)."""
-        points, split = self.metric(inputs), self.basis.shape[1]
-        decay = np.exp(-_distances(points, self.landmarks, self.norms))
+        """The gradients of C functions, with (C, size) weights, at n inputs: (C·n, inputs).
+
+        Under the metric, the gradient of k(z, landmark) is exp(−distance)·(landmark − z).
+        """
+        points = self.metric(inputs)
+        n_smooth = self.basis.shape[1]
+        decay = np.exp(-double_distances(points, self.landmarks, self.norms))
         gradients = np.zeros((len(weights), *points.shape))
-        for own, w in zip(gradients, weights, strict=True):
-            pull = decay * (self.basis @ w[:split])
-            own[:] = pull @ self.landmarks - pull.sum(axis=1, keepdims=True) * points + self.linear @ w[split:]
+        for gradient, function in zip(gradients, weights, strict=True):
+            pull = decay * (self.basis @ function[:n_smooth])
+            slope = self.linear @ function[n_smooth:]
+            gradient[:] = pull @ self.landmarks - pull.sum(axis=1, keepdims=True) * points + slope
         gradients[..., self.mixed] = gradients[..., self.mixed] @ self.mixing.T
         return np.asarray(gradients * self.weights).reshape(len(weights) * len(points), points.shape[1])
 
@@ -157,9 +177,8 @@ class SingleKernel(NamedTuple):
         from offline_linrl.features._compiled import matern
 
         points = self.metric(inputs.astype(np.float32, copy=False))
-        values = (
-            np.column_stack([points, np.vecdot(points, points), np.ones(len(points), np.float32)]) @ self.to_squares
-        )
+        extended = np.column_stack([points, np.vecdot(points, points), np.ones(len(points), np.float32)])
+        values = extended @ self.to_squares
         matern(values)
         features: Array = np.concatenate([values @ self.basis, points @ self.linear], axis=1)
         features -= self.centre
@@ -170,5 +189,5 @@ def principal(weights: Array) -> Array:
     """A few rows with nearly the same sum of outer products as the (C, m) weights."""
     if len(weights) <= LEADING:
         return weights
-    _, singular, directions = np.linalg.svd(weights, full_matrices=False)
-    return np.asarray(singular[:, None] * directions)[:LEADING]
+    _, singular_values, directions = np.linalg.svd(weights, full_matrices=False)
+    return np.asarray(singular_values[:, None] * directions)[:LEADING]

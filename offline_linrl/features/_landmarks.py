@@ -8,22 +8,23 @@ import numpy as np
 from offline_linrl._runtime import threads
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array
+from offline_linrl._util.arrays import prefixed
 from offline_linrl.features._base import FeatureMap, Sample
 from offline_linrl.features._designs import CACHE_FLOATS, Blocks, Design
-from offline_linrl.features._distances import CANDIDATES, distances, far_apart, usual_distance
+from offline_linrl.features._distances import CANDIDATES, far_apart, single_distances, usual_distance
 from offline_linrl.features._inputs import Inputs
-from offline_linrl.features._learned import Learned
+from offline_linrl.features._learned import Learned, named_shares
 from offline_linrl.features._tuning import METRIC_FLOOR, METRIC_POWER
 
 
 class Laplace(NamedTuple):
     """ψ = [1, exp(−‖z − landmark‖), z] − centre, for z = inputs[used]·metric."""
 
-    used: Array
-    metric: Array
-    landmarks: Array
-    norms: Array
-    centre: Array
+    used: Array  # The indices of the inputs that it reads.
+    metric: Array  # (used, used)
+    landmarks: Array  # (landmarks, used), under the metric,
+    norms: Array  # and their squared lengths.
+    centre: Array  # (size,)
 
     @classmethod
     def fitted(cls, inputs: Array, used: Array, metric: Array, count: int, rng: np.random.Generator) -> "Laplace":
@@ -33,28 +34,35 @@ class Laplace(NamedTuple):
         points = candidates[:, used] @ metric
         landmarks = np.unique(points[far_apart(points, count, rng)], axis=0)
         no_centre = np.zeros(1 + len(landmarks) + len(used), np.float32)
-        uncentred = cls(used, metric, landmarks, np.vecdot(landmarks, landmarks), no_centre)
+        uncentred = cls(used, metric, landmarks, norms=np.vecdot(landmarks, landmarks), centre=no_centre)
         centre = uncentred(candidates[:count]).mean(axis=0)
-        centre[0] = 0
+        centre[0] = 0  # The constant stays 1.
         return uncentred._replace(centre=centre)
 
     @property
     def size(self) -> int:
         return 1 + len(self.landmarks) + len(self.used)
 
+    def points(self, inputs: Array) -> Array:
+        """z: the inputs under the metric."""
+        return np.asarray(inputs[:, self.used] @ self.metric)
+
     def __call__(self, inputs: Array, out: Array | None = None) -> Array:
-        points, split = inputs[:, self.used] @ self.metric, 1 + len(self.landmarks)
+        points = self.points(inputs)
+        linear_start = 1 + len(self.landmarks)
         features = np.empty((len(points), self.size), np.float32) if out is None else out
         features[:, 0] = 1
-        features[:, split:] = points - self.centre[split:]
+        features[:, linear_start:] = points - self.centre[linear_start:]
         if features.size < CACHE_FLOATS:  # Too few to repay loading the compiled loop.
-            features[:, 1:split] = np.exp(-distances(points, self.landmarks, self.norms)) - self.centre[1:split]
+            distances = single_distances(points, self.landmarks, self.norms)
+            features[:, 1:linear_start] = np.exp(-distances) - self.centre[1:linear_start]
         else:
             from offline_linrl.features._compiled import laplace
 
             extended = np.column_stack([-2 * points, np.vecdot(points, points), np.ones(len(points))])
             landmarks = np.column_stack([self.landmarks, np.ones(len(self.norms)), self.norms])
-            laplace(extended @ landmarks.T, self.centre, features)
+            squared_distances = extended @ landmarks.T
+            laplace(squared_distances, self.centre, features)
         return features
 
     def matrix(self, inputs: Array) -> Array:
@@ -72,23 +80,24 @@ class Laplace(NamedTuple):
         count = len(self.landmarks)
         prior = np.eye(self.size - 1)
         prior[:count, :count] *= 1e-4  # Covers the rounding of the distances.
-        prior[:count, :count] += np.exp(-distances(self.landmarks, self.landmarks, self.norms))
+        prior[:count, :count] += np.exp(-single_distances(self.landmarks, self.landmarks, self.norms))
         return prior
 
     def better_metric(self, inputs: Array, weights: Array) -> Array:
         """A power of the mean outer product of the gradients of (size, C) functions (Radhakrishnan et al., 2024)."""
-        points, split = inputs[:, self.used] @ self.metric, 1 + len(self.landmarks)
-        apart = distances(points, self.landmarks, self.norms)
-        slopes = np.exp(-apart) / np.maximum(apart, 1e-2)
+        points = self.points(inputs)
+        linear_start = 1 + len(self.landmarks)
+        distances = single_distances(points, self.landmarks, self.norms)
+        slopes = np.exp(-distances) / np.maximum(distances, 1e-2)
         outer = np.zeros_like(self.metric)
         for function in weights.T:
-            pull = slopes * function[1:split]
-            gradients = pull @ self.landmarks - pull.sum(axis=1, keepdims=True) * points + function[split:]
+            pull = slopes * function[1:linear_start]
+            gradients = pull @ self.landmarks - pull.sum(axis=1, keepdims=True) * points + function[linear_start:]
             outer += gradients.T @ gradients
-        values, vectors = np.linalg.eigh(self.metric @ outer @ self.metric.T)
-        if not values.sum() > 0:
+        spectrum, vectors = np.linalg.eigh(self.metric @ outer @ self.metric.T)
+        if not spectrum.sum() > 0:
             return self.metric
-        return np.asarray(vectors * (np.maximum(values / values.mean(), 0) + METRIC_FLOOR) ** METRIC_POWER)
+        return np.asarray(vectors * (np.maximum(spectrum / spectrum.mean(), 0) + METRIC_FLOOR) ** METRIC_POWER)
 
 
 class StepInputs(NamedTuple):
@@ -101,14 +110,17 @@ class StepInputs(NamedTuple):
         inputs = self.of_state(states, precision)
         if not self.horizon:
             return inputs
-        share = np.minimum(np.broadcast_to(steps, len(states)) / self.horizon, 1)
-        return np.column_stack([inputs, (share - 0.5) * math.sqrt(12)])
+        elapsed = np.minimum(np.broadcast_to(steps, len(states)) / self.horizon, 1)
+        return np.column_stack([inputs, (elapsed - 0.5) * math.sqrt(12)])  # Mean 0 and variance 1, if steps are even.
 
 
 class Landmarks(FeatureMap):
     """Features that an agent learned for the states alone. Given to another, they start afresh as `Learned`."""
 
-    _form, _approximate, _takes_amounts, _format_version = "block", True, True, 3
+    _form = "block"
+    _format_version = 3
+    _approximate = True
+    _takes_amounts = True
     _reads_encoded = True
     inputs: StepInputs
     kernel: Laplace
@@ -119,7 +131,8 @@ class Landmarks(FeatureMap):
 
     def with_landmarks(self, states: Array, count: int) -> Self:
         """The same metric, with so many landmarks among these states."""
-        count, rng = min(count, len(states)), np.random.default_rng(0)
+        count = min(count, len(states))
+        rng = np.random.default_rng(0)
         kernel = Laplace.fitted(self.inputs(states, 0), self.kernel.used, self.kernel.metric, count, rng)
         return self.of(self._require_fitted(), self.inputs, kernel)
 
@@ -129,8 +142,7 @@ class Landmarks(FeatureMap):
         names = [*self._require_fitted().codec.names, "step"]
         columns = np.append(self.inputs.of_state.columns, len(names) - 1)[self.kernel.used]
         squares = np.bincount(columns, np.square(self.kernel.metric).sum(axis=1), len(names))
-        shares = squares / (squares.sum() or 1)
-        named = {names[i]: round(float(shares[i]), 3) for i in np.argsort(-shares) if shares[i] >= 0.01}
+        named = named_shares(names, squares / (squares.sum() or 1))
         return {"value": named, "advantage": dict(named)}
 
     def __call__(self, state: Any, *action: Any) -> Array:
@@ -143,16 +155,15 @@ class Landmarks(FeatureMap):
 
     def points(self, states: Array) -> Array:
         """The states under the metric, at the first step."""
-        return np.asarray(self.inputs(states, 0)[:, self.kernel.used] @ self.kernel.metric)
+        return self.kernel.points(self.inputs(states, 0))
 
     def predict(self, states: Array, steps: Any, weights: Array) -> Array:
         """ψᵀw for (size, C) weights, without holding all of ψ. A single row of weights is the constant's."""
         if len(weights) == 1:
             return np.repeat(weights, len(states), axis=0)
         inputs = self.inputs(states, steps)
-        return np.concatenate(
-            threads.each(lambda rows: self.kernel(inputs[rows]) @ weights, self.kernel.pieces(len(states)))
-        )
+        pieces = self.kernel.pieces(len(states))
+        return np.concatenate(threads.each(lambda rows: self.kernel(inputs[rows]) @ weights, pieces))
 
     def _fit(self, spaces: Spaces, sample: Sample | dict[str, Array], checked: bool = True) -> Any:
         if isinstance(sample, dict):
@@ -166,7 +177,7 @@ class Landmarks(FeatureMap):
         return 1, self.kernel.size, self.kernel.size
 
     def _design(self, states: Array, keep: bool = False) -> Design:
-        return Blocks(self.matrix(states, 0), 1, keep)
+        return Blocks(self.matrix(states, 0), n_actions=1, keep=keep)
 
     def _arrays(self) -> dict[str, Array]:
         return _as_arrays(self.inputs, self.kernel)
@@ -178,4 +189,4 @@ class Landmarks(FeatureMap):
 
 def _as_arrays(inputs: StepInputs, kernel: Laplace) -> dict[str, Array]:
     arrays = inputs.of_state.arrays() | {"inputs_horizon": np.array([inputs.horizon])}
-    return arrays | {f"kernel_{name}": array for name, array in kernel._asdict().items()}
+    return arrays | prefixed("kernel", kernel._asdict())

@@ -34,6 +34,11 @@ class Ridges(NamedTuple):
     value: float = 1.0
 
 
+def named_shares(names: Sequence[str], shares: Array) -> dict[str, float]:
+    """Each column's share, if at least 1%, largest first."""
+    return {names[column]: round(float(shares[column]), 3) for column in np.argsort(-shares) if shares[column] >= 0.01}
+
+
 class Learned(FeatureMap):
     """Kernel features under metrics learned from the log, so that columns that do not matter fade out.
 
@@ -49,8 +54,12 @@ class Learned(FeatureMap):
         Fixes the landmarks.
     """
 
-    _form, _approximate, _learns_metric, _format_version = "block", True, True, 2
-    _takes_amounts = _reads_encoded = True
+    _form = "block"
+    _format_version = 2
+    _approximate = True
+    _learns_metric = True
+    _takes_amounts = True
+    _reads_encoded = True
     _kernels: list[Kernel]  # Of the advantages, and of the shared value.
     _boxes: Sequence[Boxes] = NO_BOXES, NO_BOXES  # The leaves that stand beside each,
     _leaf_shares: Array = np.zeros(2)  # and their weight against it.
@@ -65,14 +74,16 @@ class Learned(FeatureMap):
     @property
     def columns_(self) -> dict[str, dict[str, float]]:
         """For "value" and "advantage": each column's share of the fit, if at least 1%, largest first."""
-        names, columns, found = self._require_fitted().codec.names, self._inputs.columns, {}
+        names = self._require_fitted().codec.names
+        columns = self._inputs.columns
+        by_part = {}
         for part, kernel, boxes, share in zip(PARTS, self._kernels, self._boxes, self._leaf_shares, strict=True):
-            smooth = np.bincount(columns, kernel.weights**2, len(names)) * (kernel.size > 0)
+            smooth = np.bincount(columns, kernel.weights**2, len(names)) if kernel.size else np.zeros(len(names))
             by_condition = np.abs(boxes.signs) * boxes.heights[:, None] ** 2
             sharp = np.bincount(columns[boxes.inputs.ravel()], by_condition.ravel(), len(names))
             shares = (1 - share) * smooth / (smooth.sum() or 1) + share * sharp / (sharp.sum() or 1)
-            found[part] = {names[i]: round(float(shares[i]), 3) for i in np.argsort(-shares) if shares[i] >= 0.01}
-        return found
+            by_part[part] = named_shares(names, shares)
+        return by_part
 
     @property
     def leaves_(self) -> dict[str, int]:
@@ -101,13 +112,15 @@ class Learned(FeatureMap):
         states = sample.states().copy()
         states[:, list(self._ignored)] = 0  # A constant column gives no input.
         self._rows = sample.size
-        self._boxes, self._leaf_shares, self._ridges = Learned._boxes, Learned._leaf_shares, Learned._ridges
+        self._boxes = Learned._boxes  # Forget any earlier fit.
+        self._leaf_shares = Learned._leaf_shares
+        self._ridges = Learned._ridges
         self._inputs = Inputs.fitted(spaces.codec, states)
         order = np.random.default_rng(self.seed).permutation(len(states))
         most_landmarks = max(self.n_features or 0, FULL_SIZE)
         self._candidates = self._inputs(states[order[: CANDIDATES * most_landmarks]])
         even = Metric.diagonal(np.ones(self._candidates.shape[1]))
-        kernel = self._kernel(even, self._rows / spaces.n_actions, ROUGH_SIZE)
+        kernel = self._kernel(even, rows=self._rows / spaces.n_actions, most=ROUGH_SIZE)
         self._kernels = [kernel, kernel.times(0)]  # Under one metric, a second set would only repeat the first.
 
     @property
@@ -116,7 +129,7 @@ class Learned(FeatureMap):
         return min(max(ROUGH_SIZE, 2 * len(self._inputs.columns)), FULL_SIZE // 2)
 
     def _kernel(self, metric: Metric, rows: float, most: int | None, least_variance: float = 0.0) -> Kernel:
-        """For weights that will be fitted on so many rows."""
+        """With at `most` so many features, for weights that will be fitted on so many rows."""
         n_actions = self._require_fitted().n_actions
         affordable = math.isqrt(LARGE_GRAM // n_actions) // len(PARTS)
         size = self.n_features or max(LEADING, min(FULL_SIZE, affordable, int(rows // 3)))
@@ -134,40 +147,50 @@ class Learned(FeatureMap):
 
         It leaves out the directions that these ridges shrink away on a sample of so many rows.
         """
-        spaces, fitted = self._require_fitted(), copy.copy(self)
-        advantage_ridge, value_ridge = (ridges.advantages, ridges.value) if ridges else (0.0, 0.0)
-        n_actions = spaces.n_actions
-        of_advantages = metrics[ADVANTAGE], self._rows / n_actions, most, advantage_ridge * n_actions / sample_rows
-        of_value = metrics[VALUE], self._rows, most, value_ridge / sample_rows
-        fitted._kernels = threads.each(lambda settings: self._kernel(*settings), [of_advantages, of_value])
+        n_actions = self._require_fitted().n_actions
+        shrinkage = ridges or Ridges(advantages=0.0, value=0.0)
+
+        def kernel_of(part: int) -> Kernel:
+            if part == ADVANTAGE:  # Each action's weights are fitted on its share of the rows.
+                least_variance = shrinkage.advantages * n_actions / sample_rows
+                return self._kernel(metrics[part], self._rows / n_actions, most, least_variance)
+            return self._kernel(metrics[part], self._rows, most, least_variance=shrinkage.value / sample_rows)
+
+        fitted = copy.copy(self)
+        fitted._kernels = threads.each(kernel_of, [ADVANTAGE, VALUE])
         fitted._ridges = ridges or self._ridges
-        fitted._token, fitted._gram_shape = uuid4(), fitted._shape(spaces)
+        fitted._mark_changed()
         return fitted
 
     def _with_leaves(self, boxes: Sequence[Boxes], shares: Array) -> Self:
         """A copy with these leaves in each set, whose kernel keeps the rest of the weight."""
+        weights = [weights_for(share) for share in shares]
         joined = copy.copy(self)
-        joined._kernels = [
-            kernel.times(weights_for(share).kernel) for kernel, share in zip(self._kernels, shares, strict=True)
-        ]
-        joined._boxes = [leaves.times(weights_for(share).leaves) for leaves, share in zip(boxes, shares, strict=True)]
+        joined._kernels = [kernel.times(weight.kernel) for kernel, weight in zip(self._kernels, weights, strict=True)]
+        joined._boxes = [leaves.times(weight.leaves) for leaves, weight in zip(boxes, weights, strict=True)]
         joined._leaf_shares = shares
-        joined._token, joined._gram_shape = uuid4(), joined._shape(self._require_fitted())
+        joined._mark_changed()
         return joined
+
+    def _mark_changed(self) -> None:
+        """A copy with other features needs a new identity, since caches know a map by it, and a new shape."""
+        self._token = uuid4()
+        self._gram_shape = self._shape(self._require_fitted())
 
     @property
     def _split(self) -> int:
         """ψ is a constant, the advantages' features up to here, and then the shared value's."""
-        return 1 + self._kernels[0].size + self._boxes[0].size
+        return 1 + self._kernels[ADVANTAGE].size + self._boxes[ADVANTAGE].size
 
     @property
     def _n_shared(self) -> int:
-        return self._kernels[1].size + self._boxes[1].size
+        return self._kernels[VALUE].size + self._boxes[VALUE].size
 
     @property
     def _sets(self) -> list[Kernel | Boxes]:
-        """In the order of ψ."""
-        return [part for pair in zip(self._kernels, self._boxes, strict=True) for part in pair if part.size]
+        """Those that have any features, in the order of ψ."""
+        sets = self._kernels[ADVANTAGE], self._boxes[ADVANTAGE], self._kernels[VALUE], self._boxes[VALUE]
+        return [part for part in sets if part.size]
 
     def _shape(self, spaces: Spaces) -> tuple[int, ...]:
         size = self._split + self._n_shared
@@ -185,17 +208,19 @@ class Learned(FeatureMap):
         return self._in_pieces(len(states), lambda rows: self._inputs(states[rows], precision))
 
     def _expand_inputs(self, inputs: Array) -> Array:
-        return self._in_pieces(len(inputs), inputs.__getitem__)
+        return self._in_pieces(len(inputs), lambda rows: inputs[rows])
 
     def _in_pieces(self, count: int, inputs_of: Callable[[slice], Array]) -> Array:
+        """ψ for so many rows, a piece at a time. `inputs_of` gives a piece's inputs."""
         features = np.empty((count, self._gram_shape[-1]), np.float32)
-        sets: Sequence[Kernel | SingleKernel | Boxes] = self._sets
         features[:, 0] = 1
+        sets: Sequence[Kernel | SingleKernel | Boxes] = self._sets
         if self._is_single:
             sets = [part.in_single_precision() if isinstance(part, Kernel) else part for part in sets]
 
         def fill(rows: slice) -> None:
-            inputs, start = inputs_of(rows), 1
+            inputs = inputs_of(rows)
+            start = 1
             for part in sets:
                 features[rows, start : start + part.size] = part(inputs)
                 start += part.size
@@ -204,7 +229,7 @@ class Learned(FeatureMap):
         return features
 
     def _design(self, states: Array, keep: bool = False) -> Design:
-        return Blocks(self._expand(states), self._gram_shape[0], keep, self._is_single)
+        return Blocks(self._expand(states), n_actions=self._gram_shape[0], keep=keep, is_single=self._is_single)
 
     def _arrays(self) -> dict[str, Array]:
         arrays = self._inputs.arrays()
@@ -236,10 +261,11 @@ class Leaves(Learned):
         Fixes which episodes are held out.
     """
 
-    _takes_amounts, _format_version = False, 3
+    _format_version = 3
+    _takes_amounts = False
 
     def __init__(self, seed: int = 0) -> None:
-        super().__init__(None, seed)
+        super().__init__(seed=seed)
 
     def _settings(self) -> dict[str, Any]:
         return {"seed": self.seed}

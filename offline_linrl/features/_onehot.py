@@ -36,10 +36,11 @@ class OneHot(FeatureMap):
     _known: Array  # The states in the data, in the order of their keys; empty if the space is listed.
 
     def _learn(self, spaces: Spaces, sample: Sample) -> None:
-        n_states, column = spaces.codec.n_states, observed_part(spaces.codec)
+        n_states = spaces.codec.n_states
+        column = observed_part(spaces.codec)
         if column is not None:
-            self._known = np.unique(sample.distinct()[:, [column]], axis=0)
-            self._known = self._known[np.argsort(row_keys(self._known))]
+            known = np.unique(sample.distinct()[:, [column]], axis=0)
+            self._known = known[np.argsort(row_keys(known))]
             return
         if n_states is not None and n_states * spaces.n_actions <= _LISTED_PAIRS:
             self._known = np.zeros((0, spaces.codec.width))
@@ -53,18 +54,27 @@ class OneHot(FeatureMap):
         self._known = known[np.argsort(row_keys(known))]
 
     def _shape(self, spaces: Spaces) -> tuple[int, ...]:
-        self._columns = slice(None)
+        self._index_known_states()
+        self._columns = slice(None)  # Those that tell states apart.
+        if self._known.shape[1] < spaces.codec.width:
+            column = observed_part(spaces.codec) or 0
+            self._columns = slice(column, column + 1)
+            self._format_version = 2
+        if len(self._known):
+            self._count = len(self._known) + 1  # The last stands for all other states.
+        else:
+            self._count = spaces.codec.n_states or 0
+        return (self._count * spaces.n_actions,)
+
+    def _index_known_states(self) -> None:
+        """Sort their keys, for a binary search."""
         self._fractional = np.flatnonzero((self._known % 1 > 0).any(axis=0))
-        if len(np.unique(row_keys(self._rounded(self._known)))) < len(self._known):
+        rounding_merges_states = len(np.unique(row_keys(self._rounded(self._known)))) < len(self._known)
+        if rounding_merges_states:
             self._fractional = self._fractional[:0]
         keys = row_keys(self._rounded(self._known))
         self._order = np.argsort(keys)
         self._keys = keys[self._order]
-        if self._known.shape[1] < spaces.codec.width:
-            column = observed_part(spaces.codec) or 0
-            self._columns, self._format_version = slice(column, column + 1), 2
-        self._count = len(self._known) + 1 if len(self._known) else spaces.codec.n_states or 0
-        return (self._count * spaces.n_actions,)
 
     def _rounded(self, states: Array) -> Array:
         """Fractions are compared in single precision, if that merges no states: 0.1 as a float32 is still 0.1."""
@@ -89,7 +99,9 @@ class OneHot(FeatureMap):
 class Constant(FeatureMap):
     """For an agent that reads the columns themselves. Those that it leaves `_unread` may hold any category."""
 
-    _form, _takes_amounts, _format_version = "diagonal", True, 2
+    _form = "diagonal"
+    _format_version = 2
+    _takes_amounts = True
     _reads_encoded = True
     _learned = ("_unread",)
     _unread: Array
@@ -102,5 +114,5 @@ class Constant(FeatureMap):
 
     def _design(self, states: Array, keep: bool = False) -> Design:
         if self._require_fitted().amounts:
-            return OverAmounts(states, lambda rows, amounts: np.ones((len(rows), 1)), 1)
-        return Diagonal(np.zeros(len(states), np.intp), 1, self._gram_shape[0])
+            return OverAmounts(states, lambda rows, amounts: np.ones((len(rows), 1)), dimension=1)
+        return Diagonal(np.zeros(len(states), np.intp), n_states=1, n_actions=self._gram_shape[0])

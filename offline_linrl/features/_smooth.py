@@ -16,10 +16,23 @@ from offline_linrl.features._inputs import category_columns, named_columns
 _MOST_INPUTS = 1000  # The most categories of a column, and the most inputs that RandomFourier includes as they are.
 
 
+def _common_categories(states: Array, columns: Array) -> Array:
+    """Rows of (column, value), for the commonest values of those columns that vary."""
+    categories = []
+    for column in columns:
+        values, counts = np.unique(states[:, column], return_counts=True)
+        if len(values) > 1:
+            common = np.sort(values[np.argsort(-counts, kind="stable")[:_MOST_INPUTS]])
+            categories += [(column, value) for value in common]
+    return np.array(categories, np.int64).reshape(-1, 2)
+
+
 class _StateMap(FeatureMap):
     """Works on inputs z: numbers standardised by the data's mean and spread, and categories one-hot."""
 
-    _form, _approximate, _reads_encoded = "block", True, True
+    _form = "block"
+    _approximate = True
+    _reads_encoded = True
     _learned: ClassVar[tuple[str, ...]] = ("_mean", "_spread", "_numbers", "_categories")
     _mean: Array
     _spread: Array
@@ -27,18 +40,14 @@ class _StateMap(FeatureMap):
     _categories: Array  # Rows of (column, value).
 
     def _learn(self, spaces: Spaces, sample: Sample) -> None:
-        codec, states = spaces.codec, sample.states().astype(np.float64)
-        named = named_columns(codec)
-        size = np.abs(states).max(axis=0) + np.finfo(float).tiny  # Squares of huge values would overflow.
-        mean, spread = (states / size).mean(axis=0), (states / size).std(axis=0)
-        self._numbers = np.flatnonzero(~named & (spread > 1e-14))
-        self._mean, self._spread = (mean * size)[self._numbers], (spread * size)[self._numbers]
-        categories = []
-        for column in category_columns(codec):
-            values, counts = np.unique(states[:, column], return_counts=True)
-            common = np.sort(values[np.argsort(-counts, kind="stable")[:_MOST_INPUTS]])
-            categories += [(column, value) for value in common if len(values) > 1]
-        self._categories = np.array(categories, np.int64).reshape(-1, 2)
+        states = sample.states().astype(np.float64)
+        magnitude = np.abs(states).max(axis=0) + np.finfo(float).tiny
+        scaled = states / magnitude  # Squares of huge values would overflow.
+        spread = scaled.std(axis=0)
+        self._numbers = np.flatnonzero(~named_columns(spaces.codec) & (spread > 1e-14))
+        self._mean = (scaled.mean(axis=0) * magnitude)[self._numbers]
+        self._spread = (spread * magnitude)[self._numbers]
+        self._categories = _common_categories(states, category_columns(spaces.codec))
 
     @property
     def _n_inputs(self) -> int:
@@ -47,20 +56,21 @@ class _StateMap(FeatureMap):
     @property
     def _n_columns(self) -> int:
         """The number of columns that vary, and at least 1."""
-        named = len(set(self._categories[:, 0].tolist())) if len(self._categories) else 0
-        return max(1, len(self._numbers) + named)
+        n_named = len(set(self._categories[:, 0].tolist())) if len(self._categories) else 0
+        return max(1, len(self._numbers) + n_named)
 
     def _inputs(self, states: Array) -> Array:
         numbers: Array = (states.take(self._numbers, axis=1) - self._mean) / self._spread
         if not len(self._categories):
             return numbers
-        return np.hstack([numbers, states[:, self._categories[:, 0]] == self._categories[:, 1]])
+        columns, values = self._categories.T
+        return np.hstack([numbers, states[:, columns] == values])
 
     def _shape(self, spaces: Spaces) -> tuple[int, ...]:
         return spaces.n_actions, self._size(), self._size()
 
     def _design(self, states: Array, keep: bool = False) -> Design:
-        return Blocks(self._expand(self._inputs(states)), self._gram_shape[0], keep)
+        return Blocks(self._expand(self._inputs(states)), n_actions=self._gram_shape[0], keep=keep)
 
     @abstractmethod
     def _size(self) -> int:
@@ -133,29 +143,39 @@ class RandomFourier(_StateMap):
     def _learn(self, spaces: Spaces, sample: Sample) -> None:
         super()._learn(spaces, sample)
         count = self.n_features or min(max(sample.size // (50 * spaces.n_actions), 8), 200)
+        bandwidth = self.bandwidth or self._default_bandwidth(count)
+        self._frequencies = self._normal_draws((count + 1) // 2).T / bandwidth  # Each gives a sine and a cosine.
+
+    def _default_bandwidth(self, n_features: int) -> float:
+        """k/4 for k columns, kept between 0.4 and √k, and wider if the features are fewer."""
         k = self._n_columns
-        bandwidth = self.bandwidth or min(max(k / 4, 0.4), math.sqrt(k)) * (200 / count) ** (1 / max(k, 2))
-        shape = (count + 1) // 2, self._n_inputs
+        widening: float = (200 / n_features) ** (1 / max(k, 2))
+        return min(max(k / 4, 0.4), math.sqrt(k)) * widening
+
+    def _normal_draws(self, count: int) -> Array:
+        """As (count, inputs)."""
         if 0 < self._n_inputs <= 16:  # In few dimensions, evenly spread frequencies beat independent ones.
             from scipy.special import ndtri
             from scipy.stats.qmc import Halton
 
-            normal = ndtri(Halton(shape[1], seed=self.seed).random(shape[0]))
-        else:
-            normal = np.random.default_rng(self.seed).standard_normal(shape)
-        self._frequencies = normal.T / bandwidth
+            return np.asarray(ndtri(Halton(self._n_inputs, seed=self.seed).random(count)))
+        return np.random.default_rng(self.seed).standard_normal((count, self._n_inputs))
 
     def _size(self) -> int:
-        return 2 * int(self._frequencies.shape[1]) + 1 + (self._n_inputs if self._n_inputs <= _MOST_INPUTS else 0)
+        n_linear = self._n_inputs if self._n_inputs <= _MOST_INPUTS else 0
+        return 2 * int(self._frequencies.shape[1]) + 1 + n_linear
 
     def _expand(self, inputs: Array) -> Array:
+        """[cosines, sines, 1, inputs]."""
         inputs = 3 * np.arcsinh(inputs / 3)  # Draws in outliers, and leaves the bulk as it is.
-        angles, half = inputs @ self._frequencies, self._frequencies.shape[1]
+        angles = inputs @ self._frequencies
+        n_cosines = angles.shape[1]
+        n_waves = 2 * n_cosines
         size = self._gram_shape[-1]
         features = np.empty((len(inputs), size), np.float32)  # Half as much to hold and to read at each backup.
-        np.cos(angles, out=features[:, :half])
-        np.sin(angles, out=features[:, half : 2 * half])
-        features[:, : 2 * half] *= 1 / math.sqrt(half)
-        features[:, 2 * half] = 1
-        features[:, 2 * half + 1 :] = inputs[:, : size - 2 * half - 1] / math.sqrt(self._n_columns)
+        np.cos(angles, out=features[:, :n_cosines])
+        np.sin(angles, out=features[:, n_cosines:n_waves])
+        features[:, :n_waves] *= 1 / math.sqrt(n_cosines)
+        features[:, n_waves] = 1
+        features[:, n_waves + 1 :] = inputs[:, : size - n_waves - 1] / math.sqrt(self._n_columns)
         return features

@@ -21,7 +21,10 @@ class States:
     def __init__(
         self, rows: Array, masks: Array | None = None, features: FeatureMap | None = None, keep: bool = False
     ) -> None:
-        self.rows, self.masks, self.features, self.keep = rows, masks, features, keep
+        self.rows = rows
+        self.masks = masks
+        self.features = features
+        self.keep = keep
         self.memo = Memo()
         self._design: Design | None = None
         self._other: States | None = None  # The last result of `under`,
@@ -55,7 +58,8 @@ class States:
         if self.features is not None and features._token == self.features._token:
             return self
         if self._other is None or self._other._map()._token != features._token:
-            self._other = States(self.rows, self.masks, features._for_sums() if self.keep else features, self.keep)
+            feature_map = features._for_sums() if self.keep else features
+            self._other = States(self.rows, self.masks, feature_map, self.keep)
         return self._other
 
     def viewed_as(self, rows: Array, masks: Array | None) -> "States":
@@ -118,13 +122,15 @@ class States:
 
 
 class _Options(States):
+    """The result of `States.at`."""
+
     def __init__(self, states: States, amounts: Array) -> None:
         super().__init__(states.rows, None, states.features)
         self.amounts = amounts
-        self._over = None if isinstance(states.features, Landmarks) else states.design
+        self._over_amounts = None if isinstance(states.features, Landmarks) else states.design
 
     @property
     def design(self) -> Design:
         if self._design is None:
-            self._design = cast(OverAmounts, self._over).at(self.amounts)
+            self._design = cast(OverAmounts, self._over_amounts).at(self.amounts)
         return self._design

@@ -76,6 +76,7 @@ class Interpolated(_ArrayMap):
         return super()._shape(spaces)
 
     def _locate(self, states: Array) -> tuple[Array, Array]:
+        """The knot below each state, and the share of the way from there to the next."""
         position = np.minimum(np.maximum(states[:, 0], 0), 1) * (len(self.array) - 1)
         knot = np.minimum(position.astype(np.intp), len(self.array) - 2)
         return knot, position - knot
@@ -111,4 +112,5 @@ class Curved(_ArrayMap):
         return 1, self.dimension, self.dimension
 
     def _at(self, states: Array, actions: Array) -> Array:
-        return np.asarray((bernstein(actions)[:, None] @ self.array[self._require_fitted().codec.index(states)])[:, 0])
+        control_points = self.array[self._require_fitted().codec.index(states)]
+        return np.asarray((bernstein(actions)[:, None] @ control_points)[:, 0])

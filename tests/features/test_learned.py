@@ -114,9 +114,9 @@ def test_a_discrete_state_beside_its_mask_is_one_hot(tmp_path):
 @given(arrays(float, (30, 2), elements=st.floats(-1e300, 1e300, allow_subnormal=False)))
 def test_inputs_are_bounded_and_keep_the_order(states):
     inputs = Inputs.fitted(Codec(gym.spaces.Box(-np.inf, np.inf, (2,))), states)
-    for column, own in zip(inputs.numbers.columns, inputs(states).T, strict=True):
-        assert np.abs(own).max() <= 8
-        assert (np.diff(own[np.argsort(states[:, column])]) >= 0).all()
+    for column, encoded in zip(inputs.numbers.columns, inputs(states).T, strict=True):
+        assert np.abs(encoded).max() <= 8
+        assert (np.diff(encoded[np.argsort(states[:, column])]) >= 0).all()
 
 
 def test_the_kernels_gradients_are_its_slopes():

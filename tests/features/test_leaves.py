@@ -77,7 +77,7 @@ def test_a_smooth_log_keeps_the_kernel_as_it_is():
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.normal(size=(3000, 5)), columns=list("vwxyz")).assign(action=rng.integers(2, size=3000))
     log = ol.read_log(frame.assign(reward=rng.normal(np.sin(frame.v) + frame.action * frame.w, 0.5)), horizon=1)
-    default, kernel = (ol.AdaptivePEVI(features=own).fit(log) for own in (None, ol.features.Learned()))
+    default, kernel = (ol.AdaptivePEVI(features=features).fit(log) for features in (None, ol.features.Learned()))
     assert "leaves" not in default.chosen_
     np.testing.assert_array_equal(default.q_values(np.ones(5)), kernel.q_values(np.ones(5)))
 
