@@ -54,7 +54,8 @@ def with_learned_metric(problem: Problem, pooled: bool = False, sharp: bool = Fa
         return problem
     if problem.spaces.amounts:
         return with_learned_amounts(problem, learn_behavior(problem.dataset), pooled)
-    return problem.under(_learn_features(problem, pooled, sharp, _affordable_size(problem, pooled), prune=True))
+    most = _affordable_size(problem, pooled)
+    return problem.under(_learn_features(problem, pooled, sharp, most, prune=True))
 
 
 def with_learned_amounts(problem: Problem, logged: Behavior, pooled: bool, sharp: bool = False) -> Problem:
@@ -64,9 +65,13 @@ def with_learned_amounts(problem: Problem, logged: Behavior, pooled: bool, sharp
     """
     view = coarse(problem, logged)
     of_states = _learn_features(view, pooled, sharp, most=None, prune=False)
-    some_states = DatasetSample(view.dataset).states()
-    some_states = some_states[:: len(some_states) // limits.PROBES + 1]
-    return problem.under(LearnedAmounts.over(of_states, problem.spaces, logged, some_states))
+    probes = _probes(DatasetSample(view.dataset).states())
+    return problem.under(LearnedAmounts.over(of_states, problem.spaces, logged, probes))
+
+
+def _probes(rows: Array) -> Array:
+    """A few of the rows, evenly spaced."""
+    return rows[:: len(rows) // limits.PROBES + 1]
 
 
 def _affordable_size(problem: Problem, pooled: bool) -> int | None:
@@ -75,8 +80,8 @@ def _affordable_size(problem: Problem, pooled: bool) -> int | None:
     is_long = n_rows * (problem.horizon if pooled else 1) > limits.LONG_PASS
     if not is_long or cast(Learned, problem.features).n_features:
         return None
-    bytes_of_each = n_rows * len(PARTS) * np.dtype(np.float32).itemsize
-    within_memory = Budget(DEFAULT_LIMIT).features.size // bytes_of_each
+    bytes_per_feature = n_rows * len(PARTS) * np.dtype(np.float32).itemsize
+    within_memory = Budget(DEFAULT_LIMIT).features.size // bytes_per_feature
     return min(limits.LONG_PASS_FEATURES, max(within_memory, ROUGH_SIZE))
 
 
@@ -123,10 +128,12 @@ class _RoughFit(NamedTuple):
 
     def gradients(self, inputs: Array) -> list[Array]:
         """Those of the advantages and of the shared value, over a few steps, each as (functions·n, inputs)."""
-        n_actions, split = self.features._gram_shape[0], self.features._split
+        n_actions = self.features._gram_shape[0]
+        split = self.features._split
         steps = np.unique(np.linspace(0, len(self.stages) - 1, limits.FEW_TARGETS).astype(int))
         weights = np.array([self.stages[step].action_values.weights.reshape(n_actions, -1) for step in steps])
-        advantages = np.concatenate(weights[..., 1:split] - weights[..., 1:split].mean(axis=1, keepdims=True))
+        of_actions = weights[..., 1:split]  # (steps, A, features)
+        advantages = np.concatenate(of_actions - of_actions.mean(axis=1, keepdims=True))
         shared_values = weights[:, 0, split:]
         parts = zip(self.features._kernels, (advantages, shared_values), strict=True)
         return [kernel.gradients(inputs, principal(functions)) for kernel, functions in parts]
@@ -134,21 +141,24 @@ class _RoughFit(NamedTuple):
 
 def _learn_metrics(sample: Problem, pooled: bool) -> tuple[list[Metric], _RoughFit]:
     """For the advantages and for the shared value; and the last fit, whose gradients they come from."""
-    features, episodes = cast(Learned, sample.features), sample.dataset._whole()
+    features = cast(Learned, sample.features)
+    episodes = sample.dataset._whole()
     inputs = features._inputs(episodes.states[episodes.origins()], np.float32)
     scores = screen_values(inputs, episodes.actions, near_returns(episodes))
     metrics = [first_metric(of_part) for of_part in scores]
-    probes = inputs[:: len(inputs) // limits.PROBES + 1]
+    probes = _probes(inputs)
 
     is_long = sample.horizon > tuning.LOOK_AHEAD  # Errors then compound, which repays one more round.
+    n_rounds = tuning.METRIC_ROUNDS + 1 if is_long else tuning.METRIC_ROUNDS
     ridges = None
-    for number in range(tuning.METRIC_ROUNDS + 1 if is_long else tuning.METRIC_ROUNDS):
-        if number:
+    for round_number in range(n_rounds):
+        is_first = round_number == 0
+        if not is_first:
             metrics = list(map(with_screened, metrics, scores))
         rough = features._with_metrics(metrics, features._rough_size, ridges, episodes.n_steps)
         fit = _RoughFit.of(sample, rough, pooled)
         ridges = fit.ridges
-        updates = (Metric.from_gradients(gradients, mix=number > 0) for gradients in fit.gradients(probes))
+        updates = (Metric.from_gradients(gradients, mix=not is_first) for gradients in fit.gradients(probes))
         metrics = [update or metric for update, metric in zip(updates, metrics, strict=True)]
 
     if is_long:  # What decides an action now shapes the values beyond the look-ahead.
@@ -179,4 +189,4 @@ class _RoughQ(ActionValues):
 
 
 def _unpenalised(backup: Backup, fit: Fit) -> _RoughQ:
-    return _RoughQ(fit.weights, fit.gram.factor, -np.inf, np.inf, fit.centre, fit.notes.ridges)
+    return _RoughQ(fit.weights, fit.gram.factor, low=-np.inf, high=np.inf, centre=fit.centre, ridges=fit.notes.ridges)
