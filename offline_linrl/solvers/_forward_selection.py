@@ -39,6 +39,7 @@ def _taken(action: int | None, actions: Array) -> Array:
 
 
 def _bits(flags: Array) -> Array:
+    """Packed 64 to a word, and padded with zeros."""
     packed = np.packbits(flags).tobytes()
     return np.frombuffer(packed + bytes(-len(packed) % 8), np.uint64)
 
@@ -54,7 +55,8 @@ class _Candidates:
         self.leaves = list(dict.fromkeys(tuple(sorted(subset)) for subset in subsets))
         self.actions = [None, *range(int(train.actions.max()) + 1)]
         taken = np.array([_taken(action, train.actions) for action in self.actions])
-        targets, inputs = taken * train.targets, np.asfortranarray(train.inputs)
+        targets = taken * train.targets  # For each action, with 0 on the rows of the others.
+        inputs = np.asfortranarray(train.inputs)
         self._action_bits = np.array([_bits(flags) for flags in taken])
         self._leaf_bits = np.empty((len(self.leaves), self._action_bits.shape[1]), np.uint64)
         moments = np.empty((len(self.actions), len(self.leaves)))
@@ -82,15 +84,16 @@ class _Path:
     """The least-squares fits on ever more terms. Each is made orthogonal to those before, as in Gram-Schmidt."""
 
     def __init__(self, candidates: _Candidates, held_out: Examples) -> None:
-        self.candidates, self.held_out = candidates, held_out
+        self.candidates = candidates
+        self.held_out = held_out
         self.moments = candidates.moments.copy()  # These two are of what the chosen terms leave of each candidate.
         self.norms = candidates.overlaps(0) + LEAF_PRIOR_ROWS
         self.cholesky = np.zeros((ROUGH_SIZE, len(self.moments)))
         self.directions = np.zeros((ROUGH_SIZE, len(held_out.targets)))  # The orthogonal terms, on the held-out rows.
         self.residuals = held_out.targets.copy()
         self.chosen: list[int] = []
-        self.steps: list[float] = []
-        self.errors: list[float] = []
+        self.steps: list[float] = []  # The weights of the orthogonal terms.
+        self.errors: list[float] = []  # The mean square of the held-out residuals, after each term.
 
     def best(self) -> int | None:
         """The term that would explain most, unless that is no more than chance gives the best of so many."""
@@ -100,7 +103,9 @@ class _Path:
         return int(gains.argmax()) if gains.max() > by_chance else None
 
     def add(self, index: int) -> None:
-        count, length = len(self.chosen), np.sqrt(self.norms[index])
+        """Take the earlier terms out of this one, and then this one out of all candidates and the residuals."""
+        count = len(self.chosen)
+        length = np.sqrt(self.norms[index])
         leaf, action = self.candidates[index]
         held_out = _inside(leaf, self.held_out.inputs) & _taken(action, self.held_out.actions)
         along = self.cholesky[:count, index]
@@ -125,10 +130,13 @@ def select_terms(leaves: Iterable[Leaf], train: Examples, held_out: Examples) ->
     candidates = _Candidates(leaves, train)
     path = _Path(candidates, held_out)
     path.add(0)
-    while len(path.chosen) < ROUGH_SIZE and (best := path.best()) is not None:
+    while len(path.chosen) < ROUGH_SIZE:
+        best = path.best()
+        if best is None:
+            break
         path.add(best)
-    kept = int(np.argmin(path.errors)) + 1
+    n_kept = int(np.argmin(path.errors)) + 1
     noise = np.sqrt(min(path.errors) + 1 / len(train.targets))  # Even a perfect fit is known only so well.
-    sizes = (np.abs(path.weights(kept)) / noise).tolist()
+    sizes = (np.abs(path.weights(n_kept)) / noise).tolist()
     terms = [Term(*candidates[index], size) for index, size in zip(path.chosen, sizes, strict=False)]
     return [term for term in terms if term.leaf]

@@ -26,14 +26,16 @@ class KernelRidge(NamedTuple):
 
     @classmethod
     def of(cls, gram: Array, prior: Array) -> "KernelRidge":
-        rows, means = float(gram[0, 0]), gram[0, 1:] / gram[0, 0]
+        """From the (m, m) Gram matrix, and K for all features but the constant."""
+        rows = float(gram[0, 0])
+        means = gram[0, 1:] / gram[0, 0]
         centred = gram[1:, 1:] - rows * np.outer(means, means)
         rounding = 2 * float(np.finfo(np.float32).eps) * np.trace(gram[1:, 1:])  # It was summed in single precision.
         centred += rounding * np.eye(len(means))
         whitener = factorise(prior[None], 0.0).whitener[0]
         spectrum, vectors = np.linalg.eigh(whitener @ centred @ whitener.T)
         slopes = whitener.T @ vectors
-        return cls(np.vstack([-means @ slopes, slopes]), np.maximum(spectrum, 0), rows)
+        return cls(basis=np.vstack([-means @ slopes, slopes]), spectrum=np.maximum(spectrum, 0), rows=rows)
 
     def solve(self, moments: Array, ridge: float) -> Array:
         """The (m, C) weights, from Σψ·y. The constant is not shrunk."""
@@ -43,14 +45,17 @@ class KernelRidge(NamedTuple):
 
     def likeliest(self, moments: Array, squares: Array) -> Likeliest:
         """With the one ridge of highest marginal likelihood, from the moments and the (C,) sums of squares."""
-        count, total = len(squares), max(float(np.sum(squares - moments[0] ** 2 / self.rows)), 1e-200)
+        n_targets = len(squares)
+        total_squares = max(float(np.sum(squares - moments[0] ** 2 / self.rows)), 1e-200)
         explained = np.square(self.basis.T @ moments).sum(axis=1)
-        inverse = 1 / (self.spectrum + RIDGE_GRID[:, None])
-        left = np.maximum(total - inverse @ explained, 1e-9 * total)
-        evidence = count / 2 * (np.log(inverse * RIDGE_GRID[:, None]).sum(axis=1) - self.rows * np.log(left / total))
+        inverses = 1 / (self.spectrum + RIDGE_GRID[:, None])  # A row for each ridge.
+        residual_squares = np.maximum(total_squares - inverses @ explained, 1e-9 * total_squares)
+        log_shrinkage = np.log(inverses * RIDGE_GRID[:, None]).sum(axis=1)
+        evidence = n_targets / 2 * (log_shrinkage - self.rows * np.log(residual_squares / total_squares))
         best = int(evidence.argmax())
         ridge = float(RIDGE_GRID[best])
-        return Likeliest(self.solve(moments, ridge), ridge, left[best] / (self.rows * count), evidence[best])
+        variance = residual_squares[best] / (self.rows * n_targets)
+        return Likeliest(self.solve(moments, ridge), ridge, variance, evidence[best])
 
     def factor(self, ridge: float) -> Factor:
         """Of Σ = Σψψᵀ + λK, in single precision. Its whitener is a full (m, m) matrix."""

@@ -1,4 +1,4 @@
-"""Ridge regression of a shared value plus an advantage for each action, each shrunk by its own amount.
+"""Ridge regression of a shared value plus an advantage for each action, each shrunk separately.
 
 The features of a state are a constant, then `split − 1` for the advantages, then the rest for the shared value:
 
@@ -8,6 +8,7 @@ Read as Gaussian priors, the three ridges (of v, the offsets and the w_a) are ch
 needs only each action's Gram matrix and moments.
 """
 
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
@@ -39,6 +40,20 @@ class _Place(NamedTuple):
         return moved if min(moved) >= 0 and max(moved) < len(RIDGE_GRID) else None
 
 
+def _descend(deviance: Callable[[_Place], float], place: _Place) -> _Place:
+    """Go downhill from the place, one ridge at a time. Next to no gain ends a run along a flat stretch."""
+    moves = _Place(0, 2), _Place(0, -2), _Place(4, 0), _Place(-4, 0)
+    previous = None
+    while place != previous:
+        previous = place
+        for move in moves:
+            neighbour = place.neighbour(move)
+            while neighbour is not None and deviance(neighbour) < deviance(place) - 0.05:
+                place = neighbour
+                neighbour = place.neighbour(move)
+    return place
+
+
 class _SchurComplement(NamedTuple):
     """The shared value's problem, once the offsets and advantages are solved for at one pair of ridges."""
 
@@ -63,7 +78,8 @@ class SharedRidge:
     """For one (A, m, m) Gram matrix. Its factorisations serve any number of targets."""
 
     def __init__(self, gram: Array, split: int) -> None:
-        self.gram, self.split = gram, split
+        self.gram = gram
+        self.split = split
         self.rows = float(gram[:, 0, 0].sum())
         self.shared = np.r_[0, split : gram.shape[-1]]  # The places of the shared value's features.
         self.scale = np.where(self.shared == 0, 1 / LEAST_RIDGE, 1.0)  # The constant is all but unshrunk.
@@ -74,7 +90,7 @@ class SharedRidge:
     def solve(self, moments: Array, squares: Array, start: Ridges) -> Solution:
         """From the (C, A·m) moments of C centred targets and their (C,) sums of squares. They share their ridges.
 
-        The search goes downhill from the `start`, one ridge at a time. Next to no gain ends a run along a flat stretch.
+        The search for those begins at the `start`.
         """
         by_action = moments.reshape(len(moments), len(self.gram), -1)
 
@@ -82,17 +98,10 @@ class SharedRidge:
         def evidence_at(place: _Place) -> _Evidence:
             return self._evidence(self._complement(place), by_action, squares)
 
-        place = _Place(*RIDGE_GRID.searchsorted([start.offsets, start.advantages]).tolist())
-        previous = None
-        while place != previous:
-            previous = place
-            for move in (_Place(0, 2), _Place(0, -2), _Place(4, 0), _Place(-4, 0)):
-                while (step := place.neighbour(move)) and evidence_at(step).deviance < evidence_at(
-                    place
-                ).deviance - 0.05:
-                    place = step
-
-        evidence, complement = evidence_at(place), self._complement(place)
+        start_place = _Place(*RIDGE_GRID.searchsorted([start.offsets, start.advantages]).tolist())
+        place = _descend(lambda place: evidence_at(place).deviance, start_place)
+        evidence = evidence_at(place)
+        complement = self._complement(place)
         return Solution(
             weights=self._weights(evidence, complement).reshape(moments.shape),
             noise=np.sqrt(evidence.residual_squares / self.rows),
@@ -116,7 +125,8 @@ class SharedRidge:
         of_posterior = -2 * np.log(np.abs(np.diagonal(factor.whitener, axis1=1, axis2=2))).sum()
         of_prior = len(self.gram) * (np.log(offset_ridge) + (self.split - 1) * np.log(advantage_ridge))
         of_value = np.log1p(eigenvalues / RIDGE_GRID[:, None]).sum(axis=1)
-        return _SchurComplement(factor, coupling, eigenvalues, eigenvectors, of_value + of_posterior - of_prior)
+        log_determinants = of_value + of_posterior - of_prior
+        return _SchurComplement(factor, coupling, eigenvalues, eigenvectors, log_determinants)
 
     def _evidence(self, complement: _SchurComplement, moments: Array, squares: Array) -> _Evidence:
         """From (C, A, m) moments."""
@@ -131,11 +141,18 @@ class SharedRidge:
         deviances = self.rows * np.log(residual_squares).mean(axis=1) + complement.log_determinants
         best = int(deviances.argmin())
         value_weights = (projected * inverses[best]) @ complement.eigenvectors.T
-        return _Evidence(deviances[best], whitened, value_weights, RIDGE_GRID[best], residual_squares[best])
+        return _Evidence(
+            deviance=deviances[best],
+            whitened_moments=whitened,
+            value_weights=value_weights,
+            value_ridge=RIDGE_GRID[best],
+            residual_squares=residual_squares[best],
+        )
 
     def _weights(self, evidence: _Evidence, complement: _SchurComplement) -> Array:
         """As (C, A, m)."""
-        n_targets, n_actions = len(evidence.value_weights), len(self.gram)
+        n_targets = len(evidence.value_weights)
+        n_actions = len(self.gram)
         beyond_the_value = evidence.whitened_moments - evidence.value_weights @ complement.coupling.T
         by_action = beyond_the_value.reshape(n_targets, n_actions, -1).swapaxes(0, 1)
         weights = np.zeros((n_targets, n_actions, self.gram.shape[-1]))

@@ -23,20 +23,24 @@ from offline_linrl.features import Learned
 
 def rarities(usual: Histograms, offsets: Array, least_share: float) -> tuple[Array, Array]:
     """For (n, G, k) offsets: by what power of e each is rarer than the commonest, and rarer than is supported."""
-    shares = log_shares_at(usual, offsets)
-    rarity = usual.log_shares.max(axis=-1).sum(axis=-1, keepdims=True) - shares.sum(axis=-1)
-    allowed = math.log(BIN_WIDTH / least_share) + offsets.shape[-1] - 1
-    return rarity, np.maximum(math.log(least_share) - shares, 0).sum(axis=-1) + np.maximum(rarity - allowed, 0)
+    log_shares = log_shares_at(usual, offsets)
+    commonest = usual.log_shares.max(axis=-1).sum(axis=-1, keepdims=True)
+    rarity = commonest - log_shares.sum(axis=-1)
+    supported_rarity = math.log(BIN_WIDTH / least_share) + offsets.shape[-1] - 1
+    too_rare_alone = np.maximum(math.log(least_share) - log_shares, 0).sum(axis=-1)
+    too_rare_together = np.maximum(rarity - supported_rarity, 0)
+    return rarity, too_rare_alone + too_rare_together
 
 
 def log_shares_at(usual: Histograms, offsets: Array) -> Array:
     """Of (n, G, k) offsets, by straight lines between the bins."""
+    n, _, k = offsets.shape
     place = np.minimum(np.maximum(offsets / BIN_WIDTH + BINS // 2, 0), BINS - 1.001)
     left = place.astype(np.intp)
-    place -= left
-    left += BINS * np.arange(offsets.shape[-1] * len(offsets)).reshape(len(offsets), 1, -1)
-    below = usual.log_shares.take(left)
-    return np.asarray(below + place * (usual.log_shares.take(left + 1) - below))
+    place -= left  # Now the share of the way from the left bin to the next.
+    left += BINS * np.arange(n * k).reshape(n, 1, -1)  # Now an index into all the histograms, end to end.
+    at_left = usual.log_shares.take(left)
+    return np.asarray(at_left + place * (usual.log_shares.take(left + 1) - at_left))
 
 
 def least_share(rows: int, min_count: float = 0.0) -> float:
@@ -47,14 +51,16 @@ def least_share(rows: int, min_count: float = 0.0) -> float:
 
 def offsets_of(chunk: Episodes, logged: Behavior, amounts: Array) -> Array:
     """Of (N, k) amounts, one for each of the chunk's rows."""
-    states, parts = chunk.states[chunk.origins()], slices(chunk.n_steps, 2**14)
+    states = chunk.states[chunk.origins()]
+    parts = slices(chunk.n_steps, 2**14)
     return np.concatenate([logged.at(states[part], 0).offsets(amounts[part, None])[:, 0] for part in parts])
 
 
 def with_actions(dataset: Dataset, space: Space[Any], chunks: list[Episodes]) -> Dataset:
     """These episodes, which have finite actions in place of the dataset's amounts."""
     old = dataset._header.spaces
-    spaces = Spaces(old.observation_space, [space], reading=old.reading and replace(old.reading, amounts=()))
+    reading = replace(old.reading, amounts=()) if old.reading else None
+    spaces = Spaces(old.observation_space, [space], reading=reading)
     return Dataset(replace(dataset._header, spaces=spaces, features=None), chunks)
 
 
@@ -64,12 +70,12 @@ def coarse(problem: Problem, logged: Behavior) -> Problem:
     offsets = offsets_of(chunk, logged, chunk.actions)
     k = offsets.shape[1]
     if k == 1:
-        count, actions = (
-            tuning.COARSE_BINS,
-            np.digitize(offsets[:, 0], np.quantile(offsets, np.linspace(0, 1, tuning.COARSE_BINS + 1)[1:-1])),
-        )
+        n_actions = tuning.COARSE_BINS
+        edges = np.quantile(offsets, np.linspace(0, 1, n_actions + 1)[1:-1])
+        actions = np.digitize(offsets[:, 0], edges)
     else:
-        count, actions = 2 * k, np.hstack([offsets, -offsets]).argmax(axis=1)
-    view = with_actions(problem.dataset, Discrete(count), [replace(chunk, actions=actions, probabilities=None)])
+        n_actions = 2 * k
+        actions = np.hstack([offsets, -offsets]).argmax(axis=1)
+    view = with_actions(problem.dataset, Discrete(n_actions), [replace(chunk, actions=actions, probabilities=None)])
     features = problem.features._unfitted() if isinstance(problem.features, Learned) else Learned()
     return Problem(view, features, problem.discount)

@@ -16,18 +16,23 @@ from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._episodes import Episodes
 
 
-def _at_risk(episodes: Episodes, spaces: Spaces, horizon: int) -> tuple[Array, Decisions]:
+def _at_risk(episodes: Episodes, horizon: int) -> tuple[Array, Decisions]:
     """The rows after which an episode could go on; and their states, actions and rewards, with whether it did."""
     steps = episodes.steps()
-    rows = np.flatnonzero(~episodes.at_ends(episodes.terminated) & (steps < horizon - 1))
-    seen = episodes.states[episodes.origins()], episodes.actions, episodes.rewards
+    at_risk = np.flatnonzero(~episodes.at_ends(episodes.terminated) & (steps < horizon - 1))
     stayed = ~episodes.at_ends(episodes.lost)
-    return rows, Decisions(np.column_stack(seen), steps, None, stayed.astype(np.intp), episodes.row_weights()).take(
-        rows
+    decisions = Decisions(
+        states=np.column_stack([episodes.states[episodes.origins()], episodes.actions, episodes.rewards]),
+        steps=steps,
+        allowed=None,
+        actions=stayed.astype(np.intp),
+        sample_weights=episodes.row_weights(),
     )
+    return at_risk, decisions.take(at_risk)
 
 
-def _spaces_of(spaces: Spaces) -> Spaces:
+def _staying_spaces(spaces: Spaces) -> Spaces:
+    """Those of the decision to stay: it sees the state, the action and the reward."""
     actions = spaces.action.space if spaces.amounts else Discrete(spaces.n_actions)
     return Spaces(Tuple([spaces.codec.space, actions, Box(-np.inf, np.inf, (), np.float64)]), [Discrete(2)])
 
@@ -39,15 +44,18 @@ class Censoring(NamedTuple):
 
     @classmethod
     def fitted(cls, dataset: Dataset, timed: bool) -> "Censoring":
-        spaces, horizon = dataset._header.spaces, dataset.horizon
-        _, rows = _at_risk(bounded(dataset, limits.SAMPLE_ROWS)._whole(), spaces, horizon)
-        staying = fit_propensities(_spaces_of(spaces), rows, horizon if timed else 0) if len(rows.actions) else None
+        spaces = dataset._header.spaces
+        horizon = dataset.horizon
+        _, rows = _at_risk(bounded(dataset, limits.SAMPLE_ROWS)._whole(), horizon)
+        if not len(rows.actions):
+            return cls(spaces, horizon, staying=None)
+        staying = fit_propensities(_staying_spaces(spaces), rows, horizon if timed else 0)
         return cls(spaces, horizon, staying)
 
     def weights(self, episodes: Episodes) -> Array:
         """For each row: 0 if its episode was lost after it, and else 1 over the chance of staying."""
-        weights = 1.0 - episodes.at_ends(episodes.lost)
-        places, rows = _at_risk(episodes, self.spaces, self.horizon)
+        weights = np.where(episodes.at_ends(episodes.lost), 0.0, 1.0)
+        places, rows = _at_risk(episodes, self.horizon)
         if self.staying is not None and len(places):
-            weights[places] /= chances_of(rows, self.staying, _spaces_of(self.spaces))
+            weights[places] /= chances_of(rows, self.staying, _staying_spaces(self.spaces))
         return weights

@@ -72,7 +72,7 @@ class Distribution(ABC):
 
 
 def _tilt(shares: Array, exponents: Array, least_share: Array | float) -> Array:
-    """Along the last axis."""
+    """shares·exp(exponents), normalised along the last axis. Shares under the least become 0, but for the largest."""
     kept = shares >= np.minimum(least_share, shares.max(axis=-1, keepdims=True))
     exponents = np.where(kept, exponents, -np.inf)
     exponents -= exponents.max(axis=-1, keepdims=True)
@@ -108,28 +108,32 @@ class Categorical(Distribution):
         return draw(self.probabilities, np.arange(len(self.probabilities)), rng)
 
     @cached_property
-    def _sizes(self) -> Array:
+    def _score_scales(self) -> Array:
         """1/√p, but fading to 0 for the rarest actions, whose coefficients are those of other states."""
-        return np.asarray(np.sqrt(self.probabilities) / (self.probabilities + tuning.RARE_SHARE / self._count))
+        rare = tuning.RARE_SHARE / self._n_actions
+        return np.asarray(np.sqrt(self.probabilities) / (self.probabilities + rare))
 
     @property
-    def _count(self) -> int:
+    def _n_actions(self) -> int:
         return int(self.probabilities.shape[1])
 
     def scores(self, actions: Array) -> Array:
-        return np.asarray(((actions[:, None] == np.arange(self._count)) - self.probabilities) * self._sizes)
+        one_hot = actions[:, None] == np.arange(self._n_actions)
+        return np.asarray((one_hot - self.probabilities) * self._score_scales)
 
     def function(self, coefficients: Array, options: None) -> Array:
-        values = coefficients * self._sizes
+        values = coefficients * self._score_scales
         return np.asarray(values - np.vecdot(values, self.probabilities)[:, None])
 
     def tilted(self, coefficients: Array, least_share: Array | float = 0.0) -> Self:
         return type(self)(_tilt(self.probabilities, self.function(coefficients, None), least_share + 1e-300))
 
     def information(self) -> float:
-        blind = self.probabilities.mean(axis=0) * (self.probabilities > 0)  # Masks are no choice of the policy's.
-        blind /= blind.sum(axis=1, keepdims=True)
-        return float(np.vecdot(self.probabilities, np.log((self.probabilities + 1e-300) / (blind + 1e-300))).mean())
+        is_possible = self.probabilities > 0  # Masks are no choice of the policy's.
+        marginal = self.probabilities.mean(axis=0) * is_possible
+        marginal /= marginal.sum(axis=1, keepdims=True)
+        log_ratios = np.log((self.probabilities + 1e-300) / (marginal + 1e-300))
+        return float(np.vecdot(self.probabilities, log_ratios).mean())
 
 
 def bins_of(offsets: Array) -> Array:
@@ -185,8 +189,8 @@ class Histograms(Distribution):
         return self.log_densities(actions[:, None])[:, 0]
 
     def log_densities(self, options: Array) -> Array:
-        each = np.log(self._shares_of(options) / (BIN_WIDTH * self.scale[..., None]) + 1e-300)
-        return np.asarray(each.sum(axis=1) + np.linalg.slogdet(self.mixing).logabsdet)
+        by_offset = np.log(self._shares_of(options) / (BIN_WIDTH * self.scale[..., None]) + 1e-300)
+        return np.asarray(by_offset.sum(axis=1) + np.linalg.slogdet(self.mixing).logabsdet)
 
     def nearby(self, options: Array) -> Array:
         return np.asarray((self._shares_of(options) / self.shares.max(axis=-1, keepdims=True)).min(axis=1))
@@ -206,9 +210,8 @@ class Histograms(Distribution):
         return polynomials(self.offsets(actions[:, None])[:, 0]).reshape(len(actions), -1)
 
     def function(self, coefficients: Array, options: Array) -> Array:
-        return np.asarray(
-            np.vecdot(polynomials(self.offsets(options)).reshape(*options.shape[:2], -1), coefficients[:, None])
-        )
+        scores = polynomials(self.offsets(options)).reshape(*options.shape[:2], -1)
+        return np.asarray(np.vecdot(scores, coefficients[:, None]))
 
     def tilted(self, coefficients: Array, least_share: Array | float = 0.0) -> Self:
         """Bins that the log hardly has are always left out."""

@@ -19,14 +19,17 @@ def has_probabilities(dataset: Dataset) -> bool:
 def fault_in_probabilities(dataset: Dataset) -> str | None:
     """What is wrong with them, if anything. If they are right, 1/p summed over an action's rows is at most about the
     number of all rows; and with two actions, each occurs as often as they say, among likely and unlikely rows alike."""
-    if dataset._header.spaces.amounts:
+    spaces = dataset._header.spaces
+    if spaces.amounts:
         return None
     sample = bounded(dataset, limits.VERDICT_ROWS)
-    rows, spaces = sample._whole(), dataset._header.spaces
-    chances, units = np.asarray(rows.probabilities), units_of(sample)[rows.episode()]
+    rows = sample._whole()
+    chances = np.asarray(rows.probabilities)
+    units = units_of(sample)[rows.episode()]
     weights = rows.weights[rows.episode()]
 
-    def excess(terms: Array) -> bool:
+    def is_positive(terms: Array) -> bool:
+        """Whether their weighted sum is above 0, both surely and by enough to matter."""
         error = np.linalg.norm(np.bincount(units, weights * centred(terms, weights)))
         return bool(weights @ terms > max(tuning.CERTAIN * error, tuning.PROBABILITY_SLACK * weights.sum()))
 
@@ -36,14 +39,15 @@ def fault_in_probabilities(dataset: Dataset) -> str | None:
     )
     implied = np.bincount(rows.actions, weights / chances) / weights.sum()
     for action in np.argsort(-implied)[:5]:
-        if excess((rows.actions == action) / chances - 1):
-            return cause.format(
-                f"action {show(spaces.label(action))} occurs {implied[action]:.3g} times as often as they imply"
-            )
+        if is_positive((rows.actions == action) / chances - 1):
+            label = show(spaces.label(action))
+            return cause.format(f"action {label} occurs {implied[action]:.3g} times as often as they imply")
     if spaces.n_actions == 2 and rows.n_episodes >= tuning.ENOUGH_SAMPLES:
-        second = np.where(rows.actions, chances, 1 - chances)
-        for terms in (rows.actions - second, (rows.actions - second) * np.sign(second - second.mean())):
-            if excess(terms) or excess(-terms):
+        propensities = np.where(rows.actions, chances, 1 - chances)  # Of action 1.
+        residuals = rows.actions - propensities
+        likely_less_unlikely = residuals * np.sign(propensities - propensities.mean())
+        for terms in (residuals, likely_less_unlikely):
+            if is_positive(terms) or is_positive(-terms):
                 return cause.format("the actions do not occur as often as they imply")
     return None
 
@@ -52,7 +56,9 @@ def probabilities_see_more(dataset: Dataset) -> bool:
     """Whether they differ between rows with the same state, step and action. Then the log saw more than the state."""
     rows = bounded(dataset, limits.VERDICT_ROWS)._whole()
     origins = rows.origins()
-    columns = [rows.states[origins], rows.steps(), rows.actions, *([] if rows.masks is None else [rows.masks[origins]])]
-    _, first, position = np.unique(row_keys(np.column_stack(columns)), return_index=True, return_inverse=True)
+    columns = [rows.states[origins], rows.steps(), rows.actions]
+    if rows.masks is not None:
+        columns.append(rows.masks[origins])
+    _, examples, group = np.unique(row_keys(np.column_stack(columns)), return_index=True, return_inverse=True)
     chances = np.asarray(rows.probabilities)
-    return bool(np.abs(chances / chances[first][position] - 1).mean() > 1e-3)
+    return bool(np.abs(chances / chances[examples][group] - 1).mean() > 1e-3)

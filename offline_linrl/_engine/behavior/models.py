@@ -11,7 +11,7 @@ from offline_linrl._engine.behavior.distributions import Categorical, Histograms
 from offline_linrl._runtime.cache import Identified, cached
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array
-from offline_linrl._util.arrays import row_keys, scramble
+from offline_linrl._util.arrays import prefixed, row_keys, scramble
 from offline_linrl.features._landmarks import Landmarks
 from offline_linrl.features._states import States
 from offline_linrl.solvers._logistic import softmax
@@ -81,23 +81,23 @@ class LocationScale(_OnLandmarks):
         return np.asarray(np.linalg.inv(self.mixing))
 
     def at(self, states: Array, steps: Any, allowed: Array | None = None) -> Histograms:
-        predicted, k = self.features.predict(states, steps, self.weights), len(self.mixing)
-        centre, scale = predicted[:, :k], np.maximum(predicted[:, k:], self.least_scales)
+        k = len(self.mixing)
+        predicted = self.features.predict(states, steps, self.weights)
+        centre = predicted[:, :k]
+        scale = np.maximum(predicted[:, k:], self.least_scales)
         shares = nearness(centre, self.knots).astype(self.shares.dtype) @ self.shares
         return Histograms(centre, scale, self.mixing, self.unmixing, np.ascontiguousarray(shares.swapaxes(0, 1)))
 
     def arrays(self) -> dict[str, Array]:
-        return super().arrays() | {name: getattr(self, name) for name in _LOCATION_SCALE}
-
-
-_LOCATION_SCALE = "least_scales", "mixing", "knots", "shares"
+        stored = {"least_scales": self.least_scales, "mixing": self.mixing, "knots": self.knots, "shares": self.shares}
+        return super().arrays() | stored
 
 
 def nearness(centre: Array, knots: Array) -> Array:
     """The (k, n, knots) weights of straight lines between evenly spaced knots, at (n, k) centres."""
-    within = np.minimum(np.maximum(centre.T, knots[:, :1]), knots[:, -1:])
+    clipped = np.minimum(np.maximum(centre.T, knots[:, :1]), knots[:, -1:])
     spacing = knots[:, 1:2] - knots[:, :1]
-    return np.asarray(np.maximum(1 - np.abs(within[..., None] - knots[:, None]) / spacing[..., None], 0))
+    return np.asarray(np.maximum(1 - np.abs(clipped[..., None] - knots[:, None]) / spacing[..., None], 0))
 
 
 class Tally(NamedTuple):
@@ -108,15 +108,17 @@ class Tally(NamedTuple):
     pull: Array
 
     def refine(self, coarse: Array, keys: Array, legal: Array) -> Array:
+        """(counts + pull·coarse) / (total + pull), as (n, A). A group that was never seen keeps the coarse ones."""
         place = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
-        counts = self.counts[place] * legal * (self.keys[place] == keys)[:, None]
+        is_known = self.keys[place] == keys
+        counts = self.counts[place] * legal * is_known[:, None]
         return np.asarray((counts + self.pull * coarse) / (counts.sum(axis=1, keepdims=True) + self.pull))
 
 
 def group_keys(states: Array, steps: Any) -> dict[str, Array]:
     """Groups of decisions, each finer than the last: all of them, those in one state, and those at one step too."""
     keys = row_keys(states)
-    return dict(zip(LEVELS, (0 * keys, keys, scramble(keys ^ np.asarray(steps, np.uint64))), strict=True))
+    return {"all": np.zeros_like(keys), "state": keys, "step": scramble(keys ^ np.asarray(steps, np.uint64))}
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,14 +135,17 @@ class Frequencies(Behavior):
 
     def at(self, states: Array, steps: Any, allowed: Array | None = None) -> Categorical:
         legal = np.ones((len(states), self.n_actions), bool) if allowed is None else allowed
-        chances, keys = legal / legal.sum(axis=1, keepdims=True), group_keys(states, steps)
+        chances = legal / legal.sum(axis=1, keepdims=True)
+        keys = group_keys(states, steps)
         for level, tally in self.tallies.items():
             chances = tally.refine(chances, keys[level], legal)
         return Categorical(chances)
 
     def arrays(self) -> dict[str, Array]:
-        parts = self.tallies.items()
-        return {f"{level}_{name}": array for level, tally in parts for name, array in tally._asdict().items()}
+        arrays: dict[str, Array] = {}
+        for level, tally in self.tallies.items():
+            arrays |= prefixed(level, tally._asdict())
+        return arrays
 
 
 def restore_behavior(arrays: dict[str, Array], spaces: Spaces) -> Behavior:
@@ -150,5 +155,12 @@ def restore_behavior(arrays: dict[str, Array], spaces: Spaces) -> Behavior:
         return Frequencies(tallies, spaces.n_actions)
     features = Landmarks()._fit(spaces, arrays, checked=False)
     if "mixing" in arrays:
-        return LocationScale(features, arrays["weights"], *(arrays[name] for name in _LOCATION_SCALE))
+        return LocationScale(
+            features,
+            weights=arrays["weights"],
+            least_scales=arrays["least_scales"],
+            mixing=arrays["mixing"],
+            knots=arrays["knots"],
+            shares=arrays["shares"],
+        )
     return Softmax(features, arrays["weights"])

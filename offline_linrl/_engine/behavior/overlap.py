@@ -41,12 +41,14 @@ def _expected_counts(states: States, overlap: Overlap) -> Counts:
     assert overlap.behavior is not None
     chances = behavior_at(states, overlap.behavior, overlap.step).probabilities
     counts = chances * counts_at(states, overlap.counted).effective + 1e-100
-    return Counts(counts, chances, (counts < 1) & (chances < tuning.RARE_SHARE * chances.max(axis=1, keepdims=True)))
+    is_rare = chances < tuning.RARE_SHARE * chances.max(axis=1, keepdims=True)
+    return Counts(effective=counts, shares=chances, unsupported=(counts < 1) & is_rare)
 
 
 def regress_actions(rows: Rows, step: int) -> tuple[Array, Factor]:
     """The (1, d) weights, and the Gram matrix of every action at the logged states."""
-    gram, features = gram_of(rows, step), rows.features
+    gram = gram_of(rows, step)
+    features = rows.features
     n_actions = features._require_fitted().n_actions
 
     def sums(block: Block) -> Sums:
@@ -54,10 +56,14 @@ def regress_actions(rows: Rows, step: int) -> tuple[Array, Factor]:
         states, actions = np.divmod(np.arange(len(visits) * n_actions), n_actions)
         return (block.here.design.pairs(states, actions).gram(visits[states]),)
 
-    shared = features._form == "block"  # Then all actions have one Gram matrix.
-    matrix = gram.matrix.sum(axis=0, keepdims=True) if shared else (rows.total(step, sums) or ())[0]
+    if features._form == "block":  # Then all actions have one Gram matrix.
+        matrix = gram.matrix.sum(axis=0, keepdims=True)
+        moments = gram.ones.reshape(n_actions, -1)
+    else:
+        matrix = (rows.total(step, sums) or ())[0]
+        moments = gram.ones.reshape(1, -1)
     factor = factorise(matrix, slight_ridge(matrix, gram.rows * n_actions, features._approximate))
-    return factor.solve(gram.ones.reshape(n_actions if shared else 1, -1)).reshape(1, -1), factor
+    return factor.solve(moments).reshape(1, -1), factor
 
 
 def state_factor(rows: Rows, step: int) -> Factor:
@@ -67,7 +73,9 @@ def state_factor(rows: Rows, step: int) -> Factor:
 
 @cached(keep=2)
 def _state_factor(rows: Rows, counted: Factor, step: int) -> Factor:
-    return regress_actions(rows, step)[1]
+    """`counted` only keys the cache."""
+    _, factor = regress_actions(rows, step)
+    return factor
 
 
 def overlap_at(rows: Rows, step: int, behavior: Behavior | None = None) -> Overlap:
@@ -94,4 +102,5 @@ class ActionShares(ActionValues):
     def preferences(self, states: States) -> tuple[Array | None, *tuple[Array, ...]]:
         """Among the actions ever logged, the likeliest; on a tie, the commonest overall."""
         scores = self.q(states)
-        return states.allowed, np.broadcast_to(np.sign(self.action_counts), scores.shape), scores, self.action_counts
+        ever_logged = np.broadcast_to(np.sign(self.action_counts), scores.shape)
+        return states.allowed, ever_logged, scores, self.action_counts

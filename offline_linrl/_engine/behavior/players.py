@@ -31,12 +31,15 @@ class LoggedStrategies(Identified):
         if not isinstance(default_features(spaces, DatasetSample(dataset)), OneHot):
             sample = bounded(dataset, limits.SAMPLE_ROWS)
             return cls(tuple(learn_behavior(SideView(spaces, side).of(sample)) for side in (0, 1)))
-        rows, models = bounded(dataset, limits.SAMPLE_VALUES // max(spaces.shape))._whole(), []
-        states, steps = rows.states[rows.origins()], rows.steps() * (not dataset._header.transitions)
-        masks = np.ones((rows.n_steps, sum(spaces.shape)), bool) if rows.masks is None else rows.masks[rows.origins()]
+        rows = bounded(dataset, limits.SAMPLE_VALUES // max(spaces.shape))._whole()
+        origins = rows.origins()
+        states = rows.states[origins]
+        steps = np.zeros_like(rows.steps()) if dataset._header.transitions else rows.steps()
+        masks = np.ones((rows.n_steps, sum(spaces.shape)), bool) if rows.masks is None else rows.masks[origins]
+        models = []
         for actions, legal in zip(spaces.joint.split(rows.actions), spaces.sides(masks), strict=True):
-            moves = Decisions(states, steps, legal, actions).take(actions >= 0)
-            models.append(count_behavior(moves, legal.shape[1]))
+            moves = Decisions(states, steps, allowed=legal, actions=actions).take(actions >= 0)
+            models.append(count_behavior(moves, n_actions=legal.shape[1]))
         return cls(tuple(models))
 
     @property
@@ -49,8 +52,8 @@ class LoggedStrategies(Identified):
         return max(model.format_version for model in self.models)
 
     def at(self, states: States, step: int) -> list[Array]:
-        """Each player's (n, own actions) probabilities, which are all 0 where it waits."""
-        return _strategies(states, self, step * self.timed)
+        """Each player's (n, its actions) probabilities, which are all 0 where it waits."""
+        return _strategies(states, self, step if self.timed else 0)
 
     def arrays(self) -> dict[str, Array]:
         return prefixed("strategy0", self.models[0].arrays()) | prefixed("strategy1", self.models[1].arrays())
@@ -79,15 +82,21 @@ def chose_together(dataset: Dataset) -> bool:
     if spaces.turns:
         return False
     sample = bounded(dataset, min(limits.SAMPLE_ROWS, limits.SAMPLE_VALUES // max(spaces.shape)))
-    logged, rows = LoggedStrategies.fitted(sample), sample._whole()
-    excess, variance, steps = np.zeros(spaces.shape), np.zeros(spaces.shape), rows.steps() * logged.timed
+    logged = LoggedStrategies.fitted(sample)
+    rows = sample._whole()
+    steps = rows.steps() if logged.timed else np.zeros_like(rows.steps())
+    excess = np.zeros(spaces.shape)  # For each pair, the sum of the products of the players' residuals.
+    variance = np.zeros(spaces.shape)
     for step in np.unique(steps).tolist():
-        places, taken = rows.origins()[steps == step], spaces.joint.split(rows.actions[steps == step])
-        chances = _chances(
-            logged, spaces, rows.states[places], None if rows.masks is None else rows.masks[places], step
-        )
-        first, second = (np.eye(own.shape[1])[actions] - own for actions, own in zip(taken, chances, strict=True))
-        excess += first.T @ second
-        variance += (chances[0] * (1 - chances[0])).T @ (chances[1] * (1 - chances[1]))
+        origins = rows.origins()[steps == step]
+        masks = None if rows.masks is None else rows.masks[origins]
+        strategies = _chances(logged, spaces, rows.states[origins], masks, step)
+        taken = spaces.joint.split(rows.actions[steps == step])
+        residuals = [
+            np.eye(chances.shape[1])[actions] - chances for actions, chances in zip(taken, strategies, strict=True)
+        ]
+        variances = [chances * (1 - chances) for chances in strategies]
+        excess += residuals[0].T @ residuals[1]
+        variance += variances[0].T @ variances[1]
     level = np.log(2 * excess.size / tuning.FALSE_ALARM)  # In Bernstein's inequality.
     return bool((excess**2 > 2 * level * (variance + np.abs(excess) / 3)).any())

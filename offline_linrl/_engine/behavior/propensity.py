@@ -81,7 +81,8 @@ def _inputs(smooth: Softmax | LocationScale, states: Array, steps: Any) -> Array
 
 def chances_of(rows: Decisions, behavior: Behavior, spaces: Spaces) -> Array:
     """The probability of each row's finite action, by the model."""
-    parts = map(rows.take, slices(len(rows.actions), 2**20 // (spaces.n_actions + spaces.codec.width) + 1))
+    rows_at_once = 2**20 // (spaces.n_actions + spaces.codec.width) + 1
+    parts = map(rows.take, slices(len(rows.actions), rows_at_once))
     chances = np.concatenate([np.exp(part.under(behavior).log_density(part.actions)) for part in parts])
     return np.asarray(np.maximum(chances, least_chance(spaces.n_actions)))
 
@@ -95,16 +96,23 @@ def learn_propensities(dataset: Dataset, timed: bool) -> Behavior:
 def fit_propensities(spaces: Spaces, rows: Decisions, horizon: int) -> Behavior:
     """Some rows are held out, to say when the trees should stop and how much to trust them."""
     is_held_out = split_episodes(len(rows.actions), tuning.HELD_OUT_FOLDS, 0) == 0
-    suits_trees = spaces.amounts.k == 1 if spaces.amounts else 1 < len(np.unique(rows.actions)) <= MAX_LEVELS
-    if not suits_trees or is_held_out.sum() < tuning.ENOUGH_SAMPLES:
+    if not _suits_trees(spaces, rows.actions) or is_held_out.sum() < tuning.ENOUGH_SAMPLES:
         return fit_behavior(spaces, rows, horizon, FULL_SIZE)
     train, held_out = rows.take(~is_held_out), rows.take(is_held_out)
     smooth = fit_behavior(spaces, train, horizon, FULL_SIZE)
     if not _inputs(smooth, train.states[:1], 0).size:
         return smooth
-    with_trees = (_shifted if spaces.amounts else _blended)(smooth, train, held_out)
+    add_trees = _fit_shifted if spaces.amounts else _fit_blended
+    with_trees = add_trees(smooth, train, held_out)
     gain = _log_likelihood(with_trees, held_out) - _log_likelihood(smooth, held_out)
     return with_trees if gain > 1 else smooth
+
+
+def _suits_trees(spaces: Spaces, actions: Array) -> bool:
+    """They can predict one amount, or one of a few actions."""
+    if spaces.amounts:
+        return spaces.amounts.k == 1
+    return 1 < len(np.unique(actions)) <= MAX_LEVELS
 
 
 def _log_likelihood(behavior: Behavior, rows: Decisions) -> float:
@@ -121,7 +129,7 @@ def _boosted(kind: Any, smooth: Any, train: Decisions, held_out: Decisions) -> A
         return trees.fit(inputs, train.actions.ravel(), **checked_on, **weights)
 
 
-def _blended(smooth: Any, train: Decisions, held_out: Decisions) -> Behavior:
+def _fit_blended(smooth: Any, train: Decisions, held_out: Decisions) -> Behavior:
     """The mixture of the smooth model and of boosted trees that is likeliest on the held-out rows."""
     from sklearn.ensemble import HistGradientBoostingClassifier
 
@@ -129,18 +137,20 @@ def _blended(smooth: Any, train: Decisions, held_out: Decisions) -> Behavior:
     if len(np.unique(train.actions)) < 2 or not len(held_out.actions):
         return cast(Behavior, smooth)
     trees = _boosted(HistGradientBoostingClassifier, smooth, train, held_out)
-    by_smooth, by_trees = (
-        np.exp(held_out.under(model).log_density(held_out.actions)) for model in (smooth, _Blended(smooth, trees, 1.0))
-    )
+    trees_alone = _Blended(smooth, trees, share=1.0)
+    by_smooth = np.exp(held_out.under(smooth).log_density(held_out.actions))
+    by_trees = np.exp(held_out.under(trees_alone).log_density(held_out.actions))
     shares = np.linspace(0, 1, 5)[1:]
     likelihoods = np.log(by_smooth + shares[:, None] * (by_trees - by_smooth) + 1e-12) @ held_out.counts
     return _Blended(smooth, trees, float(shares[likelihoods.argmax()]))
 
 
-def _shifted(smooth: Any, train: Decisions, held_out: Decisions) -> Behavior:
+def _fit_shifted(smooth: Any, train: Decisions, held_out: Decisions) -> Behavior:
+    """Boosted trees for the amount, and a new smooth model for their residuals."""
     from sklearn.ensemble import HistGradientBoostingRegressor
 
     trees = _boosted(HistGradientBoostingRegressor, smooth, train, held_out)
-    left = train.actions - _shift(trees, _inputs(smooth, train.states, train.steps))
-    spaces, horizon = cast(LocationScale, smooth).features._require_fitted(), smooth.features.inputs.horizon
-    return _Shifted(fit_behavior(spaces, train._replace(actions=left), horizon, FULL_SIZE), trees)
+    residuals = train.actions - _shift(trees, _inputs(smooth, train.states, train.steps))
+    spaces = smooth.features._require_fitted()
+    of_residuals = fit_behavior(spaces, train._replace(actions=residuals), smooth.features.inputs.horizon, FULL_SIZE)
+    return _Shifted(of_residuals, trees)

@@ -49,18 +49,30 @@ class Regression(NamedTuple):
         return cls(matrix, KernelRidge.of(gram_matrix(matrix, counts), kernel.prior()), counts)
 
     def _sums(self, targets: Array) -> tuple[Array, Array]:
+        """The (m, C) Σψ·y and the (C,) Σy²."""
         return moments_of(self.matrix, self.counts * targets), (self.counts * np.square(targets)).sum(axis=0)
 
     def fit(self, targets: Array) -> Likeliest:
         return self.gram.likeliest(*self._sums(targets))
 
     def fit_each(self, targets: Array) -> list[Likeliest]:
-        """Each column with a ridge of its own."""
+        """With a separate ridge for each column."""
         moments, squares = self._sums(targets)
         return [self.gram.likeliest(moments[:, [column]], squares[[column]]) for column in range(len(squares))]
 
     def predict(self, weights: Array) -> Array:
         return np.asarray(self.matrix[:, : len(weights)] @ weights.astype(np.float32), np.float64)
+
+
+def _screened_weights(inputs: Array, targets: Array, hints: Array | None) -> Array:
+    """A first weight for each input, by the most that it tells of a target or a hint. Pairs try the first target."""
+    bins = binned(inputs)
+    signals = list(targets.T[: limits.FEW_TARGETS])
+    if hints is not None:
+        signals.extend(standardised(hints).T)
+    alone = np.array([max(dependence(of_input, signal) for signal in signals) for of_input in bins])
+    with_pairs = screen(bins, targets[:, 0]).scores
+    return first_metric(np.maximum(alone, with_pairs)).weights
 
 
 def learn_landmarks(
@@ -71,16 +83,16 @@ def learn_landmarks(
     Inputs that tell of the (n, D) `hints` get a head start too, though those are not fitted.
     """
     rng = np.random.default_rng(0)
-    some = rng.permutation(len(states))[: limits.SMALL_SAMPLE]
-    states, steps, targets = states[some], steps[some], targets[some] - targets[some].mean(axis=0)
+    sample = rng.permutation(len(states))[: limits.SMALL_SAMPLE]
+    states, steps, targets = states[sample], steps[sample], targets[sample]
+    targets = targets - targets.mean(axis=0)
     scaling = StepInputs(Inputs.fitted(spaces.codec, states, compress=False), horizon)
     inputs = scaling(states, steps, np.float32)
-    bins = binned(inputs)
-    screened = [*targets.T[: limits.FEW_TARGETS], *(() if hints is None else standardised(hints[some]).T)]
-    scores = np.array([max(dependence(groups, target) for target in screened) for groups in bins])
-    weights = first_metric(np.maximum(scores, screen(bins, targets[:, 0]).scores)).weights
+
+    weights = _screened_weights(inputs, targets, None if hints is None else hints[sample])
     used = np.sort(np.argsort(-weights, kind="stable")[:FULL_SIZE])
-    metric, count = np.diag(weights[used]), min(count, len(some) // 4 + 1)
+    metric = np.diag(weights[used])
+    count = min(count, len(sample) // 4 + 1)
     for _ in range(tuning.METRIC_ROUNDS):
         kernel = Laplace.fitted(inputs, used, metric, min(count, FULL_SIZE), rng)
         fit = Regression.of(kernel.matrix(inputs), kernel).fit(targets)

@@ -1,5 +1,6 @@
 """A first guess at which inputs matter, one input at a time. Gradients alone miss a few curved ones among hundreds."""
 
+from collections.abc import Sequence
 from itertools import combinations, islice
 from typing import NamedTuple
 
@@ -14,16 +15,16 @@ from offline_linrl.features._kernel import LEADING, Metric
 
 def near_returns(episodes: Episodes) -> Array:
     """Each row's return over the next few steps: long enough to see an outcome, short enough not to drown it."""
-    return look_ahead(episodes.rewards, tuning.SCREENING_DISCOUNT * ~episodes.last_rows())
+    return look_ahead(episodes.rewards, decays=np.where(episodes.last_rows(), 0.0, tuning.SCREENING_DISCOUNT))
 
 
 def binned(inputs: Array) -> Array:
-    """Each input's quantile bin, as (inputs, n). A value that many rows share gets a bin of its own."""
+    """Each input's quantile bin, as (inputs, n). A value that many rows share gets a bin to itself."""
     columns = np.ascontiguousarray(inputs.T)
     ordered = np.sort(columns[:, :: len(inputs) // limits.PROBES + 1], axis=1)
     edges = ordered[:, np.arange(1, tuning.COARSE_BINS) * ordered.shape[1] // tuning.COARSE_BINS]
     bins = np.zeros(columns.shape, np.uint8)
-    for edge in edges.T:
+    for edge in edges.T:  # Count two for each edge below the value, and one for each edge at it.
         bins += columns > edge[:, None]
         bins += columns >= edge[:, None]
     return bins
@@ -32,7 +33,8 @@ def binned(inputs: Array) -> Array:
 def dependence(groups: Array, residuals: Array) -> float:
     """How far the groups' mean residuals are from 0: a χ² score, in standard deviations of what chance gives."""
     groups = groups.astype(np.intp, copy=False)
-    sums, squares = np.bincount(groups, residuals), np.bincount(groups, residuals * residuals)
+    sums = np.bincount(groups, residuals)
+    squares = np.bincount(groups, residuals * residuals)
     is_used = squares > 0
     freedom = int(is_used.sum())
     chi_square = (sums[is_used] ** 2 / squares[is_used]).sum()
@@ -59,15 +61,21 @@ def screen(bins: Array, targets: Array) -> Screened:
             residuals = without_means(bins[column], residuals)
 
     pairs = list(islice(combinations(likeliest, 2), limits.SCREENED_PAIRS))
-    stride = len(residuals) // limits.SMALL_SAMPLE + 1
-    sampled_bins, sampled_residuals = bins[:, ::stride].copy(), residuals[::stride].copy()
-    rows_of_grid = sampled_bins * np.uint8(2 * tuning.COARSE_BINS)
+    pair_scores = _pair_scores(bins, residuals, pairs)
     best_by_chance = np.sqrt(2 * np.log(len(pairs) + 1))
-    of_pairs = [dependence(rows_of_grid[i] + sampled_bins[j], sampled_residuals) for i, j in pairs]
-    for number in np.argsort(of_pairs)[-LEADING // 2 :]:
-        both = list(pairs[number])
-        scores[both] = np.maximum(scores[both], of_pairs[number] - best_by_chance)
+    for best in np.argsort(pair_scores)[-LEADING // 2 :]:
+        pair = list(pairs[best])
+        scores[pair] = np.maximum(scores[pair], pair_scores[best] - best_by_chance)
     return Screened(scores, residuals)
+
+
+def _pair_scores(bins: Array, residuals: Array, pairs: Sequence[tuple[int, int]]) -> list[float]:
+    """The `dependence` on the grid of each pair's bins, over a sample of the rows."""
+    stride = len(residuals) // limits.SMALL_SAMPLE + 1
+    bins = bins[:, ::stride].copy()
+    residuals = residuals[::stride].copy()
+    rows_of_grid = bins * np.uint8(2 * tuning.COARSE_BINS)
+    return [dependence(rows_of_grid[i] + bins[j], residuals) for i, j in pairs]
 
 
 def screen_values(inputs: Array, actions: Array, returns: Array) -> tuple[Array, Array]:

@@ -34,7 +34,9 @@ class Trajectories:
     """
 
     def __init__(self, episodes: Episodes, features: Landmarks, ends: Array, counts: Array) -> None:
-        self.episodes, self.features, self.memo = episodes, features, Memo()
+        self.episodes = episodes
+        self.features = features
+        self.memo = Memo()
         self.origins = episodes.origins()
         self.counts = counts[:, None]
         self.last = episodes.last_rows()
@@ -103,13 +105,18 @@ class LoggedRows:
     """A problem's episodes under `Landmarks`: in memory, in a file or on a cluster."""
 
     def __init__(self, problem: Problem, features: Landmarks) -> None:
-        sizes = features.kernel.size, problem.budget.block_floats
-        worth = problem.row_worth(problem.dataset)
         layout = _WholeEpisodes(
-            features, *sizes, pooled=True, clock=problem._clock, row_worth=worth, horizon=problem.horizon
+            features,
+            state_floats=features.kernel.size,
+            block_floats=problem.budget.block_floats,
+            pooled=True,
+            clock=problem._clock,
+            row_worth=problem.row_worth(problem.dataset),
+            horizon=problem.horizon,
         )
-        rows = Rows(problem.dataset, problem.objective, layout, problem.budget, problem.client, None)
-        self.features, self._total = features, cast(Any, partial(rows.total, 0))
+        rows = Rows(problem.dataset, problem.objective, layout, problem.budget, problem.client, only_steps=None)
+        self.features = features
+        self._total = cast(Any, partial(rows.total, 0))
 
     def gram(self) -> KernelRidge:
         return KernelRidge.of(self._total(_gram_sums)[0], self.features.kernel.prior())
@@ -121,8 +128,8 @@ class LoggedRows:
 
 
 def _target_sums(targets: Targets, block: Trajectories) -> Sums:
-    own = targets(block)
-    return block.moments(block.counts * own), (block.counts * np.square(own)).sum(axis=0)
+    values = targets(block)
+    return block.moments(block.counts * values), (block.counts * np.square(values)).sum(axis=0)
 
 
 def _gram_sums(block: Trajectories) -> Sums:
