@@ -1,4 +1,4 @@
-"""The exact learner for continuous actions: a search among those that the log supports in each state."""
+"""One step's values of continuous actions, and the search among those that the log supports in each state."""
 
 import os
 from collections.abc import Sequence
@@ -7,16 +7,11 @@ from typing import Any, cast
 
 import numpy as np
 
-from offline_linrl._engine.backups.backward import Backup, backward_pass
 from offline_linrl._engine.backups.choice import ActionValues, Stage
-from offline_linrl._engine.backups.regression import Fit
 from offline_linrl._engine.backups.search import Search, grid_at
-from offline_linrl._engine.backups.shrinkage import Shrinkage
-from offline_linrl._engine.backups.variance import MeanAndNoise
 from offline_linrl._engine.behavior.amounts import log_shares_at, rarities
 from offline_linrl._engine.behavior.distributions import BIN_WIDTH, REACH, Histograms
 from offline_linrl._engine.behavior.models import Behavior
-from offline_linrl._engine.rows.problem import Problem
 from offline_linrl._runtime.cache import cached
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import prefixed
@@ -61,11 +56,14 @@ class Supported(Search):
         return usual.centre, REACH * usual.scale
 
     def admits(self, states: States, options: States) -> Any:
-        return rarities_at(options, self.logged, self.least_share, states)[1] == 0
+        _, excess = rarities_at(options, self.logged, self.least_share, states)
+        return excess == 0
 
     def scores(self, action_values: AmountValues, states: States, options: States) -> Array:
+        """Q − radius·(standard error) − lean·σ·rarity, with a barrier against amounts that are too rare."""
         rarity, excess = rarities_at(options, self.logged, self.least_share, states)
-        q, noise = options.predict(action_values.weights)[0], action_values.noise
+        q = options.predict(action_values.weights)[0]
+        noise = action_values.noise
         if self.radius:
             q -= self.radius * noise * options.design.width(action_values.factor)
         return np.asarray(q - self.lean * noise * rarity - action_values.barrier * excess)
@@ -77,18 +75,19 @@ class Supported(Search):
         if self.rounds:
             best = super().values(action_values, states)[0]
         else:
-            best = q[np.arange(len(q)), self.scores(action_values, states, options).argmax(axis=1)]
+            chosen = self.scores(action_values, states, options).argmax(axis=1)
+            best = q[np.arange(len(q)), chosen]
         if self.softness:
-            best = best + self.softness * (
-                np.vecdot(q, _logged_weights(options, self.logged, self.least_share, states)) - best
-            )
+            as_logged = np.vecdot(q, _logged_weights(options, self.logged, self.least_share, states))
+            best = best + self.softness * (as_logged - best)
         return np.asarray(best)[None]
 
     def densities(self, options: States) -> Array:
-        """The log's."""
+        """The behavior policy's density at each of the options."""
         usual = self.logged.at(options.rows, 0)
         shares = np.exp(log_shares_at(usual, usual.offsets(options.amounts)).sum(axis=-1))
-        return np.asarray(shares * np.linalg.det(usual.mixing) / (BIN_WIDTH * usual.scale).prod(axis=1, keepdims=True))
+        bin_volume = (BIN_WIDTH * usual.scale).prod(axis=1, keepdims=True)
+        return np.asarray(shares * np.linalg.det(usual.mixing) / bin_volume)
 
     def arrays(self) -> dict[str, Array]:
         settings = np.array([self.least_share, self.radius, self.lean, self.softness])
@@ -97,38 +96,30 @@ class Supported(Search):
 
 @cached()
 def usual_at(states: States, logged: Behavior) -> Histograms:
-    """Learned features have found it already."""
+    """The distribution of the logged amounts. Learned features have found it already."""
     return cast(Histograms, getattr(states.design, "usual", None) or logged.at(states.rows, 0))
 
 
 @cached()
 def rarities_at(options: States, logged: Behavior, least_share: float, states: States) -> tuple[Array, Array]:
-    usual, offsets = usual_at(states, logged), getattr(options.design, "offsets", None)
-    return rarities(usual, usual.offsets(options.amounts) if offsets is None else offsets, least_share)
+    """By what power of e each option is rarer than the commonest amount, and rarer than is supported."""
+    usual = usual_at(states, logged)
+    offsets = getattr(options.design, "offsets", None)
+    if offsets is None:
+        offsets = usual.offsets(options.amounts)
+    return rarities(usual, offsets, least_share)
 
 
 @cached()
 def _logged_weights(options: States, logged: Behavior, least_share: float, states: States) -> Array:
-    weights = np.exp(-rarities_at(options, logged, least_share, states)[0]) + 1e-30
+    """The behavior policy, as probabilities of the options."""
+    rarity, _ = rarities_at(options, logged, least_share, states)
+    weights = np.exp(-rarity) + 1e-30
     return np.asarray(weights / weights.sum(axis=1, keepdims=True))
 
 
-def amounts_pass(problem: Problem, pooled: bool, search: Supported) -> list[Stage]:
-    features: Any = problem.features
-    if features._learns_metric:  # Their error is far more than the grid's, so backups take its maximum as it is.
-        search = replace(search, rounds=0)
-
-    def penalty(backup: Backup, fit: Fit) -> AmountValues:
-        (low, high), noise = problem.bounds(backup.step), fit.notes
-        if features._learns_metric:  # No value may lie beyond all targets, or overshoots would compound.
-            (low, high), noise = np.clip([noise.worst[0], noise.best[0]], low, high).tolist(), noise.noise
-        return AmountValues(fit.weights, fit.gram.factor, low, high, float(fit.centre[0]), float(noise[0]))
-
-    ridge = Shrinkage.for_features(features) if features._learns_metric else MeanAndNoise()
-    return backward_pass(problem.rows(pooled), ridge=ridge, penalty=penalty, choice=search)
-
-
 def pack(stages: Sequence[Stage]) -> dict[str, Array]:
+    """A pass as the arrays of an agent file. Steps that share their weights are stored once."""
     values: list[AmountValues] = [stage.action_values for stage in stages]
     kept, index = distinct(values)
     scalars = np.array([(q.low, q.high, q.centre, q.noise) for q in values])
@@ -137,9 +128,11 @@ def pack(stages: Sequence[Stage]) -> dict[str, Array]:
 
 
 def unpack(arrays: dict[str, Array], search: Supported) -> list[Stage]:
-    tokens = [os.urandom(16) for _ in arrays["weights"]]  # Steps that share their weights are stored once.
-    each = zip(arrays["weight_index"], unpack_factors(arrays), arrays["scalars"].tolist(), strict=True)
-    return [
-        Stage(AmountValues(arrays["weights"][i][None], factor, *scalars, token=tokens[i]), search)
-        for i, factor, scalars in each
-    ]
+    tokens = [os.urandom(16) for _ in arrays["weights"]]  # Steps that share their weights share a token.
+    stages = []
+    for index, factor, scalars in zip(arrays["weight_index"], unpack_factors(arrays), arrays["scalars"], strict=True):
+        low, high, centre, noise = scalars.tolist()
+        weights = arrays["weights"][index][None]
+        values = AmountValues(weights, factor, low=low, high=high, centre=centre, noise=noise, token=tokens[index])
+        stages.append(Stage(values, search))
+    return stages

@@ -6,7 +6,7 @@ the behavior policy, tilted toward the actions whose fitted advantage stands cle
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -38,6 +38,8 @@ class Advantages(Identified):
         W.
     variances : (m,) array
         The weights of σ², the variance of its targets. Wᵀψ has the standard error σ·sqrt(ψᵀΣ⁻¹ψ).
+    factor
+        Of Σ, the Gram matrix of ψ.
     least_noise
         A floor under σ.
     reach
@@ -64,8 +66,8 @@ def _trace_decay() -> float:
 
 def widths_at(matrix: Array, factor: Factor) -> Array:
     """sqrt(ψᵀΣ⁻¹ψ) for each row ψ."""
-    white = matrix @ factor.whitener.T
-    return np.asarray(np.sqrt(np.vecdot(white, white)), np.float64)
+    whitened = matrix @ factor.whitener.T
+    return np.asarray(np.sqrt(np.vecdot(whitened, whitened)), np.float64)
 
 
 def learn_value_features(problem: Problem, discount: float, timed: bool) -> Landmarks:
@@ -74,29 +76,23 @@ def learn_value_features(problem: Problem, discount: float, timed: bool) -> Land
     An input may decide the best action and leave the log's rewards alone. It shows in their products with the actions.
     """
     sample = bounded(problem.dataset, limits.SAMPLE_ROWS)._whole()
-    goes_on = ~sample.last_rows()
-    decays = discount, discount * _trace_decay(), 0.0
-    returns = np.column_stack([look_ahead(sample.rewards, decay * goes_on) for decay in decays])
-    targets, rows = standardised(returns), Decisions.of(sample, problem.spaces)
-    horizon = problem.horizon if timed else 0
-    products = targets[:, -1:] * standardised(problem.spaces.action.as_targets(rows.actions, rows.allowed))
+    is_last = sample.last_rows()
+    decays = discount, discount * _trace_decay(), 0.0  # For the returns, the next few rewards, and the reward alone.
+    returns = np.column_stack([look_ahead(sample.rewards, np.where(is_last, 0.0, decay)) for decay in decays])
+    targets = standardised(returns)
+
+    rows = Decisions.of(sample, problem.spaces)
+    rewards = targets[:, -1:]
+    actions = standardised(problem.spaces.action.as_targets(rows.actions, rows.allowed))
     return learn_landmarks(
-        problem.spaces, rows.states, rows.steps, targets, limits.FINE_LANDMARKS // 2, horizon, products
+        problem.spaces,
+        rows.states,
+        rows.steps,
+        targets,
+        count=limits.FINE_LANDMARKS // 2,
+        horizon=problem.horizon if timed else 0,
+        hints=rewards * actions,
     )
-
-
-def anchored_values(rows: LoggedRows, behavior: Behavior, discount: float, reach: float) -> tuple[Array, Advantages]:
-    """The (m,) weights of V, and the advantages, for a policy that is improved as its values settle."""
-    gram = rows.gram()
-    backup = _Backup(behavior, discount, np.zeros(len(gram.basis)), None)
-    with progress(None, tuning.IMPROVEMENTS) as advance:
-        for _ in range(tuning.IMPROVEMENTS):
-            for _ in range(tuning.LONG_HORIZON // tuning.LOOK_AHEAD):
-                moments, _ = rows.sums(partial(_value_targets, backup))
-                backup = replace(backup, values=gram.solve(moments, tuning.VALUE_RIDGE)[:, 0])
-            backup = replace(backup, advantages=_fit_advantages(rows, gram, backup, reach))
-            advance(1)
-    return backup.values, cast(Advantages, backup.advantages)
 
 
 @dataclass(frozen=True)
@@ -109,33 +105,74 @@ class _Backup:
     advantages: Advantages | None
 
 
+def anchored_values(rows: LoggedRows, behavior: Behavior, discount: float, reach: float) -> tuple[Array, Advantages]:
+    """The (m,) weights of V, and the advantages, for a policy that is improved as its values settle."""
+    gram = rows.gram()
+    backup = _Backup(behavior, discount, values=np.zeros(len(gram.basis)), advantages=None)
+    with progress(None, tuning.IMPROVEMENTS) as advance:
+        for _ in range(tuning.IMPROVEMENTS):
+            backup = _evaluate(rows, gram, backup)
+            backup = replace(backup, advantages=_fit_advantages(rows, gram, backup, reach))
+            advance(1)
+    return backup.values, cast(Advantages, backup.advantages)
+
+
+def _evaluate(rows: LoggedRows, gram: KernelRidge, backup: _Backup) -> _Backup:
+    """Back up the policy's values. Each sweep carries them one look-ahead further, until they span a long horizon."""
+    for _ in range(tuning.LONG_HORIZON // tuning.LOOK_AHEAD):
+        weights = _regress(rows, gram, partial(_value_targets, backup), tuning.VALUE_RIDGE)
+        backup = replace(backup, values=weights[:, 0])
+    return backup
+
+
 def _fit_advantages(rows: LoggedRows, gram: KernelRidge, backup: _Backup, reach: float) -> Advantages:
-    moments, _ = rows.sums(partial(_sampled_advantages, backup))
-    targets = partial(_coefficient_targets, backup, gram.solve(moments, tuning.VALUE_RIDGE))
+    """Three regressions on the state: the mean advantage, the scores' coefficients, and their targets' variance."""
+    mean_advantage = _regress(rows, gram, partial(_sampled_advantages, backup), tuning.VALUE_RIDGE)
+    targets = partial(_coefficient_targets, backup, mean_advantage)
     fit = gram.likeliest(*rows.sums(targets))
-    moments, _ = rows.sums(partial(_squared_residuals, targets, fit.weights))
-    variances = gram.solve(moments, tuning.NOISE_RIDGE)[:, 0]
-    least_noise = tuning.LEAST_SCALE * np.sqrt(fit.variance * fit.weights.shape[1])
-    return Advantages(fit.weights, variances, gram.factor(fit.ridge), float(least_noise), reach)
+    variances = _regress(rows, gram, partial(_squared_residuals, targets, fit.weights), tuning.NOISE_RIDGE)
+    n_scores = fit.weights.shape[1]
+    return Advantages(
+        weights=fit.weights,
+        variances=variances[:, 0],
+        factor=gram.factor(fit.ridge),
+        least_noise=float(tuning.LEAST_SCALE * np.sqrt(fit.variance * n_scores)),
+        reach=reach,
+    )
 
 
-def _v_trace(backup: _Backup, block: Trajectories) -> tuple[Array, Array]:
-    """Each row's target for V, and the advantage of its action, by V-trace (Espeholt et al., 2018)."""
+def _regress(rows: LoggedRows, gram: KernelRidge, targets: Targets, ridge: float) -> Array:
+    """The (m, C) weights for C targets."""
+    moments, _ = rows.sums(targets)
+    return gram.solve(moments, ridge)
+
+
+class _Trace(NamedTuple):
+    """For each logged row."""
+
+    values: Array  # The target for V.
+    advantages: Array  # Of the logged action.
+
+
+def _v_trace(backup: _Backup, block: Trajectories) -> _Trace:
+    """V-trace (Espeholt et al., 2018): V, plus the errors ahead, as far as the policy would have acted as logged."""
     values = block.predict(backup.values)
-    here, there = values[block.origins], values[block.origins + 1]
-    errors = block.episodes.rewards + backup.discount * there * block.goes_on - here
+    here = values[block.origins]
+    there = np.where(block.goes_on, values[block.origins + 1], 0)
+    td_errors = block.episodes.rewards + backup.discount * there - here
+
     ratios = _ratios(block, backup.behavior, backup.advantages)
-    decays = backup.discount * _trace_decay() * ~block.last
-    corrections = look_ahead(ratios * errors, decays * np.minimum(ratios, 1))
-    return here + corrections, errors + decays * np.roll(corrections, -1)
+    decays = np.where(block.last, 0.0, backup.discount * _trace_decay())
+    corrections = look_ahead(ratios * td_errors, decays * np.minimum(ratios, 1))
+    return _Trace(values=here + corrections, advantages=td_errors + decays * np.roll(corrections, -1))
 
 
 def _value_targets(backup: _Backup, block: Trajectories) -> Array:
-    return _v_trace(backup, block)[0][:, None]
+    return _v_trace(backup, block).values[:, None]
 
 
 def _sampled_advantages(backup: _Backup, block: Trajectories) -> Array:
-    return _v_trace(backup, block)[1][:, None]
+    return _v_trace(backup, block).advantages[:, None]
 
 
 def _coefficient_targets(backup: _Backup, mean_advantage: Array, block: Trajectories) -> Array:
@@ -147,9 +184,11 @@ def _coefficient_targets(backup: _Backup, mean_advantage: Array, block: Trajecto
     advantages = _sampled_advantages(backup, block)
     if backup.advantages is None:
         return np.asarray(advantages * scores)
-    known = block.predict(backup.advantages.weights)[block.origins]
-    unexplained = advantages - block.predict(mean_advantage)[block.origins] - np.vecdot(known, scores)[:, None]
-    return np.asarray(known + unexplained * scores)
+    coefficients = block.predict(backup.advantages.weights)[block.origins]
+    by_state = block.predict(mean_advantage)[block.origins]
+    by_last_fit = np.vecdot(coefficients, scores)[:, None]
+    unexplained = advantages - by_state - by_last_fit
+    return np.asarray(coefficients + unexplained * scores)
 
 
 def _squared_residuals(targets: Targets, weights: Array, block: Trajectories) -> Array:
@@ -164,11 +203,15 @@ def _logged(block: Trajectories, behavior: Behavior) -> Distribution:
 
 @cached()
 def _ratios(block: Trajectories, behavior: Behavior, advantages: Advantages | None) -> Array:
-    """Of the policy's chance of each logged action to the log's, truncated."""
+    """The importance ratios, truncated: the policy's chance of each logged action, over the log's."""
     if advantages is None:
         return np.ones(len(block.origins))
-    logged, actions = _logged(block, behavior), block.episodes.actions
-    coefficients, variances = block.predict(advantages.weights), block.predict(advantages.variances)
-    tilt = advantages.tilt(coefficients, variances, widths_at(block.matrix(), advantages.factor))[block.origins]
+    coefficients = block.predict(advantages.weights)
+    variances = block.predict(advantages.variances)
+    widths = widths_at(block.matrix(), advantages.factor)
+    tilt = advantages.tilt(coefficients, variances, widths)[block.origins]
+
+    logged = _logged(block, behavior)
+    actions = block.episodes.actions
     log_ratios = logged.tilted(tilt).log_density(actions) - logged.log_density(actions)
     return np.asarray(np.exp(np.minimum(log_ratios, np.log(tuning.HIGHEST_RATIO))))

@@ -15,9 +15,11 @@ from offline_linrl._engine.representation.metric import with_learned_amounts, wi
 from offline_linrl._engine.rows.problem import Problem
 from offline_linrl._engine.structure.pooling import can_pool
 from offline_linrl._runtime import threads
-from offline_linrl.agents._learners.amounts import Supported, amounts_pass
+from offline_linrl.agents._learners.amounts import Supported
 from offline_linrl.agents._learners.anchored import anchored_values, learn_value_features
-from offline_linrl.agents._learners.exact import cautious_pass, gain_in_errors
+from offline_linrl.agents._learners.exact import cautious_pass
+from offline_linrl.agents._learners.exact_amounts import amounts_pass
+from offline_linrl.agents._learners.gain import gain_in_errors
 from offline_linrl.agents._learners.mixtures import best_episodes
 from offline_linrl.agents._learners.tilted import AnchoredQ, stages_of
 from offline_linrl.agents._learners.values import LOGGED, Caution, FollowLog, SoftGreedy
@@ -33,7 +35,15 @@ class _Deference(NamedTuple):
     lean: float = 0.0  # See `Caution`.
 
 
-_DEFERENCE = {"imitative": _Deference(100.0, 3.0), "wary": _Deference(1000.0, 30.0), LOGGED: _Deference(1e12)}
+_DEFERENCE = {
+    "imitative": _Deference(information=100.0, lean=3.0),
+    "wary": _Deference(information=1000.0, lean=30.0),
+    LOGGED: _Deference(information=1e12),
+}
+
+
+def _deference(caution: str) -> _Deference:
+    return _DEFERENCE.get(caution, _Deference())
 
 
 class Survey(NamedTuple):
@@ -46,6 +56,8 @@ class Survey(NamedTuple):
     information
         The mutual information of state and action, summed over a mean episode, in nats. It is 0 if the log explores
         without a look at the state, and large if it steers. A log that steers keeps away from whole regions.
+    pooled
+        Whether all steps are fitted on all rows.
     """
 
     behavior: Any
@@ -54,6 +66,8 @@ class Survey(NamedTuple):
 
 
 class Outcome(NamedTuple):
+    """What a learner returns. Its `record` joins the agent's `chosen_`."""
+
     features: FeatureMap
     stages: list[Stage]
     record: dict[str, Any]
@@ -61,15 +75,33 @@ class Outcome(NamedTuple):
 
 @progress.stage("Surveying the log", 0.25)
 def survey(problem: Problem, pool_steps: bool | str, caution: str) -> Survey:
-    dataset, amounts = problem.dataset, problem.spaces.amounts
-    behavior = learn_behavior(dataset) if amounts else None  # The test of pooling groups the amounts by it.
-    pooled = can_pool(problem, behavior) if pool_steps == "auto" else bool(pool_steps) or problem.transitions
-    if (problem.features._approximate or amounts) and not (behavior and pooled):
-        behavior = learn_behavior(dataset, timed=not pooled)
-    rows = sample_decisions(dataset, limits.SMALL_SAMPLE if behavior else limits.SAMPLE_ROWS)
-    model: Behavior = behavior or count_behavior(rows, problem.spaces.n_actions)
-    information = problem.mean_length * rows.under(model).information()
-    return Survey(behavior, max(information, _DEFERENCE.get(caution, _Deference()).information), pooled)
+    """Whether to pool the steps, and how hard the log steers."""
+    behavior = None
+    if problem.spaces.amounts:  # The test of pooling groups the amounts by this model.
+        behavior = learn_behavior(problem.dataset)
+    pooled = should_pool(problem, pool_steps, behavior)
+
+    needs_model = problem.features._approximate or problem.spaces.amounts
+    has_model = behavior is not None and pooled  # Steps that stay apart need one that knows the step.
+    if needs_model and not has_model:
+        behavior = learn_behavior(problem.dataset, timed=not pooled)
+
+    information = max(_information(problem, behavior), _deference(caution).information)
+    return Survey(behavior=behavior, information=information, pooled=pooled)
+
+
+def should_pool(problem: Problem, pool_steps: bool | str, behavior: Behavior | None = None) -> bool:
+    """As the setting says, or by a test. Loose transitions have no steps to keep apart."""
+    if pool_steps == "auto":
+        return can_pool(problem, behavior)
+    return bool(pool_steps) or problem.transitions
+
+
+def _information(problem: Problem, behavior: Behavior | None) -> float:
+    """See `Survey`. With no model of the behavior policy, each state's frequencies serve."""
+    decisions = sample_decisions(problem.dataset, limits.SMALL_SAMPLE if behavior else limits.SAMPLE_ROWS)
+    model = behavior or count_behavior(decisions, problem.spaces.n_actions)
+    return float(problem.mean_length * decisions.under(model).information())
 
 
 def needs_anchor(problem: Problem, log: Survey, caution: str) -> bool:
@@ -79,7 +111,8 @@ def needs_anchor(problem: Problem, log: Survey, caution: str) -> bool:
         return amounts is not None
     if not problem.features._learns_metric or isinstance(problem.features, Leaves):
         return False
-    if amounts and amounts.k not in tuning.POLYNOMIAL_DEGREES:
+    too_many_amounts = amounts is not None and amounts.k not in tuning.POLYNOMIAL_DEGREES
+    if too_many_amounts:
         return True
     if caution in UNPENALISED:
         return False
@@ -89,60 +122,81 @@ def needs_anchor(problem: Problem, log: Survey, caution: str) -> bool:
 
 
 def learn_anchored(problem: Problem, log: Survey, min_count: float) -> Outcome:
-    size = fine(problem.budget.sample_bytes)
+    """Keep the log's best episodes, model their policy, and tilt it toward the advantages."""
+    model_size = fine(problem.budget.sample_bytes)
     best = problem.on(best_episodes(problem, log.behavior, log.behavior.features))
-    short = not problem.open_ended and problem.horizon <= tuning.LOOK_AHEAD  # One trace spans an episode.
-    timed = short or not log.pooled
-    discount = problem.discount if timed else min(problem.discount, 1 - 1 / min(problem.horizon, tuning.LONG_HORIZON))
+
+    is_short = not problem.open_ended and problem.horizon <= tuning.LOOK_AHEAD  # One trace spans an episode.
+    timed = is_short or not log.pooled
+    discount = problem.discount
+    if not timed:  # The values do not know the step, so a discount stands in for the horizon.
+        discount = min(discount, 1 - 1 / min(problem.horizon, tuning.LONG_HORIZON))
     reach = tuning.REACH / math.sqrt(log.information + tuning.STEERING)
+
     behavior, features = threads.both(
-        partial(learn_behavior, best.dataset, not log.pooled, size),
+        partial(learn_behavior, best.dataset, timed=not log.pooled, size=model_size),
         partial(learn_value_features, best, discount, timed),
     )
     with progress.stage("Backing up along the logged rows", 1.0):
         values, advantages = anchored_values(LoggedRows(best, features), behavior, discount, reach)
-    stages = stages_of(AnchoredQ.of(values, advantages, behavior, problem.bounds(0), min_count), problem.horizon, timed)
-    return Outcome(features, stages, {"learner": "anchored", "reach": reach, "episodes": best.dataset.n_episodes})
+
+    q = AnchoredQ.of(values, advantages, behavior, bounds=problem.bounds(0), min_count=min_count)
+    record = {"learner": "anchored", "reach": reach, "episodes": best.dataset.n_episodes}
+    return Outcome(features, stages_of(q, problem.horizon, timed), record)
 
 
 @progress.stage("Fitting on all the data", 1.0)
-def learn_exact(problem: Problem, log: Survey, name: str, min_count: float) -> Outcome:
-    caution = caution_for(problem, log, name, min_count)
-    features, stages, record = (_search if problem.spaces.amounts else _maximise)(problem, log, name, caution)
-    return Outcome(features, stages, {"learner": "exact", **caution._asdict(), **record})
+def learn_exact(problem: Problem, log: Survey, caution_name: str, min_count: float) -> Outcome:
+    """Back up the best of the actions that the log supports."""
+    caution = caution_for(problem, log, caution_name, min_count)
+    if problem.spaces.amounts:
+        outcome = _search_amounts(problem, log, caution)
+    else:
+        outcome = _maximise(problem, log, caution_name, caution)
+    return outcome._replace(record={"learner": "exact", **caution._asdict(), **outcome.record})
 
 
-def caution_for(problem: Problem, log: Survey, name: str, min_count: float) -> Caution:
-    if name in UNPENALISED:
+def caution_for(problem: Problem, log: Survey, caution_name: str, min_count: float) -> Caution:
+    """The exact learner's numbers for the user's `caution=`."""
+    if caution_name in UNPENALISED:
         return Caution(min_count=min_count)
-    features, amounts = problem.features, problem.spaces.amounts
-    most_trust = tuning.TRUST_EPISODES / problem.dataset.n_episodes
+    lean = _deference(caution_name).lean
+    if problem.spaces.amounts:
+        lean = lean or tuning.AMOUNT_LEAN
+        trust = 0.0
+    else:
+        trust = min(log.information, tuning.TRUST_EPISODES / problem.dataset.n_episodes)
+    features = problem.features
     return Caution(
         radius=tuning.RADIUS[features._learns_metric],
         doubt=0.0 if features._learns_metric else tuning.DOUBT,
-        lean=_DEFERENCE.get(name, _Deference()).lean or (tuning.AMOUNT_LEAN if amounts else 0.0),
-        trust=0.0 if amounts else min(log.information, most_trust),
+        lean=lean,
+        trust=trust,
         softness=problem.softness if features._approximate else 0.0,
         min_count=min_count,
     )
 
 
-def _maximise(problem: Problem, log: Survey, name: str, caution: Caution) -> Outcome:
-    """Where learned features show no gain, a fixed choice could only lose what the log earns by its dice."""
+def _maximise(problem: Problem, log: Survey, caution_name: str, caution: Caution) -> Outcome:
+    """The exact learner for finite actions."""
     problem = with_learned_metric(problem, log.pooled, sharp=problem.generic)
-    choice = FollowLog() if name == LOGGED else SoftGreedy()
+    choice = FollowLog() if caution_name == LOGGED else SoftGreedy()
     stages = cautious_pass(problem, problem.rows(log.pooled), caution, log.behavior, choice)
-    if name == "balanced" and problem.features._learns_metric and gain_in_errors(problem, stages) < tuning.CLEAR:
-        following = [Stage(stage.action_values, FollowLog()) for stage in stages]
-        return Outcome(problem.features, following, {"candidate": LOGGED})
+
+    # Where learned features show no gain, a fixed choice could only lose what the log earns by its dice.
+    must_show_gain = caution_name == "balanced" and problem.features._learns_metric
+    if must_show_gain and gain_in_errors(problem, stages) < tuning.CLEAR:
+        as_logged = [Stage(stage.action_values, FollowLog()) for stage in stages]
+        return Outcome(problem.features, as_logged, {"candidate": LOGGED})
     return Outcome(problem.features, stages, {})
 
 
-def _search(problem: Problem, log: Survey, name: str, caution: Caution) -> Outcome:
+def _search_amounts(problem: Problem, log: Survey, caution: Caution) -> Outcome:
+    """The exact learner for continuous actions."""
     radius = caution.radius
-    if problem.features._learns_metric:  # Their shrinkage is caution enough, and widths would cost a search much time.
+    if problem.features._learns_metric:
         problem = with_learned_amounts(problem, log.behavior, log.pooled, sharp=problem.generic)
-        radius = 0.0
+        radius = 0.0  # Their shrinkage is caution enough, and widths would cost a search much time.
     share = least_share(problem.dataset.n_steps, caution.min_count)
     search = Supported(
         logged=log.behavior, least_share=share, radius=radius, lean=caution.lean, softness=caution.softness

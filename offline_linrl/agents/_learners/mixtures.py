@@ -4,8 +4,10 @@ An episode's style is how its actions depart from the behavior model, as a funct
 predicted from the other episodes of a like style, so that its own luck has no say.
 """
 
+from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,24 +31,45 @@ def best_episodes(problem: Problem, behavior: Behavior, features: Landmarks) -> 
     dataset = problem.dataset
     if problem.transitions or dataset.n_episodes < 10:
         return dataset
-    fitted = np.argsort(np.argsort(scramble(np.arange(dataset.n_episodes)))) < limits.PROBES
-    sample = dataset._subset(fitted)
+    shuffled_ranks = np.argsort(np.argsort(scramble(np.arange(dataset.n_episodes))))
+    in_sample = shuffled_ranks < limits.PROBES
+    sample = dataset._subset(in_sample)
     styles_of = partial(_styles, behavior, features, _whitener(sample, features))
-    styles, returns = sample._gather(styles_of), _beyond_the_start(problem, sample, features)
-    halves, slopes = np.empty((dataset.n_episodes, 2)), np.empty(styles.shape[1:])
-    for half, own in enumerate(styles.swapaxes(0, 1)):
-        dual, halves[fitted, half] = _regress(own @ own.T, returns)
-        slopes[half] = dual @ own
-    if not fitted.all():
-        halves[~fitted] = dataset._subset(~fitted)._gather(lambda chunk: np.vecdot(styles_of(chunk), slopes))
-    promise = halves.mean(axis=1)
-    promise *= max(np.cov(halves.T)[0, 1], 0) / (promise.var(ddof=1) + 1e-300)  # Noise differs between the halves.
+    returns = _beyond_the_start(problem, sample, features)
+    promise = _promise(_predict_by_halves(dataset, in_sample, sample._gather(styles_of), styles_of, returns))
+
     best = np.quantile(promise, tuning.BEST_STYLES, weights=dataset.lengths, method="inverted_cdf")
-    kept = promise >= best - tuning.STYLE_MARGIN * np.std(returns - promise[fitted])
+    luck = np.std(returns - promise[in_sample])
+    kept = promise >= best - tuning.STYLE_MARGIN * luck
     return dataset if kept.all() else dataset._subset(kept)
 
 
+def _predict_by_halves(
+    dataset: Dataset, in_sample: Array, styles: Array, styles_of: Callable[[Episodes], Array], returns: Array
+) -> Array:
+    """(episodes, 2): each return as either half's style predicts it. `styles` and `returns` are the sample's."""
+    predictions = np.empty((dataset.n_episodes, 2))
+    slopes = np.empty(styles.shape[1:])
+    for half, half_styles in enumerate(styles.swapaxes(0, 1)):
+        fit = _regress(half_styles @ half_styles.T, returns)
+        predictions[in_sample, half] = fit.left_out
+        slopes[half] = fit.dual @ half_styles
+    if not in_sample.all():
+        others = dataset._subset(~in_sample)
+        predictions[~in_sample] = others._gather(lambda chunk: np.vecdot(styles_of(chunk), slopes))
+    return predictions
+
+
+def _promise(predictions: Array) -> Array:
+    """The halves' mean prediction, shrunk to what they agree on, since noise differs between them."""
+    mean = predictions.mean(axis=1)
+    covariance = np.cov(predictions.T)[0, 1]
+    reliability = max(covariance, 0) / (mean.var(ddof=1) + 1e-300)
+    return np.asarray(mean * reliability)
+
+
 def _whitener(sample: Dataset, features: Landmarks) -> Array:
+    """The matrix that decorrelates the features, so that no direction of them rules a style."""
     rows = sample_decisions(sample, limits.SMALL_SAMPLE)
     gram = Regression.of(features.matrix(rows.states, rows.steps), features.kernel).gram
     return gram.factor(tuning.VALUE_RIDGE).whitener.T
@@ -64,8 +87,9 @@ def _styles(behavior: Behavior, features: Landmarks, whitener: Array, chunk: Epi
         scores = rows.under(behavior).scores(rows.actions).astype(np.float32)
         sums = []
         for start, stop in pairwise(episodes.offsets):
-            quarters = np.arange(stop - start) // max((stop - start) // 4, 1)
-            halves = (start + np.flatnonzero(quarters % 2 == half) for half in (0, 1))
+            length = stop - start
+            quarters = np.arange(length) // max(length // 4, 1)
+            halves = (start + np.flatnonzero(quarters % 2 == parity) for parity in (0, 1))
             sums.append([scores[half].T @ matrix[half] for half in halves])
         return np.asarray(np.array(sums) @ whitener).reshape(len(sums), 2, -1)
 
@@ -76,20 +100,28 @@ def _styles(behavior: Behavior, features: Landmarks, whitener: Array, chunk: Epi
 def _beyond_the_start(problem: Problem, sample: Dataset, features: Landmarks) -> Array:
     """Each return, less what its first state explains. An episode that was cut short goes on at its own pace."""
     returns = sample._gather(lambda chunk: chunk.returns(problem.discount))
-    weights = np.cumsum(problem.discount ** np.arange(problem.horizon))
-    returns = returns * np.where(sample._endings, 1, weights[-1] / weights[sample.lengths - 1])
+    discounted_lengths = np.cumsum(problem.discount ** np.arange(problem.horizon))
+    to_horizon = discounted_lengths[-1] / discounted_lengths[sample.lengths - 1]
+    returns = returns * np.where(sample._endings, 1, to_horizon)
+    returns = returns - returns.mean()
+
     starts = features.matrix(sample._gather(lambda chunk: chunk.states[chunk.firsts()]), 0)
     starts = starts - starts.mean(axis=0)
-    returns = returns - returns.mean()
-    _, explained = _regress(starts @ starts.T / (np.square(starts).sum(axis=1).mean() + 1e-30), returns)
-    return np.asarray(returns - explained)
+    kernel = starts @ starts.T / (np.square(starts).sum(axis=1).mean() + 1e-30)
+    return np.asarray(returns - _regress(kernel, returns).left_out)
 
 
-def _regress(kernel: Array, targets: Array) -> tuple[Array, Array]:
-    """Kernel ridge regression by marginal likelihood: the dual weights, and each target as the others predict it."""
-    values, vectors = np.linalg.eigh(kernel.astype(np.float64))
-    variances, projected = np.maximum(values, 0) + RIDGE_GRID[:, None], vectors.T @ targets
+class _KernelFit(NamedTuple):
+    dual: Array  # The dual weights.
+    left_out: Array  # Each target as the others predict it.
+
+
+def _regress(kernel: Array, targets: Array) -> _KernelFit:
+    """Kernel ridge regression, with the ridge of the highest marginal likelihood."""
+    eigenvalues, eigenvectors = np.linalg.eigh(kernel.astype(np.float64))
+    variances = np.maximum(eigenvalues, 0) + RIDGE_GRID[:, None]  # A row for each ridge.
+    projected = eigenvectors.T @ targets
     losses = np.log(variances).mean(axis=1) + np.log((projected**2 / variances).mean(axis=1) + 1e-300)
-    precision = vectors / variances[losses.argmin()] @ vectors.T
+    precision = eigenvectors / variances[losses.argmin()] @ eigenvectors.T
     dual = precision @ targets
-    return dual, targets - dual / np.diagonal(precision)
+    return _KernelFit(dual=dual, left_out=targets - dual / np.diagonal(precision))

@@ -43,27 +43,44 @@ class AnchoredQ(ActionValues):
         cls, values: Array, advantages: Advantages, behavior: Behavior, bounds: Sequence[float], min_count: float
     ) -> Self:
         """At the first step."""
-        return cls(values[None], advantages.factor, bounds[0], bounds[1], behavior, advantages, min_count, 0)
+        low, high = bounds
+        return cls(
+            weights=values[None],
+            factor=advantages.factor,
+            low=low,
+            high=high,
+            behavior=behavior,
+            advantages=advantages,
+            min_count=min_count,
+            step=0,
+        )
 
     def arrays(self) -> dict[str, Array]:
-        least_noise, reach = self.advantages.least_noise, self.advantages.reach
+        advantages = self.advantages
+        scalars = advantages.least_noise, advantages.reach, self.factor.ridge, self.low, self.high, self.min_count
         return prefixed("behavior", self.behavior.arrays()) | {
             "values": self.weights[0],
-            "advantages": self.advantages.weights,
-            "variances": self.advantages.variances,
+            "advantages": advantages.weights,
+            "variances": advantages.variances,
             "whitener": self.factor.whitener,
-            "scalars": np.array([least_noise, reach, self.factor.ridge, self.low, self.high, self.min_count]),
+            "scalars": np.array(scalars),
         }
 
     @classmethod
     def restore(cls, arrays: dict[str, Array], spaces: Spaces) -> Self:
         least_noise, reach, ridge, low, high, min_count = arrays["scalars"].tolist()
-        factor = Factor(arrays["whitener"], ridge)
-        advantages = Advantages(arrays["advantages"], arrays["variances"], factor, least_noise, reach)
+        advantages = Advantages(
+            weights=arrays["advantages"],
+            variances=arrays["variances"],
+            factor=Factor(arrays["whitener"], ridge),
+            least_noise=least_noise,
+            reach=reach,
+        )
         behavior = restore_behavior(within("behavior", arrays), spaces)
-        return cls.of(arrays["values"], advantages, behavior, (low, high), min_count)
+        return cls.of(arrays["values"], advantages, behavior, bounds=(low, high), min_count=min_count)
 
     def logged(self, states: States) -> Any:
+        """The behavior policy's `Distribution`."""
         return behavior_at(states, self.behavior, self.step)
 
     def fitted(self, states: States) -> _Fitted:
@@ -71,27 +88,32 @@ class AnchoredQ(ActionValues):
 
     def policy(self, states: States) -> Any:
         """The tilted `Distribution`."""
-        _, coefficients, variances, widths = self.fitted(states)
-        least_share = self.min_count * np.square(widths)[:, None]
-        return self.logged(states).tilted(self.advantages.tilt(coefficients, variances, widths), least_share)
+        fitted = self.fitted(states)
+        tilt = self.advantages.tilt(fitted.coefficients, fitted.variances, fitted.widths)
+        least_share = self.min_count * np.square(fitted.widths)[:, None]  # The state is worth 1/width² rows.
+        return self.logged(states).tilted(tilt, least_share)
 
     def q(self, states: States) -> Array:
-        values, coefficients, *_ = self.fitted(states)
-        advantages = self.logged(states).function(coefficients, states.amounts)
-        return np.asarray(np.clip(values[:, None] + advantages, self.low, self.high)[None])
+        fitted = self.fitted(states)
+        advantages = self.logged(states).function(fitted.coefficients, states.amounts)
+        return np.asarray(np.clip(fitted.values[:, None] + advantages, self.low, self.high)[None])
 
     def counts(self, states: States) -> Counts:
         """The state's rows, shared out by the behavior policy."""
         shares = self.logged(states).nearby(states.amounts)
         counts = shares * effective_count(self.fitted(states).widths)[:, None]
-        return Counts(counts, shares, counts < 1e-3)
+        return Counts(effective=counts, shares=shares, unsupported=counts < 1e-3)
 
 
 @cached()
 def _fitted(states: States, q: AnchoredQ, step: int) -> _Fitted:
     matrix = cast(Landmarks, states.features).matrix(states.rows, step)
-    coefficients, variances = matrix @ q.advantages.weights, matrix @ q.advantages.variances
-    return _Fitted(matrix @ q.weights[0], coefficients, variances, widths_at(matrix, q.factor))
+    return _Fitted(
+        values=matrix @ q.weights[0],
+        coefficients=matrix @ q.advantages.weights,
+        variances=matrix @ q.advantages.variances,
+        widths=widths_at(matrix, q.factor),
+    )
 
 
 class Mode(Choice):
@@ -110,8 +132,8 @@ class Mode(Choice):
         return cast(Array, action_values.policy(states).closeness(options.amounts))
 
 
-def stages_of(first: AnchoredQ, horizon: int, timed: bool) -> list[Stage]:
-    """Unless they are `timed`, the steps are all alike."""
+def stages_of(q: AnchoredQ, horizon: int, timed: bool) -> list[Stage]:
+    """A stage for each step, from the first step's values. Unless they are `timed`, the steps are all alike."""
     if not timed:
-        return [Stage(first, Mode())] * horizon
-    return [Stage(replace(first, step=step, token=first.token + str(step).encode()), Mode()) for step in range(horizon)]
+        return [Stage(q, Mode())] * horizon
+    return [Stage(replace(q, step=step, token=q.token + str(step).encode()), Mode()) for step in range(horizon)]

@@ -89,22 +89,26 @@ class CautiousQ(ActionValues):
         return self.counts(states).unsupported
 
     def means(self, states: States) -> Array:
-        """The (C, n, A) estimates, pulled toward the state's mean and toward the worst value."""
+        """The (C, n, A) estimates, pulled toward the state's mean and toward the worst value.
+
+        For a prediction m that is worth n rows, that is (n·m + k·m̄ + doubt·worst) / (n + k + doubt). Here k is the
+        `shrinkage`, and m̄ the state's mean plus the action's effect. The work is done in place, on m − worst.
+        """
         counts = self.counts(states)
-        excess = states.predict(self.weights)
+        estimates = states.predict(self.weights)
         if np.any(self.stretch):
-            level = over_actions(excess, counts.shares)[..., None]
-            excess = level + (excess - level) * np.maximum(1 + self.stretch * level, 0)
-        excess += self.centre - self.worst
+            state_means = over_actions(estimates, counts.shares)[..., None]
+            estimates = state_means + (estimates - state_means) * np.maximum(1 + self.stretch * state_means, 0)
+
+        estimates += self.centre - self.worst
         if self.shrinkage:
-            excess += (
-                self.shrinkage / counts.effective * (over_actions(excess, counts.shares)[..., None] + self.effects)
-            )
+            prior = over_actions(estimates, counts.shares)[..., None] + self.effects
+            estimates += self.shrinkage / counts.effective * prior
         if prior_rows := self.shrinkage + self.caution.doubt:
-            excess *= counts.effective / (counts.effective + prior_rows)
-        np.copyto(excess, 0, where=self.unsupported(states))
-        excess += self.worst
-        return excess
+            estimates *= counts.effective / (counts.effective + prior_rows)
+        np.copyto(estimates, 0, where=self.unsupported(states))
+        estimates += self.worst
+        return estimates
 
     def penalised(self, states: States, means: Array) -> Array:
         penalty = _unit_penalty(states, self.weighted, self.overlap, self.caution, self.shrinkage)
@@ -115,15 +119,18 @@ class CautiousQ(ActionValues):
 
     def with_unclipped(self, states: States) -> tuple[Array, Array]:
         """An unsupported action is never above a supported one."""
-        scores, unsupported = self.penalised(states, self.means(states)), self.unsupported(states)
+        scores = self.penalised(states, self.means(states))
         q = np.clip(scores, self.low, self.high)
+        unsupported = self.unsupported(states)
         if unsupported.any():
-            q = np.where(unsupported, -self.sign * (-self.sign * q).min(axis=-1, keepdims=True), q)
+            worst_in_state = q.min(axis=-1, keepdims=True) if self.sign < 0 else q.max(axis=-1, keepdims=True)
+            q = np.where(unsupported, worst_in_state, q)
         return q, scores
 
     def preferences(self, states: States, scores: Array | None = None) -> tuple[Array | None, *tuple[Array, ...]]:
         """On a tie, the action with more data."""
-        scores = self.penalised(states, self.means(states)) if scores is None else scores
+        if scores is None:
+            scores = self.penalised(states, self.means(states))
         eligible = _eligible(states, self.overlap, self.caution.min_count)
         return eligible, scores, self.counts(states).effective[None], self.action_counts
 
@@ -133,29 +140,32 @@ class CautiousQ(ActionValues):
             return self
         names = "low", "high", "centre", "worst", "noise", "stretch"
         numbers = {name: getattr(self, name)[index].item() for name in names}
-        own = {"weights": self.weights[[index]], "effects": self.effects[index, 0], **numbers}
-        return replace(self, **own, token=self.token + str(index).encode())
+        token = self.token + str(index).encode()
+        return replace(self, weights=self.weights[[index]], effects=self.effects[index, 0], token=token, **numbers)
 
     def repeats(self) -> bool:
         return True
 
     def earlier(self, steps: int, drift: Any, low: float, high: float) -> Self:
         if len(self.weights) > 1:  # Charges may have taken the values beyond what the rewards allow.
-            low, high = np.minimum(self.low + drift, low), np.maximum(self.high + drift, high)
+            low = np.minimum(self.low + drift, low)
+            high = np.maximum(self.high + drift, high)
         return replace(self, centre=self.centre + drift, worst=self.worst + drift, low=low, high=high)
 
 
 @cached(keep=2)  # Policies for several budgets are asked in turn.
 def _unit_penalty(states: States, weighted: Factor, overlap: Overlap, caution: Caution, shrinkage: float) -> Array:
-    """The penalty for noise of 1."""
+    """The penalty for noise of 1: radius·(standard error) + (lean + trust / (1 + rows))·rarity."""
     counts = overlap.counts(states).effective
-    unweighted = weighted is overlap.counted or not caution.radius
-    precise = counts if unweighted else effective_count(states.design.width(weighted))
-    penalty: Array = caution.radius / np.sqrt(precise + shrinkage)
+    if caution.radius and weighted is not overlap.counted:
+        weighted_counts = effective_count(states.design.width(weighted))
+    else:
+        weighted_counts = counts
+    penalty: Array = caution.radius / np.sqrt(weighted_counts + shrinkage)
     if caution.lean or caution.trust:
-        rows = counts.sum(axis=1, keepdims=True)
-        often = overlap.probabilities(states) * np.minimum(rows, LEAN_ROWS) + 0.5
-        rarity = np.log(often.max(axis=1, keepdims=True) / often)
+        state_rows = counts.sum(axis=1, keepdims=True)
+        frequencies = overlap.probabilities(states) * np.minimum(state_rows, LEAN_ROWS) + 0.5
+        rarity = np.log(frequencies.max(axis=1, keepdims=True) / frequencies)
         penalty = penalty + (caution.lean + caution.trust / (1 + counts)) * rarity
     return penalty
 
@@ -163,32 +173,38 @@ def _unit_penalty(states: States, weighted: Factor, overlap: Overlap, caution: C
 @cached()
 def _eligible(states: States, overlap: Overlap, min_count: float) -> Array | None:
     """The legal actions with enough data; or if there are none, all legal actions."""
-    counts, _, unsupported = overlap.counts(states)
-    if not min_count and not np.count_nonzero(unsupported):
+    counts = overlap.counts(states)
+    if not min_count and not np.count_nonzero(counts.unsupported):
         return states.allowed
-    legal = np.ones_like(unsupported) if states.allowed is None else states.allowed
-    known = legal & ~unsupported
+    legal = np.ones_like(counts.unsupported) if states.allowed is None else states.allowed
+    eligible = legal & ~counts.unsupported
     if min_count:
-        usual = greedy(legal, overlap.probabilities(states))[:, None] == np.arange(legal.shape[1])
-        known &= usual | (counts >= min_count)
-    return np.where(known.any(axis=1, keepdims=True), known, legal)
+        is_commonest = greedy(legal, overlap.probabilities(states))[:, None] == np.arange(legal.shape[1])
+        eligible &= is_commonest | (counts.effective >= min_count)
+    return np.where(eligible.any(axis=1, keepdims=True), eligible, legal)
 
 
 class SoftGreedy(Greedy):
-    """Passes back the estimate for the action chosen, mixed with the logged actions' by `softness`. The penalty steers
-    the choice but is not passed back, since it would pile up against long, safe paths."""
+    """Passes back the estimate for the action chosen, mixed with the logged actions' by `softness`.
+
+    The penalty steers the choice but is not passed back, since it would pile up against long, safe paths.
+    """
 
     def values(self, action_values: CautiousQ, states: States) -> Array:  # type: ignore[override]
-        q, means = action_values, action_values.means(states)
-        return self.value_of(greedy(*q.preferences(states, q.penalised(states, means))), q, states, means)
+        means = action_values.means(states)
+        scores = action_values.penalised(states, means)
+        chosen = greedy(*action_values.preferences(states, scores))
+        return self.value_of(chosen, action_values, states, means)
 
     def value_of(self, chosen: Array, q: CautiousQ, states: States, means: Array) -> Array:
-        """Of the (C, n) actions. It overwrites the means."""
+        """The (C, n) values of the (C, n) actions chosen. It overwrites the means."""
         np.clip(means, q.low, q.high, out=means)
-        in_one_row = by_action(means).mT.reshape(len(means), -1)
-        values = np.take_along_axis(in_one_row, chosen * len(states) + np.arange(len(states)), axis=1)
+        flat_means = by_action(means).mT.reshape(len(means), -1)  # Action after action, each with all its states.
+        places = chosen * len(states) + np.arange(len(states))
+        values = np.take_along_axis(flat_means, places, axis=1)
         if q.caution.softness:
-            values += q.caution.softness * (over_actions(means, q.counts(states).shares) - values)
+            as_logged = over_actions(means, q.counts(states).shares)
+            values += q.caution.softness * (as_logged - values)
         return values
 
 
@@ -200,7 +216,7 @@ class FollowLog(Choice):
     def policy(self, action_values: CautiousQ, states: States) -> Array:
         chances = action_values.overlap.probabilities(states)
         if states.allowed is not None:
-            chances = (chances + 1e-12) * states.allowed
+            chances = np.where(states.allowed, chances + 1e-12, 0)
         return np.asarray(chances / chances.sum(axis=1, keepdims=True))[None]
 
     def values(self, action_values: CautiousQ, states: States) -> Array:
