@@ -17,12 +17,14 @@ class Commonest(Supported):
 
     def scores(self, action_values: Any, states: States, options: States) -> Array:
         rarity, excess = rarities_at(options, self.logged, self.least_share, states)
-        far = np.abs(usual_at(states, self.logged).offsets(options.amounts)).sum(axis=-1)
-        return np.asarray(np.where(excess + far == 0, 1.0, -rarity - 1e3 * excess))
+        distance = np.abs(usual_at(states, self.logged).offsets(options.amounts)).sum(axis=-1)
+        is_supported_centre = excess + distance == 0
+        return np.asarray(np.where(is_supported_centre, 1.0, -rarity - 1e3 * excess))
 
 
 def restore_search(arrays: dict[str, Array], spaces: Spaces) -> Supported:
     """Of any format version."""
     least_share, radius, lean, softness = arrays["search"].tolist()
-    kind, logged = Commonest if lean < 0 else Supported, restore_behavior(within("usual", arrays), spaces)
+    logged = restore_behavior(within("usual", arrays), spaces)
+    kind = Commonest if lean < 0 else Supported
     return kind(logged=logged, least_share=least_share, radius=radius, lean=lean, softness=softness)

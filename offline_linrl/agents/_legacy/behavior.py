@@ -33,7 +33,8 @@ class GroupedSoftmax(models.Behavior):
         return min(step * len(self.logits) // self.horizon, len(self.logits) - 1)
 
     def at(self, states: Array, steps: Any, allowed: Array | None = None) -> Categorical:
-        return Categorical(softmax(self.features._expand(states) @ self.logits[self.group(steps)].T, allowed))
+        logits = self.features._expand(states) @ self.logits[self.group(steps)].T
+        return Categorical(softmax(logits, allowed))
 
     def arrays(self) -> dict[str, Array]:
         return self.features._arrays() | {"logits": self.logits}
@@ -56,7 +57,8 @@ class RegressedHistograms(models.Behavior):
         return False
 
     def at(self, states: Array, steps: Any, allowed: Array | None = None) -> Histograms:
-        matrix = self.features._expand(states) if len(self.centres) > 1 else np.ones((len(states), 1))
+        uses_state = len(self.centres) > 1
+        matrix = self.features._expand(states) if uses_state else np.ones((len(states), 1))
         scale = np.maximum(matrix @ self.scales, self.least_scales)
         shares = softmax((matrix @ self.logits).reshape(len(states), -1, BINS))
         return Histograms(matrix @ self.centres, scale, self.mixing, np.linalg.inv(self.mixing), shares)
@@ -71,8 +73,10 @@ def restore_behavior(arrays: dict[str, Array], spaces: Spaces) -> models.Behavio
         return models.restore_behavior(arrays, spaces)
     features = Learned()._fit(spaces, arrays)
     if "centres" in arrays:
-        return RegressedHistograms(features, *(arrays[name] for name in _AMOUNT_ARRAYS))
-    return GroupedSoftmax(features, arrays["logits"], int(arrays["steps"][0]) if "steps" in arrays else 1)
+        parts: dict[str, Any] = {name: arrays[name] for name in _AMOUNT_ARRAYS}
+        return RegressedHistograms(features, **parts)
+    horizon = int(arrays["steps"][0]) if "steps" in arrays else 1
+    return GroupedSoftmax(features, arrays["logits"], horizon)
 
 
 class StoredAmounts(LearnedAmounts):

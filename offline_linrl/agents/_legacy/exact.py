@@ -23,10 +23,11 @@ class RegressedOverlap(Overlap):
 class _LowerPayoffs(CautiousQ):
     def unsupported(self, states: States) -> Array:
         """Only a row with no reply at all counts as unseen."""
-        flags, spaces = super().unsupported(states), states.spaces
-        grid = flags.reshape(-1, *spaces.shape)
-        unseen = grid.all(axis=2 - served(spaces, self.sign), keepdims=True)
-        return np.broadcast_to(unseen, grid.shape).reshape(flags.shape)
+        unsupported = super().unsupported(states)
+        matrices = unsupported.reshape(-1, *states.spaces.shape)
+        reply_axis = 2 - served(states.spaces, self.sign)
+        unseen = matrices.all(axis=reply_axis, keepdims=True)
+        return np.broadcast_to(unseen, matrices.shape).reshape(unsupported.shape)
 
 
 class _UpperPayoffs(_LowerPayoffs):

@@ -46,9 +46,9 @@ def test_never_much_easier_to_exploit_than_the_log(name, skilled):
 def test_cloning_mixes_as_each_player_did(tmp_path):
     agent = ol.BehaviorCloning().fit(played(matrix(RPS), [0.6, 0.3, 0.1], [0.2, 0.2, 0.6], 20_000))
     agent.save(tmp_path / "agent.h5")
-    for own in (agent, ol.load_agent(tmp_path / "agent.h5")):
-        np.testing.assert_allclose(own.strategies(START), [[0.6, 0.3, 0.1], [0.2, 0.2, 0.6]], atol=0.015)
-        assert own.act(START).keys() == {"player_0", "player_1"}
+    for candidate in (agent, ol.load_agent(tmp_path / "agent.h5")):
+        np.testing.assert_allclose(candidate.strategies(START), [[0.6, 0.3, 0.1], [0.2, 0.2, 0.6]], atol=0.015)
+        assert candidate.act(START).keys() == {"player_0", "player_1"}
     with pytest.raises(ol.InputError, match="ignores rewards"):
         agent.value_bounds(START)
 
@@ -73,8 +73,8 @@ def test_learned_features(tmp_path):
     agent = ol.AdaptivePMVI().fit(data)
     agent.save(tmp_path / "agent.h5")
     assert agent.chosen_["features"] == "Learned"
-    for own in (agent, ol.load_agent(tmp_path / "agent.h5")):
-        np.testing.assert_allclose(own.strategies([1.0, 1.0, 0.0]), [[0, 1], [1, 0]], atol=0.02)
+    for candidate in (agent, ol.load_agent(tmp_path / "agent.h5")):
+        np.testing.assert_allclose(candidate.strategies([1.0, 1.0, 0.0]), [[0, 1], [1, 0]], atol=0.02)
     result = ol.improve(data)
     assert result.earns_more
     assert not result.improves
@@ -84,8 +84,8 @@ def test_learned_features(tmp_path):
 @pytest.mark.parametrize("side", ["player_0", "player_1"])
 def test_both_questions_and_the_exploiter(side):
     env, sign = matrix(RPS), 1 if side == "player_0" else -1
-    own, other = [0.6, 0.2, 0.2], [0.2, 0.6, 0.2]  # Rock loses to paper: −0.16 a game, and −0.4 at worst.
-    result = ol.improve(played(env, *[own, other][::sign], 4000), side=side)
+    strategy, opposing = [0.6, 0.2, 0.2], [0.2, 0.6, 0.2]  # Rock loses to paper: −0.16 a game, and −0.4 at worst.
+    result = ol.improve(played(env, *[strategy, opposing][::sign], 4000), side=side)
     assert result.improves
     assert result.harder_to_exploit
     assert result.earns_more
@@ -115,7 +115,7 @@ def test_soccer_knows_that_a_goal_ends_the_game():
     found = ol.estimate_value(agent, ol.collect(env, 200, seed=1))
     assert -1 <= found.lower < found.upper <= 1
     assert -1 <= min(bounds := agent.value_bounds(env.reset(seed=0)[0])) <= max(bounds) <= 1
-    assert [len(own.action_probabilities(0)) for own in env.behavior_policy.values()] == [5, 5]
+    assert [len(policy.action_probabilities(0)) for policy in env.behavior_policy.values()] == [5, 5]
 
 
 def test_players_of_a_multidiscrete_space():
