@@ -7,7 +7,8 @@ from offline_linrl import envs, experiments, extend, features, policies, theory
 from offline_linrl._util import FileError, InputError
 from offline_linrl._util.errors import OfflineLinRLError, OfflineLinRLWarning
 from offline_linrl._version import __version__
-from offline_linrl.agents._adaptive.agents import AdaptivePEVI, AdaptivePMVI
+from offline_linrl.agents._adaptive.game import AdaptivePMVI
+from offline_linrl.agents._adaptive.single import AdaptivePEVI
 from offline_linrl.agents._catalog import load_agent
 from offline_linrl.agents._cloning import BehaviorCloning
 from offline_linrl.agents._exploring import explore

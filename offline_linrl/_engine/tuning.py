@@ -51,12 +51,14 @@ VARIANCE_PRIOR_ROWS = 2.0  # The pull from a local variance to the pooled one. L
 
 # The anchored learner.
 REACH = 15.0  # Over the root of the log's steering: the most tilt. More gains on poor logs, and topples good ones.
-HIGHEST_RATIO = 2.0  # Of the policy's chance of an action to the log's: the same trade.
 IMPROVEMENTS = 4  # Rounds of policy iteration: the same trade.
 VALUE_RIDGE = 0.3  # Neighbouring rows share their returns, so marginal likelihood would choose too little.
-NOISE_RIDGE = 10.0  # Of the regression of squared residuals, which are noisy themselves.
 BEST_STYLES = 0.9  # The quantile of the episodes' promise that counts as the best.
 STYLE_MARGIN = 0.5  # Episodes stay if their promise is within so many deviations of luck from it.
+
+# Both the anchored learner and the verdict read these. Changing one needs the benchmarks of both.
+HIGHEST_RATIO = 2.0  # Truncates importance ratios in V-trace, and self-normalisation in a score: bias against noise.
+NOISE_RIDGE = 10.0  # Of regressions with very noisy targets: squared residuals, and importance weights.
 
 # Games.
 GAME_ANCHOR = 2.5  # Spreads of the payoffs, times their unknown share. More stays safer on thin logs, and gains less.

@@ -9,7 +9,8 @@ from offline_linrl._spaces.layout import noted_late_starts
 from offline_linrl._spaces.reduction import Reduction
 from offline_linrl._util import Array, InputError, PathLike, warn
 from offline_linrl._util.files import as_path
-from offline_linrl.agents._adaptive.agents import AdaptivePEVI, AdaptivePMVI
+from offline_linrl.agents._adaptive.game import AdaptivePMVI
+from offline_linrl.agents._adaptive.single import AdaptivePEVI
 from offline_linrl.agents._base import Agent
 from offline_linrl.agents._cloning import BehaviorCloning
 from offline_linrl.agents._exploring import around

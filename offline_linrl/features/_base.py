@@ -46,10 +46,16 @@ class FeatureMap(ABC):
     _format_version = 1  # The lowest of an agent file that can hold the fitted map.
     _token: UUID  # The identity of a fitted map, in any process.
     _form: ClassVar[Literal["diagonal", "block", "dense"]]  # Of the Gram matrix.
-    _approximate: ClassVar[bool] = False  # A generic basis, not expected to make the task exactly linear.
+    # Two flags tell the three kinds of features apart, and with them how the adaptive agents and the verdict work:
+    #
+    #   Kind                         _approximate  _learns_metric  Ridge                Support   Verdict
+    #   Exact: one-hot, a table      no            no              slight               counted   fitted Q evaluation
+    #   A fixed basis: Fourier       yes           no              slight               modelled  doubly robust
+    #   Learned: kernels and leaves  yes           yes             marginal likelihood  modelled  doubly robust
+    _approximate: ClassVar[bool] = False  # Not expected to make the task exactly linear.
+    _learns_metric: ClassVar[bool] = False  # Fitted to the rewards, in `_engine/representation`.
     _extension: ClassVar[bool] = False  # Written by a user, on a base class of `extend`.
     _thread_safe: ClassVar[bool] = True
-    _learns_metric: ClassVar[bool] = False  # The engine must finish its fit.
     _reads_encoded: ClassVar[bool] = False  # It takes any columns, so pictures and texts come as their encoders' ones.
     _takes_amounts: ClassVar[bool] = False
     _learned: ClassVar[tuple[str, ...]] = ()  # Array attributes that `_learn` sets and files keep.

@@ -49,7 +49,10 @@ def named_features(text: str) -> FeatureMap:
 
 
 def default_features(spaces: Spaces, sample: Sample) -> FeatureMap:
-    """One-hot where states recur often enough to be learned one by one; else random Fourier features."""
+    """One-hot where states recur often enough to be learned one by one; else random Fourier features.
+
+    Those are the `generic` features of a `Problem`. The adaptive agents and the verdict put `Learned` in their place.
+    """
     if spaces.amounts:
         return Learned()
     return OneHot() if _is_tabular(spaces, sample) else RandomFourier()

@@ -150,8 +150,8 @@ def test_selected_weights_are_those_of_ridge_regression(seed):
     leaves = [(Condition(0, 1.0, 0.0), Condition(1, -1.0, 0.3)), (Condition(1, 1.0, 1.0),)]
     candidates = _forward_selection._Candidates(leaves, rows)
     path = _forward_selection._Path(candidates, rows)
-    for _ in range(5):
-        path.add(path.best())
+    for index in [0, *rng.choice(np.arange(1, len(candidates.moments)), 4, replace=False)]:
+        path.add(index)
     terms = [candidates[index] for index in path.chosen]
     matrix = Boxes.of([leaf for leaf, _ in terms], np.ones(5))(inputs)
     matrix *= np.column_stack([(actions == action) | (action is None) for _, action in terms])

@@ -4,6 +4,12 @@
 
 Its mean is the policy's value if the fitted values are right, or if the weights are. Where steps are pooled, each row
 serves at every step.
+
+`doubly_robust` goes forward through the steps, and refines that formula in three ways:
+
+- Each step's weights are self-normalised: scaled to the mass that arrives from the step before.
+- Once a pooled pass has settled, one step stands for all that are like it, each smaller by the mass that has ended.
+- Values that were fitted on the scored rows get jackknife residuals. These set the scores' spread, but not their mean.
 """
 
 from collections.abc import Sequence

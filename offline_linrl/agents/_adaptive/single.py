@@ -30,7 +30,9 @@ from offline_linrl.data._views import dequantised
 class AdaptivePEVI(AdaptiveAgent, SingleAgent):
     """Pessimistic value iteration that takes its pessimism from the data. The recommended agent.
 
-    Where the log covers the actions, its backups take a maximum over them. Else they stay on the logged rows.
+    It has two learners. Where the log covers the actions, the exact learner does fitted Q iteration, and chooses by a
+    lower confidence bound. Else the anchored learner does policy iteration on the logged rows, near the logged policy.
+    If learned features show no gain at all, the agent draws its actions as the log does.
 
     Parameters
     ----------
@@ -42,7 +44,8 @@ class AdaptivePEVI(AdaptiveAgent, SingleAgent):
         Fit all steps on all rows, which is right if the dynamics do not depend on the step. "auto" tests that.
     caution : str
         "auto", or "balanced", keeps as near the log as its skill calls for. "imitative" keeps nearer, and "wary" nearer
-        still. "bold" and "none" take the maximum with no penalty. "logged" does as the log does.
+        still. "bold" and "none" take the maximum with no penalty. "logged" does as the log does: it draws
+        finite actions with the log's chances, and plays the usual amounts.
     min_count : float
         Choose only among actions with this many rows' worth of data, and the state's commonest action.
     budget : float, optional
@@ -54,7 +57,8 @@ class AdaptivePEVI(AdaptiveAgent, SingleAgent):
     ----------
     chosen_ : dict
         The learner and its settings, the features and the columns that mattered to them, and whether steps were pooled.
-        With a spend, "spending" has the budget, the spend that the agent expects, and the price that it puts on it.
+        "candidate" is the caution in force, or "logged" if no gain showed. With a spend, "spending" has the budget, the
+        spend that the agent expects, and the price that it puts on it.
     """
 
     min_count: float = setting(0.0, checks.real)
@@ -77,7 +81,7 @@ class AdaptivePEVI(AdaptiveAgent, SingleAgent):
             log = survey(learning, pool_steps=False, caution=caution)
 
         if needs_anchor(learning, log, caution):
-            outcome = learn_anchored(learning, log, self.min_count)
+            outcome = learn_anchored(learning, log, caution, self.min_count)
         else:
             outcome = learn_exact(learning, log, caution, self.min_count)
 
@@ -90,7 +94,8 @@ class AdaptivePEVI(AdaptiveAgent, SingleAgent):
             self._curve = budgeted.curve
 
         problem.features = outcome.features
-        choices = {"candidate": caution, "information": log.information, "held_out_scores": {}, **outcome.record}
+        choices = {"candidate": caution, "information": log.information, **outcome.record}
+        choices["held_out_scores"] = {}  # Programs may read this key, though nothing is chosen by such scores.
         if self._spending:
             choices["spending"] = self._spending.facts
         self._record(problem, log.pooled, choices)

@@ -105,7 +105,10 @@ def _information(problem: Problem, behavior: Behavior | None) -> float:
 
 
 def needs_anchor(problem: Problem, log: Survey, caution: str) -> bool:
-    """Whether the log fails to cover the actions that a maximum would try. Given features are taken to be exact."""
+    """Whether the log fails to cover the actions that a maximum would try.
+
+    Only `Learned` kernels give way to the anchored learner, which has features of its own. All others stay in use.
+    """
     amounts = problem.spaces.amounts
     if caution == LOGGED:
         return amounts is not None
@@ -121,10 +124,12 @@ def needs_anchor(problem: Problem, log: Survey, caution: str) -> bool:
     return long_search or log.information > tuning.STEERING
 
 
-def learn_anchored(problem: Problem, log: Survey, min_count: float) -> Outcome:
+def learn_anchored(problem: Problem, log: Survey, caution_name: str, min_count: float) -> Outcome:
     """Keep the log's best episodes, model their policy, and tilt it toward the advantages."""
     model_size = fine(problem.budget.sample_bytes)
-    best = problem.on(best_episodes(problem, log.behavior, log.behavior.features))
+    best = problem
+    if caution_name != LOGGED:
+        best = problem.on(best_episodes(problem, log.behavior, log.behavior.features))
 
     is_short = not problem.open_ended and problem.horizon <= tuning.LOOK_AHEAD  # One trace spans an episode.
     timed = is_short or not log.pooled
@@ -141,13 +146,13 @@ def learn_anchored(problem: Problem, log: Survey, min_count: float) -> Outcome:
         values, advantages = anchored_values(LoggedRows(best, features), behavior, discount, reach)
 
     q = AnchoredQ.of(values, advantages, behavior, bounds=problem.bounds(0), min_count=min_count)
-    record = {"learner": "anchored", "reach": reach, "episodes": best.dataset.n_episodes}
+    record = {"learner": "anchored", "reach": reach, "discount": discount, "episodes": best.dataset.n_episodes}
     return Outcome(features, stages_of(q, problem.horizon, timed), record)
 
 
 @progress.stage("Fitting on all the data", 1.0)
 def learn_exact(problem: Problem, log: Survey, caution_name: str, min_count: float) -> Outcome:
-    """Back up the best of the actions that the log supports."""
+    """Back up the best of the actions that the log supports. It is the maximum that is exact, whatever the features."""
     caution = caution_for(problem, log, caution_name, min_count)
     if problem.spaces.amounts:
         outcome = _search_amounts(problem, log, caution)

@@ -27,6 +27,9 @@ class _Predictions(NamedTuple):
 def gain_in_errors(problem: Problem, stages: list[Stage]) -> float:
     """The fitted gain of a decision over the log's, in standard errors of a mean over all the rows.
 
+    This is an effect size and no calibrated test: the gain is fitted on the same rows. Shrinkage takes it to about 0
+    where no action matters, which is all that it has to show. `improve` gives the test.
+
     If earlier actions clearly do harm that the state does not show, that harm counts against it.
     """
     sample = bounded(problem.dataset, limits.SMALL_SAMPLE // 2)._whole()
@@ -56,7 +59,8 @@ def _predict(problem: Problem, stages: list[Stage], sample: Episodes) -> _Predic
         every_row = np.arange(len(rows))
         logged = sample.actions[rows]
         chosen = stage.choice.actions(q, states)
-        inverse_propensities = 1 / np.maximum(propensities[every_row, logged], tuning.RAREST_ACTION)
+        floor = tuning.RAREST_ACTION  # As if there were one action: a lower floor would let a few rows decide.
+        inverse_propensities = 1 / np.maximum(propensities[every_row, logged], floor)
         drift = centres[rows] - q.centre  # Settled steps are read together, and differ only by this.
         predictions = _Predictions(
             gains=means[every_row, chosen] - np.vecdot(means, propensities),

@@ -82,7 +82,9 @@ def test_the_better_of_two_logged_policies_is_followed():
     states, sides = rng.uniform(-1, 1, (100, 41, 3)), np.resize([-1, 1], 100)[:, None, None]
     amounts = rng.normal(sides * states[:, :-1], 0.1)
     near = [np.square(amounts - side * states[:, :-1]).sum(axis=-1) < 0.1 for side in (-1, 1)]
-    agent = anchored(as_dataset(states, amounts, 0.5 * near[0] + near[1], THREE_AMOUNTS))
+    log = as_dataset(states, amounts, 0.5 * near[0] + near[1], THREE_AMOUNTS)
+    assert ol.AdaptivePEVI(caution="logged").fit(log).chosen_["episodes"] == 100
+    agent = anchored(log)
     assert agent.chosen_["episodes"] <= 50
     assert np.abs(agent.act_batch(cases(200)) - cases(200)).mean() < 0.08
 

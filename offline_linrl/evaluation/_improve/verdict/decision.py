@@ -95,7 +95,10 @@ def held_out_estimator(agent: Agent, log: Dataset, split: Split, settings: Setti
 
 
 def judge(candidate: Candidate, estimator: Estimator, error_share: float) -> Verdict:
-    """Test the candidate against the logged policy, with this share of the chance of error."""
+    """Test the candidate against the logged policy, with this share of the chance of error.
+
+    The interval is two-sided. So at 95% and a share of 0.8, a false "Better" needs an error in a tail of 2%.
+    """
     test = estimator.dataset
     level = 1 - error_share * (1 - estimator.settings.confidence)
     evaluation = evaluate_policy(estimator, Target.of(candidate.policy, estimator.problem.spaces))

@@ -1,4 +1,14 @@
-"""Every check of one policy's estimate. docs/verdict.md gives the log that needs each."""
+"""The checks of one policy's estimate. docs/verdict.md gives the log that needs each.
+
+All that stands between an estimate and its bound, in order:
+
+1. Here, from `overlap`: the pseudo-observation, limited overlap, smoothing bias and missing weight.
+2. Here, from `model_bias` and `fixed_effects`: the negative control, second-order bias and fixed effects.
+3. Here, from `impossible`: an estimate beyond the possible range.
+4. In `pipeline.evaluate_policy`, from `past`: a hidden past.
+5. In a verdict's `judge`, from `recency`: a recent change.
+6. In `interval.bounds`, once the level is known: sampling error, skewness, positivity and the possible range.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace

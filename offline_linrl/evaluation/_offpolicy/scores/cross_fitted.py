@@ -39,7 +39,11 @@ class Scoring(NamedTuple):
 
 
 def score(estimator: Estimator, rule: Rule | None, stride: int = 0) -> Scoring:
-    """Score a policy, or with None the behavior policy, under the first weights that are steady.
+    """Score a policy, or with None the behavior policy, under the first of these weights that are steady:
+
+    1. Products of the episode's importance ratios.
+    2. Marginal ratios of visits, with each row at its own step.
+    3. The same, with each row serving at every step if the steps are pooled. These serve whether steady or not.
 
     If some of the state is hidden, only products of ratios are right, so they serve even if they are not steady.
     """
