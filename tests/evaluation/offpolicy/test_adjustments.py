@@ -213,12 +213,16 @@ def test_an_impossible_estimate(mean, best_return, failed):
 
 
 def test_a_policy_that_avoids_every_cost_is_no_failure():
-    """No logged episode comes near 0, and noise puts the estimate just above."""
-    rng, log = steps(1, 200, 12, 2)
-    action = rng.integers(3, size=len(log))
-    data = ol.read_log(log.assign(action=action, reward=-np.exp(log.x0 / 2) * (action > 0)))
-    estimate = bound(lambda row: 0, data).estimate
-    assert -0.2 < estimate.lower < estimate.mean == pytest.approx(0, abs=1e-9)
+    """No logged episode comes near 0. In some logs, noise puts the estimate just above it."""
+    means = []
+    for seed in range(4):
+        rng, log = steps(seed, 200, 12, 2)
+        action = rng.integers(3, size=len(log))
+        data = ol.read_log(log.assign(action=action, reward=-np.exp(log.x0 / 2) * (action > 0)))
+        estimate = bound(lambda row: 0, data).estimate
+        assert -0.2 < estimate.lower < estimate.mean == pytest.approx(0, abs=1e-3)
+        means.append(estimate.mean)
+    assert max(means) == pytest.approx(0, abs=1e-9)
 
 
 def test_a_policy_that_always_guesses_right_is_no_failure():
