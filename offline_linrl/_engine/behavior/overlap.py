@@ -6,7 +6,7 @@ import numpy as np
 
 from offline_linrl._engine import tuning
 from offline_linrl._engine.backups.choice import ActionValues
-from offline_linrl._engine.backups.counts import Counts, counts_at
+from offline_linrl._engine.backups.counts import Counts, counts_at, effective_count
 from offline_linrl._engine.backups.regression import gram_of, slight_ridge
 from offline_linrl._engine.behavior.models import Behavior, behavior_at
 from offline_linrl._engine.rows.blocks import Block
@@ -40,7 +40,7 @@ def _expected_counts(states: States, overlap: Overlap) -> Counts:
     """The state's rows, shared out by the logged policy. A rare action with under one row was never tried there."""
     assert overlap.behavior is not None
     chances = behavior_at(states, overlap.behavior, overlap.step).probabilities
-    counts = chances * counts_at(states, overlap.counted).effective + 1e-100
+    counts = chances * effective_count(states.design.width(overlap.counted)) + 1e-100
     is_rare = chances < tuning.RARE_SHARE * chances.max(axis=1, keepdims=True)
     return Counts(effective=counts, shares=chances, unsupported=(counts < 1) & is_rare)
 
