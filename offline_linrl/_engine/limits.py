@@ -1,4 +1,4 @@
-"""Sizes and tolerances that bound the work. More rows, landmarks or precision would cost only time and memory."""
+"""Sizes and tolerances. None was tuned for returns: more rows, landmarks or rounds would cost only time and memory."""
 
 # Samples, for all that is not a sum over the rows.
 VERDICT_ROWS = 150_000  # For a verdict's models of the values, and for its checks.
@@ -26,4 +26,5 @@ SEARCH_ROUNDS = 3  # Each makes the best amount four times as precise.
 UNSPENT = 0.01  # The share of a budget that the search may leave unspent.
 OVERSPENT = 0.1  # A budget holds if the spend's whole interval ends within this share above it.
 
+PROBABILITY_SLACK = 0.02  # By this share, logged propensities may miss the logged actions, as rounded ones do.
 TREE_DEPTH = 8  # The most that may be asked of a readable tree.

@@ -23,7 +23,6 @@ RAREST_ACTION = 0.01  # Of an even share. An action with a lower estimated prope
 SUPPORTED_SHARE = 0.006  # Of the logged amounts. A histogram's bin that holds less is outside the data.
 LEAST_SCALE = 0.2  # Of the mean: a floor under a spread that is fitted state by state.
 TREE_LEAVES = 16  # Of each boosted tree in the propensity model: rules on several columns against noise.
-PROBABILITY_SLACK = 0.02  # By this share, logged propensities may miss the logged actions, as rounded ones do.
 
 # Which learner. The anchored one is safer, and the exact one gains more where the log covers the actions.
 STEERING = 5.0  # Nats in an episode, from which a log counts as keeping away from some actions' consequences.
@@ -44,6 +43,7 @@ EXACT_RIDGE = 1e-3  # Of the weakest feature's mean square: more would bias feat
 RADIUS = {True: 0.25, False: 0.4}  # Standard errors to subtract, by whether features are learned, and so shrunk.
 DOUBT = 0.15  # Imaginary rows at the worst value. More shuns long paths.
 TRUST_EPISODES = 1000  # Over the episodes: the most trust in the log's habits. More suits skill, and less a bad habit.
+LEARNED_TRUST = 0.5  # The same on learned features, which share rows between states however few the episodes are.
 AMOUNT_LEAN = 0.02  # Keeps to the usual amounts where all look alike. Less strays to where a verdict is least sure.
 SHRINKAGE = 0.05  # The share of the empirical Bayes pull to a state's mean. All of it would blur small, real gaps.
 SOFTNESS = 0.8  # Times the squared share of the horizon that episodes do not reach, where greedy backups run wild.

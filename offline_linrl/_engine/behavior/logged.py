@@ -31,7 +31,7 @@ def fault_in_probabilities(dataset: Dataset) -> str | None:
     def is_positive(terms: Array) -> bool:
         """Whether their weighted sum is above 0, both surely and by enough to matter."""
         error = np.linalg.norm(np.bincount(units, weights * centred(terms, weights)))
-        return bool(weights @ terms > max(tuning.CERTAIN * error, tuning.PROBABILITY_SLACK * weights.sum()))
+        return bool(weights @ terms > max(tuning.CERTAIN * error, limits.PROBABILITY_SLACK * weights.sum()))
 
     cause = (
         "The logged probabilities do not fit the logged actions: {}. The column must hold the probability of the "

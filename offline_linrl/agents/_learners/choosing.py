@@ -165,13 +165,15 @@ def caution_for(problem: Problem, log: Survey, caution_name: str, min_count: flo
     """The exact learner's numbers for the user's `caution=`."""
     if caution_name in UNPENALISED:
         return Caution(min_count=min_count)
+    features = problem.features
     lean = _deference(caution_name).lean
     if problem.spaces.amounts:
         lean = lean or tuning.AMOUNT_LEAN
         trust = 0.0
+    elif features._learns_metric:
+        trust = min(log.information, tuning.LEARNED_TRUST)
     else:
         trust = min(log.information, tuning.TRUST_EPISODES / problem.dataset.n_episodes)
-    features = problem.features
     return Caution(
         radius=tuning.RADIUS[features._learns_metric],
         doubt=0.0 if features._learns_metric else tuning.DOUBT,

@@ -1,5 +1,6 @@
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 import pytest
 
 import offline_linrl as ol
@@ -138,3 +139,15 @@ def test_bad_settings():
         ol.AdaptivePEVI(pool_steps="yes")
     with pytest.raises(ol.InputError, match="caution must be one of"):
         ol.AdaptivePEVI(caution="careful")
+
+
+def test_few_episodes_give_a_habit_no_more_trust_on_learned_features():
+    """The log mostly waits, though a repair pays. Its 100 episodes have 2,000 rows, which all speak for the repair."""
+    rng = np.random.default_rng(0)
+    wear = rng.random(2000)
+    repairs = rng.random(2000) < np.where(wear > 0.8, 0.5, 0.1)
+    rows = {"episode": np.arange(2000) // 20, "step": np.arange(2000) % 20, "wear": wear, "action": 1 * repairs}
+    log = ol.read_log(pd.DataFrame(rows).assign(reward=rng.normal(repairs * (wear - 0.3), 0.5)), last_row="terminated")
+    agent = ol.AdaptivePEVI().fit(log)
+    assert agent.chosen_["trust"] == 0.5 < agent.chosen_["information"]
+    assert agent.act_batch([[0.05], [0.6]], step=19).tolist() == [0, 1]
