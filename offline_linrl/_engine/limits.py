@@ -1,4 +1,4 @@
-"""Sizes and tolerances. None was tuned for returns: more rows, landmarks or rounds would cost only time and memory."""
+"""Sizes and tolerances. More rows, features or rounds would cost time and memory, and fewer can cost returns."""
 
 # Samples, for all that is not a sum over the rows.
 VERDICT_ROWS = 150_000  # For a verdict's models of the values, and for its checks.
@@ -14,7 +14,7 @@ SCREENED_PAIRS = 500  # Of inputs, that are tested for an effect that neither ha
 
 # Pooled backward passes, by whether the features are approximate. Those cannot repay as much exactness.
 SETTLED = {True: 1e-3, False: 1e-6}  # The relative change of the weights at which a pass stops.
-PASS_WORK = {True: 30_000_000, False: 1_000_000_000}  # Or it stops after so many pairs × actions × backups.
+PASS_WORK = {True: 30_000_000, False: 1_000_000_000}  # Or after so many pairs × actions × backups × value functions.
 LONG_PASS = 2_000_000  # Beyond so many rows × steps, a pass on learned features
 LONG_PASS_FEATURES = 80  # takes no more than so many in each set.
 

@@ -23,6 +23,7 @@ from scripts.tasks.tables.shapes import car_on_a_grid, walk
 
 TABLES = "retention", "maintenance", "two_stage", "clinic", "protocol", "rotation", "campaign", "wide", "digits"
 ROBOTS = "hopper-mixed", "cheetah-medium"
+PEERS_ROBOT = "hopper-mixed"  # The peer takes a quarter of an hour, and as long on any robot.
 UPDATES = 50_000
 
 
@@ -56,12 +57,12 @@ def control(peers: str | None) -> None:
     if peers is None:
         return
     print_header("Log", "`AdaptivePEVI`", f"TD3+BC, {UPDATES:,} updates", "Times as fast")
-    for name in ROBOTS[:1]:  # The peer takes a quarter of an hour, and as long on any robot.
-        task, log = EVERY_TASK[name], cached_log(name, 0)
-        (ours,) = median_seconds(on_cores(1, fit(log)), rounds=3)
-        peer = run_peer(peers, "TD3+BC", task, log, seed=0, updates=UPDATES)
-        theirs = f"{duration(peer.seconds)}, return {peer.score:,.0f}"
-        print_row(task.title, duration(ours), theirs, f"{peer.seconds / ours:.0f}")
+    task = EVERY_TASK[PEERS_ROBOT]
+    log = cached_log(PEERS_ROBOT, 0)
+    (ours,) = median_seconds(on_cores(1, fit(log)), rounds=3)
+    peer = run_peer(peers, "TD3+BC", task, log, seed=0, updates=UPDATES)
+    theirs = f"{duration(peer.seconds)}, return {peer.score:,.0f}"
+    print_row(task.title, duration(ours), theirs, f"{peer.seconds / ours:.0f}")
 
 
 def cores(peers: str | None) -> None:

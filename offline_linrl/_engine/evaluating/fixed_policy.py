@@ -134,7 +134,7 @@ class FixedPolicy(Identified, Choice):
         if self.behavior is None:
             counts = counts_at(states, support.factor)
         else:
-            counts = _expected_counts(states, self.behavior, support)
+            counts = _modelled_counts(states, self.behavior, support)
         policy = counts.shares if self.decide is None else self.decide(states, step)
         return CandidateActions(None, policy, counts)
 
@@ -204,7 +204,7 @@ class FixedPolicies(FixedPolicy):
 
 
 @cached(keep=2)
-def _expected_counts(states: States, behavior: Behavior, support: Support) -> Counts:
+def _modelled_counts(states: States, behavior: Behavior, support: Support) -> Counts:
     """The step's rows, shared out by the model of the behavior policy."""
     chances = behavior_at(states, behavior, support.step).probabilities
     return Counts(support.rows * chances, chances, chances < least_chance(chances.shape[1]))
@@ -215,7 +215,8 @@ def _state_values(states: States, target: FixedPolicy, q: FittedQ, step: int) ->
     """V, as (cases, n). The `step` tells apart the settled steps of a pooled pass, which share their weights."""
     supported = target.supported(q, states)
     values = supported.at_candidates(states).design.average(q.weights, supported.weights)
-    values += np.where(target.is_central[:, None], 1, 1 - supported.outside) * q.centre[:, None]
+    total_weight = np.where(target.is_central[:, None], 1, 1 - supported.outside)
+    values += total_weight * q.centre[:, None]
     values += supported.outside * target.outside_values(q)
     # Clipping to the possible returns would keep the noise on one side only. This only stops a divergence.
     span = q.high - q.low

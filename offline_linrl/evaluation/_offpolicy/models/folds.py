@@ -29,7 +29,7 @@ class Fold:
     models: NuisanceModels
 
     def rows(self, pooled: bool) -> Rows:
-        """Its rows, with their propensities. Pooled ones are read many times, so they keep their features."""
+        """Its rows, to be scored. Pooled ones are read many times, so they keep their features."""
         return self._pooled_rows if pooled else self.models.rows_to_score(self.dataset, pooled=False)
 
     @cached_property

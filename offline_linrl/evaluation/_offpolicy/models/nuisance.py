@@ -175,7 +175,11 @@ class NuisanceModels:
 
     def rows_to_score(self, dataset: Dataset, pooled: bool) -> Rows:
         """A dataset's rows, each with its episode and step."""
-        columns = _ScoringColumns(self.uses_logged_probabilities, self.censoring, self.outcome is not None)
+        columns = _ScoringColumns(
+            uses_logged_probabilities=self.uses_logged_probabilities,
+            censoring=self.censoring,
+            rewards_are_in_spends=self.outcome is not None,
+        )
         return self.fitted.rows(pooled, dataset, units=True, behavior=columns)
 
     @cached_property

@@ -49,15 +49,15 @@ def score(estimator: Estimator, rule: Rule | None, stride: int = 0) -> Scoring:
     """
     folds = estimator.folds
     with stage("Scoring held-out episodes", 0.5, 4):
-        values = estimator.for_each_fold(lambda fold: fold.models.values(rule))
-        neighbours = _neighbour_search(estimator, folds[0].models, values[0]) if stride else None
+        fitted = estimator.for_each_fold(lambda fold: fold.models.values(rule))
+        values = dict(zip(folds, fitted, strict=True))
+        neighbours = _neighbour_search(estimator, folds[0].models, fitted[0]) if stride else None
 
         def score_with(weighting: type[Weights], pooled: bool, must_be_steady: bool) -> Scoring:
-            by_fold = estimator.for_each_fold(
-                lambda fold: doubly_robust(
-                    fold.rows(pooled), values[folds.index(fold)], weighting, stride, must_be_steady
-                )
-            )
+            def scores_of(fold: Fold) -> Scores:
+                return doubly_robust(fold.rows(pooled), values[fold], weighting, stride, must_be_steady)
+
+            by_fold = estimator.for_each_fold(scores_of)
             return Scoring(_joined(estimator, by_fold), weighting is Products, pooled, neighbours)
 
         for weighting in _step_by_step_weightings(estimator):

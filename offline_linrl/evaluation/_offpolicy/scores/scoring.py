@@ -71,8 +71,8 @@ def _score(estimator: Estimator, rule: Rule, side: int | None = None, stride: in
             return cross_fitted.score(estimator, rule, stride)
         if method == "wpdis":
             return Scoring(importance_sampling(estimator.dataset, rule, estimator.problem.objective))
-        is_weighted = method == "va-ope"
-        return Scoring(in_sample_scores(estimator.models, rule, side, variance_weighted=is_weighted, stride=stride))
+        scores = in_sample_scores(estimator.models, rule, side, variance_weighted=method == "va-ope", stride=stride)
+        return Scoring(scores)
 
 
 def _has_features_of_dynamics(estimator: Estimator) -> bool:
