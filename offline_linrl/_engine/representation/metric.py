@@ -148,10 +148,8 @@ def _learn_metrics(sample: Problem, pooled: bool) -> tuple[list[Metric], _RoughF
     metrics = [first_metric(of_part) for of_part in scores]
     probes = _probes(inputs)
 
-    is_long = sample.horizon > tuning.LOOK_AHEAD  # Errors then compound, which repays one more round.
-    n_rounds = tuning.METRIC_ROUNDS + 1 if is_long else tuning.METRIC_ROUNDS
     ridges = None
-    for round_number in range(n_rounds):
+    for round_number in range(tuning.METRIC_ROUNDS):
         is_first = round_number == 0
         if not is_first:
             metrics = list(map(with_screened, metrics, scores))
@@ -161,7 +159,7 @@ def _learn_metrics(sample: Problem, pooled: bool) -> tuple[list[Metric], _RoughF
         updates = (Metric.from_gradients(gradients, mix=not is_first) for gradients in fit.gradients(probes))
         metrics = [update or metric for update, metric in zip(updates, metrics, strict=True)]
 
-    if is_long:  # What decides an action now shapes the values beyond the look-ahead.
+    if sample.horizon > tuning.LOOK_AHEAD:  # What decides an action now shapes the values beyond the look-ahead.
         advantage, value = metrics
         metrics[VALUE] = advantage._replace(weights=np.maximum(advantage.weights, value.weights))
     return metrics, fit

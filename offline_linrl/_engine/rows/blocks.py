@@ -252,7 +252,7 @@ class Layout:
         a pooled regression that any step may end so; they serve the last step alone.
     units
         Keep each row, with its episode and step, and the first states: the rows are to be scored.
-    behavior
+    scoring_columns
         For those: gives a chunk's `chances` and `stays`, by name.
     starts
         The states in which episodes start, if those are not the first states of the dataset's episodes.
@@ -270,7 +270,7 @@ class Layout:
     pooled: bool = False
     clock: int | None = None
     units: bool = False
-    behavior: Callable[[Episodes], dict[str, Array]] | None = None
+    scoring_columns: Callable[[Episodes], dict[str, Array]] | None = None
     starts: Array | None = None
     steps: tuple[int, ...] | None = None
     low_rank: bool = False
@@ -319,8 +319,8 @@ class Layout:
         if self.row_worth is not None:
             rows = rows._replace(sample_weights=self.sample_weights(chunk))
         if self.units:
-            modelled = self.behavior(chunk) if self.behavior else {}
-            rows = rows._replace(episodes=first + chunk.episode(), steps=chunk.steps(), **modelled)
+            columns = self.scoring_columns(chunk) if self.scoring_columns else {}
+            rows = rows._replace(episodes=first + chunk.episode(), steps=chunk.steps(), **columns)
         return rows
 
     def _pooled_groups(self, chunk: Episodes) -> Iterator[tuple[int, Array | slice]]:

@@ -182,7 +182,7 @@ class Problem:
     ) -> Rows:
         """The rows of the dataset, or of another of the same task. With `steps`, only of those, one at a time.
 
-        `units` and `behavior` are for estimates; see `Layout`.
+        `units` and `behavior` are for estimates: they are `Layout`'s `units` and `scoring_columns`.
         """
         dataset = dataset or self.dataset
         pooled = pooled or self.transitions
@@ -209,7 +209,7 @@ class Problem:
             pooled=pooled,
             clock=self._clock if pooled else None,
             units=units,
-            behavior=behavior,
+            scoring_columns=behavior,
             starts=starts,
             steps=None if steps is None else tuple(steps.tolist()),
             low_rank=low_rank,
