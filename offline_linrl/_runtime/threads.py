@@ -129,10 +129,3 @@ def each(function: Callable[[T], R], items: Sequence[T], threaded: bool = True) 
     for helper in started:
         helper.result()
     return results
-
-
-def both(first: Callable[[], T], second: Callable[[], R]) -> tuple[T, R]:
-    """The results of two pieces of work that do not depend on each other."""
-    works: list[Callable[[], Any]] = [first, second]
-    of_first, of_second = each(lambda work: work(), works)
-    return of_first, of_second

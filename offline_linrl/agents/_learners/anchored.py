@@ -133,12 +133,17 @@ def _fit_advantages(rows: LoggedRows, gram: KernelRidge, backup: _Backup, reach:
     variances = _regress(rows, gram, partial(_squared_residuals, targets, fit.weights), tuning.NOISE_RIDGE)
     n_scores = fit.weights.shape[1]
     return Advantages(
-        weights=fit.weights,
+        weights=_damped(fit.weights, backup.advantages),
         variances=variances[:, 0],
         factor=gram.factor(fit.ridge),
         least_noise=float(tuning.LEAST_SCALE * np.sqrt(fit.variance * n_scores)),
         reach=reach,
     )
+
+
+def _damped(weights: Array, last: Advantages | None) -> Array:
+    """Halfway from the last round's weights. Full steps can swing between two policies, each undoing the other."""
+    return weights if last is None else (weights + last.weights) / 2
 
 
 def _regress(rows: LoggedRows, gram: KernelRidge, targets: Targets, ridge: float) -> Array:

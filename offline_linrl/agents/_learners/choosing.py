@@ -14,7 +14,6 @@ from offline_linrl._engine.landmarks.trajectories import LoggedRows
 from offline_linrl._engine.representation.metric import with_learned_amounts, with_learned_metric
 from offline_linrl._engine.rows.problem import Problem
 from offline_linrl._engine.structure.pooling import can_pool
-from offline_linrl._runtime import threads
 from offline_linrl.agents._learners.amounts import Supported
 from offline_linrl.agents._learners.anchored import anchored_values, learn_value_features
 from offline_linrl.agents._learners.exact import cautious_pass
@@ -126,11 +125,6 @@ def needs_anchor(problem: Problem, log: Survey, caution: str) -> bool:
 
 def learn_anchored(problem: Problem, log: Survey, caution_name: str, min_count: float) -> Outcome:
     """Keep the log's best episodes, model their policy, and tilt it toward the advantages."""
-    model_size = fine(problem.budget.sample_bytes)
-    best = problem
-    if caution_name != LOGGED:
-        best = problem.on(best_episodes(problem, log.behavior, log.behavior.features))
-
     is_short = not problem.open_ended and problem.horizon <= tuning.LOOK_AHEAD  # One trace spans an episode.
     timed = is_short or not log.pooled
     discount = problem.discount
@@ -138,10 +132,15 @@ def learn_anchored(problem: Problem, log: Survey, caution_name: str, min_count: 
         discount = min(discount, 1 - 1 / min(problem.horizon, tuning.LONG_HORIZON))
     reach = tuning.REACH / math.sqrt(log.information + tuning.STEERING)
 
-    behavior, features = threads.both(
-        partial(learn_behavior, best.dataset, timed=not log.pooled, size=model_size),
-        partial(learn_value_features, best, discount, timed),
-    )
+    model_behavior = partial(learn_behavior, timed=not log.pooled, size=fine(problem.budget.sample_bytes))
+    behavior = model_behavior(problem.dataset)
+    best = problem
+    if caution_name != LOGGED:  # The survey's rough model will not do here: its misfit would pass for a style.
+        best = problem.on(best_episodes(problem, behavior, log.behavior.features))
+    if best.dataset is not problem.dataset:
+        behavior = model_behavior(best.dataset)
+
+    features = learn_value_features(best, discount, timed)
     with progress.stage("Backing up along the logged rows", 1.0):
         values, advantages = anchored_values(LoggedRows(best, features), behavior, discount, reach)
 

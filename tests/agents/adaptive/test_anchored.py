@@ -98,6 +98,32 @@ def test_noise_that_drifts_is_no_style():
     assert agent.chosen_["episodes"] > 80
 
 
+def test_what_a_rough_model_misses_is_no_style():
+    """One intricate policy made every episode. Luck sends each to a place, and some places pay more."""
+    rng = np.random.default_rng(0)
+    places = rng.uniform(-1, 1, (30, 3))[rng.integers(30, size=200)]
+    states = rng.normal(places[:, None], 0.2, (200, 101, 3))
+    states[:, 0] = 0
+    amounts = rng.normal(np.sin(6 * states[:, :-1]), 0.2)
+    agent = anchored(as_dataset(states, amounts, states[:, :-1, 0], THREE_AMOUNTS))
+    assert agent.chosen_["episodes"] > 180
+
+
+def test_the_rounds_of_improvement_settle():
+    """On this pendulum, full steps swing between a policy that holds it up and one far below the log."""
+    noise = iter(lfilter([0.63], [1, -0.85], np.random.default_rng(0).normal(size=20_000)))
+
+    def swing_up(observation):
+        cosine, sine, speed = observation
+        balance = -10 * sine - 2 * speed
+        pump = -np.sign(speed) * (speed**2 / 2 + 15 * (cosine - 1))
+        torque = balance if cosine > 0.85 else pump
+        return np.clip([torque + next(noise)], -2, 2).astype("f")
+
+    agent = anchored(ol.collect(gym.make("Pendulum-v1"), 100, policy=swing_up, seed=0))
+    assert ol.evaluate(agent, gym.make_vec("Pendulum-v1", 20), 20, seed=0).mean > -200
+
+
 def test_steps_that_differ_get_their_own_actions():
     log = aiming(4, episodes=1500, horizon=2)
     signs = np.resize([1, -1], log.n_steps)
