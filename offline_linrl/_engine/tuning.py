@@ -51,7 +51,7 @@ VARIANCE_PRIOR_ROWS = 2.0  # The pull from a local variance to the pooled one. L
 
 # The anchored learner.
 REACH = 15.0  # Over the root of the log's steering: the most tilt. More gains on poor logs, and topples good ones.
-IMPROVEMENTS = 4  # Rounds of policy iteration: the same trade.
+IMPROVEMENTS = 6  # Rounds of policy iteration: the same trade.
 VALUE_RIDGE = 0.3  # Neighbouring rows share their returns, so marginal likelihood would choose too little.
 BEST_STYLES = 0.9  # The quantile of the episodes' promise that counts as the best.
 STYLE_MARGIN = 0.5  # Episodes stay if their promise is within so many deviations of luck from it.
