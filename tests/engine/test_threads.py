@@ -31,7 +31,7 @@ def test_nested_work_keeps_its_order_and_gives_blas_back():
 @pytest.mark.skipif(threads.cores() < 2, reason="It needs two cores.")
 def test_two_pieces_of_work_run_at_once():
     meeting = threading.Barrier(2, timeout=30)
-    assert sorted(threads.both(meeting.wait, meeting.wait)) == [0, 1]
+    assert sorted(threads.each(lambda _: meeting.wait(), range(2))) == [0, 1]
 
 
 def test_an_error_in_any_thread_reaches_the_caller():
