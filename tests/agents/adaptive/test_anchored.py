@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 
 import offline_linrl as ol
 from offline_linrl._engine.landmarks.returns import look_ahead
+from scripts.tasks.environments.control import swing_up
 from tests.agents.adaptive.worlds import aiming, as_dataset, best_action, best_amounts, cases, sorting
 from tests.helpers import rebuilt
 
@@ -113,14 +114,10 @@ def test_the_rounds_of_improvement_settle():
     """On this pendulum, full steps swing between a policy that holds it up and one far below the log."""
     noise = iter(lfilter([0.63], [1, -0.85], np.random.default_rng(0).normal(size=20_000)))
 
-    def swing_up(observation):
-        cosine, sine, speed = observation
-        balance = -10 * sine - 2 * speed
-        pump = -np.sign(speed) * (speed**2 / 2 + 15 * (cosine - 1))
-        torque = balance if cosine > 0.85 else pump
-        return np.clip([torque + next(noise)], -2, 2).astype("f")
+    def noisy_teacher(observation):
+        return np.clip(swing_up(observation) + next(noise), -2, 2).astype("f")
 
-    agent = anchored(ol.collect(gym.make("Pendulum-v1"), 100, policy=swing_up, seed=0))
+    agent = anchored(ol.collect(gym.make("Pendulum-v1"), 100, policy=noisy_teacher, seed=0))
     assert ol.evaluate(agent, gym.make_vec("Pendulum-v1", 20), 20, seed=0).mean > -200
 
 
