@@ -73,7 +73,7 @@ def print_campaign(pool: Executor, seeds: range) -> None:
             runs = pd.DataFrame(policy_runs)
             spent = runs.spend / budget
             cells += [f"{runs.value.mean():.2f}", f"{spent.min():.0%} to {spent.max():.0%}"]
-        print_row(budget, f"{campaign_optimum(budget):.3g}", *cells)
+        print_row(budget, f"{campaign_optimum(budget):.2f}", *cells)
 
 
 class FiniteRun(NamedTuple):
@@ -214,7 +214,7 @@ def print_exploring(pool: Executor, seeds: range) -> None:
     titles = "`improve` on 4,000 cases", "On 8,000 of the same", "On 4,000 from `explore(agent, 0.2)`"
     means = np.mean(list(pool.map(explore_run, seeds)), axis=0)
     for title, (true_gain, better) in zip(titles, means, strict=True):
-        print_row(title, f"{true_gain:.3f}", f"{better:.0%}")
+        print_row(title, f"{true_gain:z.3f}", f"{better:.0%}")
 
 
 class Section(NamedTuple):
