@@ -190,6 +190,18 @@ def test_open_document_has_merged_cells_too(tmp_path):
     assert table.frame.to_dict("list") == {"ward": ["east", "east"], "x": ["a", "b"]}
 
 
+def test_open_document_without_merged_cells_is_read(tmp_path):
+    rows = [word("ward") + word("x"), word("east") + word("a"), word("west") + word("b")]
+    table = read_table(open_document(rows, tmp_path / "a.ods"))
+    assert table.frame.to_dict("list") == {"ward": ["east", "west"], "x": ["a", "b"]}
+
+
+@pytest.mark.filterwarnings("error::DeprecationWarning")
+def test_merged_cells_do_not_rest_on_a_deprecated_default(tmp_path):
+    rows = [["ward", "x"], ["east", "a"], ["", "b"]]
+    assert read_table(save(rows, tmp_path / "a.xlsx", ["A2:A3"])).frame["ward"].tolist() == ["east", "east"]
+
+
 def test_a_far_cell_of_open_document_is_refused(tmp_path):
     gap = '<table:table-row table:number-rows-repeated="999998"><table:table-cell/></table:table-row>'
     rows = [word("x"), gap, '<table:table-cell table:number-columns-repeated="999"/>' + word("note")]

@@ -8,7 +8,7 @@ import posixpath
 import re
 import zipfile
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import IO
 from xml.etree import ElementTree
 
@@ -29,7 +29,7 @@ class Outline:
     filled: int = 0
     errors: int = 0  # Cells such as #DIV/0!.
     uncomputed: int = 0  # Formulas that a program wrote without their values.
-    merges: list[Merge] = field(default_factory=list)
+    merges: list[Merge] | None = None  # None where they are left to python-calamine.
 
 
 def outlines_of_xlsx(archive: zipfile.ZipFile, only: str | None) -> dict[str, Outline]:
@@ -89,20 +89,22 @@ def _column_number(letters: bytes) -> int:
 def outlines_of_ods(archive: zipfile.ZipFile) -> dict[str, Outline]:
     outlines = {}
     outline = Outline()
+    merges: list[Merge] = []
     row = 0
     with archive.open("content.xml") as stream:
         for _, element in ElementTree.iterparse(stream):
             if element.tag == f"{_TABLE}table-row":
-                row += _add_ods_row(outline, element, row)
+                row += _add_ods_row(outline, merges, element, row)
                 element.clear()
             elif element.tag == f"{_TABLE}table":
-                outlines[element.get(f"{_TABLE}name", "")] = outline
+                outlines[element.get(f"{_TABLE}name", "")] = replace(outline, merges=merges)
                 outline = Outline()
+                merges = []
                 row = 0
     return outlines
 
 
-def _add_ods_row(outline: Outline, element: ElementTree.Element, row: int) -> int:
+def _add_ods_row(outline: Outline, merges: list[Merge], element: ElementTree.Element, row: int) -> int:
     """Returns how many rows the element stands for."""
 
     def count(of: ElementTree.Element, what: str) -> int:
@@ -120,6 +122,6 @@ def _add_ods_row(outline: Outline, element: ElementTree.Element, row: int) -> in
                 row, column, row + count(cell, "rows-spanned") - 1, column + count(cell, "columns-spanned") - 1
             )
             if (merge.bottom, merge.right) != (row, column):
-                outline.merges.append(merge)
+                merges.append(merge)
         column += columns
     return rows

@@ -33,7 +33,7 @@ def read_workbook(
             raise InputError(f"{origin}: there is no sheet {sheet!r}. The sheets are {listed(book.sheet_names)}.")
         named = sheet or (usual_sheet if usual_sheet in book.sheet_names else None)
         candidates = {
-            name: outlines.get(name) or _outline_of_loaded(book.get_sheet_by_name(name))
+            name: outlines.get(name) or _outline_of_loaded(_sheet(book, name, with_merges=False))
             for name in ([named] if named else book.sheet_names)
         }
         filled = [name for name, outline in candidates.items() if outline.rows > 1]
@@ -42,8 +42,9 @@ def read_workbook(
         chosen = max(filled, key=lambda name: candidates[name].filled)
         outline = candidates[chosen]
         limits.check_sheet(origin, chosen, outline.rows, outline.columns, outline.filled)
-        cells, merges = _load(book.get_sheet_by_name(chosen))
-    table = _table_of(cells, merges or outline.merges, origin, case_columns)
+        loaded = _sheet(book, chosen, with_merges=outline.merges is None)
+    merges = _merges_of(loaded) if outline.merges is None else outline.merges
+    table = _table_of(_cells_of(loaded), merges, origin, case_columns)
     notes = list(table.notes)
     if outline.errors:
         notes.append(f"Cells that show an error, such as #N/A or #DIV/0!, are read as empty: {outline.errors:,}.")
@@ -75,6 +76,14 @@ def _outlines(data: bytes, origin: str, sheet: str | None) -> dict[str, Outline]
     return outlines
 
 
+def _sheet(book: Any, name: str, *, with_merges: bool) -> Any:
+    import python_calamine
+
+    if not hasattr(python_calamine, "MergedCellsNotLoaded"):  # Before 0.12, it loads them unasked where it can.
+        return book.get_sheet_by_name(name)
+    return book.get_sheet_by_name(name, load_merged_cells=with_merges)
+
+
 def _outline_of_loaded(sheet: Any) -> Outline:
     if sheet.end is None:
         return Outline()
@@ -82,12 +91,16 @@ def _outline_of_loaded(sheet: Any) -> Outline:
     return Outline(last_row + 1, last_column + 1, sum(len(row) - row.count("") for row in sheet.iter_rows()))
 
 
-def _load(sheet: Any) -> tuple[Array, list[Merge]]:
+def _cells_of(sheet: Any) -> Array:
     rows = sheet.to_python(skip_empty_area=False)
     while rows and not count_filled(rows[-1]):
         rows.pop()
-    cells = np.frompyfunc(_as_cell, 1, 1)(np.array(rows or [[""]], object))
-    return cells, [Merge(*first, *last) for first, last in sheet.merged_cell_ranges or ()]
+    cells: Array = np.frompyfunc(_as_cell, 1, 1)(np.array(rows or [[""]], object))
+    return cells
+
+
+def _merges_of(sheet: Any) -> list[Merge]:
+    return [Merge(*first, *last) for first, last in sheet.merged_cell_ranges or ()]
 
 
 def _as_cell(value: Any) -> Any:
