@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import offline_linrl as ol
 from offline_linrl._runtime import threads
+from offline_linrl._runtime.cache import cached_property
 
 
 @pytest.fixture(autouse=True)
@@ -32,6 +33,21 @@ def test_nested_work_keeps_its_order_and_gives_blas_back():
 def test_two_pieces_of_work_run_at_once():
     meeting = threading.Barrier(2, timeout=30)
     assert sorted(threads.each(lambda _: meeting.wait(), range(2))) == [0, 1]
+
+
+@pytest.mark.skipif(threads.cores() < 2, reason="It needs two cores.")
+def test_two_instances_compute_a_cached_property_at_once_and_keep_it():
+    meeting = threading.Barrier(2, timeout=30)
+
+    class Fold:
+        @cached_property
+        def arrival(self):
+            return meeting.wait()
+
+    folds = [Fold(), Fold()]
+    arrivals = threads.each(lambda fold: fold.arrival, folds)
+    assert sorted(arrivals) == [0, 1]
+    assert [fold.arrival for fold in folds] == arrivals
 
 
 def test_an_error_in_any_thread_reaches_the_caller():

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -14,7 +13,7 @@ from offline_linrl._engine.backups.regression import Fit, Ridge, RowWeights, reg
 from offline_linrl._engine.backups.search import Search
 from offline_linrl._engine.rows.blocks import Block, Layout
 from offline_linrl._engine.rows.sums import Objective, Rows
-from offline_linrl._runtime.cache import Identified, cached
+from offline_linrl._runtime.cache import Identified, cached, cached_property
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array, checks
 

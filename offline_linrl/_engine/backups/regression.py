@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
@@ -11,7 +10,7 @@ from offline_linrl._engine import tuning
 from offline_linrl._engine.rows.blocks import Block
 from offline_linrl._engine.rows.shard import Sums
 from offline_linrl._engine.rows.sums import Rows
-from offline_linrl._runtime.cache import Identified, Memo, cached
+from offline_linrl._runtime.cache import Identified, Memo, cached, cached_property
 from offline_linrl._util import Array
 from offline_linrl.features._designs import Blocks, Factor
 from offline_linrl.features._tuning import LEAST_RIDGE

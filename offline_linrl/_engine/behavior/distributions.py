@@ -2,12 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from offline_linrl._engine import tuning
+from offline_linrl._runtime.cache import cached_property
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import draw
 

@@ -2,13 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from offline_linrl._engine.behavior.distributions import Categorical, Histograms
-from offline_linrl._runtime.cache import Identified, cached
+from offline_linrl._runtime.cache import Identified, cached, cached_property
 from offline_linrl._spaces import Spaces
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import prefixed, row_keys, scramble

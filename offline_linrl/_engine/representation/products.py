@@ -8,7 +8,6 @@ polynomial are kept. With a constant and ψ_value they make the d features φ.
 """
 
 import itertools
-from functools import cached_property
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
@@ -16,7 +15,7 @@ import numpy as np
 from offline_linrl._engine import tuning
 from offline_linrl._engine.behavior.distributions import REACH
 from offline_linrl._engine.behavior.models import Behavior, restore_behavior
-from offline_linrl._runtime.cache import Memo, cached
+from offline_linrl._runtime.cache import Memo, cached, cached_property
 from offline_linrl._runtime.threads import slices
 from offline_linrl._spaces import Amounts, Spaces
 from offline_linrl._util import Array

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from offline_linrl._engine.rows.folds import folds_of
 from offline_linrl._engine.rows.footprint import Passes, check_room, is_low_rank
 from offline_linrl._engine.rows.sample import DatasetSample
 from offline_linrl._engine.rows.sums import Objective, Rows
+from offline_linrl._runtime.cache import cached_property
 from offline_linrl._runtime.memory import DEFAULT_LIMIT, Budget, parse_limit, physical
 from offline_linrl._util import Array, InputError, warn
 from offline_linrl._util.weighting import row_worth_for

@@ -1,11 +1,11 @@
 """Bounded samples of a dataset, for what is not a sum over its rows."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from offline_linrl._engine import limits, tuning
+from offline_linrl._runtime.cache import cached_property
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import row_keys, scramble
 from offline_linrl.data._dataset import Dataset

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import TypeVar
 
 from offline_linrl._engine.behavior.logged import fault_in_probabilities, has_probabilities
 from offline_linrl._engine.rows.problem import Problem
 from offline_linrl._engine.rows.sample import DatasetSample
 from offline_linrl._runtime import threads
-from offline_linrl._runtime.cache import Memo, cached
+from offline_linrl._runtime.cache import Memo, cached, cached_property
 from offline_linrl._spaces.history import Signal
 from offline_linrl._util import Array
 from offline_linrl.data._dataset import Dataset

@@ -1,7 +1,6 @@
 """Cross-fitting: each episode is scored under models that were fitted on others."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from offline_linrl._engine.rows.sample import bounded
 from offline_linrl._engine.rows.sums import Rows
 from offline_linrl._engine.structure.clusters import without_group_luck
 from offline_linrl._runtime import threads
+from offline_linrl._runtime.cache import cached_property
 from offline_linrl._util import Array
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._views import dequantised

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ from offline_linrl._engine.rows.problem import Problem
 from offline_linrl._engine.rows.sample import DatasetSample
 from offline_linrl._engine.rows.sums import Rows
 from offline_linrl._engine.structure.pooling import can_pool
+from offline_linrl._runtime.cache import cached_property
 from offline_linrl._util import Array, checks
 from offline_linrl.data._dataset import Dataset
 from offline_linrl.data._episodes import Episodes

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from offline_linrl._engine.evaluating.scores import ScoredRows
 from offline_linrl._engine.rows.folds import units_of
+from offline_linrl._runtime.cache import cached_property
 from offline_linrl._util import Array
 from offline_linrl._util.arrays import scramble
 from offline_linrl._util.weighting import effective_sample_size
