@@ -184,7 +184,14 @@ def test_a_tree_keeps_the_gain():
 
 
 @pytest.mark.parametrize("log", [sorting, lambda: aiming(3)], ids=["finite", "amounts"])
-def test_a_verdict(log):
+def test_a_verdict_and_its_report(log, tmp_path):
     result = ol.improve(log(), seed=0)
     assert result.agent.chosen_["learner"] == "anchored"
     assert result.estimate.mean > log().returns.mean()
+    result.save_report(tmp_path / "report.html")
+    assert "under the default features" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_the_report_on_cloning(tmp_path):
+    ol.improve(sorting(), agent=ol.BehaviorCloning(), seed=0).save_report(tmp_path / "report.html")
+    assert "under the default features" in (tmp_path / "report.html").read_text(encoding="utf-8")

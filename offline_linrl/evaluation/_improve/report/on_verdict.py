@@ -8,6 +8,9 @@ from offline_linrl.evaluation._estimate import Estimate
 from offline_linrl.evaluation._improve.report.breakdown import IntervalRow
 from offline_linrl.evaluation._improve.report.context import Context
 from offline_linrl.evaluation._offpolicy.inputs import log_warnings
+from offline_linrl.evaluation._offpolicy.models.nuisance import NuisanceModels
+from offline_linrl.evaluation._offpolicy.settings import Settings
+from offline_linrl.features._landmarks import Landmarks
 
 
 def _row(label: str, estimate: Estimate) -> IntervalRow:
@@ -120,10 +123,14 @@ def _facts(context: Context) -> str:
 
 
 def _coverage(context: Context) -> str:
-    """The coverage of the held-out episodes, under the agent's features."""
+    """The coverage of the held-out episodes, under the agent's features unless those know no actions."""
     agent = context.audit.agent
     dataset = context.test if agent._own_spaces().history else context.test._without_history()
-    problem = Problem(dataset, None, context.audit.discount).under(agent.features_)
+    heading = f"Coverage of the held-out {context.episode_word}s"
+    if isinstance(agent.features_, Landmarks):
+        problem = NuisanceModels.of(dataset, None, Settings()).fitted
+        heading += ", under the default features"
+    else:
+        problem = Problem(dataset, None, context.audit.discount).under(agent.features_)
     coverage = measure_coverage(dataset, problem, model_of_amounts(problem), most_steps=LISTED)
-    heading = f"<h3>Coverage of the held-out {context.episode_word}s</h3>"
-    return heading + html.table(coverage._rows()) + html.bullets(coverage.advice)
+    return f"<h3>{heading}</h3>" + html.table(coverage._rows()) + html.bullets(coverage.advice)
