@@ -8,6 +8,7 @@ import time
 
 import d3rlpy
 import numpy as np
+import torch
 
 CONFIGS = {
     "CQL": d3rlpy.algos.DiscreteCQLConfig(),
@@ -21,6 +22,7 @@ CONFIGS = {
 
 def train(data, method, seed, updates):
     """The CPU seconds of training, and the layers of the network that acts, with the scaling of its inputs."""
+    torch.set_num_threads(1)  # Threads that wait for each other would add to the CPU seconds.
     d3rlpy.seed(seed)
     inputs, actions, rewards = data["observations"], data["actions"], data["rewards"]
     mean, spread = 0.0, 1.0
